@@ -1,0 +1,54 @@
+"""The entry point: registers the commands and turns errors into messages and exit statuses.
+
+Command modules import the heavy libraries inside their functions, so that `--help` is quick.
+"""
+
+import logging
+import os
+import sys
+from importlib import import_module
+
+import typer
+
+from pipeline.console import log
+from schemas.errors import DmatwinError
+
+# Each module has `register(app)`.
+_COMMAND_MODULES = ("demo", "site", "query", "report", "calibrate", "model", "audit", "alerts", "study")
+
+
+class _Stderr(logging.Handler):
+    """Looks up standard error on each record, as a progress bar swaps it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "" if record.levelno < logging.WARNING else f"{record.levelname.lower()}: "
+        print(prefix + record.getMessage(), file=sys.stderr)
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(
+        help="Water balances, night-flow alerts and a digital twin for drinking-water networks.",
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    app.callback()(lambda: None)
+    for name in _COMMAND_MODULES:
+        if os.path.exists(os.path.join(os.path.dirname(__file__), name + ".py")):
+            import_module(f"pipeline.cli.{name}").register(app)
+    return app
+
+
+def main(arguments: list[str] | None = None) -> None:
+    log.handlers, log.propagate = [_Stderr()], False
+    log.setLevel(logging.INFO)
+    try:
+        build_app()(arguments, prog_name="dmatwin")
+    except DmatwinError as error:
+        log.error("%s", error)
+        sys.exit(error.exit_status)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        log.error("%s%s. Check the path, its permissions and the free space.", place, error.strerror or error)
+        sys.exit(1)

@@ -1,0 +1,50 @@
+"""Calendar days in a site's zone, and their hours as seconds since the epoch."""
+
+from collections.abc import Iterable
+from datetime import date, datetime, time, timedelta
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from numpy.typing import NDArray
+
+HOUR_S = 3600
+DAY_S = 86400
+
+
+def shift(day: date, days: int) -> date:
+    return day + timedelta(days)
+
+
+def day_range(first: date, last: date) -> list[date]:
+    """The days from `first` to `last`, both included."""
+    return [shift(first, n) for n in range((last - first).days + 1)]
+
+
+def day_start_s(day: date, timezone: str) -> int:
+    return int(datetime.combine(day, time(), ZoneInfo(timezone)).timestamp())
+
+
+def day_of(time_s: float, timezone: str) -> date:
+    return datetime.fromtimestamp(time_s, ZoneInfo(timezone)).date()
+
+
+def hour_starts_s(first: date, last: date, timezone: str) -> NDArray[np.int64]:
+    """The start of each hour from `first` to `last`. A day has 23, 24 or 25."""
+    return np.arange(day_start_s(first, timezone), day_start_s(shift(last, 1), timezone), HOUR_S, dtype=np.int64)
+
+
+def clock_hours(times_s: NDArray[np.int64], timezone: str) -> NDArray[np.int64]:
+    """The hour, 0 to 23, that a local clock shows at each time."""
+    zone = ZoneInfo(timezone)
+    return np.array([datetime.fromtimestamp(time_s, zone).hour for time_s in times_s.tolist()], dtype=np.int64)
+
+
+def batches(days: Iterable[date], longest: int) -> list[list[date]]:
+    """Sorted runs of consecutive days, each within one month and of at most `longest` days."""
+    runs: list[list[date]] = []
+    for day in sorted(set(days)):
+        if runs and day.day > 1 and runs[-1][-1] == shift(day, -1) and len(runs[-1]) < longest:
+            runs[-1].append(day)
+        else:
+            runs.append([day])
+    return runs

@@ -1,0 +1,1 @@
+"""What the data are: settings, units, errors and table declarations."""

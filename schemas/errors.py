@@ -1,0 +1,36 @@
+"""The errors a user can cause. Each message names the file, the place and the cure."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class DmatwinError(Exception):
+    """Base of every error that is shown as a message instead of a traceback."""
+
+    exit_status = 1
+
+
+class SettingsError(DmatwinError):
+    """A wrong call or wrong settings: nothing was attempted."""
+
+    exit_status = 2
+
+
+class InputError(DmatwinError):
+    """A data file or database that cannot be read without guessing."""
+
+
+class LakeError(DmatwinError):
+    """The lake cannot be opened or written."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or lists a few if none is near."""
+    by_folded = {name.casefold(): name for name in known}
+    nearest = get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.5)
+    if nearest:
+        return f"Did you mean '{by_folded[nearest[0]]}'?"
+    names = sorted(by_folded.values())
+    if not names:
+        return "None is defined."
+    return f"Use one of: {', '.join(names[:12])}{', ...' if len(names) > 12 else ''}."

@@ -1,0 +1,7 @@
+"""The `[alerts]` table."""
+
+from schemas.settings.base import Section
+
+
+class Alerts(Section):
+    pass

@@ -1,0 +1,36 @@
+"""What all sections of the site file share."""
+
+from typing import Annotated, Any
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, model_validator
+
+from schemas.errors import suggestion
+
+
+class Section(BaseModel):
+    """A table of the site file. Unknown keys are refused, with the nearest known one."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if isinstance(given, dict):
+            for key in given:
+                if key not in cls.model_fields:
+                    raise ValueError(f"unknown key '{key}'. {suggestion(key, cls.model_fields)}")
+        return given
+
+
+def _known_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError(f"'{name}' is not a time zone. {suggestion(name, available_timezones())}") from None
+    return name
+
+
+ZoneName = Annotated[str, AfterValidator(_known_zone)]
+# Models often number their nodes, and `node = 12` means the id "12".
+Identifier = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]

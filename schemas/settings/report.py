@@ -1,0 +1,18 @@
+"""The `[report]` table."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from schemas.settings.base import Section
+
+
+class Report(Section):
+    language: Literal["en", "es"] = "en"
+    """The language of pages and workbooks."""
+    units: Literal["metric", "us"] = "metric"
+    """The units of pages and workbooks. Tables in the lake are always metric."""
+    currency: str = "EUR"
+    """The label on costs."""
+    fiscal_year_start_month: int = Field(1, ge=1, le=12)
+    """The month in which a fiscal year, such as `--period FY2025`, starts."""

@@ -1,0 +1,145 @@
+"""The site file as a whole, with its sensors and districts."""
+
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from schemas.errors import suggestion
+from schemas.settings.alerts import Alerts
+from schemas.settings.base import Identifier, Section, ZoneName
+from schemas.settings.hydraulics import DistrictHydraulics
+from schemas.settings.report import Report
+from schemas.settings.source import Source
+from schemas.units import unit_factor
+
+
+class Sensor(Section):
+    measures: Literal["flow", "pressure", "level"]
+    """What the sensor measures."""
+    unit: str
+    """The unit of its values in the files."""
+    link: Identifier | None = None
+    """A flow meter's link. Flow is positive in the link's direction."""
+    node: Identifier | None = None
+    """A pressure logger's node, or a level sensor's tank."""
+    elevation_m: float | None = None
+    """The logger's own elevation, where it differs from the node's."""
+    drives: Identifier | None = None
+    """Makes it a boundary condition: the reservoir, PRV, pump or boundary valve that follows it."""
+    accuracy_pct: float = Field(2.0, ge=0, le=100)
+    """The 95% limit of a flow meter's bias."""
+    area_m2: float | None = Field(None, gt=0)
+    """A tank's plan area, for a level sensor whose tank is in no network."""
+    minimum: float | None = None
+    """Values below this, in the sensor's unit, are rejected."""
+    maximum: float | None = None
+    """Values above this, in the sensor's unit, are rejected."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        try:
+            self.factor()
+        except ValueError as error:
+            raise ValueError(f"unit: {error}") from None
+        if self.measures == "flow" and self.node is not None:
+            raise ValueError("a flow meter sits on a 'link', not a 'node'.")
+        if self.measures != "flow" and self.link is not None:
+            raise ValueError(f"a {self.measures} sensor sits on a 'node', not a 'link'.")
+        return self
+
+    def factor(self) -> float:
+        """From the sensor's unit to m3/h or m."""
+        return unit_factor(self.unit, "flow" if self.measures == "flow" else "head")
+
+
+class District(DistrictHydraulics):
+    inflows: tuple[Identifier, ...] = ()
+    """Tags of the flow meters that feed it."""
+    outflows: tuple[Identifier, ...] = ()
+    """Tags of the flow meters through which it exports."""
+    tanks: tuple[Identifier, ...] = ()
+    """Tags of the level sensors of its tanks."""
+    loggers: tuple[Identifier, ...] = ()
+    """Tags of pressure loggers that stand for its average pressure, where no network places them."""
+    connections: int | None = Field(None, ge=0)
+    """Service connections; the count of its meters by default."""
+    households: int | None = Field(None, ge=0)
+    """Homes; the count of its residential meters by default."""
+    population: int | None = Field(None, ge=0)
+    """Residents, for the night-use allowance where homes are not counted."""
+    mains_km: float | None = Field(None, ge=0)
+    """Length of mains; from the network by default."""
+    service_length_m: float = Field(0.0, ge=0)
+    """Mean length of private pipe from the property line to the meter."""
+    pressure_m: float | None = Field(None, gt=0)
+    """Average pressure, where neither a twin nor a logger gives it."""
+    meter_under_registration_pct: float = Field(0.0, gt=-50, lt=90)
+    """The share of true use that customer meters miss."""
+    unauthorised_use_pct: float = Field(0.25, ge=0, le=500)
+    """Unauthorised use, as a share of billed use."""
+    data_handling_error_pct: float = Field(0.25, ge=0, le=100)
+    """Use lost in billing, as a share of billed use."""
+    unbilled_unmetered_pct: float = Field(0.25, ge=0, le=100)
+    """Unbilled use that no meter or record shows, as a share of billed use."""
+    night_hour: int = Field(3, ge=0, le=23)
+    """The local hour at which the night-flow hour starts."""
+    night_use_m3_per_h: float | None = Field(None, ge=0)
+    """Night use from a survey, for days without hourly meter reads."""
+    reconciliation: Literal["least_squares", "uk"] = "least_squares"
+    """How the gap between top-down and night-flow losses is shared out."""
+    production_cost_per_m3: float | None = Field(None, ge=0)
+    """Values real losses."""
+    tariff_per_m3: float | None = Field(None, ge=0)
+    """Values apparent losses."""
+
+
+class Settings(Section):
+    name: str
+    """The site's name in reports."""
+    timezone: ZoneName
+    """An IANA zone, such as `Europe/Madrid`. A day is a calendar day in it."""
+    network: str | None = None
+    """The EPANET file."""
+    meters: str | None = None
+    """The customer register."""
+    known_volumes: str | None = None
+    """A table of authorised use that no meter sees."""
+    source: tuple[Source, ...] = ()
+    sensor: dict[str, Sensor] = {}
+    defaults: District = District()
+    district: dict[str, District] = {}
+    alerts: Alerts = Alerts()
+    report: Report = Report()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _apply_defaults(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        defaults, districts = given.get("defaults"), given.get("district")
+        if not isinstance(defaults, dict) or not isinstance(districts, dict):
+            return given
+        merged = {name: defaults | keys if isinstance(keys, dict) else keys for name, keys in districts.items()}
+        return given | {"district": merged}
+
+    @model_validator(mode="after")
+    def _references(self) -> Self:
+        roles = {"inflows": "flow", "outflows": "flow", "tanks": "level", "loggers": "pressure"}
+        owners: dict[tuple[str, str], str] = {}
+        for name, district in self.district.items():
+            for key, measures in roles.items():
+                for tag in getattr(district, key):
+                    where = f"district.{name}.{key}"
+                    if tag not in self.sensor:
+                        raise ValueError(f"{where}: no [sensor] is named '{tag}'. {suggestion(tag, self.sensor)}")
+                    if self.sensor[tag].measures != measures:
+                        raise ValueError(f"{where}: '{tag}' measures {self.sensor[tag].measures}, not {measures}.")
+                    if key != "loggers" and (key, tag) in owners:
+                        raise ValueError(
+                            f"{where}: '{tag}' is already in district.{owners[key, tag]}.{key}, so its water "
+                            "would count twice. Remove one."
+                        )
+                    owners[key, tag] = name
+            if both := set(district.inflows) & set(district.outflows):
+                raise ValueError(f"district.{name}: '{min(both)}' is in both inflows and outflows. Remove one.")
+        return self

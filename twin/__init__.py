@@ -1,0 +1,1 @@
+"""The engineering, as functions on arrays. Knows no site folder and no scheduler."""

@@ -1,0 +1,1 @@
+"""Network reading, demand curves, leak laws and the solver."""

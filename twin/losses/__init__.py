@@ -1,0 +1,1 @@
+"""Balance, night flow, reconciliation, indicators and detectors."""
