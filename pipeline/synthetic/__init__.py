@@ -1,0 +1,1 @@
+"""Made-up sites with known truth, for the demo, tests and benchmarks."""

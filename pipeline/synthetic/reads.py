@@ -1,0 +1,121 @@
+"""Customer meter exports: hourly registers in weekly files, and a round of reads by hand."""
+
+import gzip
+import io
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+from numpy.typing import NDArray
+
+from pipeline.days import HOUR_S, day_of, day_start_s, shift
+from pipeline.synthetic.plan import Plan
+from pipeline.synthetic.town import STEP_S, District, Happening, random_stream, step_starts_s
+
+REGISTER_LIMIT_L = 10**7
+HAND_READ_EVERY_DAYS = 14
+LOST_READ_SHARE = 0.005
+FAULTY_METERS = 5
+
+
+def write_reads(
+    inbox: Path, plan: Plan, districts: Sequence[District], registered_m3: NDArray[np.float64]
+) -> list[Happening]:
+    """Write the reads of `registered_m3[meter, step]`, and return the faults put into them."""
+    ids = np.concatenate([district.meter_ids for district in districts])
+    installed_l = random_stream(plan, "registers").uniform(50_000, 2_000_000, (len(ids), 1))
+    registers_l = np.cumsum(np.hstack([installed_l, registered_m3 * 1000]), axis=1)
+    hourly = np.arange(len(ids)) % plan.homes < plan.hourly_meters
+    if not hourly.all():
+        _write_hand_reads(inbox / "manual", plan, ids[~hourly], registers_l[~hourly])
+    return _write_hourly_reads(inbox / "amr", plan, ids[hourly], registers_l[hourly]) if hourly.any() else []
+
+
+def _read_l(plan: Plan, registers_l: NDArray[np.float64], times_s: NDArray[np.int64]) -> NDArray[np.int64]:
+    """The whole litres that each meter (rows) shows at its own times."""
+    position = (times_s - step_starts_s(plan)[0]) / STEP_S
+    step = np.minimum(position.astype(np.int64), registers_l.shape[1] - 2)
+    before, after = (np.take_along_axis(registers_l, step + n, axis=1) for n in (0, 1))
+    return np.asarray(before + (position - step) * (after - before), dtype=np.int64)
+
+
+def _write_hand_reads(folder: Path, plan: Plan, ids: NDArray[np.str_], registers_l: NDArray[np.float64]) -> None:
+    days = sorted({*range(0, plan.days, HAND_READ_EVERY_DAYS), plan.days - 1})
+    midnights_s = np.array([day_start_s(shift(plan.first_day, day), plan.timezone) for day in days])
+    times_s = midnights_s + 60 * random_stream(plan, "rounds").integers(9 * 60, 14 * 60, (len(ids), len(days)))
+    table = pd.DataFrame(
+        {
+            "meter_id": np.repeat(ids, len(days)),
+            "read_at": pd.to_datetime(times_s.ravel(), unit="s", utc=True).tz_convert(plan.timezone),
+            "index_m3": _read_l(plan, registers_l, times_s).ravel() / 1000,
+        }
+    )
+    folder.mkdir(parents=True)
+    table.to_csv(folder / "hand_reads.csv", index=False, date_format="%Y-%m-%d %H:%M", lineterminator="\n")
+
+
+def _write_hourly_reads(
+    folder: Path, plan: Plan, ids: NDArray[np.str_], registers_l: NDArray[np.float64]
+) -> list[Happening]:
+    # Each meter reports at its own minute. A read at the first and the last midnight makes every day whole.
+    start_s, end_s = step_starts_s(plan)[[0, -1]] + (0, STEP_S)
+    minute = random_stream(plan, "minutes").integers(1, 60, (len(ids), 1))
+    times_s = np.clip(np.arange(start_s - HOUR_S, end_s + HOUR_S, HOUR_S) + 60 * minute, start_s, end_s)
+    reads_l = _read_l(plan, registers_l, times_s)
+    copies = np.ones(reads_l.shape, dtype=np.int64)
+    faults = _spoil(plan, ids, times_s, reads_l, copies) if plan.data_faults else []
+
+    week_starts = [shift(plan.first_day, day) for day in range(0, plan.days, 7)]
+    week = np.searchsorted([day_start_s(day, plan.timezone) for day in week_starts], times_s, side="right") - 1
+    id_column = pa.array(ids)
+    folder.mkdir(parents=True)
+    for n, first_day in enumerate(week_starts):
+        rows = np.repeat(np.flatnonzero(week == n), copies[week == n])
+        columns = {
+            "meter_id": id_column.take(rows // times_s.shape[1]),
+            "read_at": utc_text(times_s.ravel()[rows]),
+            "index_l": reads_l.ravel()[rows],
+        }
+        text = io.BytesIO()
+        write_csv(text, pa.table(columns))
+        (folder / f"reads_{first_day}.csv.gz").write_bytes(gzip.compress(text.getvalue(), compresslevel=1, mtime=0))
+    return faults
+
+
+def utc_text(times_s: NDArray[np.int64]) -> pa.Array:
+    """Whole minutes as ISO 8601 text. Each minute is formatted once, however many reads share it."""
+    minutes = np.arange(times_s.min(), times_s.max() + 1, 60).astype("datetime64[s]")
+    return pa.array(np.datetime_as_string(minutes, timezone="UTC").tolist()).take((times_s - times_s.min()) // 60)
+
+
+def write_csv(target: Path | io.BytesIO, table: pa.Table) -> None:
+    pyarrow.csv.write_csv(table, target, pyarrow.csv.WriteOptions(quoting_style="none", quoting_header="none"))
+
+
+def _spoil(
+    plan: Plan, ids: NDArray[np.str_], times_s: NDArray[np.int64], reads_l: NDArray[np.int64], copies: NDArray[np.int64]
+) -> list[Happening]:
+    """Change reads, and how often each is sent, in place. The last meters suffer, clear of those with events."""
+    hours = reads_l.shape[1]
+    rng = random_stream(plan, "lost reads")
+    copies[:-FAULTY_METERS, 1:-1] = rng.random(copies[:-FAULTY_METERS, 1:-1].shape) > LOST_READ_SHARE
+    faults = []
+    kinds = ("rollover", "meter_swap", "wild_read", "repeated_rows", "missing_reads")
+    for n, (kind, meter) in enumerate(zip(kinds, range(len(ids) - 1, -1, -1), strict=False)):
+        first = last = round((0.25 + 0.1 * n) * hours)
+        if kind == "rollover":
+            reads_l[meter] = (reads_l[meter] - reads_l[meter, first] + 1) % REGISTER_LIMIT_L
+            first = last = int(np.argmin(reads_l[meter]))
+        elif kind == "meter_swap":
+            reads_l[meter, first:] -= reads_l[meter, first]
+        elif kind == "wild_read":
+            reads_l[meter, first] += 5_000_000
+        else:
+            last = first + 5
+            copies[meter, first : last + 1] = 2 if kind == "repeated_rows" else 0
+        days = (day_of(times_s[meter, first], plan.timezone), day_of(times_s[meter, last], plan.timezone))
+        faults.append(Happening(kind, plan.districts[meter // plan.hourly_meters], str(ids[meter]), *days))
+    return faults

@@ -1,0 +1,114 @@
+"""A plan's districts, meters and calendar, before any water flows."""
+
+import math
+from dataclasses import dataclass
+from datetime import date
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pipeline.days import HOUR_S, day_of, day_start_s, shift
+from pipeline.synthetic.plan import CustomerLeak, Event, NightIrrigation, Plan
+from pipeline.synthetic.streets import BLOCK_M, INLET_LENGTH_M, Streets, lay_streets
+from twin.household.model import TYPICAL_HOME
+
+STEP_S = 900
+HOMES_PER_JUNCTION = 5
+HOME_M3_PER_H = TYPICAL_HOME.daily_volume_l / 24_000
+
+
+class Happening(NamedTuple):
+    """A row of truth/events.csv."""
+
+    kind: str
+    district: str
+    where: str
+    first_day: date
+    last_day: date
+    m3_per_h: float | None = None
+
+
+@dataclass(frozen=True)
+class District:
+    name: str
+    streets: Streets
+    meter_ids: list[str]
+    meter_junction: NDArray[np.int64]
+    meter_size: NDArray[np.float64]
+    """Each meter's mean use, in typical homes."""
+
+    @property
+    def check_loggers(self) -> dict[str, int]:
+        """The junction of each logger that drives nothing, by tag: two corners far from the inlet."""
+        streets = self.streets
+        return {f"PT{streets.number}N": len(streets.xy_m) - 1, f"PT{streets.number}S": len(streets.main_street) - 1}
+
+    def at_junctions(self, by_meter: NDArray[np.float64]) -> NDArray[np.float64]:
+        total = np.zeros((len(self.streets.xy_m), *by_meter.shape[1:]))
+        for junction, values in zip(self.meter_junction, by_meter, strict=True):
+            total[junction] += values
+        return total
+
+
+def random_stream(plan: Plan, *purpose: str | int) -> np.random.Generator:
+    """A stream of its own for each purpose, so that adding an event or a fault leaves all else as it was."""
+    return np.random.default_rng([plan.seed, *repr(purpose).encode()])
+
+
+def lay_town(plan: Plan) -> list[District]:
+    junctions = max(12, plan.homes // HOMES_PER_JUNCTION)
+    width_m = math.ceil(math.sqrt(1.3 * junctions)) * BLOCK_M + INLET_LENGTH_M + 60
+    # The fewer the homes, the sharper their peak.
+    peak_m3_per_h = plan.homes * HOME_M3_PER_H * (2 + 10 / math.sqrt(plan.homes))
+    districts = []
+    for n, name in enumerate(plan.districts):
+        rng = random_stream(plan, "town", n)
+        row, column = divmod(n, math.ceil(math.sqrt(len(plan.districts))))
+        streets = lay_streets(
+            n + 1,
+            junctions,
+            rng,
+            origin_m=(column * width_m, row * width_m),
+            ground_m=35 if name == "lower" else 70,
+            peak_m3_per_h=peak_m3_per_h,
+            export_m3_per_h=peak_m3_per_h if name == "upper" else 0,
+        )
+        size = rng.lognormal(0, 0.45, plan.homes)
+        size[0] = 3
+        meter_ids = [f"{n * plan.homes + k + 1:07d}" for k in range(plan.homes)]
+        districts.append(
+            District(name, streets, meter_ids, rng.integers(junctions, size=plan.homes), size / size.mean())
+        )
+    return districts
+
+
+def step_starts_s(plan: Plan) -> NDArray[np.int64]:
+    end_s = day_start_s(shift(plan.last_day, 1), plan.timezone)
+    return np.arange(day_start_s(plan.first_day, plan.timezone), end_s, STEP_S, dtype=np.int64)
+
+
+def day_of_step(plan: Plan) -> NDArray[np.intp]:
+    midnights_s = [day_start_s(shift(plan.first_day, n), plan.timezone) for n in range(plan.days)]
+    return np.searchsorted(midnights_s, step_starts_s(plan), side="right") - 1
+
+
+def active_steps(plan: Plan, event: Event) -> NDArray[np.bool_]:
+    def time_s(day: int) -> int:
+        return day_start_s(shift(plan.first_day, day), plan.timezone) + event.hour * HOUR_S
+
+    steps_s = step_starts_s(plan)
+    return (steps_s >= time_s(event.day)) & (steps_s < time_s(event.day + (event.days or plan.days)))
+
+
+def day_span(plan: Plan, active: NDArray[np.bool_]) -> tuple[date, date]:
+    """The first and last day of some steps."""
+    times_s = step_starts_s(plan)[active]
+    return day_of(times_s[0], plan.timezone), day_of(times_s[-1], plan.timezone)
+
+
+def event_meter(plan: Plan, event: CustomerLeak | NightIrrigation) -> int:
+    """Irrigation is the business's. Each customer leak takes the next home."""
+    if isinstance(event, NightIrrigation):
+        return 0
+    return 1 + [other for other in plan.events if isinstance(other, CustomerLeak)].index(event)
