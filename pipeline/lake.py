@@ -1,0 +1,381 @@
+"""The lake: Parquet files that never change, and one manifest that says which of them are current.
+
+A commit renames a new manifest over the old one, so a reader sees all of a change or none of it, in every table
+at once, and a writer that dies leaves only unlisted files, which the next writer removes.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import shutil
+import sys
+import tempfile
+import uuid
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from datetime import date
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypedDict
+
+import duckdb
+
+from pipeline.console import log
+from pipeline.days import day_start_s, shift
+from pipeline.lake_views import VIEWS
+from pipeline.site import Site
+from schemas.errors import LakeError
+from schemas.tables import TABLES
+from schemas.tables.base import Table
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import pyarrow as pa
+
+FORMAT_VERSION = 1
+MANIFEST = "manifest.json"
+_ROWS_PER_FILE = 1_000_000  # the days of a month share a file up to this size, which keeps the file count low
+_MEMORY_LIMIT = "1500MB"
+_WHOLE = "all"  # stands for the day in a table that is not split
+
+
+class Part(TypedDict):
+    file: str
+    days: dict[str, tuple[int, str]]  # rows and a digest of their content
+
+
+def literal(value: object) -> str:
+    """`value` as a SQL string constant."""
+    return "'" + str(value).replace("'", "''") + "'"
+
+
+def digest(*parts: object) -> str:
+    """A short fingerprint of bytes, or of anything with a stable repr."""
+    hashed = hashlib.sha256()
+    for part in parts:
+        hashed.update(part if isinstance(part, bytes) else repr(part).encode())
+        hashed.update(b"\0")
+    return hashed.hexdigest()[:16]
+
+
+def connect(timezone: str, spill: Path) -> duckdb.DuckDBPyConnection:
+    con = duckdb.connect(
+        config={"memory_limit": _MEMORY_LIMIT, "temp_directory": str(spill), "autoinstall_known_extensions": False}
+    )
+    con.execute(f"SET GLOBAL TimeZone = {literal(timezone)}; SET enable_progress_bar = false")
+    return con
+
+
+class Lake:
+    """The lake as it stood when it was opened."""
+
+    def __init__(self, site: Site, scratch: Path) -> None:
+        self.folder = site.lake
+        self.timezone = site.settings.timezone
+        self.scratch = scratch
+        manifest = _read_manifest(self.folder)
+        self._parts: dict[str, list[Part]] = defaultdict(list, manifest["tables"])
+        self.state: dict[str, Any] = manifest["state"]  # small JSON values, committed with the tables
+        self.con = connect(self.timezone, scratch / "spill")
+
+    def table(self, name: str, first: date | None = None, last: date | None = None) -> str:
+        """SQL for a FROM clause: the table, cut to the days from `first` to `last`."""
+        if name in VIEWS:
+            return f"({VIEWS[name](lambda other: self.table(other, first, last))})"
+        table = TABLES[name]
+        if table.split_by is None:
+            return self._scan(table, self._parts[name])
+        low, high = str(first or date.min), str(last or date.max)
+        parts = [part for part in self._parts[name] if any(low <= day <= high for day in part["days"])]
+        if all(low <= day <= high for part in parts for day in part["days"]):
+            return self._scan(table, parts)
+        return f"(FROM {self._scan(table, parts)} WHERE {self._between(table, first, last)})"
+
+    def frame(self, sql: str, parameters: Sequence[object] = ()) -> pd.DataFrame:
+        return self.con.execute(sql, parameters).df()
+
+    def rows(self, sql: str, parameters: Sequence[object] = ()) -> list[tuple[Any, ...]]:
+        return self.con.execute(sql, parameters).fetchall()
+
+    def row_counts(self, name: str) -> dict[date, int]:
+        """Rows on each day that has any, in order."""
+        counts = {day: rows for part in self._parts[name] for day, (rows, _) in part["days"].items()}
+        return {date.fromisoformat(day): counts[day] for day in sorted(counts)}
+
+    def days(self, name: str) -> list[date]:
+        return list(self.row_counts(name))
+
+    def digests(self, name: str) -> dict[str, str]:
+        """A digest of the rows of each day, by ISO date. It changes when they do."""
+        return {day: hashed for part in self._parts[name] for day, (_, hashed) in part["days"].items()}
+
+    def _scan(self, table: Table, parts: Sequence[Part]) -> str:
+        if not parts:
+            return f"(SELECT {', '.join(f'NULL::{c.type} AS {_quoted(c.name)}' for c in table.columns)} LIMIT 0)"
+        # DuckDB takes every path as a glob.
+        folder = "".join(f"[{char}]" if char in "[*?" else char for char in str(self.folder / table.name))
+        files = ", ".join(literal(f"{folder}{os.sep}{part['file']}") for part in parts)
+        return f"read_parquet([{files}], hive_partitioning = false)"
+
+    def _between(self, table: Table, first: date | None, last: date | None) -> str:
+        def bound(day: date) -> str:
+            if _split_by_time(table):
+                return f"to_timestamp({day_start_s(day, self.timezone)})"
+            return f"DATE '{day}'"
+
+        low = f'"{table.split_by}" >= {bound(first)}' if first else "true"
+        high = f'"{table.split_by}" < {bound(shift(last, 1))}' if last else "true"
+        return f"({low} AND {high})"
+
+
+class LakeWriter(Lake):
+    """Sees its own changes at once. Others see them after `commit`."""
+
+    def __init__(self, site: Site, scratch: Path) -> None:
+        super().__init__(site, scratch)
+        self._committed = self._serialised()
+
+    def replace(self, name: str, rows: str | pa.Table | pd.DataFrame) -> bool:
+        """Make `rows`, a SELECT or a table in memory, the whole of an unsplit table. True if that changed it."""
+        table = TABLES[name]
+        with self._typed(table, rows) as source:
+            count, hashed = self.rows(f"SELECT count(*), {_digest_sql(table)} FROM {source}")[0]
+            if self.digests(name).get(_WHOLE) == (hashed if count else None):
+                return False
+            self._parts[name] = [self._write(table, source, {_WHOLE: (count, hashed)})] if count else []
+        return True
+
+    def replace_days(self, name: str, days: Iterable[date], rows: str | pa.Table | pd.DataFrame | None) -> set[date]:
+        """Make `rows` all that the table holds on `days`; rows of other days are ignored. Gives the days changed."""
+        table, wanted = TABLES[name], sorted(set(days))
+        if not wanted:
+            return set()
+        with self._typed(table, f"FROM {self._scan(table, [])}" if rows is None else rows) as source:
+            found = self.rows(
+                f"SELECT {self._day_sql(table, wanted)} AS d, count(*), {_digest_sql(table)} FROM {source} "
+                f"WHERE {self._on(table, wanted)} GROUP BY d"
+            )
+            new = {str(day): (count, hashed) for day, count, hashed in found}
+            old = self.digests(name)
+            changed = {str(day) for day in wanted if old.get(str(day)) != new.get(str(day), (0, None))[1]}
+            for month in sorted({day[:7] for day in changed}):
+                days_changed = {day for day in changed if day.startswith(month)}
+                self._rewrite_month(table, month, days_changed, {d: new[d] for d in days_changed & set(new)}, source)
+        return {date.fromisoformat(day) for day in changed}
+
+    def commit(self) -> None:
+        """Publish all changes at once. With none, no file is touched."""
+        text = self._serialised()
+        if text == self._committed:
+            return
+        for folder in self.folder.iterdir():
+            if folder.name in TABLES:
+                _flush(folder)
+        pending = self.folder / f"{MANIFEST}.tmp"
+        pending.write_text(text, encoding="utf-8")
+        _flush(pending)
+        pending.replace(self.folder / MANIFEST)
+        _flush(self.folder)
+        self._committed = text
+
+    def _rewrite_month(
+        self, table: Table, month: str, changed: set[str], new: dict[str, tuple[int, str]], source: str
+    ) -> None:
+        def affected(part: Part) -> bool:
+            small = sum(rows for rows, _ in part["days"].values()) < _ROWS_PER_FILE // 2
+            return part["file"].startswith(month) and (small or not changed.isdisjoint(part["days"]))
+
+        old = [part for part in self._parts[table.name] if affected(part)]
+        kept = {day: entry for part in old for day, entry in part["days"].items() if day not in changed}
+        files: list[dict[str, tuple[int, str]]] = []
+        for day, entry in sorted((kept | new).items()):
+            if not files or sum(rows for rows, _ in files[-1].values()) + entry[0] > _ROWS_PER_FILE:
+                files.append({})
+            files[-1][day] = entry
+        parts = [part for part in self._parts[table.name] if not affected(part)]
+        for days in files:
+            selects = [
+                f"FROM {origin} WHERE {self._on(table, map(date.fromisoformat, chosen))}"
+                for origin, chosen in ((self._scan(table, old), days.keys() & kept), (source, days.keys() & new))
+                if chosen
+            ]
+            parts.append(self._write(table, f"({' UNION ALL '.join(selects)})", days))
+        self._parts[table.name] = sorted(parts, key=lambda part: part["file"])
+
+    def _write(self, table: Table, source: str, days: dict[str, tuple[int, str]]) -> Part:
+        path = self.folder / table.name / f"{min(days)}.{uuid.uuid4().hex[:12]}.parquet"
+        path.parent.mkdir(exist_ok=True)
+        pending = path.with_suffix(".tmp")
+        self.con.execute(
+            f"COPY (FROM {source}) TO {literal(pending)} "
+            "(FORMAT parquet, COMPRESSION zstd, COMPRESSION_LEVEL 1, PARQUET_VERSION v2, USE_TMP_FILE false)"
+        )
+        _flush(pending)
+        pending.replace(path)
+        return Part(file=path.name, days=days)
+
+    @contextmanager
+    def _typed(self, table: Table, rows: str | pa.Table | pd.DataFrame) -> Iterator[str]:
+        """SQL for `rows` with the declared columns and types. NaN becomes null."""
+        if not isinstance(rows, str):
+            self.con.register("_rows", rows)
+        casts = []
+        for column in table.columns:
+            cast = f"{_quoted(column.name)}::{column.type}"
+            casts.append(
+                f"{f'if(isnan({cast}), NULL, {cast})' if column.type == 'DOUBLE' else cast} AS {_quoted(column.name)}"
+            )
+        try:
+            yield f"(SELECT {', '.join(casts)} FROM {f'({rows})' if isinstance(rows, str) else '_rows'})"
+        finally:
+            self.con.unregister("_rows")
+
+    def _on(self, table: Table, days: Iterable[date]) -> str:
+        runs: list[list[date]] = []
+        for day in sorted(days):
+            if runs and runs[-1][1] == shift(day, -1):
+                runs[-1][1] = day
+            else:
+                runs.append([day, day])
+        return f"({' OR '.join(self._between(table, first, last) for first, last in runs)})"
+
+    def _day_sql(self, table: Table, days: Sequence[date]) -> str:
+        """A binary search over the days' starts, which is many times quicker than a cast through the time zone."""
+        if not _split_by_time(table):
+            return f'"{table.split_by}"'
+        if len(days) == 1:
+            return f"DATE '{days[0]}'"
+        half = len(days) // 2
+        before, after = self._day_sql(table, days[:half]), self._day_sql(table, days[half:])
+        return f'if("{table.split_by}" < to_timestamp({day_start_s(days[half], self.timezone)}), {before}, {after})'
+
+    def _serialised(self) -> str:
+        tables = {name: parts for name, parts in self._parts.items() if parts}
+        return json.dumps({"format": FORMAT_VERSION, "state": self.state, "tables": tables}, sort_keys=True)
+
+
+@contextmanager
+def read_lake(site: Site) -> Iterator[Lake]:
+    """Open the lake for reading. It needs no write access, and waits for no run."""
+    with _readers_lock(site.lake, exclusive=False), tempfile.TemporaryDirectory(prefix="dmatwin-") as scratch:
+        lake = Lake(site, Path(scratch))
+        with lake.con, _explained(site.lake):
+            yield lake
+
+
+@contextmanager
+def write_lake(site: Site) -> Iterator[LakeWriter]:
+    """Open the lake for writing, after any other writer has finished. Commits unless the block raises."""
+    from filelock import FileLock, Timeout
+
+    site.lake.mkdir(exist_ok=True)
+    if not (site.lake / ".readers").exists():
+        (site.lake / ".readers").touch()
+    # The lock is outside the lake's files, as taking it touches it.
+    lock = FileLock(site.lake / ".writer")
+    try:
+        lock.acquire(timeout=1)
+    except Timeout:
+        log.info("Another run is writing %s. Waiting for it.", site.lake)
+        lock.acquire()
+    with ExitStack() as stack:
+        stack.callback(lock.release)
+        scratch = site.lake / ".scratch"
+        shutil.rmtree(scratch, ignore_errors=True)
+        scratch.mkdir()
+        stack.callback(shutil.rmtree, scratch, ignore_errors=True)
+        lake = LakeWriter(site, scratch)
+        stack.callback(_remove_unlisted, site.lake)
+        with lake.con, _explained(site.lake):
+            if not (site.lake / MANIFEST).exists():
+                lake.state["timezone"] = lake.timezone
+                lake.commit()
+            yield lake
+            lake.commit()
+
+
+@contextmanager
+def _explained(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except (duckdb.IOException, duckdb.OutOfMemoryException) as error:
+        raise LakeError(
+            f"{folder}: {str(error).splitlines()[0]}. What was published is unchanged. Check the free space and "
+            "the permissions, or restore a missing file from a backup, and run again."
+        ) from None
+
+
+def _read_manifest(folder: Path) -> dict[str, Any]:
+    path = folder / MANIFEST
+    cure = "Restore the lake from a backup, or move it away and run again to rebuild it from the inbox."
+    try:
+        manifest: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
+        version = int(manifest["format"])
+    except FileNotFoundError:
+        if any(folder.glob("*/*.parquet")) and not path.exists():
+            raise LakeError(f"{path} is missing. {cure}") from None
+        return {"tables": {}, "state": {}}
+    except (ValueError, KeyError, TypeError):
+        raise LakeError(f"{path} is damaged. {cure}") from None
+    if version > FORMAT_VERSION:
+        raise LakeError(f"{path} has format {version}, and this dmatwin knows {FORMAT_VERSION}. Upgrade dmatwin.")
+    return manifest
+
+
+def _remove_unlisted(folder: Path) -> None:
+    """Delete replaced and abandoned files, unless a reader may still need them."""
+    with _readers_lock(folder, exclusive=True) as alone:
+        if not alone:
+            return
+        tables = _read_manifest(folder)["tables"]
+        for name in TABLES:
+            listed = {part["file"] for part in tables.get(name, ())}
+            for path in (folder / name).glob("*"):
+                if path.name not in listed and path.suffix in (".parquet", ".tmp"):
+                    try:
+                        path.unlink()
+                    except PermissionError:  # Windows, while a reader has it open
+                        continue
+
+
+@contextmanager
+def _readers_lock(folder: Path, *, exclusive: bool) -> Iterator[bool]:
+    """Readers share this lock. The clean-up takes it only if it is free."""
+    path = folder / ".readers"
+    if sys.platform == "win32" or not path.exists():
+        yield True
+        return
+    import fcntl
+
+    with path.open("r+b" if exclusive else "rb") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB if exclusive else fcntl.LOCK_SH)
+        except BlockingIOError:
+            yield False
+        else:
+            yield True
+
+
+def _flush(path: Path) -> None:
+    if sys.platform == "win32" and path.is_dir():
+        return
+    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _quoted(name: str) -> str:
+    return f'"{name}"'
+
+
+def _split_by_time(table: Table) -> bool:
+    return any(column.name == table.split_by and column.type == "TIMESTAMPTZ" for column in table.columns)
+
+
+def _digest_sql(table: Table) -> str:
+    # The outer hash mixes the columns' hashes, so that changes in two rows cannot cancel in the sum.
+    return f"hex(sum(hash(hash({', '.join(map(_quoted, table.names))}))))"

@@ -1,0 +1,43 @@
+"""The tables that are computed on each query. Each function takes the SQL of stored tables by name."""
+
+from collections.abc import Callable
+
+Tables = Callable[[str], str]
+
+
+def _consumption(table: Tables) -> str:
+    return f"""
+        FROM {table("use_read")} ANTI JOIN {table("use_filled")} USING (meter_id, time)
+        UNION ALL FROM {table("use_filled")}"""
+
+
+def _quarantine(table: Tables) -> str:
+    # Sensor faults are stored by day, so pieces that touch are joined into one interval here.
+    return f"""
+        WITH pieces AS (
+            SELECT *, time IS DISTINCT FROM lag(end_time) OVER (PARTITION BY subject, reason ORDER BY time) AS starts
+            FROM {table("sensor_faults")}
+        ), numbered AS (
+            SELECT *, sum(starts::INT) OVER (PARTITION BY subject, reason ORDER BY time) AS run FROM pieces
+        ), faults AS (
+            SELECT arg_min(file_id, time) AS file_id, reason, subject, arg_min(line, time) AS line, min(time) AS time,
+                max(end_time) AS end_time, sum("rows")::BIGINT AS "rows", arg_min(detail, time) AS detail
+            FROM numbered GROUP BY subject, reason, run
+            UNION ALL FROM {table("file_faults")}
+            UNION ALL FROM {table("superseded_reads")}
+            UNION ALL FROM {table("meter_faults")}
+        )
+        SELECT files.file, faults.* EXCLUDE (file_id) FROM faults LEFT JOIN {table("files")} AS files USING (file_id)"""
+
+
+def _validation(table: Tables) -> str:
+    return f"""
+        SELECT file, suite, expectation, success, detail
+        FROM {table("file_checks")} JOIN {table("files")} USING (file_id)"""
+
+
+VIEWS: dict[str, Callable[[Tables], str]] = {
+    "consumption": _consumption,
+    "quarantine": _quarantine,
+    "validation": _validation,
+}

@@ -1,0 +1,178 @@
+"""Tables of readings: as reported, as validated, and what was rejected on the way."""
+
+from schemas.tables.base import DAY, END_TIME, METER_ID, ORIGIN, SENSOR, TIME, Column, Table, count, number, text
+
+FILE = text("file", "The file, relative to the site folder, or the database source.")
+FILE_ID = Column("file_id", "BIGINT", "Identifies a file's content and the way it was read.")
+LINE = count("line", "The line or row in the file.")
+VOLUME = number("volume_m3", "Water that the meter registered.")
+MEASURED_SHARE = number("measured_share", "The share that was measured, from 0 to 1.")
+INTERPOLATED_SHARE = number("interpolated_share", "The share that was interpolated between good values.")
+
+FILES = Table(
+    "files",
+    "ingested file",
+    (FILE_ID, FILE, text("kind", "`scada` or `amr`."), count("rows", "Rows taken."), count("rank", "The higher wins.")),
+    public=False,
+)
+
+# The record: every value as it was reported, repeats included. All else can be rebuilt from these two.
+SAMPLES = Table(
+    "samples",
+    "reported sample",
+    (SENSOR, TIME, Column("value", "DOUBLE", "In the sensor's unit.", required=True), FILE_ID, LINE),
+    split_by="time",
+    public=False,
+)
+READS = Table(
+    "reads",
+    "reported meter read",
+    (
+        METER_ID,
+        TIME,
+        Column("value_m3", "DOUBLE", "The register or the volume.", required=True, minimum=0, maximum=1e10),
+        Column("span_s", "BIGINT", "The time that a volume covers; 0 for a register.", required=True, minimum=0),
+        number("unit_m3", "The register's own unit, which tells where it rolls over."),
+        FILE_ID,
+        LINE,
+    ),
+    split_by="time",
+    public=False,
+)
+
+SCADA = Table(
+    "scada",
+    "sample",
+    (
+        SENSOR,
+        TIME,
+        number("value", "The value used, in m3/h or m. Null where a rejected sample could not be replaced."),
+        number("reported_value", "The value in the file, in the same unit. Null in a gap."),
+        ORIGIN,
+    ),
+    split_by="time",
+)
+SENSOR_HOURS = Table(
+    "sensor_hours",
+    "sensor and hour",
+    (
+        SENSOR,
+        TIME,
+        number("value", "The time-weighted mean."),
+        number("start_value", "The value at the start of the hour."),
+        number("end_value", "The value at the end of the hour."),
+        MEASURED_SHARE,
+        INTERPOLATED_SHARE,
+    ),
+    split_by="time",
+    public=False,
+)
+SENSOR_HABITS = Table(
+    "sensor_habits",
+    "sensor and day on which its value varied",
+    (
+        SENSOR,
+        DAY,
+        number("longest_run_s", "The longest time that the value stood still."),
+        number("usual_run_s", "The fifth longest."),
+        number("lowest", "The lowest value."),
+        number("highest", "The highest value."),
+    ),
+    split_by="day",
+    public=False,
+)
+
+_USE = (METER_ID, TIME, VOLUME, ORIGIN)
+CONSUMPTION = Table("consumption", "meter and hour", _USE, view=True)
+# Consumption is kept in two layers, so that a late read rewrites only the small one. The filled layer wins.
+USE_READ = Table("use_read", "meter and hour within a run of ordinary reads", _USE, split_by="time", public=False)
+USE_FILLED = Table("use_filled", "any other meter and hour", _USE, split_by="time", public=False)
+METER_DAYS = Table(
+    "meter_days",
+    "meter and day with ordinary reads",
+    (
+        METER_ID,
+        DAY,
+        VOLUME,
+        count("hours", "Hours within runs of ordinary reads."),
+        number("lowest_m3_per_h", "The least use in one of those hours."),
+    ),
+    split_by="day",
+    public=False,
+)
+PEER_HOURS = Table(
+    "peer_hours",
+    "category and hour",
+    (text("category", "From the register."), TIME, VOLUME, count("meters", "Meters that were read in the hour.")),
+    split_by="time",
+    public=False,
+)
+KEY_READS = Table(
+    "key_reads",
+    "read, or end of a run of ordinary reads, that needs the meter's whole history to be understood",
+    (
+        METER_ID,
+        TIME,
+        count("value_ml", "The register; for interval reads, the volume up to the next row, or -1 if unknown."),
+        count("span_s", "The time that an interval read covers; 0 for a register."),
+        Column("covered", "BOOLEAN", "The time up to the next row is a run of ordinary reads."),
+        number("unit_m3", "The register's own unit."),
+        FILE_ID,
+        LINE,
+    ),
+    split_by="time",
+    public=False,
+)
+METER_GAPS = Table(
+    "meter_gaps",
+    "interval of a meter that `use_filled` holds",
+    (
+        METER_ID,
+        text("category", "From the register."),
+        TIME,
+        END_TIME,
+        VOLUME,
+        ORIGIN,
+        number("level", "Against peers."),
+    ),
+    public=False,
+)
+
+_FAULT = (
+    text("reason", "Why it was rejected; see the page on validation."),
+    text("subject", "The sensor or meter, where known."),
+    LINE,
+    Column("time", "TIMESTAMPTZ", "When it starts, where known."),
+    END_TIME,
+    count("rows", "How many rows it covers; 0 for a gap."),
+    text("detail", "The offending value, and what was done about it."),
+)
+QUARANTINE = Table("quarantine", "rejected row or run of rows", (FILE, *_FAULT), view=True)
+FILE_FAULTS = Table("file_faults", "run of rows rejected on reading", (FILE_ID, *_FAULT), public=False)
+SENSOR_FAULTS = Table("sensor_faults", "fault of a sensor, cut at midnight", (FILE_ID, *_FAULT), "time", public=False)
+SUPERSEDED_READS = Table("superseded_reads", "read that another replaced", (FILE_ID, *_FAULT), "time", public=False)
+METER_FAULTS = Table("meter_faults", "fault of a meter", (FILE_ID, *_FAULT), public=False)
+
+_CHECK = (
+    text("suite", "The rows of a file, or its summary by sensor or meter."),
+    text("expectation", "What Great Expectations checked."),
+    Column("success", "BOOLEAN", "Whether the file met it."),
+    text("detail", "What failed."),
+)
+VALIDATION = Table("validation", "file and expectation", (FILE, *_CHECK), view=True)
+FILE_CHECKS = Table("file_checks", "file and expectation", (FILE_ID, *_CHECK), public=False)
+
+COMPLETENESS = Table(
+    "completeness",
+    "day and sensor, district's supply, or district's meters",
+    (
+        Column("kind", "VARCHAR", "What is counted.", allowed=("sensor", "supply", "meters")),
+        text("subject", "The sensor or the district."),
+        DAY,
+        MEASURED_SHARE,
+        INTERPOLATED_SHARE,
+        number("estimated_share", "The share that was estimated."),
+        number("missing_share", "The share that is unknown."),
+    ),
+    split_by="day",
+)

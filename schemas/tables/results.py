@@ -1,0 +1,200 @@
+"""Tables of results: hourly series per district, balances, night flow and the twin."""
+
+from dataclasses import replace
+
+from schemas.tables.base import DAY, DISTRICT, NODE, ORIGIN, SENSOR, TIME, Column, Table, count, number, text
+
+# The terms of the IWA balance. Each is a column with the suffix `_m3`.
+TERMS = {
+    "system_input": "Water that entered.",
+    "exported": "Water passed on to other districts or utilities.",
+    "storage_change": "The rise in the volume held in tanks.",
+    "supplied": "System input less exports and the rise in storage.",
+    "billed_metered": "Registered by billed meters, read or estimated.",
+    "billed_unmetered": "Billed use that no meter read shows. With no reads at all, all inferred use.",
+    "unbilled_metered": "Registered by meters that are not billed.",
+    "unbilled_unmetered": "Flushing, fire fighting and the like.",
+    "apparent_losses": "Unauthorised use, customer meter error and data-handling error.",
+    "real_losses": "Leakage.",
+    "non_revenue": "Supplied less billed water.",
+}
+_VOLUMES = tuple(number(f"{term}_m3", description) for term, description in TERMS.items())
+STATUS = Column("status", "VARCHAR", "How far to rely on it.", allowed=("final", "provisional", "incomplete"))
+PRESSURE = number("pressure_m", "Average zone pressure.")
+_BALANCE = (
+    *_VOLUMES[:-1],
+    number("real_losses_limit95_m3", "Half the width of the 95% interval of real losses."),
+    number("real_losses_top_down_m3", "Supplied less use and apparent losses, as measured. Null without meter reads."),
+    number("real_losses_night_flow_m3", "Night leakage times the night-day factor."),
+    _VOLUMES[-1],
+    STATUS,
+    number("gap_m3", "Top-down less night-flow losses: what reconciliation shared out."),
+    PRESSURE,
+)
+_NOTES = text("notes", "Codes of what was assumed or flagged, separated by spaces; see the page on the balance.")
+
+BALANCE = Table("balance", "district and day", (DISTRICT, DAY, *_BALANCE, _NOTES), split_by="day")
+BALANCE_HISTORY = Table(
+    "balance_history",
+    "published balance that was later restated",
+    (*BALANCE.columns, Column("restated_at", "TIMESTAMPTZ", "When other figures replaced these.")),
+    split_by="day",
+)
+BALANCE_TERMS = Table(
+    "balance_terms",
+    "district, day and term of the balance",
+    (
+        DISTRICT,
+        DAY,
+        Column("term", "VARCHAR", "The column of `balance`, without `_m3`.", allowed=tuple(TERMS)),
+        number("measured_m3", "Before reconciliation."),
+        number("reconciled_m3", "As in `balance`."),
+        number("limit95_m3", "Half the width of the 95% interval."),
+        replace(ORIGIN, allowed=("measured", "estimated", "assumed", "derived")),
+    ),
+    split_by="day",
+)
+BALANCE_ERRORS = Table(
+    "balance_errors",
+    "district, day and source of error, with its effect on each term at its 95% limit",
+    (
+        DISTRICT,
+        DAY,
+        text("source", "The uncertain input. A bulk meter is `meter:TAG`."),
+        Column("systematic", "BOOLEAN", "The same error every day and in every district, so it adds up linearly."),
+        *_VOLUMES,
+    ),
+    split_by="day",
+    public=False,
+)
+BALANCE_MONTHLY = Table(
+    "balance_monthly",
+    "district and month",
+    (
+        DISTRICT,
+        Column("month", "DATE", "The month's first day."),
+        *_BALANCE,
+        _NOTES,
+        count("days", "Days with a balance. Volumes are sums over these alone."),
+        count("missing_days", "The period's other days."),
+        text("largest_uncertainty", "The input that adds most to the limit of real losses."),
+        number("mains_km", "Length of mains."),
+        number("connections", "Service connections."),
+        number("uarl_m3", "Unavoidable real losses over the days with a balance."),
+        number("ili", "Infrastructure leakage index: real losses over UARL."),
+        Column("ili_valid", "BOOLEAN", "The system is large enough, and its pressure high enough, for ILI."),
+        text("ili_band", "A to D."),
+        number("real_losses_l_per_connection_day", "Real losses per connection."),
+        number("real_losses_m3_per_km_day", "Real losses per km of mains."),
+        number("apparent_losses_l_per_connection_day", "Apparent losses per connection."),
+        number("non_revenue_pct", "Non-revenue water as a share of supplied."),
+        number("background_losses_m3", "The part of real losses that is too small to find."),
+        number("recoverable_losses_m3", "The rest of real losses."),
+        number("real_losses_cost", "Real losses at production cost."),
+        number("apparent_losses_cost", "Apparent losses at tariff."),
+    ),
+    split_by="month",
+)
+NIGHT_FLOW = Table(
+    "night_flow",
+    "district and night",
+    (
+        DISTRICT,
+        DAY,
+        number("night_flow_m3_per_h", "Mean supply over the night hour."),
+        number("night_use_m3_per_h", "Use in that hour, with what meters miss."),
+        number("night_leakage_m3_per_h", "Night flow less night use."),
+        number("night_day_factor_h", "Turns night leakage into the day's volume."),
+        number("night_leakage_limit95_m3_per_h", "Half the width of the 95% interval of night leakage."),
+        number("lowest_flow_m3_per_h", "The lowest supply over any hour of the day."),
+    ),
+    split_by="day",
+)
+
+DISTRICT_HOURS = Table(
+    "district_hours",
+    "district and hour",
+    (
+        DISTRICT,
+        TIME,
+        number("supplied_m3_per_h", "Inflow less exports and the rise in storage, as measured. Null if unknown."),
+        number("measured_share", "The least share of the hour that any of its bulk sensors measured or interpolated."),
+        number("metered_m3_per_h", "Registered by its customers' meters, read or not. Null without meter reads."),
+        number("unbilled_m3_per_h", "The part of that at unbilled meters."),
+        number("interpolated_m3_per_h", "The part spread between reads that are hours to months apart."),
+        number("estimated_m3_per_h", "The part that no read confirms yet."),
+        count("meters", "Meters in service."),
+        count("interpolated_meters", "Those between distant reads."),
+        count("estimated_meters", "Those estimated."),
+        number("logger_pressure_m", "The mean of its pressure loggers."),
+    ),
+    split_by="time",
+)
+NODE_USE = Table(
+    "node_use",
+    "node and day",
+    (DISTRICT, NODE, DAY, Column("use_m3_per_h", "DOUBLE[]", "Registered use in each hour of the day.")),
+    split_by="day",
+    public=False,
+)
+PUBLISHED = Table(
+    "published",
+    "group of districts and day",
+    (
+        text("group_name", "Districts that are solved together."),
+        DAY,
+        text("fingerprint", "Of all that the results were computed from."),
+        text("tank_levels", "Where the twin left each tank, as JSON."),
+        text("failure", "Why part of the results is missing."),
+    ),
+    split_by="day",
+    public=False,
+)
+
+NODE_RESULTS = Table(
+    "node_results",
+    "node and hour",
+    (
+        DISTRICT,
+        NODE,
+        TIME,
+        number("pressure_m", "Null at a node that is cut off."),
+        number("metered_m3_per_h", "Use that meters registered."),
+        number("unmetered_m3_per_h", "All other use. Noise can make it slightly negative."),
+        number("leakage_m3_per_h", "The node's share of real losses."),
+        number("reference_demand_m3_per_h", "What customers would draw at their reference pressure."),
+    ),
+    split_by="time",
+)
+ZONE_HOURS = Table("zone_hours", "district and solved hour", (DISTRICT, TIME, PRESSURE), split_by="time", public=False)
+MODELLED_HOURS = Table(
+    "modelled_hours", "sensor and solved hour", (SENSOR, TIME, number("value", "The twin's.")), "time", public=False
+)
+MODEL_FIT = Table(
+    "model_fit",
+    "sensor and day",
+    (
+        SENSOR,
+        DAY,
+        Column("role", "VARCHAR", "A `boundary` sensor shaped the twin.", allowed=("boundary", "check")),
+        number("bias", "Mean of modelled less measured, in m3/h or m."),
+        number("mae", "Mean absolute error."),
+        number("rmse", "Root mean square error."),
+    ),
+    split_by="day",
+)
+TWIN_DAYS = Table(
+    "twin_days",
+    "district with a network, and day",
+    (
+        DISTRICT,
+        DAY,
+        count("solved_hours", "Hours with rows in `node_results`."),
+        number("lowest_pressure_m", "At any demand node and hour."),
+        number("deficit_m3", "Demand that low pressure left unserved."),
+        number("surplus_m3", "Use above the reference demand."),
+        text("calibration", "The calibration used, if any."),
+        text("notes", "What the twin assumed, or why it has no results."),
+    ),
+    split_by="day",
+)
