@@ -1,6 +1,6 @@
 """Calendar days in a site's zone, and their hours as seconds since the epoch."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from datetime import date, datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
@@ -39,12 +39,15 @@ def clock_hours(times_s: NDArray[np.int64], timezone: str) -> NDArray[np.int64]:
     return np.array([datetime.fromtimestamp(time_s, zone).hour for time_s in times_s.tolist()], dtype=np.int64)
 
 
-def batches(days: Iterable[date], longest: int) -> list[list[date]]:
-    """Sorted runs of consecutive days, each within one month and of at most `longest` days."""
+def batches(days: Iterable[date], most_rows: int, rows: Mapping[date, int]) -> list[list[date]]:
+    """Sorted runs of consecutive days, each within one month and, unless it is a single day, within `most_rows`."""
     runs: list[list[date]] = []
+    total = 0
     for day in sorted(set(days)):
-        if runs and day.day > 1 and runs[-1][-1] == shift(day, -1) and len(runs[-1]) < longest:
+        total += rows.get(day, 0)
+        if runs and day.day > 1 and runs[-1][-1] == shift(day, -1) and total <= most_rows:
             runs[-1].append(day)
         else:
             runs.append([day])
+            total = rows.get(day, 0)
     return runs

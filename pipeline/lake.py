@@ -51,6 +51,11 @@ def literal(value: object) -> str:
     return "'" + str(value).replace("'", "''") + "'"
 
 
+def empty(name: str) -> str:
+    """SQL for a FROM clause: the table's columns and no row."""
+    return f"(SELECT {', '.join(f'NULL::{c.type} AS {_quoted(c.name)}' for c in TABLES[name].columns)} LIMIT 0)"
+
+
 def digest(*parts: object) -> str:
     """A short fingerprint of bytes, or of anything with a stable repr."""
     hashed = hashlib.sha256()
@@ -113,7 +118,7 @@ class Lake:
 
     def _scan(self, table: Table, parts: Sequence[Part]) -> str:
         if not parts:
-            return f"(SELECT {', '.join(f'NULL::{c.type} AS {_quoted(c.name)}' for c in table.columns)} LIMIT 0)"
+            return empty(table.name)
         # DuckDB takes every path as a glob.
         folder = "".join(f"[{char}]" if char in "[*?" else char for char in str(self.folder / table.name))
         files = ", ".join(literal(f"{folder}{os.sep}{part['file']}") for part in parts)
@@ -136,6 +141,7 @@ class LakeWriter(Lake):
     def __init__(self, site: Site, scratch: Path) -> None:
         super().__init__(site, scratch)
         self._committed = self._serialised()
+        self.hints: dict[str, Any] = {}  # state that only saves time, and so is not worth a commit of its own
 
     def replace(self, name: str, rows: str | pa.Table | pd.DataFrame) -> bool:
         """Make `rows`, a SELECT or a table in memory, the whole of an unsplit table. True if that changed it."""
@@ -152,7 +158,7 @@ class LakeWriter(Lake):
         table, wanted = TABLES[name], sorted(set(days))
         if not wanted:
             return set()
-        with self._typed(table, f"FROM {self._scan(table, [])}" if rows is None else rows) as source:
+        with self._typed(table, f"FROM {empty(name)}" if rows is None else rows) as source:
             found = self.rows(
                 f"SELECT {self._day_sql(table, wanted)} AS d, count(*), {_digest_sql(table)} FROM {source} "
                 f"WHERE {self._on(table, wanted)} GROUP BY d"
@@ -167,9 +173,10 @@ class LakeWriter(Lake):
 
     def commit(self) -> None:
         """Publish all changes at once. With none, no file is touched."""
-        text = self._serialised()
-        if text == self._committed:
+        if self._serialised() == self._committed:
             return
+        self.state |= self.hints
+        text = self._serialised()
         for folder in self.folder.iterdir():
             if folder.name in TABLES:
                 _flush(folder)
@@ -273,7 +280,6 @@ def write_lake(site: Site) -> Iterator[LakeWriter]:
     site.lake.mkdir(exist_ok=True)
     if not (site.lake / ".readers").exists():
         (site.lake / ".readers").touch()
-    # The lock is outside the lake's files, as taking it touches it.
     lock = FileLock(site.lake / ".writer")
     try:
         lock.acquire(timeout=1)

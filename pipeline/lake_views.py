@@ -26,6 +26,8 @@ def _quarantine(table: Tables) -> str:
             UNION ALL FROM {table("file_faults")}
             UNION ALL FROM {table("superseded_reads")}
             UNION ALL FROM {table("meter_faults")}
+            UNION ALL BY NAME
+            SELECT file_id, 'unreadable_file' AS reason, refusal AS detail FROM {table("files")} WHERE refusal NOT NULL
         )
         SELECT files.file, faults.* EXCLUDE (file_id) FROM faults LEFT JOIN {table("files")} AS files USING (file_id)"""
 

@@ -1,10 +1,11 @@
 """Tables of readings: as reported, as validated, and what was rejected on the way."""
 
-from schemas.tables.base import DAY, END_TIME, METER_ID, ORIGIN, SENSOR, TIME, Column, Table, count, number, text
+from schemas.tables.base import DAY, END_TIME, METER_ID, NODE, ORIGIN, SENSOR, TIME, Column, Table, count, number, text
 
 FILE = text("file", "The file, relative to the site folder, or the database source.")
 FILE_ID = Column("file_id", "BIGINT", "Identifies a file's content and the way it was read.")
 LINE = count("line", "The line or row in the file.")
+CATEGORY = text("category", "From the register; empty for a meter that is not in it.")
 VOLUME = number("volume_m3", "Water that the meter registered.")
 MEASURED_SHARE = number("measured_share", "The share that was measured, from 0 to 1.")
 INTERPOLATED_SHARE = number("interpolated_share", "The share that was interpolated between good values.")
@@ -12,7 +13,7 @@ INTERPOLATED_SHARE = number("interpolated_share", "The share that was interpolat
 FILES = Table(
     "files",
     "ingested file",
-    (FILE_ID, FILE, text("kind", "`scada` or `amr`."), count("rows", "Rows taken."), count("rank", "The higher wins.")),
+    (FILE_ID, FILE, text("kind", "`scada` or `amr`."), count("rows", "Rows taken."), count("rank", "The higher wins."), text("refusal", "Why it could not be read.")),
     public=False,
 )
 
@@ -103,7 +104,7 @@ METER_DAYS = Table(
 PEER_HOURS = Table(
     "peer_hours",
     "category and hour",
-    (text("category", "From the register."), TIME, VOLUME, count("meters", "Meters that were read in the hour.")),
+    (CATEGORY, TIME, count("volume_ml", "Their use, each capped."), count("meters", "Meters that were read in the hour.")),
     split_by="time",
     public=False,
 )
@@ -128,13 +129,54 @@ METER_GAPS = Table(
     "interval of a meter that `use_filled` holds",
     (
         METER_ID,
-        text("category", "From the register."),
-        TIME,
-        END_TIME,
-        VOLUME,
+        CATEGORY,
+        count("start_s", "Seconds since the epoch."),
+        count("end_s", "Far in the future while no later read has come."),
+        count("volume_ml", "Null where the reads do not tell it."),
         ORIGIN,
-        number("level", "Against peers."),
+        count("weight", "The peers' use over the interval, where the volume is known."),
+        count("seen_ml", "Where it is not: the meter's ordinary use on the nearest days."),
+        count("seen_weight", "The peers' use in those same hours."),
+        number("level", "The meter's use as a multiple of its peers'. Null where it has no history."),
     ),
+    public=False,
+)
+METER_IDS = Table(
+    "meter_ids",
+    "meter id as files spell it",
+    (
+        text("reported_id", "As in the files."),
+        METER_ID,
+        CATEGORY,
+        Column("first_day", "DATE", "Of its reads."),
+        Column("last_day", "DATE", "Of its reads."),
+    ),
+    public=False,
+)
+_BILLED = Column("billed", "BOOLEAN", "Whether its use is billed.")
+REGISTER = Table(
+    "register",
+    "meter in the last customer register that could be read",
+    (
+        METER_ID,
+        NODE,
+        number("x", "In the model's coordinates."),
+        number("y", "In the model's coordinates."),
+        text("district", "As the register gives it."),
+        CATEGORY,
+        _BILLED,
+        number("floors", "Of the building."),
+        Column("boosted", "BOOLEAN", "Whether a booster set feeds it."),
+        Column("installed", "DATE", "Its first day in service."),
+        Column("removed", "DATE", "Its last day in service."),
+        LINE,
+    ),
+    public=False,
+)
+METER_PLACES = Table(
+    "meter_places",
+    "meter in the register",
+    (METER_ID, text("district", "Null where it lies in none."), NODE, CATEGORY, _BILLED),
     public=False,
 )
 
