@@ -19,6 +19,7 @@ REGISTER_LIMIT_L = 10**7
 HAND_READ_EVERY_DAYS = 14
 LOST_READ_SHARE = 0.005
 FAULTY_METERS = 5
+PLAIN_CSV = pyarrow.csv.WriteOptions(quoting_style="none", quoting_header="none")
 
 
 def write_reads(
@@ -80,7 +81,7 @@ def _write_hourly_reads(
             "index_l": reads_l.ravel()[rows],
         }
         text = io.BytesIO()
-        write_csv(text, pa.table(columns))
+        pyarrow.csv.write_csv(pa.table(columns), text, PLAIN_CSV)
         (folder / f"reads_{first_day}.csv.gz").write_bytes(gzip.compress(text.getvalue(), compresslevel=1, mtime=0))
     return faults
 
@@ -89,10 +90,6 @@ def utc_text(times_s: NDArray[np.int64]) -> pa.Array:
     """Whole minutes as ISO 8601 text. Each minute is formatted once, however many reads share it."""
     minutes = np.arange(times_s.min(), times_s.max() + 1, 60).astype("datetime64[s]")
     return pa.array(np.datetime_as_string(minutes, timezone="UTC").tolist()).take((times_s - times_s.min()) // 60)
-
-
-def write_csv(target: Path | io.BytesIO, table: pa.Table) -> None:
-    pyarrow.csv.write_csv(table, target, pyarrow.csv.WriteOptions(quoting_style="none", quoting_header="none"))
 
 
 def _spoil(

@@ -26,7 +26,7 @@ reading = "register"
 unit = "m3"
 """
 
-_DEFAULTS = f"""
+DEFAULTS = f"""
 [defaults]                          # for every district, unless its own table says otherwise
 leak_distribution = "length"        # leakage is spread along the mains
 leak_exponent = {LEAK_EXPONENT}                # N1: leakage grows with pressure to this power
@@ -51,7 +51,7 @@ def settings_text(plan: Plan, districts: Sequence[District]) -> str:
         'files = "inbox/scada/*.csv"\n',
         _HOURLY_SOURCE if plan.hourly_meters else "",
         _HAND_SOURCE if plan.hourly_meters < plan.homes else "",
-        _DEFAULTS,
+        DEFAULTS,
     ]
     for district in districts:
         parts.append(f'\n[district.{district.name}]\ninflows = ["FT{district.streets.number}"]\n')

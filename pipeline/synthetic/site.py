@@ -27,7 +27,8 @@ def write_site(folder: Path, plan: Plan = DEMO) -> None:
     """Write a site into a new or empty folder. The same plan gives the same files."""
     require_empty(folder)
     districts = lay_town(plan)
-    use_m3, networks, flows, happenings = {}, {}, {}, []
+    use_m3, networks, happenings = {}, {}, []
+    flows: dict[str, Flows] = {}
     for district in districts:
         use_m3[district.name], on_meters = metered_use_m3(plan, district)
         happenings += on_meters

@@ -13,11 +13,23 @@ from twin.household.pulses import DAY_S, HOUR_S, Pulses
 MAX_DRAWS = 20_000_000
 
 
-def draw_pulses(model: PulseModel, *, units: int = 1, days: int = 1, seed: int = 0) -> Pulses:
-    """Independent units over days of 24 hours, with the model's daily volume on average."""
+def draw_pulses(
+    model: PulseModel, *, units: int = 1, days: int = 1, seed: int = 0, as_published: bool = False
+) -> Pulses:
+    """Independent units over days of 24 hours, with the model's daily volume on average.
+
+    `as_published` follows the thesis, and gives its statistics: the hourly rate is max(0, C·g + Normal(0, σr)), and
+    pulses are cut at midnight. The clipping adds up to a quarter to the volume.
+    """
     _check_size(model, units, days)
+    rng = np.random.default_rng(seed)
     shares = np.broadcast_to(np.tile(model.hourly_shares, days), (units, 24 * days))
-    return draw_on_calendar(model, shares, np.arange(24 * days) // 24, np.random.default_rng(seed))
+    day_of_hour = np.arange(24 * days) // 24
+    if not as_published:
+        return draw_on_calendar(model, shares, day_of_hour, rng)
+    rates = rng.normal(_daily_counts(model, (units, days), rng)[:, day_of_hour] * shares, model.rate_sd_per_h)
+    pulses = _pulses_at(model, np.maximum(rates, 0), rng)
+    return replace(pulses, duration_s=np.minimum(pulses.duration_s, DAY_S - pulses.start_s % DAY_S))
 
 
 def draw_on_calendar(
@@ -31,18 +43,6 @@ def draw_on_calendar(
     if math.isfinite(shape := rate_shape(model)):
         rates *= rng.gamma(shape, 1 / shape, rates.shape)
     return _pulses_at(model, rates, rng)
-
-
-def draw_as_published(model: PulseModel, *, days: int, seed: int = 0) -> Pulses:
-    """The thesis's own generator, with each day as a unit: ν = max(0, C·g + Normal(0, σr)), cut at midnight.
-
-    The clipping adds up to a quarter to the volume. This is the method behind the published statistics.
-    """
-    _check_size(model, 1, days)
-    rng = np.random.default_rng(seed)
-    rates = _daily_counts(model, (days, 1), rng) * model.hourly_shares + rng.normal(0, model.rate_sd_per_h, (days, 24))
-    pulses = _pulses_at(model, np.maximum(rates, 0), rng)
-    return replace(pulses, duration_s=np.minimum(pulses.duration_s, DAY_S - pulses.start_s))
 
 
 def rate_shape(model: PulseModel) -> float:

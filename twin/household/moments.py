@@ -8,48 +8,41 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import gammaincc
 
+from schemas.errors import SettingsError
 from twin.household.model import PUBLISHED, PulseModel
 
 
 @dataclass(frozen=True)
 class FlowMoments:
-    """Of the flow at an instant."""
-
-    open_taps: float
     mean_l_per_s: float
     sd_l_per_s: float
     dry_probability: float
-
-
-@dataclass(frozen=True)
-class VolumeMoments:
-    """Of the volume in an interval."""
-
-    mean_l: float
-    sd_l: float
-    dry_probability: float
     lag1_correlation: float
+    """Between one step and the next."""
 
 
-def flow_moments(model: PulseModel, pulses_per_h: float) -> FlowMoments:
-    """With ρ = ν·E[T] taps open on average: mean ρ·E[I], variance ρ·E[I²], P(no flow) = exp(−ρ)."""
-    taps = pulses_per_h / 3600 * model.duration_s
-    return FlowMoments(taps, taps * model.flow_moment(1), math.sqrt(taps * model.flow_moment(2)), math.exp(-taps))
+def flow_moments(model: PulseModel, pulses_per_h: float, step_s: float = 0) -> FlowMoments:
+    """Of the flow averaged over Δ = `step_s`, or at an instant. Rates add over homes.
 
-
-def volume_moments(model: PulseModel, pulses_per_h: float, step_s: float) -> VolumeMoments:
-    """In Δ seconds: mean ν·Δ·E[T]·E[I], variance ν·E[I²]·S(Δ), P(zero) = exp(−ν·(Δ + E[T])).
-
-    Two neighbours add up to an interval of 2Δ, so their correlation is S(2Δ)/(2·S(Δ)) − 1.
+    The mean is ν·E[T]·E[I] and P(no flow) = exp(−ν·(Δ + E[T])). The variance is ν·E[I²]·S(Δ)/Δ², which is ν·E[I²]·E[T]
+    at an instant.
     """
+    if not (0 <= pulses_per_h < math.inf and 0 <= step_s < math.inf):
+        raise SettingsError(f"pulses_per_h and step_s must be zero or more, not {pulses_per_h} and {step_s}.")
     rate_per_s = pulses_per_h / 3600
-    overlap_s3 = _squared_overlap_s3(model, step_s)
-    return VolumeMoments(
-        mean_l=rate_per_s * step_s * model.pulse_volume_l,
-        sd_l=math.sqrt(rate_per_s * model.flow_moment(2) * overlap_s3),
+    memory_s = _squared_overlap_s3(model, step_s) / step_s**2 if step_s else model.duration_s
+    return FlowMoments(
+        mean_l_per_s=rate_per_s * model.pulse_volume_l,
+        sd_l_per_s=math.sqrt(rate_per_s * model.flow_moment(2) * memory_s),
         dry_probability=math.exp(-rate_per_s * (step_s + model.duration_s)),
-        lag1_correlation=_squared_overlap_s3(model, 2 * step_s) / (2 * overlap_s3) - 1,
+        lag1_correlation=correlation(model, step_s, lag=1) if step_s else 1.0,
     )
+
+
+def correlation(model: PulseModel, step_s: float, lag: int) -> float:
+    """Between volumes k steps apart: (S((k + 1)·Δ) − 2·S(k·Δ) + S((k − 1)·Δ))/(2·S(Δ))."""
+    before, at, after = (_squared_overlap_s3(model, k * step_s) for k in (lag - 1, lag, lag + 1))
+    return (after - 2 * at + before) / (2 * _squared_overlap_s3(model, step_s))
 
 
 def _squared_overlap_s3(model: PulseModel, step_s: float) -> float:
@@ -79,7 +72,7 @@ def hourly_sd_m3_per_h(
     habit add to it. Pass use, not inflow: leakage is steady. A negative mean counts as no use; NaN stays NaN.
     The default pulses give 4.3·√homes L/h at 1.7 L/h a home, near the UK night-use figure of 3.8·√homes.
     """
-    one_pulse = volume_moments(model, pulses_per_h=1, step_s=3600)
-    variance_per_mean_m3 = one_pulse.sd_l**2 / one_pulse.mean_l / 1000
-    sd_m3_per_h: float | NDArray[np.float64] = np.sqrt(np.maximum(mean_m3_per_h, 0) * variance_per_mean_m3)
+    hourly = flow_moments(model, pulses_per_h=1, step_s=3600)
+    variance_per_mean = 3.6 * hourly.sd_l_per_s**2 / hourly.mean_l_per_s
+    sd_m3_per_h: float | NDArray[np.float64] = np.sqrt(np.maximum(mean_m3_per_h, 0) * variance_per_mean)
     return sd_m3_per_h

@@ -1,6 +1,6 @@
-"""A record of pulses, and the volumes and peaks that a meter would see of it."""
+"""A record of pulses, and the volumes that a meter would see of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,7 @@ from schemas.errors import SettingsError
 
 HOUR_S = 3600
 DAY_S = 86_400
+MAX_VOLUMES = 50_000_000
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,10 @@ class Pulses:
         if not step_s > 0 or self.record_s % step_s:
             raise SettingsError(f"step_s must divide the record of {self.record_s:g} s, and {step_s:g} does not.")
         steps = round(self.record_s / step_s)
+        if self.units * steps > MAX_VOLUMES:
+            raise SettingsError(
+                f"That passes the limit of {MAX_VOLUMES:,} volumes. Pool the units or take longer steps."
+            )
         start, end = self.start_s / step_s, np.minimum((self.start_s + self.duration_s) / step_s, steps)
         first, last = start.astype(np.int64), end.astype(np.int64)
         full_step_l = self.flow_l_per_s * step_s
@@ -43,11 +48,6 @@ class Pulses:
         volumes += np.cumsum(tally(row + first + 1, full_step_l) - tally(row + last, full_step_l)).round(8)
         return volumes.reshape(self.units, steps + 1)[:, :steps]
 
-    def peak_flows_l_per_s(self) -> NDArray[np.float64]:
-        """Each unit's largest flow at any instant."""
-        units = np.tile(self.unit, 2)
-        changes = np.concatenate([-self.flow_l_per_s, self.flow_l_per_s])
-        order = np.lexsort((np.concatenate([self.start_s + self.duration_s, self.start_s]), units))
-        peaks = np.zeros(self.units)
-        np.maximum.at(peaks, units[order], np.cumsum(changes[order]))
-        return peaks
+    def pooled(self) -> "Pulses":
+        """All units as one, as the main that feeds them sees it."""
+        return replace(self, unit=np.zeros_like(self.unit), units=1)
