@@ -1,0 +1,221 @@
+"""One group's twin, loaded with a day of measurements."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from datetime import date
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pyarrow as pa
+
+from pipeline.day_inputs import DayInputs, DistrictDay, SensorDay
+from pipeline.layout import Group, Layout, Plan
+from pipeline.site import Site
+from pipeline.twin_tables import district_notes, drive_notes, model_fit, node_results
+from schemas.errors import InputError
+from schemas.settings.hydraulics import DistrictHydraulics
+from twin.adjustments import Calibration
+from twin.boundaries import with_drives, with_outside
+from twin.district_laws import DistrictLaws, district_laws
+from twin.districts import listed
+from twin.hydraulics.errors import ModelError
+from twin.hydraulics.patterns import model_demands
+from twin.hydraulics.scenario import HOUR_S, Scenario
+from twin.hydraulics.solver import Solver
+from twin.hydraulics.toolkit import Floats, Ints
+from twin.loading import Loading, load_day
+from twin.loading_shares import DistrictLoad
+from twin.sensors import PlacedSensor, driven_node
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TwinDay:
+    """The dictionaries by district leave out those in `problems`. It outlives its GroupTwin, and can be pickled."""
+
+    day: date
+    hour_starts_s: Ints
+    plan: Plan
+    loading: Loading
+    model_fit: pa.Table
+    modelled: dict[str, Floats]  # what each sensor would read, with its offset, by hour; NaN where unsolved
+    zone_pressure_m: dict[str, Floats]
+    deficit_m3: dict[str, float]  # reference demand that was not delivered, over the solved hours
+    surplus_m3: dict[str, float]  # use above the reference demand
+    lowest_pressure_m: dict[str, float]  # at any node with demand; NaN if there is none
+    tank_levels_m: dict[str, float]  # at the day's end
+    unsolved_hours: tuple[int, ...]  # counted from the day's first
+    notes: list[str]
+    problems: dict[str, str]
+
+    @cached_property
+    def node_results(self) -> pa.Table:
+        return node_results(self.loading, list(self.zone_pressure_m), self.hour_starts_s)
+
+    @property
+    def scenario(self) -> Scenario:
+        """The loaded day, to solve again with changes."""
+        return self.loading.scenario
+
+
+class GroupTwin:
+    """A group's model, opened once for any number of days. Raises ModelError if the group has no twin."""
+
+    def __init__(self, site: Site, layout: Layout, group: Group, calibration: Calibration | None = None) -> None:
+        if group.name not in layout.plans:
+            raise ModelError(
+                layout.failures.get(group.name, f"{listed(group.districts)}: the settings name no network.")
+            )
+        self.plan = plan = layout.plans[group.name]
+        self.calibration = calibration or Calibration()
+        self._settings = site.settings
+        self.laws: dict[str, DistrictLaws] = {}
+        self._problems: dict[str, str] = {}
+        self._in_district = np.zeros(len(plan.network.node_ids), dtype=bool)
+        for name, nodes in plan.members.items():
+            self._in_district[nodes] = True
+            place = plan.network, nodes, plan.customers.get(name)
+            try:
+                self.laws[name] = district_laws(name, site.settings.district[name], *place)
+            except InputError as error:
+                # Its supply must still pass through its neighbours, but its own results are withheld.
+                self._problems[name] = str(error)
+                self.laws[name] = district_laws(name, DistrictHydraulics(leak_distribution="demand"), *place)
+        self.solver = Solver(plan.network)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.solver.close()
+
+    def load(self, inputs: DayInputs, calibration: Calibration | None = None) -> TwinDay:
+        """`calibration` takes the place of the twin's own. Raises NotSolvedError if no hour can be solved."""
+        plan, network, calibration = self.plan, self.plan.network, calibration or self.calibration
+        starts_s = plan.clock.hour_starts_s(inputs.day, inputs.hour_starts_s, self._settings.timezone)
+        use, injection = model_demands(network, starts_s, HOUR_S)
+        boundaries, notes = self._boundaries(inputs, calibration, use - injection)
+        problems, loads = dict(self._problems), {}
+        for name, laws in self.laws.items():
+            known = inputs.districts.get(name)
+            if known is None or not np.isfinite(known.supplied_m3_per_h).all():
+                problems[name] = f"The supply of '{name}' is unknown on {inputs.day}."
+                known = self._assumed_day(name, inputs, use[:, laws.nodes].sum(axis=1))
+            loads[name] = self._load(laws, known, use[:, laws.nodes])
+        sound = [name for name in self.laws if name not in problems]
+        if sound and problems:
+            notes.append(
+                f"The outflows of {listed(problems)} are assumed, which may bear on its neighbours' pressures."
+            )
+        loggers = [
+            sensor
+            for sensor in plan.sensors.values()
+            if sensor.drives in ("valve", "reservoir")
+            and sensor.tag in inputs.sensors
+            and sensor.index != driven_node(network, sensor)
+        ]
+        loading = load_day(self.solver, boundaries, loads, loggers)
+        modelled = {
+            tag: sensor.modelled(loading.solution) + calibration.offset_m.get(tag, 0.0)
+            for tag, sensor in plan.sensors.items()
+        }
+        judged = self._judged(sound)
+        notes += [*loading.solution.notes, *drive_notes(judged, inputs.sensors, modelled)]
+        if not loading.settled:
+            notes.append("The spread of leakage or a driven head did not settle, so the pressures are less exact.")
+        for name in sound:
+            notes += district_notes(name, inputs.districts[name].supplied_m3_per_h, loading)
+        service = {name: loading.service(name) for name in sound}
+        return TwinDay(
+            day=inputs.day,
+            hour_starts_s=inputs.hour_starts_s,
+            plan=plan,
+            loading=loading,
+            model_fit=model_fit(inputs.day, judged, inputs.sensors, modelled),
+            modelled=modelled,
+            zone_pressure_m={name: loading.districts[name].zone_pressure_m for name in sound},
+            deficit_m3={name: each.deficit_m3 for name, each in service.items()},
+            surplus_m3={name: each.surplus_m3 for name, each in service.items()},
+            lowest_pressure_m={name: each.lowest_pressure_m for name, each in service.items()},
+            tank_levels_m=loading.solution.end_levels_m,
+            unsolved_hours=tuple(np.flatnonzero(~loading.solved_hours).tolist()),
+            notes=notes,
+            problems=problems,
+        )
+
+    def _boundaries(self, inputs: DayInputs, calibration: Calibration, model: Floats) -> tuple[Scenario, list[str]]:
+        plan, network = self.plan, self.plan.network
+        roughness_factor, extra_minor_loss = calibration.link_arrays(network)
+        scenario = Scenario(
+            network,
+            len(inputs.hour_starts_s) * HOUR_S,
+            HOUR_S,
+            demands=(),
+            tank_levels_m={name: level for name, level in inputs.tank_levels_m.items() if name in network.tanks},
+            roughness_factor=roughness_factor,
+            extra_minor_loss=extra_minor_loss,
+            model_start_s=plan.clock.midnight_s(inputs.day),
+        )
+        readings = _without_offsets(inputs.sensors, calibration.offset_m)
+        scenario = with_outside(scenario, self._in_district, plan.outsides, readings, model)
+        sensors = list(plan.sensors.values())
+        scenario, notes = with_drives(scenario, sensors, plan.unforced, readings, int(inputs.hour_starts_s[0]))
+        if unknown := calibration.unknown_links(network):
+            notes.append(
+                f"The calibration names links that the model no longer has: {listed(unknown)}. Calibrate again."
+            )
+        return scenario, notes
+
+    def _assumed_day(self, name: str, inputs: DayInputs, model_m3_per_h: Floats) -> DistrictDay:
+        """What its known meters pass if all its inflows are known and it has no tank, else the model's demand."""
+        district = self._settings.district[name]
+        hourly = {tag: day.hourly for tag, day in inputs.sensors.items() if np.isfinite(day.hourly).all()}
+        supplied = model_m3_per_h
+        if district.inflows and not district.tanks and hourly.keys() >= set(district.inflows):
+            signed = [hourly[tag] for tag in district.inflows] + [-hourly[t] for t in district.outflows if t in hourly]
+            supplied = np.sum(signed, axis=0)
+        return DistrictDay(supplied, lambda _: 0.0, [], np.zeros((0, len(supplied))))
+
+    def _load(self, laws: DistrictLaws, day: DistrictDay, model_m3_per_h: Floats) -> DistrictLoad:
+        network = self.plan.network
+        # The last column takes use that is on none of the district's junctions.
+        columns = np.full(len(network.node_ids) + 1, len(laws.nodes))
+        columns[laws.nodes] = np.arange(len(laws.nodes))
+        places = columns[[network.node_index.get(node, -1) for node in day.use_nodes]]
+        metered = np.zeros((len(laws.nodes) + 1, len(day.supplied_m3_per_h)))
+        if len(places):
+            np.add.at(metered, places, np.nan_to_num(day.use_m3_per_h))
+        return DistrictLoad(
+            laws,
+            np.maximum(day.supplied_m3_per_h, 0.0),
+            lambda zone_pressure_m: float(np.nan_to_num(day.real_losses_m3(zone_pressure_m))),
+            metered[:-1].T,
+            np.bincount(places, minlength=len(metered))[:-1] > 0,
+            metered[-1],
+            model_m3_per_h,
+        )
+
+    def _judged(self, sound: list[str]) -> list[PlacedSensor]:
+        """The sensors whose fit is reported: not those in a district whose outflows were assumed."""
+        plan, network = self.plan, self.plan.network
+        assumed, known = np.zeros((2, len(network.node_ids)), dtype=bool)
+        for name, nodes in plan.members.items():
+            (known if name in sound else assumed)[nodes] = True
+        judged = []
+        for sensor in (plan.sensors[tag] for tag in plan.judged):
+            flow = sensor.measures == "flow"
+            nodes = np.array(
+                [network.start_node[sensor.index], network.end_node[sensor.index]] if flow else [sensor.index]
+            )
+            if known[nodes].any() or (sound and not assumed[nodes].any()):
+                judged.append(sensor)
+        return judged
+
+
+def _without_offsets(sensors: Mapping[str, SensorDay], offsets_m: Mapping[str, float]) -> dict[str, SensorDay]:
+    return {
+        tag: replace(day, hourly=day.hourly - offset_m, start_value=day.start_value - offset_m)
+        if (offset_m := offsets_m.get(tag))
+        else day
+        for tag, day in sensors.items()
+    }

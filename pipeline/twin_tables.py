@@ -1,0 +1,124 @@
+"""What is published of a loaded day: its tables, and notes on what did not add up."""
+
+from collections.abc import Mapping, Sequence
+from datetime import date
+
+import numpy as np
+import pyarrow as pa
+
+from pipeline.day_inputs import SensorDay
+from twin.districts import listed
+from twin.hydraulics.toolkit import Floats, Ints
+from twin.loading import Loading
+from twin.sensors import PlacedSensor
+
+LEAST_MEASURED_SHARE = 0.5  # of an hour, for it to count in the fit
+SUPPLY_TOLERANCE = 1e-3
+DRIVEN_HEAD_TOLERANCE_M = 0.5
+DRIVEN_FLOW_TOLERANCE = 0.05  # of the meter's largest hourly flow
+
+FIT_SCHEMA = pa.schema(
+    [("sensor", pa.string()), ("day", pa.date32()), ("role", pa.string())]
+    + [(name, pa.float64()) for name in ("bias", "mae", "rmse")]
+)
+NODE_SCHEMA = pa.schema(
+    [
+        ("district", pa.string()),
+        ("node", pa.string()),
+        ("time", pa.timestamp("us", "UTC")),
+        ("pressure_m", pa.float64()),
+    ]
+    + [(f"{name}_m3_per_h", pa.float64()) for name in ("metered", "unmetered", "leakage", "reference_demand")]
+)
+
+
+def node_results(loading: Loading, districts: Sequence[str], hour_starts_s: Ints) -> pa.Table:
+    """Flows are means over the hour. Pressure is that at its start, under those flows."""
+    solution, hours = loading.solution, np.flatnonzero(loading.solved_hours)
+    pressure_m = solution.pressure_m[solution.first_steps()]
+    ids = pa.array(solution.scenario.network.node_ids, pa.string())
+    tables = [NODE_SCHEMA.empty_table()]
+    for name in districts:
+        district = loading.districts[name]
+        nodes, shares = district.laws.nodes, district.shares
+        flows = (shares.metered, shares.demand - shares.metered, shares.leakage, district.reference_m3_per_h)
+        columns = [
+            pa.repeat(name, len(nodes) * len(hours)),
+            ids.take(np.repeat(nodes, len(hours))),
+            np.tile(hour_starts_s[hours] * 1_000_000, len(nodes)),
+            *(_nullable(values[hours].T.ravel()) for values in (pressure_m[:, nodes], *flows)),
+        ]
+        tables.append(pa.table(columns, schema=NODE_SCHEMA))
+    return pa.concat_tables(tables)
+
+
+def _nullable(values: Floats) -> pa.Array:
+    return pa.array(values, mask=np.isnan(values))
+
+
+def residuals(day: SensorDay | None, modelled: Floats) -> Floats:
+    """Modelled less measured, by hour. NaN where the hour was not measured or not solved."""
+    if day is None:
+        return np.full(len(modelled), np.nan)
+    return np.where(day.measured_share >= LEAST_MEASURED_SHARE, modelled - day.hourly, np.nan)
+
+
+def model_fit(
+    day: date, sensors: Sequence[PlacedSensor], readings: Mapping[str, SensorDay], modelled: Mapping[str, Floats]
+) -> pa.Table:
+    rows = []
+    for sensor in sensors:
+        errors = residuals(readings.get(sensor.tag), modelled[sensor.tag])
+        if (errors := errors[np.isfinite(errors)]).size:
+            figures = errors.mean(), np.abs(errors).mean(), np.sqrt(np.mean(errors**2))
+            rows.append(dict(zip(FIT_SCHEMA.names, (sensor.tag, day, sensor.role, *figures), strict=True)))
+    return pa.Table.from_pylist(rows, FIT_SCHEMA)
+
+
+def drive_notes(
+    sensors: Sequence[PlacedSensor], readings: Mapping[str, SensorDay], modelled: Mapping[str, Floats]
+) -> list[str]:
+    """Where the model could not follow a sensor that drives a valve."""
+    notes = []
+    for sensor in sensors:
+        if sensor.drives not in ("valve", "flow") or sensor.tag not in readings:
+            continue
+        errors = np.nan_to_num(modelled[sensor.tag] - readings[sensor.tag].hourly)
+        tolerance, unit = DRIVEN_HEAD_TOLERANCE_M, "m"
+        if sensor.drives == "flow":
+            tolerance, unit = DRIVEN_FLOW_TOLERANCE * np.nan_to_num(np.abs(readings[sensor.tag].hourly)).max(), "m3/h"
+        if hours := int((np.abs(errors) > tolerance + 0.01).sum()):
+            notes.append(
+                f"In {hours} hours '{sensor.driven}' could not follow the sensor '{sensor.tag}': the model is off by "
+                f"up to {errors[np.abs(errors).argmax()]:+.1f} {unit}."
+            )
+    return notes
+
+
+def district_notes(name: str, supplied_m3_per_h: Floats, loading: Loading) -> list[str]:
+    district, solved = loading.districts[name], loading.solved_hours
+    shares, notes = district.shares, []
+    ids = np.array(loading.boundaries.network.node_ids, dtype=object)[district.laws.nodes]
+    gap = ((shares.demand + shares.leakage).sum(axis=1) - supplied_m3_per_h)[solved]
+    if hours := int((np.abs(gap) > SUPPLY_TOLERANCE * np.abs(supplied_m3_per_h[solved]) + 1e-9).sum()):
+        notes.append(
+            f"In {hours} hours the supply of '{name}' was negative or reached no node, so its node outflows differ "
+            f"from it by {gap.sum():+.1f} m3."
+        )
+    leakage_m3 = shares.leakage.sum()
+    if abs(leakage_m3 - district.real_losses_m3) > SUPPLY_TOLERANCE * abs(district.real_losses_m3) + 1e-6:
+        notes.append(
+            f"The real losses of '{name}', {district.real_losses_m3:.1f} m3, are not possible with its supply and "
+            f"pressures. Its twin leaks {leakage_m3:.1f} m3."
+        )
+    elif hours := int(shares.capped_hours[solved].sum()):
+        notes.append(f"In {hours} hours the leakage of '{name}' would exceed its supply, and was moved to other hours.")
+    if (starved := (district.starved & (shares.demand > 0))[solved].any(axis=0)).any():
+        notes.append(
+            f"In '{name}' the model leaves too little pressure for the use at {listed(ids[starved])}. Their reference "
+            "demand is taken as their use. Check their elevations, and the pipes that feed them."
+        )
+    cut_off = np.isnan(loading.solution.head_m[loading.solution.solved][:, district.laws.nodes]).any(axis=0)
+    if cut_off.any():
+        notes.append(f"In '{name}' closed links cut off {listed(ids[cut_off])}. Their use is put on the other nodes.")
+    return notes

@@ -1,0 +1,130 @@
+"""The text of an EPANET input file, made safe to hand to EPANET."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from twin.hydraulics.errors import ModelError
+
+MAX_MODEL_BYTES = 256 * 2**20
+
+_WORD = re.compile(r'[^\s;"]+', re.ASCII)
+_ALIAS = re.compile(r"~u(\d+)~")
+_HEADING = re.compile(r"^[ \t]*\[(\w+)\].*$", re.MULTILINE)
+# A model may name files for EPANET to read or write. None of them bears on our results.
+_FILE_OPTIONS = {"OPTIONS": r"(HYDR\w*|MAP)", "REPORT": "FILE"}
+
+
+@dataclass(frozen=True)
+class ModelText:
+    """A model as plain ASCII, line for line.
+
+    EPANET cuts names at 31 bytes, even inside a character, which crashes its Python binding. So each word with a
+    letter outside ASCII is given an alias, and `restore` puts the words back.
+    """
+
+    name: str  # of the file, for messages
+    ascii: str
+    words: tuple[str, ...] = ()
+
+    def restore(self, text: str) -> str:
+        if not self.words:
+            return text
+        return _ALIAS.sub(lambda alias: self.words[int(alias[1])], text)
+
+    def rows(self, section: str) -> Iterator[list[str]]:
+        """The fields of each line of a section."""
+        for name, start, end in sections(self.ascii):
+            if name == section:
+                yield from filter(None, (line.partition(";")[0].split() for line in self.ascii[start:end].split("\n")))
+
+    def explain(self, report: str) -> str:
+        """EPANET's errors from its report, each with its line of the file."""
+        lines = [" ".join(line.split()) for line in self.ascii.split("\n")]
+        told = [" ".join(line.split()) for line in report.split("\n")]
+        found: list[str] = []
+        for error, quoted in zip(told, [*told[1:], ""], strict=True):
+            if not re.match(r"(Input )?Error \d+", error) or error.startswith("Error 200"):
+                continue
+            error = re.sub(r"^(Error \d+: )\1", r"\1", error)
+            if number := self._line_of(error, quoted, lines):
+                found.append(f"{self.name}, line {number}: {error.rstrip(':')}: {lines[number - 1][:120]}")
+            else:
+                found.append(f"{self.name}: {error}")
+            if len(found) == 5:
+                break
+        return self.restore("\n".join(dict.fromkeys(found)))
+
+    def _line_of(self, error: str, quoted: str, lines: list[str]) -> int | None:
+        if error.endswith(":"):
+            named = re.search(r"\[(\w+)\] section", error)
+            numbers = [n for n in self._numbers(named[1] if named else None) if quoted and lines[n] == quoted]
+            if numbers:
+                return numbers[-1 if "duplicate" in error else 0] + 1
+            return None
+        # Errors found after reading end with the id of the element at fault.
+        kinds = {"pump": "PUMPS", "tank": "TANKS", "curve": "CURVES", "node": "JUNCTIONS"}
+        element = error.split()[-1]
+        for section in (section for word, section in kinds.items() if word in error):
+            for number in self._numbers(section):
+                if lines[number].split(" ")[0] == element:
+                    return number + 1
+        return None
+
+    def _numbers(self, section: str | None) -> Iterator[int]:
+        for name, start, end in sections(self.ascii):
+            if section in (None, name):
+                first = self.ascii.count("\n", 0, start)
+                yield from range(first, first + self.ascii.count("\n", start, end) + 1)
+
+
+def sections(text: str) -> list[tuple[str, int, int]]:
+    """Each section's name, and where its body starts and ends."""
+    headings = list(_HEADING.finditer(text))
+    ends = [heading.start() for heading in headings[1:]] + [len(text)]
+    return [(heading[1].upper(), heading.end(), end) for heading, end in zip(headings, ends, strict=False)]
+
+
+def read_model_text(path: Path) -> ModelText:
+    try:
+        if path.stat().st_size > MAX_MODEL_BYTES:
+            raise ModelError(f"{path} is over the limit of 256 MiB. Split the model by district.")
+        raw = path.read_bytes()
+    except OSError as error:
+        raise ModelError(f"{path}: {error.strerror}. Name an EPANET .inp file.") from None
+    return model_text(_decode(raw), str(path))
+
+
+def model_text(text: str, name: str) -> ModelText:
+    text = re.sub("\r\n?", "\n", text).replace("\0", "").replace("\x1a", "").replace("\xa0", " ")
+    spans = sections(text)
+    if not any(section == "JUNCTIONS" for section, _, _ in spans):
+        raise ModelError(
+            f"{name} has no [JUNCTIONS] section, so it is not an EPANET input file. "
+            "In EPANET, save one with File > Export > Network."
+        )
+    for section, start, end in reversed(spans):
+        if section in _FILE_OPTIONS:
+            body = re.sub(rf"(?im)^[ \t]*{_FILE_OPTIONS[section]}[ \t].*$", "", text[start:end])
+            text = text[:start] + body + text[end:]
+    if text.isascii():
+        return ModelText(name, text)
+    words: dict[str, int] = {}
+
+    def alias(word: re.Match[str]) -> str:
+        plain = word[0].isascii() and not _ALIAS.search(word[0])
+        return word[0] if plain else f"~u{words.setdefault(word[0], len(words))}~"
+
+    return ModelText(name, _WORD.sub(alias, text), tuple(words))
+
+
+def _decode(raw: bytes) -> str:
+    if raw[:2] in (b"\xff\xfe", b"\xfe\xff"):
+        return raw.decode("utf-16", errors="replace")
+    for encoding in ("utf-8-sig", "cp1252"):
+        try:
+            return raw.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    return raw.decode("latin-1")

@@ -1,0 +1,288 @@
+"""A model as arrays, read by EPANET itself. Nodes and links keep EPANET's order: junctions come first."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schemas.errors import SettingsError, suggestion
+from twin.hydraulics.inp import ModelText, read_model_text
+from twin.hydraulics.leakage import Leak, favad_leaks
+from twin.hydraulics.toolkit import EN, Bools, Floats, Ints, Project
+
+NODE_KINDS = np.array(["junction", "reservoir", "tank"])
+LINK_KINDS = np.array(["cv", "pipe", "pump", "prv", "psv", "pbv", "fcv", "tcv", "gpv", "pcv"])
+
+
+@dataclass(frozen=True)
+class Tank:
+    initial_level_m: float
+    min_level_m: float
+    max_level_m: float
+    levels_m: Floats  # with volumes_m3, its shape
+    volumes_m3: Floats
+
+
+@dataclass(frozen=True)
+class Pump:
+    flows_m3_per_h: Floats  # with heads_m, its curve; empty at constant power
+    heads_m: Floats
+    power_kw: float  # 0 where it has a curve
+
+
+@dataclass(frozen=True)
+class ModelDemand:
+    """The model's demands that share a pattern and a category."""
+
+    pattern: str  # "" for none
+    category: str
+    factors: Floats
+    nodes: Ints
+    base_m3_per_h: Floats  # with the demand multiplier
+
+
+class Control(NamedTuple):
+    """A simple control, as the toolkit takes it: `link` and `node` count from 1."""
+
+    kind: int
+    link: int
+    setting: float
+    node: int
+    level: float
+
+
+@dataclass(frozen=True)
+class Times:
+    duration_s: int
+    hydraulic_step_s: int
+    pattern_step_s: int
+    pattern_start_s: int
+    report_step_s: int
+    clock_start_s: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Network:
+    text: ModelText
+    node_ids: tuple[str, ...]
+    node_kinds: NDArray[np.str_]  # of NODE_KINDS
+    elevation_m: Floats  # a tank's floor; a reservoir's head
+    xy: Floats  # nodes by 2; NaN where the model has none
+    link_ids: tuple[str, ...]
+    link_kinds: NDArray[np.str_]  # of LINK_KINDS; "cv" is a pipe with a check valve
+    start_node: Ints
+    end_node: Ints
+    length_m: Floats  # 0 for pumps and valves
+    diameter_mm: Floats
+    roughness: Floats  # Hazen-Williams C, Darcy-Weisbach mm or Manning n
+    minor_loss: Floats
+    setting: Floats  # at the start: m, m3/h, a loss coefficient or a speed
+    closed: Bools  # at the start
+    operated: Bools  # by a control, a rule or a speed pattern
+    link_tags: Mapping[str, str]
+    vertices: Mapping[int, Floats]  # of the links that bend
+    headloss: Literal["H-W", "D-W", "C-M"]
+    tanks: Mapping[str, Tank]
+    pumps: Mapping[str, Pump]
+    demands: tuple[ModelDemand, ...]
+    leaks: tuple[Leak, ...]  # its emitters and [LEAKAGE]
+    pressure_driven: tuple[float, float, float] | None  # p_min, p_ref and exponent, if it asks for that analysis
+    controls: Mapping[int, Control]  # the enabled ones, by EPANET's index
+    rule_links: Mapping[int, frozenset[int]]  # what each enabled rule acts on
+    head_patterns: Mapping[int, int]  # EPANET's pattern index by reservoir
+    speed_patterns: Mapping[int, int]  # and by pump
+    times: Times
+
+    @property
+    def name(self) -> str:
+        return self.text.name
+
+    @cached_property
+    def node_index(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.node_ids)}
+
+    @cached_property
+    def link_index(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.link_ids)}
+
+    @cached_property
+    def is_junction(self) -> Bools:
+        return np.asarray(self.node_kinds == "junction")
+
+    @cached_property
+    def is_pipe(self) -> Bools:
+        return np.isin(self.link_kinds, ("pipe", "cv"))
+
+    def node(self, name: str) -> int:
+        """The index of a node. Raises SettingsError with the nearest id."""
+        if name not in self.node_index:
+            raise SettingsError(f"{self.name} has no node '{name}'. {suggestion(name, self.node_ids)}")
+        return self.node_index[name]
+
+    def link(self, name: str) -> int:
+        """The index of a link. Raises SettingsError with the nearest id."""
+        if name not in self.link_index:
+            raise SettingsError(f"{self.name} has no link '{name}'. {suggestion(name, self.link_ids)}")
+        return self.link_index[name]
+
+    def edited(self, edit: Callable[[Project], object]) -> "Network":
+        """A copy changed through the toolkit, such as with a new valve. Indices may move: see `Scenario.on`."""
+        with Project(self.text) as project:
+            edit(project)
+            return parse_network(project.saved())
+
+    def __repr__(self) -> str:
+        return f"<Network {self.name}: {len(self.node_ids)} nodes, {len(self.link_ids)} links>"
+
+
+def read_network(path: str | PathLike[str]) -> Network:
+    """Read an EPANET input file. Raises ModelError, which names the line."""
+    return parse_network(read_model_text(Path(path)))
+
+
+def parse_network(text: ModelText) -> Network:
+    with Project(text) as project:
+        project.open_hydraulics()
+        call = project.call
+        nodes = range(1, call("getcount", EN.EN_NODECOUNT) + 1)
+        links = range(1, call("getcount", EN.EN_LINKCOUNT) + 1)
+        node_ids = tuple(text.restore(call("getnodeid", node)) for node in nodes)
+        link_ids = tuple(text.restore(call("getlinkid", link)) for link in links)
+        node_kinds = NODE_KINDS[[call("getnodetype", node) for node in nodes]]
+        link_kinds = LINK_KINDS[[call("getlinktype", link) for link in links]]
+        ends = np.array([call("getlinknodes", link) for link in links], dtype=np.int64).reshape(-1, 2) - 1
+        length_m = np.where(np.isin(link_kinds, ("pipe", "cv")), project.link_values(EN.EN_LENGTH), 0.0)
+        pumps = np.flatnonzero(link_kinds == "pump").tolist()
+        reservoirs = np.flatnonzero(node_kinds == "reservoir").tolist()
+        speed_patterns = {k: p for k in pumps if (p := int(call("getlinkvalue", k + 1, EN.EN_LINKPATTERN)))}
+        controls, rule_links = _controls(project), _rule_links(project)
+        operated = np.zeros(len(links), dtype=bool)
+        operated[[control.link - 1 for control in controls.values()]] = True
+        operated[[*speed_patterns, *(link for acted in rule_links.values() for link in acted)]] = True
+        model, *pressure_driven = call("getdemandmodel")
+        timings = (EN.EN_DURATION, EN.EN_HYDSTEP, EN.EN_PATTERNSTEP, EN.EN_PATTERNSTART, EN.EN_REPORTSTEP)
+        return Network(
+            text=text,
+            node_ids=node_ids,
+            node_kinds=node_kinds,
+            elevation_m=project.node_values(EN.EN_ELEVATION),
+            xy=np.array([_coordinates(project, node) for node in nodes]),
+            link_ids=link_ids,
+            link_kinds=link_kinds,
+            start_node=ends[:, 0].copy(),
+            end_node=ends[:, 1].copy(),
+            length_m=length_m,
+            diameter_mm=project.link_values(EN.EN_DIAMETER),
+            roughness=project.link_values(EN.EN_ROUGHNESS),
+            minor_loss=project.link_values(EN.EN_MINORLOSS),
+            setting=project.link_values(EN.EN_INITSETTING),
+            closed=project.link_values(EN.EN_INITSTATUS) == 0,
+            operated=operated,
+            link_tags={
+                text.restore(row[1]): text.restore(row[2])
+                for row in text.rows("TAGS")
+                if len(row) > 2 and row[0].upper() == "LINK"
+            },
+            vertices=_vertices(project, links),
+            headloss=("H-W", "D-W", "C-M")[int(call("getoption", EN.EN_HEADLOSSFORM))],
+            tanks={node_ids[n]: _tank(project, n + 1) for n in np.flatnonzero(node_kinds == "tank").tolist()},
+            pumps={link_ids[k]: _pump(project, k + 1) for k in pumps},
+            demands=_demands(project, int(np.sum(node_kinds == "junction"))),
+            leaks=_leaks(project, ends, length_m, node_kinds == "junction"),
+            pressure_driven=tuple(pressure_driven) if model == EN.EN_PDA else None,
+            controls=controls,
+            rule_links=rule_links,
+            head_patterns={n: p for n in reservoirs if (p := int(call("getnodevalue", n + 1, EN.EN_PATTERN)))},
+            speed_patterns=speed_patterns,
+            times=Times(*(call("gettimeparam", code) for code in (*timings, EN.EN_STARTTIME))),
+        )
+
+
+def _coordinates(project: Project, node: int) -> tuple[float, float]:
+    code, x, y = project.attempt("getcoord", node)
+    return (np.nan, np.nan) if code else (x, y)
+
+
+def _vertices(project: Project, links: range) -> dict[int, Floats]:
+    if next(project.text.rows("VERTICES"), None) is None:
+        return {}
+    return {
+        link - 1: np.array([project.call("getvertex", link, vertex + 1) for vertex in range(count)])
+        for link in links
+        if (count := project.call("getvertexcount", link))
+    }
+
+
+def _tank(project: Project, node: int) -> Tank:
+    codes = (EN.EN_TANKLEVEL, EN.EN_MINLEVEL, EN.EN_MAXLEVEL, EN.EN_TANKDIAM, EN.EN_VOLCURVE)
+    initial, lowest, highest, diameter_m, curve = (project.call("getnodevalue", node, code) for code in codes)
+    if curve:
+        levels_m, volumes_m3 = map(np.array, project.call("getcurve", int(curve)))
+    else:
+        levels_m = np.array([0.0, max(highest, 1.0)])
+        volumes_m3 = levels_m * np.pi * diameter_m**2 / 4
+    return Tank(initial, lowest, highest, levels_m, volumes_m3)
+
+
+def _pump(project: Project, link: int) -> Pump:
+    curve = int(project.call("getlinkvalue", link, EN.EN_PUMP_HCURVE))
+    flows, heads = project.call("getcurve", curve) if curve else ([], [])
+    return Pump(np.array(flows), np.array(heads), project.call("getlinkvalue", link, EN.EN_PUMP_POWER))
+
+
+def _demands(project: Project, junctions: int) -> tuple[ModelDemand, ...]:
+    call = project.call
+    default, multiplier = int(call("getoption", EN.EN_DEMANDPATTERN)), call("getoption", EN.EN_DEMANDMULT)
+    grouped: dict[tuple[int, str], dict[int, float]] = {}
+    for node in range(1, junctions + 1):
+        for demand in range(1, call("getnumdemands", node) + 1):
+            if base := call("getbasedemand", node, demand):
+                key = (call("getdemandpattern", node, demand) or default, call("getdemandname", node, demand).strip())
+                bases = grouped.setdefault(key, {})
+                bases[node - 1] = bases.get(node - 1, 0.0) + base * multiplier
+    patterns = {0: ("", np.ones(1))}
+    for pattern in {pattern for pattern, _ in grouped} - {0}:
+        factors = [call("getpatternvalue", pattern, n + 1) for n in range(call("getpatternlen", pattern))]
+        patterns[pattern] = project.text.restore(call("getpatternid", pattern)), np.array(factors or [1.0])
+    return tuple(
+        ModelDemand(
+            patterns[pattern][0],
+            project.text.restore(category),
+            patterns[pattern][1],
+            np.array(list(bases), dtype=np.int64),
+            np.array(list(bases.values())),
+        )
+        for (pattern, category), bases in grouped.items()
+    )
+
+
+def _leaks(project: Project, ends: Ints, length_m: Floats, is_junction: Bools) -> tuple[Leak, ...]:
+    """A pipe's [LEAKAGE], given per 100 m, is shared by the junctions at its ends."""
+    at_junction = is_junction[ends]
+    hundreds = at_junction * (length_m / 100 / np.maximum(at_junction.sum(axis=1), 1))[:, None]
+    area_mm2, expansion_mm2_per_m = (
+        np.bincount(ends.ravel(), (hundreds * project.link_values(code)[:, None]).ravel(), len(is_junction))
+        for code in (EN.EN_LEAK_AREA, EN.EN_LEAK_EXPAN)
+    )
+    emitters = Leak(project.node_values(EN.EN_EMITTER), project.call("getoption", EN.EN_EMITEXPON))
+    return tuple(leak for leak in (emitters, *favad_leaks(area_mm2, expansion_mm2_per_m)) if leak.coefficient.any())
+
+
+def _controls(project: Project) -> dict[int, Control]:
+    indices = range(1, project.call("getcount", EN.EN_CONTROLCOUNT) + 1)
+    return {n: Control(*project.call("getcontrol", n)) for n in indices if project.call("getcontrolenabled", n)}
+
+
+def _rule_links(project: Project) -> dict[int, frozenset[int]]:
+    acted = {}
+    for rule in range(1, project.call("getcount", EN.EN_RULECOUNT) + 1):
+        if project.call("getruleenabled", rule):
+            _, thens, elses, _ = project.call("getrule", rule)
+            actions = [("getthenaction", n) for n in range(thens)] + [("getelseaction", n) for n in range(elses)]
+            acted[rule] = frozenset(project.call(getter, rule, n + 1)[0] - 1 for getter, n in actions)
+    return acted

@@ -1,0 +1,242 @@
+"""Puts a scenario's boundaries, settings and calibration into an open project, undoing those of the last one."""
+
+from collections.abc import Mapping
+from math import isnan
+
+import numpy as np
+
+from schemas.errors import SettingsError
+from twin.hydraulics.network import Control, Network
+from twin.hydraulics.patterns import DAY_S
+from twin.hydraulics.scenario import CLOSED, OPEN, Scenario
+from twin.hydraulics.toolkit import EN, Floats, Ints, Project
+
+NEVER_S = 10**9
+# Open valves with next to no loss make EPANET's matrix singular at low flow. 0.1 costs 5 mm at 1 m/s.
+VALVE_LOSS_FLOOR = 0.1
+# EPANET will not close a pipe that has a check valve. This loss coefficient lets through as little as a closed link.
+SHUT_LOSS = 1e14
+
+
+def shifted_controls(scenario: Scenario) -> tuple[dict[int, Control], dict[int, float]]:
+    """The model's controls on the scenario's clock, and the settings that its timed ones have left links in.
+
+    The model's run is taken to repeat, after its duration rounded up to whole days.
+    """
+    network = scenario.network
+    if scenario.model_start_s is None:
+        return dict(network.controls), {}
+    cycle_s = max(-(-network.times.duration_s // DAY_S), 1) * DAY_S
+    start_s = scenario.model_start_s % cycle_s
+    controls, fired = {}, []
+    for index, control in network.controls.items():
+        if control.kind == EN.EN_TIMER:
+            if control.level >= cycle_s:
+                continue
+            if control.level <= start_s:
+                fired.append((start_s - control.level, -index, control))
+            control = control._replace(level=(control.level - start_s) % cycle_s)
+        elif control.kind == EN.EN_TIMEOFDAY:
+            fired.append(((start_s + network.times.clock_start_s - control.level) % DAY_S, -index, control))
+        controls[index] = control
+    return controls, {control.link - 1: _control_setting(control) for *_, control in sorted(fired, reverse=True)}
+
+
+def _control_setting(control: Control) -> float:
+    return {EN.EN_SET_OPEN: OPEN, EN.EN_SET_CLOSED: CLOSED}.get(control.setting, control.setting)
+
+
+def start_level_m(scenario: Scenario, name: str) -> float:
+    tank = scenario.network.tanks[name]
+    return min(max(scenario.tank_levels_m.get(name, tank.initial_level_m), tank.min_level_m), tank.max_level_m)
+
+
+class Operator:
+    """Links and nodes are indices into the network's arrays."""
+
+    def __init__(self, project: Project, network: Network) -> None:
+        self._project, self._network = project, network
+        self._roughness, self._minor_loss = network.roughness, network.minor_loss
+        self._reservoirs: list[int] = np.flatnonzero(network.node_kinds == "reservoir").tolist()
+        self._tanks = {network.node_index[name]: tank for name, tank in network.tanks.items()}
+        self._controls = dict(network.controls)
+        self._throttling = (network.link_kinds == "tcv") & (project.link_values(EN.EN_INITSTATUS) == 2)
+        self._throttle_settings = network.setting
+        self._held: dict[int, float] = {}  # the setting to give back to each link that is held
+        self._applied: dict[int, float] = {}
+        self.floored = False
+
+    def start(self, scenario: Scenario) -> Ints:
+        """Begin a run. Returns the times at which anything that we schedule changes."""
+        network, call = self._network, self._project.call
+        self._scenario, self.floored = scenario, False
+        self.hold({})
+        self._set_pipes()
+        controls, left = shifted_controls(scenario)
+        for index in network.controls:
+            if controls.get(index) != self._controls.get(index):
+                self._set_control(index, controls.get(index))
+        self._controls = controls
+        for node in self._reservoirs:
+            self._set_head(node, np.nan)
+        for name in scenario.tank_levels_m:
+            if name not in network.tanks:
+                raise SettingsError(f"{network.name} has no tank '{name}' to give a level to.")
+        self.set_levels({network.node_index[name]: start_level_m(scenario, name) for name in network.tanks})
+        times_s = self._set_clock()
+        call("initH", EN.EN_INITFLOW)
+        for link, setting in left.items():
+            self._set_link(link, setting)
+        self._times_s = times_s
+        self._settings = {network.link(name): values.at(times_s) for name, values in scenario.settings.items()}
+        self._flows = {network.link(name): values.at(times_s) for name, values in scenario.flows_m3_per_h.items()}
+        self._heads = {network.node(name): values.at(times_s) for name, values in scenario.heads_m.items()}
+        return times_s
+
+    def scheduled(self, time_s: int) -> tuple[dict[int, float], dict[int, float]]:
+        """Set the heads for a step, and return its settings and forced flows."""
+        row = int(self._times_s.searchsorted(time_s, side="right")) - 1
+        for node, heads_m in self._heads.items():
+            if node not in self._tanks:
+                self._set_head(node, heads_m[row])
+            elif not isnan(heads_m[row]) and time_s in self._scenario.heads_m[self._network.node_ids[node]].times_s:
+                self.set_levels({node: heads_m[row] - self._network.elevation_m[node]})
+        settings = {link: values[row] for link, values in self._settings.items() if not isnan(values[row])}
+        flows = {k: values[row] for k, values in self._flows.items() if not isnan(values[row]) and k not in settings}
+        return settings, flows
+
+    def hold(self, settings: Mapping[int, float]) -> None:
+        """Keep these links at these settings, and hand all others back to the model's controls."""
+        changed = self._held.keys() ^ settings.keys()
+        for link in changed:
+            if link in settings:
+                self._held[link] = self._state(link)
+            else:
+                self._set_link(link, self._held.pop(link))
+                del self._applied[link]
+        for link in changed:
+            if self._network.operated[link]:
+                self._switch_controls(link, on=link not in settings)
+        for link, setting in settings.items():
+            # A rule that also acts on other links stays on, and may have moved this one.
+            if self._applied.get(link) != setting or self._network.rule_links:
+                self._set_link(link, setting)
+                self._applied[link] = setting
+
+    def free_setting(self, link: int) -> float:
+        """The setting at which a held link lets water through as the model has it."""
+        return OPEN if self._held[link] == CLOSED else self._held[link]
+
+    def controls(self) -> list[Control]:
+        return list(self._controls.values())
+
+    def set_levels(self, levels_m: Mapping[int, float]) -> None:
+        for node, level_m in levels_m.items():
+            tank = self._tanks[node]
+            level_m = min(max(level_m, tank.min_level_m), tank.max_level_m)
+            # A level at a limit can fall outside it by rounding, on its way into feet.
+            for nudge_m in (0.0, 1e-9, -1e-9):
+                if not self._project.attempt("setnodevalue", node + 1, EN.EN_TANKLEVEL, level_m + nudge_m)[0]:
+                    break
+
+    def floor_valve_losses(self) -> bool:
+        """Give open valves a small loss for the rest of the run. False if that changes nothing."""
+        if self.floored:
+            return False
+        network = self._network
+        before = self._minor_loss
+        valves = ~network.is_pipe & (network.link_kinds != "pump")
+        self._minor_loss = self._set_each(
+            EN.EN_MINORLOSS, before, np.where(valves, np.maximum(before, VALVE_LOSS_FLOOR), before)
+        )
+        slack = [
+            link
+            for link in np.flatnonzero(network.link_kinds == "tcv").tolist()
+            if 0 <= self._state(link) < VALVE_LOSS_FLOOR
+        ]
+        for link in slack:
+            self._set_link(link, VALVE_LOSS_FLOOR)
+        self.floored = bool(slack) or bool((self._minor_loss != before).any())
+        return self.floored
+
+    def _set_clock(self) -> Ints:
+        scenario, network, call = self._scenario, self._network, self._project.call
+        times, offset_s = network.times, scenario.model_start_s or 0
+        end_s = scenario.duration_s
+        schedules = (*scenario.settings.values(), *scenario.heads_m.values(), *scenario.flows_m3_per_h.values())
+        changes = [np.arange(0, end_s, scenario.period_s), np.array([0, end_s]), *(s.times_s for s in schedules)]
+        if scenario.through_end:
+            changes.append(np.arange(0, end_s, times.report_step_s))
+        # Demand patterns are ours, so EPANET need step through patterns only for heads and speeds.
+        patterned = bool(network.head_patterns or network.speed_patterns)
+        pattern_start_s = times.pattern_start_s + offset_s
+        if patterned:
+            changes.append(np.arange(-pattern_start_s % times.pattern_step_s, end_s, times.pattern_step_s))
+        call("settimeparam", EN.EN_DURATION, end_s)
+        call("settimeparam", EN.EN_REPORTSTEP, NEVER_S)
+        call("settimeparam", EN.EN_PATTERNSTEP, times.pattern_step_s if patterned else NEVER_S)
+        call("settimeparam", EN.EN_PATTERNSTART, pattern_start_s if patterned else 0)
+        call("settimeparam", EN.EN_STARTTIME, (times.clock_start_s + offset_s) % DAY_S)
+        return np.unique(np.clip(np.concatenate(changes), 0, end_s)).astype(np.int64)
+
+    def _set_pipes(self) -> None:
+        network, factor, extra = self._network, self._scenario.roughness_factor, self._scenario.extra_minor_loss
+        roughness = network.roughness if factor is None else network.roughness * factor
+        minor_loss = network.minor_loss if extra is None else network.minor_loss + extra
+        self._roughness = self._set_each(EN.EN_ROUGHNESS, self._roughness, roughness)
+        self._minor_loss = self._set_each(EN.EN_MINORLOSS, self._minor_loss, minor_loss)
+        # A throttle valve's setting is its loss coefficient, and takes the place of its minor loss.
+        settings = network.setting if extra is None else network.setting + extra * self._throttling
+        self._throttle_settings = self._set_each(EN.EN_INITSETTING, self._throttle_settings, settings)
+
+    def _set_each(self, code: int, old: Floats, new: Floats) -> Floats:
+        for link in np.flatnonzero(old != new).tolist():
+            self._project.call("setlinkvalue", link + 1, code, new[link])
+        return new
+
+    def _set_head(self, node: int, head_m: float) -> None:
+        call, network = self._project.call, self._network
+        own = isnan(head_m)
+        call("setnodevalue", node + 1, EN.EN_PATTERN, network.head_patterns.get(node, 0) if own else 0)
+        call("setnodevalue", node + 1, EN.EN_TANKLEVEL, network.elevation_m[node] if own else head_m)
+
+    def _state(self, link: int) -> float:
+        """The setting that would put a link back as it is now."""
+        kind = self._network.link_kinds[link]
+        # Unlike the status, the state tells a link that was shut from one that a full tank or a high head holds shut.
+        shut = self._project.call("getlinkvalue", link + 1, EN.EN_PUMP_STATE) == EN.EN_PUMP_CLOSED
+        if kind in ("pipe", "cv", "gpv"):
+            return CLOSED if shut and kind != "cv" else OPEN
+        setting: float = self._project.call("getlinkvalue", link + 1, EN.EN_SETTING)
+        if kind == "pump":
+            return CLOSED if shut else setting
+        regulating = setting != 0 or self._project.call("getlinkvalue", link + 1, EN.EN_STATUS) == 2
+        return setting if regulating else CLOSED if shut else OPEN
+
+    def _set_link(self, link: int, setting: float) -> None:
+        network, kind = self._network, self._network.link_kinds[link]
+        if kind == "cv":
+            self._project.call(
+                "setlinkvalue", link + 1, EN.EN_MINORLOSS, SHUT_LOSS if setting <= 0 else self._minor_loss[link]
+            )
+        elif setting in (OPEN, CLOSED) or kind in ("pipe", "gpv"):
+            self._project.call("setlinkvalue", link + 1, EN.EN_STATUS, float(setting > 0))
+        elif setting < 0 and kind not in ("prv", "psv"):
+            raise SettingsError(f"The {kind} '{network.link_ids[link]}' cannot take the negative setting {setting:g}.")
+        else:
+            self._project.call("setlinkvalue", link + 1, EN.EN_SETTING, setting)
+
+    def _switch_controls(self, link: int, on: bool) -> None:
+        network, call = self._network, self._project.call
+        for index, control in self._controls.items():
+            if control.link == link + 1:
+                self._set_control(index, control if on else None)
+        for rule, links in network.rule_links.items():
+            if link in links:
+                call("setruleenabled", rule, int(not links <= self._held.keys()))
+        if link in network.speed_patterns:
+            call("setlinkvalue", link + 1, EN.EN_LINKPATTERN, network.speed_patterns[link] if on else 0)
+
+    def _set_control(self, index: int, control: Control | None) -> None:
+        # EPANET obeys a disabled control on a junction's pressure. One with no link it does not.
+        self._project.call("setcontrol", index, *(control or Control(0, 0, 0.0, 0, 0.0)))

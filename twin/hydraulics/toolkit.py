@@ -1,0 +1,171 @@
+"""An open EPANET project, in m3/h and metres. The only module that calls EPANET's binding."""
+
+import ctypes
+import tempfile
+from functools import cache
+from pathlib import Path
+from typing import Any, Self
+
+import epanet
+import numpy as np
+from epanet_plus import EpanetConstants as EN
+from numpy.typing import NDArray
+
+from twin.hydraulics.errors import ModelError
+from twin.hydraulics.inp import ModelText
+
+__all__ = ["EN", "Bools", "Floats", "Ints", "Project"]
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+KW_PER_HP = 0.7457
+UNBALANCED, UNSTABLE = 1, 2
+FIRST_ERROR_CODE = 100  # lower codes are warnings
+
+
+@cache
+def _array_functions() -> ctypes.CDLL | None:
+    """EPANET's own array functions, where the binding's library exports them.
+
+    The binding's numpy getters never free their result, its list forms are several times slower, and its
+    `getstatistic` cannot be called.
+    """
+    try:
+        library = ctypes.CDLL(epanet.__file__)
+        for getter in (library.EN_getnodevalues, library.EN_getlinkvalues, library.EN_getstatistic):
+            getter.argtypes = [ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p]
+        library.EN_setnodevalues.argtypes = [ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p]
+    except (OSError, AttributeError):
+        return None
+    return library
+
+
+class Project:
+    """A model opened in a private folder. EPANET counts nodes and links from 1; arrays count from 0."""
+
+    def __init__(self, text: ModelText) -> None:
+        self.text = text
+        self._folder = tempfile.TemporaryDirectory(prefix="dmatwin-", ignore_cleanup_errors=True)
+        self._report = Path(self._folder.name, "model.rpt")
+        self._library = _array_functions()
+        self._handle: int | None = epanet.EN_createproject()[1]
+        self._solving = False
+        model = Path(self._folder.name, "model.inp")
+        model.write_text(text.ascii + "\n", encoding="ascii")
+        self._must("open", str(model), str(self._report), "")
+        self._use_metric_units()
+        self.call("setstatusreport", 0)
+        self.call("setreport", "MESSAGES NO")
+        self._size_buffers()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._release()
+        self._folder.cleanup()
+
+    def call(self, function: str, *arguments: object) -> Any:
+        """The results of the toolkit's `EN_<function>`: nothing, one value or a tuple. Raises ModelError."""
+        code, *results = self.attempt(function, *arguments)
+        if code >= FIRST_ERROR_CODE:
+            message = epanet.EN_geterror(code)[-1]
+            raise ModelError(f"{self.text.name}: EPANET refused {function}{arguments}: {message}.")
+        return results[0] if len(results) == 1 else tuple(results)
+
+    def attempt(self, function: str, *arguments: object) -> tuple[Any, ...]:
+        """EPANET's code, then the results."""
+        if self._handle is None:
+            raise ModelError(f"{self.text.name} has been closed. Solve it inside its `with` block.")
+        result = getattr(epanet, "EN_" + function)(self._handle, *arguments)
+        return result if isinstance(result, tuple) else (result,)
+
+    def open_hydraulics(self) -> None:
+        """Has EPANET check the network. No element can be added after this."""
+        self._must("openH")
+        self._solving = True
+        self._size_buffers()
+
+    def balances(self, trials: int) -> bool:
+        """Solve the current step. False if EPANET failed, or used up its trials."""
+        code = self.attempt("runH")[0]
+        if not code:
+            return True
+        if code in (UNBALANCED, UNSTABLE) or code >= FIRST_ERROR_CODE:
+            return False
+        # Any other warning hides one of instability.
+        iterations = ctypes.c_double()
+        if self._library is not None:
+            self._library.EN_getstatistic(self._handle, EN.EN_ITERATIONS, ctypes.byref(iterations))
+        return iterations.value <= trials
+
+    def node_values(self, code: int) -> Floats:
+        if self._library is None:
+            return np.array(self.call("getnodevalues", code))
+        self._library.EN_getnodevalues(self._open_handle(), code, self._node_address)
+        return self._node_buffer.copy()
+
+    def link_values(self, code: int) -> Floats:
+        if self._library is None:
+            return np.array(self.call("getlinkvalues", code))
+        self._library.EN_getlinkvalues(self._open_handle(), code, self._link_address)
+        return self._link_buffer.copy()
+
+    def set_node_values(self, code: int, values: Floats) -> None:
+        self._node_buffer[:] = values
+        if self._library is None or self._library.EN_setnodevalues(
+            self._open_handle(), code, self._node_address, ctypes.byref(ctypes.c_int())
+        ):
+            self.call("setnodevalues", code, self._node_buffer.tolist())
+
+    def saved(self) -> ModelText:
+        """The model as it now stands, as EPANET writes it."""
+        path = Path(self._folder.name, "saved.inp")
+        self.call("saveinpfile", str(path))
+        return ModelText(self.text.name, path.read_text(encoding="ascii", errors="ignore"), self.text.words)
+
+    def _open_handle(self) -> int:
+        if self._handle is None:
+            raise ModelError(f"{self.text.name} has been closed. Solve it inside its `with` block.")
+        return self._handle
+
+    def _size_buffers(self) -> None:
+        self._node_buffer = np.zeros(self.call("getcount", EN.EN_NODECOUNT))
+        self._link_buffer = np.zeros(self.call("getcount", EN.EN_LINKCOUNT))
+        self._node_address, self._link_address = self._node_buffer.ctypes.data, self._link_buffer.ctypes.data
+
+    def _use_metric_units(self) -> None:
+        kw_per_unit = KW_PER_HP if self.call("getflowunits") < EN.EN_LPS else 1.0
+        self.call("setflowunits", EN.EN_CMH)
+        self.call("setoption", EN.EN_PRESS_UNITS, EN.EN_METERS)
+        # EPANET leaves a constant-power pump's rating unconverted, so it is set again from the text.
+        for row in self.text.rows("PUMPS"):
+            keywords = [field.upper()[:4] for field in row[3:-1]]
+            if "POWE" in keywords and "HEAD" not in keywords:
+                code, link = self.attempt("getlinkindex", row[0])
+                if not code:
+                    power_kw = float(row[4 + keywords.index("POWE")]) * kw_per_unit
+                    self.call("setlinkvalue", link, EN.EN_PUMP_POWER, power_kw)
+
+    def _must(self, function: str, *arguments: object) -> None:
+        code = self.attempt(function, *arguments)[0]
+        if code < FIRST_ERROR_CODE:
+            return
+        self._release()  # flushes the report
+        report = self._report.read_text(encoding="ascii", errors="replace") if self._report.exists() else ""
+        self._folder.cleanup()
+        reasons = self.text.explain(report) or f"{self.text.name}: {epanet.EN_geterror(code)[-1]}"
+        raise ModelError(f"{reasons}\nCorrect the model, and check that it runs in EPANET.")
+
+    def _release(self) -> None:
+        if self._handle is not None:
+            if self._solving:
+                epanet.EN_closeH(self._handle)
+            epanet.EN_close(self._handle)
+            epanet.EN_deleteproject(self._handle)
+            self._handle = None
