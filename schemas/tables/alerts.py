@@ -1,1 +1,59 @@
-"""Tables of alerts."""
+"""Tables of alerts, of the nightly watch behind them, and of what was done about them."""
+
+from schemas.tables.base import DAY, DISTRICT, Column, Table, number, text
+
+KINDS = ("burst", "rising_leakage", "customer_leak", "sensor_fault", "low_pressure", "model_drift")
+LEAK_KINDS = ("burst", "rising_leakage")
+EXPLANATIONS = ("metered_use", "pressure", "boundary_valve", "daytime_use", "sensor_fault")
+ACTIONS = ("acknowledged", "noted", "withdrawn")
+
+_ALERT_ID = Column("alert_id", "VARCHAR", "Stays the same when days are restated.", required=True)
+
+ALERTS = Table(
+    "alerts",
+    "alert",
+    (
+        _ALERT_ID,
+        text("district", "Null for a sensor or meter that lies in none."),
+        Column("kind", "VARCHAR", "What was found.", required=True, allowed=KINDS),
+        text("subject", "The meter of a `customer_leak`, the sensor of a `sensor_fault`, else the district."),
+        Column("started_on", "DATE", "The day on which it most likely began.", required=True),
+        Column("raised_on", "DATE", "The day whose data raised it.", required=True),
+        Column("cleared_on", "DATE", "The day whose data showed that it was over. Null while it lasts."),
+        number("excess_m3_per_h", "The flow of a leak; for `rising_leakage`, what it has grown to."),
+        number("excess_limit95_m3_per_h", "Half the width of the 95% interval of that flow."),
+        number("growth_m3_per_h_per_day", "The rate of `rising_leakage`."),
+        number("cost_per_day", "Of a leak, at production cost; of a `customer_leak`, at tariff. Null with no price."),
+        number("lost_m3", "What a leak has lost so far, or the demand that `low_pressure` left unserved."),
+        Column("state", "VARCHAR", "Its place in the life cycle.", allowed=("open", "acknowledged", "cleared")),
+        text("evidence", "Why it was raised, in a sentence."),
+        Column("acknowledged_at", "TIMESTAMPTZ", "When it was acknowledged."),
+        text("notes", "Users' notes, one a line."),
+    ),
+)
+LEAK_WATCH = Table(
+    "leak_watch",
+    "district and night",
+    (
+        DISTRICT,
+        DAY,
+        number("night_level_m3_per_h", "Night supply less metered use. With no meter reads, night use is in it."),
+        number("expected_m3_per_h", "What that level would be with no new leak, at the night's pressure."),
+        number("expected_limit95_m3_per_h", "Half the width of the band that holds 95% of ordinary nights."),
+        number("detectable_m3_per_h", "The smallest burst that would be raised within three nights, 9 times in 10."),
+        Column("explanation", "VARCHAR", "Why night flow moved, where that was no leak.", allowed=EXPLANATIONS),
+        text("explained_by", "The meter, the neighbouring district or the sensor."),
+        number("explained_m3_per_h", "The change in night flow that it explains."),
+    ),
+    split_by="day",
+)
+ALERT_LOG = Table(
+    "alert_log",
+    "acknowledgement, note or withdrawal of an alert",
+    (
+        _ALERT_ID,
+        Column("time", "TIMESTAMPTZ", "When it was recorded.", required=True),
+        Column("action", "VARCHAR", "An alert is `withdrawn` when restated data no longer raise it.", allowed=ACTIONS),
+        text("note", "The user's words, or why it was withdrawn."),
+    ),
+)
