@@ -1,7 +1,8 @@
 """Calendar days in a site's zone, and their hours as seconds since the epoch."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date, datetime, time, timedelta
+from itertools import pairwise
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 HOUR_S = 3600
 DAY_S = 86400
+_LONGEST_SILENCE_DAYS = 92  # a longer one separates two records, as after a logger's clock was reset
 
 
 def shift(day: date, days: int) -> date:
@@ -24,6 +26,11 @@ def day_start_s(day: date, timezone: str) -> int:
     return int(datetime.combine(day, time(), ZoneInfo(timezone)).timestamp())
 
 
+def day_edges_s(first: date, last: date, timezone: str) -> NDArray[np.int64]:
+    """The start of each day from `first` to `last`, and the end of the last."""
+    return np.array([day_start_s(day, timezone) for day in day_range(first, shift(last, 1))], dtype=np.int64)
+
+
 def day_of(time_s: float, timezone: str) -> date:
     return datetime.fromtimestamp(time_s, ZoneInfo(timezone)).date()
 
@@ -37,6 +44,12 @@ def clock_hours(times_s: NDArray[np.int64], timezone: str) -> NDArray[np.int64]:
     """The hour, 0 to 23, that a local clock shows at each time."""
     zone = ZoneInfo(timezone)
     return np.array([datetime.fromtimestamp(time_s, zone).hour for time_s in times_s.tolist()], dtype=np.int64)
+
+
+def site_days(sample_days: Sequence[date]) -> list[date]:
+    """The days that get results: those with samples, in order, and the silent ones between them."""
+    between = (day_range(a, b) for a, b in pairwise(sample_days) if 1 < (b - a).days <= _LONGEST_SILENCE_DAYS)
+    return sorted(set(sample_days).union(*between))
 
 
 def batches(days: Iterable[date], most_rows: int, rows: Mapping[date, int]) -> list[list[date]]:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import hashlib
 import json
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -49,6 +50,12 @@ class Part(TypedDict):
 def literal(value: object) -> str:
     """`value` as a SQL string constant."""
     return "'" + str(value).replace("'", "''") + "'"
+
+
+def parquet_scan(paths: Sequence[Path], *, filename: bool = False) -> str:
+    # DuckDB takes every path as a glob.
+    files = ", ".join(literal(re.sub(r"([\[*?])", r"[\1]", str(path))) for path in paths)
+    return f"read_parquet([{files}], hive_partitioning = false, filename = {filename})"
 
 
 def empty(name: str) -> str:
@@ -119,10 +126,7 @@ class Lake:
     def _scan(self, table: Table, parts: Sequence[Part]) -> str:
         if not parts:
             return empty(table.name)
-        # DuckDB takes every path as a glob.
-        folder = "".join(f"[{char}]" if char in "[*?" else char for char in str(self.folder / table.name))
-        files = ", ".join(literal(f"{folder}{os.sep}{part['file']}") for part in parts)
-        return f"read_parquet([{files}], hive_partitioning = false)"
+        return parquet_scan([self.folder / table.name / part["file"] for part in parts])
 
     def _between(self, table: Table, first: date | None, last: date | None) -> str:
         def bound(day: date) -> str:
@@ -171,6 +175,9 @@ class LakeWriter(Lake):
                 self._rewrite_month(table, month, days_changed, {d: new[d] for d in days_changed & set(new)}, source)
         return {date.fromisoformat(day) for day in changed}
 
+    def clear(self, name: str) -> None:
+        self._parts[name] = []
+
     def commit(self) -> None:
         """Publish all changes at once. With none, no file is touched."""
         if self._serialised() == self._committed:
@@ -179,12 +186,12 @@ class LakeWriter(Lake):
         text = self._serialised()
         for folder in self.folder.iterdir():
             if folder.name in TABLES:
-                _flush(folder)
+                flush(folder)
         pending = self.folder / f"{MANIFEST}.tmp"
         pending.write_text(text, encoding="utf-8")
-        _flush(pending)
+        flush(pending)
         pending.replace(self.folder / MANIFEST)
-        _flush(self.folder)
+        flush(self.folder)
         self._committed = text
 
     def _rewrite_month(
@@ -219,7 +226,7 @@ class LakeWriter(Lake):
             f"COPY (FROM {source}) TO {literal(pending)} "
             "(FORMAT parquet, COMPRESSION zstd, COMPRESSION_LEVEL 1, PARQUET_VERSION v2, USE_TMP_FILE false)"
         )
-        _flush(pending)
+        flush(pending)
         pending.replace(path)
         return Part(file=path.name, days=days)
 
@@ -364,7 +371,7 @@ def _readers_lock(folder: Path, *, exclusive: bool) -> Iterator[bool]:
             yield True
 
 
-def _flush(path: Path) -> None:
+def flush(path: Path) -> None:
     if sys.platform == "win32" and path.is_dir():
         return
     descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)

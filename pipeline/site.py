@@ -62,7 +62,9 @@ def open_site(folder: str | PathLike[str]) -> Site:
         named = site.path(relative)
         if not named.is_file():
             nearby = [file.name for file in named.parent.glob("*") if file.is_file()]
-            raise SettingsError(f"{path}: {key}: the file '{relative}' does not exist. {suggestion(named.name, nearby)}")
+            raise SettingsError(
+                f"{path}: {key}: the file '{relative}' does not exist. {suggestion(named.name, nearby)}"
+            )
     return site
 
 

@@ -87,6 +87,16 @@ class District(DistrictHydraulics):
     """Night use from a survey, for days without hourly meter reads."""
     reconciliation: Literal["least_squares", "uk"] = "least_squares"
     """How the gap between top-down and night-flow losses is shared out."""
+    gap_flag_pct: float = Field(5.0, gt=0)
+    """A gap above this share of system input is flagged."""
+    condition: Literal["good", "average", "poor"] = "average"
+    """The state of its pipes, which sets background leakage."""
+    ili_band_a_limit: float = Field(2.0, gt=0)
+    """The ILI at which band A ends; 4 is usual outside high-income countries. Each further band doubles it."""
+    ili_least_size: float = Field(3000.0, ge=0)
+    """ILI is valid where connections plus 20 per km of mains exceed this."""
+    ili_least_pressure_m: float = Field(25.0, ge=0)
+    """ILI is valid above this pressure."""
     production_cost_per_m3: float | None = Field(None, ge=0)
     """Values real losses."""
     tariff_per_m3: float | None = Field(None, ge=0)

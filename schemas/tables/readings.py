@@ -13,7 +13,14 @@ INTERPOLATED_SHARE = number("interpolated_share", "The share that was interpolat
 FILES = Table(
     "files",
     "ingested file",
-    (FILE_ID, FILE, text("kind", "`scada` or `amr`."), count("rows", "Rows taken."), count("rank", "The higher wins."), text("refusal", "Why it could not be read.")),
+    (
+        FILE_ID,
+        FILE,
+        text("kind", "`scada` or `amr`."),
+        count("rows", "Rows taken."),
+        count("rank", "The higher wins."),
+        text("refusal", "Why it could not be read."),
+    ),
     public=False,
 )
 
@@ -104,7 +111,12 @@ METER_DAYS = Table(
 PEER_HOURS = Table(
     "peer_hours",
     "category and hour",
-    (CATEGORY, TIME, count("volume_ml", "Their use, each capped."), count("meters", "Meters that were read in the hour.")),
+    (
+        CATEGORY,
+        TIME,
+        count("volume_ml", "Their use, each capped."),
+        count("meters", "Meters that were read in the hour."),
+    ),
     split_by="time",
     public=False,
 )

@@ -137,15 +137,49 @@ NODE_USE = Table(
     split_by="day",
     public=False,
 )
+KNOWN_VOLUMES = Table(
+    "known_volumes",
+    "district, day and term that the file of known volumes adds to",
+    (
+        DISTRICT,
+        DAY,
+        text("term", "The column of `balance`, without `_m3`."),
+        number("volume_m3", "The day's share."),
+        number("limit95_m3", "Half the width of its 95% interval."),
+    ),
+    split_by="day",
+    public=False,
+)
+TRANSFERS = Table(
+    "transfers",
+    "district, day and meter that it shares with another district",
+    (DISTRICT, DAY, SENSOR, number("volume_m3", "Through the meter.")),
+    split_by="day",
+    public=False,
+)
+_GROUP = text("group_name", "Districts that are solved together.")
+GROUP_INPUTS = Table(
+    "group_inputs",
+    "group of districts and day",
+    (
+        _GROUP,
+        DAY,
+        text("digest", "Of the data that its results are computed from."),
+        number("unplaced_m3", "The site's use at meters in no district."),
+        number("placed_m3", "The site's other use, where there is any such."),
+    ),
+    split_by="day",
+    public=False,
+)
 PUBLISHED = Table(
     "published",
     "group of districts and day",
     (
-        text("group_name", "Districts that are solved together."),
+        _GROUP,
         DAY,
-        text("fingerprint", "Of all that the results were computed from."),
-        text("tank_levels", "Where the twin left each tank, as JSON."),
-        text("failure", "Why part of the results is missing."),
+        text("inputs", "A fingerprint of data, settings, model, calibration and version."),
+        text("start_levels", "The tank levels taken from the day before, as JSON. Null where sensors gave all."),
+        text("end_levels", "Where the twin left each tank, as JSON."),
     ),
     split_by="day",
     public=False,

@@ -1,0 +1,1 @@
+"""Fits the twin to the loggers, and keeps the result."""

@@ -1,0 +1,30 @@
+"""`dmatwin demo`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pipeline.cli.site import run
+from pipeline.console import log
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(demo)
+
+
+def demo(
+    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="A new or empty folder.")] = Path("demo"),
+) -> None:
+    """Write a synthetic site with known truth, run it, and show the result."""
+    from pipeline.site import SETTINGS_FILE
+    from pipeline.summary import print_against_truth
+    from pipeline.synthetic.site import write_site
+
+    if (folder / SETTINGS_FILE).is_file() and (folder / "truth" / "balance.csv").is_file():
+        log.info("%s already holds a site with known truth. Running it.", folder)
+    else:
+        log.info("Writing a synthetic site to %s.", folder)
+        write_site(folder)
+    run(folder)
+    print_against_truth(folder)

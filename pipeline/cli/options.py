@@ -1,0 +1,24 @@
+"""Arguments and options that several commands take."""
+
+from datetime import date
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+SiteFolder = Annotated[Path, typer.Argument(metavar="SITE", help="The folder that holds dmatwin.toml.")]
+
+
+def day_option(flag: str, description: str) -> Any:
+    """For a parameter of type `date`."""
+    return typer.Option(flag, parser=_day, metavar="DAY", help=description)
+
+
+def _day(text: str) -> date:
+    try:
+        day = date.fromisoformat(text)
+    except ValueError:
+        day = None
+    if day is None or not 1900 <= day.year < 2200:
+        raise typer.BadParameter(f"'{text}' is not a day. Write it as 2025-03-30.")
+    return day

@@ -1,0 +1,75 @@
+"""`dmatwin init`, `check`, `ingest` and `run`."""
+
+import os
+from collections.abc import Sequence
+from datetime import date
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pipeline.cli.options import SiteFolder, day_option
+from pipeline.console import log
+
+_FAILURES_SHOWN = 20
+
+
+def register(app: typer.Typer) -> None:
+    for command in (init, check, ingest, run):
+        app.command()(command)
+
+
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="DIR")],
+    network: Annotated[Path | None, typer.Option(metavar="FILE", help="An EPANET model to copy into the site.")] = None,
+) -> None:
+    """Start a site, with a commented dmatwin.toml."""
+    from pipeline.new_site import start_site
+
+    print(f"Wrote {start_site(folder, network)}")
+    print(f"Edit it, put your exports in {folder / 'inbox'}, then run `dmatwin check {folder}`.")
+
+
+def check(site: SiteFolder) -> None:
+    """Check the settings, models and register, and say how each file would be read. Writes nothing."""
+    from pipeline.check import check_site
+    from pipeline.site import open_site
+
+    finish(check_site(open_site(site)))
+
+
+def ingest(site: SiteFolder) -> None:
+    """Read and validate new files."""
+    from pipeline import stages
+    from pipeline.site import open_site
+
+    ingested = stages.ingest(open_site(site))
+    print(f"Ingested {ingested.rows:,} readings from {ingested.files:,} new file{'s' * (ingested.files != 1)}.")
+    finish(ingested.failures)
+
+
+def run(
+    site: SiteFolder,
+    first: Annotated[date | None, day_option("--from", "The first day to publish.")] = None,
+    last: Annotated[date | None, day_option("--to", "The last day to publish.")] = None,
+    workers: Annotated[
+        int | None, typer.Option(min=1, help="Processes that solve the twin; one a core by default.")
+    ] = None,
+) -> None:
+    """Ingest, then compute and publish each day that is new or whose inputs changed."""
+    from pipeline.run import run_site
+    from pipeline.site import open_site
+    from pipeline.summary import print_summary
+
+    result = run_site(site, first, last, workers=workers or min(os.cpu_count() or 1, 8))
+    print_summary(open_site(site), result, first, last)
+    finish(result.failures)
+
+
+def finish(failures: Sequence[str]) -> None:
+    for failure in failures[:_FAILURES_SHOWN]:
+        log.error("%s", failure)
+    if len(failures) > _FAILURES_SHOWN:
+        log.error("%d more failures are in the tables quarantine and twin_days.", len(failures) - _FAILURES_SHOWN)
+    if failures:
+        raise typer.Exit(1)

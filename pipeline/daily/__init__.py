@@ -1,0 +1,1 @@
+"""From validated series to published results: plan, solve, publish."""

@@ -1,0 +1,134 @@
+"""Reads what some groups' days are computed from, and hands it to the balance and to the twin."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from datetime import date
+from functools import partial
+
+import numpy as np
+
+from pipeline.daily.sensors import SensorHours, hourly_arrays, numbered
+from pipeline.day_inputs import DayInputs, DistrictDay, SensorDay
+from pipeline.days import HOUR_S, clock_hours, day_edges_s, hour_starts_s
+from pipeline.lake import Lake
+from pipeline.layout import Group, Layout
+from pipeline.site import Site
+from pipeline.site_cache import district_facts
+from pipeline.subjects import Floats, Ints, by_subject
+from twin.losses.daily import day_balance, supply_is_known
+from twin.losses.evidence import Evidence, MeterReads
+
+_UNLISTED_SHARE = 0.05  # counts of connections are seldom exact
+
+
+class DayReader:
+    """Holds the days from `first` to `last` of `groups` in memory."""
+
+    def __init__(
+        self, site: Site, lake: Lake, layout: Layout, groups: Sequence[Group], first: date, last: date
+    ) -> None:
+        self._settings, self._layout, self._first = site.settings, layout, first
+        self._facts = district_facts(lake)
+        self._has_amr = any(source.kind == "amr" for source in site.settings.source)
+        self._edges_s = day_edges_s(first, last, lake.timezone)
+        self._hours_s = hour_starts_s(first, last, lake.timezone)
+        self._clock = clock_hours(self._hours_s, lake.timezone)
+        names = [name for group in groups for name in group.districts]
+        tags = list(dict.fromkeys(tag for group in groups for tag in group.sensors))
+        self._place = {name: n for n, name in enumerate(names)}
+        self._sensors = SensorHours(lake, site.settings, tags, first, last)
+        columns = [field.name for field in fields(MeterReads)]
+        self._reads = hourly_arrays(lake, "district_hours", "district", names, columns, first, last)
+        self._samples = _driving_samples(lake, [tag for tag in tags if site.settings.sensor[tag].drives], first, last)
+        self._use = _node_use(lake, names, first, last)
+        self._known: dict[tuple[str, date], dict[str, tuple[float, float]]] = defaultdict(dict)
+        known = f"SELECT district, day, term, volume_m3, limit95_m3 FROM {lake.table('known_volumes', first, last)}"
+        for name, day, term, volume_m3, limit_m3 in lake.rows(f"{known} ORDER BY ALL"):
+            self._known[name, day][term] = volume_m3, limit_m3
+        unplaced = f"SELECT DISTINCT day, unplaced_m3, placed_m3 FROM {lake.table('group_inputs', first, last)}"
+        self._unplaced = {day: volumes_m3 for day, *volumes_m3 in lake.rows(f"{unplaced} WHERE placed_m3 > 0")}
+
+    def hour_starts_s(self, day: date) -> Ints:
+        return self._hours_s[self._hours(day)]
+
+    def evidence(self, name: str, day: date) -> Evidence:
+        hours, facts = self._hours(day), self._facts[name]
+        columns = {column: values[self._place[name], hours] for column, values in self._reads.items()}
+        # A day that the meters' record covers only in part would book the rest of its use as leakage.
+        reads = None if np.isnan(columns["metered_m3_per_h"]).any() else MeterReads(**columns)
+        unplaced_m3, placed_m3 = self._unplaced.get(day, (0.0, 1.0))
+        unlisted = (facts["connections"] or 0) - facts["meters"]
+        return Evidence(
+            self._settings.district[name],
+            self._clock[hours],
+            self._sensors.bulk(name, facts, hours),
+            reads,
+            self._known.get((name, day), {}),
+            self._layout.districts[name].model_use_m3_per_h(day, self._hours_s[hours], self._settings.timezone),
+            self._sensors.logger_pressure_m(name, hours),
+            households=facts["households"]
+            or (None if self._settings.district[name].population else facts["connections"]),
+            businesses=facts["businesses"],
+            unlisted_customers=unlisted if unlisted > _UNLISTED_SHARE * facts["meters"] else 0,
+            unplaced_m3=unplaced_m3 * np.sqrt(np.nansum(columns["metered_m3_per_h"]) / placed_m3),
+            reads_due=self._has_amr and reads is None and facts["meters"] > 0,
+        )
+
+    def twin_inputs(
+        self,
+        group: Group,
+        day: date,
+        tank_levels_m: Mapping[str, float],
+        evidence: Mapping[str, Evidence] | None = None,
+    ) -> DayInputs:
+        hours = self._hours(day)
+        sensors, districts = {}, {}
+        for tag in group.sensors:
+            at = self._sensors.place[tag], hours
+            if not np.isnan(self._sensors.value[at]).all():
+                time_s, value = self._samples.get(tag, (np.zeros(0, np.int64), np.zeros(0)))
+                own = slice(*np.searchsorted(time_s, self._edges_s[(day - self._first).days :][:2]))
+                start = float(self._sensors.start_value[at][0])
+                sensors[tag] = SensorDay(
+                    self._sensors.value[at], self._sensors.measured_share[at], start, time_s[own], value[own]
+                )
+        for name in group.districts:
+            known = evidence[name] if evidence else self.evidence(name, day)
+            if supply_is_known(known):
+                no_use = ([], np.zeros((0, len(known.clock_hours))))
+                nodes, use = self._use.get((name, day), no_use) if known.reads else no_use
+                districts[name] = DistrictDay(known.supplied_m3_per_h, partial(_real_losses_m3, known), nodes, use)
+        return DayInputs(day, self._hours_s[hours], sensors, districts, tank_levels_m)
+
+    def _hours(self, day: date) -> slice:
+        n = (day - self._first).days
+        return slice(*(self._edges_s[n : n + 2] - self._edges_s[0]) // HOUR_S)
+
+
+def _real_losses_m3(evidence: Evidence, zone_pressure_m: Floats | None) -> float:
+    return day_balance(evidence, zone_pressure_m).real_losses_m3
+
+
+def _driving_samples(lake: Lake, tags: list[str], first: date, last: date) -> dict[str, tuple[Ints, Floats]]:
+    samples = {}
+    sql = f"""SELECT sensor, epoch_us(time) // 1000000 AS time_s, coalesce(value, 'NaN') AS value
+        FROM {lake.table("scada", first, last)} SEMI JOIN {numbered(tags, "sensor")} USING (sensor) ORDER BY 1, 2"""
+    for batch in by_subject(lake, sql):
+        cuts = np.searchsorted(batch.subject, np.arange(1, len(batch.ids)))
+        parts = zip(np.split(batch.columns["time_s"], cuts), np.split(batch.columns["value"], cuts), strict=True)
+        samples |= dict(zip(batch.ids.to_pylist(), parts, strict=True))
+    return samples
+
+
+def _node_use(
+    lake: Lake, names: list[str], first: date, last: date
+) -> dict[tuple[str, date], tuple[list[str], Floats]]:
+    rows = lake.con.execute(f"""
+        SELECT district, day, list(node ORDER BY node) AS nodes, flatten(list(use_m3_per_h ORDER BY node)) AS use
+        FROM {lake.table("node_use", first, last)} SEMI JOIN {numbered(names, "district")} USING (district)
+        GROUP BY ALL""").to_arrow_table()
+    return {
+        (name.as_py(), day.as_py()): (nodes.values.to_pylist(), use.values.to_numpy().reshape(len(nodes), -1))
+        for name, day, nodes, use in zip(*rows.columns, strict=True)
+    }

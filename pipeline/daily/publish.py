@@ -1,0 +1,124 @@
+"""Moves staged results into the lake's tables, keeping the balances that they replace."""
+
+import shutil
+import time
+from collections import defaultdict
+from collections.abc import Iterable
+from datetime import date
+from pathlib import Path
+
+from pipeline.daily.plan import day_states
+from pipeline.days import batches
+from pipeline.lake import LakeWriter, digest, literal, parquet_scan
+from pipeline.site import Site
+from pipeline.site_cache import district_facts, group_facts
+from schemas.tables import TABLES
+
+STAGED = ".staged"
+_ABANDONED_S = 86400
+_NODE_HOURS_AT_ONCE = 6_000_000
+RESULT_TABLES = (
+    *("balance", "balance_terms", "balance_errors", "transfers", "night_flow", "twin_days"),
+    *("node_results", "zone_hours", "modelled_hours", "model_fit", "published"),
+)
+_OWNER_KINDS = {"district": "districts", "sensor": "judged", "group_name": "group"}
+
+
+def publish_staged(site: Site, lake: LakeWriter) -> None:
+    """Publish whatever any run has staged and is still current, in one commit. The rest is discarded."""
+    folders = sorted(path for path in (site.lake / STAGED).glob("*") if not path.suffix)
+    changed = _drop_orphans(lake)
+    if folders:
+        changed |= _merge(lake, folders)
+    facts = digest(sorted(district_facts(lake).items()), [d.model_dump() for d in site.settings.district.values()])
+    if lake.state.get("indicators") != facts:
+        changed, lake.state["indicators"] = changed.union(lake.days("balance")), facts
+    if changed:
+        from pipeline.periods import update_months
+
+        update_months(site, lake, changed)
+    lake.commit()
+    for path in (site.lake / STAGED).glob("*"):
+        if path in folders:
+            # Renamed first, so that a half-deleted folder is never taken for a whole one.
+            shutil.rmtree(path.rename(path.with_suffix(".done")))
+        elif path.suffix == ".done" or (path.suffix and time.time() - _modified_s(path) > _ABANDONED_S):
+            shutil.rmtree(path, ignore_errors=True)
+
+
+def _modified_s(path: Path) -> float:
+    try:
+        return path.stat().st_mtime
+    except FileNotFoundError:  # its job has just finished
+        return time.time()
+
+
+def _merge(lake: LakeWriter, folders: list[Path]) -> set[date]:
+    places = ", ".join(f"({literal(folder / 'published')}, {n})" for n, folder in enumerate(folders))
+    lake.con.execute(f"""
+        CREATE OR REPLACE TEMP TABLE chosen AS
+        SELECT group_name, day AS result_day, min(folder) AS folder
+        FROM {parquet_scan([folder / "published" for folder in folders], filename=True)}
+        JOIN (VALUES {places}) AS places(filename, folder) USING (filename)
+        SEMI JOIN {day_states(lake)} USING (group_name, day, inputs) GROUP BY ALL""")
+    _register_owners(lake)
+    nodes = {name: facts["nodes"] for name, facts in group_facts(lake).items()}
+    used: dict[date, set[int]] = defaultdict(set)
+    for day, folder in lake.rows("SELECT DISTINCT result_day, folder FROM chosen"):
+        used[day].add(folder)
+    for days in batches(used, _NODE_HOURS_AT_ONCE, dict.fromkeys(used, 24 * sum(nodes.values()))):
+        for name in RESULT_TABLES:
+            owner, columns = _owner(name), ", ".join(f'"{column}"' for column in TABLES[name].names)
+            rows = f"""SELECT {columns} FROM {lake.table(name, days[0], days[-1])} AS old ANTI JOIN (
+                    SELECT name, result_day AS day, result_day::TIMESTAMPTZ AS start, (result_day + 1)::TIMESTAMPTZ AS past
+                    FROM chosen JOIN owners USING (group_name) WHERE kind = '{_OWNER_KINDS[owner]}'
+                        AND result_day BETWEEN '{days[0]}' AND '{days[-1]}'
+                ) AS new ON old.{owner} = new.name
+                    AND {"old.day = new.day" if TABLES[name].split_by == "day" else "old.time >= start AND old.time < past"}"""
+            for n in sorted(set().union(*(used[day] for day in days))):
+                if (folders[n] / name).exists():
+                    rows += f""" UNION ALL SELECT {columns} FROM {parquet_scan([folders[n] / name])}
+                        SEMI JOIN (FROM chosen WHERE folder = {n}) USING (group_name, result_day)"""
+            _replace(lake, name, days, rows)
+    return set(used)
+
+
+def _drop_orphans(lake: LakeWriter) -> set[date]:
+    """Remove the results of districts and sensors that the settings no longer have, and of days with no data."""
+    names = digest(sorted((name, group["districts"], group["judged"]) for name, group in group_facts(lake).items()))
+    renamed, lake.state["owners"] = lake.state.get("owners", names) != names, names
+    current, changed = set(lake.days("group_inputs")), set()
+    for name in RESULT_TABLES:
+        changed |= _replace(lake, name, set(lake.days(name)) - current, None)
+        if renamed:
+            _register_owners(lake)
+            owned = f"{_owner(name)} IN (SELECT name FROM owners WHERE kind = '{_OWNER_KINDS[_owner(name)]}')"
+            for days in batches(lake.days(name), _NODE_HOURS_AT_ONCE, lake.row_counts(name)):
+                changed |= _replace(lake, name, days, f"FROM {lake.table(name, days[0], days[-1])} WHERE {owned}")
+    return changed
+
+
+def _replace(lake: LakeWriter, name: str, days: Iterable[date], rows: str | None) -> set[date]:
+    if not (days := sorted(days)):
+        return set()
+    before = lake.table(name, days[0], days[-1])
+    changed = lake.replace_days(name, days, rows)
+    if name == "balance" and changed:
+        earlier = lake.table("balance_history", days[0], days[-1])
+        replaced = f"FROM {before} EXCEPT FROM {lake.table(name, days[0], days[-1])}"
+        lake.replace_days("balance_history", changed, f"FROM {earlier} UNION ALL SELECT *, now() FROM ({replaced})")
+    return changed
+
+
+def _register_owners(lake: LakeWriter) -> None:
+    rows = ["(NULL::VARCHAR, NULL::VARCHAR, NULL::VARCHAR)"]
+    for group, facts in group_facts(lake).items():
+        names = {"districts": facts["districts"], "judged": facts["judged"], "group": [group]}
+        rows += [f"({literal(group)}, '{kind}', {literal(name)})" for kind in names for name in names[kind]]
+    lake.con.execute(
+        f"CREATE OR REPLACE TEMP TABLE owners AS FROM (VALUES {', '.join(rows)}) AS t(group_name, kind, name)"
+    )
+
+
+def _owner(name: str) -> str:
+    return TABLES[name].names[0]

@@ -1,0 +1,209 @@
+"""Computes a job's days and stages the results. It only reads the lake's tables, so jobs can run side by side."""
+
+import json
+import uuid
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from datetime import date
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow.parquet as pq
+
+from pipeline.calibration.store import current_calibrations
+from pipeline.daily.inputs import DayReader
+from pipeline.daily.plan import Job, day_states, work_of
+from pipeline.daily.publish import STAGED
+from pipeline.daily.results import Results
+from pipeline.day_inputs import DayInputs
+from pipeline.days import batches, shift
+from pipeline.lake import Lake, flush, read_lake
+from pipeline.layout import Group, Layout
+from pipeline.loaded import group_calibration
+from pipeline.site import Site
+from pipeline.site_cache import group_facts, layout_key, load_layout
+from pipeline.twin_day import GroupTwin, TwinDay
+from schemas.errors import DmatwinError, LakeError
+from twin.losses.daily import day_balance
+
+_NODE_DAYS_AT_ONCE = 70_000
+
+
+class _DayState(NamedTuple):
+    inputs: str
+    published_inputs: str | None
+    start_levels: str | None
+    carried_levels: str
+    stale: bool
+
+
+@dataclass
+class Solved:
+    days: set[date] = field(default_factory=set)
+    district_days: int = 0
+    failures: list[str] = field(default_factory=list)
+    notes: dict[str, int] = field(default_factory=dict)  # the twin's, and on how many days
+
+
+def solve_job(
+    site: Site, job: Job, layout: Layout | None = None, advance: Callable[[int], None] | None = None
+) -> Solved:
+    """`advance` is told of the job's node-days as they are done."""
+    with read_lake(site) as lake:
+        if layout is None:
+            if layout_key(site, lake) != lake.state.get("layout"):
+                raise LakeError(f"{site.folder}: the settings or a model changed during the run. Run again.")
+            layout = load_layout(site, lake)
+        return _Solver(site, lake, layout, advance).run(job)
+
+
+class _Solver:
+    def __init__(self, site: Site, lake: Lake, layout: Layout, advance: Callable[[int], None] | None) -> None:
+        self.site, self.lake, self.layout, self.advance = site, lake, layout, advance
+        self.facts, self.calibrations = group_facts(lake), current_calibrations(lake)
+        self.solved = Solved()
+        self.end_levels: dict[tuple[str, date], str] = {}
+
+    def run(self, job: Job) -> Solved:
+        states: dict[date, dict[str, _DayState]] = defaultdict(dict)
+        sql = f"""SELECT day, group_name, {", ".join(_DayState._fields)} FROM {day_states(self.lake, job.first, job.last)}
+            WHERE group_name IN (SELECT unnest(?)) AND (stale OR start_levels IS NOT NULL)"""
+        for day, name, *state in self.lake.rows(sql, [list(job.groups)]):
+            states[day][name] = _DayState(*state)
+        sizes = {day: sum(work_of(self.facts[name]) for name in names) for day, names in states.items()}
+        for days in batches(states, _NODE_DAYS_AT_ONCE, sizes):
+            groups = [
+                g for g in self.layout.groups if any(self._is_due(g, day, states[day].get(g.name)) for day in days)
+            ]
+            if not groups:
+                continue
+            reader, results = DayReader(self.site, self.lake, self.layout, groups, days[0], days[-1]), Results()
+            for group in groups:
+                with ExitStack() as stack:
+                    twin = self._opened(group, stack)
+                    for day in days:
+                        if self._is_due(group, day, state := states[day].get(group.name)) and state:
+                            self._day(group, day, state, twin, reader, results)
+            _stage(self.site.lake / STAGED, results)
+        return self.solved
+
+    def _carried(self, group: Group, day: date, state: _DayState) -> str:
+        return self.end_levels.get((group.name, shift(day, -1)), state.carried_levels)
+
+    def _is_due(self, group: Group, day: date, state: _DayState | None) -> bool:
+        if state is None:
+            return False
+        return state.inputs != state.published_inputs or state.start_levels not in (
+            None,
+            self._carried(group, day, state),
+        )
+
+    def _opened(self, group: Group, stack: ExitStack) -> GroupTwin | str | None:
+        """The twin, or why it cannot be had, or None for districts with no network."""
+        if group.name not in self.layout.plans:
+            return self.layout.failures.get(group.name)
+        try:
+            return stack.enter_context(GroupTwin(self.site, self.layout, group, group_calibration(self.lake, group)))
+        except DmatwinError as error:
+            self.solved.failures.append(str(error))
+            return str(error)
+
+    def _day(
+        self,
+        group: Group,
+        day: date,
+        state: _DayState,
+        twin: GroupTwin | str | None,
+        reader: DayReader,
+        results: Results,
+    ) -> None:
+        evidence = {name: reader.evidence(name, day) for name in group.districts}
+        carried, start_levels, loaded, reason = (
+            self._carried(group, day, state),
+            None,
+            None,
+            twin if isinstance(twin, str) else None,
+        )
+        if isinstance(twin, GroupTwin):
+            inputs = reader.twin_inputs(group, day, json.loads(carried), evidence)
+            start_levels = carried if self._lacks_levels(group, inputs) else None
+            loaded, reason = self._load(twin, group, inputs)
+        pressures = loaded.zone_pressure_m if loaded else {}
+        balances = {name: day_balance(evidence[name], pressures.get(name)) for name in group.districts}
+        results.start(group.name, day)
+        for name, balance in balances.items():
+            results.add_balance(name, evidence[name], balance)
+            if twin is not None:
+                results.add("twin_days", district=name, **self._twin_summary(group, name, loaded, reason))
+        if loaded:
+            results.add_twin(loaded, balances, self.facts[group.name]["judged"])
+        # Whole millimetres, so that a restatement dies out along the days.
+        levels = (
+            {tank: round(level, 3) for tank, level in loaded.tank_levels_m.items() if np.isfinite(level)}
+            if loaded
+            else None
+        )
+        self.end_levels[group.name, day] = end_levels = (
+            carried if levels is None else json.dumps(levels, sort_keys=True)
+        )
+        results.add("published", inputs=state.inputs, start_levels=start_levels, end_levels=end_levels)
+        self.solved.days.add(day)
+        self.solved.district_days += len(group.districts)
+        if self.advance and state.stale:
+            self.advance(work_of(self.facts[group.name]))
+
+    def _lacks_levels(self, group: Group, inputs: DayInputs) -> bool:
+        sensors = self.site.settings.sensor
+        known = {
+            sensors[tag].node
+            for tag, day in inputs.sensors.items()
+            if sensors[tag].measures == "level" and np.isfinite(day.start_value)
+        }
+        return bool(set(self.layout.plans[group.name].network.tanks) - known)
+
+    def _load(self, twin: GroupTwin, group: Group, inputs: DayInputs) -> tuple[TwinDay | None, str | None]:
+        if not inputs.districts:
+            return None, "The supply is unknown."
+        place = f"{inputs.day}, {', '.join(group.districts[:5])}"
+        try:
+            loaded = twin.load(inputs)
+        except Exception as error:  # whatever stops one day's twin must not stop its balance, or other days
+            reason = str(error) if isinstance(error, DmatwinError) else f"the twin failed unexpectedly: {error!r}"
+            self.solved.failures.append(f"{place}: {reason}")
+            return None, reason
+        if loaded.unsolved_hours:
+            self.solved.failures.append(
+                f"{place}: the twin left {len(loaded.unsolved_hours)} hours unsolved; they are not published."
+            )
+        self.solved.failures += [problem for name, problem in loaded.problems.items() if name in inputs.districts]
+        for note in loaded.notes:
+            self.solved.notes[note] = self.solved.notes.get(note, 0) + 1
+        return loaded, None
+
+    def _twin_summary(self, group: Group, name: str, loaded: TwinDay | None, reason: str | None) -> dict[str, object]:
+        stored = self.calibrations.get(group.name)
+        summary: dict[str, object] = {"calibration": stored and stored["name"], "solved_hours": 0, "notes": reason}
+        if loaded is None:
+            return summary
+        if name in loaded.problems:
+            return summary | {"notes": loaded.problems[name]}
+        return summary | {
+            "solved_hours": len(loaded.hour_starts_s) - len(loaded.unsolved_hours),
+            "lowest_pressure_m": loaded.lowest_pressure_m[name],
+            "deficit_m3": loaded.deficit_m3[name],
+            "surplus_m3": loaded.surplus_m3[name],
+            "notes": " ".join(loaded.notes) or None,
+        }
+
+
+def _stage(folder: Path, results: Results) -> None:
+    """The rename makes all of the tables visible to `publish` at once."""
+    pending = folder / f"{uuid.uuid4().hex}.tmp"
+    pending.mkdir(parents=True)
+    for name, table in results.tables().items():
+        pq.write_table(table, pending / name, compression="lz4", row_group_size=120_000)
+        flush(pending / name)
+    pending.rename(pending.with_suffix(""))

@@ -1,0 +1,1 @@
+"""From the inbox and databases to the record of reported values."""

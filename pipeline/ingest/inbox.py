@@ -1,0 +1,83 @@
+"""Which files a site's sources match, what is in them, and which of two files wins."""
+
+import hashlib
+import os
+import re
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from glob import glob
+from pathlib import Path
+
+from pipeline.lake import digest
+from pipeline.site import Site
+from schemas.settings.source import Source
+
+_UNFINISHED = (".part", ".partial", ".filepart", ".tmp", ".crdownload", ".download")
+_LITTER = ("thumbs.db", "desktop.ini")
+_QUIET_S = 1.0
+_CORRECTION = re.compile("corre[cgçt]|corrig|korr|re[ct]tifi|revis|amend|(?<![a-z])fix", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class InboxFile:
+    path: Path
+    name: str  # relative to the site folder
+    source: Source
+    stamp: list[int]  # changes whenever the content may have
+
+
+def inbox_files(site: Site) -> Iterator[InboxFile]:
+    for source in site.settings.source:
+        if source.files is None:
+            continue
+        for match in sorted(glob(source.files.replace("\\", "/"), root_dir=site.folder, recursive=True)):  # noqa: PTH207
+            path = site.folder / match
+            lower = path.name.lower()
+            if lower.startswith("~$") or lower.endswith(_UNFINISHED) or lower in _LITTER or not path.is_file():
+                continue
+            # A name that is not valid text still has to go into tables and messages.
+            name = os.fsencode(Path(match).as_posix()).decode(errors="replace")
+            yield InboxFile(path, name, source, file_stamp(path))
+
+
+def file_stamp(path: Path) -> list[int]:
+    try:
+        stat = path.stat()
+    except FileNotFoundError:
+        return []
+    return [stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns]
+
+
+def is_at_rest(file: InboxFile) -> bool:
+    """False while the file is still being copied. Waits a moment if it was written just now."""
+    if file.stamp and 0 <= (age_s := time.time() - file.stamp[1] / 1e9) < _QUIET_S:
+        time.sleep(_QUIET_S - age_s)
+    return bool(file.stamp) and file_stamp(file.path) == file.stamp
+
+
+def content_hash(path: Path, size: int | None = None) -> str:
+    """Of the file's first `size` bytes, or of all of them."""
+    hashed, left = hashlib.sha256(), path.stat().st_size if size is None else size
+    with path.open("rb") as file:
+        while chunk := file.read(min(left, 2**20)):
+            hashed.update(chunk)
+            left -= len(chunk)
+    return hashed.hexdigest()[:32]
+
+
+def reading_key(site: Site, source: Source) -> str:
+    """A fingerprint of all settings that change what is read from a source's files."""
+    settings = site.settings
+    keys = source.model_dump(exclude_defaults=True, exclude={"files"})
+    sensors = sorted((tag, sensor.measures) for tag, sensor in settings.sensor.items())
+    return digest(sorted(keys.items()), settings.timezone, sensors if source.kind == "scada" else None)
+
+
+def precedence(name: str) -> tuple[bool, list[str], str]:
+    """Where two files disagree the greater wins: one named as a correction, else the later name.
+
+    Names decide, not arrival or file dates, so that the order of ingestion cannot change the tables.
+    """
+    natural = [part.zfill(20) if part.isdigit() else part.casefold() for part in re.split(r"(\d+)", name)]
+    return bool(_CORRECTION.search(name)), natural, name

@@ -1,0 +1,2 @@
+def update_known_volumes(site, lake):
+    return []

@@ -1,0 +1,246 @@
+"""Brings each new file, and each database's new rows, into the record."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from datetime import UTC, date, datetime, timedelta
+from typing import TypedDict
+
+import pandas as pd
+
+from pipeline.console import log, progress
+from pipeline.days import day_range
+from pipeline.ingest.inbox import InboxFile, content_hash, file_stamp, inbox_files, is_at_rest, precedence, reading_key
+from pipeline.ingest.record import Staging, mark_stale
+from pipeline.ingest.rows import RECORD, prepare_rows
+from pipeline.ingest.validation import Check, summarise, validate
+from pipeline.lake import LakeWriter, digest
+from pipeline.readers.readings import Readings, read_readings
+from pipeline.site import Site
+from schemas.errors import InputError
+from schemas.settings.source import Source
+
+_ROWS_PER_COMMIT = 5_000_000
+
+
+class Taken(TypedDict):
+    """One content, read in one way."""
+
+    names: list[str]
+    content: str
+    reading: str
+    kind: str
+    size: int
+    rows: int
+    days: list[str]  # first and last
+    version: int  # among the contents that one name has had
+
+
+@dataclass
+class Ingested:
+    files: int = 0
+    rows: int = 0
+    failures: list[str] = field(default_factory=list)
+    complete: bool = True  # false if a file has to be looked at again although it may not change
+
+
+def ingest_sources(site: Site, lake: LakeWriter) -> Ingested:
+    return _Ingestion(site, lake).run()
+
+
+class _Ingestion:
+    def __init__(self, site: Site, lake: LakeWriter) -> None:
+        self.site, self.lake = site, lake
+        self.staging = Staging(lake)
+        self.result = Ingested()
+        self.taken: dict[str, Taken] = lake.state.setdefault("taken", {})
+        self.refused: dict[str, list[str]] = {}  # by id: name and message
+        self.files = list(inbox_files(site))
+        self.readings = {source: reading_key(site, source) for source in site.settings.source}
+        self.by_name: dict[str, list[str]] = defaultdict(list)
+        self.by_content: dict[str, list[str]] = defaultdict(list)
+        for key, taken in self.taken.items():
+            self.by_content[taken["content"]].append(key)
+            for name in taken["names"]:
+                self.by_name[name].append(key)
+        self.wanted: dict[str, set[str]] = defaultdict(set)  # the ways in which each name is to be read
+        for file in self.files:
+            self.wanted[file.name].add(self.readings[file.source])
+
+    def run(self) -> Ingested:
+        known, seen = self.lake.state.get("inbox", {}), {}
+        with progress("Reading files", len(self.files)) as advance:
+            for file in self.files:
+                stamp, content = known.get(file.name, (None, None))
+                try:
+                    if stamp == file.stamp or is_at_rest(file):
+                        content = content if stamp == file.stamp else content_hash(file.path)
+                        self._file(file, content)
+                        seen[file.name] = [file.stamp, content]
+                    else:
+                        self._still_copying(file)
+                except OSError as error:
+                    self.result.failures.append(f"{file.name}: {error.strerror}. Check that it can be opened.")
+                    self.result.complete = False
+                if self.staging.rows >= _ROWS_PER_COMMIT:
+                    self._commit()
+                advance(1)
+        for source in self.site.settings.source:
+            if source.url_env is not None:
+                self._database(source)
+            elif not any(file.source == source for file in self.files):
+                log.warning("No file matches '%s'.", source.files)
+        self.lake.state["refused"] = self.refused
+        self.result.failures += [message for _, message in self.refused.values()]
+        self.lake.hints["inbox"] = seen
+        self._commit()
+        return self.result
+
+    def _file(self, file: InboxFile, content: str) -> None:
+        reading = self.readings[file.source]
+        key = _file_id(content, reading)
+        earlier = [k for k in self.by_name[file.name] if k in self.taken and self.taken[k]["content"] != content]
+        version = max((self.taken[k]["version"] + 1 for k in earlier), default=0)
+        if key in self.taken:
+            self._seen_again(key, file.name, version)
+            return
+        if (refusal := self.lake.state.get("refused", {}).get(key)) and refusal[0] == file.name:
+            self.refused[key] = refusal
+            return
+        try:
+            settings = self.site.settings
+            readings = read_readings(file.path, file.source, settings.timezone, settings.sensor, self.lake.con)
+            checks = self._validated(file.name, file.source, key, readings)
+        except InputError as error:
+            # A file that is copied from elsewhere is judged afresh, as the message names its path.
+            self.refused[key] = [file.name, str(error).replace(str(file.path), file.name)]
+            checks = None
+        if file_stamp(file.path) != file.stamp:
+            self.refused.pop(key, None)
+            self._still_copying(file)
+        elif checks is not None:
+            self._drop_outdated(file, content, earlier)
+            earlier_ids = [int(k) for k in earlier if k in self.taken]
+            self._take(key, file.name, file.source, checks, earlier_ids)
+            self.taken[key].update({"content": content, "size": file.stamp[0], "version": version})
+            self.by_content[content].append(key)
+
+    def _seen_again(self, key: str, name: str, version: int) -> None:
+        """A copy under another name, or an earlier content put back, may change which file wins."""
+        taken = self.taken[key]
+        before = (taken["names"][0], taken["version"])
+        taken["names"] = sorted({*taken["names"], name}, key=precedence)
+        taken["version"] = max(taken["version"], version)
+        if before != (taken["names"][0], taken["version"]) and taken["days"]:
+            mark_stale(self.lake, taken["kind"], day_range(*map(date.fromisoformat, taken["days"])))
+
+    def _drop_outdated(self, file: InboxFile, content: str, earlier: list[str]) -> None:
+        """Forget this content as other settings read it, and a version that was only the start of this file."""
+        outdated = [
+            key
+            for key in self.by_content[content]
+            if key in self.taken
+            and not any(self.taken[key]["reading"] in self.wanted[n] for n in self.taken[key]["names"])
+        ]
+        for key in earlier:
+            taken = self.taken[key]
+            same_way = taken["reading"] == self.readings[file.source] or taken["reading"] not in self.wanted[file.name]
+            if (
+                same_way
+                and taken["names"] == [file.name]
+                and content_hash(file.path, taken["size"]) == taken["content"]
+            ):
+                outdated.append(key)
+        for key in outdated:
+            taken = self.taken.pop(key)
+            self.staging.drop(taken["kind"], int(key), taken["days"])
+
+    def _database(self, source: Source) -> None:
+        from pipeline.readers.database import read_database
+
+        name, content = f"database:{source.url_env}", digest(source.url_env, source.query)
+        key = _file_id(content, self.readings[source])
+        newest_s = self.lake.state.get("newest_s", {}).get(key)
+        since = None if newest_s is None else datetime.fromtimestamp(newest_s, UTC) - timedelta(source.overlap_days)
+        try:
+            settings = self.site.settings
+            readings = read_database(source, settings.timezone, settings.sensor, self.lake.con, since)
+            # Sums are cheaper than validation, and most polls bring nothing new.
+            fetched = self.lake.rows("SELECT sum(hash(hash(id, time, value))), max(epoch(time)) FROM readings")[0]
+            if key in self.taken and self.taken[key]["size"] == (fetched[0] or 0) % 2**53:
+                return
+            checks = self._validated(name, source, key, readings)
+        except InputError as error:
+            self.result.failures.append(str(error))
+            return
+        for other, taken in list(self.taken.items()):
+            if taken["content"] == content and taken["reading"] not in self.readings.values():
+                self.staging.drop(taken["kind"], int(other), self.taken.pop(other)["days"])
+        self._take(key, name, source, checks, [int(key)])
+        newest_s = self.lake.rows("SELECT max(epoch(last_time)) FROM summary")[0][0] or newest_s
+        self.lake.state.setdefault("newest_s", {})[key] = newest_s
+        # What the next poll will fetch if nothing changes.
+        again = self.lake.rows(
+            "SELECT sum(hash(hash(id, time, value))) FROM readings WHERE epoch(time) >= ?",
+            [(newest_s or 0) - source.overlap_days * 86400],
+        )[0][0]
+        self.taken[key].update({"content": content, "size": (again or 0) % 2**53})
+
+    def _validated(self, name: str, source: Source, key: str, readings: Readings) -> list[Check]:
+        con, table = self.lake.con, RECORD[source.kind]
+        for warning in readings.warnings:
+            log.warning("%s", warning if name.rsplit("/", 1)[-1] in warning else f"{name}: {warning}")
+        prepare_rows(con, name, source, self.site.settings, int(key))
+        summarise(con, table)
+        good = self.lake.rows("SELECT coalesce(sum(good), 0) FROM summary")[0][0]
+        bad = self.lake.rows('SELECT sum("rows") OVER (), line, reason, detail FROM bad_rows ORDER BY line LIMIT 1')
+        if bad:
+            count, line, reason, detail = bad[0]
+            first = f"the first at line {line}, {reason} ({detail})"
+            if not good:
+                raise InputError(f"{name}: every row was rejected, {first}. Check its [[source]] with `dmatwin check`.")
+            log.warning("%s: %s went to the quarantine table, %s.", name, f"{count:,} row{'s' * (count > 1)}", first)
+        checks = validate(con, table)
+        for check in checks:
+            if not check.success and check.blocks:
+                raise InputError(f"{name}: failed {check.expectation}: {check.detail}. Correct these rows.")
+            if not check.success and good:
+                log.warning("%s: most rows of some sensors or meters were rejected: %s.", name, check.detail)
+        return checks
+
+    def _take(self, key: str, name: str, source: Source, checks: list[Check], earlier_ids: list[int]) -> None:
+        before = self.staging.rows
+        days = [str(day) for day in self.staging.add(source.kind, int(key), checks, earlier_ids)]
+        days = sorted(days + (self.taken[key]["days"] if key in self.taken else []))
+        rows = self.staging.rows - before
+        self.taken[key] = Taken(
+            names=[name],
+            content="",
+            reading=self.readings[source],
+            kind=source.kind,
+            size=0,
+            rows=rows,
+            days=days[:1] + days[-1:],
+            version=0,
+        )
+        self.result.files += 1
+        self.result.rows += rows
+
+    def _still_copying(self, file: InboxFile) -> None:
+        log.warning("%s is still being written. The next run will take it.", file.name)
+        self.result.complete = False
+
+    def _commit(self) -> None:
+        self.staging.flush()
+        ranked = sorted(
+            self.taken.items(), key=lambda item: (precedence(item[1]["names"][0]), item[1]["version"], item[0])
+        )
+        files = [(int(key), t["names"][0], t["kind"], t["rows"], rank, None) for rank, (key, t) in enumerate(ranked)]
+        files += [(int(key), name, None, 0, -1, message) for key, (name, message) in self.refused.items()]
+        self.lake.replace("files", pd.DataFrame(files, columns=["file_id", "file", "kind", "rows", "rank", "refusal"]))
+        self.lake.commit()
+
+
+def _file_id(content: str, reading: str) -> str:
+    return str(int(digest(content, reading)[:15], 16))

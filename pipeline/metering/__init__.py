@@ -1,0 +1,1 @@
+"""From reported meter reads to hourly use."""

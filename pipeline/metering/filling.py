@@ -1,0 +1,92 @@
+"""Third pass: spreads each gap over its hours in the shape of the peers' use."""
+
+from collections.abc import Collection
+from datetime import date
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from pipeline.days import HOUR_S
+from pipeline.lake import Lake
+from pipeline.metering.peers import Peers, is_long
+from pipeline.metering.points import ML_PER_M3, preceding
+from pipeline.subjects import Floats, Ints, cut, instants, labels
+from schemas.tables.base import ORIGINS
+
+_PEER_LEVEL = 1e-3  # a meter that uses just what its peers do: mL per unit of weight
+
+
+def filled_hours(lake: Lake, peers: Peers, days: list[date], open_days: Collection[date], frontier_s: int) -> pa.Table:
+    """Rows of `use_filled` for consecutive days. Time outside a meter's reads is estimated on `open_days` alone."""
+    first = peers.days.index(days[0])
+    edges_s = peers.day_edges_s[first : first + len(days) + 1]
+    gaps = lake.frame(f"""
+        SELECT meter_id, category, start_s, end_s, coalesce(volume_ml, -1) AS volume_ml, coalesce(weight, 1) AS weight,
+            level, list_position({list(ORIGINS)}, origin) - 1 AS origin
+        FROM {lake.table("meter_gaps")} WHERE start_s < {edges_s[-1]} AND end_s > {edges_s[0]}
+        ORDER BY meter_id, start_s""")
+    meter, ids = pd.factorize(gaps["meter_id"])
+    row = peers.row_of(gaps["category"])
+    start_s, end_s, volume_ml, weight, origin = (
+        gaps[name].to_numpy(np.int64) for name in ("start_s", "end_s", "volume_ml", "weight", "origin")
+    )
+    level = gaps["level"].to_numpy(float)
+    known = volume_ml >= 0
+
+    gap, day, from_s, to_s = cut(start_s, np.where(known, end_s, np.minimum(end_s, frontier_s)), edges_s)
+    outside = ~known & ((start_s < peers.day_edges_s[0]) | (end_s > frontier_s) | np.isnan(level))
+    keep = ~outside[gap] | np.array([one in open_days for one in days])[day]
+    gap, day, from_s, to_s = gap[keep], day[keep], from_s[keep], to_s[keep]
+    piece_weight = np.maximum(peers.weight(row[gap], from_s, to_s), 1)
+
+    def share_ml(time_s: Ints) -> Floats:
+        since_s = np.where(known[gap], start_s[gap], time_s)
+        so_far = peers.weight(row[gap], since_s, time_s, is_long(start_s, end_s)[gap])
+        return np.rint(volume_ml[gap] * np.where(time_s == end_s[gap], 1, so_far / np.maximum(weight[gap], 1)))
+
+    piece_ml = np.where(known[gap], share_ml(to_s) - share_ml(from_s), np.rint(level[gap] * piece_weight))
+    if np.isnan(piece_ml).any():
+        pieces = pd.DataFrame(
+            {"category": gaps["category"].to_numpy()[gap], "day": day, "volume_ml": piece_ml, "weight": piece_weight}
+        )
+        piece_ml = np.where(
+            np.isnan(piece_ml), np.rint(_category_levels(lake, peers, days, pieces) * piece_weight), piece_ml
+        )
+
+    piece, hour, a_s, b_s = cut(from_s, to_s, np.arange(edges_s[0], edges_s[-1] + 1, HOUR_S))
+    so_far = peers.weight(row[gap][piece], from_s[piece], b_s) / piece_weight[piece]
+    running_ml = np.rint(piece_ml[piece] * np.where(b_s == to_s[piece], 1, so_far))
+    hour_ml = running_ml - preceding(running_ml, 0) * (a_s != from_s[piece])
+
+    # Pieces of one meter's hour are neighbours, and the least certain of them names its origin.
+    owner = meter[gap][piece]
+    starts = np.flatnonzero(np.diff(owner * 2**20 + hour, prepend=-1))
+    return pa.table(
+        {
+            "meter_id": labels(pa.array(ids), owner[starts]),
+            "time": instants(edges_s[0] + hour[starts] * HOUR_S),
+            "volume_m3": np.add.reduceat(hour_ml, starts) / ML_PER_M3,
+            "origin": labels(ORIGINS, np.maximum.reduceat(origin[gap][piece], starts)),
+        }
+    )
+
+
+def _category_levels(lake: Lake, peers: Peers, days: list[date], pieces: pd.DataFrame) -> Floats:
+    """For each piece, the mean level of its category on its day; else that of all meters, else a home's."""
+    read = lake.frame(f"""
+        SELECT category, day - DATE '{days[0]}' AS day, sum((volume_m3 * {ML_PER_M3})::BIGINT) AS volume_ml,
+            sum(hours)::BIGINT AS hours
+        FROM {lake.table("meter_days", days[0], days[-1])}
+        JOIN (SELECT DISTINCT meter_id, category FROM {lake.table("meter_ids")}) USING (meter_id) GROUP BY ALL""")
+    day = peers.days.index(days[0]) + read["day"].to_numpy(np.int64)
+    start_s, end_s = peers.day_edges_s[day], peers.day_edges_s[day + 1]
+    day_weight = peers.weight(peers.row_of(read["category"]), start_s, end_s)
+    read["weight"] = np.rint(day_weight * (read["hours"] * HOUR_S / (end_s - start_s)))
+    seen = pd.concat([read, pieces.dropna()])
+    levels = pd.Series(np.nan, pieces.index)
+    for keys in (["category", "day"], ["day"]):
+        sums = seen.groupby(keys)[["volume_ml", "weight"]].sum()
+        levels = levels.fillna(pieces.join((sums["volume_ml"] / sums["weight"]).rename("level"), on=keys)["level"])
+    result: Floats = levels.fillna(_PEER_LEVEL).to_numpy(float)
+    return result

@@ -1,0 +1,111 @@
+"""The whole daily run on one machine."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import threading
+from collections import Counter
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass, replace
+from datetime import date
+from os import PathLike
+from typing import TYPE_CHECKING
+
+from pipeline import stages
+from pipeline.console import log, progress
+from pipeline.daily.plan import Job
+from pipeline.lake import read_lake
+from pipeline.site import Site, open_site
+from pipeline.site_cache import load_layout
+from schemas.errors import DmatwinError, SettingsError
+
+if TYPE_CHECKING:
+    from pipeline.daily.solve import Solved
+    from pipeline.layout import Layout
+
+_WORTH_A_PROCESS = 60_000  # node-days; starting one costs about as much as a tenth of this
+_JOBS_PER_WORKER = 6  # enough for an even load and a moving progress bar
+_NOTES_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class RunResult:
+    files: int  # newly ingested
+    days: tuple[date, ...]  # published or restated
+    failures: tuple[str, ...]  # files and district-days that failed; all else was published
+
+
+def run_site(
+    folder: str | PathLike[str], first: date | None = None, last: date | None = None, *, workers: int = 1
+) -> RunResult:
+    """Do what `dmatwin run` does. With `workers` above 1, a script needs the guard `if __name__ == "__main__"`."""
+    if first and last and first > last:
+        raise SettingsError(f"The first day, {first}, is after the last, {last}. Swap them.")
+    site = open_site(folder)
+    ingested = stages.ingest(site)
+    failures, days, layout = list(ingested.failures), set(), None
+    notes: Counter[str] = Counter()
+    # A second round, in order, mends days that took a tank's level from a day that another job was solving.
+    for most_jobs in (_JOBS_PER_WORKER * workers, 1):
+        planned = stages.plan(site, first, last, most_jobs)
+        failures += planned.failures
+        if not planned.jobs:
+            break
+        if (layout := planned.layout or layout) is None:
+            with read_lake(site) as lake:
+                layout = load_layout(site, lake)
+        for solved in _solve(site, planned.jobs, layout, workers):
+            failures += solved.failures
+            days |= solved.days
+            notes.update(solved.notes)
+        stages.publish(site)
+    for note, count in notes.most_common(_NOTES_SHOWN):
+        log.warning("%s%s", note, f" ({count} days)" * (count > 1))
+    if len(notes) > _NOTES_SHOWN:
+        log.warning("The twin left %d more notes in the table twin_days.", len(notes) - _NOTES_SHOWN)
+    stages.alert(site)
+    stages.report(site)
+    return RunResult(ingested.files, tuple(sorted(days)), tuple(dict.fromkeys(failures)))
+
+
+def _solve(site: Site, jobs: list[Job], layout: Layout, workers: int) -> Iterator[Solved]:
+    from pipeline.daily.solve import solve_job
+
+    total = sum(job.node_days for job in jobs)
+    with progress("Solving days", total) as advance:
+        if workers == 1 or len(jobs) == 1 or total < _WORTH_A_PROCESS:
+            for job in jobs:
+                yield solve_job(site, job, layout, advance)
+            return
+        # Forking would copy DuckDB's threads in an unknown state.
+        context = multiprocessing.get_context("spawn")
+        with ProcessPoolExecutor(min(workers, len(jobs)), context, _end_with_parent) as pool:
+            futures = {pool.submit(solve_job, site, job, _part_of(layout, job)): job for job in jobs}
+            try:
+                for future in as_completed(futures):
+                    yield future.result()
+                    advance(futures[future].node_days)
+            except BrokenProcessPool:
+                raise DmatwinError(
+                    "A worker was killed, perhaps for lack of memory. Run again with --workers 1."
+                ) from None
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+
+def _part_of(layout: Layout, job: Job) -> Layout:
+    return replace(layout, meters=None, plans={name: layout.plans[name] for name in job.groups if name in layout.plans})
+
+
+def _end_with_parent() -> None:
+    """A worker whose run was killed would otherwise wait for work for ever."""
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

@@ -1,0 +1,1 @@
+"""From reported samples to validated series."""

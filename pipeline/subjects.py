@@ -1,0 +1,86 @@
+"""Streams a query's rows as arrays, in batches that never split a meter or sensor."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from pipeline.lake import Lake
+
+Ints = NDArray[np.int64]
+Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+
+_BATCH_ROWS = 250_000
+
+
+@dataclass(frozen=True)
+class Batch:
+    ids: pa.Array
+    subject: Ints  # each row's place in `ids`
+    columns: dict[str, NDArray[Any]]
+
+
+def by_subject(lake: Lake, sql: str, most_subjects: int = _BATCH_ROWS) -> Iterator[Batch]:
+    """`sql` is ordered by its first column, the subject's id, and gives no nulls."""
+    with lake.con.cursor() as cursor:
+        held = None
+        for rows in cursor.execute(sql).to_arrow_reader(_BATCH_ROWS):
+            table = pa.Table.from_batches([rows])
+            table = table if held is None else pa.concat_tables([held, table])
+            starts = _starts(table)
+            yield from _split(table.slice(0, starts[-1]), starts[:-1], most_subjects)
+            held = table.slice(starts[-1])
+        if held is not None:
+            yield from _split(held, _starts(held), most_subjects)
+
+
+def labels(ids: pa.Array | list[str] | tuple[str, ...], places: NDArray[Any]) -> pa.DictionaryArray:
+    """`ids[places]`, without copying the text."""
+    return pa.DictionaryArray.from_arrays(places.astype(np.int32), pa.array(ids, pa.string()))
+
+
+def instants(times_s: NDArray[Any]) -> pa.Array:
+    return pa.array(times_s.astype(np.int64) * 1_000_000, pa.timestamp("us", "UTC"))
+
+
+def spans_of(flags: Flags) -> tuple[Ints, Ints]:
+    """The start and the end, exclusive, of each run of True."""
+    edges = np.diff(flags.astype(np.int8), prepend=0, append=0)
+    return np.flatnonzero(edges == 1), np.flatnonzero(edges == -1)
+
+
+def expand(starts: Ints, counts: Ints) -> tuple[Ints, Ints]:
+    """The ranges `start .. start + count - 1` laid end to end: which range each item is from, and the items."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts - starts)[owner]
+
+
+def cut(start_s: Ints, end_s: Ints, edges_s: Ints) -> tuple[Ints, Ints, Ints, Ints]:
+    """The parts of intervals between edges: the interval, the cell, and the part's start and end."""
+    first = np.maximum(np.searchsorted(edges_s, start_s, "right") - 1, 0)
+    past = np.minimum(np.searchsorted(edges_s, end_s), len(edges_s) - 1)
+    owner, cell = expand(first, np.maximum(past - first, 0) * (end_s > start_s))
+    return owner, cell, np.maximum(start_s[owner], edges_s[cell]), np.minimum(end_s[owner], edges_s[cell + 1])
+
+
+def _starts(table: pa.Table) -> Ints:
+    ids = table.column(0)
+    changes = pc.not_equal(ids.slice(1), ids.slice(0, len(ids) - 1)).to_numpy()
+    return np.r_[0, np.flatnonzero(changes) + 1].astype(np.int64)
+
+
+def _split(table: pa.Table, starts: Ints, most_subjects: int) -> Iterator[Batch]:
+    edges = np.r_[starts, len(table)]
+    for n in range(0, len(starts), most_subjects):
+        chosen = edges[n : n + most_subjects + 1]
+        part = table.slice(chosen[0], chosen[-1] - chosen[0])
+        yield Batch(
+            table.column(0).take(chosen[:-1]).combine_chunks(),
+            np.repeat(np.arange(len(chosen) - 1), np.diff(chosen)),
+            {name: part[name].to_numpy() for name in part.column_names[1:]},
+        )
