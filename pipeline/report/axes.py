@@ -1,0 +1,75 @@
+"""Round ticks for an axis of numbers, times or names."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pipeline.report.formats import MONTHS, Language, month_text, number
+
+Floats = NDArray[np.float64]
+
+_MOST_TICKS = 6  # as many as fit a phone
+_EPOCH = datetime(1970, 1, 1)
+
+
+@dataclass(frozen=True)
+class Axis:
+    low: float
+    high: float
+    ticks: list[tuple[float, str]]
+
+    def share(self, values: Floats) -> Floats:
+        """From 0 at `low` to 1 at `high`."""
+        return (values - self.low) / (self.high - self.low)
+
+    def marks(self) -> list[tuple[float, str]]:
+        """Each tick's place, in percent, and its text."""
+        return [(round(100 * (at - self.low) / (self.high - self.low), 2), text) for at, text in self.ticks]
+
+
+def round_step(span: float, steps: int) -> float:
+    """The least of 1, 2 or 5 times a power of ten that covers `span` in `steps`."""
+    power: float = 10.0 ** math.floor(math.log10(span / steps))
+    return next(factor * power for factor in (1, 2, 5, 10) if factor * power * steps >= span * (1 - 1e-9))
+
+
+def step_decimals(step: float) -> int:
+    return max(-math.floor(math.log10(step) + 1e-9), 0)
+
+
+def number_axis(low: float, high: float, language: Language) -> Axis:
+    if high - low <= 1e-6 * max(abs(low), abs(high), 1):
+        low, high = (low - 1 if low else 0), high + 1
+    step = round_step(high - low, _MOST_TICKS - 1)
+    counts = range(math.floor(low / step + 1e-6), math.ceil(high / step - 1e-6) + 1)
+    ticks = [(n * step, number(n * step, language, step_decimals(step))) for n in counts]
+    return Axis(ticks[0][0], ticks[-1][0], ticks)
+
+
+def time_axis(low: float, high: float, language: Language) -> Axis:
+    """Times are hours since 1970 on the local clock."""
+    if high <= low:
+        low, high = low - 24, high + 24
+    for step in (1, 2, 3, 6, 12, 24, 48, 96, 168, 336):
+        if (high - low) / step < _MOST_TICKS:
+            monday = 96 if step >= 168 else 0
+            hours = range(math.ceil((low - monday) / step) * step + monday, math.floor(high) + 1, step)
+            return Axis(low, high, [(hour, _time_text(hour, language)) for hour in hours])
+    first, last = (_EPOCH + timedelta(hours=hour) for hour in (low, high))
+    months = range(12 * first.year + first.month, 12 * last.year + last.month)
+    step = next((n for n in (1, 2, 3, 6) if len(months) / n < _MOST_TICKS), 12 * math.ceil(len(months) / 60))
+    starts = [datetime(month // 12, month % 12 + 1, 1) for month in months if month % step == 0]
+    return Axis(low, high, [((start - _EPOCH) / timedelta(hours=1), month_text(start, language)) for start in starts])
+
+
+def name_axis(names: Sequence[str]) -> Axis:
+    return Axis(-0.5, len(names) - 0.5, list(enumerate(names))[:: math.ceil(len(names) / 12)])
+
+
+def _time_text(hour: int, language: Language) -> str:
+    time = _EPOCH + timedelta(hours=hour)
+    return f"{time:%H:%M}" if time.hour else f"{time.day} {MONTHS[language][time.month - 1]}"

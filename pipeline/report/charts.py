@@ -1,0 +1,161 @@
+"""Charts as inline SVG. The plot stretches to the page while its labels are HTML, so they stay legible on a phone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date
+from typing import Any, Literal
+
+import numpy as np
+from markupsafe import Markup
+from numpy.typing import NDArray
+
+from pipeline.report.axes import Axis, Floats, name_axis, number_axis, time_axis
+from pipeline.report.formats import Language
+from pipeline.report.markup import part
+
+Colour = Literal["blue", "orange", "green", "red", "purple", "grey"]
+Values = Sequence[Any] | NDArray[Any]
+
+_COLOURS: tuple[Colour, ...] = ("blue", "orange", "green", "purple", "red", "grey")
+_GRID = 10_000  # steps across a plot
+
+
+@dataclass(frozen=True)
+class Series:
+    """`x` holds numbers, dates, local times or names. None or NaN in `y` leaves a gap."""
+
+    label: str
+    x: Values
+    y: Values
+    colour: Colour | None = None
+
+
+class Line(Series):
+    pass
+
+
+class Dashed(Series):
+    pass
+
+
+class Points(Series):
+    pass
+
+
+class Bars(Series):
+    """Several in one chart stand side by side."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Band(Series):
+    """The area from `low` up to `y`."""
+
+    low: Values
+
+
+def chart(
+    title: str,
+    series: Sequence[Series],
+    language: Language,
+    *,
+    unit: str = "",
+    x_label: str = "",
+    from_zero: bool = False,
+    spans: Sequence[tuple[str, date, date]] = (),
+) -> Markup:
+    """`spans` shades labelled stretches of time. A chart with no value at all is left out."""
+    known = [item for item in series if np.isfinite(np.asarray(item.y, float)).any()]
+    if not known:
+        return Markup()
+    bars = [item for item in known if isinstance(item, Bars)]
+    xs, x_axis, x_kind, slot = _across(known, bool(bars), language)
+    heights = np.concatenate([np.asarray(part, float) for item in known for part in (item.y, getattr(item, "low", ()))])
+    heights = np.append(heights[np.isfinite(heights)], [0.0] if from_zero or bars else [])
+    y_axis = number_axis(float(heights.min()), float(heights.max()), language)
+    shapes, bar = [], 0
+    for n, (item, x) in enumerate(zip(known, xs, strict=True)):
+        across, down = x_axis.share(x), 1 - y_axis.share(np.asarray(item.y, float))
+        if isinstance(item, Band):
+            path = _band(across, down, 1 - y_axis.share(np.asarray(item.low, float)))
+        elif isinstance(item, Bars):
+            width = 0.8 * slot / (x_axis.high - x_axis.low) / len(bars)
+            path = _bars(across + (bar - len(bars) / 2) * width, down, width, 1 - y_axis.share(np.zeros(1)))
+            bar += 1
+        else:
+            path = dots(*_on_grid(across, down)[:2]) if isinstance(item, Points) else line(across, down)
+        shapes.append((type(item).__name__.lower(), item.colour or _COLOURS[n % len(_COLOURS)], item.label, path))
+    shaded = []
+    for label, *ends in spans:
+        start, end = (100 * x_axis.share(_clock_hours(ends))).clip(0, 100).round(2)
+        shaded.append((label, start, round(end - start, 2)))
+    return part("chart", title, unit, x_label, x_kind, x_axis, y_axis, shapes, shaded)
+
+
+def sparkline(values: Floats) -> Markup:
+    """A trend that fits a table's cell, drawn from zero so that noise does not look like change."""
+    if np.isfinite(values).sum() < 2:
+        return Markup()
+    low, high = min(np.nanmin(values), 0), max(np.nanmax(values), 1e-9)
+    return part("sparkline", line(np.linspace(0, 1, len(values)), 1 - (values - low) / (high - low), 100))
+
+
+def line(across: Floats, down: Floats, grid: int = _GRID) -> str:
+    """An SVG path that breaks at unknown values. A value between two gaps shows as a dot."""
+    x, y, breaks = _on_grid(across, down, grid)
+    return "".join(
+        f"M{_pairs(x[start:end], y[start:end])}{'h0' if end - start == 1 else ''}"
+        for start, end in zip([0, *breaks], [*breaks, len(x)], strict=True)
+    )
+
+
+def dots(x: NDArray[np.int64], y: NDArray[np.int64]) -> str:
+    return "M%d %dh0" * len(x) % tuple(np.column_stack([x, y]).ravel().tolist())
+
+
+def _band(across: Floats, top: Floats, bottom: Floats) -> str:
+    unknown = 0 * (top + bottom)
+    x, upper, breaks = _on_grid(across, top + unknown)
+    lower = _on_grid(across, bottom + unknown)[1]
+    return "".join(
+        f"M{_pairs(x[start:end], upper[start:end])} {_pairs(x[start:end][::-1], lower[start:end][::-1])}z"
+        for start, end in zip([0, *breaks], [*breaks, len(x)], strict=True)
+    )
+
+
+def _bars(left: Floats, top: Floats, width: float, zero: Floats) -> str:
+    x, y, _ = _on_grid(left, top)
+    rest = f"h{max(round(width * _GRID), 1)}V{round(zero[0] * _GRID)}"
+    return "".join(f"M{a} {b}{rest}H{a}z" for a, b in zip(x.tolist(), y.tolist(), strict=True))
+
+
+def _on_grid(across: Floats, down: Floats, grid: int = _GRID) -> tuple[NDArray[np.int64], NDArray[np.int64], list[int]]:
+    """The known points as whole numbers, and where each unbroken run after the first starts."""
+    at = np.flatnonzero(np.isfinite(across + down))
+    x, y = (np.rint(values[at] * grid).astype(np.int64) for values in (across, down))
+    return x, y, (np.flatnonzero(at[1:] - at[:-1] > 1) + 1).tolist()
+
+
+def _pairs(x: NDArray[np.int64], y: NDArray[np.int64]) -> str:
+    return ("%d %d " * len(x) % tuple(np.column_stack([x, y]).ravel().tolist())).rstrip()
+
+
+def _across(series: Sequence[Series], has_bars: bool, language: Language) -> tuple[list[Floats], Axis, str, float]:
+    """Each series' x as numbers, their axis, its kind, and the room for a group of bars."""
+    sample = next(iter(series[0].x))
+    if isinstance(sample, str):
+        places = {name: n for n, name in enumerate(dict.fromkeys(name for item in series for name in item.x))}
+        return [np.array([places[name] for name in item.x], float) for item in series], name_axis([*places]), "name", 1
+    timed = isinstance(sample, date | np.datetime64)
+    xs = [_clock_hours(item.x) if timed else np.asarray(item.x, float) for item in series]
+    every = np.unique(np.concatenate(xs))
+    every = every[np.isfinite(every)]
+    slot = float(np.diff(every).min()) if len(every) > 1 else 24.0 if timed else 1.0
+    margin = slot / 2 * has_bars
+    axis = (time_axis if timed else number_axis)(float(every[0]) - margin, float(every[-1]) + margin, language)
+    return xs, axis, "number" if not timed else "time" if (every % 24).any() else "day", slot
+
+
+def _clock_hours(times: Values) -> Floats:
+    if not (isinstance(times, np.ndarray) and times.dtype.kind == "M"):
+        times = [time.replace(tzinfo=None) if getattr(time, "tzinfo", None) else time for time in times]
+    return np.asarray(times, "datetime64[s]").astype(np.int64) / 3600

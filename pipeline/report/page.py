@@ -1,0 +1,168 @@
+"""One self-contained HTML page in the report's style. It works offline, and all text in it is escaped.
+
+    page = Page("Calibration", site.settings.name, site.settings.report.language)
+    page.figures([Figure("Pressure error", 0.21, "m", "was 1.4 m")])
+    page.heading("Fit")
+    page.paragraph("Judged on days that the fit did not see.")
+    page.note("Logger P3 was left out.")
+    page.table(["Sensor", "RMSE, m"], [["P1", 0.12], ["P2", None]], decimals=2)
+    page.chart("Pressure at P1", [Line("Modelled", times, modelled), Points("Measured", times, measured)], unit="m")
+    page.chart("Saving", [Band("95% limits", days, high, low=low), Bars("Saved", days, saved)], unit="m³/day")
+    page.network_map("Lowest pressure", network, nodes=pressure_m, unit="m", marks={"P1": "n105"})
+    page.write(site.reports / "calibration.html")
+
+A series' x holds numbers, dates, times as the local clock shows them, or names. None and NaN are gaps, and dashes in
+tables. Charts and maps that follow one another share a row on a wide screen. `language` sets the format of numbers
+and dates; the words and units are the caller's. A page in `reports/` is linked from the site's first page.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import date, datetime
+from itertools import groupby
+from numbers import Integral, Real
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from markupsafe import Markup, escape
+
+from pipeline.report import charts, maps
+from pipeline.report.axes import Floats
+from pipeline.report.charts import Band, Bars, Dashed, Line, Points, Series, Values
+from pipeline.report.files import write_whole
+from pipeline.report.formats import UNKNOWN, Language, day_text, number
+from pipeline.report.markup import part
+
+if TYPE_CHECKING:
+    from twin.hydraulics.network import Network
+
+__all__ = ["Band", "Bars", "Dashed", "Figure", "Line", "Page", "Points"]
+
+
+class Figure(NamedTuple):
+    """A headline number."""
+
+    label: str
+    value: float | str | None
+    unit: str = ""
+    remark: str = ""
+
+
+class Numeric(str):
+    """Text that a table aligns like a number."""
+
+
+class Page:
+    def __init__(
+        self, title: str, subtitle: str = "", language: Language = "en", links: Sequence[tuple[str, str]] = ()
+    ) -> None:
+        """`links` are labels and relative addresses for the top bar."""
+        self.language: Language = language
+        self._head = (title, subtitle, language, links)
+        self._blocks: list[Markup] = []
+
+    def add(self, block: Markup) -> None:
+        if block:
+            self._blocks.append(block)
+
+    def heading(self, text: str) -> None:
+        self.add(Markup("<h2>{}</h2>").format(text))
+
+    def paragraph(self, text: str) -> None:
+        self.add(Markup("<p>{}</p>").format(text))
+
+    def note(self, text: str) -> None:
+        """A warning that stands out."""
+        self.add(Markup('<p class="note">{}</p>').format(text))
+
+    def bullets(self, items: Sequence[str]) -> None:
+        self.add(part("bullets", items))
+
+    def figures(self, figures: Iterable[Figure]) -> None:
+        self.add(part("figures", [item._replace(value=self._text(item.value, None)) for item in figures]))
+
+    def table(
+        self,
+        header: Sequence[str],
+        rows: Iterable[Sequence[object]],
+        decimals: int | Sequence[int | None] | None = None,
+        style: str = "",
+    ) -> None:
+        """`decimals` is for all columns or for each; by default a number has three significant digits."""
+        given = [list(row) for row in rows]
+        places = decimals if isinstance(decimals, Sequence) else [decimals] * len(header)
+        right = [any(isinstance(row[n], float | Numeric | Integral) for row in given) for n in range(len(header))]
+        starts = ['<td class="n">' if aligned else "<td>" for aligned in right]
+        body = "".join(
+            "<tr>"
+            + "".join(s + escape(self._text(v, d)).__str__() for s, v, d in zip(starts, row, places, strict=True))
+            for row in given
+        )
+        self.add(part("table", zip(header, right, strict=True), Markup(body), style))
+
+    def chart(
+        self, title: str, series: Sequence[Series], *, unit: str = "", x_label: str = "", from_zero: bool = False
+    ) -> None:
+        """Series are drawn in order, so give bands first. `unit` is that of y."""
+        self.add(charts.chart(title, series, self.language, unit=unit, x_label=x_label, from_zero=from_zero))
+
+    def network_map(
+        self,
+        title: str,
+        network: Network,
+        *,
+        nodes: Mapping[str, float] | Values | None = None,
+        links: Mapping[str, float] | Values | None = None,
+        unit: str = "",
+        marks: Mapping[str, str] | None = None,
+        warm: bool = False,
+    ) -> None:
+        """Colour `nodes` or `links`, given by id or in the network's order; the junctions alone will do.
+
+        `marks` puts labels on nodes, by id. `warm` is for values of which more is worse. A model with no coordinates
+        gets no map.
+        """
+        drawing, owners = maps.draw(network)
+        self.add(
+            maps.network_map(
+                title,
+                drawing,
+                self.language,
+                unit=unit,
+                node_values=None if nodes is None else _in_order(nodes, network.node_ids),
+                segment_values=None if links is None else _in_order(links, network.link_ids)[owners],
+                marks={label: network.xy[network.node_index[node]] for label, node in (marks or {}).items()},
+                warm=warm,
+            )
+        )
+
+    def html(self) -> str:
+        body = []
+        for is_figure, blocks in groupby(self._blocks, lambda block: block.startswith("<figure")):
+            joined = Markup("\n").join(blocks)
+            body.append(Markup('<div class="row">{}</div>').format(joined) if is_figure else joined)
+        return str(part("document", *self._head, Markup("\n").join(body)))
+
+    def write(self, path: Path) -> None:
+        """Replaces the file in one step, and makes its folder."""
+        write_whole(path, self.html())
+
+    def _text(self, value: object, decimals: int | None) -> str:
+        if isinstance(value, str):
+            return value
+        if value is None or value != value:
+            return UNKNOWN
+        if isinstance(value, float | Real):
+            return number(float(value), self.language, 0 if isinstance(value, Integral) else decimals)
+        if isinstance(value, date):
+            clock = f" {value:%H:%M}" if isinstance(value, datetime) else ""
+            return (day_text(value, self.language) + clock).replace(" ", "\xa0")
+        return str(value)
+
+
+def _in_order(values: Mapping[str, float] | Values, ids: Sequence[str]) -> Floats:
+    if isinstance(values, Mapping):
+        return np.array([values.get(name) for name in ids], float)
+    return np.pad(np.asarray(values, float), (0, len(ids) - len(values)), constant_values=np.nan)
