@@ -1,11 +1,28 @@
 """A `[[source]]` table: where readings come from and how to read them."""
 
-from typing import Literal, Self
+import re
+from datetime import timedelta, timezone, tzinfo
+from typing import Any, Literal, Self
+from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
-from schemas.settings.base import Identifier, Section, ZoneName
+from schemas.errors import suggestion
+from schemas.settings.base import Identifier, Section
 from schemas.units import unit_factor
+
+
+def parse_zone(name: str) -> tzinfo:
+    """An IANA zone, or a fixed offset east of Greenwich such as `UTC+1` or `-03:00`. Raises ValueError."""
+    if offset := re.fullmatch(r"(?:UTC|GMT)? ?([-+]) ?(0?\d|1[0-4])(?::?([0-5]\d))?", name.strip(), re.IGNORECASE):
+        span = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
+        return timezone(-span if offset[1] == "-" else span)
+    try:
+        return ZoneInfo("UTC" if name.upper() in ("UTC", "GMT", "Z") else name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError(
+            f"'{name}' is not a time zone or an offset such as UTC+1. {suggestion(name, available_timezones())}"
+        ) from None
 
 
 class Source(Section):
@@ -31,14 +48,44 @@ class Source(Section):
     """The column of values, where the file is ambiguous."""
     sheet: str | None = None
     """The workbook sheet, where several hold readings."""
-    date_order: str | None = None
-    """`dmy`, `mdy` or `ymd`, where the dates fit more than one."""
-    timezone: ZoneName | None = None
-    """The zone of times that state no offset; the site's by default."""
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    """Day, month or year first, where the dates fit more than one."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark, where every number is written like 1.234 or 1,234."""
+    timezone: str | None = None
+    """The zone of times that state no offset; the site's by default. For a logger that ignores summer time, its
+    offset, such as `UTC+1`."""
     meter_id: Identifier | None = None
-    """For a file that holds one meter and no id column."""
+    """For a file that holds one meter, or one sensor, and no id column."""
     stamp: Literal["start", "end"] = "start"
     """Which end of its interval a value is stamped with."""
+
+    @field_validator("date_order", mode="before")
+    @classmethod
+    def _order(cls, given: Any) -> Any:
+        """Also DMY, day-first, dayfirst, dd/mm/yyyy, %d.%m.%Y and ISO."""
+        if not isinstance(given, str):
+            return given
+        letters = re.sub(r"[^a-z]|first", "", given.lower())
+        for word in ("day", "month", "year"):
+            letters = letters.replace(word, word[0])
+        letters = re.sub(r"(.)\1+", r"\1", letters)
+        order = {"d": "dmy", "dm": "dmy", "m": "mdy", "md": "mdy", "y": "ymd", "iso": "ymd"}.get(letters, letters)
+        if order not in ("dmy", "mdy", "ymd"):
+            raise ValueError(f"'{given}' is not a date order. Use dmy (day first), mdy (month first) or ymd.")
+        return order
+
+    @field_validator("decimal", mode="before")
+    @classmethod
+    def _mark(cls, given: Any) -> Any:
+        return {"point": ".", "dot": ".", "comma": ","}.get(given.lower(), given) if isinstance(given, str) else given
+
+    @field_validator("timezone")
+    @classmethod
+    def _zone(cls, given: str | None) -> str | None:
+        if given is not None:
+            parse_zone(given)
+        return given
 
     @model_validator(mode="after")
     def _complete(self) -> Self:

@@ -1,0 +1,134 @@
+"""Unpacking. A file is known by its first bytes, whatever its name says."""
+
+import bz2
+import gzip
+import lzma
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from io import BufferedIOBase
+from pathlib import Path, PurePosixPath
+from typing import IO
+
+from pipeline.readers import limits
+from schemas.errors import InputError
+
+DAMAGED = (EOFError, zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, lzma.LZMAError, tarfile.TarError, UnicodeError)
+_LITTER = {"thumbs.db", "desktop.ini"}
+_DOCUMENTS = {".pdf", ".png", ".jpg", ".jpeg", ".doc", ".docx", ".md", ".html", ".md5", ".sha1", ".sha256"}
+_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+
+
+@dataclass(frozen=True)
+class Member:
+    label: str  # names it in messages
+    name: str  # its own name, which may hold a date or a tag
+    path: Path
+
+
+def first_bytes(path: Path, count: int = 512) -> bytes:
+    with path.open("rb") as stream:
+        return stream.read(count)
+
+
+class Unpacker:
+    """Unpacks one file into a scratch folder, within one allowance of bytes and members."""
+
+    def __init__(self, path: Path, scratch: Path) -> None:
+        self._path, self._scratch = path, scratch
+        size = path.stat().st_size
+        limits.check_size(str(path), size, limits.MAX_BYTES)
+        self._bytes_left = min(limits.MAX_BYTES, max(limits.FREE_EXPANSION_BYTES, size * limits.MAX_EXPANSION))
+        self._count = 0
+
+    def members(self) -> Iterator[Member]:
+        return self._unpack(Member(str(self._path), self._path.name, self._path), 0)
+
+    def check_room(self, size_bytes: int) -> None:
+        if size_bytes > self._bytes_left:
+            raise InputError(
+                f"{self._path} expands past the limit of {limits.size_text(limits.MAX_BYTES)} or "
+                f"{limits.MAX_EXPANSION} times its size. Unpack it, and split what is too large."
+            )
+
+    def spend(self, size_bytes: int) -> None:
+        self.check_room(size_bytes)
+        self._bytes_left -= size_bytes
+
+    def _unpack(self, member: Member, depth: int) -> Iterator[Member]:
+        try:
+            inner = self._contents(member)
+            if inner is None:
+                yield member
+                return
+            if depth == limits.MAX_ARCHIVE_DEPTH:
+                raise InputError(f"{member.label}: archives are nested past the limit of {depth}. Unpack it first.")
+            for item in inner:
+                yield from self._unpack(item, depth + 1)
+        except DAMAGED as error:
+            raise InputError(
+                f"{member.label}: the archive is damaged or still being copied ({error}). Copy it again."
+            ) from None
+
+    def _contents(self, member: Member) -> Iterator[Member] | None:
+        start = first_bytes(member.path)
+        if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+            with zipfile.ZipFile(member.path) as archive:
+                return None if _WORKBOOK_PARTS & set(archive.namelist()) else self._zipped(member)
+        if start[257:263] in (b"ustar\0", b"ustar "):
+            return self._tarred(member)
+        if start.startswith(b"\x1f\x8b"):
+            return self._compressed(member, gzip.GzipFile)
+        if start.startswith(b"BZh") and start[4:10] == b"1AY&SY":
+            return self._compressed(member, bz2.BZ2File)
+        if start.startswith(b"\xfd7zXZ"):
+            return self._compressed(member, lzma.LZMAFile)
+        return None
+
+    def _compressed(
+        self, member: Member, opener: type[gzip.GzipFile | bz2.BZ2File | lzma.LZMAFile]
+    ) -> Iterator[Member]:
+        with opener(member.path) as stream:
+            yield Member(member.label, PurePosixPath(member.name).stem, self._copy(stream))
+
+    def _zipped(self, member: Member) -> Iterator[Member]:
+        with zipfile.ZipFile(member.path) as archive:
+            entries = [entry for entry in archive.infolist() if not entry.is_dir() and _wanted(entry.filename)]
+            self._check_count(len(entries))
+            self.check_room(sum(entry.file_size for entry in entries))
+            for entry in sorted(entries, key=lambda entry: entry.filename):
+                label = f"{member.label}, {entry.filename}"
+                try:
+                    stream = archive.open(entry)
+                except RuntimeError:
+                    raise InputError(f"{label} has a password or an unusual packing. Unpack it first.") from None
+                with stream:
+                    yield Member(label, entry.filename, self._copy(stream))
+
+    def _tarred(self, member: Member) -> Iterator[Member]:
+        with tarfile.open(member.path, "r:") as archive:
+            for entry in archive:
+                if entry.isfile() and _wanted(entry.name) and (stream := archive.extractfile(entry)):
+                    yield Member(f"{member.label}, {entry.name}", entry.name, self._copy(stream))
+
+    def _check_count(self, more: int) -> None:
+        if self._count + more > limits.MAX_MEMBERS:
+            raise InputError(f"{self._path} holds over the limit of {limits.MAX_MEMBERS:,} files. Split it.")
+
+    def _copy(self, stream: IO[bytes] | BufferedIOBase) -> Path:
+        self._check_count(1)
+        self._count += 1
+        target = self._scratch / f"member{self._count}"  # never the member's own name, which may point elsewhere
+        with target.open("wb") as out:
+            while block := stream.read(2**20):
+                self.spend(len(block))
+                out.write(block)
+        return target
+
+
+def _wanted(name: str) -> bool:
+    path = PurePosixPath(name.replace("\\", "/").lower())
+    litter = "__macosx" in path.parts or path.name.startswith((".", "~$")) or path.name in _LITTER
+    return not litter and path.suffix not in _DOCUMENTS

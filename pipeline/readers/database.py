@@ -1,0 +1,177 @@
+"""Readings from a SQL query. The URL holds a password, so no message shows any part of it."""
+
+import os
+import re
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from datetime import UTC, date, datetime, timedelta
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import duckdb
+import numpy as np
+import sqlalchemy as sa
+
+from pipeline.readers.grid import Grid, columns_of
+from pipeline.readers.layout import find_layout
+from pipeline.readers.output import write_tables
+from pipeline.readers.readings import Readings, interpret
+from pipeline.readers.roles import Tags
+from pipeline.readers.stamps import EXCEL_EPOCH_DAYS, NO_TIME, SECOND_US
+from schemas.errors import InputError
+from schemas.settings.source import Source, parse_zone
+
+CONNECT_TIMEOUT_S = 15
+_PROBE_ROWS = 200
+_BATCH_ROWS = 50_000
+_CONTEXT = timedelta(hours=4)  # local times need their neighbours to be placed in autumn's repeated hour
+_TIMEOUT_ARGUMENTS = {"postgresql": "connect_timeout", "mysql": "connect_timeout", "mariadb": "connect_timeout"}
+_TIMEOUT_ARGUMENTS |= {"sqlite": "timeout", "mssql": "timeout"}
+
+
+def read_database(
+    source: Source, timezone: str, sensors: Collection[str], con: duckdb.DuckDBPyConnection, since: datetime | None
+) -> Readings:
+    """Like `read_readings`, for the rows of the source's query from `since` on. `line` counts the rows fetched."""
+    label = f"the database in ${source.url_env}"
+    # A colon would start a parameter, and a comment at the end would swallow the bracket.
+    text = re.sub(r";\s*(--[^\n']*\s*)*$", "", source.query or "").replace(":", r"\:")
+    query = sa.select(sa.text("*")).select_from(sa.text(f"({text}\n) readings_query"))
+    warnings = []
+    with _connection(source, label) as connection:
+        if since is not None:
+            since = since.astimezone(UTC) if since.tzinfo else since.replace(tzinfo=UTC)
+            condition = _condition(connection, query, label, source, sensors, timezone, since)
+            if condition is None:
+                warnings.append(
+                    "its times are text in no sortable form, so every row is fetched. Cast them in 'query'."
+                )
+            else:
+                query = query.where(condition)
+        result = connection.execution_options(yield_per=_BATCH_ROWS).execute(query)
+        grid = _grid(label, f"{connection.dialect.name} query", list(result.keys()), result)
+    # A window of rows is too short to tell a gap in autumn from a clock that ignores summer time.
+    rows, readings = interpret([grid], source, timezone, sensors, declared=True)
+    if since is not None:
+        early = (rows.micros < round(since.timestamp() * SECOND_US)) & (rows.micros != NO_TIME)
+        faults = [replace(f, rows=f.rows[~early[f.rows]], text=f.text.filter(~early[f.rows])) for f in rows.faults]
+        rows = replace(rows, values=np.where(early, np.nan, rows.values), faults=faults)
+    write_tables(con, rows)
+    if since is not None and not len(grid.lines):  # nothing new is no cause for a warning
+        return replace(readings, warnings=[])
+    return replace(readings, warnings=warnings + readings.warnings)
+
+
+def _grid(label: str, form: str, names: list[str], rows: Any) -> Grid:
+    columns = columns_of(rows, label)
+    return Grid(label, form, columns, np.arange(1, len(columns[0].cells) + 1 if columns else 1), names=names)
+
+
+def _condition(
+    connection: sa.Connection,
+    query: sa.Select[Any],
+    label: str,
+    source: Source,
+    sensors: Collection[str],
+    timezone: str,
+    since: datetime,
+) -> sa.ColumnElement[bool] | None:
+    """A test on the time column, in that column's own type so that an index serves it. None if there can be none."""
+    result = connection.execute(query.limit(_PROBE_ROWS))
+    names, rows = list(result.keys()), result.all()
+    if not rows:
+        return sa.true()
+    layout = find_layout(_grid(label, "", names, rows), source, Tags(sensors if source.kind == "scada" else ()))
+    if not layout.channels:
+        return sa.false()
+    when = layout.channels[0].when
+    if any(channel.when.date.index != when.date.index for channel in layout.channels):
+        return None
+    column: sa.ColumnClause[Any] = sa.column(sa.quoted_name(when.date.name, quote=None))
+    example = next((row[when.date.index] for row in rows if row[when.date.index] is not None), None)
+    local = (since - _CONTEXT).astimezone(parse_zone(source.timezone or timezone)).replace(tzinfo=None)
+    if when.clock or when.zone or re.search(r"(?i)utc|gmt", when.date.name):
+        local = datetime.combine(since.date() - timedelta(1), datetime.min.time())
+    bound: object = None
+    if isinstance(example, datetime):
+        bound = since if example.tzinfo and not when.clock else local
+    elif isinstance(example, date):
+        bound = local.date()
+    elif isinstance(example, int | float | Decimal):
+        bound = _numeric_bound(int(example), since, local)
+    elif isinstance(example, str) and re.match(r"\d{4}-\d\d-\d\d", example):
+        bound = str((since - timedelta(hours=16)).date())  # whatever offset the text has
+    return None if bound is None else column >= bound
+
+
+def _numeric_bound(example: int, since: datetime, local: datetime) -> int | None:
+    digits = len(str(example))
+    if digits in (8, 10, 12, 14) and re.match(r"20\d\d[01]", str(example)):
+        return int(f"{local:%Y%m%d%H%M%S}"[:digits])
+    if digits in (10, 13, 16, 19):
+        return int(since.timestamp()) * int(10 ** (digits - 10))
+    return (local.date() - date(1970, 1, 1)).days + EXCEL_EPOCH_DAYS if digits == 5 else None
+
+
+@contextmanager
+def _connection(source: Source, label: str) -> Iterator[sa.Connection]:
+    """A transaction that is never committed, and is read-only where the database can promise it."""
+    given = os.environ.get(source.url_env or "", "").strip()
+    if not given:
+        # A URL pasted in place of the variable's name must not be echoed.
+        name = source.url_env if re.fullmatch(r"\w+", source.url_env or "") else "named by 'url_env'"
+        raise InputError(f"The environment variable {name} is not set. Set it to the database's URL.")
+    url = _url(given, label)
+    backend = url.get_backend_name()
+    timeout = _TIMEOUT_ARGUMENTS.get(backend)
+    arguments = {timeout: CONNECT_TIMEOUT_S} if timeout and timeout not in url.query else {}
+    try:
+        engine = sa.create_engine(url, connect_args=arguments, poolclass=sa.NullPool)
+    except (ImportError, sa.exc.SQLAlchemyError, ValueError):
+        cure = "pip install 'dmatwin[postgres]'" if backend == "postgresql" else "check the URL, and install its driver"
+        raise InputError(f"{label}: there is no driver for this kind of database: {cure}.") from None
+    cure = "Check the URL, and that the server is running."
+    try:
+        with engine.connect() as connection:
+            cure = "Check 'query': it must be one SELECT."
+            if backend == "sqlite":
+                connection.exec_driver_sql("PRAGMA query_only = ON")
+            elif backend in ("postgresql", "mysql", "mariadb", "oracle"):
+                connection.exec_driver_sql("SET TRANSACTION READ ONLY")
+            yield connection
+    except (sa.exc.SQLAlchemyError, engine.dialect.loaded_dbapi.Error, UnicodeError) as error:
+        reason = _without_secrets(str(getattr(error, "orig", None) or error), url, given)
+        raise InputError(f"{label}: {reason}. {cure}") from None
+    finally:
+        engine.dispose()
+
+
+def _url(given: str, label: str) -> sa.URL:
+    try:
+        url = sa.make_url(given)
+    except (sa.exc.ArgumentError, ValueError):
+        url = None
+    if url is None or "@" in (url.host or ""):
+        raise InputError(
+            f"{label}: the variable holds no valid URL. Write it as postgresql://user:password@host/database, "
+            "with @ in a password as %40."
+        )
+    if url.drivername in ("postgresql", "postgres"):
+        return url.set(drivername="postgresql+psycopg")
+    if url.get_backend_name() == "sqlite" and "uri" not in url.query and not Path(url.database or "").is_file():
+        raise InputError(f"{label}: the SQLite file does not exist. Check the URL.")  # connecting would make it
+    return url
+
+
+def _without_secrets(message: str, url: sa.URL, given: str) -> str:
+    options = [str(value) for key, value in url.query.items() if re.search("(?i)pass|pwd|secret|token|odbc", key)]
+    for secret in filter(None, [given, url.password, quote(url.password or "", safe=""), *options]):
+        message = message.replace(secret, "***")
+    line = (message.strip().splitlines() or ["no reason given"])[0]
+    line = re.sub(r'connection to server (at|on socket) ".*?"( \(.*?\))?(, port \d+)? failed: ', "", line)
+    for part in filter(None, [url.host, url.username, url.database]):
+        line = re.sub(f"""(["']){re.escape(part)}\\1""", "***", line)
+    return line[:300].rstrip(".")

@@ -1,0 +1,155 @@
+"""Whether 03/04/2025 is in March or April, from all that a file shows."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+import pyarrow.compute as pc
+
+from pipeline.readers.grid import Grid, Ints, mask
+from pipeline.readers.stamps import NO_TIME, ORDERS, Micros, Stamps
+from schemas.errors import InputError
+
+ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+_STATED = {
+    "dmy": r"\b(dd?|jj|tt|gg)\W?mm?\W?(yy|aa|jj)",
+    "mdy": r"\bmm?\W?dd?\W?(yy|aa)",
+    "ymd": r"\b(yy|aa|jj)+\W?mm\W?(dd|jj|tt|gg)\b",
+}
+_NAMED_DATE = re.compile(r"(?<!\d)(20\d\d)([-_./]?)(0[1-9]|1[0-2])(?:\2([0-3]\d)|(?!\d))")
+_TYPO_SHARE = 0.01  # fewer dates than this in another order are rejected one by one
+_NAME_SLACK_DAYS = 3  # an export is named after its first day, its last, or the day it was made
+
+
+class AmbiguousDatesError(InputError):
+    """The dates fit more than one order."""
+
+
+@dataclass(frozen=True)
+class Dates:
+    """A table's column of dates."""
+
+    grid: Grid
+    stamps: Stamps
+    codes: Ints  # each row's entry in `stamps`
+    header: str
+    frequent: bool  # whether it is known to be read more often than monthly
+
+    def place(self, entry: int) -> str:
+        line = self.grid.lines[int((self.codes == entry).argmax())]
+        return f"{self.grid.label}, line {line}: '{self.stamps.text[entry].as_py()}'"
+
+
+def choose_order(columns: Sequence[Dates], given: str | None, cure: str) -> str | None:
+    """The order that the columns share, or None if no date depends on it."""
+    columns = [column for column in columns if column.stamps.open.any()]
+    if not columns:
+        return None
+    days = {order: np.concatenate([c.stamps.days(order)[c.stamps.open] for c in columns]) for order in ORDERS}
+    rows = np.concatenate([np.bincount(c.codes, minlength=len(c.stamps.open))[c.stamps.open] for c in columns])
+    read = {order: int(rows[days[order] != NO_TIME].sum()) for order in ORDERS}
+    if not any(read.values()):
+        return given
+    fitting = [given] if given else [order for order in ORDERS if read[order] == max(read.values())]
+    _refuse_mixed(columns, fitting[0], given)
+    for narrowed in (_as_stated, _by_run_of_days, _by_name, _by_punctuation):
+        if all(np.array_equal(days[order], days[fitting[0]]) for order in fitting):
+            break
+        fitting = narrowed(columns, {order: days[order] for order in fitting}) or fitting
+    differing = np.any([days[order] != days[fitting[0]] for order in fitting], axis=0)
+    if differing.any():
+        at = int(differing.argmax())
+        options = " or ".join(dict.fromkeys(str(np.datetime64(int(days[order][at]), "D")) for order in fitting))
+        raise AmbiguousDatesError(f"{_place(columns, at)} may be {options}, and the file does not show which. {cure}")
+    for column in columns:
+        _refuse_half_converted(column, fitting[0])
+    return fitting[0]
+
+
+def _place(columns: Sequence[Dates], at: int) -> str:
+    for column in columns:
+        entries = np.flatnonzero(column.stamps.open)
+        if at < len(entries):
+            break
+        at -= len(entries)
+    return column.place(int(entries[at]))
+
+
+def _refuse_mixed(columns: Sequence[Dates], order: str, given: str | None) -> None:
+    for column in columns:
+        unread = column.stamps.days(order) == NO_TIME
+        if not unread.any():
+            continue
+        swapped = column.stamps.days("mdy" if order == "dmy" else "dmy")
+        misfits = unread & (swapped != NO_TIME)
+        count = misfits[column.codes].sum()
+        if count > _TYPO_SHARE * len(column.codes):
+            reason = (
+                "as 'date_order' says. Correct the setting."
+                if given
+                else "as other dates in the file are. Export all dates in one order."
+            )
+            raise InputError(f"{column.place(int(misfits.argmax()))} is not {ORDER_NAMES[order]}, {reason}")
+
+
+def _refuse_half_converted(column: Dates, order: str) -> None:
+    """A spreadsheet set to the other order swaps the dates that it can read, and leaves the rest as text."""
+    stamps = column.stamps
+    days = stamps.days(order)
+    converted, left = (days != NO_TIME) & ~stamps.open, (days != NO_TIME) & stamps.open
+    if not converted.any() or stamps.fields[2, converted].max() > 12:
+        return
+    if (stamps.fields[ORDERS[order][2], left] <= 12).any():
+        return
+    swapped = Stamps(stamps.text, stamps.fields[[0, 2, 1]], stamps.open, stamps.clock_us, stamps.zoned).days(order)
+    if np.ptp(np.append(swapped[converted], days[left])) < np.ptp(days[converted | left]) / 2:
+        raise InputError(
+            f"{column.place(int((converted & (swapped != days)).argmax()))} seems to have had its day and month swapped "
+            "by a spreadsheet, which left the dates after the 12th as text. Use the file as it was first exported."
+        )
+
+
+def _as_stated(columns: Sequence[Dates], days: dict[str, Micros]) -> list[str]:
+    """A header such as 'Date (DD/MM/YYYY)'."""
+    return [order for order in days if any(re.search(_STATED[order], c.header, re.IGNORECASE) for c in columns)]
+
+
+def _by_run_of_days(columns: Sequence[Dates], days: dict[str, Micros]) -> list[str]:
+    """Days that follow each other. One read on each of 01/02, 01/03 and 01/04 may well be monthly, and proves nothing."""
+    if not all(column.frequent for column in columns):
+        return []
+    steps = {order: np.diff(np.unique(found[found != NO_TIME])) for order, found in days.items()}
+    return [order for order, step in steps.items() if len(step) and (step <= 7).mean() >= 0.5]
+
+
+def _by_name(columns: Sequence[Dates], days: dict[str, Micros]) -> list[str]:
+    """A date or month in the name of the file or sheet, or above the header. The first that decides counts."""
+    for first, last in _named_periods(title for column in columns for title in column.grid.titles):
+        near = [order for order, found in days.items() if ((found >= first) & (found <= last)).any()]
+        if near:
+            return near
+    return []
+
+
+def _named_periods(titles: Iterable[str]) -> Iterable[tuple[int, int]]:
+    for title in titles:
+        for year, _, month, day in _NAMED_DATE.findall(title):
+            first = (date(int(year), int(month), 1) - date(1970, 1, 1)).days
+            if day:
+                yield first + int(day) - 1 - _NAME_SLACK_DAYS, first + int(day)
+            else:
+                yield first, first + 30
+
+
+def _by_punctuation(columns: Sequence[Dates], days: dict[str, Micros]) -> list[str]:
+    """Nobody writes the month first with points, and a two-digit year comes first only with hyphens."""
+
+    def all_have(mark: str) -> bool:
+        pattern = rf"\d{mark} ?\d\d?{mark} ?\d\d"
+        return all(mask(pc.match_substring_regex(c.stamps.text, pattern))[c.stamps.open].all() for c in columns)
+
+    if all_have(r"\."):
+        return [order for order in days if order == "dmy"]
+    return [order for order in days if order != "ymd"] if all_have("/") else []

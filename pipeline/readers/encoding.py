@@ -1,0 +1,106 @@
+"""Any text file as UTF-8."""
+
+import codecs
+import re
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+from pipeline.readers import limits
+from pipeline.readers.archives import first_bytes
+from schemas.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_roman", "cp932", "gbk", "cp949")
+_WESTERN = set("áàâãäçéèêëíìîïñóòôõöúùûüßœåæøºª°²³µ€£·–—‘’“”«»´¿¡\xa0")
+_SAMPLE_BYTES = 2**16
+
+
+def as_utf8(path: Path, label: str, scratch: Path, expected: Collection[str]) -> tuple[Path, str]:
+    """The file itself or a UTF-8 copy, and the name of its encoding. `expected` words help to tell code pages apart."""
+    start = first_bytes(path, _SAMPLE_BYTES)
+    encoding = _wide_encoding(start)
+    if encoding is None:
+        if len(re.findall(rb"[\x01-\x08\x0e-\x19]", start)) > len(start) / 50 or start.startswith(b"%PDF"):
+            raise InputError(f"{label} is not a table. Export it as CSV, xlsx, JSON or Parquet.")
+        foreign, has_padding = _scan(path)
+        if not foreign and not has_padding:
+            return path, "UTF-8"
+        encoding = _code_page(foreign, expected) if foreign else "utf-8"
+    copy = scratch / "text"
+    decoder = codecs.getincrementaldecoder(encoding)("replace")
+    with copy.open("wb") as out:
+        for block in blocks(path):
+            out.write(decoder.decode(block).replace("\0", "").replace("\x1a", "").encode())
+        out.write(decoder.decode(b"", final=True).encode())
+    return copy, encoding.upper().replace("CP125", "Windows-125")
+
+
+def blocks(path: Path) -> Iterator[bytes]:
+    with path.open("rb") as stream:
+        while block := stream.read(limits.MAX_LINE_BYTES):
+            yield block
+
+
+def check_line_length(path: Path, label: str) -> None:
+    """A line within one block is short enough, so only those that cross blocks are measured."""
+    carried = 0
+    for block in blocks(path):
+        end = re.search(rb"[\r\n]", block)
+        if carried + (end.start() if end else len(block)) > limits.MAX_LINE_BYTES:
+            raise InputError(
+                f"{label} has a line over the limit of {limits.size_text(limits.MAX_LINE_BYTES)}. "
+                "Export it with a line for each row."
+            )
+        last_feed = block.rfind(b"\n")
+        last_end = max(last_feed, block.rfind(b"\r", last_feed + 1))
+        carried = len(block) - 1 - last_end if end else carried + len(block)
+
+
+def _wide_encoding(start: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 20:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _scan(path: Path) -> tuple[bytes, bool]:
+    """Text around the first byte that is not UTF-8, and whether NUL or end-of-file marks pad the file."""
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    has_padding = False
+    for block in blocks(path):
+        has_padding = has_padding or b"\0" in block or b"\x1a" in block
+        if not block.isascii() or decoder.getstate()[0]:
+            try:
+                decoder.decode(block)
+            except UnicodeDecodeError as error:
+                return error.object[max(0, error.start - _SAMPLE_BYTES) : error.start + _SAMPLE_BYTES], has_padding
+    return decoder.getstate()[0], has_padding
+
+
+def _code_page(sample: bytes, expected: Collection[str]) -> str:
+    as_utf = sample.decode("utf-8", "replace")
+    broken = as_utf.count("\ufffd")
+    if sample.startswith(codecs.BOM_UTF8) or len(re.findall(r"[^\x00-\x7f]", as_utf)) - broken > broken:
+        return "utf-8"  # with a stray byte
+    readings = {page: sample.decode(page, "replace").lower() for page in _CODE_PAGES}
+    words = [word.lower() for word in expected if not word.isascii()]
+    found = {page: sum(word in text for word in words) for page, text in readings.items()}
+    if any(found.values()):
+        return max(found, key=lambda page: found[page])
+    letters = re.findall(r"[^\x00-\x7f]", readings["cp1252"])
+    is_latin = not re.search(r"[^\x00-\x7f]{4}", readings["cp1252"])
+    if is_latin and sum(letter in _WESTERN for letter in letters) >= 0.8 * len(letters):
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    lines = b"\n".join(line for line in sample.splitlines() if not line.isascii())
+    best = from_bytes(lines, cp_isolation=list(_CODE_PAGES)).best()
+    return best.encoding if best else "cp1252"

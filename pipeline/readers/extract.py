@@ -1,0 +1,247 @@
+"""A table's readings as arrays, and the rows that are none."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipeline.readers import words
+from pipeline.readers.date_order import Dates
+from pipeline.readers.grid import Bools, Floats, Grid, Ints, clean_ids
+from pipeline.readers.header import is_total, malformed_rows, row_text
+from pipeline.readers.layout import Channel, Layout, When, fields_of
+from pipeline.readers.numbers import Numbers, is_number
+from pipeline.readers.quality import flagged_rows
+from pipeline.readers.roles import Field, Tags, folded
+from pipeline.readers.stamps import NO_TIME, Micros
+from pipeline.readers.times import read_stamps
+from schemas.errors import InputError
+from schemas.settings.source import Source
+from schemas.units import Quantity, unit_factor
+
+NO_ID = -1
+_UNKNOWN_ID = -2
+_EDGE_ROWS = 30  # notes under the header or below the table
+_NO_ID_WORDS = ["", "NULL", "null", "None", "NaN", "nan", "N/A", "n/a", "#N/A", "-", "\\N"]
+
+
+@dataclass(frozen=True)
+class Fault:
+    """Rows of a `Part` that are rejected for one reason."""
+
+    reason: str
+    rows: Ints
+    text: pa.Array
+
+
+@dataclass(frozen=True)
+class Part:
+    """The readings of one channel, with an entry for every row of its table."""
+
+    ids: Ints  # places in the file's `Ids`, or negative
+    micros: Micros
+    zoned: Bools
+    values: Floats  # NaN for a row that gives no reading
+    lines: Ints
+    faults: list[Fault]
+
+
+@dataclass
+class Ids:
+    """The ids of a file. Sensor tags are the site's; meter ids are as the file has them."""
+
+    tags: Tags | None
+    names: pa.Array = field(default_factory=lambda: pa.array([], pa.string()))
+    unknown: dict[str, None] = field(default_factory=dict)
+
+    def codes(self, text: pa.Array) -> Ints:
+        text = clean_ids(text)
+        text = pc.if_else(pc.is_in(text, pa.array(_NO_ID_WORDS)), None, text)
+        absent = text.is_null().to_numpy(zero_copy_only=False)
+        if self.tags is not None:
+            text = pa.array([cell and self.tags.exact(cell) for cell in text.to_pylist()], pa.string())
+        self.names = pc.unique(pa.concat_arrays([self.names, text.drop_null()]))
+        codes = pc.index_in(text, self.names).fill_null(_UNKNOWN_ID).to_numpy()
+        return np.where(absent, np.int32(NO_ID), codes)
+
+
+def read_dates(grid: Grid, layout: Layout, source: Source) -> dict[object, Dates]:
+    """Each of a table's times, by `when_key`."""
+    found = {}
+    for channel in layout.channels:
+        if when_key(channel.when) not in found:
+            stamps, codes = read_stamps(channel.when)
+            frequent = source.kind == "scada" or isinstance(channel.when.clock, str)
+            if stamps.open.any() and not frequent:
+                frequent = _several_a_day(channel, stamps.fields, codes)
+            found[when_key(channel.when)] = Dates(grid, stamps, codes, channel.when.date.name, frequent)
+    return found
+
+
+def when_key(when: When) -> object:
+    return when.date.index, when.clock if isinstance(when.clock, str) else None
+
+
+def _several_a_day(channel: Channel, fields: Ints, codes: Ints) -> bool:
+    """Judged on rows enough to hold a few hours of the largest site."""
+    first = codes[:2_000_000]
+    days = (fields[0].astype(np.int64) * 10**8 + fields[1].astype(np.int64) * 10**4 + fields[2])[first]
+    if len(pc.unique(days)) > 100:  # more than can be in doubt
+        return False
+    if isinstance(channel.id, Field):
+        days += channel.id.column.distinct()[1][: len(first)].astype(np.int64) * 10**12
+    return len(first) >= 2 * len(pc.unique(days))
+
+
+def extract(
+    grid: Grid, layout: Layout, numbers: list[Numbers], dates: dict[object, Dates], order: str | None, ids: Ids
+) -> tuple[list[Part], list[str]]:
+    """A part for each channel, and warnings."""
+    times = {
+        key: (column.stamps.micros(order or "ymd")[column.codes], column.stamps.zoned[column.codes])
+        for key, column in dates.items()
+    }
+    timed = np.any([micros != NO_TIME for micros, _ in times.values()], axis=0)
+    valued = np.any([~np.isnan(column.values) for column in numbers], axis=0)
+    skipped = _notes_and_headers(grid, layout, timed, valued)
+    malformed = (malformed_rows(grid) | _cut_short(grid, layout, timed)) & ~skipped
+    constants = [channel.id for channel in layout.channels if isinstance(channel.id, str)]
+    constant_codes = dict(zip(constants, ids.codes(pa.array(constants, pa.string())), strict=True))
+    parts, warnings = [], []
+    flags: dict[int, Bools] = {}
+    reported = {key: np.zeros(len(timed), bool) for key in times}
+    id_codes = None
+    for channel, column in zip(layout.channels, numbers, strict=True):
+        key = when_key(channel.when)
+        micros, zoned = times[key]
+        present = (column.bad | ~np.isnan(column.values)) & ~skipped & ~malformed
+        if isinstance(channel.id, str):
+            codes = np.full(len(micros), constant_codes[channel.id], np.int32)
+            if constant_codes[channel.id] == _UNKNOWN_ID:
+                ids.unknown[channel.id] = None
+        else:
+            codes = id_codes = _id_codes(channel.id, ids, present & timed) if id_codes is None else id_codes
+        present &= codes != _UNKNOWN_ID
+        faults = [] if parts else [_malformed(grid, malformed)]
+        untimed = present & (micros == NO_TIME)
+        if (rows := np.flatnonzero(untimed & ~reported[key])).size:  # once for a row of a wide table
+            faults.append(Fault("bad_time", rows, dates[key].stamps.text.take(dates[key].codes[rows])))
+            reported[key] |= untimed
+        present &= ~untimed
+        checks = [("missing_id", codes == NO_ID, channel.value)]
+        if channel.quality is not None:
+            if channel.quality.index not in flags:
+                flags[channel.quality.index], warning = flagged_rows(channel.quality)
+                warnings += [warning] if warning else []
+            checks.append(("bad_quality", flags[channel.quality.index], channel.quality))
+        for reason, failed, shown in [*checks, ("bad_value", column.bad, channel.value)]:
+            if (rows := np.flatnonzero(present & failed)).size:
+                faults.append(Fault(reason, rows, shown.column.at(rows).combine_chunks()))
+                present &= ~failed
+        column.values[~present] = np.nan
+        parts.append(Part(codes, micros, zoned, column.values, grid.lines, [f for f in faults if len(f.rows)]))
+    _refuse_if_unread(grid, layout, parts)
+    return parts, warnings
+
+
+def _id_codes(item: Field, ids: Ids, readings: Bools) -> Ints:
+    text, rows = item.column.distinct()
+    codes = ids.codes(text)
+    if (codes == _UNKNOWN_ID).any():
+        seen = np.bincount(rows[readings], minlength=len(text)) > 0
+        ids.unknown |= dict.fromkeys(text.filter(seen & (codes == _UNKNOWN_ID)).to_pylist())
+    return codes[rows]
+
+
+def _malformed(grid: Grid, malformed: Bools) -> Fault:
+    rows = np.flatnonzero(malformed)
+    text = [row_text(grid, row) for row in grid.rows(rows)] if len(rows) else []
+    return Fault("malformed_row", rows, pa.array(text, pa.string()))
+
+
+def _cut_short(grid: Grid, layout: Layout, timed: Bools) -> Bools:
+    """Rows that lack a field in use. Some programs leave empty cells off the end of every row, which is no fault."""
+    if grid.field_counts is None or grid.separator is None:
+        return np.zeros(len(timed), bool)
+    short: Bools = (grid.field_counts <= max(layout.used)) & (grid.field_counts > 0)
+    if (short & timed).sum() > max(2, len(short) / 20):
+        return np.zeros(len(timed), bool)
+    if (rows := np.flatnonzero(short)).size:
+        short[rows] = [any(row) for row in grid.rows(rows)]
+    return short
+
+
+def _notes_and_headers(grid: Grid, layout: Layout, timed: Bools, valued: Bools) -> Bools:
+    """Rows of units, totals and footnotes, comments, and the header again where exports were joined."""
+    skipped = np.zeros(len(timed), bool)
+    rows = np.flatnonzero(~timed)
+    if not rows.size:
+        return skipped
+    first, last = (int(timed.argmax()), len(timed) - 1 - int(timed[::-1].argmax())) if timed.any() else (0, -1)
+    names = [folded(name) for name in grid.names or []]
+    used = sorted(layout.used)
+    date_index = layout.channels[0].when.date.index
+    texts = pa.table({str(index): column.at(rows) for index, column in enumerate(grid.columns)})
+    worded = np.any([pc.match_substring_regex(texts[i], r"\pL\pL|^#|^`").to_numpy() for i in {0, *used[:8]}], axis=0)
+    for row, cells in zip(rows[worded].tolist(), grid.rows(rows[worded]), strict=True):
+        header = [folded(cell) for cell in cells]
+        if names[date_index] and names[date_index] in header:
+            if [header[index] for index in used] != [names[index] for index in used]:
+                raise InputError(
+                    f"{grid.label}, line {grid.lines[row]}: a second table starts here, with other columns. "
+                    "Put each table in a file of its own."
+                )
+            skipped[row] = True
+        elif is_total(cells) or cells[0].startswith("#"):
+            skipped[row] = not valued[row] or not re.search(r"\d", cells[date_index]) or is_total([cells[date_index]])
+        elif not valued[row] and not is_number(cells[date_index][:1]):
+            skipped[row] = row < min(first, _EDGE_ROWS) or row > max(last, len(timed) - _EDGE_ROWS)
+    return skipped
+
+
+def _refuse_if_unread(grid: Grid, layout: Layout, parts: list[Part]) -> None:
+    """A table with no good reading is in a form that is not understood, and quarantine would only hide that."""
+    if any((~np.isnan(part.values)).any() for part in parts):
+        return
+    for channel, part in zip(layout.channels, parts, strict=True):
+        for fault in part.faults:
+            place = f"{grid.label}, line {grid.lines[fault.rows[0]]}: '{fault.text[0].as_py()[:60]}'"
+            if fault.reason == "bad_time":
+                raise InputError(
+                    f"{place} in {channel.when.date} is not a date, nor is any other cell. "
+                    "Set 'time_column', or export dates such as 2025-03-30 14:00."
+                )
+            if fault.reason == "bad_value" and re.search(r"\d", fault.text[0].as_py()):
+                raise InputError(
+                    f"{place} in {channel.value} is not a number, nor is any other cell. "
+                    "Set 'value_column', or export the values without units or other text."
+                )
+
+
+def check_unit(grid: Grid, layout: Layout, source: Source) -> list[str]:
+    """Refuses meter reads whose own column of units contradicts the settings, and warns of a header that does."""
+    if source.kind != "amr" or not layout.channels:
+        return []
+    quantity: Quantity = "flow" if source.reading == "flow" else "volume"
+
+    def differs(unit: str) -> bool:
+        try:
+            return unit_factor(unit, quantity) != source.factor()
+        except ValueError:
+            return False
+
+    for item in fields_of(grid)[:50]:
+        if words.plain(item.name) in words.UNIT:
+            text, codes = item.column.distinct()
+            for entry, unit in enumerate(text[:100].to_pylist()):
+                if differs(unit):
+                    raise InputError(
+                        f"{grid.label}, line {grid.lines[(codes == entry).argmax()]}: the unit is '{unit}', but the "
+                        f"source's is '{source.unit}'. Correct 'unit', or export each unit to files of its own."
+                    )
+    value = layout.channels[0].value
+    if (named := re.search(r"[ _(\[]([\w/³]{1,5}?)[)\]]?$", value.name)) and differs(named[1]):
+        return [f"the column is named {value}, but is read in '{source.unit}'. Check the source's 'unit'."]
+    return []

@@ -1,0 +1,162 @@
+"""A table's cells before anything is known of their meaning. Every format is read into this."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
+from decimal import Decimal
+from itertools import islice, zip_longest
+from typing import Any
+from unicodedata import normalize
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from pipeline.readers import limits
+from schemas.errors import InputError
+
+Bools = NDArray[np.bool_]
+Ints = NDArray[np.integer[Any]]
+Floats = NDArray[np.float64]
+
+BROKEN_QUOTES = -1  # in place of a row's count of fields
+_BATCH_ROWS = 50_000
+_SPACES = " \t\r\n\xa0\u202f\u2009\u3000\u200b\ufeff"
+
+
+class NoTableError(InputError):
+    """Not the kind of table that is looked for. Other sheets or members of the file may be."""
+
+
+@dataclass(frozen=True)
+class Column:
+    cells: pa.ChunkedArray  # text, or the type that Parquet gives
+    stored: Floats | None = None  # cells that the file holds as numbers, so that no decimal mark is in doubt
+
+    def text(self) -> pa.ChunkedArray:
+        return _trimmed(self.cells)
+
+    def at(self, rows: Ints) -> pa.ChunkedArray:
+        """The text of some rows, which are in rising order."""
+        if len(rows) and rows[-1] < limits.HEAD_ROWS:
+            return _trimmed(self.cells.slice(0, limits.HEAD_ROWS).take(rows))
+        chosen = np.zeros(len(self.cells), bool)
+        chosen[rows] = True
+        return _trimmed(self.cells.filter(chosen))  # `take` would first copy the whole column into one piece
+
+    def distinct(self) -> tuple[pa.Array, Ints]:
+        """The different texts, and for each row which one it has."""
+        if not len(self.cells):
+            return pa.array([], pa.string()), np.empty(0, np.int32)
+        cells = self.cells.cast(pa.string()) if pa.types.is_null(self.cells.type) else self.cells
+        chunks = cells.dictionary_encode(null_encoding="encode").chunks
+        return _trimmed(chunks[-1].dictionary), np.concatenate([chunk.indices.to_numpy() for chunk in chunks])
+
+    def sample(self, count: int = 60) -> list[str]:
+        """Cells that are not empty, from all along the column."""
+        size = len(self.cells)
+        starts = range(0, size, max(count // 4, size // 4 + 1))
+        parts = [chunk for start in starts for chunk in self.cells.slice(start, count // 4).chunks]
+        found = [cell for cell in _trimmed(pa.chunked_array(parts, self.cells.type)).to_pylist() if cell]
+        if not found and self.cells.null_count < size:
+            text = _trimmed(self.cells.drop_null().slice(0, 10_000))
+            found = text.filter(pc.not_equal(text, "")).slice(0, count).to_pylist()
+        return found
+
+
+@dataclass(frozen=True)
+class Grid:
+    label: str  # names the table in messages
+    format: str
+    columns: list[Column]
+    lines: Ints
+    names: list[str] | None = None  # where the format keeps them apart from the rows
+    separator: str | None = None
+    field_counts: Ints | None = None  # of each row of delimited text
+    titles: list[str] = field(default_factory=list)  # names of the file and sheet, and text above the header
+    sheet: str | None = None
+
+    def rows(self, rows: Ints) -> list[list[str]]:
+        return [list(row) for row in zip(*(column.at(rows).to_pylist() for column in self.columns), strict=True)]
+
+    def head(self) -> list[list[str]]:
+        return self.rows(np.arange(min(len(self.lines), limits.HEAD_ROWS)))
+
+    def below(self, count: int) -> "Grid":
+        """Without its first rows."""
+        columns = [
+            Column(column.cells.slice(count), None if column.stored is None else column.stored[count:])
+            for column in self.columns
+        ]
+        counts = None if self.field_counts is None else self.field_counts[count:]
+        return replace(self, columns=columns, lines=self.lines[count:], field_counts=counts)
+
+
+def mask(flags: pa.Array | pa.ChunkedArray) -> Bools:
+    return np.array(flags.fill_null(False).to_numpy(zero_copy_only=False), dtype=bool)
+
+
+def clean_ids(text: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+    """Ids without what spreadsheets add: 2296.0, ="007" and '007."""
+    odd = pc.match_substring_regex(text, r"""^[=']|[.,]0+$|[^ -~]""")
+    if not pc.any(odd).as_py():
+        return text
+    text = pc.replace_substring_regex(text, r"""^(?:="(.*)"|'(\d+)|(\d+)[.,]00?)$""", r"\1\2\3")
+    return pa.array([normalize("NFC", cell) for cell in text.to_pylist()], pa.string())
+
+
+def columns_of(rows: Iterable[Sequence[Any]], label: str, typed: bool = True) -> list[Column]:
+    """Columns from rows of any length. Typed rows hold numbers and dates as well as text."""
+    batches: list[list[tuple[pa.Array, Floats | None]]] = []
+    sizes: list[int] = []
+    width = 0
+    remaining = iter(rows)
+    while batch := list(islice(remaining, max(100, _BATCH_ROWS // max(1, width // 20)) if sizes else 100)):
+        sizes.append(len(batch))
+        width = max(width, *map(len, batch))
+        limits.check_shape(label, sum(sizes), width)
+        batches.append(
+            [_typed(cells) if typed else (pa.array(cells, pa.string()), None) for cells in zip_longest(*batch)]
+        )
+    columns = []
+    for index in range(width):
+        parts = [
+            parsed[index] if index < len(parsed) else (pa.nulls(size, pa.string()), None)
+            for parsed, size in zip(batches, sizes, strict=True)
+        ]
+        stored = None
+        if any(numbers is not None for _, numbers in parts):
+            stored = np.concatenate([np.full(len(text), np.nan) if part is None else part for text, part in parts])
+        columns.append(Column(pa.chunked_array([text for text, _ in parts], pa.string()), stored))
+    return columns
+
+
+def _typed(cells: Sequence[Any]) -> tuple[pa.Array, Floats | None]:
+    kinds = set(map(type, cells)) - {type(None)}
+    text = cells if kinds <= {str} else [_cell_text(cell) for cell in cells]
+    try:
+        array = pa.array(text, pa.string())
+    except UnicodeEncodeError:  # JSON can hold half a character
+        array = pa.array([cell and cell.encode(errors="replace") for cell in text], pa.string())
+    if not kinds & {float, Decimal}:
+        return array, None
+    return array, np.array([float(cell) if isinstance(cell, float | Decimal) else np.nan for cell in cells])
+
+
+def _cell_text(cell: Any) -> str | None:
+    if cell is None:
+        return None
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
+        return str(int(cell))
+    if isinstance(cell, timedelta):  # how a spreadsheet holds 24:00
+        minutes, seconds = divmod(round(cell.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+    return str(cell)
+
+
+def _trimmed(cells: Any) -> Any:
+    if pa.types.is_floating(cells.type):  # Arrow would write a long id or an epoch time as 1.7e+12
+        whole = pc.and_(pc.equal(pc.floor(cells), cells), pc.less(pc.abs(cells), 2.0**53))
+        cells = pc.if_else(whole, cells.cast(pa.int64(), safe=False).cast(pa.string()), cells.cast(pa.string()))
+    return pc.utf8_trim(cells.cast(pa.string()).fill_null(""), _SPACES)

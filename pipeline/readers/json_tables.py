@@ -1,0 +1,154 @@
+"""JSON and JSON Lines, flattened to a row for each innermost record."""
+
+import json
+from array import array
+from collections.abc import Iterable, Iterator
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pipeline.readers import limits
+from pipeline.readers.encoding import check_line_length
+from pipeline.readers.grid import BROKEN_QUOTES, Grid, columns_of
+from schemas.errors import InputError
+
+_Record = dict[str, Any]
+_KEY = "key"  # the column for the keys of an object that maps ids to their readings
+
+
+def read_json(path: Path, label: str, encoding: str) -> Grid:
+    """`path` is UTF-8. In a document, a row's line is its number among the records."""
+    try:
+        if _is_json_lines(path):
+            check_line_length(path, label)
+            return _grid(_line_records(path), label, f"{encoding} JSON Lines")
+        limits.check_size(label, path.stat().st_size, limits.MAX_DOCUMENT_BYTES)
+        document = json.loads(path.read_text("utf-8-sig"), strict=False)
+        if _is_rows(document):
+            return Grid(label, f"{encoding} JSON", columns_of(document, label), np.arange(1, len(document) + 1))
+        return _grid(enumerate(_records(document, 0), 1), label, f"{encoding} JSON")
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{label}, line {error.lineno}, character {error.colno}: not valid JSON ({error.msg}). "
+            "Correct it, or copy the file again if it is cut short."
+        ) from None
+    except ValueError:
+        raise InputError(f"{label} holds a number with thousands of digits. Export it again.") from None
+    except RecursionError:
+        raise InputError(
+            f"{label} is nested past the limit of {limits.MAX_JSON_DEPTH} levels. Export a list of records."
+        ) from None
+
+
+def _is_json_lines(path: Path) -> bool:
+    with path.open(encoding="utf-8-sig") as stream:
+        lines = [line.strip() for line in stream.read(limits.MAX_LINE_BYTES).split("\n", 50)[:50] if line.strip()]
+    if len(lines) < 2 or not lines[0].endswith("}"):
+        return False
+    return lines[0].startswith("{") and any(line.startswith("{") for line in lines[1:])
+
+
+def _line_records(path: Path) -> Iterator[tuple[int, _Record | str]]:
+    decode = json.JSONDecoder(strict=False).decode
+    with path.open(encoding="utf-8-sig") as stream:
+        for number, line in enumerate(stream, 1):
+            if text := line.strip().lstrip("\ufeff"):
+                try:
+                    value = decode(text)
+                except ValueError:
+                    yield number, text
+                else:
+                    yield from ((number, record) for record in _records(value, 0))
+
+
+def _grid(records: Iterable[tuple[int, _Record | str]], label: str, form: str) -> Grid:
+    """A record that is text is a line that is not JSON."""
+    names: list[str] = []
+    places: dict[str, int] = {}
+    by_folded: dict[str, int] = {}
+    lines, broken = array("i"), []
+
+    def rows() -> Iterator[list[Any]]:
+        for line, record in records:
+            lines.append(line)
+            if isinstance(record, str):
+                broken.append(len(lines) - 1)
+                yield [record]
+                continue
+            if not record.keys() <= places.keys():
+                for key in record:
+                    places[key] = by_folded.setdefault(key.strip().casefold(), len(names))
+                    if places[key] == len(names):
+                        names.append(key.strip())
+                limits.check_shape(label, len(lines), len(names))
+            row = [None] * len(names)
+            for key, cell in record.items():
+                row[places[key]] = cell
+            yield row
+
+    columns = columns_of(rows(), label)[: len(names)]
+    counts = np.full(len(lines), len(names), np.int32)
+    counts[broken] = BROKEN_QUOTES
+    return Grid(label, form, columns, np.array(lines, np.int32), names=names, field_counts=counts)
+
+
+def _is_flat(values: Iterable[Any]) -> bool:
+    return not {dict, list} & set(map(type, values))
+
+
+def _is_rows(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and all(isinstance(row, list) and _is_flat(row) for row in value)
+
+
+def _records(value: Any, depth: int) -> Iterator[_Record]:
+    if depth > limits.MAX_JSON_DEPTH:
+        raise RecursionError
+    if isinstance(value, list):
+        if value and _is_flat(value):
+            yield dict(zip(["time", "value", "quality"], value, strict=False))  # a historian's [time, value] pair
+        else:
+            for item in value:
+                yield from _records(item, depth + 1)
+    elif isinstance(value, dict):
+        if _is_flat(value.values()):
+            yield value
+        else:
+            yield from _nested_records(value, depth)
+
+
+def _nested_records(value: _Record, depth: int) -> Iterator[_Record]:
+    plain = {key: item for key, item in value.items() if not isinstance(item, dict | list)}
+    lists = {key: item for key, item in value.items() if isinstance(item, list) and item}
+    objects = {key: item for key, item in value.items() if isinstance(item, dict)}
+    tables = {key: item for key, item in lists.items() if not _is_flat(item)}
+    names = lists.get("columns")
+    body = next((item for item in tables.values() if _is_rows(item)), None)
+    if names and body and _is_flat(names):  # {"columns": [...], "data": [[...], ...]}
+        for index, row in zip_longest(lists.get("index", [])[: len(body)], body):
+            yield plain | {"index": index} | dict(zip(map(str, names), row, strict=False))
+    elif not tables and len(lists) > 1 and len({len(item) for item in lists.values()}) == 1:  # a list for each column
+        for row in zip(*lists.values(), strict=True):
+            yield plain | dict(zip(lists, row, strict=True))
+    elif not tables and not plain and _is_columns(objects):  # an object for each column, as pandas writes
+        for index in dict.fromkeys(index for column in objects.values() for index in column):
+            yield {"time" if len(index) > 8 else "row": index} | {key: item.get(index) for key, item in objects.items()}
+    else:
+        for key, item in objects.items():
+            inner = list(_records(item, depth + 1))
+            if len(inner) == 1 and not any(isinstance(part, list) for part in item.values()):
+                plain |= {f"{key}.{name}": cell for name, cell in inner[0].items()}
+            elif inner:
+                tables[key] = inner
+        if not tables and not (depth == 0 and [] in value.values() and len(plain) < 3):
+            yield plain
+        for key, table in tables.items():
+            for record in _records(table, depth + 1):
+                yield plain | {_KEY: key} | record if len(tables) > 1 or not plain else plain | record
+
+
+def _is_columns(objects: dict[str, _Record]) -> bool:
+    return bool(objects) and all(
+        _is_flat(column.values()) and all(index[:1].isdigit() for index in column) for column in objects.values()
+    )

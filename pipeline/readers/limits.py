@@ -1,0 +1,35 @@
+"""What a file may hold. A day of 430,000 hourly meters is 0.4 to 0.7 GB of text."""
+
+from schemas.errors import InputError
+
+MAX_BYTES = 4 * 2**30  # of a file, and of all that an archive expands to
+MAX_DOCUMENT_BYTES = 2**29  # of a JSON document or an unpacked workbook, which are parsed in one piece
+MAX_EXPANSION = 500  # readings pack 5 to 50 times; deflate cannot exceed 1,032
+FREE_EXPANSION_BYTES = 2**25  # below this size any ratio is harmless
+MAX_MEMBERS = 10_000
+MAX_ARCHIVE_DEPTH = 3
+MAX_JSON_DEPTH = 20
+MAX_COLUMNS = 20_000
+MAX_CELLS = 500_000_000
+MAX_SHEET_CELLS = 30_000_000
+MAX_LINE_BYTES = 2**22
+HEAD_ROWS = 200  # the header is looked for in these
+
+
+def size_text(size_bytes: int) -> str:
+    return f"{size_bytes / 2**30:g} GiB" if size_bytes >= 2**30 else f"{size_bytes / 2**20:g} MiB"
+
+
+def check_size(label: str, size_bytes: int, limit_bytes: int) -> None:
+    if size_bytes > limit_bytes:
+        raise InputError(f"{label} is over the limit of {size_text(limit_bytes)}. Split it into smaller files.")
+
+
+def check_shape(label: str, rows: int, columns: int, max_cells: int = MAX_CELLS) -> None:
+    if columns > MAX_COLUMNS:
+        raise InputError(f"{label} has over the limit of {MAX_COLUMNS:,} columns. Export a row for each reading.")
+    if rows * columns > max_cells:
+        raise InputError(
+            f"{label} spans {rows:,} rows by {columns:,} columns, over the limit of {max_cells:,} cells. "
+            "Delete stray cells far from the table, or split the file."
+        )

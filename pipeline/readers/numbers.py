@@ -1,0 +1,180 @@
+"""Numbers in any notation. Only 1.234 and 1,234 can be read two ways; the rest of the table decides those."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from unicodedata import normalize
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipeline.readers import words
+from pipeline.readers.grid import Bools, Column, Floats, Grid, mask
+from schemas.errors import InputError
+
+MARK_NAMES = {".": "point", ",": "comma"}
+_OTHER = {".": ",", ",": "."}
+_EXPONENT = r"([eE][-+]?\d{1,3})?"
+_GRAMMAR = {
+    ".": rf"^[-+]?((\d+\.?\d*|\.\d+){_EXPONENT}|[1-9]\d{{0,2}}(,\d{{3}})+(\.\d*)?)$",
+    ",": rf"^[-+]?((\d+,?\d*|,\d+){_EXPONENT}|[1-9]\d{{0,2}}(\.\d{{3}})+(,\d*)?)$",
+}
+_TWO_WAYS = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
+_LOOKS_NUMERIC = re.compile(r"[-+−(]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-)]?")
+
+
+@dataclass
+class Numbers:
+    values: Floats  # NaN where missing or bad
+    bad: Bools
+
+
+@dataclass
+class _Parsed(Numbers):
+    """Cells that can be read two ways hold their decimal reading until the mark is known."""
+
+    doubtful: dict[str, Bools]  # by the mark that they hold
+    shown: set[str]  # decimal marks that other cells prove
+
+
+def is_number(cell: str) -> bool:
+    return len(cell) < 60 and bool(_LOOKS_NUMERIC.fullmatch(cell))
+
+
+def is_missing(cell: str) -> bool:
+    return words.plain(cell) in words.MISSING or not any(letter.isalnum() or letter == "∞" for letter in cell)
+
+
+def read_numbers(
+    grid: Grid, indices: Sequence[int], decimal: str | None, cure: str, whole: bool = False
+) -> tuple[list[Numbers], str | None]:
+    """Some columns as numbers, and the decimal mark if any cell has one.
+
+    `whole` says that values are seldom fractions, so the custom of the file's separator or language proves nothing.
+    """
+    columns = [_parse(grid.columns[index]) for index in indices]
+    shown = set().union(*(column.shown for column in columns))
+    used = decimal or (min(shown) if len(shown) == 1 else None)
+    for index, column in zip(indices, columns, strict=True):
+        if not column.doubtful:
+            continue
+        proven = column.shown or shown or _marks_elsewhere(grid, indices)
+        mark = decimal or (min(proven) if len(proven) == 1 else None)
+        if mark is None and not proven:
+            mark = _mark_by_form(grid.columns[index], column) or _customary_mark(grid, column, whole)
+        if mark is None:
+            row = min(int(cells.argmax()) for cells in column.doubtful.values())
+            cell = grid.columns[index].at(np.array([row]))[0].as_py()
+            raise InputError(
+                f"{grid.label}, line {grid.lines[row]}: '{cell}' may be {cell.replace(',', '.')} or "
+                f"{re.sub('[.,]', '', cell)}, and the file does not show which. {cure}"
+            )
+        if (grouped := column.doubtful.get(_OTHER[mark])) is not None:
+            column.values[grouped] = np.round(column.values[grouped] * 1000)
+        used = used or mark
+    return [Numbers(column.values, column.bad) for column in columns], used
+
+
+def _marks_elsewhere(grid: Grid, indices: Sequence[int]) -> set[str]:
+    """Other columns count only with the mark that the separator allows: versions and coordinates keep their point."""
+    others = [
+        column for index, column in enumerate(grid.columns[:50]) if index not in indices and column.stored is None
+    ]
+    cells = [cell for column in others for cell in column.sample()]
+    return {","} if any(re.fullmatch(r"-?\d+,(\d\d?|\d{4,})", cell) for cell in cells) else set()
+
+
+def _mark_by_form(cells: Column, column: _Parsed) -> str | None:
+    """987 beside 1,020: decimals that were trimmed would give 1,02, and fixed ones 987,000. So these are thousands."""
+    if len(column.doubtful) > 1:
+        return None
+    ((mark, doubtful),) = column.doubtful.items()
+    bare = np.abs(column.values[~doubtful])
+    if (bare >= 1000).any():
+        return mark  # thousands are not marked
+    if (bare > 0).any() and mask(pc.ends_with(cells.text(), "0"))[doubtful].any():
+        return _OTHER[mark]
+    return None
+
+
+def _customary_mark(grid: Grid, column: _Parsed, whole: bool) -> str | None:
+    """The mark that the cells hold, if it is also the one that goes with the separator or the header's language."""
+    continental = any(words.has(name, words.CONTINENTAL) for name in grid.names or [])
+    custom = {",": ".", ";": ","}.get(grid.separator or "", "," if continental else ".")
+    trusted = not whole or grid.separator == ","
+    return custom if trusted and set(column.doubtful) == {custom} else None
+
+
+def _parse(column: Column) -> _Parsed:
+    if pa.types.is_integer(column.cells.type) or pa.types.is_floating(column.cells.type):
+        return _finite(_floats(column.cells), set())
+    if column.stored is None:
+        return _parse_plain(column.cells.cast(pa.string())) or _parse_any(column.text())
+    as_text = np.isnan(column.stored)
+    parsed = _parse_any(pc.if_else(as_text, column.text(), ""))
+    stored = _finite(column.stored.copy(), set())
+    parsed.values = np.where(as_text, parsed.values, stored.values)
+    parsed.bad |= stored.bad
+    return parsed
+
+
+def _floats(cells: pa.ChunkedArray) -> Floats:
+    return np.array(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), np.float64)
+
+
+def _finite(values: Floats, shown: set[str]) -> _Parsed:
+    bad = np.isinf(values)
+    values[bad] = np.nan
+    return _Parsed(values, bad, {}, shown)
+
+
+def _parse_plain(cells: pa.ChunkedArray) -> _Parsed | None:
+    """The quick way, for bare numbers whose first cells prove their mark or that have none."""
+    first = [cell for cell in cells.slice(0, 300).to_pylist() if cell and not re.match(_TWO_WAYS, cell)]
+    shown = {mark for mark in ".," if any(mark in cell for cell in first)}
+    if shown != {"."} and pc.any(pc.match_substring(cells, ".")).as_py():
+        return None
+    try:
+        return _finite(_floats(pc.replace_substring(cells, ",", ".") if shown == {","} else cells), shown)
+    except pa.ArrowInvalid:
+        return None
+
+
+def _parse_any(text: pa.ChunkedArray) -> _Parsed:
+    bad = np.zeros(len(text), bool)
+    odd = mask(pc.match_substring_regex(text, r"[^0-9.,+-]|[^0-9]$"))
+    if odd.any():
+        encoded = text.filter(odd).combine_chunks().dictionary_encode()
+        tidy = pa.array([_tidy(cell) for cell in encoded.dictionary.to_pylist()], pa.string())
+        text = pc.replace_with_mask(text.combine_chunks(), pa.array(odd), tidy.take(encoded.indices))
+    fits = {mark: mask(pc.match_substring_regex(text, grammar)) for mark, grammar in _GRAMMAR.items()}
+    holds = {mark: mask(pc.match_substring(text, mark)) for mark in _GRAMMAR}
+    bad = ~fits["."] & ~fits[","] & mask(pc.not_equal(text, ""))
+    values = np.full(len(text), np.nan)
+    doubtful, proofs = {}, {}
+    for mark, other in _OTHER.items():
+        proof = fits[mark] & ~fits[other]
+        rows = proof | (fits[mark] & ~holds[other] & np.isnan(values))
+        if rows.any():
+            bare = pc.replace_substring(text.filter(rows), other, "")
+            values[rows] = _floats(pc.replace_substring(bare, ",", ".") if mark == "," else bare)
+        if (two_ways := fits[mark] & fits[other] & holds[mark]).any():
+            doubtful[mark] = two_ways
+        proofs[mark] = int(proof.sum())
+    # A cell or two typed by hand do not unsettle a column.
+    shown = {mark for mark, count in proofs.items() if count > proofs[_OTHER[mark]] / 50}
+    finite = _finite(values, shown)
+    return _Parsed(finite.values, bad | finite.bad, doubtful, shown)
+
+
+def _tidy(cell: str) -> str:
+    """A cell without spaces or apostrophes between thousands, and with its sign in front; empty if it is missing."""
+    if is_missing(cell):
+        return ""
+    cell = normalize("NFKC", cell[:100]).replace("−", "-").replace("–", "-").lstrip("'")
+    if negative := re.fullmatch(r"\((.*)\)|(.*)-", cell):
+        cell = f"-{negative[1] or negative[2]}"
+    if re.fullmatch(r"[-+]?\d{1,3}([ '’]\d{3})+([.,]\d*)?", cell):
+        return re.sub("[ '’]", "", cell)
+    return cell

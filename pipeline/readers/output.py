@@ -1,0 +1,73 @@
+"""The two temporary tables that every reader leaves."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate
+from typing import Any
+
+import duckdb
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipeline.readers.extract import Part
+from pipeline.readers.stamps import NO_TIME
+
+_TIME = pa.timestamp("us", "UTC")
+_BATCH_ROWS = 2**18  # DuckDB gives a batch to each thread
+_REJECTED = pa.schema(
+    {"id": pa.string(), "time": _TIME, "line": pa.int64(), "reason": pa.string(), "text": pa.string()}
+)
+
+
+@dataclass(frozen=True)
+class Rows(Part):
+    """All the parts of a file, end to end."""
+
+    names: pa.Array  # of the ids
+
+
+def joined(parts: Sequence[Part], names: pa.Array) -> Rows:
+    def whole(name: str, kind: type) -> Any:
+        arrays = [getattr(part, name) for part in parts]
+        return arrays[0] if len(arrays) == 1 else np.concatenate(arrays or [np.empty(0, kind)])
+
+    starts = accumulate((len(part.values) for part in parts), initial=0)
+    faults = [replace(f, rows=f.rows + start) for part, start in zip(parts, starts, strict=False) for f in part.faults]
+    kinds = {"ids": np.int32, "micros": np.int64, "zoned": bool, "values": float, "lines": np.int64}
+    return Rows(**{name: whole(name, kind) for name, kind in kinds.items()}, faults=faults, names=names)
+
+
+def write_tables(con: duckdb.DuckDBPyConnection, rows: Rows) -> None:
+    good = ~np.isnan(rows.values)
+    kept = slice(None) if good.all() else good
+    readings = pa.table(
+        {
+            "id": rows.names.take(rows.ids[kept]),
+            "time": pa.array(rows.micros[kept], _TIME),
+            "value": rows.values[kept],
+            "line": rows.lines[kept].astype(np.int64),
+        }
+    )
+    _create(con, "readings", readings)
+    rejected = [_REJECTED.empty_table()]
+    for fault in rows.faults:
+        ids, micros = rows.ids[fault.rows], rows.micros[fault.rows]
+        unsure = fault.reason == "malformed_row"  # its cells may have shifted
+        columns = [
+            rows.names.take(pa.array(ids, mask=(ids < 0) | unsure)),
+            pa.array(micros, _TIME, mask=(micros == NO_TIME) | unsure),
+            rows.lines[fault.rows],
+            pa.repeat(fault.reason, len(ids)),
+            pc.utf8_slice_codeunits(fault.text, 0, 200),
+        ]
+        rejected.append(pa.table(columns, _REJECTED.names).cast(_REJECTED))
+    _create(con, "rejected", pa.concat_tables(rejected).sort_by("line"))
+
+
+def _create(con: duckdb.DuckDBPyConnection, name: str, table: pa.Table) -> None:
+    con.register("reader_rows", pa.Table.from_batches(table.to_batches(_BATCH_ROWS), table.schema))
+    try:
+        con.execute(f"CREATE OR REPLACE TEMP TABLE {name} AS FROM reader_rows")
+    finally:
+        con.unregister("reader_rows")

@@ -1,0 +1,170 @@
+"""A file of sensor samples or meter reads, into the temporary tables `readings` and `rejected`."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import duckdb
+import numpy as np
+import pyarrow as pa
+
+from pipeline.readers.clock_changes import Series, to_utc
+from pipeline.readers.date_order import ORDER_NAMES, AmbiguousDatesError, Dates, choose_order
+from pipeline.readers.extract import Ids, Part, check_unit, extract, read_dates
+from pipeline.readers.formats import read_grids
+from pipeline.readers.grid import Grid, NoTableError
+from pipeline.readers.header import split_header
+from pipeline.readers.layout import Layout, fields_of, find_layout, header_score
+from pipeline.readers.numbers import MARK_NAMES, read_numbers
+from pipeline.readers.output import Rows, joined, write_tables
+from pipeline.readers.roles import Tags, listed
+from pipeline.readers.stamps import NO_TIME
+from pipeline.readers.times import stated_offset
+from schemas.errors import InputError
+from schemas.settings.source import Source, parse_zone
+
+_DATE_CURE = 'Set date_order = "dmy" or "mdy" in its [[source]].'
+_DECIMAL_CURE = 'Set decimal = "." or "," in its [[source]].'
+_HEADER_WORDS = ("zähler", "unità", "qualité", "qualität", "relevé", "hidrômetro", "presión", "pressão", "m³")
+
+
+@dataclass(frozen=True)
+class Readings:
+    description: str  # how the file is read, for `dmatwin check`
+    warnings: list[str]
+    unknown_ids: list[str]  # columns or ids of a scada file that match no sensor
+
+
+@dataclass(frozen=True)
+class _Table:
+    grid: Grid
+    header_line: int | None
+    layout: Layout
+
+
+def read_readings(
+    path: Path, source: Source, timezone: str, sensors: Collection[str], con: duckdb.DuckDBPyConnection
+) -> Readings:
+    """Leaves `readings(id, time, value, line)` and `rejected(id, time, line, reason, text)` in `con`.
+
+    Values are in the file's unit, and times as stamped. Raises InputError for a file that cannot be read without guessing.
+    """
+    grids = read_grids(path, source.sheet, [*sensors, *_HEADER_WORDS])
+    if not any(len(grid.lines) or grid.names is not None for grid in grids):
+        raise InputError(f"{path} is empty. Export it again, or remove it.")
+    rows, readings = interpret(grids, source, timezone, sensors, declared=source.timezone is not None)
+    del grids  # the text is several times the size of the readings
+    pa.default_memory_pool().release_unused()
+    write_tables(con, rows)
+    return readings
+
+
+def interpret(
+    grids: list[Grid], source: Source, timezone: str, sensors: Collection[str], *, declared: bool
+) -> tuple[Rows, Readings]:
+    """The readings of the tables of one file. `declared` says that the clock is known to follow its zone."""
+    tags = Tags(sensors if source.kind == "scada" else ())
+    tables, warnings = _find_tables(grids, source, tags)
+    ids = Ids(tags if source.kind == "scada" else None)
+    dates = [read_dates(table.grid, table.layout, source) for table in tables]
+    parts: list[list[Part]] = []
+    descriptions = []
+    lines_before = 0
+    for table, own_dates in zip(tables, dates, strict=True):
+        grid, layout = table.grid, table.layout
+        ids.unknown |= dict.fromkeys(layout.unknown)
+        order = _date_order(own_dates, dates, source)
+        whole = source.reading == "register" and source.factor() < 1
+        indices = [channel.value.index for channel in layout.channels]
+        numbers, mark = read_numbers(grid, indices, source.decimal, _DECIMAL_CURE, whole)
+        descriptions.append(_describe(table, mark, order))
+        if layout.channels:
+            found, more = extract(grid, layout, numbers, own_dates, order, ids)
+            warnings += more + check_unit(grid, layout, source)
+            parts.append([replace(part, lines=part.lines + lines_before) for part in found] if lines_before else found)
+            lines_before += int(grid.lines[-1])
+    rows = joined([part for found in parts for part in found], ids.names)
+    offsets = {stated_offset(channel.when) for table in tables for channel in table.layout.channels[:1]}
+    zone = parse_zone(source.timezone or (offsets.pop() if len(offsets) == 1 else None) or timezone)
+    local = ~rows.zoned & (rows.micros != NO_TIME)
+    clock_us = rows.micros if local.all() else np.where(local, rows.micros, NO_TIME)
+    series = Series(np.maximum(rows.ids, -1) + 1, clock_us, rows.values)
+    located = to_utc(series, zone, registers=source.reading == "register", declared=declared)
+    rows = replace(rows, micros=located.times_us if local.all() else np.where(local, located.times_us, rows.micros))
+    _refuse_rival_sheets([table for table in tables if table.layout.channels], parts, rows)
+    if np.isnan(rows.values).all() and not rows.faults:
+        warnings.append("it holds no readings" + (" of the site's sensors." if ids.unknown else "."))
+    if len(descriptions) > 1:
+        descriptions[0] = f"{len(descriptions)} tables, their lines counted on from one to the next; {descriptions[0]}"
+    description = f"{descriptions[0]}; {located.note or 'times state their offset'}" if tables else "no readings"
+    return rows, Readings(description, list(dict.fromkeys(warnings + located.warnings)), list(ids.unknown))
+
+
+def _find_tables(grids: list[Grid], source: Source, tags: Tags) -> tuple[list[_Table], list[str]]:
+    """The tables that hold readings. Notes and lists beside them in a workbook or archive are passed over."""
+    tables, passed = [], []
+    score = partial(header_score, source=source, tags=tags)
+    has_header = False
+    for whole in grids:
+        grid, line = split_header(whole, score, lambda name: tags.of_header(name) is not None)
+        if not any(item.sample for item in fields_of(grid)):
+            has_header = has_header or line is not None or whole.names is not None
+            continue
+        try:
+            tables.append(_Table(grid, line, find_layout(grid, source, tags)))
+        except NoTableError as error:
+            passed.append(error)
+    if not tables and not has_header:
+        raise passed[0] if passed else InputError(f"{grids[0].label} is empty. Export it again, or remove it.")
+    warnings = [f"passed over: {error}" for error in passed]
+    if any(not table.layout.guessed and table.layout.channels for table in tables):
+        others = [table for table in tables if table.layout.guessed and table.grid.sheet and source.kind == "amr"]
+        warnings += [f"passed over: {table.grid.label} has no column named like readings." for table in others]
+        tables = [table for table in tables if not any(table is other for other in others)]
+    return sorted(tables, key=lambda table: not table.layout.channels), warnings
+
+
+def _date_order(own: dict[object, Dates], every: list[dict[object, Dates]], source: Source) -> str | None:
+    try:
+        return choose_order(list(own.values()), source.date_order, _DATE_CURE)
+    except AmbiguousDatesError:
+        if len(every) == 1:
+            raise
+    return choose_order([column for dates in every for column in dates.values()], None, _DATE_CURE)
+
+
+def _refuse_rival_sheets(tables: list[_Table], parts: list[list[Part]], rows: Rows) -> None:
+    """Sheets may continue each other. One that restates another, as daily means or in another unit, is not more data."""
+    if len(tables) < 2 or not all(table.grid.sheet for table in tables):
+        return
+    import pandas as pd
+
+    sheets = np.repeat(np.arange(len(tables)), [sum(len(part.values) for part in found) for found in parts])
+    books = np.unique([table.grid.label.rpartition(", sheet")[0] for table in tables], return_inverse=True)[1]
+    frame = pd.DataFrame(
+        {"book": books[sheets], "id": rows.ids, "time": rows.micros, "value": rows.values, "sheet": sheets}
+    ).dropna()
+    frame = frame.drop_duplicates(["sheet", "id", "time"]).drop_duplicates(["book", "id", "time", "value"])
+    rivals = frame[frame.duplicated(["book", "id", "time"], keep=False)]
+    if len(rivals):
+        names = [f"'{tables[sheet].grid.sheet}'" for sheet in rivals["sheet"].unique()]
+        raise InputError(
+            f"{tables[rivals['sheet'].iloc[0]].grid.label}: the sheets {listed(names)} give different values for the "
+            "same ids and times. Set 'sheet' to the one to read."
+        )
+
+
+def _describe(table: _Table, mark: str | None, order: str | None) -> str:
+    grid, layout = table.grid, table.layout
+    form = [grid.format]
+    form += [f"decimal {MARK_NAMES[mark]}"] if mark else []
+    form += [f"header on line {table.header_line}"] if table.header_line else []
+    columns = [layout.shape]
+    if layout.channels:
+        when = " and ".join(map(str, layout.channels[0].when.fields))
+        columns.append(f"time in {when}" + (f", {ORDER_NAMES[order]}" if order else ""))
+    used = layout.used
+    if ignored := [item for item in fields_of(grid) if item.index not in used]:
+        columns.append(f"ignores {listed(ignored)}")
+    return f"{', '.join(form)}\n{'; '.join(columns)}"
