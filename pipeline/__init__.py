@@ -1,1 +1,18 @@
-"""Everything that touches files."""
+"""Everything that touches files. Only the names in `__all__` are promised to stay; all else is internal."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pipeline.query import query_site
+    from pipeline.run import run_site
+
+__all__ = ["query_site", "run_site"]
+_HOMES = {"query_site": "pipeline.query", "run_site": "pipeline.run"}
+
+
+def __getattr__(name: str) -> Any:
+    # On first use, so that the command and the scheduler start without the heavy libraries.
+    if name not in _HOMES:
+        raise AttributeError(f"module 'pipeline' has no attribute '{name}'")
+    return getattr(import_module(_HOMES[name]), name)

@@ -94,7 +94,7 @@ def _totals(lake: Lake, first: date, last: date, whole: bool) -> pd.DataFrame:
     limits = ", ".join(f"sqrt(sum({term}_m3)) AS {term}_limit95_m3" for term in TERMS)
     # An estimate that some of the days lack cannot be compared with the period's other volumes.
     estimates = ", ".join(f"if(count({c}) = count(supplied_m3), fsum({c}), NULL) AS {c}" for c in _ESTIMATES)
-    rows = lake.frame(f"""
+    return lake.frame(f"""
         WITH sums AS (
             SELECT {owner} AS owner, {volumes}, {estimates}, avg(pressure_m) FILTER (supplied_m3 NOT NULL) AS pressure_m,
                 count(DISTINCT day) FILTER (supplied_m3 NOT NULL) AS days,
@@ -112,7 +112,6 @@ def _totals(lake: Lake, first: date, last: date, whole: bool) -> pd.DataFrame:
         SELECT sums.owner AS district, sums.* EXCLUDE (owner), measured.* EXCLUDE (owner), limits.* EXCLUDE (owner) FROM sums
         LEFT JOIN measured ON measured.owner IS NOT DISTINCT FROM sums.owner
         LEFT JOIN limits ON limits.owner IS NOT DISTINCT FROM sums.owner ORDER BY 1""")
-    return rows
 
 
 def _with_indicators(site: Site, lake: Lake, rows: pd.DataFrame) -> pd.DataFrame:

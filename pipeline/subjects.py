@@ -29,7 +29,7 @@ def by_subject(lake: Lake, sql: str, most_subjects: int = _BATCH_ROWS) -> Iterat
     """`sql` is ordered by its first column, the subject's id, and gives no nulls."""
     with lake.con.cursor() as cursor:
         held = None
-        for rows in cursor.execute(sql).to_arrow_reader(_BATCH_ROWS):
+        for rows in cursor.sql(sql).to_arrow_reader(_BATCH_ROWS):
             table = pa.Table.from_batches([rows])
             table = table if held is None else pa.concat_tables([held, table])
             starts = _starts(table)

@@ -124,7 +124,7 @@ def _driving_samples(lake: Lake, tags: list[str], first: date, last: date) -> di
 def _node_use(
     lake: Lake, names: list[str], first: date, last: date
 ) -> dict[tuple[str, date], tuple[list[str], Floats]]:
-    rows = lake.con.execute(f"""
+    rows = lake.con.sql(f"""
         SELECT district, day, list(node ORDER BY node) AS nodes, flatten(list(use_m3_per_h ORDER BY node)) AS use
         FROM {lake.table("node_use", first, last)} SEMI JOIN {numbered(names, "district")} USING (district)
         GROUP BY ALL""").to_arrow_table()

@@ -46,7 +46,7 @@ def _sum_use(lake: LakeWriter, names: list[str], days: list[date], edges_s: Ints
         SELECT meter_id, place AS district, coalesce(node, '') AS node, (NOT billed)::INT AS unbilled,
             dense_rank() OVER (ORDER BY place, coalesce(node, '')) AS spot
         FROM {lake.table("meter_places")} JOIN {numbered(names, "district")} USING (district)""")
-    spots = lake.con.execute(
+    spots = lake.con.sql(
         "SELECT district, node FROM placed GROUP BY spot, district, node ORDER BY spot"
     ).to_arrow_table()
     district = np.r_[len(names), spots["district"].to_numpy()].astype(np.int64)
@@ -54,10 +54,10 @@ def _sum_use(lake: LakeWriter, names: list[str], days: list[date], edges_s: Ints
     by_kind_ml, meters = np.zeros((2, (len(names) + 1) * 6 * hours))
     read, filled = (lake.table(name, days[0], days[-1]) for name in ("use_read", "use_filled"))
     # An hour within a run of ordinary reads is close to what was used, even where one read was missed.
-    rows = lake.con.execute(f"""
+    rows = lake.con.sql(f"""
         SELECT coalesce(spot, 0)::INT AS spot, (coalesce(unbilled, 0) * 3 + origin)::TINYINT AS kind,
             ((epoch_us(time) // 1000000 - {edges_s[0]}) // {HOUR_S})::SMALLINT AS hour, volume_m3
-        FROM (SELECT meter_id, time, volume_m3, {_READ} AS origin FROM {read} ANTI JOIN {filled} USING (meter_id, time)
+        FROM (SELECT meter_id, time, volume_m3, {_READ} AS origin FROM {read} AS a ANTI JOIN {filled} AS b USING (meter_id, time)
               UNION ALL SELECT meter_id, time, volume_m3, CASE origin WHEN 'measured' THEN {_READ}
                   WHEN 'interpolated' THEN {_INTERPOLATED} ELSE {_ESTIMATED} END FROM {filled})
         LEFT JOIN placed USING (meter_id)""")

@@ -1,2 +1,68 @@
-def update_known_volumes(site, lake):
+"""Authorised use that no meter read shows: flushing, fire fighting, flat-rate customers."""
+
+import numpy as np
+import pandas as pd
+
+from pipeline.ingest.inbox import content_hash
+from pipeline.lake import LakeWriter, digest
+from pipeline.readers.tables import read_table
+from pipeline.site import Site
+from pipeline.subjects import expand
+from schemas.errors import InputError, suggestion
+
+_COLUMNS = {
+    "district": ("dma", "zone", "sector", "distrito"),
+    "first_day": ("day", "date", "from", "start", "fecha", "desde"),
+    "last_day": ("to", "end", "hasta"),
+    "kind": ("type", "term", "tipo"),
+    "volume_m3": ("m3", "volumen m3"),
+    "limit95_pct": (),
+}
+_TERMS = {
+    **{term: term for term in ("billed_unmetered", "unbilled_metered", "unbilled_unmetered")},
+    "flat_rate": "billed_unmetered",
+    "flushing": "unbilled_unmetered",
+    "fire_fighting": "unbilled_unmetered",
+}
+_DEFAULT_LIMIT95_PCT = 30.0
+_LONGEST_DAYS = 3660
+
+
+def update_known_volumes(site: Site, lake: LakeWriter) -> list[str]:
+    """Gives failures. A file that cannot be read leaves the last good volumes in use."""
+    name = site.settings.known_volumes
+    key = name and digest(content_hash(site.path(name)), list(site.settings.district))
+    if key == lake.state.get("known_volumes"):
+        return []
+    try:
+        rows = read_known_volumes(site) if name else None
+    except InputError as error:
+        return [str(error)]
+    days = lake.days("known_volumes") + ([] if rows is None else list(rows["day"].dt.date))
+    lake.replace_days("known_volumes", days, rows)
+    lake.state["known_volumes"] = key
     return []
+
+
+def read_known_volumes(site: Site) -> pd.DataFrame:
+    """Rows of the table `known_volumes`. Each volume is spread evenly over its days."""
+    table = read_table(site.path(site.settings.known_volumes or ""), _COLUMNS, ("district", "first_day", "kind", "volume_m3"))
+    district = table.ids("district").fillna("")
+    kind = table.frame["kind"].fillna("").str.lower().str.replace(r"[\s-]+", "_", regex=True)
+    first = table.dates("first_day").strict()
+    days = (table.dates("last_day").strict().fillna(first) - first).dt.days + 1
+    volume_m3 = table.numbers("volume_m3").strict()
+    limit_pct = table.numbers("limit95_pct").strict().fillna(_DEFAULT_LIMIT95_PCT)
+    for given, known, what in ((district, site.settings.district, "district"), (kind, _TERMS, "kind")):
+        for row in np.flatnonzero(~given.isin(list(known)))[:1]:
+            raise InputError(f"{table.place(row)}: '{given[row]}' is not a {what}. {suggestion(given[row], known)}")
+    for sound, cure in (
+        (days.between(1, _LONGEST_DAYS), "Give a first day, and a last day from then to ten years later."),
+        ((volume_m3 >= 0) & (limit_pct >= 0), "Give a volume and a limit of zero or more."),
+    ):
+        for row in np.flatnonzero(~sound)[:1]:
+            raise InputError(f"{table.place(row)} is incomplete or out of range. {cure}")
+    row, day = expand(first.to_numpy("datetime64[D]").astype(np.int64), days.to_numpy(np.int64))
+    daily_m3 = volume_m3 / days
+    rows = pd.DataFrame({"district": district, "term": kind.map(_TERMS), "volume_m3": daily_m3, "limit95_m3": daily_m3 * limit_pct / 100})
+    return rows.iloc[row].assign(day=day.astype("datetime64[D]")).groupby(["district", "day", "term"], as_index=False).sum()

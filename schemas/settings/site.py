@@ -115,9 +115,9 @@ class Settings(Section):
     known_volumes: str | None = None
     """A table of authorised use that no meter sees."""
     source: tuple[Source, ...] = ()
-    sensor: dict[str, Sensor] = {}
+    sensor: dict[str, Sensor] = Field(default_factory=dict)
     defaults: District = District()
-    district: dict[str, District] = {}
+    district: dict[str, District] = Field(default_factory=dict)
     alerts: Alerts = Alerts()
     report: Report = Report()
 
