@@ -1,0 +1,246 @@
+"""Reads a table of period totals, a row a system, and writes their balances."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pipeline.console import log
+from pipeline.readers.tables import Table, read_table
+from pipeline.readers.words import plain
+from pipeline.report.files import write_whole
+from schemas.errors import InputError, SettingsError
+from schemas.settings.site import District
+from schemas.tables.results import TERMS
+from schemas.units import KM_PER_MILE, M3_PER_ACRE_FT, M3_PER_GAL, M_PER_PSI
+from twin.losses.audit import audit_balance, has_two_estimates
+from twin.losses.indicators import ili_band, ili_is_valid, uarl_m3_per_day
+from twin.losses.ledger import SIGNS, all_terms, terms
+
+MAX_ROWS = 200_000
+_LARGEST = 1e15
+_AGREEMENT = 1e-3  # between two statements of one quantity, which may each be rounded
+_VOLUME_UNITS = {"m3": 1.0, "mgal": 1e6 * M3_PER_GAL, "acre_ft": M3_PER_ACRE_FT}
+_GIVEN_TERMS = tuple(term for term in TERMS if term != "non_revenue")
+_AUTHORISED = ("billed_metered", "billed_unmetered", "unbilled_metered", "unbilled_unmetered")
+_SIGNED = ("storage_change", "apparent_losses", "real_losses")  # meters may over-register
+_SIZES = ("mains_km", "connections", "pressure_m")
+
+# Each column's quantity, and its factor to that quantity's unit.
+_COLUMNS: dict[str, tuple[str, float]] = {
+    **{f"{term}_{unit}": (term, factor) for term in _GIVEN_TERMS for unit, factor in _VOLUME_UNITS.items()},
+    **{
+        f"{term}{unit}_limit95_pct": (f"{term}_limit95_pct", 1.0)
+        for term in _GIVEN_TERMS
+        for unit in ("", *(f"_{unit}" for unit in _VOLUME_UNITS))
+    },
+    **{name: (name, 1.0) for name in ("days", "service_length_m", *_SIZES)},
+    "mains_miles": ("mains_km", KM_PER_MILE),
+    "pressure_psi": ("pressure_m", M_PER_PSI),
+}
+_WARNINGS = {
+    "billed_metered_blank": "billed metered use is blank, and is taken as none",
+    "apparent_losses_blank": "apparent losses are blank, so real losses include them",
+    "limits_partial": "some volumes have no limit and count as exact, so the limits are too narrow",
+    "real_losses_not_weighed": "the real losses given are left aside, for lack of a limit on them or on system input",
+    "negative_losses": "real losses are negative, so some input is wrong",
+}
+
+
+@dataclass(frozen=True)
+class Audit:
+    rows: pd.DataFrame
+    failures: list[str]  # one for each row that was left out
+
+
+class _BadRowError(Exception):
+    """Says what is wrong and its cure; the caller adds the place."""
+
+
+def audit_file(path: Path, output: Path) -> Audit:
+    if not path.is_file():
+        raise SettingsError(f"{path} is not a file. Name a table of period totals.")
+    if output.is_dir() or (output.exists() and output.samefile(path)):
+        raise SettingsError(f"--output {output} is the input or a folder. Name a new .csv or .xlsx file.")
+    if output.suffix.lower() in (".xls", ".ods", ".json", ".parquet", ".gz", ".zip"):
+        raise SettingsError(f"--output {output}: the result is CSV or xlsx. End its name in .csv or .xlsx.")
+    audit = _audit(_read(path))
+    if len(audit.rows):
+        _write(audit.rows, output)
+    return audit
+
+
+def _read(path: Path) -> Table:
+    synonyms = {name: [name.replace("_m3", "_m³")] for name in _COLUMNS}
+    table = read_table(path, {"name": (), **synonyms}, required=["name"])
+    found = {_COLUMNS[name][0] for name in table.headers if name != "name"}
+    absent = [name for name, (quantity, _) in _COLUMNS.items() if quantity not in found]
+    for header in table.ignored:
+        # A volume in a misspelt column would otherwise be booked as leakage.
+        key = plain(header).replace(" ", "_")
+        near = [
+            name
+            for name in get_close_matches(key, _COLUMNS, n=1, cutoff=0.8)
+            if name in absent and "limit95_m3" not in key
+        ] or [f"{term}_m3" for term in _GIVEN_TERMS if key.startswith(term) and term not in found]
+        if near:
+            raise InputError(
+                f"{table.label}: the column '{header[:60]}' is not known. Did you mean '{near[0]}'? Rename or remove "
+                "it. Volumes end in _m3, _mgal or _acre_ft."
+            )
+    if not found & {"system_input", "supplied"}:
+        raise InputError(f"{table.label}: there is no column 'system_input_m3', _mgal or _acre_ft. Add one.")
+    if not 0 < len(table.frame) <= MAX_ROWS:
+        raise InputError(f"{table.label} has {len(table.frame):,} rows. Give from 1 to {MAX_ROWS:,}, one a system.")
+    if table.ignored:
+        log.warning("%s: these columns are not read: %s.", table.label, ", ".join(table.ignored[:12]))
+    return table
+
+
+def _audit(table: Table) -> Audit:
+    rows, failures = [], []
+    flagged: dict[str, list[int]] = defaultdict(list)
+    for row, (name, cells, problem) in enumerate(_cells(table)):
+        if problem:
+            failures.append(problem)
+            continue
+        try:
+            if not name:
+                raise _BadRowError("'name' is blank. Name the system.")
+            rows.append({"name": name} | _balance(_quantities(cells)))
+        except _BadRowError as error:
+            failures.append(f"{table.place(row)}{f' ({name[:60]})' if name else ''}: {error}")
+            continue
+        for note in rows[-1]["notes"].split():
+            flagged[note].append(table.frame["line"].iat[row])
+    for note, lines in flagged.items():
+        shown = ", ".join(map(str, lines[:8])) + f" and {len(lines) - 8:,} more" * (len(lines) > 8)
+        log.warning("%s, line%s %s: %s.", table.label, "s" * (len(lines) > 1), shown, _WARNINGS[note])
+    if repeated := [name for name, count in Counter(row["name"] for row in rows).items() if count > 1]:
+        log.warning(
+            "%s: %d names are on several rows, such as '%s'. Each row is computed.",
+            table.label,
+            len(repeated),
+            repeated[0],
+        )
+    return Audit(_with_indicators(pd.DataFrame(rows)) if rows else pd.DataFrame(), failures)
+
+
+def _cells(table: Table) -> Iterator[tuple[str, dict[str, float], str | None]]:
+    """Each row's name, its numbers by column, and the first cell that is not one."""
+    parsed = {column: table.numbers(column) for column in table.headers if column != "name"}
+    problems = {row: text for column in reversed(parsed.values()) for row, text in column.problems.items()}
+    values = zip(*(column.values.tolist() for column in parsed.values()), strict=True)
+    for row, (name, numbers) in enumerate(zip(table.ids("name").fillna(""), values, strict=True)):
+        yield (
+            name,
+            {c: value for c, value in zip(parsed, numbers, strict=True) if not math.isnan(value)},
+            problems.get(row),
+        )
+
+
+def _quantities(cells: dict[str, float]) -> dict[str, float]:
+    found: dict[str, float] = {}
+    for column, value in cells.items():
+        quantity, factor = _COLUMNS[column]
+        if (value < 0 and quantity not in _SIGNED) or abs(value) > _LARGEST or (quantity == "days" and not value):
+            raise _BadRowError(f"'{column}' cannot be {value:g}. Correct it.")
+        if not math.isclose(found.setdefault(quantity, value * factor), value * factor, rel_tol=_AGREEMENT):
+            raise _BadRowError(f"'{column}' disagrees with another column for the same quantity. Leave one blank.")
+    return found
+
+
+def _balance(given: dict[str, float]) -> dict[str, Any]:
+    volumes_m3 = {term: given[term] for term in _GIVEN_TERMS if term in given}
+    limits_pct = {term: given[f"{term}_limit95_pct"] for term in _GIVEN_TERMS if f"{term}_limit95_pct" in given}
+    _supplied_to_input(volumes_m3, limits_pct)
+    if volumes_m3.keys().isdisjoint(_AUTHORISED):
+        raise _BadRowError(
+            "all four parts of authorised use are blank. Give billed metered use, or 0 if there was none."
+        )
+    ledger, weighed = audit_balance(volumes_m3, limits_pct), has_two_estimates(volumes_m3, limits_pct)
+    final = dict(zip(TERMS, all_terms(ledger.volumes_m3), strict=True))
+    limits_m3 = ledger.limits95_m3() if ledger.errors else np.full(len(TERMS), np.nan)
+    second_m3 = volumes_m3.pop("real_losses", np.nan)
+    top_down_m3 = SIGNS @ terms(**volumes_m3)
+    notes = {
+        "billed_metered_blank": "billed_metered" not in volumes_m3,
+        "apparent_losses_blank": "apparent_losses" not in volumes_m3,
+        "limits_partial": ledger.errors and any(m3 and term not in limits_pct for term, m3 in volumes_m3.items()),
+        "real_losses_not_weighed": not weighed and abs(second_m3 - top_down_m3) > _AGREEMENT * abs(top_down_m3),
+        "negative_losses": round(final["real_losses"], 3) < 0,
+    }
+    return {
+        "days": given.get("days", 365.0),
+        **{f"{term}_m3": volume_m3 for term, volume_m3 in final.items()},
+        **{f"{term}_limit95_m3": limit_m3 for term, limit_m3 in zip(TERMS, limits_m3, strict=True)},
+        "real_losses_top_down_m3": top_down_m3,
+        "real_losses_night_flow_m3": second_m3,
+        "gap_m3": top_down_m3 - second_m3,
+        "largest_uncertainty": max(ledger.errors, key=lambda error: abs(error.effect_m3 @ terms(real_losses=1))).source
+        if ledger.errors
+        else None,
+        **{name: given.get(name, np.nan) for name in _SIZES},
+        "service_length_m": given.get("service_length_m", 0.0),
+        "notes": " ".join(note for note, holds in notes.items() if holds),
+    }
+
+
+def _supplied_to_input(volumes_m3: dict[str, float], limits_pct: dict[str, float]) -> None:
+    """Supplied water stands for system input where that is blank, and is checked against it otherwise."""
+    supplied_m3, supplied_limit_pct = volumes_m3.pop("supplied", None), limits_pct.pop("supplied", None)
+    passed_on_m3 = volumes_m3.get("exported", 0) + volumes_m3.get("storage_change", 0)
+    if "system_input" not in volumes_m3:
+        if supplied_m3 is None or passed_on_m3:
+            raise _BadRowError("system input is blank. Give it.")
+        volumes_m3["system_input"] = supplied_m3
+    left_m3 = volumes_m3["system_input"] - passed_on_m3
+    if supplied_m3 is not None and not math.isclose(supplied_m3, left_m3, rel_tol=_AGREEMENT):
+        raise _BadRowError("supplied is not system input less exports and the rise in storage. Leave it blank.")
+    if left_m3 <= 0:
+        raise _BadRowError("system input less exports and the rise in storage is not above 0. Correct them.")
+    if supplied_limit_pct is not None and "system_input" not in limits_pct:
+        if passed_on_m3:
+            raise _BadRowError("with exports or storage, supplied has no limit of its own. Give that of system input.")
+        limits_pct["system_input"] = supplied_limit_pct
+
+
+def _with_indicators(rows: pd.DataFrame) -> pd.DataFrame:
+    usual = District()
+    mains_km, connections, pressure_m = (rows[name] for name in _SIZES)
+    uarl_m3 = rows["days"] * uarl_m3_per_day(mains_km, connections, rows["service_length_m"], pressure_m)
+
+    def per(column: str, amount: pd.Series) -> pd.Series:
+        return rows[column] / amount.where(amount > 0)
+
+    ili = per("real_losses_m3", uarl_m3)
+    valid = ili_is_valid(mains_km, connections, pressure_m, usual.ili_least_size, usual.ili_least_pressure_m)
+    return rows.drop(columns=[*_SIZES, "service_length_m", "notes"]).assign(
+        uarl_m3=uarl_m3,
+        ili=ili,
+        ili_valid=ili.notna() & valid,
+        ili_band=ili_band(ili.where(ili >= 0), usual.ili_band_a_limit),
+        real_losses_l_per_connection_day=1000 * per("real_losses_m3", connections * rows["days"]),
+        real_losses_m3_per_km_day=per("real_losses_m3", mains_km * rows["days"]),
+        apparent_losses_l_per_connection_day=1000 * per("apparent_losses_m3", connections * rows["days"]),
+        non_revenue_pct=100 * per("non_revenue_m3", rows["supplied_m3"]),
+        notes=rows["notes"],
+    )
+
+
+def _write(rows: pd.DataFrame, output: Path) -> None:
+    if output.suffix.lower() == ".xlsx":
+        from pipeline.report.xlsx import Sheet, workbook_bytes
+
+        write_whole(output, workbook_bytes([Sheet("audit", list(rows.columns), rows.to_numpy(object).tolist())]))
+        return
+    # A spreadsheet would run a name that starts like a formula.
+    names = rows["name"].str.replace(r"^([=+\-@\t\r])", r"'\1", regex=True)
+    plain_rows = rows.assign(name=names, ili_valid=rows["ili_valid"].map({True: "true", False: "false"}))
+    write_whole(output, plain_rows.to_csv(index=False, float_format="%.12g", lineterminator="\n"))

@@ -1,0 +1,30 @@
+"""A balance from a period's totals, with no telemetry."""
+
+from collections.abc import Mapping
+
+from twin.losses.ledger import Error, Ledger, terms
+from twin.losses.reconcile import close_on, reconcile
+
+
+def audit_balance(volumes_m3: Mapping[str, float], limits95_pct: Mapping[str, float]) -> Ledger:
+    """Close a balance of base terms whose errors are independent. A term with no limit counts as exact.
+
+    Real losses are what the other terms leave. Where they are given too, with a limit, they are a second estimate,
+    and least squares shares out the gap.
+    """
+    errors = [
+        Error(term, terms(**{term: volumes_m3[term] * limit_pct / 100}))
+        for term, limit_pct in limits95_pct.items()
+        if term in volumes_m3
+    ]
+    ledger = Ledger(terms(**volumes_m3), errors)
+    return (
+        reconcile(ledger, "least_squares")
+        if has_two_estimates(volumes_m3, limits95_pct)
+        else close_on(ledger, "real_losses")
+    )
+
+
+def has_two_estimates(volumes_m3: Mapping[str, float], limits95_pct: Mapping[str, float]) -> bool:
+    """Weighing them takes a limit on each side."""
+    return "real_losses" in volumes_m3 and {"real_losses", "system_input"} <= limits95_pct.keys()
