@@ -1,10 +1,10 @@
 """Tables of alerts, of the nightly watch behind them, and of what was done about them."""
 
-from schemas.tables.base import DAY, DISTRICT, Column, Table, number, text
+from schemas.tables.base import DAY, DISTRICT, Column, Table, count, number, text
 
 KINDS = ("burst", "rising_leakage", "customer_leak", "sensor_fault", "low_pressure", "model_drift")
 LEAK_KINDS = ("burst", "rising_leakage")
-EXPLANATIONS = ("metered_use", "pressure", "boundary_valve", "daytime_use", "sensor_fault")
+EXPLANATIONS = ("metered_use", "pressure", "boundary_valve", "unmetered_use", "sensor_fault")
 ACTIONS = ("acknowledged", "noted", "withdrawn")
 
 _ALERT_ID = Column("alert_id", "VARCHAR", "Stays the same when days are restated.", required=True)
@@ -56,4 +56,45 @@ ALERT_LOG = Table(
         Column("action", "VARCHAR", "An alert is `withdrawn` when restated data no longer raise it.", allowed=ACTIONS),
         text("note", "The user's words, or why it was withdrawn."),
     ),
+)
+WITHDRAWN_ALERTS = Table("withdrawn_alerts", "alert that restated data no longer raise", ALERTS.columns, public=False)
+OUTBOX = Table(
+    "outbox",
+    "piece of news about an alert",
+    (
+        count("number", "Its place in the order of all news."),
+        _ALERT_ID,
+        Column("news", "VARCHAR", "What happened to it.", allowed=("raised", "cleared", "withdrawn")),
+        Column("time", "TIMESTAMPTZ", "When it was queued."),
+        text("sent_to", "Fingerprints of the addresses that have it, separated by spaces."),
+    ),
+    public=False,
+)
+
+# The detectors' memory after each day, from which a run takes up where the inputs first changed.
+WATCH_STATES = Table(
+    "watch_states",
+    "district and night with a known change in its flow",
+    (DISTRICT, DAY, text("changes", "As JSON.")),
+    split_by="day",
+    public=False,
+)
+SPELL_DAYS = Table(
+    "spell_days",
+    "day of a spell of trouble other than a leak on the mains",
+    (
+        text("kind", "Of the alert that it may raise."),
+        text("subject", "The meter, sensor or district."),
+        DAY,
+        count("started", "In days since 1970."),
+        count("raised", "Likewise; far in the past until it is raised."),
+        Column("cleared", "BOOLEAN", "On this day."),
+        count("bad_days", "So far."),
+        count("good_days", "In a row."),
+        number("size", "On its last bad day."),
+        number("total", "Of its bad days' sizes."),
+        text("detail", "Words on its last bad day."),
+    ),
+    split_by="day",
+    public=False,
 )

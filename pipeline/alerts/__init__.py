@@ -1,0 +1,1 @@
+"""Alerts: detection from the lake, their life cycle, and notification."""

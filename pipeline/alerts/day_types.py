@@ -1,0 +1,26 @@
+"""Weekdays and public holidays."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from pipeline.alerts.finding import EPOCH, day_number, numbered_day
+from pipeline.subjects import Ints
+from schemas.settings.site import Settings
+from twin.losses.detectors.nights import HOLIDAY
+
+
+def day_types(settings: Settings, first: int, last: int) -> Ints:
+    """Of the days with these numbers, both included: 0 for Monday to 6 for Sunday, or HOLIDAY."""
+    from holidays import country_holidays
+    from pytz import country_timezones  # type: ignore[import-untyped]
+
+    free = list(settings.alerts.extra_holidays)
+    by_zone = (country for country, zones in country_timezones.items() if settings.timezone in zones)
+    country, _, region = (settings.alerts.holidays or next(by_zone, "none")).partition("-")
+    if country != "none":
+        with suppress(NotImplementedError):  # a few territories have a zone and no calendar
+            years = range(numbered_day(first).year, numbered_day(last).year + 1)
+            free.extend(country_holidays(country, region or None, years))
+    days = np.arange(first, last + 1)
+    return np.where(np.isin(days, [day_number(day) for day in free]), HOLIDAY, (days + EPOCH.weekday()) % 7)

@@ -1,0 +1,38 @@
+"""What a detector reports, before it has an id."""
+
+from datetime import date
+from typing import NamedTuple
+
+from pipeline.days import shift
+
+EPOCH = date(1970, 1, 1)
+
+
+class Finding(NamedTuple):
+    """The fields are columns of `alerts`."""
+
+    district: str | None
+    kind: str
+    subject: str
+    started_on: date
+    raised_on: date
+    cleared_on: date | None
+    evidence: str
+    excess_m3_per_h: float | None = None
+    excess_limit95_m3_per_h: float | None = None
+    growth_m3_per_h_per_day: float | None = None
+    lost_m3: float | None = None
+
+
+def day_number(day: date) -> int:
+    return (day - EPOCH).days
+
+
+def numbered_day(number: int) -> date:
+    return shift(EPOCH, number)
+
+
+def figure(value: float) -> str:
+    """Two digits or more, with no exponent."""
+    size = abs(value)
+    return f"{value:,.{0 if size >= 100 else 1 if size >= 1 else 2 if size >= 0.1 else 3}f}"

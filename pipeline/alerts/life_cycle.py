@@ -1,0 +1,124 @@
+"""Gives findings their ids, and keeps ids, acknowledgements and notes through restatements."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date
+
+import pyarrow as pa
+
+from pipeline.alerts.finding import Finding
+from pipeline.lake import LakeWriter, digest, literal
+from schemas.settings.site import Settings
+from schemas.tables.alerts import ALERTS, LEAK_KINDS
+
+_SHIFT_DAYS = 3  # how far a restatement may move an alert that is still the same one
+_FOUND = ", ".join(("alert_id", *Finding._fields))
+
+
+@dataclass(frozen=True)
+class Known:
+    alert_id: str
+    started_on: date
+    cleared_on: date | None
+    withdrawn: bool
+
+
+def publish_findings(
+    settings: Settings, lake: LakeWriter, findings: Sequence[Finding], judged_from: Mapping[str, date]
+) -> None:
+    """Replace the alerts of each kind that were not cleared before its day in `judged_from`."""
+    unsettled = " OR ".join(
+        [
+            "false",
+            *(f"(kind = '{kind}' AND coalesce(cleared_on >= DATE '{day}', true))" for kind, day in judged_from.items()),
+        ]
+    )
+    alerts, withdrawn = lake.table("alerts"), lake.table("withdrawn_alerts")
+    known: dict[tuple[str, str], list[Known]] = defaultdict(list)
+    for kind, subject, *rest in lake.rows(f"""
+        SELECT kind, subject, alert_id, started_on, cleared_on, false FROM {alerts} WHERE {unsettled}
+        UNION ALL SELECT kind, subject, alert_id, started_on, coalesce(cleared_on, raised_on), true FROM {withdrawn}
+        ORDER BY ALL"""):
+        known[kind, subject].append(Known(*rest))
+    taken = {one for (one,) in lake.rows(f"SELECT alert_id FROM {alerts} UNION ALL SELECT alert_id FROM {withdrawn}")}
+    by_id = _identify(findings, known, taken)
+
+    schema = pa.schema(ALERTS.arrow_schema().field(name) for name in ("alert_id", *Finding._fields))
+    lake.con.register("found", pa.Table.from_pylist([{"alert_id": k} | v._asdict() for k, v in by_id.items()], schema))
+    gone = f"(FROM {alerts} ANTI JOIN found USING (alert_id) WHERE {unsettled})"
+    lake.replace(
+        "alert_log",
+        f"""FROM {lake.table("alert_log")} UNION ALL
+        SELECT alert_id, now(), 'withdrawn', 'Later data or other settings no longer raise it. It read: ' || evidence FROM {gone}""",
+    )
+    lake.replace("withdrawn_alerts", f"FROM {withdrawn} ANTI JOIN found USING (alert_id) UNION ALL FROM {gone}")
+    _store(
+        settings, lake, f"SELECT {_FOUND} FROM {alerts} WHERE NOT ({unsettled}) UNION ALL SELECT {_FOUND} FROM found"
+    )
+    lake.con.unregister("found")
+
+
+def annotate(settings: Settings, lake: LakeWriter, ids: Sequence[str], acknowledge: bool, note: str | None) -> None:
+    alerts, log = lake.table("alerts"), lake.table("alert_log")
+    note = note and " ".join(note.encode(errors="replace").decode().replace("\0", " ").split())
+    entry = f"now(), '{'acknowledged' if acknowledge else 'noted'}', {literal(note) if note else 'NULL'}"
+    lake.replace("alert_log", f"FROM {log} UNION ALL SELECT unnest([{', '.join(map(literal, ids))}]), {entry}")
+    _store(settings, lake, f"SELECT {_FOUND} FROM {alerts}")
+
+
+def _identify(
+    findings: Sequence[Finding], known: Mapping[tuple[str, str], Sequence[Known]], taken: set[str]
+) -> dict[str, Finding]:
+    """A finding takes the id of the known alert that overlaps it and starts nearest to it. A new id hashes its start."""
+    ordered = sorted(findings, key=lambda f: (f.kind, f.subject, f.started_on, f.raised_on))
+    matches = sorted(
+        (abs((old.started_on - new.started_on).days), old.withdrawn, n, old.alert_id)
+        for n, new in enumerate(ordered)
+        for old in known.get((new.kind, new.subject), ())
+        if _same_event(old, new)
+    )
+    places: dict[str, int] = {}
+    left = set(range(len(ordered)))
+    for _, _, n, alert_id in matches:
+        if n in left and alert_id not in places:
+            places[alert_id] = n
+            left.remove(n)
+    for n in sorted(left):
+        new, hashed = ordered[n], ""
+        while True:
+            hashed = digest(new.kind, new.subject, str(new.started_on), hashed)
+            if (alert_id := f"{new.kind[0]}-{hashed[:8]}".upper()) not in taken and alert_id not in places:
+                break
+        places[alert_id] = n
+    return {alert_id: ordered[n] for alert_id, n in places.items()}
+
+
+def _same_event(old: Known, new: Finding) -> bool:
+    if abs((old.started_on - new.started_on).days) <= _SHIFT_DAYS * (new.kind in LEAK_KINDS):
+        return True
+    # Bursts can lie on top of each other, so only their starts tell them apart.
+    overlap = old.started_on < (new.cleared_on or date.max) and new.started_on < (old.cleared_on or date.max)
+    return overlap and new.kind != "burst"
+
+
+def _store(settings: Settings, lake: LakeWriter, found: str) -> None:
+    """Write `alerts` from what the detectors found, with prices and what users added."""
+    districts = settings.district.values()
+    prices = {
+        "district": pa.array(list(settings.district), pa.string()),
+        "production": pa.array([district.production_cost_per_m3 for district in districts], pa.float64()),
+        "tariff": pa.array([district.tariff_per_m3 for district in districts], pa.float64()),
+    }
+    lake.con.register("prices", pa.table(prices))
+    lake.replace(
+        "alerts",
+        f"""SELECT *, 24 * excess_m3_per_h * if(kind = 'customer_leak', tariff, production) AS cost_per_day,
+            CASE WHEN cleared_on NOT NULL THEN 'cleared' WHEN acknowledged_at NOT NULL THEN 'acknowledged' ELSE 'open' END AS state
+        FROM ({found}) LEFT JOIN prices USING (district) LEFT JOIN (
+            SELECT alert_id, min(time) FILTER (action = 'acknowledged') AS acknowledged_at,
+                string_agg(strftime(time, '%Y-%m-%d: ') || note, chr(10) ORDER BY time) AS notes
+            FROM {lake.table("alert_log")} WHERE action <> 'withdrawn' GROUP BY alert_id) USING (alert_id)
+        ORDER BY raised_on, alert_id""",
+    )
+    lake.con.unregister("prices")

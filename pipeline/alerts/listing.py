@@ -1,0 +1,91 @@
+"""Shows alerts in the terminal."""
+
+from collections.abc import Sequence
+
+from pipeline.alerts.finding import figure
+from pipeline.console import log, print_table
+from pipeline.days import shift
+from pipeline.lake import Lake
+from schemas.errors import SettingsError, suggestion
+from schemas.tables.alerts import KINDS
+
+_RECENT_DAYS = 7
+_CUSTOMER_LEAKS_SHOWN = 20
+
+
+def known_ids(lake: Lake, typed: Sequence[str]) -> list[str]:
+    """The ids as they are stored. Raises SettingsError for an unknown one."""
+    known = {alert_id for (alert_id,) in lake.rows(f"SELECT alert_id FROM {_with_withdrawn(lake)}")}
+    ids = list(dict.fromkeys(text.strip().upper() for text in typed))
+    for unknown in (alert_id for alert_id in ids if alert_id not in known):
+        raise SettingsError(f"No alert has the id '{unknown}'. {suggestion(unknown, known)}")
+    return ids
+
+
+def print_alerts(lake: Lake, everything: bool) -> None:
+    if "alerts" not in lake.state:
+        log.warning("No day has been judged yet. Run `dmatwin run` first.")
+        return
+    rows = lake.rows(f"""
+        SELECT alert_id, kind, district, nullif(subject, district), started_on, raised_on, cleared_on,
+            excess_m3_per_h, cost_per_day, lost_m3, state
+        FROM {_with_withdrawn(lake)} WHERE {everything} OR state IN ('open', 'acknowledged')
+        ORDER BY state NOT IN ('open', 'acknowledged'), kind = 'customer_leak', list_position({list(KINDS)}, kind),
+            excess_m3_per_h DESC, raised_on DESC, alert_id""")
+    hidden = 0 if everything else max(sum(row[1] == "customer_leak" for row in rows) - _CUSTOMER_LEAKS_SHOWN, 0)
+    if rows:
+        header = (
+            "id",
+            "kind",
+            "district",
+            "subject",
+            "started",
+            "raised",
+            "cleared",
+            "m3/h",
+            "cost/day",
+            "lost m3",
+            "state",
+        )
+        print_table(header, rows[: len(rows) - hidden], decimals=2)
+    else:
+        print("No alerts." if everything else "No open alerts.")
+    if hidden:
+        print(f"and {hidden:,} smaller customer leaks, which --all lists")
+    _print_explained(lake, everything)
+
+
+def print_in_full(lake: Lake, ids: Sequence[str], currency: str) -> None:
+    for alert_id in ids:
+        kind, district, raised_on, state, evidence, cost, lost_m3 = lake.rows(
+            f"""SELECT kind, district, raised_on, state, evidence, cost_per_day, lost_m3
+            FROM {_with_withdrawn(lake)} WHERE alert_id = ?""",
+            [alert_id],
+        )[0]
+        lines = [evidence]
+        lines += [] if cost is None else [f"Cost: {cost:,.2f} {currency} a day."]
+        lines += [] if lost_m3 is None else [f"Volume: {figure(lost_m3)} m3."]
+        history = f"SELECT time, action, note FROM {lake.table('alert_log')} WHERE alert_id = ? ORDER BY time"
+        for time, action, note in lake.rows(history, [alert_id]):
+            lines.append(f"{time:%Y-%m-%d %H:%M} {action}{f': {note}' if note else ''}")
+        title = f"{alert_id}: {kind}{f' in {district}' if district else ''}, raised on {raised_on}, {state}"
+        print("\n  ".join("".join(c if c.isprintable() else " " for c in line) for line in (title, *lines)))
+
+
+def _with_withdrawn(lake: Lake) -> str:
+    withdrawn = f"SELECT * REPLACE ('withdrawn' AS state) FROM {lake.table('withdrawn_alerts')}"
+    return f"(FROM {lake.table('alerts')} UNION ALL {withdrawn})"
+
+
+def _print_explained(lake: Lake, everything: bool) -> None:
+    if not (days := lake.days("leak_watch")):
+        return
+    rows = lake.rows(f"""
+        SELECT district, explanation, explained_by, min(day), max(day), median(explained_m3_per_h) FROM (
+            SELECT *, day - (row_number() OVER (PARTITION BY district, explanation, explained_by ORDER BY day))::INT AS run
+            FROM {lake.table("leak_watch", None if everything else shift(days[-1], 1 - _RECENT_DAYS))}
+            WHERE explanation NOT NULL
+        ) GROUP BY district, explanation, explained_by, run ORDER BY min(day), district""")
+    if rows:
+        print(f"\nNot leaks{'' if everything else f', in the last {_RECENT_DAYS} nights'}")
+        print_table(("district", "cause", "by", "first night", "last night", "m3/h"), rows, decimals=2)

@@ -1,0 +1,125 @@
+"""Decides what is news, and groups it into messages. News is queued with the alerts, in the same commit."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date
+from typing import NamedTuple
+
+from pipeline.alerts.finding import figure
+from pipeline.alerts.places import bulk_sensors
+from pipeline.days import shift
+from pipeline.lake import Lake, LakeWriter
+from schemas.settings.site import Settings
+from schemas.tables.alerts import LEAK_KINDS
+
+RETRY_DAYS = 7
+_FRESH_DAYS = 2  # before the newest data; what is older is history
+_LATE_DAYS = 7  # late reads may raise an alert this far back
+_LINES_SHOWN = 30
+
+
+class News(NamedTuple):
+    number: int
+    news: str
+    sent_to: str
+    known_to: str  # the addresses that have any news of this alert
+    alert_id: str
+    district: str | None
+    kind: str
+    subject: str
+    evidence: str
+    excess_m3_per_h: float | None
+    cost_per_day: float | None
+    lost_m3: float | None
+
+    def is_due_to(self, address: str) -> bool:
+        """Nobody is told to forget an alert that they never had."""
+        return address not in self.sent_to and (self.news != "withdrawn" or address in self.known_to)
+
+
+@dataclass(frozen=True)
+class Message:
+    title: str
+    body: str
+    urgent: bool
+    numbers: list[int]  # of the news in it
+
+
+def queue_news(lake: LakeWriter, newest: date, newest_before: date | None) -> None:
+    """`newest` is the last day with data, and `newest_before` what it was when the detectors last ran."""
+    fresh = shift(newest, -_FRESH_DAYS)
+    # What began while the runs were down is still news if it is open.
+    missed = shift(newest_before, -_LATE_DAYS) if newest_before and newest_before < newest else fresh
+    outbox = lake.table("outbox")
+    lake.replace(
+        "outbox",
+        f"""WITH last AS (SELECT alert_id, arg_max(news, number) AS told FROM {outbox} GROUP BY alert_id),
+        now AS (
+            SELECT alert_id, told, CASE
+                WHEN cleared_on IS NULL THEN if(told NOT NULL OR raised_on >= DATE '{min(missed, fresh)}', 'raised', NULL)
+                WHEN kind IN {LEAK_KINDS} THEN if(told NOT NULL OR cleared_on >= DATE '{fresh}', 'cleared', NULL)
+                WHEN raised_on >= DATE '{fresh}' THEN 'raised' END AS news
+            FROM {lake.table("alerts")} LEFT JOIN last USING (alert_id)
+            UNION ALL SELECT alert_id, told, 'withdrawn' FROM {lake.table("withdrawn_alerts")} JOIN last USING (alert_id)
+            WHERE kind IN {LEAK_KINDS}
+        )
+        FROM {outbox} UNION ALL
+        SELECT (SELECT count(*) FROM {outbox}) + row_number() OVER (ORDER BY alert_id), alert_id, news, now(), ''
+        FROM now WHERE news <> coalesce(told, '')""",
+    )
+
+
+def pending_news(lake: Lake) -> list[News]:
+    """The latest news of each alert, unless it is too old to retry."""
+    alerts = f"""(SELECT *, false AS withdrawn FROM {lake.table("alerts")}
+        UNION ALL SELECT *, true FROM {lake.table("withdrawn_alerts")})"""
+    rows = lake.rows(f"""
+        SELECT {", ".join(News._fields)} FROM (
+            SELECT *, string_agg(sent_to, ' ') OVER (PARTITION BY alert_id) AS known_to FROM {lake.table("outbox")}
+            QUALIFY number = max(number) OVER (PARTITION BY alert_id)
+        ) JOIN {alerts} USING (alert_id)
+        WHERE time > now() - INTERVAL {RETRY_DAYS} DAYS AND withdrawn = (news = 'withdrawn')
+        ORDER BY kind, excess_m3_per_h DESC NULLS LAST, subject, number""")
+    return [News(*row) for row in rows]
+
+
+def group_news(settings: Settings, news: Sequence[News]) -> list[Message]:
+    """One message for each district in trouble, one for all failed bulk sensors, and a digest of the rest."""
+    bulk = {tag for _, tag in bulk_sensors(settings)}
+    troubled = {item.district for item in news if item.kind in (*LEAK_KINDS, "low_pressure") and item.news != "cleared"}
+    groups: dict[tuple[int, str], list[News]] = defaultdict(list)
+    for item in news:
+        if item.kind == "sensor_fault" and item.subject in bulk:
+            groups[1, "night flow cannot be watched"].append(item)
+        elif item.district in troubled and item.kind not in ("customer_leak", "sensor_fault"):
+            groups[0, str(item.district)].append(item)
+        else:
+            groups[2, "digest"].append(item)
+    messages = []
+    for (rank, name), items in sorted(groups.items()):
+        counts = Counter(_heading(item) for item in items)
+        summary = ", ".join(heading + f" ({count})" * (count > 1) for heading, count in counts.items())
+        items.sort(key=lambda item: (item.kind not in LEAK_KINDS, item.kind == "customer_leak"))
+        lines = [_line(item, settings.report.currency) for item in items[:_LINES_SHOWN]]
+        if len(items) > _LINES_SHOWN:
+            lines.append(f"And {len(items) - _LINES_SHOWN:,} more. `dmatwin alerts` lists them.")
+        title = f"{settings.name}, {name}: {summary}"
+        messages.append(Message(title, "\n\n".join(lines), rank < 2, [item.number for item in items]))
+    return messages
+
+
+def _heading(item: News) -> str:
+    return item.kind.replace("_", " ") + ("" if item.news == "raised" else f" {item.news}")
+
+
+def _line(item: News, currency: str) -> str:
+    line = f"{item.alert_id}, {_heading(item)}{f' in {item.district}' if item.district else ''}. "
+    if item.news == "withdrawn":
+        return f"{line}Later data no longer show a leak, so do not search for it. It read: {item.evidence}"
+    line += item.evidence
+    if item.news == "cleared" and item.lost_m3 is not None:
+        line += f" It lost {figure(item.lost_m3)} m3."
+    elif item.cost_per_day is not None:
+        line += f" It costs {item.cost_per_day:,.2f} {currency} a day."
+    return line

@@ -1,0 +1,88 @@
+"""Which district each sensor lies in, and which districts touch."""
+
+from typing import TypedDict
+
+from pipeline.lake import LakeWriter, digest
+from pipeline.site import SETTINGS_FILE, Site
+from pipeline.site_cache import load_layout
+from schemas.errors import SettingsError, suggestion
+from schemas.settings.site import Settings
+
+_FEW_DISTRICTS = 10  # among more, opposite steps often coincide by chance
+
+
+class Places(TypedDict):
+    district: dict[str, str]  # by sensor
+    loggers: dict[str, list[str]]  # the rest by district
+    neighbours: dict[str, list[str]]
+    possible_neighbours: dict[str, list[str]]
+
+
+def find_places(site: Site, lake: LakeWriter) -> Places:
+    """Kept in the lake, so that the models are opened only when they or the settings have changed."""
+    key = digest(lake.state.get("layout"), site.settings.alerts.neighbours)
+    if lake.state.get("alert_places", {}).get("key") != key:
+        lake.state["alert_places"] = {"key": key, "places": _places(site, lake)}
+    places: Places = lake.state["alert_places"]["places"]
+    return places
+
+
+def bulk_sensors(settings: Settings) -> list[tuple[str, str]]:
+    """Each district with each sensor that its supply is worked out from."""
+    return [(name, tag) for name, d in settings.district.items() for tag in (*d.inflows, *d.outflows, *d.tanks)]
+
+
+def _places(site: Site, lake: LakeWriter) -> Places:
+    settings, names = site.settings, list(site.settings.district)
+    for name in (name for pair in settings.alerts.neighbours for name in pair if name not in settings.district):
+        raise SettingsError(
+            f"{site.folder / SETTINGS_FILE}: alerts.neighbours: no district is named '{name}'. {suggestion(name, names)}"
+        )
+    fed = {tag: name for name, district in settings.district.items() for tag in district.inflows}
+    pairs = {(a, b) for a, b in settings.alerts.neighbours}
+    pairs |= {
+        (name, fed[tag]) for name, district in settings.district.items() for tag in district.outflows if tag in fed
+    }
+    at_nodes, model_of = _on_models(site, lake, pairs)
+    loggers: dict[str, list[str]] = {name: [] for name in names}
+    for tag, name in at_nodes.items():
+        if settings.sensor[tag].measures == "pressure":
+            loggers[name].append(tag)
+    loggers |= {name: list(district.loggers) for name, district in settings.district.items() if district.loggers}
+    touching: dict[str, set[str]] = {name: set() for name in names}
+    for a, b in pairs:
+        touching[a].add(b)
+        touching[b].add(a)
+    few = names if len(names) <= _FEW_DISTRICTS else []
+    return Places(
+        district={tag: name for name, tags in loggers.items() for tag in tags}
+        | at_nodes
+        | {tag: name for name, tag in bulk_sensors(settings)}
+        | fed,
+        loggers=loggers,
+        neighbours={name: sorted(others) for name, others in touching.items()},
+        possible_neighbours={
+            a: [b for b in few if b not in touching[a] and model_of.get(a, (a,)) != model_of.get(b, (b,))]
+            for a in names
+        },
+    )
+
+
+def _on_models(site: Site, lake: LakeWriter, pairs: set[tuple[str, str]]) -> tuple[dict[str, str], dict[str, str]]:
+    """The district of each sensor at a node, and each district's group. Adds the districts that a link joins to `pairs`."""
+    if not any(key.endswith("network") for key in site.named_files()):
+        return {}, {}
+    import numpy as np
+
+    at_nodes, model_of = {}, {}
+    for group, plan in load_layout(site, lake).plans.items():
+        names, owner = list(plan.members), np.full(len(plan.network.node_ids), -1)
+        for n, nodes in enumerate(plan.members.values()):
+            owner[nodes] = n
+        ends = np.c_[owner[plan.network.start_node], owner[plan.network.end_node]]
+        pairs |= {(names[a], names[b]) for a, b in np.unique(ends, axis=0) if a != b and min(a, b) >= 0}
+        for tag, sensor in plan.sensors.items():
+            if sensor.measures != "flow" and owner[sensor.index] >= 0:
+                at_nodes[tag] = names[owner[sensor.index]]
+        model_of |= dict.fromkeys(names, group)
+    return at_nodes, model_of

@@ -1,0 +1,104 @@
+"""Brings the alerts up to date, from the first day whose inputs changed."""
+
+from collections.abc import Iterable, Mapping
+from datetime import date
+from importlib.metadata import version
+from typing import Any
+
+from pipeline.alerts.finding import Finding
+from pipeline.alerts.places import find_places
+from pipeline.alerts.signs import RULES, Scope
+from pipeline.days import day_range
+from pipeline.lake import Lake, LakeWriter, digest
+from pipeline.site import Site
+from schemas.tables.alerts import LEAK_KINDS
+
+_LEAK_INPUTS = ("district_hours", "sensor_hours", "zone_hours")
+_SPELL_INPUTS = ("meter_days", "sensor_hours", "sensor_faults", "twin_days", "balance", "model_fit")
+_DISTRICT_KEYS = {
+    *("inflows", "outflows", "tanks", "night_hour", "leak_exponent", "meter_under_registration_pct"),
+    *("unauthorised_use_pct", "households", "population", "night_use_m3_per_h"),
+}
+_LONG_AGO = date(1900, 1, 2)
+
+
+def update_alerts(site: Site, lake: LakeWriter) -> None:
+    """Raise, update and clear alerts, and queue their news. With no changed input it changes nothing."""
+    settings, places = site.settings, find_places(site, lake)
+    before: dict[str, Any] = lake.state.get("alerts", {})
+    due = date.fromisoformat(lake.state["night_due"]) if "night_due" in lake.state else None
+    days, sampled = _days(lake, due), lake.days("sensor_hours")
+    overdue = {day: due for day in days if due and day <= due and day >= max(sampled, default=date.min)}
+    districts = settings.district.items()
+    now = {
+        "rules": digest(
+            version("dmatwin"),
+            settings.timezone,
+            settings.alerts.model_dump(),
+            sorted(settings.sensor),
+            [(name, district.model_dump(include=_DISTRICT_KEYS)) for name, district in districts],
+            [sorted(part.items()) for _, part in sorted(places.items())],  # type: ignore[attr-defined]
+        ),
+        "prices": digest([(district.production_cost_per_m3, district.tariff_per_m3) for _, district in districts]),
+        "leaks": _keys(lake, _LEAK_INPUTS, lake.days("district_hours"), {}),
+        "spells": _keys(
+            lake, _SPELL_INPUTS, days, dict.fromkeys(sampled[-1:], "latest") | dict.fromkeys(overdue, "due")
+        ),
+        "newest": str(max(sampled or days, default=_LONG_AGO)),
+    }
+    if now == before:
+        return
+    from pipeline.alerts.life_cycle import publish_findings
+    from pipeline.alerts.outbox import queue_news
+
+    same_rules = before.get("rules") == now["rules"]
+    findings: list[Finding] = []
+    judged_from: dict[str, date] = {}
+    if first := _first_change(before["leaks"], now["leaks"]) if same_rules else _LONG_AGO:
+        from pipeline.alerts.leak_watch import watch_leaks
+
+        findings += watch_leaks(settings, lake, places, first)
+        judged_from |= dict.fromkeys(LEAK_KINDS, first)
+    if first := _first_change(before["spells"], now["spells"]) if same_rules else _LONG_AGO:
+        from pipeline.alerts.spell_watch import watch_spells
+
+        scope = Scope(settings, lake, places, first, max(days, default=first), _frontier_s(lake), due)
+        findings += watch_spells(lake, scope, days)
+        judged_from |= dict.fromkeys(RULES, first)
+    publish_findings(settings, lake, findings, judged_from)
+    newest_before = date.fromisoformat(before["newest"]) if before.get("spells") else None
+    queue_news(lake, max(sampled or days, default=_LONG_AGO), newest_before)
+    lake.state["alerts"] = now
+
+
+def missing_telemetry(site: Site, lake: LakeWriter, day: date) -> None:
+    """`update_alerts`, given that the night of `day` is over: an inflow meter with no data for it is a `sensor_fault`."""
+    if str(day) > lake.state.get("night_due", ""):
+        lake.state["night_due"] = str(day)
+    update_alerts(site, lake)
+
+
+def _days(lake: Lake, due: date | None) -> list[date]:
+    """The days to judge. A run with `--to` stops where its districts' series do."""
+    summed, sampled = lake.days("district_hours"), lake.days("sensor_hours")
+    days = {*sampled, *lake.days("meter_days")}
+    if sampled and lake.state.get("districts") and summed[-1:] != sampled[-1:]:
+        return sorted(day for day in days if summed and day <= summed[-1])
+    if due:
+        days.update(day_range(max(sampled, default=due), due))
+    return sorted(days)
+
+
+def _keys(lake: Lake, tables: Iterable[str], days: Iterable[date], marks: Mapping[date, str]) -> dict[str, str]:
+    sources = [lake.digests(name) for name in tables]
+    return {str(day): digest([source.get(str(day)) for source in sources], marks.get(day)) for day in days}
+
+
+def _first_change(before: Mapping[str, str], now: Mapping[str, str]) -> date | None:
+    changed = [day for day in before.keys() | now.keys() if before.get(day) != now.get(day)]
+    return date.fromisoformat(min(changed)) if changed else None
+
+
+def _frontier_s(lake: Lake) -> float | None:
+    days = lake.days("samples")
+    return lake.rows(f"SELECT epoch(max(time)) FROM {lake.table('samples', days[-1])}")[0][0] if days else None

@@ -1,0 +1,34 @@
+"""Names what moved a night's flow, where that was no leak."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from twin.losses.detectors.changes import Change
+from twin.losses.detectors.nights import NIGHT, Nights
+from twin.losses.detectors.robust import SD_PER_MAD, mean, median
+from twin.losses.detectors.view import SETTLING_NIGHTS, View
+
+
+class Explanation(NamedTuple):
+    cause: str
+    m3_per_h: float
+    neighbour: str | None = None
+
+
+def explain(view: View, window: Nights, changes: Sequence[Change]) -> Explanation | None:
+    """The largest cause. One that is too small to have passed for a burst is left out."""
+    found = [
+        Explanation(change.kind, change.m3_per_h, change.neighbour)
+        for change in changes
+        if change.kind in ("boundary_valve", "unmetered_use") and view.night - change.found_night < SETTLING_NIGHTS
+    ]
+    if abs(effect := float(view.net.pressure_effect_m3_per_h[-1, NIGHT].mean())) > view.detectable_m3_per_h / 2:
+        found.append(Explanation("pressure", effect))
+    if view.net.metered and view.net.late_share[-1, NIGHT].mean() < 0.5:
+        use = mean(window.metered_m3_per_h[:, NIGHT].T)
+        extra = use - median(use)
+        if extra[-1] > max(view.detectable_m3_per_h, 5 * SD_PER_MAD * float(median(np.abs(extra)))):
+            found.append(Explanation("metered_use", float(extra[-1])))
+    return max(found, key=lambda explanation: abs(explanation.m3_per_h), default=None)
