@@ -1,1 +1,39 @@
 """Tables of calibrations."""
+
+from schemas.tables.base import Column, Table, count, number, text
+
+_CALIBRATION = Column("calibration", "VARCHAR", "Its name, as `twin_days` gives it.", required=True)
+KINDS = (
+    *("throttle", "roughness_factor", "offset_m", "excluded_sensor", "leak_exponent", "demand_beta"),
+    *("leakage_m3_per_day", "unregistered_use_pct", "distribution_rmse_m"),
+)
+
+CALIBRATIONS = Table(
+    "calibrations",
+    "calibration of one model, in use or not",
+    (
+        _CALIBRATION,
+        text("model", "The network file's name, with a few more characters where that could be mistaken."),
+        count("version", "Counts the model's calibrations from 1, in the order in which they were first made."),
+        Column("first_day", "DATE", "The first day asked for."),
+        Column("last_day", "DATE", "The last day asked for."),
+        Column("in_use", "BOOLEAN", "Whether daily runs use it. At most one of a model's is."),
+        number("rmse_before_m", "Of the utility's model, on the held-out days, at the loggers that were not excluded."),
+        number("rmse_after_m", "The same with this calibration."),
+        text("awwa_met", "The uses whose AWWA criteria it meets there; null for none."),
+    ),
+)
+CALIBRATION_FINDINGS = Table(
+    "calibration_findings",
+    "thing that a calibration fitted, estimated or left out",
+    (
+        _CALIBRATION,
+        Column("kind", "VARCHAR", "What it is. A `throttle` is a loss coefficient.", required=True, allowed=KINDS),
+        text("subject", "The link, group of pipes, sensor or district; for a distribution, `district: name`."),
+        number("value", "Null where the data do not give it."),
+        number("low95", "The lower end of its 95% interval."),
+        number("high95", "The upper end."),
+        Column("applied", "BOOLEAN", "Whether it is part of the calibration, and not advice."),
+        text("note", "What it rests on, or why there is no value."),
+    ),
+)

@@ -1,0 +1,98 @@
+"""One model's days, loaded as the daily run loads them, and their parts in a calibration."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+
+from pipeline.daily.inputs import DayReader
+from pipeline.day_inputs import DayInputs
+from pipeline.layout import Group
+from pipeline.twin_day import GroupTwin, TwinDay
+from pipeline.twin_tables import residuals
+from twin.adjustments import Calibration
+from twin.calibration.problem import Observed
+from twin.calibration.robust import medians
+from twin.hydraulics.errors import NotSolvedError
+from twin.hydraulics.toolkit import Floats
+from twin.losses.evidence import Evidence
+from twin.sensors import PlacedSensor
+
+HELD_OUT_EVERY = 3  # which, unlike 7, holds out each weekday in turn
+# Errors repeat from day to day, so more days than these add time and little else.
+FIT_NODE_DAYS, MOST_FIT_DAYS = 30_000, 14
+SEARCH_NODE_DAYS, MOST_SEARCH_DAYS = 4_000, 4
+
+
+@dataclass(frozen=True, eq=False)
+class Day:
+    inputs: DayInputs
+    evidence: dict[str, Evidence]
+    measured: Floats  # hours by sensors; NaN for none
+    errors: Floats  # of the utility's model
+
+
+class Days:
+    """The days on which the utility's model can be loaded, with the sensors that drive nothing."""
+
+    def __init__(self, twin: GroupTwin, reader: DayReader, group: Group, days: Sequence[date]) -> None:
+        self.twin = twin
+        self.sensors: list[PlacedSensor] = [s for s in twin.plan.sensors.values() if s.role == "check"]
+        self.days: list[Day] = []
+        self.lost: dict[date, str] = {}
+        # Not the levels that the daily run left, which depend on the calibration in use.
+        levels_m: dict[str, float] = {}
+        for day in days:
+            evidence = {name: reader.evidence(name, day) for name in group.districts}
+            inputs = reader.twin_inputs(group, day, levels_m, evidence)
+            if not inputs.districts:
+                self.lost[day] = "the supply is unknown"
+                continue
+            try:
+                loaded = twin.load(inputs, Calibration())
+            except NotSolvedError:
+                self.lost[day] = "the model has no solution"
+                continue
+            levels_m = {tank: level for tank, level in loaded.tank_levels_m.items() if np.isfinite(level)}
+            nil = np.zeros(len(inputs.hour_starts_s))
+            measured = np.column_stack([-residuals(inputs.sensors.get(s.tag), nil) for s in self.sensors])
+            self.days.append(Day(inputs, evidence, measured, self.errors(inputs, loaded)))
+
+    def errors(self, inputs: DayInputs, loaded: TwinDay) -> Floats:
+        """Hours by sensors. Sensors in a district whose outflows were only assumed give none."""
+        judged = set(loaded.model_fit["sensor"].to_pylist())
+        readings = {tag: day for tag, day in inputs.sensors.items() if tag in judged}
+        return np.column_stack([residuals(readings.get(s.tag), loaded.modelled[s.tag]) for s in self.sensors])
+
+    def observe(self, calibration: Calibration, number: int) -> Observed:
+        inputs = self.days[number].inputs
+        loaded = self.twin.load(inputs, calibration)
+        return Observed(loaded.loading.solution, self.errors(inputs, loaded))
+
+    def errors_on(self, numbers: Sequence[int], calibration: Calibration, twin: GroupTwin | None = None) -> Floats:
+        """NaN on a day that is not solved."""
+        parts = []
+        for day in (self.days[number] for number in numbers):
+            try:
+                parts.append(self.errors(day.inputs, (twin or self.twin).load(day.inputs, calibration)))
+            except NotSolvedError:
+                parts.append(np.full_like(day.errors, np.nan))
+        return np.concatenate(parts)
+
+    def parts(self, numbers: list[int]) -> tuple[list[int], list[int], list[int]]:
+        """The days to fit on, those of them to seek throttles on, and those held out."""
+        held = numbers[HELD_OUT_EVERY - 1 :: HELD_OUT_EVERY] or numbers[-1:]
+        nodes = len(self.twin.plan.network.node_ids)
+        fitted = spread([n for n in numbers if n not in held], min(max(FIT_NODE_DAYS // nodes, 2), MOST_FIT_DAYS))
+        # The most complete and ordinary days, as a burst near a logger looks like a throttle.
+        levels = np.array([medians(self.days[n].errors) for n in fitted])
+        missing = np.array([np.isnan(self.days[n].errors).mean() for n in fitted])
+        odd = np.abs(levels - np.median(levels, axis=0)).argsort(axis=0, kind="stable").argsort(axis=0).mean(axis=1)
+        order = np.lexsort((odd, missing.round(1)))[: min(max(SEARCH_NODE_DAYS // nodes, 1), MOST_SEARCH_DAYS)]
+        return fitted, sorted(fitted[n] for n in order), held
+
+
+def spread(numbers: list[int], most: int) -> list[int]:
+    """At most so many, evenly spaced."""
+    return [numbers[n] for n in np.linspace(0, len(numbers) - 1, min(most, len(numbers))).round().astype(int)]

@@ -1,0 +1,167 @@
+"""Calibrates one model, and judges the result on the days held out. It writes nothing."""
+
+from dataclasses import asdict, replace
+from datetime import date
+
+import numpy as np
+
+from pipeline.calibration.advice import Advice
+from pipeline.calibration.days import Days, spread
+from pipeline.calibration.distributions import compare_distributions
+from pipeline.calibration.outcome import HeldOut, Outcome
+from pipeline.calibration.store import current_calibrations
+from pipeline.daily.inputs import DayReader
+from pipeline.lake import Lake, digest
+from pipeline.layout import Group, Layout
+from pipeline.site import Site
+from pipeline.twin_day import GroupTwin
+from schemas.errors import InputError
+from twin.adjustments import Calibration
+from twin.calibration.criteria import error_ratio
+from twin.calibration.fit import Finding, fit
+from twin.calibration.loggers import dead
+from twin.calibration.problem import Problem
+from twin.calibration.roughness import roughness_groups
+from twin.districts import listed
+from twin.hydraulics.errors import NotSolvedError
+from twin.hydraulics.toolkit import Floats
+
+MOST_LINKS_BY_SENSORS = 3_000_000  # each pair takes 24 numbers a day, twice over, while throttles are ranked
+FLOOR_M = 0.03
+FLOOR_FLOW_SHARE = 0.02
+BETTER = 0.98  # a new calibration restates every day, which is not worth a smaller gain
+
+
+def calibrate_group(site: Site, lake: Lake, layout: Layout, group: Group, first: date, last: date) -> Outcome:
+    """Raises InputError if its days or loggers are too few, or the model too large."""
+    plan = layout.plans[group.name]
+    links, sensors = len(plan.network.link_ids), len(plan.sensors) + len(plan.network.tanks)
+    if links * sensors > MOST_LINKS_BY_SENSORS:
+        raise InputError(
+            f"its {links:,} links times {sensors:,} sensors and tanks are over the limit of {MOST_LINKS_BY_SENSORS:,}. "
+            "Split the model, and give each district its part with the key `network`."
+        )
+    asked = [day for day in lake.days("group_inputs") if first <= day <= last]
+    with GroupTwin(site, layout, group) as twin:
+        days = Days(twin, DayReader(site, lake, layout, [group], asked[0], asked[-1]), group, asked)
+        problem, search, held, excluded = _problem(days)
+        fitted = fit(problem, search)
+        if not fitted.state.problem.loggers.any():
+            raise InputError(_no_logger([*excluded, *fitted.findings]))
+        advice = Advice(site, lake, days)
+        after = _load_all(days, fitted.calibration, advice)
+        held_out = HeldOut(
+            [days.days[n].inputs.day for n in held],
+            np.concatenate([days.days[n].inputs.hour_starts_s for n in held]),
+            days.sensors,
+            fitted.state.problem.used,
+            np.concatenate([days.days[n].measured for n in held]),
+            np.concatenate([days.days[n].errors for n in held]),
+            np.concatenate([after[n] for n in held]),
+        )
+        name = f"{group.name}-{last}-{digest(first, asdict(fitted.calibration))[:6]}"
+        stored = current_calibrations(lake).get(group.name)
+        old = stored and stored["name"]
+        old_errors = days.errors_on(held, Calibration(**stored["values"])) if stored and old != name else None
+        in_use, verdict = _choose(name, old, old_errors, held_out, problem.floor)
+        compared = compare_distributions(site, layout, group, days, fitted, search, spread(held, len(search) + 1))
+    return Outcome(
+        group=group.name,
+        model=group.network.name if group.network else group.name,
+        name=name,
+        first=first,
+        last=last,
+        calibration=fitted.calibration,
+        findings=[*fitted.findings, *excluded, *advice.findings(), *compared],
+        fitted_days=[days.days[n].inputs.day for n in problem.days],
+        held_out=held_out,
+        nights=advice.nights(),
+        notes=_notes(days),
+        in_use=in_use,
+        changed=in_use != old,
+        verdict=verdict,
+        page=site.reports / f"calibration-{name}.html",
+    )
+
+
+def _problem(days: Days) -> tuple[Problem, list[int], list[int], list[Finding]]:
+    """With the days to seek throttles on, those held out, and the dead sensors."""
+    plan, sensors = days.twin.plan, days.sensors
+    if len(days.days) < 2:
+        reasons = " or ".join(sorted(set(days.lost.values())))
+        raise InputError(f"two days are needed, and on {len(days.lost)} of the days {reasons}. Choose other days.")
+    measured = np.concatenate([day.measured for day in days.days])
+    modelled = measured + np.concatenate([day.errors for day in days.days])
+    reasons = [dead(sensor, measured[:, n], modelled[:, n]) for n, sensor in enumerate(sensors)]
+    excluded = [Finding("excluded_sensor", s.tag, note=why) for s, why in zip(sensors, reasons, strict=True) if why]
+    used = np.array([reason is None for reason in reasons])
+    loggers = used & [sensor.measures == "pressure" for sensor in sensors]
+    if not loggers.any():
+        raise InputError(_no_logger(excluded))
+    numbers = [n for n, day in enumerate(days.days) if np.isfinite(day.errors[:, loggers]).any()]
+    if len(numbers) < 2:
+        raise InputError("its loggers have readings on one day only, and two are needed. Choose other days.")
+    fitted, search, held = days.parts(numbers)
+    mean = np.nansum(np.abs(measured), axis=0) / np.maximum(np.isfinite(measured).sum(axis=0), 1)
+    floor = np.maximum(FLOOR_FLOW_SHARE * mean * [sensor.measures == "flow" for sensor in sensors], FLOOR_M)
+    drivers = [sensor for sensor in plan.sensors.values() if sensor.drives in ("valve", "reservoir")]
+    free = np.array([any(driver.tag in days.days[n].inputs.sensors for n in search) for driver in drivers], dtype=bool)
+    groups = roughness_groups(plan.network)
+    problem = Problem(plan.network, groups, sensors, drivers, floor, days.observe, fitted, used, free)
+    return problem, search, held, excluded
+
+
+def _no_logger(findings: list[Finding]) -> str:
+    reasons = [f"'{each.subject}': {each.note}." for each in findings if each.kind == "excluded_sensor"]
+    return f"no logger can be used. {' '.join(reasons[:5])}"
+
+
+def _load_all(days: Days, calibration: Calibration, advice: Advice) -> list[Floats]:
+    """Each day's errors with the calibration."""
+    errors, levels_m = [], {}
+    for day in days.days:
+        try:
+            loaded = days.twin.load(replace(day.inputs, tank_levels_m=levels_m), calibration)
+        except NotSolvedError:
+            errors.append(np.full_like(day.errors, np.nan))
+            continue
+        levels_m = {tank: level for tank, level in loaded.tank_levels_m.items() if np.isfinite(level)}
+        errors.append(days.errors(day.inputs, loaded))
+        advice.add(day, loaded)
+    return errors
+
+
+def _choose(
+    name: str, old: str | None, old_errors: Floats | None, held: HeldOut, floor: Floats
+) -> tuple[str | None, str]:
+    """The calibration to use, and a sentence on why."""
+
+    def beats(new: Floats, other: Floats) -> bool:
+        solved = np.isfinite(new[:, held.used]).sum() >= 0.98 * np.isfinite(other[:, held.used]).sum()
+        return bool(solved and not error_ratio(new[:, held.used], other[:, held.used], floor[held.used]) >= BETTER)
+
+    if old == name or (beats(held.after, held.before) and (old_errors is None or beats(held.after, old_errors))):
+        return name, f"Daily runs use this calibration, {name}."
+    if old_errors is None or beats(held.before, old_errors):
+        return None, (
+            "This calibration is not used: on the held-out days it is no better than the utility's model, which "
+            "daily runs take as it is."
+        )
+    return old, (
+        f"This calibration is not used: on the held-out days it is no better than {old}, which daily runs keep. "
+        f"That one's RMSE there is {held.rmse_m(old_errors):.2f} m."
+    )
+
+
+def _notes(days: Days) -> list[str]:
+    notes = [
+        f"Left out, as {reason}: {listed(str(day) for day, why in days.lost.items() if why == reason)}."
+        for reason in sorted(set(days.lost.values()))
+    ]
+    for sensor in days.twin.plan.sensors.values():
+        if sensor.drives and (silent := sum(sensor.tag not in day.inputs.sensors for day in days.days)):
+            notes.append(
+                f"'{sensor.tag}' has no readings on {silent} of {len(days.days)} days, on which '{sensor.driven}' is "
+                "as the model has it."
+            )
+    return notes

@@ -1,0 +1,66 @@
+"""What the calibration of one model came to."""
+
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+
+from twin.adjustments import Calibration
+from twin.calibration.criteria import AWWA, Criterion, Grade, flow_error_pct, grade, rmse
+from twin.calibration.fit import Finding, Kind
+from twin.hydraulics.toolkit import Bools, Floats, Ints
+from twin.sensors import PlacedSensor
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """The days that the fit did not see. Arrays are hours by sensors, with NaN for none."""
+
+    days: list[date]
+    hour_starts_s: Ints
+    sensors: list[PlacedSensor]
+    used: Bools  # by sensor
+    measured: Floats
+    before: Floats  # the errors of the utility's model
+    after: Floats
+
+    def measuring(self, what: str) -> Bools:
+        return np.array([sensor.measures == what for sensor in self.sensors])
+
+    def rmse_m(self, errors: Floats) -> float:
+        return float(rmse(errors[:, self.used & self.measuring("pressure")]))
+
+    def grades(self, errors: Floats, with_excluded: bool = False) -> dict[Criterion, Grade]:
+        loggers, meters = ((self.used | with_excluded) & self.measuring(what) for what in ("pressure", "flow"))
+        flow_pct = flow_error_pct(errors[:, meters], self.measured[:, meters])
+        return {criterion: grade(criterion, errors[:, loggers], flow_pct) for criterion in AWWA}
+
+
+@dataclass(frozen=True, eq=False)
+class Nights:
+    days: list[date]
+    leakage_m3_per_h: Floats
+    pressure_m: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    group: str
+    model: str  # its file's name
+    name: str
+    first: date
+    last: date
+    calibration: Calibration
+    findings: list[Finding]
+    fitted_days: list[date]
+    held_out: HeldOut
+    nights: dict[str, Nights]  # by district
+    notes: list[str]
+    in_use: str | None  # the calibration that daily runs take from now on: this one, an older one or none
+    changed: bool  # that is not the one they took before
+    verdict: str
+    page: Path
+
+    def of(self, *kinds: Kind) -> list[Finding]:
+        return [finding for finding in self.findings if finding.kind in kinds]

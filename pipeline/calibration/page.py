@@ -1,0 +1,84 @@
+"""A calibration's page, with its plots."""
+
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from pipeline.calibration.outcome import Outcome
+from pipeline.calibration.summary import headline, sections
+from pipeline.layout import Plan
+from pipeline.report.page import Bars, Dashed, Figure, Line, Page, Points
+from pipeline.site import Site
+from twin.calibration.criteria import rmse
+
+_HOURS_SHOWN = 7 * 24
+_SENSORS_SHOWN = 60
+
+
+def write_page(site: Site, plan: Plan, outcome: Outcome) -> None:
+    held = outcome.held_out
+    page = Page(f"Calibration of {outcome.model}", site.settings.name, links=[("Report", "index.html")])
+    page.figures(
+        [
+            Figure("Pressure error, RMSE", held.rmse_m(held.after), "m", f"was {held.rmse_m(held.before):.2f} m"),
+            Figure("Throttled links", len(outcome.of("throttle"))),
+            Figure("Offsets applied", len(outcome.calibration.offset_m)),
+            Figure("Sensors left out", len(outcome.of("excluded_sensor"))),
+        ]
+    )
+    page.paragraph(headline(outcome))
+    (page.paragraph if outcome.in_use == outcome.name else page.note)(outcome.verdict)
+    for note in outcome.notes:
+        page.note(note)
+    _overview(page, plan, outcome)
+    for section in sections(outcome):
+        page.heading(section.title)
+        if section.rows:
+            page.table(section.header, section.rows, decimals=2)
+        for remark in section.remarks:
+            page.paragraph(remark)
+    page.heading("Night leakage against pressure")
+    for name, nights in outcome.nights.items():
+        series = [Points("Nights", nights.pressure_m, nights.leakage_m3_per_h)]
+        page.chart(name, series, unit="m³/h", x_label="Zone pressure, m", from_zero=True)
+    _days(page, outcome, ZoneInfo(site.settings.timezone))
+    page.write(outcome.page)
+
+
+def _overview(page: Page, plan: Plan, outcome: Outcome) -> None:
+    held, network = outcome.held_out, plan.network
+    shown = held.used & held.measuring("pressure")
+    tags = [sensor.tag for sensor, chosen in zip(held.sensors, shown, strict=True) if chosen]
+    page.chart(
+        "RMSE on the held-out days",
+        [
+            Bars("Before", tags, rmse(held.before[:, shown], 0), "orange"),
+            Bars("After", tags, rmse(held.after[:, shown], 0), "blue"),
+        ],
+        unit="m",
+    )
+    marks = {s.tag: network.node_ids[s.index] for s in held.sensors[:_SENSORS_SHOWN] if s.measures == "pressure"}
+    for link in outcome.calibration.extra_minor_loss:
+        marks[f"Throttle {link}"] = network.node_ids[network.start_node[network.link(link)]]
+    factors = np.where(network.is_pipe, outcome.calibration.link_arrays(network)[0], np.nan)
+    page.network_map("Roughness factors, loggers and throttles", network, links=factors, marks=marks)
+
+
+def _days(page: Page, outcome: Outcome, zone: ZoneInfo) -> None:
+    held = outcome.held_out
+    starts_s = held.hour_starts_s[:_HOURS_SHOWN]
+    firsts = dict.fromkeys(datetime.fromtimestamp(start_s, zone).date() for start_s in starts_s.tolist())
+    page.heading("The held-out days, end to end")
+    page.paragraph(", ".join(map(str, firsts)))
+    days = np.arange(len(starts_s)) / 24
+    worst_first = np.argsort(-np.nan_to_num(rmse(held.before, 0)), kind="stable")
+    for n in sorted(worst_first[:_SENSORS_SHOWN].tolist()):
+        sensor, measured = held.sensors[n], held.measured[:_HOURS_SHOWN, n]
+        series = [
+            Dashed("Before", days, measured + held.before[:_HOURS_SHOWN, n], "orange"),
+            Line("After", days, measured + held.after[:_HOURS_SHOWN, n], "blue"),
+            Points("Measured", days, measured, "grey"),
+        ]
+        title = sensor.tag + ", left out of the fit" * (not held.used[n])
+        page.chart(title, series, unit="m³/h" if sensor.measures == "flow" else "m", x_label="Days")

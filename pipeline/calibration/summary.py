@@ -1,0 +1,149 @@
+"""A calibration in words and tables, which the terminal and the page both show."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.calibration.distributions import DISTRIBUTIONS
+from pipeline.calibration.outcome import HeldOut, Outcome
+from pipeline.console import print_table
+from twin.calibration.criteria import Grade, rmse
+from twin.calibration.fit import Finding
+
+_ADVICE = {
+    "leak_exponent": "N1 (leak_exponent)",
+    "demand_beta": "beta (demand_beta)",
+    "leakage_m3_per_day": "leakage, m3/day",
+    "unregistered_use_pct": "unregistered use, % of use",
+}
+_WHY_ADVICE = (
+    "These are advice, and are not applied: N1 and unregistered use move the published balance, and a burst or the "
+    "weather during a change of pressure would bias them. To adopt one, set its key under [district]; unregistered use "
+    "is meter_under_registration_pct and the other allowances together."
+)
+
+
+class Section(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[object]]
+    remarks: list[str]
+
+
+def sections(outcome: Outcome) -> Iterator[Section]:
+    held = outcome.held_out
+    yield _criteria(held)
+    yield _sensors(outcome)
+    throttles = [[f.subject, *_numbers(f), f.note] for f in outcome.of("throttle")]
+    none = "None was found. One that turns no logger's pressure with the flow cannot be."
+    yield Section(
+        "Throttled links", ["link", "loss coefficient", *_LIMITS, "note"], throttles, [none] * (not throttles)
+    )
+    factors = [[f.subject, *_numbers(f), f.note] for f in outcome.of("roughness_factor")]
+    yield Section("Roughness, as a factor on the model's values", ["pipes", "factor", *_LIMITS, "note"], factors, [])
+    offsets = [[f.subject, *_numbers(f), "yes" if f.applied else "no", f.note] for f in outcome.of("offset_m")]
+    header = ["logger", "offset, m", *_LIMITS, "applied", "note"]
+    yield Section("Offsets: the reading less the true pressure", header, offsets, ["None."] * (not offsets))
+    if excluded := outcome.of("excluded_sensor"):
+        yield Section("Sensors left out of the fit", [], [], [f"{f.subject}: {f.note}." for f in excluded])
+    advice = [[f.subject, _ADVICE[f.kind], *_numbers(f), f.note] for f in outcome.findings if f.kind in _ADVICE]
+    yield Section("Laws and losses", ["district", "estimate of", "value", *_LIMITS, "note"], advice, [_WHY_ADVICE])
+    yield _distributions(outcome)
+
+
+_LIMITS = ("95% from", "to")
+
+
+def _numbers(finding: Finding) -> list[object]:
+    return [finding.value, finding.low, finding.high]
+
+
+def headline(outcome: Outcome) -> str:
+    held = outcome.held_out
+    return (
+        f"{outcome.model}, {outcome.first} to {outcome.last}: fitted on {len(outcome.fitted_days)} and judged on "
+        f"{len(held.days)} of the days. The loggers' RMSE on the held-out days went from "
+        f"{held.rmse_m(held.before):.2f} m to {held.rmse_m(held.after):.2f} m."
+    )
+
+
+def _criteria(held: HeldOut) -> Section:
+    def cell(grade: Grade) -> str:
+        flow = f", flows {grade.flow_error_pct:.1f}%" if np.isfinite(grade.flow_error_pct) else ""
+        within = f"{np.floor(10 * grade.within_pct) / 10:g}%" if np.isfinite(grade.within_pct) else "no readings"
+        return f"{'met' if grade.met else 'not met'}: {within}{flow}"
+
+    columns = {"before": held.grades(held.before), "after": held.grades(held.after)}
+    if np.isfinite(held.after[:, ~held.used]).any():
+        columns["after, with the sensors left out"] = held.grades(held.after, with_excluded=True)
+    rows: list[list[object]] = [
+        [
+            c.use,
+            f"{c.share:.0%} within {c.pressure_m:g} m, flows {c.flow_pct:g}%",
+            *(cell(g[c]) for g in columns.values()),
+        ]
+        for c in columns["after"]
+    ]
+    remarks = [
+        "Flows are not judged: each flow meter sets what the twin is loaded with, so it matches by construction."
+    ]
+    unjudged = not (held.used & held.measuring("flow")).any()
+    return Section("AWWA criteria, on the held-out days", ["use", "needs", *columns], rows, remarks * unjudged)
+
+
+def _sensors(outcome: Outcome) -> Section:
+    held = outcome.held_out
+    before, after = (rmse(errors, 0).tolist() for errors in (held.before, held.after))
+    rows: list[list[object]] = [
+        [s.tag, "m3/h" if s.measures == "flow" else "m", before[n], after[n], "" if held.used[n] else "left out"]
+        for n, s in enumerate(held.sensors)
+    ]
+    return Section("RMSE on the held-out days", ["sensor", "unit", "before", "after", "note"], rows, [])
+
+
+def _distributions(outcome: Outcome) -> Section:
+    found = {finding.subject: finding for finding in outcome.of("distribution_rmse_m")}
+    rows: list[list[object]] = []
+    for district in outcome.nights:
+        its = {name: found[f"{district}: {name}"] for name in DISTRIBUTIONS}
+        known = [name for name, finding in its.items() if np.isfinite(finding.value)]
+        close = [name for name in known if its[name].note != "fits worse"]
+        if len(known) < 2:
+            verdict = "there is nothing to compare" if known else "no logger is in the district"
+        elif len(close) == 1:
+            verdict = f"{close[0]} fits best"
+        else:
+            verdict = f"the loggers cannot tell {'them' if close == known else ', '.join(close)} apart"
+        configured = next(name for name, finding in its.items() if finding.applied)
+        rows.append([district, *(finding.value for finding in its.values()), configured, verdict])
+    header = ["district", *DISTRIBUTIONS, "in the settings", "verdict"]
+    return Section("Leak distributions: RMSE in metres, each with its own fit", header, rows, [])
+
+
+def print_outcome(outcome: Outcome) -> None:
+    print(headline(outcome))
+    for section in sections(outcome):
+        print(f"\n{section.title}")
+        if section.rows:
+            print_table(section.header, section.rows, decimals=2)
+        for remark in section.remarks:
+            print(remark)
+    print("", *outcome.notes, outcome.verdict, f"Page: {outcome.page}", sep="\n")
+
+
+def print_overview(outcomes: tuple[Outcome, ...]) -> None:
+    """A line a model, for a site with too many to show in full."""
+    rows = [
+        [
+            outcome.model,
+            outcome.held_out.rmse_m(outcome.held_out.before),
+            outcome.held_out.rmse_m(outcome.held_out.after),
+            ", ".join(finding.subject for finding in outcome.of("throttle")),
+            ", ".join(finding.subject for finding in outcome.of("excluded_sensor")),
+            outcome.in_use or "none",
+        ]
+        for outcome in outcomes
+    ]
+    print_table(["model", "RMSE before, m", "after", "throttled", "left out", "in use"], rows, decimals=2)
+    print(f"The rest is in the table calibration_findings, and on each model's page in {outcomes[0].page.parent}.")

@@ -1,0 +1,42 @@
+"""`dmatwin calibrate`."""
+
+from datetime import date
+from typing import Annotated
+
+import typer
+
+from pipeline.cli.options import SiteFolder, day_option
+from pipeline.cli.site import finish
+from pipeline.console import log
+
+_SHOWN_IN_FULL = 5
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(calibrate)
+
+
+def calibrate(
+    site: SiteFolder,
+    first: Annotated[date, day_option("--from", "The first day to use.")],
+    last: Annotated[date, day_option("--to", "The last day to use. Every third day is held out to judge the fit.")],
+) -> None:
+    """Fit roughness, throttled valves and logger offsets, and store the calibration that later runs use."""
+    from pipeline.calibration.run import calibrate_site
+    from pipeline.calibration.summary import print_outcome, print_overview
+    from pipeline.site import open_site
+
+    result = calibrate_site(open_site(site), first, last)
+    if len(result.outcomes) > _SHOWN_IN_FULL:
+        print_overview(result.outcomes)
+    else:
+        for number, outcome in enumerate(result.outcomes):
+            print(end="\n" * bool(number))
+            print_outcome(outcome)
+    if result.changed:
+        print(f"Run `dmatwin run {site}` to restate the days.")
+    for reason in result.skipped[:_SHOWN_IN_FULL]:
+        log.warning("%s", reason)
+    if (more := len(result.skipped) - _SHOWN_IN_FULL) > 0:
+        log.warning("%d more models have no logger.", more)
+    finish(result.failures)

@@ -1,0 +1,1 @@
+"""Fits a loaded twin to its loggers, and leak and demand laws to changes of pressure."""

@@ -1,0 +1,161 @@
+"""How sensors' readings answer to a loss of head in any link, from the solved state and with no further run.
+
+With the outflows fixed, a link passes dQ = c·(dH_start − dH_end − e) more when a loss e is added to it. Continuity at
+each junction, and one equation for each head that is held, make a sparse system M·x = b. It is factored once a step,
+and one solve with Mᵀ for each sensor gives that sensor's answer to all the links at once.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import splu
+
+from twin.hydraulics.solution import Solution
+from twin.hydraulics.toolkit import Bools, Floats, Ints
+from twin.sensors import PlacedSensor, held_node
+
+_CELLS_AT_ONCE = 2_000_000
+_SEEPAGE = 1e-9  # m3/h per m at each node, which keeps a zone with no held head solvable
+
+
+class Linearised:
+    """`drivers` are the loggers that set a reservoir's head or a valve's setting."""
+
+    def __init__(self, solution: Solution, conductance: Floats, drivers: Sequence[PlacedSensor]) -> None:
+        self.solution, self.conductance, self.drivers = solution, conductance, drivers
+        self.network = network = solution.scenario.network
+        self.nodes = len(network.node_ids)
+        # The flow through a valve that holds a head is an unknown of its own, after the nodes' heads.
+        self.valves = np.flatnonzero(np.isin(network.link_kinds, ("prv", "psv")))
+        self.size = self.nodes + len(self.valves)
+        self.free: Bools = network.is_junction & np.isfinite(solution.head_m)
+        self.holding: Bools = (solution.status[:, self.valves] == 2) & solution.solved[:, None]
+        # Each row that is not continuity pins one unknown: a held head, or the flow of an idle valve.
+        held = np.array([held_node(network, valve) for valve in self.valves], dtype=np.int64)
+        self.pinned = np.tile(np.arange(self.size), (len(solution.time_s), 1))
+        self.pinned[:, self.nodes :] = np.where(self.holding, held, self.pinned[:, self.nodes :])
+        self.driver_rows = np.zeros(len(drivers), dtype=np.int64)
+        self.driving = np.zeros((len(solution.time_s), len(drivers)), dtype=bool)
+        for n, driver in enumerate(drivers):
+            row, self.driving[:, n] = self._driven(driver)
+            self.driver_rows[n] = row
+            self.pinned[self.driving[:, n], row] = driver.index
+
+    def _driven(self, driver: PlacedSensor) -> tuple[int, Bools]:
+        """The row that a logger's head takes over, and the steps in which it does."""
+        solution, scenario = self.solution, self.solution.scenario
+        able = np.isfinite(solution.head_m[:, driver.index])
+        if driver.drives == "valve":
+            valve = int(self.valves.searchsorted(self.network.link(driver.driven)))
+            row, schedule = self.nodes + valve, scenario.settings.get(driver.driven)
+            able &= self.holding[:, valve]
+        else:
+            row, schedule = self.network.node(driver.driven), scenario.heads_m.get(driver.driven)
+        return row, able & (schedule is not None and np.isfinite(schedule.at(solution.time_s)))
+
+    def by_step(self, sensors: Sequence[PlacedSensor]) -> Iterator[Floats]:
+        """Each step's derivatives, as causes by effects.
+
+        The causes are a loss in each link, each driver's head and each tank's level. The effects are each sensor's
+        reading and each tank's inflow.
+        """
+        heads, flows = self._outputs(sensors)
+        at_once = max(_CELLS_AT_ONCE // flows.size, 1)
+        for first in range(0, len(self.solution.time_s), at_once):
+            yield from self._answers(np.arange(first, min(first + at_once, len(self.solution.time_s))), heads, flows)
+
+    def own_conductance(self, step: int, links: Ints) -> Floats:
+        """The flow that each link loses to other paths for each metre of loss added to it, in m3/h."""
+        meters = [PlacedSensor("", "flow", link) for link in links.tolist()]
+        return np.asarray(-self._answers(np.array([step]), *self._outputs(meters))[0, links, np.arange(len(links))])
+
+    def _outputs(self, sensors: Sequence[PlacedSensor]) -> tuple[Floats, Floats]:
+        """The weights of the heads and of the flows in each reading, and then in each tank's inflow."""
+        network = self.network
+        tanks = [network.node_index[name] for name in network.tanks]
+        heads = np.zeros((self.size, len(sensors) + len(tanks)))
+        flows = np.zeros((len(network.link_ids), heads.shape[1]))
+        for n, sensor in enumerate(sensors):
+            (flows if sensor.measures == "flow" else heads)[sensor.index, n] = sensor.sign
+        for n, tank in enumerate(tanks, len(sensors)):
+            flows[:, n] = (network.end_node == tank) * 1.0 - (network.start_node == tank)
+        return heads, flows
+
+    def _answers(self, steps: Ints, heads: Floats, flows: Floats) -> Floats:
+        network, conductance = self.network, self.conductance[steps]
+        right = np.tile(heads, (len(steps), 1, 1))
+        links, outputs = np.nonzero(flows)
+        through = conductance[:, links] * flows[links, outputs]
+        np.add.at(right, (slice(None), network.start_node[links], outputs), through)
+        np.add.at(right, (slice(None), network.end_node[links], outputs), -through)
+        right[:, self.nodes :] = flows[self.valves] * self.holding[steps, :, None]
+        try:
+            factors = splu(self._transposed(steps), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+            adjoint = factors.solve(right.reshape(-1, right.shape[2])).reshape(right.shape)
+        except RuntimeError:  # two boundaries hold one head, so neither can move
+            adjoint = np.zeros_like(right)
+        by_driver = adjoint[:, self.driver_rows] * self.driving[steps, :, None]
+        by_tank = adjoint[:, [network.node_index[name] for name in network.tanks]]
+        adjoint = adjoint[:, : self.nodes] * self.free[steps, :, None]
+        by_link = (adjoint[:, network.start_node] - adjoint[:, network.end_node] - flows) * conductance[:, :, None]
+        return np.concatenate([by_link, by_driver, by_tank], axis=1)
+
+    def _transposed(self, steps: Ints) -> csc_array:
+        """Mᵀ of several steps along one diagonal, as a call for each costs more than a small network's factoring."""
+        start, end, valves = self.network.start_node, self.network.end_node, self.valves
+        conductance, holding = self.conductance[steps], self.holding[steps] * 1.0
+        nodes, own = np.arange(self.nodes), self.nodes + np.arange(len(valves))
+        rows = np.concatenate([start, end, start, end, start[valves], end[valves], nodes])
+        columns = np.concatenate([start, end, end, start, own, own, nodes])
+        seepage = np.full((len(steps), self.nodes), _SEEPAGE)
+        values = np.hstack([conductance, conductance, -conductance, -conductance, holding, -holding, seepage])
+        free = np.pad(self.free[steps], ((0, 0), (0, len(valves))))
+        base = self.size * np.arange(len(steps))[:, None]
+        kept, pins = free[:, rows] & (values != 0), ~free
+        entries = np.concatenate([values[kept], np.ones(pins.sum())])
+        all_rows = np.concatenate([(base + rows)[kept], (base + np.arange(self.size))[pins]])
+        all_columns = np.concatenate([(base + columns)[kept], (base + self.pinned[steps])[pins]])
+        return csc_array((entries, (all_columns, all_rows)), shape=(free.size, free.size))
+
+
+def hourly_sensitivities(
+    linearised: Linearised, sensors: Sequence[PlacedSensor], to_parameters: Callable[[int, Floats], Floats]
+) -> Floats:
+    """d(mean reading)/d(parameter), as periods by sensors by parameters.
+
+    `to_parameters(step, by_cause)` turns rows for the links and drivers into rows for the parameters. What a parameter
+    has done to the tanks' levels so far is carried from step to step; the times at which links switch are taken as fixed.
+    """
+    solution, network = linearised.solution, linearised.network
+    scenario, causes = solution.scenario, len(network.link_ids) + len(linearised.drivers)
+    hours = solution.duration_s / 3600
+    lasting = np.maximum(hours, 1e-9)
+    weights = lasting / np.bincount(solution.period, lasting)[solution.period]
+    rise_m_per_m3 = _rise_m_per_m3(solution)
+    levels: Floats | None = None  # parameters by tanks
+    means = np.zeros(0)
+    for step, answers in enumerate(linearised.by_step(sensors)):
+        effects = to_parameters(step, answers[:causes])
+        if levels is None:
+            levels = np.zeros((len(effects), len(network.tanks)))
+            means = np.zeros((scenario.periods, len(sensors), len(effects)))
+        if network.tanks:
+            effects = effects + levels @ answers[causes:]
+            levels += effects[:, len(sensors) :] * rise_m_per_m3[step] * hours[step]
+            levels *= rise_m_per_m3[min(step + 1, len(hours) - 1)] > 0
+        means[solution.period[step]] += weights[step] * effects[:, : len(sensors)].T
+    return means
+
+
+def _rise_m_per_m3(solution: Solution) -> Floats:
+    """Steps by tanks; 0 where a tank is full, empty or held at a measured level."""
+    network = solution.scenario.network
+    rise = np.zeros((len(solution.time_s), len(network.tanks)))
+    for n, (name, tank) in enumerate(network.tanks.items()):
+        if name not in solution.scenario.heads_m and len(tank.levels_m) > 1:
+            level_m = solution.pressure_m[:, network.node_index[name]]
+            slopes = np.diff(tank.levels_m) / np.maximum(np.diff(tank.volumes_m3), 1e-9)
+            moving = (level_m > tank.min_level_m + 1e-3) & (level_m < tank.max_level_m - 1e-3)
+            rise[:, n] = moving * slopes[np.searchsorted(tank.levels_m[1:-1], level_m)]
+    return rise

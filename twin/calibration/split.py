@@ -1,0 +1,109 @@
+"""Tells leakage from unregistered use by the shape of the day: leakage follows pressure, and use follows demand."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from twin.calibration.laws import Estimate
+from twin.hydraulics.toolkit import Floats
+
+LEAST_DAYS = 3
+LEAST_SWING = 0.15  # the standard deviation of use over its mean; a flatter day looks like leakage
+PATTERN_LIMIT = 0.2  # of that swing, where it is a model's pattern that gives it
+
+
+class SplitDay(NamedTuple):
+    """By hour."""
+
+    supplied_m3_per_h: Floats
+    use_m3_per_h: Floats  # registered; only its shape counts if it is the model's
+    pressure_m: Floats  # of the zone
+
+
+def regressed(day: SplitDay, exponent: float) -> tuple[float, float]:
+    """The day's leakage in m3 and k, in supply − registered = c·p^N1 + k·registered.
+
+    Reads fall at each meter's own minute, which blurs registered use and would bias k. So the equation is solved on
+    the day's first two harmonics of use, as an instrument, and not by least squares.
+    """
+    leak, use = day.pressure_m**exponent, day.use_m3_per_h
+    instruments = np.array([np.ones(len(use)), _slow(use)])
+    c, k = np.linalg.solve(instruments @ np.array([leak, use]).T, instruments @ (day.supplied_m3_per_h - use))
+    return float(c * leak.sum()), float(k)
+
+
+def by_spread(day: SplitDay, exponent: float, swing: float = 1.0) -> float:
+    """Almandoz's method: the leakage, in m3, at which it and the rest, shaped like use, vary as much as the supply.
+
+    `swing` scales the pattern's departures from its mean. NaN if no leakage gives that variance.
+    """
+    supply, leak = day.supplied_m3_per_h, day.pressure_m**exponent
+    use = swing * (day.use_m3_per_h / day.use_m3_per_h.mean() - 1)
+    change = leak / leak.mean() - 1 - use
+    # var(use + x·change) = var(supply)/mean², of which the smaller root is the share x of the supply that leaks.
+    a, b, c = change @ change, use @ change, use @ use - len(use) * (supply.std() / supply.mean()) ** 2
+    return float((-b - np.sqrt(b * b - a * c)) / a * supply.sum()) if b * b >= a * c else np.nan
+
+
+def split_by_reads(
+    days: Sequence[SplitDay], exponent: float, exponent_limit: float, meter_limit_pct: float
+) -> tuple[Estimate, Estimate]:
+    """Leakage in m3 a day, and unregistered use as a percentage of all use. The limits are 95% ones."""
+    usable = _usable(days)
+    if len(usable) < LEAST_DAYS:
+        return (_too_few(usable),) * 2
+    fits, steeper = (np.array([regressed(day, n) for day in usable]) for n in (exponent, exponent + exponent_limit))
+    # The median, as a burst that starts within a day spoils that day's k.
+    k = float(np.median(fits[:, 1]))
+    scatter = 1.25 * 1.48 * np.median(np.abs(fits[:, 1] - k)) * stdtrit(len(usable) - 1, 0.975) / np.sqrt(len(usable))
+    shape_limit = np.hypot(scatter, np.median(steeper[:, 1]) - k)
+    k_limit = np.hypot(shape_limit, (1 + k) * meter_limit_pct / 100)
+    supplied, registered = np.mean([(day.supplied_m3_per_h.sum(), day.use_m3_per_h.sum()) for day in usable], axis=0)
+    leakage = supplied - (1 + k) * registered
+    limit = np.hypot(shape_limit * registered, leakage * meter_limit_pct / 100)
+    note = f"from hourly reads on {len(usable)} days"
+    if 1 + k - k_limit <= 0:
+        return (Estimate(note="the supply does not follow registered use. Check the clocks and units of both"),) * 2
+    shares = (100 * each / (1 + each) for each in (k, k - k_limit, k + k_limit))
+    return Estimate(leakage, leakage - limit, leakage + limit, note), Estimate(
+        next(shares), next(shares), next(shares), note
+    )
+
+
+def split_by_pattern(days: Sequence[SplitDay], exponent: float) -> Estimate:
+    """Leakage in m3 a day, where only a model's pattern gives the shape of use."""
+    usable = _usable(days)
+    swings = (1, 1 - PATTERN_LIMIT, 1 + PATTERN_LIMIT)
+    volumes = np.array([[by_spread(day, exponent, swing) for swing in swings] for day in usable]).reshape(-1, 3)
+    if len(volumes := volumes[np.isfinite(volumes).all(axis=1)]) < LEAST_DAYS:
+        return _too_few(volumes)
+    leakage, low, high = volumes.mean(axis=0).tolist()
+    if high <= 0:
+        return Estimate(note="the supply swings more than the model's pattern, which therefore cannot be its use")
+    note = (
+        f"from the model's pattern of use on {len(volumes)} days, taking its swing as right within {PATTERN_LIMIT:.0%}"
+    )
+    return Estimate(max(leakage, 0), max(low, 0), high, note)
+
+
+def _slow(hourly: Floats) -> Floats:
+    harmonics = np.fft.rfft(hourly)
+    harmonics[0] = harmonics[3:] = 0
+    return np.fft.irfft(harmonics, len(hourly))
+
+
+def _usable(days: Sequence[SplitDay]) -> list[SplitDay]:
+    return [
+        day
+        for day in days
+        if np.isfinite(day).all()
+        and day.pressure_m.min() > 0
+        and day.supplied_m3_per_h.sum() > 0
+        and _slow(day.use_m3_per_h).std() > LEAST_SWING * day.use_m3_per_h.mean() > 0
+    ]
+
+
+def _too_few(days: Sequence[SplitDay] | Floats) -> Estimate:
+    return Estimate(note=f"{len(days)} whole days have a known use with a daily swing, and {LEAST_DAYS} are needed")
