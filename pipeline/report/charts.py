@@ -53,6 +53,10 @@ class Band(Series):
     low: Values
 
 
+class Stack(Band):
+    """Bars from `low` up to `y`."""
+
+
 def chart(
     title: str,
     series: Sequence[Series],
@@ -62,24 +66,31 @@ def chart(
     x_label: str = "",
     from_zero: bool = False,
     spans: Sequence[tuple[str, date, date]] = (),
+    caption: str = "",
 ) -> Markup:
     """`spans` shades labelled stretches of time. A chart with no value at all is left out."""
     known = [item for item in series if np.isfinite(np.asarray(item.y, float)).any()]
     if not known:
         return Markup()
     bars = [item for item in known if isinstance(item, Bars)]
-    xs, x_axis, x_kind, slot = _across(known, bool(bars), language)
+    xs, x_axis, x_kind, slot = _across(known, any(isinstance(item, Bars | Stack) for item in known), language)
     heights = np.concatenate([np.asarray(part, float) for item in known for part in (item.y, getattr(item, "low", ()))])
     heights = np.append(heights[np.isfinite(heights)], [0.0] if from_zero or bars else [])
     y_axis = number_axis(float(heights.min()), float(heights.max()), language)
     shapes, bar = [], 0
     for n, (item, x) in enumerate(zip(known, xs, strict=True)):
         across, down = x_axis.share(x), 1 - y_axis.share(np.asarray(item.y, float))
+        width = 0.8 * slot / (x_axis.high - x_axis.low)
         if isinstance(item, Band):
-            path = _band(across, down, 1 - y_axis.share(np.asarray(item.low, float)))
+            bottom = 1 - y_axis.share(np.asarray(item.low, float))
+            path = (
+                _bars(across - width / 2, down, width, bottom)
+                if isinstance(item, Stack)
+                else _band(across, down, bottom)
+            )
         elif isinstance(item, Bars):
-            width = 0.8 * slot / (x_axis.high - x_axis.low) / len(bars)
-            path = _bars(across + (bar - len(bars) / 2) * width, down, width, 1 - y_axis.share(np.zeros(1)))
+            left = across + (bar / len(bars) - 0.5) * width
+            path = _bars(left, down, width / len(bars), 1 - y_axis.share(0 * down))
             bar += 1
         else:
             path = dots(*_on_grid(across, down)[:2]) if isinstance(item, Points) else line(across, down)
@@ -88,7 +99,7 @@ def chart(
     for label, *ends in spans:
         start, end = (100 * x_axis.share(_clock_hours(ends))).clip(0, 100).round(2)
         shaded.append((label, start, round(end - start, 2)))
-    return part("chart", title, unit, x_label, x_kind, x_axis, y_axis, shapes, shaded)
+    return part("chart", title, unit, x_label, x_kind, x_axis, y_axis, shapes, shaded, caption)
 
 
 def sparkline(values: Floats) -> Markup:
@@ -122,10 +133,10 @@ def _band(across: Floats, top: Floats, bottom: Floats) -> str:
     )
 
 
-def _bars(left: Floats, top: Floats, width: float, zero: Floats) -> str:
-    x, y, _ = _on_grid(left, top)
-    rest = f"h{max(round(width * _GRID), 1)}V{round(zero[0] * _GRID)}"
-    return "".join(f"M{a} {b}{rest}H{a}z" for a, b in zip(x.tolist(), y.tolist(), strict=True))
+def _bars(left: Floats, top: Floats, width: float, bottom: Floats) -> str:
+    corners = np.column_stack([left, top, left + width, bottom, left])
+    whole = np.rint(corners[np.isfinite(corners).all(axis=1)] * _GRID).astype(np.int64)
+    return "M%d %dH%dV%dH%dz" * len(whole) % tuple(whole.ravel().tolist())
 
 
 def _on_grid(across: Floats, down: Floats, grid: int = _GRID) -> tuple[NDArray[np.int64], NDArray[np.int64], list[int]]:

@@ -1,0 +1,52 @@
+"""`dmatwin report`."""
+
+from datetime import date
+from typing import Annotated
+
+import typer
+
+from pipeline.cli.options import SiteFolder, day_option
+from pipeline.console import log
+from schemas.errors import SettingsError
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(report)
+
+
+def report(
+    folder: SiteFolder,
+    period: Annotated[
+        str | None, typer.Option(metavar="2025-03|2025|FY2025", help="The last whole month by default.")
+    ] = None,
+    first: Annotated[date | None, day_option("--from", "The first day, in place of a period.")] = None,
+    last: Annotated[date | None, day_option("--to", "The last day, in place of a period.")] = None,
+) -> None:
+    """Write a period's workbook and print page, and bring the site's pages up to date."""
+    from pipeline.lake import read_lake
+    from pipeline.report.latest import write_latest
+    from pipeline.report.period import write_period
+    from pipeline.report.period_names import latest_period, parse_period
+    from pipeline.site import open_site
+
+    site = open_site(folder)
+    if period is not None:
+        if first or last:
+            raise SettingsError("--period and --from or --to both choose the days. Give one or the other.")
+        first, last = parse_period(period, site.settings.report.fiscal_year_start_month)
+    with read_lake(site) as lake:
+        days = lake.days("balance")
+    paths = []
+    if not days:
+        log.warning(
+            "The site has no balance, so there is no workbook. It needs a district's inflow, and `dmatwin run`."
+        )
+    elif first or last:
+        paths = write_period(site, first or min(days[0], last or date.max), last or max(days[-1], first or date.min))
+    else:
+        paths = write_period(site, *latest_period(days[0], days[-1]))
+    write_latest(site)
+    for path in [*paths, site.reports / "index.html"]:
+        print(f"Wrote {path}")
+    if days and not paths:
+        raise typer.Exit(1)

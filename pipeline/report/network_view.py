@@ -1,0 +1,126 @@
+"""Each district's maps. Reading a city's models takes longer than all its pages, so their drawings are kept."""
+
+from dataclasses import dataclass
+from datetime import date
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from pipeline.ingest.inbox import content_hash
+from pipeline.lake import Lake, digest
+from pipeline.report.axes import Floats
+from pipeline.report.files import write_whole
+from pipeline.report.maps import Drawing, draw, network_map
+from pipeline.report.page import Page
+from pipeline.report.voice import Voice
+from pipeline.site import Site
+
+_LEAST_DEFICIT_M3 = 1e-3  # a node's, in a day; less is the solver's noise
+_SCHEMA = pa.schema(
+    {"district": pa.string(), "nodes": pa.list_(pa.string())}
+    | dict.fromkeys(("xy", "segments"), pa.list_(pa.float64()))
+)
+
+
+@dataclass(frozen=True)
+class NetworkDay:
+    nodes: list[str]
+    drawing: Drawing
+    pressure_m: Floats  # the day's lowest
+    use_m3: Floats
+    leakage_m3: Floats
+    deficit_m3: Floats
+
+
+def read_networks(site: Site, lake: Lake, day: date, cache: Path) -> dict[str, NetworkDay]:
+    """Of the districts whose twin has results on `day`."""
+    if not lake.row_counts("node_results").get(day):
+        return {}
+    drawings = _drawings(site, cache)
+    lake.con.register("drawings", drawings)
+    values = (
+        lake.frame(f"""
+        SELECT pressure_m, use_m3, leakage_m3, deficit_m3 FROM (
+            SELECT district, unnest(nodes) AS node, unnest(range(len(nodes))) AS place FROM drawings
+        ) LEFT JOIN (
+            SELECT district, node, min(pressure_m) AS pressure_m, sum(reference_demand_m3_per_h) AS use_m3,
+                sum(leakage_m3_per_h) AS leakage_m3,
+                sum(greatest(reference_demand_m3_per_h - metered_m3_per_h - unmetered_m3_per_h, 0)) AS deficit_m3
+            FROM {lake.table("node_results", day, day)} GROUP BY district, node
+        ) USING (district, node) ORDER BY district, place""")
+        .to_numpy(float, na_value=np.nan)
+        .round(6)
+    )
+    networks, start = {}, 0
+    for name, nodes, xy, segments in zip(*drawings.columns, strict=True):
+        own, start = values[start : start + len(nodes)], start + len(nodes)
+        if np.isfinite(own).any():
+            drawing = Drawing(xy.values.to_numpy().reshape(-1, 2), segments.values.to_numpy().reshape(-1, 4))
+            networks[name.as_py()] = NetworkDay(nodes.as_py(), drawing, *own.T)
+    return networks
+
+
+def add_maps(page: Page, say: Voice, network: NetworkDay) -> None:
+    pressure_m = np.where(network.use_m3 > 0, network.pressure_m, np.nan)
+    lowest = ""
+    if np.isfinite(pressure_m).any():
+        at = np.nanargmin(pressure_m)
+        lowest = say("twin.lowest", value=say.amount(pressure_m[at], "pressure"), node=network.nodes[at])
+    deficit_m3 = np.where(network.deficit_m3 < _LEAST_DEFICIT_M3, 0, network.deficit_m3)
+    unserved = say("twin.served")
+    if (total_m3 := np.nansum(deficit_m3)) > 0:
+        unserved = say(
+            "twin.unserved", total=say.amount(total_m3, "volume"), node=network.nodes[np.nanargmax(deficit_m3)]
+        )
+    if np.isnan(network.drawing.xy).all():
+        page.paragraph(f"{say('twin.no_coordinates')} {lowest} {unserved}")
+    for key, values, unit, caption in (
+        ("twin.pressure", say.convert(network.pressure_m, "pressure"), say.unit("pressure"), lowest),
+        ("twin.leakage", say.convert(network.leakage_m3, "daily"), say.unit("daily"), say("twin.spread")),
+        ("twin.deficit", say.convert(deficit_m3, "daily"), say.unit("daily"), unserved),
+    ):
+        warm = key != "twin.pressure"
+        page.add(
+            network_map(
+                say(key), network.drawing, say.language, unit=unit, node_values=values, warm=warm, caption=caption
+            )
+        )
+
+
+def _drawings(site: Site, cache: Path) -> pa.Table:
+    """A row per district, sorted by name."""
+    models = {
+        name: content_hash(site.path(name)) for key, name in site.named_files().items() if key.endswith("network")
+    }
+    places = site.settings.model_dump(exclude_unset=True, include={"network", "sensor", "district"})
+    key = digest(version("dmatwin"), models, places).encode()
+    try:
+        kept = pq.ParquetFile(pa.BufferReader(cache.read_bytes())).read()
+        if (kept.schema.metadata or {}).get(b"key") == key:
+            return kept
+    except (OSError, pa.ArrowException):
+        pass  # it is made again
+    table = _drawn(site).sort_by("district").replace_schema_metadata({b"key": key})
+    content = pa.BufferOutputStream()
+    pq.write_table(table, content, compression="zstd")
+    write_whole(cache, content.getvalue().to_pybytes())
+    return table
+
+
+def _drawn(site: Site) -> pa.Table:
+    from pipeline.layout import site_layout
+
+    rows = []
+    for plan in site_layout(site, None).plans.values():
+        network = plan.network
+        (whole, links), ids = draw(network), np.array(network.node_ids, object)
+        starts, ends = network.start_node[links], network.end_node[links]
+        for name, nodes in plan.members.items():
+            inside = np.zeros(len(ids), bool)
+            inside[nodes] = True
+            xy, segments = whole.xy[nodes].ravel(), whole.segments[inside[starts] & inside[ends]].ravel()
+            rows.append({"district": name, "nodes": ids[nodes], "xy": xy, "segments": segments})
+    return pa.Table.from_pylist(rows, _SCHEMA)

@@ -1,0 +1,169 @@
+"""The last weeks of every district, read in a few queries. Nothing here grows with the length of the history."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from datetime import date, datetime
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pipeline.days import HOUR_S, hour_starts_s, shift
+from pipeline.lake import Lake
+from pipeline.report.axes import Floats
+from pipeline.report.balances import Balances, Row, read_balances, with_details
+from pipeline.site import Site
+from pipeline.twin_tables import LEAST_MEASURED_SHARE
+
+CHART_DAYS = 90
+BALANCE_DAYS = 30
+RANKING_DAYS = 7
+MONTHS = 36
+
+
+class Timelines:
+    """Columns of numbers by owner and step. The query gives `owner`, `step` from 0, and the columns."""
+
+    def __init__(self, lake: Lake, steps: int, *queries: str) -> None:
+        self._unknown = np.full(steps, np.nan)
+        self._columns: dict[str, dict[str, Floats]] = {}
+        for sql in queries:
+            frame = lake.frame(sql)
+            places, owners = frame.pop("owner").factorize()
+            step = frame.pop("step").to_numpy(int)
+            for column in frame:
+                values = np.full((len(owners), steps), np.nan)
+                values[places, step] = frame[column].to_numpy(float, na_value=np.nan)
+                self._columns[column] = dict(zip(owners, values, strict=True))
+
+    def __call__(self, owner: str, column: str) -> Floats:
+        return self._columns[column].get(owner, self._unknown)
+
+
+@dataclass(frozen=True)
+class Recent:
+    first: date  # of the daily charts
+    end: date  # the last day that was published
+    last: date  # the last on which any district has a balance
+    days: NDArray[np.datetime64]
+    daily: Timelines
+    hours: NDArray[np.datetime64]  # on the local clock
+    hour_days: NDArray[np.int64]  # each hour's place in `days`
+    hourly: Timelines
+    sensors: Timelines  # by hour
+    week: Balances
+    month: Balances
+    months: dict[str, list[Row]]
+    explained: dict[str, list[Row]]
+    restated: dict[str, list[Row]]
+    twin_notes: dict[str, list[Row]]
+
+
+def records(lake: Lake, sql: str) -> list[Row]:
+    result = lake.con.execute(sql)
+    names = [column[0] for column in result.description]
+    return [dict(zip(names, row, strict=True)) for row in result.fetchall()]
+
+
+def grouped(lake: Lake, sql: str) -> dict[Any, list[Row]]:
+    """By `district`; any other key gives an empty list."""
+    groups = defaultdict(list)
+    for row in records(lake, sql):
+        groups[row["district"]].append(row)
+    return groups
+
+
+def read_recent(site: Site, lake: Lake) -> Recent | None:
+    """None before any day is published."""
+    if not (published := lake.days("balance")):
+        return None
+    end = published[-1]
+    first = max(shift(end, 1 - CHART_DAYS), published[0])
+    last = (
+        lake.rows(f"SELECT max(day) FROM {lake.table('balance', first, end)} WHERE supplied_m3 NOT NULL")[0][0] or end
+    )
+    week, month = (
+        read_balances(site, lake, max(shift(last, 1 - n), first), last) for n in (RANKING_DAYS, BALANCE_DAYS)
+    )
+    days = np.arange(first, shift(end, 1), dtype="datetime64[D]")
+    starts_s = hour_starts_s(week.first, last, lake.timezone)
+    zone = ZoneInfo(lake.timezone)
+    hours = np.array([datetime.fromtimestamp(s, zone).replace(tzinfo=None) for s in starts_s.tolist()], "datetime64[s]")
+
+    def by_day(name: str, columns: str, owner: str = "district", where: str = "true") -> str:
+        return f"SELECT {owner} AS owner, day - DATE '{first}' AS step, {columns} FROM {lake.table(name, first, end)} WHERE {where}"
+
+    def by_hour(name: str, columns: str, owner: str = "district") -> str:
+        step = f"(epoch_us(time) // 1000000 - {starts_s[0]}) // {HOUR_S}"
+        return f"SELECT {owner} AS owner, {step} AS step, {columns} FROM {lake.table(name, week.first, last)}"
+
+    return Recent(
+        first,
+        end,
+        last,
+        days,
+        Timelines(
+            lake,
+            len(days),
+            by_day(
+                "balance", "supplied_m3, real_losses_m3, real_losses_limit95_m3, status = 'provisional' AS provisional"
+            ),
+            by_day("night_flow", "night_flow_m3_per_h, night_leakage_m3_per_h"),
+            by_day(
+                "leak_watch",
+                "night_level_m3_per_h, expected_m3_per_h, expected_limit95_m3_per_h, detectable_m3_per_h, "
+                "explanation NOT NULL AS explained",
+            ),
+            *(
+                by_day("completeness", f"measured_share AS {kind}_share", "subject", f"kind = '{kind}'")
+                for kind in ("supply", "meters")
+            ),
+        ),
+        hours,
+        (hours.astype("datetime64[D]") - days[0]).astype(np.int64),
+        Timelines(
+            lake,
+            len(hours),
+            by_hour("district_hours", "supplied_m3_per_h, logger_pressure_m"),
+            by_hour("zone_hours", "pressure_m"),
+        ),
+        Timelines(
+            lake,
+            len(hours),
+            by_hour("sensor_hours", f"if(measured_share >= {LEAST_MEASURED_SHARE}, value, NULL) AS measured", "sensor"),
+            by_hour("modelled_hours", "value AS modelled", "sensor"),
+        ),
+        week,
+        with_details(lake, month),
+        _months(lake, end),
+        grouped(
+            lake,
+            f"""SELECT district, explanation, explained_by, min(day) AS first, max(day) AS last FROM (
+                    SELECT *, day - row_number() OVER (PARTITION BY district, explanation, explained_by ORDER BY day)::INT AS run
+                    FROM {lake.table("leak_watch", first, end)} WHERE explanation NOT NULL
+                ) GROUP BY district, explanation, explained_by, run ORDER BY last DESC""",
+        ),
+        _restated(lake, month.first, end),
+        grouped(lake, f"SELECT district, notes FROM {lake.table('twin_days', last, last)}"),
+    )
+
+
+def _months(lake: Lake, end: date) -> dict[str, list[Row]]:
+    first = (lake.days("balance_monthly") or [end])[-MONTHS:][0]
+    return grouped(
+        lake,
+        f"""SELECT district, month, days, missing_days, supplied_m3, real_losses_m3, real_losses_limit95_m3,
+            non_revenue_pct, status FROM {lake.table("balance_monthly", first, end)} ORDER BY month""",
+    )
+
+
+def _restated(lake: Lake, first: date, last: date) -> dict[str, list[Row]]:
+    return grouped(
+        lake,
+        f"""SELECT district, day, arg_min_null(old.real_losses_m3, restated_at) AS before_m3,
+                any_value(new.real_losses_m3) AS now_m3, max(restated_at)::DATE AS restated_on
+            FROM {lake.table("balance_history", first, last)} AS old
+            JOIN {lake.table("balance", first, last)} AS new USING (district, day)
+            GROUP BY district, day ORDER BY day DESC""",
+    )

@@ -1,0 +1,52 @@
+"""Writes the overview, the page on data quality and a page for each district."""
+
+from collections.abc import Mapping, Sequence
+from datetime import date
+from pathlib import Path
+
+from pipeline.lake import Lake
+from pipeline.report.alert_view import read_alerts
+from pipeline.report.data_page import data_page, read_quality
+from pipeline.report.district_page import FOLDER, district_page, page_name
+from pipeline.report.network_view import NetworkDay, read_networks
+from pipeline.report.overview import overview_page
+from pipeline.report.recent import read_recent
+from pipeline.report.voice import Voice
+from pipeline.site import Site
+from pipeline.site_cache import group_facts
+
+
+def write_pages(site: Site, lake: Lake, others: Sequence[str], cache: Path) -> list[str]:
+    """Gives their names within `reports/`. The overview comes last, so that it never links to a missing page."""
+    say, recent = Voice(site.settings.report), read_recent(site, lake)
+    latest = max([*lake.days("samples"), *lake.days("reads")], default=date(2000, 1, 1))
+    span = (recent.month.first, recent.month.last) if recent else (latest, latest)
+    alerts, quality = read_alerts(lake, recent.first if recent else latest), read_quality(lake, *span)
+    written = []
+    if recent:
+        networks = read_networks(site, lake, recent.last, cache)
+        sensors = _sensors(site, lake, networks)
+        for name in recent.week.districts:
+            page = district_page(site, say, name, recent, alerts[name], networks.get(name), sensors[name], quality)
+            page.write(site.reports / page_name(name))
+            written.append(page_name(name))
+    data_page(site, lake, say, span, quality).write(site.reports / "data.html")
+    overview_page(site, lake, say, recent, alerts, others).write(site.reports / "index.html")
+    for path in {*(site.reports / FOLDER).glob(f"*{'[0-9a-f]' * 8}.html")} - {site.reports / name for name in written}:
+        path.unlink(missing_ok=True)
+    return [*written, "data.html", "index.html"]
+
+
+def _sensors(site: Site, lake: Lake, networks: Mapping[str, NetworkDay]) -> dict[str, list[str]]:
+    """Each district's own sensors, then the others that lie in it."""
+    settings = site.settings
+    found = {name: [*d.inflows, *d.outflows, *d.tanks, *d.loggers] for name, d in settings.district.items()}
+    for group in group_facts(lake).values():
+        names = [name for name in group["districts"] if name in found]
+        homes = {node: name for name in names if name in networks for node in networks[name].nodes}
+        for tag in group["sensors"]:
+            if tag in settings.sensor:
+                home = names[0] if len(names) == 1 else homes.get(settings.sensor[tag].node or "")
+                if home is not None and tag not in found[home]:
+                    found[home].append(tag)
+    return found
