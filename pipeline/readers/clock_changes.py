@@ -47,7 +47,7 @@ class Series:
 
 @dataclass(frozen=True)
 class Located:
-    times_us: Micros
+    times_us: Micros  # meaningless for a row that is not on the local clock
     warnings: list[str]
     note: str
 
@@ -75,18 +75,16 @@ def _changes_in(zone: tzinfo, year: int) -> list[Change]:
 def to_utc(series: Series, zone: tzinfo, *, registers: bool, declared: bool) -> Located:
     """`declared` says that the clock is known to follow the zone, so an hour that does not repeat is only a gap."""
     local = series.clock_us != NO_TIME
-    if not local.any():
-        return Located(series.clock_us, [], "")
     first = int(series.clock_us.min(where=local, initial=2**62)) - DAY_US
     last = int(series.clock_us.max()) + DAY_US
     years = range(*((_EPOCH + timedelta(microseconds=end)).year + more for end, more in ((first, 0), (last, 1))))
     changes = [change for year in years for change in _changes_in(zone, year) if first < change.instant_us <= last]
     if not changes:
-        return Located(series.clock_us - local * _offset_us(zone, first), [], f"times in {zone}")
+        return Located(series.clock_us - _offset_us(zone, first), [], f"times in {zone}")
     # Until its span ends a change has not happened: a skipped time is winter's, a repeated one is the first.
     ends = np.array([change.start_us + change.length_us for change in changes])
     offsets = np.array([changes[0].before_us, *(change.after_us for change in changes)])
-    times = series.clock_us - local * offsets[np.searchsorted(ends, series.clock_us, "right")]
+    times = series.clock_us - offsets[np.searchsorted(ends, series.clock_us, "right")]
     near = _rows_near(series, changes)
     fixed, standard_us, warnings = _ignoring_summer_time(series, near, zone, declared)
     for change, rows in near.items():
@@ -101,7 +99,7 @@ def to_utc(series: Series, zone: tzinfo, *, registers: bool, declared: bool) -> 
                 )
     if not fixed.any():
         return Located(times, warnings, f"times in {zone}")
-    times = np.where(fixed[series.ids] & local, series.clock_us - standard_us, times)
+    times = np.where(fixed[series.ids], series.clock_us - standard_us, times)
     return Located(times, warnings, f"times in {zone}, without summer time{'' if fixed.all() else ' for some ids'}")
 
 
@@ -157,7 +155,7 @@ def _ignoring_summer_time(
     standard_us = min(change.before_us, change.after_us)
     hours_east, minutes = divmod(abs(standard_us) // (60 * SECOND_US), 60)
     name = f"UTC{'-' if standard_us < 0 else '+'}{hours_east}{f':{minutes:02}' if minutes else ''}"
-    whose = "The logger seems" if fixed.all() else f"{fixed.sum()} of its {count} series seem"
+    whose = "The logger seems" if fixed.all() else f"{fixed.sum()} of its series seem"
     warnings.append(
         f"{sign}. {whose} to ignore summer time, so this file is read as {name}. Files that span no clock change "
         f'cannot show this, and are read an hour early in summer: set timezone = "{name}" in its [[source]]'

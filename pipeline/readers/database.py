@@ -18,7 +18,7 @@ import sqlalchemy as sa
 from pipeline.readers.grid import Grid, columns_of
 from pipeline.readers.layout import find_layout
 from pipeline.readers.output import write_tables
-from pipeline.readers.readings import Readings, interpret
+from pipeline.readers.readings import Readings, in_utc, interpret
 from pipeline.readers.roles import Tags
 from pipeline.readers.stamps import EXCEL_EPOCH_DAYS, NO_TIME, SECOND_US
 from schemas.errors import InputError
@@ -54,7 +54,7 @@ def read_database(
         result = connection.execution_options(yield_per=_BATCH_ROWS).execute(query)
         grid = _grid(label, f"{connection.dialect.name} query", list(result.keys()), result)
     # A window of rows is too short to tell a gap in autumn from a clock that ignores summer time.
-    rows, readings = interpret([grid], source, timezone, sensors, declared=True)
+    rows, readings = in_utc(interpret([grid], label, source, sensors), source, timezone, declared=True)
     if since is not None:
         early = (rows.micros < round(since.timestamp() * SECOND_US)) & (rows.micros != NO_TIME)
         faults = [replace(f, rows=f.rows[~early[f.rows]], text=f.text.filter(~early[f.rows])) for f in rows.faults]

@@ -52,7 +52,7 @@ def choose_order(columns: Sequence[Dates], given: str | None, cure: str) -> str 
     read = {order: int(rows[days[order] != NO_TIME].sum()) for order in ORDERS}
     if not any(read.values()):
         return given
-    fitting = [given] if given else [order for order in ORDERS if read[order] == max(read.values())]
+    fitting = [given] if given else _best_fitting(columns, days, read)
     _refuse_mixed(columns, fitting[0], given)
     for narrowed in (_as_stated, _by_run_of_days, _by_name, _by_punctuation):
         if all(np.array_equal(days[order], days[fitting[0]]) for order in fitting):
@@ -66,6 +66,15 @@ def choose_order(columns: Sequence[Dates], given: str | None, cure: str) -> str 
     for column in columns:
         _refuse_half_converted(column, fitting[0])
     return fitting[0]
+
+
+def _best_fitting(columns: Sequence[Dates], days: dict[str, Micros], read: dict[str, int]) -> list[str]:
+    """The orders that read most rows. A typing error such as 31/02/25, a good date year first, must not decide."""
+    near = [order for order in ORDERS if read[order] >= 0.9 * max(read.values())]
+    if len(running := _by_run_of_days(columns, {order: days[order] for order in near})) == 1:
+        return running
+    most = max(read[order] for order in near if order != "ymd" or len(near) == 1)
+    return [order for order in near if read[order] >= most]
 
 
 def _place(columns: Sequence[Dates], at: int) -> str:
@@ -106,8 +115,8 @@ def _refuse_half_converted(column: Dates, order: str) -> None:
     swapped = Stamps(stamps.text, stamps.fields[[0, 2, 1]], stamps.open, stamps.clock_us, stamps.zoned).days(order)
     if np.ptp(np.append(swapped[converted], days[left])) < np.ptp(days[converted | left]) / 2:
         raise InputError(
-            f"{column.place(int((converted & (swapped != days)).argmax()))} seems to have had its day and month swapped "
-            "by a spreadsheet, which left the dates after the 12th as text. Use the file as it was first exported."
+            f"{column.place(int((converted & (swapped != days)).argmax()))} seems to have had its day and month "
+            "swapped by a spreadsheet, which left those after the 12th as text. Use the file as it was first exported."
         )
 
 
@@ -117,7 +126,7 @@ def _as_stated(columns: Sequence[Dates], days: dict[str, Micros]) -> list[str]:
 
 
 def _by_run_of_days(columns: Sequence[Dates], days: dict[str, Micros]) -> list[str]:
-    """Days that follow each other. One read on each of 01/02, 01/03 and 01/04 may well be monthly, and proves nothing."""
+    """Days that follow each other. One read on each of 01/02, 01/03 and 01/04 may be monthly, and proves nothing."""
     if not all(column.frequent for column in columns):
         return []
     steps = {order: np.diff(np.unique(found[found != NO_TIME])) for order, found in days.items()}

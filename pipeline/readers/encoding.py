@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
+from pipeline.console import log
 from pipeline.readers import limits
 from pipeline.readers.archives import first_bytes
 from schemas.errors import InputError
@@ -30,7 +31,7 @@ def as_utf8(path: Path, label: str, scratch: Path, expected: Collection[str]) ->
         foreign, has_padding = _scan(path)
         if not foreign and not has_padding:
             return path, "UTF-8"
-        encoding = _code_page(foreign, expected) if foreign else "utf-8"
+        encoding = _code_page(foreign, expected, label) if foreign else "utf-8"
     copy = scratch / "text"
     decoder = codecs.getincrementaldecoder(encoding)("replace")
     with copy.open("wb") as out:
@@ -85,10 +86,10 @@ def _scan(path: Path) -> tuple[bytes, bool]:
     return decoder.getstate()[0], has_padding
 
 
-def _code_page(sample: bytes, expected: Collection[str]) -> str:
+def _code_page(sample: bytes, expected: Collection[str], label: str) -> str:
     as_utf = sample.decode("utf-8", "replace")
     broken = as_utf.count("\ufffd")
-    if sample.startswith(codecs.BOM_UTF8) or len(re.findall(r"[^\x00-\x7f]", as_utf)) - broken > broken:
+    if sample.startswith(codecs.BOM_UTF8) or len(re.findall(r"[^\x00-\x7f]", as_utf)) - broken > 3 * broken:
         return "utf-8"  # with a stray byte
     readings = {page: sample.decode(page, "replace").lower() for page in _CODE_PAGES}
     words = [word.lower() for word in expected if not word.isascii()]
@@ -103,4 +104,6 @@ def _code_page(sample: bytes, expected: Collection[str]) -> str:
 
     lines = b"\n".join(line for line in sample.splitlines() if not line.isascii())
     best = from_bytes(lines, cp_isolation=list(_CODE_PAGES)).best()
-    return best.encoding if best else "cp1252"
+    guess = best.encoding if best else "cp1252"
+    log.warning("%s: its encoding is guessed to be %s. If names come out wrong, save it as UTF-8.", label, guess)
+    return guess

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from pipeline.readers import words
 from pipeline.readers.date_order import Dates
-from pipeline.readers.grid import Bools, Floats, Grid, Ints, clean_ids
+from pipeline.readers.grid import ROUNDED_ID, Bools, Floats, Grid, Ints, clean_ids
 from pipeline.readers.header import is_total, malformed_rows, row_text
 from pipeline.readers.layout import Channel, Layout, When, fields_of
 from pipeline.readers.numbers import Numbers, is_number
@@ -55,10 +55,13 @@ class Ids:
     tags: Tags | None
     names: pa.Array = field(default_factory=lambda: pa.array([], pa.string()))
     unknown: dict[str, None] = field(default_factory=dict)
+    rounded: list[str] = field(default_factory=list)  # examples of ids that a spreadsheet cut short
 
     def codes(self, text: pa.Array) -> Ints:
         text = clean_ids(text)
-        text = pc.if_else(pc.is_in(text, pa.array(_NO_ID_WORDS)), None, text)
+        rounded = pc.match_substring_regex(text, ROUNDED_ID)
+        self.rounded += text.filter(rounded)[:1].to_pylist()
+        text = pc.if_else(pc.or_(pc.is_in(text, pa.array(_NO_ID_WORDS)), rounded), None, text)
         absent = text.is_null().to_numpy(zero_copy_only=False)
         if self.tags is not None:
             text = pa.array([cell and self.tags.exact(cell) for cell in text.to_pylist()], pa.string())
@@ -91,7 +94,7 @@ def _several_a_day(channel: Channel, fields: Ints, codes: Ints) -> bool:
     if len(pc.unique(days)) > 100:  # more than can be in doubt
         return False
     if isinstance(channel.id, Field):
-        days += channel.id.column.distinct()[1][: len(first)].astype(np.int64) * 10**12
+        days += channel.id.column.distinct[1][: len(first)].astype(np.int64) * 10**12
     return len(first) >= 2 * len(pc.unique(days))
 
 
@@ -99,19 +102,18 @@ def extract(
     grid: Grid, layout: Layout, numbers: list[Numbers], dates: dict[object, Dates], order: str | None, ids: Ids
 ) -> tuple[list[Part], list[str]]:
     """A part for each channel, and warnings."""
-    times = {
-        key: (column.stamps.micros(order or "ymd")[column.codes], column.stamps.zoned[column.codes])
-        for key, column in dates.items()
-    }
+    times = {key: (column.stamps.micros(order or "ymd")[column.codes], _zoned(column)) for key, column in dates.items()}
     timed = np.any([micros != NO_TIME for micros, _ in times.values()], axis=0)
     valued = np.any([~np.isnan(column.values) for column in numbers], axis=0)
     skipped = _notes_and_headers(grid, layout, timed, valued)
     malformed = (malformed_rows(grid) | _cut_short(grid, layout, timed)) & ~skipped
     constants = [channel.id for channel in layout.channels if isinstance(channel.id, str)]
     constant_codes = dict(zip(constants, ids.codes(pa.array(constants, pa.string())), strict=True))
-    parts, warnings = [], []
+    parts: list[Part] = []
+    warnings = []
     flags: dict[int, Bools] = {}
     reported = {key: np.zeros(len(timed), bool) for key in times}
+    codes: Ints
     id_codes = None
     for channel, column in zip(layout.channels, numbers, strict=True):
         key = when_key(channel.when)
@@ -146,8 +148,13 @@ def extract(
     return parts, warnings
 
 
+def _zoned(dates: Dates) -> Bools:
+    zoned = dates.stamps.zoned
+    return np.full(len(dates.codes), zoned.any()) if zoned.all() or not zoned.any() else zoned[dates.codes]
+
+
 def _id_codes(item: Field, ids: Ids, readings: Bools) -> Ints:
-    text, rows = item.column.distinct()
+    text, rows = item.column.distinct
     codes = ids.codes(text)
     if (codes == _UNKNOWN_ID).any():
         seen = np.bincount(rows[readings], minlength=len(text)) > 0
@@ -184,7 +191,9 @@ def _notes_and_headers(grid: Grid, layout: Layout, timed: Bools, valued: Bools) 
     used = sorted(layout.used)
     date_index = layout.channels[0].when.date.index
     texts = pa.table({str(index): column.at(rows) for index, column in enumerate(grid.columns)})
-    worded = np.any([pc.match_substring_regex(texts[i], r"\pL\pL|^#|^`").to_numpy() for i in {0, *used[:8]}], axis=0)
+    worded = np.any(
+        [pc.match_substring_regex(texts[i], r"\pL|^[#`(\[%=*-]").to_numpy() for i in {0, *used[:8]}], axis=0
+    )
     for row, cells in zip(rows[worded].tolist(), grid.rows(rows[worded]), strict=True):
         header = [folded(cell) for cell in cells]
         if names[date_index] and names[date_index] in header:
@@ -196,7 +205,7 @@ def _notes_and_headers(grid: Grid, layout: Layout, timed: Bools, valued: Bools) 
             skipped[row] = True
         elif is_total(cells) or cells[0].startswith("#"):
             skipped[row] = not valued[row] or not re.search(r"\d", cells[date_index]) or is_total([cells[date_index]])
-        elif not valued[row] and not is_number(cells[date_index][:1]):
+        elif not valued[row] and not is_number(cells[date_index][:1]) and not cells[0].startswith(("{", '"')):
             skipped[row] = row < min(first, _EDGE_ROWS) or row > max(last, len(timed) - _EDGE_ROWS)
     return skipped
 
@@ -234,7 +243,7 @@ def check_unit(grid: Grid, layout: Layout, source: Source) -> list[str]:
 
     for item in fields_of(grid)[:50]:
         if words.plain(item.name) in words.UNIT:
-            text, codes = item.column.distinct()
+            text, codes = item.column.distinct
             for entry, unit in enumerate(text[:100].to_pylist()):
                 if differs(unit):
                     raise InputError(

@@ -13,7 +13,7 @@ from pipeline.readers.archives import Member, Unpacker, first_bytes
 from pipeline.readers.delimited import read_delimited
 from pipeline.readers.encoding import as_utf8
 from pipeline.readers.grid import Column, Grid
-from pipeline.readers.json_tables import read_json
+from pipeline.readers.json_tables import is_json, read_json
 from pipeline.readers.workbooks import read_workbook
 from schemas.errors import InputError
 
@@ -49,7 +49,7 @@ def _grids(
     opening = first_bytes(text).decode("utf-8-sig", "ignore").lstrip()
     if opening.lower().startswith(("<?xml", "<html", "<!doctype", "<table")):
         raise InputError(f"{member.label} is a web page or XML. Open it in a spreadsheet and save it as xlsx or CSV.")
-    if opening.startswith("{") or (opening.startswith("[") and opening[1:].lstrip()[:1] in "{[]"):
+    if is_json(opening):
         return [read_json(text, member.label, encoding)]
     return [read_delimited(text, member.label, encoding)]
 

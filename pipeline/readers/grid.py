@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from decimal import Decimal
+from functools import cached_property
 from itertools import islice, zip_longest
 from typing import Any
 from unicodedata import normalize
@@ -21,6 +22,7 @@ Ints = NDArray[np.integer[Any]]
 Floats = NDArray[np.float64]
 
 BROKEN_QUOTES = -1  # in place of a row's count of fields
+ROUNDED_ID = r"^\d[.,]\d+[eE]\+\d\d$"  # 1.23457E+11, which stands for a million ids
 _BATCH_ROWS = 50_000
 _SPACES = " \t\r\n\xa0\u202f\u2009\u3000\u200b\ufeff"
 
@@ -45,6 +47,7 @@ class Column:
         chosen[rows] = True
         return _trimmed(self.cells.filter(chosen))  # `take` would first copy the whole column into one piece
 
+    @cached_property
     def distinct(self) -> tuple[pa.Array, Ints]:
         """The different texts, and for each row which one it has."""
         if not len(self.cells):

@@ -51,7 +51,7 @@ def _header_row(head: list[list[str]], score: Callable[[list[str]], int]) -> int
         if not any(row):
             continue
         known = 0 if any(is_date(cell) for cell in row[:8]) else score(row)
-        if known < 2 and _is_data(row):
+        if known < 2 and _is_data(row) and not _heads_dates(row, head[index + 1 : index + 3]):
             if best_key[0] >= 2:
                 break
             data_since = True
@@ -69,6 +69,12 @@ def _is_data(row: list[str]) -> bool:
     cells = [cell for cell in row if cell][:8]
     numbers = sum(is_number(cell) and not is_date(cell) for cell in cells)
     return numbers > 0 and numbers + sum(map(is_date, cells)) > 1
+
+
+def _heads_dates(row: list[str], below: list[list[str]]) -> bool:
+    """Meters' numbers make a header look like data, but for the name above the dates."""
+    named = not any(map(is_date, row[:8])) and not is_number(row[0])
+    return named and bool(below) and all(is_date(other[0]) for other in below)
 
 
 def is_total(row: list[str]) -> bool:

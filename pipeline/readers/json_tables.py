@@ -1,6 +1,7 @@
 """JSON and JSON Lines, flattened to a row for each innermost record."""
 
 import json
+import re
 from array import array
 from collections.abc import Iterable, Iterator
 from itertools import zip_longest
@@ -15,7 +16,14 @@ from pipeline.readers.grid import BROKEN_QUOTES, Grid, columns_of
 from schemas.errors import InputError
 
 _Record = dict[str, Any]
+_REMARKS = ("```", "//", "#")
 _KEY = "key"  # the column for the keys of an object that maps ids to their readings
+
+
+def is_json(opening: str) -> bool:
+    """A title such as [Data] opens a CSV file."""
+    lines = [line for line in opening.splitlines() if not line.lstrip().startswith(_REMARKS)]
+    return bool(re.match(r'\s*(\{\s*["}]|\[\s*[\[\]{])', "\n".join(lines)))
 
 
 def read_json(path: Path, label: str, encoding: str) -> Grid:
@@ -45,16 +53,19 @@ def read_json(path: Path, label: str, encoding: str) -> Grid:
 def _is_json_lines(path: Path) -> bool:
     with path.open(encoding="utf-8-sig") as stream:
         lines = [line.strip() for line in stream.read(limits.MAX_LINE_BYTES).split("\n", 50)[:50] if line.strip()]
-    if len(lines) < 2 or not lines[0].endswith("}"):
-        return False
-    return lines[0].startswith("{") and any(line.startswith("{") for line in lines[1:])
+    lines = [line for line in lines if not line.startswith(_REMARKS)]
+    return (
+        len(lines) > 1 and lines[0].endswith(("}", "},")) and lines[0][0] == "{" and any(n[0] == "{" for n in lines[1:])
+    )
 
 
 def _line_records(path: Path) -> Iterator[tuple[int, _Record | str]]:
     decode = json.JSONDecoder(strict=False).decode
     with path.open(encoding="utf-8-sig") as stream:
         for number, line in enumerate(stream, 1):
-            if text := line.strip().lstrip("\ufeff"):
+            if text := line.strip().lstrip("\ufeff").rstrip(","):
+                if text.startswith(_REMARKS):
+                    continue
                 try:
                     value = decode(text)
                 except ValueError:
@@ -123,17 +134,27 @@ def _nested_records(value: _Record, depth: int) -> Iterator[_Record]:
     lists = {key: item for key, item in value.items() if isinstance(item, list) and item}
     objects = {key: item for key, item in value.items() if isinstance(item, dict)}
     tables = {key: item for key, item in lists.items() if not _is_flat(item)}
+    if "data" in tables:  # beside it, an object describes the data
+        objects = {key: item for key, item in objects.items() if _is_flat(item.values())}
     names = lists.get("columns")
     body = next((item for item in tables.values() if _is_rows(item)), None)
     if names and body and _is_flat(names):  # {"columns": [...], "data": [[...], ...]}
         for index, row in zip_longest(lists.get("index", [])[: len(body)], body):
-            yield plain | {"index": index} | dict(zip(map(str, names), row, strict=False))
+            yield plain | {_index_name(str(index)): index} | dict(zip(map(str, names), row, strict=False))
     elif not tables and len(lists) > 1 and len({len(item) for item in lists.values()}) == 1:  # a list for each column
         for row in zip(*lists.values(), strict=True):
             yield plain | dict(zip(lists, row, strict=True))
     elif not tables and not plain and _is_columns(objects):  # an object for each column, as pandas writes
         for index in dict.fromkeys(index for column in objects.values() for index in column):
-            yield {"time" if len(index) > 8 else "row": index} | {key: item.get(index) for key, item in objects.items()}
+            yield {_index_name(index): index} | {key: item.get(index) for key, item in objects.items()}
+    elif (
+        not plain
+        and not lists
+        and len(objects) > 1
+        and all(key[:1].isdigit() and _is_flat(o.values()) for key, o in objects.items())
+    ):
+        for key, item in objects.items():  # an object for each row
+            yield {_index_name(key): key} | item
     else:
         for key, item in objects.items():
             inner = list(_records(item, depth + 1))
@@ -146,6 +167,10 @@ def _nested_records(value: _Record, depth: int) -> Iterator[_Record]:
         for key, table in tables.items():
             for record in _records(table, depth + 1):
                 yield plain | {_KEY: key} | record if len(tables) > 1 or not plain else plain | record
+
+
+def _index_name(index: str) -> str:
+    return "time" if len(index) > 8 else "row"
 
 
 def _is_columns(objects: dict[str, _Record]) -> bool:

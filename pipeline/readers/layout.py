@@ -88,13 +88,13 @@ def find_layout(grid: Grid, source: Source, tags: Tags) -> Layout:
     quality = _quality([f for f in rest if f.named(words.QUALITY)])
     ids = _id_field(grid, rest, source, tags)
     rest = [f for f in rest if f is not ids and not f.named(words.QUALITY)]
-    owner = ids or _one_id(grid, source, tags)
+    owner = ids or _one_id(grid, rest, source, tags)
     hours = [f for f in rest if is_clock(f.name)]
     if owner and len(hours) > 1 and not value and when.clock is None:
         channels = [Channel(replace(when, clock=f.name), owner, f) for f in hours]
         return Layout(channels, f"a row a day and a column for each of {len(hours)} times, {_about(owner)}")
     if owner is None:
-        named = value or next((f for f in rest if _is_value_name(f, source)), None)
+        named = value or next((f for f in rest if source.kind == "amr" and _is_value_name(f)), None)
         others = [f for f in rest if f is not named and not f.named(words.ASIDE | words.VALUE)]
         if named is None and not _is_long(when, rest):
             return _wide_meters(grid, when, rest, source)
@@ -173,16 +173,18 @@ def _wide_sensors(grid: Grid, whens: list[When], fields: list[Field], tagged: di
     values = [f for f in fields if f.index in tagged]
     for tag, count in Counter(tagged.values()).items():
         if count > 1:
-            rivals = _narrowed([f for f in values if tagged[f.index] == tag], lambda f: folded(f.name) == folded(tag))  # noqa: B023
+            rivals = [f for f in values if tagged[f.index] == tag]
+            rivals = [f for f in rivals if folded(f.name) == folded(tag)] or rivals
             if len(rivals) > 1:
                 raise InputError(f"{grid.label}: {listed(rivals)} are all sensor '{tag}'. Rename all but one.")
             values = [f for f in values if tagged[f.index] != tag or f is rivals[0]]
     flags = [f for f in fields if f.index not in tagged and words.has(f.name, words.QUALITY)]
     unowned = {f.index: f for f in flags if set(words.plain(f.name).split()) <= words.QUALITY | {"data", "code"}}
+    owned = {_subject(f.name): f for f in reversed(flags)}
     channels = []
     for value in values:
         tag = tagged[value.index]
-        quality = _quality([f for f in flags if _subject(f.name) == words.plain(tag)])
+        quality = owned.get(words.plain(tag))
         if quality is None and unowned:
             quality = next(iter(unowned.values())) if len(unowned) == 1 else unowned.get(value.index + 1)
         when = next((when for when in reversed(whens) if when.date.index < value.index), whens[0])
@@ -202,36 +204,42 @@ def _id_field(grid: Grid, fields: list[Field], source: Source, tags: Tags) -> Fi
     if source.meter_id and source.kind == "scada":
         return None
     with_tags = [f for f in fields if not value_rank(f.name, None) and any(map(tags.exact, f.sample))]
+    has_values = bool(source.value_column) or any(value_rank(f.name, None) for f in fields)
     fields = _narrowed(with_tags, lambda f: f.mostly(tags.exact)) or [f for f in fields if id_rank(f.name)]
     fields = _narrowed(fields, lambda f: bool(f.sample))
-    best = [f for f in fields if id_rank(f.name) == max(id_rank(other.name) for other in fields)]
+    top = max((id_rank(f.name) for f in fields), default=0)
+    best = [f for f in fields if id_rank(f.name) == top]
+    if any(f.counts_rows for f in best):
+        best = fields
     if source.meter_id:  # a column that names other meters is not overruled
-        return next((f for f in best if id_rank(f.name) >= 6 and len(set(f.sample)) > 1 and not f.is_numeric), None)
+        return next((f for f in best if top >= 4 and len(set(f.sample)) > 1 and (has_values or not f.is_numeric)), None)
     if len({tuple(f.sample) for f in best}) > 1:
         raise InputError(f"{grid.label}: the ids may be in any of {listed(best)}. Set 'id_column'.")
     return best[0] if best else None
 
 
-def _one_id(grid: Grid, source: Source, tags: Tags) -> str | None:
+def _one_id(grid: Grid, fields: list[Field], source: Source, tags: Tags) -> str | None:
     """The id of a table with no column of ids: from the settings, or the one tag in its title, sheet or file name."""
     if source.meter_id:
         return source.meter_id.strip()
+    if not any(_is_value_name(f) for f in fields):  # its columns are other sensors
+        return None
     for title in grid.titles:
         if len(found := tags.within(title)) == 1:
             return found.pop()
     return None
 
 
-def _is_value_name(item: Field, source: Source) -> bool:
+def _is_value_name(item: Field) -> bool:
     """'Reading' is; 'Reading 0042' names a meter."""
     numbered = re.search(r"\d", re.sub(r"(?i)(m|ft)3", "", words.without_brackets(item.name)))
-    return source.kind == "amr" and not numbered and bool(value_rank(item.name, source.reading))
+    return not numbered and bool(value_rank(item.name, None))
 
 
 def _is_long(when: When, fields: list[Field]) -> bool:
     """Whether a column's cells repeat as ids do, while times do too or the cells are words."""
     size = len(when.date.column.cells)
-    times_repeat = when.clock is None and len(when.date.column.distinct()[0]) <= size / 2
+    times_repeat = when.clock is None and len(when.date.column.distinct[0]) <= size / 2
     worded = any(f.sample and not f.is_numeric for f in fields)
     few = len(fields) == 2 and not any(re.search(r"\d", f.name) and not f.name.startswith("column") for f in fields)
     return (len(fields) <= 2 and (times_repeat or worded) and (few or len(fields) == 1)) and size > 1
@@ -257,6 +265,7 @@ def _wide_meters(grid: Grid, when: When, fields: list[Field], source: Source) ->
 
 def _value_field(grid: Grid, fields: list[Field], source: Source) -> Field:
     fields = [f for f in fields if not f.holds_clocks and not f.mostly(is_date)]
+    fields = _narrowed(fields, lambda f: not f.counts_rows)
     named = _narrowed([f for f in fields if value_rank(f.name, source.reading)], lambda f: f.is_numeric or not f.sample)
     top = max((value_rank(f.name, source.reading) for f in named), default=0)
     best = [f for f in named if value_rank(f.name, source.reading) == top]

@@ -43,7 +43,9 @@ def is_number(cell: str) -> bool:
 
 
 def is_missing(cell: str) -> bool:
-    return words.plain(cell) in words.MISSING or not any(letter.isalnum() or letter == "∞" for letter in cell)
+    return words.plain(cell).replace(" ", "") in words.MISSING or not any(
+        letter.isalnum() or letter == "∞" for letter in cell
+    )
 
 
 def read_numbers(
@@ -142,7 +144,6 @@ def _parse_plain(cells: pa.ChunkedArray) -> _Parsed | None:
 
 
 def _parse_any(text: pa.ChunkedArray) -> _Parsed:
-    bad = np.zeros(len(text), bool)
     odd = mask(pc.match_substring_regex(text, r"[^0-9.,+-]|[^0-9]$"))
     if odd.any():
         encoded = text.filter(odd).combine_chunks().dictionary_encode()

@@ -1,6 +1,6 @@
 """The two temporary tables that every reader leaves."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any
@@ -14,7 +14,8 @@ from pipeline.readers.extract import Part
 from pipeline.readers.stamps import NO_TIME
 
 _TIME = pa.timestamp("us", "UTC")
-_BATCH_ROWS = 2**18  # DuckDB gives a batch to each thread
+_BATCH_ROWS = 2**18
+_READINGS = pa.schema({"id": pa.string(), "time": _TIME, "value": pa.float64(), "line": pa.int64()})
 _REJECTED = pa.schema(
     {"id": pa.string(), "time": _TIME, "line": pa.int64(), "reason": pa.string(), "text": pa.string()}
 )
@@ -39,17 +40,7 @@ def joined(parts: Sequence[Part], names: pa.Array) -> Rows:
 
 
 def write_tables(con: duckdb.DuckDBPyConnection, rows: Rows) -> None:
-    good = ~np.isnan(rows.values)
-    kept = slice(None) if good.all() else good
-    readings = pa.table(
-        {
-            "id": rows.names.take(rows.ids[kept]),
-            "time": pa.array(rows.micros[kept], _TIME),
-            "value": rows.values[kept],
-            "line": rows.lines[kept].astype(np.int64),
-        }
-    )
-    _create(con, "readings", readings)
+    _create(con, "readings", pa.RecordBatchReader.from_batches(_READINGS, _batches(rows)))
     rejected = [_REJECTED.empty_table()]
     for fault in rows.faults:
         ids, micros = rows.ids[fault.rows], rows.micros[fault.rows]
@@ -65,8 +56,16 @@ def write_tables(con: duckdb.DuckDBPyConnection, rows: Rows) -> None:
     _create(con, "rejected", pa.concat_tables(rejected).sort_by("line"))
 
 
-def _create(con: duckdb.DuckDBPyConnection, name: str, table: pa.Table) -> None:
-    con.register("reader_rows", pa.Table.from_batches(table.to_batches(_BATCH_ROWS), table.schema))
+def _batches(rows: Rows) -> Iterator[pa.RecordBatch]:
+    """A few at a time, as ids written out are larger than all the rest."""
+    for start in range(0, len(rows.values), _BATCH_ROWS):
+        good = start + np.flatnonzero(~np.isnan(rows.values[start : start + _BATCH_ROWS]))
+        columns = [rows.names.take(rows.ids[good]), rows.micros[good], rows.values[good], rows.lines[good]]
+        yield pa.record_batch(columns, _READINGS.names).cast(_READINGS)
+
+
+def _create(con: duckdb.DuckDBPyConnection, name: str, rows: pa.Table | pa.RecordBatchReader) -> None:
+    con.register("reader_rows", rows)
     try:
         con.execute(f"CREATE OR REPLACE TEMP TABLE {name} AS FROM reader_rows")
     finally:

@@ -13,7 +13,7 @@ _OPC_UA_UNCERTAIN = 0x40000000
 
 def flagged_rows(field: Field) -> tuple[Bools, str | None]:
     """The rows flagged as no true measurement, and a warning if some flags are not understood."""
-    texts, codes = field.column.distinct()
+    texts, codes = field.column.distinct
     flags = [words.plain(text) if not is_missing(text) and text != field.name else "" for text in texts.to_pylist()]
     present = set(flags)
     is_opc = any(str(code) in present for code in _OPC_GOOD)

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import duckdb
@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from pipeline.readers.clock_changes import Series, to_utc
-from pipeline.readers.date_order import ORDER_NAMES, AmbiguousDatesError, Dates, choose_order
+from pipeline.readers.date_order import ORDER_NAMES, AmbiguousDatesError, choose_order
 from pipeline.readers.extract import Ids, Part, check_unit, extract, read_dates
 from pipeline.readers.formats import read_grids
 from pipeline.readers.grid import Grid, NoTableError
@@ -37,6 +37,15 @@ class Readings:
 
 
 @dataclass(frozen=True)
+class Found:
+    """Readings whose times are still as the file has them."""
+
+    rows: Rows
+    stated_offset: str | None  # in the header of the times
+    readings: Readings
+
+
+@dataclass(frozen=True)
 class _Table:
     grid: Grid
     header_line: int | None
@@ -48,60 +57,80 @@ def read_readings(
 ) -> Readings:
     """Leaves `readings(id, time, value, line)` and `rejected(id, time, line, reason, text)` in `con`.
 
-    Values are in the file's unit, and times as stamped. Raises InputError for a file that cannot be read without guessing.
+    Values are in the file's unit, and times as stamped. Raises InputError where reading would mean guessing.
     """
-    grids = read_grids(path, source.sheet, [*sensors, *_HEADER_WORDS])
-    if not any(len(grid.lines) or grid.names is not None for grid in grids):
-        raise InputError(f"{path} is empty. Export it again, or remove it.")
-    rows, readings = interpret(grids, source, timezone, sensors, declared=source.timezone is not None)
-    del grids  # the text is several times the size of the readings
-    pa.default_memory_pool().release_unused()
+    found = interpret(read_grids(path, source.sheet, [*sensors, *_HEADER_WORDS]), str(path), source, sensors)
+    pa.default_memory_pool().release_unused()  # the text, now let go, is several times the size of the readings
+    rows, readings = in_utc(found, source, timezone, declared=source.timezone is not None)
+    del found
     write_tables(con, rows)
     return readings
 
 
-def interpret(
-    grids: list[Grid], source: Source, timezone: str, sensors: Collection[str], *, declared: bool
-) -> tuple[Rows, Readings]:
-    """The readings of the tables of one file. `declared` says that the clock is known to follow its zone."""
+def interpret(grids: list[Grid], label: str, source: Source, sensors: Collection[str]) -> Found:
+    """The readings in the tables of one file."""
     tags = Tags(sensors if source.kind == "scada" else ())
-    tables, warnings = _find_tables(grids, source, tags)
+    tables, warnings = _find_tables(grids, label, source, tags)
     ids = Ids(tags if source.kind == "scada" else None)
     dates = [read_dates(table.grid, table.layout, source) for table in tables]
+    shared_order = cache(lambda: choose_order([d for own in dates for d in own.values()], None, _DATE_CURE))
     parts: list[list[Part]] = []
     descriptions = []
     lines_before = 0
     for table, own_dates in zip(tables, dates, strict=True):
         grid, layout = table.grid, table.layout
         ids.unknown |= dict.fromkeys(layout.unknown)
-        order = _date_order(own_dates, dates, source)
+        try:
+            order = choose_order(list(own_dates.values()), source.date_order, _DATE_CURE)
+        except AmbiguousDatesError:
+            order = shared_order()
         whole = source.reading == "register" and source.factor() < 1
         indices = [channel.value.index for channel in layout.channels]
         numbers, mark = read_numbers(grid, indices, source.decimal, _DECIMAL_CURE, whole)
         descriptions.append(_describe(table, mark, order))
         if layout.channels:
-            found, more = extract(grid, layout, numbers, own_dates, order, ids)
+            own, more = extract(grid, layout, numbers, own_dates, order, ids)
             warnings += more + check_unit(grid, layout, source)
-            parts.append([replace(part, lines=part.lines + lines_before) for part in found] if lines_before else found)
+            parts.append([replace(part, lines=part.lines + lines_before) for part in own] if lines_before else own)
             lines_before += int(grid.lines[-1])
-    rows = joined([part for found in parts for part in found], ids.names)
-    offsets = {stated_offset(channel.when) for table in tables for channel in table.layout.channels[:1]}
-    zone = parse_zone(source.timezone or (offsets.pop() if len(offsets) == 1 else None) or timezone)
-    local = ~rows.zoned & (rows.micros != NO_TIME)
-    clock_us = rows.micros if local.all() else np.where(local, rows.micros, NO_TIME)
-    series = Series(np.maximum(rows.ids, -1) + 1, clock_us, rows.values)
-    located = to_utc(series, zone, registers=source.reading == "register", declared=declared)
-    rows = replace(rows, micros=located.times_us if local.all() else np.where(local, located.times_us, rows.micros))
+    rows = joined([part for own in parts for part in own], ids.names)
     _refuse_rival_sheets([table for table in tables if table.layout.channels], parts, rows)
     if np.isnan(rows.values).all() and not rows.faults:
         warnings.append("it holds no readings" + (" of the site's sensors." if ids.unknown else "."))
-    if len(descriptions) > 1:
-        descriptions[0] = f"{len(descriptions)} tables, their lines counted on from one to the next; {descriptions[0]}"
-    description = f"{descriptions[0]}; {located.note or 'times state their offset'}" if tables else "no readings"
-    return rows, Readings(description, list(dict.fromkeys(warnings + located.warnings)), list(ids.unknown))
+    if ids.rounded:
+        warnings.append(
+            f"a spreadsheet has rounded ids such as '{ids.rounded[0]}', so their rows are rejected. "
+            "Use the file as it was first exported."
+        )
+    offsets = {stated_offset(channel.when) for table in tables for channel in table.layout.channels[:1]}
+    if len(offsets) > 1 and source.timezone is None:
+        raise InputError(f"{label}: the headers of its tables state different offsets from UTC. Split it by offset.")
+    several = f"{len(tables)} tables, their lines counted on from one to the next; " if len(tables) > 1 else ""
+    description = several + descriptions[0] if tables else "a header and no rows"
+    return Found(
+        rows, next(iter(offsets), None), Readings(description, list(dict.fromkeys(warnings)), list(ids.unknown))
+    )
 
 
-def _find_tables(grids: list[Grid], source: Source, tags: Tags) -> tuple[list[_Table], list[str]]:
+def in_utc(found: Found, source: Source, timezone: str, *, declared: bool) -> tuple[Rows, Readings]:
+    """`declared` says that the clock is known to follow its zone."""
+    rows, readings = found.rows, found.readings
+    local = ~rows.zoned & (rows.micros != NO_TIME)
+    if not local.any():
+        note = "; times state their offset" if rows.zoned.any() else ""
+        return rows, replace(readings, description=readings.description + note)
+    clock_us = rows.micros if local.all() else np.where(local, rows.micros, NO_TIME)
+    series = Series(np.maximum(rows.ids, -1) + 1, clock_us, rows.values)
+    zone = parse_zone(source.timezone or found.stated_offset or timezone)
+    located = to_utc(series, zone, registers=source.reading == "register", declared=declared)
+    np.copyto(located.times_us, rows.micros, where=~local)
+    description = f"{readings.description}; {located.note}"
+    return replace(rows, micros=located.times_us), Readings(
+        description, readings.warnings + located.warnings, readings.unknown_ids
+    )
+
+
+def _find_tables(grids: list[Grid], label: str, source: Source, tags: Tags) -> tuple[list[_Table], list[str]]:
     """The tables that hold readings. Notes and lists beside them in a workbook or archive are passed over."""
     tables, passed = [], []
     score = partial(header_score, source=source, tags=tags)
@@ -116,7 +145,7 @@ def _find_tables(grids: list[Grid], source: Source, tags: Tags) -> tuple[list[_T
         except NoTableError as error:
             passed.append(error)
     if not tables and not has_header:
-        raise passed[0] if passed else InputError(f"{grids[0].label} is empty. Export it again, or remove it.")
+        raise passed[0] if passed else InputError(f"{label} is empty. Export it again, or remove it.")
     warnings = [f"passed over: {error}" for error in passed]
     if any(not table.layout.guessed and table.layout.channels for table in tables):
         others = [table for table in tables if table.layout.guessed and table.grid.sheet and source.kind == "amr"]
@@ -125,17 +154,8 @@ def _find_tables(grids: list[Grid], source: Source, tags: Tags) -> tuple[list[_T
     return sorted(tables, key=lambda table: not table.layout.channels), warnings
 
 
-def _date_order(own: dict[object, Dates], every: list[dict[object, Dates]], source: Source) -> str | None:
-    try:
-        return choose_order(list(own.values()), source.date_order, _DATE_CURE)
-    except AmbiguousDatesError:
-        if len(every) == 1:
-            raise
-    return choose_order([column for dates in every for column in dates.values()], None, _DATE_CURE)
-
-
 def _refuse_rival_sheets(tables: list[_Table], parts: list[list[Part]], rows: Rows) -> None:
-    """Sheets may continue each other. One that restates another, as daily means or in another unit, is not more data."""
+    """Sheets may continue each other. One that restates another, as in daily means, is not more data."""
     if len(tables) < 2 or not all(table.grid.sheet for table in tables):
         return
     import pandas as pd

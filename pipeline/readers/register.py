@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pipeline.readers import words
+from pipeline.readers.grid import ROUNDED_ID
 from pipeline.readers.numbers import is_missing
 from pipeline.readers.tables import Table, read_table
 from schemas.errors import InputError
@@ -30,13 +31,15 @@ _SYNONYMS = {
     "removed": "removed on,removal date,fecha baja,fecha de baja,data remoção,data de remoção,data rimozione,"
     "date de dépose,date dépose,ausbaudatum,ausbau",
 }
-_RESIDENTIAL = frozenset(
-    ["residential", "residence", "res", "domestic", "household", "home", "dwelling", "residencial", "domestico", "domestica", "vivienda", "hogar", "habitacao", "domiciliar", "residenziale", "abitazione", "residentiel", "residentielle", "domestique", "menage", "particulier", "habitation", "haushalt", "haushalte", "privat", "privathaushalt", "wohnen", "wohnung", "wohngebaude"]
+_RESIDENTIAL = words.word_set(
+    "residential residence res domestic household home dwelling residencial domestico domestica vivienda hogar "
+    "habitacao domiciliar residenziale abitazione residentiel residentielle domestique menage particulier habitation "
+    "haushalt haushalte privat privathaushalt wohnen wohnung wohngebaude"
 )
 
 
 def read_register(path: Path) -> pd.DataFrame:
-    """A row for each meter: meter_id, node, x, y, district, category, billed, floors, boosted, installed, removed, line."""
+    """A row for each meter, with every column whether or not the file has it. Raises InputError."""
     table = read_table(path, {name: synonyms.split(",") for name, synonyms in _SYNONYMS.items()}, ["meter_id"])
     if not ({"node", "district"} & set(table.headers) or {"x", "y"} <= set(table.headers)):
         raise InputError(f"{table.label}: no column gives the meters' place. Add 'node', 'x' and 'y', or 'district'.")
@@ -78,6 +81,9 @@ def _check(table: Table, register: pd.DataFrame) -> None:
     located = register["x"].notna() & register["y"].notna()
     faults = {
         "the row has no meter_id. Fill it in, or delete the row.": register["meter_id"].isna(),
+        "a spreadsheet has rounded the id. Export the register again, with ids as text.": (
+            register["meter_id"].str.match(ROUNDED_ID).fillna(False)
+        ),
         "the meter has no place. Give it a node, x and y, or a district.": (
             register["node"].isna() & register["district"].isna() & ~located
         ),

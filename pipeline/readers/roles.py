@@ -86,6 +86,14 @@ class Field:
         )
 
     @property
+    def counts_rows(self) -> bool:
+        """A database's or a data frame's own numbering, whose name is also one for ids or registers."""
+        if words.plain(self.name) not in ("id", "index"):
+            return False
+        cells = Column(self.column.cells.slice(0, 50)).text().to_pylist()
+        return len(cells) > 1 and any(cells == [str(n + first) for n in range(len(cells))] for first in (0, 1))
+
+    @property
     def holds_days(self) -> bool:
         """Dates with no time of day."""
         return all(not re.search(r":\d", re.sub(r"[ T]0?0:00(:00(\.0+)?)?$", "", cell)) for cell in self.sample)

@@ -1,5 +1,6 @@
 """Tables that are not readings, such as the register or an audit, with the same tolerance of how they were saved."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,12 +14,14 @@ from pipeline.readers import words
 from pipeline.readers.date_order import Dates, choose_order
 from pipeline.readers.formats import read_grids
 from pipeline.readers.grid import Bools, Column, Grid, Ints, clean_ids, mask
-from pipeline.readers.header import is_total, malformed_rows, row_text, split_header
+from pipeline.readers.header import malformed_rows, row_text, split_header
 from pipeline.readers.numbers import is_missing, read_numbers
 from pipeline.readers.stamps import NO_TIME, parse_stamps
 from schemas.errors import InputError, suggestion
 
 _FOOTER_ROWS = 10
+_TOTAL = re.compile(r"(grand )?(totals?|totale|totales|totais|sum|suma|soma|somma|somme|summe|gesamt)( general)?")
+_NOTE = re.compile(r"(?i):|\S+ \S+ \S+|\d+ (rows|records|filas|registros|linhas|righe|lignes|zeilen)")
 _DECIMAL_CURE = "Write it without a thousands mark or with a fourth decimal, or save the table as xlsx."
 _DATE_CURE = "Write dates as 2025-03-30."
 
@@ -62,7 +65,7 @@ class Table:
 
     def dates(self, name: str) -> Parsed:
         """Calendar days, as datetime64."""
-        text, codes = self._column(name).distinct()
+        text, codes = self._column(name).distinct
         # A day is wanted, so an offset must not move it.
         stamps = parse_stamps(pc.replace_substring_regex(text, r"(:\d\d(?:\.\d+)?) ?(Z|[-+]\d\d(:?\d\d)?)$", r"\1"))
         order = choose_order([self._dates(other) for other in self._date_columns(name)], None, _DATE_CURE)
@@ -72,7 +75,7 @@ class Table:
         return self._parsed(name, values, ((days == NO_TIME) & ~empty)[codes], f"a date. {_DATE_CURE}")
 
     def booleans(self, name: str) -> Parsed:
-        text, codes = self._column(name).distinct()
+        text, codes = self._column(name).distinct
         flags = [words.plain(cell) for cell in clean_ids(text).to_pylist()]
         values = pd.array([flag in words.YES if flag in words.YES | words.NO else None for flag in flags], "boolean")
         bad = values.isna() & ~np.array([is_missing(flag) for flag in flags], bool)
@@ -84,7 +87,7 @@ class Table:
         return self._grid.columns[list(self.headers).index(name)]
 
     def _dates(self, name: str) -> Dates:
-        text, codes = self._column(name).distinct()
+        text, codes = self._column(name).distinct
         return Dates(self._grid, parse_stamps(text), codes, self.headers.get(name, name), frequent=False)
 
     def _date_columns(self, name: str) -> list[str]:
@@ -115,7 +118,7 @@ def _key(name: str) -> str:
 
 
 def read_table(path: Path, columns: Mapping[str, Sequence[str]], required: Collection[str]) -> Table:
-    """`columns` gives each canonical name its synonyms, the likeliest first. Case, accents and punctuation do not count.
+    """`columns` gives each canonical name its synonyms, the likeliest first. Case and punctuation do not count.
 
     Raises InputError for an unreadable file, a missing required column or a row that does not fit the header.
     """
@@ -184,11 +187,13 @@ def _data_rows(grid: Grid, places: dict[str, int]) -> Ints:
     keep = filled > 0
     if texts:
         keep &= ~np.all([mask(pc.equal(text, (grid.names or [])[index])) for index, text in texts.items()], axis=0)
-    keep &= ~(mask(pc.match_substring_regex(grid.columns[0].text(), r"^(# |#$|```)")) | _is_remark(grid, filled))
+    keep &= ~mask(pc.match_substring_regex(grid.columns[0].text(), r"^(# |#$|```)"))
     last = np.flatnonzero(keep)[-_FOOTER_ROWS:]
     for row, cells in reversed(list(zip(last, grid.rows(last), strict=True))):
-        is_sentence = filled[row] == 1 and len(texts) > 1 and " " in "".join(cells) and len(last) > 1
-        if not is_sentence and not (is_total(cells) and words.plain(next(filter(None, cells))).count(" ") < 2):
+        opening = next(filter(None, cells))
+        set_apart = row > 0 and not filled[row - 1]
+        is_note = filled[row] == 1 and len(texts) > 1 and " " in opening and opening[0] not in '{"'
+        if not _TOTAL.fullmatch(words.plain(opening)) and not (is_note and (set_apart or _NOTE.search(opening))):
             break
         keep[row] = False
     first = np.flatnonzero(keep)[:1]
@@ -201,7 +206,3 @@ def _data_rows(grid: Grid, places: dict[str, int]) -> Ints:
             "quote or more cells than the header. Put quotes round a cell that holds the separator."
         )
     return np.flatnonzero(keep)
-
-
-def _is_remark(grid: Grid, filled: Ints) -> Bools:
-    return mask(pc.starts_with(grid.columns[0].text(), "#")) & (filled == 1)

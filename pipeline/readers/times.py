@@ -17,18 +17,18 @@ from pipeline.readers.stamps import Stamps, parse_stamps
 
 def read_stamps(when: When) -> tuple[Stamps, Ints]:
     """The different times of a table, each parsed once, and for each row which one it has."""
-    text, codes = when.date.column.distinct()
+    text, codes = when.date.column.distinct
     if when.clock is not None:
         text = pa.array([_day(cell) for cell in text.to_pylist()], pa.string())
     if isinstance(when.clock, Field):
-        clocks, clock_codes = when.clock.column.distinct()
+        clocks, clock_codes = when.clock.column.distinct
         text, codes = _joined(text, codes, pa.array(_clocks(clocks.to_pylist()), pa.string()), clock_codes)
     elif when.clock is not None:
         text = pc.binary_join_element_wise(text, when.clock, " ")
     if when.zone is not None:
         zoned = pc.match_substring_regex(text, r":\d\d(\.\d+)? ?(Z|[-+]\d\d(:?\d\d)?)$")
         if not pc.any(zoned).as_py():
-            text, codes = _joined(text, codes, *when.zone.column.distinct())
+            text, codes = _joined(text, codes, *when.zone.column.distinct)
     stamps = parse_stamps(text)
     if any(_says_utc(part.name) for part in when.fields[:2] if part is not when.zone):
         stamps = replace(stamps, zoned=np.ones_like(stamps.zoned))

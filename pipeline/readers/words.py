@@ -5,8 +5,8 @@ from functools import lru_cache
 from unicodedata import combining, normalize
 
 
-def _set(words: str) -> frozenset[str]:
-    return frozenset(word.replace("_", " ") for word in words.split())
+def word_set(words: str) -> frozenset[str]:
+    return frozenset(words.split())
 
 
 @lru_cache(maxsize=4096)
@@ -36,86 +36,91 @@ def has(name: str, words: frozenset[str]) -> bool:
     return not words.isdisjoint([*text.split(), text, text.replace(" ", "")])
 
 
-CLOCK = _set("time hour hr he hora horario ora orario heure zeit uhrzeit stunde")
-TIME = CLOCK | _set(
+CLOCK = word_set("time hour hr he hora horario ora orario heure zeit uhrzeit stunde")
+TIME = CLOCK | word_set(
     "timestamp datetime date day ts t dt at when epoch stamp utc readtime readdate eventtime fecha fechahora dia "
     "tiempo data datahora dataora giorno tempo horodatage horodate dateheure jour temps datum zeitstempel zeitpunkt "
     "ablesedatum ablesezeit messzeit"
 )
-START = _set("start from begin inicio desde inizio dal debut von beginn")
-END = _set("end to until ending fin hasta fim ate fine bis ende")
-ZONE = _set("tz zone timezone offset zona fuso fuseau zeitzone")
+START = word_set("start from begin inicio desde inizio dal debut von beginn")
+END = word_set("end to until ending fin hasta fim ate fine bis ende")
+ZONE = word_set("tz zone timezone offset zona fuso fuseau zeitzone")
 # A column with one of these is about another reading, or about the record and not the water.
-ASIDE = _set(
+ASIDE = word_set(
     "previous prev prior old anterior precedente precedent ancien vorheriger alt received created updated modified "
     "inserted imported exported export uploaded loaded installed install installation instalacion instalacao "
     "installazione pose einbau einbaudatum recepcion type tipo typ size diameter diametro model modelo battery "
     "temperature temp signal rssi reverse alarm unit units unidad unidade unita unite einheit address"
 )
 
-METER = _set(
+METER = word_set(
     "meter meterid meterno meternumber mtr contador medidor hidrometro contatore misuratore matricola compteur "
     "zahler zahlernummer zahlernr zahlerid wasserzahler"
 )
-DEVICE = _set(
+DEVICE = word_set(
     "serial serie seriennummer device deviceid dispositivo gerat logger sensor sensorid sensore capteur tag tagname "
     "etiqueta senal sinal segnale messstelle messpunkt zahlpunkt point punto ponto channel canal kanal variable msn"
 )
-GENERIC_ID = _set(
+GENERIC_ID = word_set(
     "id identifier identificador identificativo identifiant key code codigo codice kennung name nombre nome nom user "
     "customer account cliente abonado contrato utenza utente client abonne kunde kundennummer"
 )
-NUMBER_OF = _set("id no nr num number numero nummer n serial serie code codigo codice")
+NUMBER_OF = word_set("id no nr num number numero nummer n serial serie code codigo codice")
 
-_REGISTER = _set(
+_REGISTER = word_set(
     "reading readings read register index cumulative totalizer totaliser counter meterreading lectura indice "
     "acumulado leitura lettura releve zahlerstand stand ablesung"
 )
-_VOLUME = _set(
+_VOLUME = word_set(
     "volume consumption usage use diff delta consumo volumen consommation conso verbrauch menge litres liters"
 )
-_FLOW = _set("flow flowrate rate caudal vazao portata debit durchfluss")
+_FLOW = word_set("flow flowrate rate caudal vazao portata debit durchfluss")
 VALUE_OF_READING = {"register": _REGISTER, "volume": _VOLUME, "flow": _FLOW}
-GENERIC_VALUE = _set("value values val v measurement valor medida medicion valore misura valeur mesure wert messwert")
+GENERIC_VALUE = word_set(
+    "value values val v measurement valor medida medicion valore misura valeur mesure wert messwert"
+)
 VALUE = (
     _REGISTER
     | _VOLUME
     | _FLOW
     | GENERIC_VALUE
-    | _set("pressure presion pressao pressione pression druck level nivel livello niveau pegel fullstand")
+    | word_set("pressure presion pressao pressione pression druck level nivel livello niveau pegel fullstand")
 )
-UNIT = _set("unit units uom unidad unidade unita unite einheit")
+UNIT = word_set("unit units uom unidad unidade unita unite einheit")
 
-VALIDITY = _set("valid validity valido validez validade valide validite gultig")
-FAULT = _set("error errore erro erreur fehler invalid bad estimated estimado estimada stimata")
-STATUS = _set("status estado stato statut etat")
-QUALITY = VALIDITY | FAULT | STATUS | _set("quality qual qc flag flags calidad qualidade qualita qualite qualitat gute")
-GOOD_FLAGS = _set(
+VALIDITY = word_set("valid validity valido validez validade valide validite gultig")
+FAULT = word_set("error errore erro erreur fehler invalid bad estimated estimado estimada stimata")
+STATUS = word_set("status estado stato statut etat")
+QUALITY = (
+    VALIDITY | FAULT | STATUS | word_set("quality qual qc flag flags calidad qualidade qualita qualite qualitat gute")
+)
+GOOD_FLAGS = word_set(
     "good ok valid validated normal actual real measured active g a r v bueno buena valido valida correcto correcta "
     "bom boa buono buona reale bon bonne valide reel gut gultig"
 )
-BAD_FLAGS = _set(
+BAD_FLAGS = word_set(
     "bad invalid error err fail failed failure fault faulty suspect uncertain questionable doubtful estimated "
     "substituted nok ko offline timeout malo mala invalido invalida erroneo erronea fallo dudoso dudosa estimado "
     "estimada mau ruim erro falha cattivo cattiva errore errato guasto stimato stimata mauvais mauvaise invalide "
     "erreur defaut douteux estime estimee schlecht ungultig fehler gestort storung geschatzt ersatzwert"
 )
-NEGATIONS = _set("no not non nao nicht kein pas sin sem senza sans")
+NEGATIONS = word_set("no not non nao nicht kein pas sin sem senza sans")
 
-MISSING = _set(
-    "na n_a nan null none nil nat missing no_data nodata no_value no_read not_available unknown empty blank n_d nd "
-    "n s_d sd sin_dato sin_datos sin_lectura nulo vacio sem_dado sem_dados sem_leitura mancante non_disponibile "
-    "nessun_dato manquant pas_de_donnees non_disponible k_a n_v nv fehlt keine_daten kein_wert leer"
+# Without their spaces and punctuation: 'na' is also N/A and #N/A.
+MISSING = word_set(
+    "na nan null none nil nat missing nodata novalue noread notavailable unknown empty blank nd n sd sindato sindatos "
+    "sinlectura nulo vacio semdado semdados semleitura mancante nondisponibile nessundato manquant pasdedonnees "
+    "nondisponible ka nv fehlt keinedaten keinwert leer"
 )
-TOTALS = _set(
+TOTALS = word_set(
     "total totals totale totales totais subtotal sum suma soma somma somme summe gesamt average mean avg media "
     "promedio moyenne mittelwert min max minimum maximum minimo maximo massimo count rows records end"
 )
-YES = _set("true yes y t 1 x si s sim oui o ja j verdadero verdadeiro vero vrai wahr")
-NO = _set("false no n f 0 nao non nein falso faux falsch")
+YES = word_set("true yes y t 1 x si s sim oui o ja j verdadero verdadeiro vero vrai wahr")
+NO = word_set("false no n f 0 nao non nein falso faux falsch")
 
 # Headers in the languages that write a decimal comma.
-CONTINENTAL = _set(
+CONTINENTAL = word_set(
     "fecha hora ora contador medidor hidrometro contatore matricola compteur zahler zahlernummer zahlerstand datum "
     "zeit zeitstempel uhrzeit lectura leitura lettura releve valor valore valeur wert consumo consommation verbrauch "
     "horodatage heure"
