@@ -1,0 +1,60 @@
+"""Arguments and options that several studies take."""
+
+from datetime import date
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from pipeline.cli.options import day_option
+
+
+class Format(StrEnum):
+    table = "table"
+    json = "json"
+
+
+def number_option(flag: str, metavar: str, description: str, low: float = 1e-3, high: float = 1e6) -> Any:
+    """For a parameter of type `float`. Unlike a plain range, it refuses `nan`."""
+
+    def parse(text: str) -> float:
+        try:
+            if low <= (value := float(text)) <= high:
+                return value
+        except ValueError:
+            pass
+        raise typer.BadParameter(f"'{text}' is not a number from {low:g} to {high:,.0f}.")
+
+    return typer.Option(flag, parser=parse, metavar=metavar, help=description)
+
+
+def _page(text: str) -> Path:
+    if (path := Path(text)).suffix.lower() not in (".html", ".htm"):
+        raise typer.BadParameter(f"the page is HTML, so give '{text}' a name that ends in .html.")
+    return path
+
+
+Source = Annotated[Path, typer.Argument(metavar="SITE", help="A site's folder, or an EPANET .inp file.")]
+Day = Annotated[date | None, day_option("--day", "The real day to start from. A site needs one.")]
+District = Annotated[
+    str | None, typer.Option("--district", metavar="NAME", help="The district, and so the network, to study.")
+]
+Hour = Annotated[
+    int | None, typer.Option("--hour", min=0, max=23, help="The hour of the clock; that of most demand by default.")
+]
+ServicePressure = Annotated[
+    float | None,
+    number_option(
+        "--service-pressure", "M", "What each demand node needs; its reference pressure by default.", 0, 1000
+    ),
+]
+ProductionCost = Annotated[
+    float | None, number_option("--production-cost", "PER_M3", "In place of the key production_cost_per_m3.", 0)
+]
+OtherBursts = Annotated[
+    float, number_option("--other-bursts-pct", "PCT", "The share of bursts that does not depend on pressure.", 0, 100)
+]
+Workers = Annotated[int | None, typer.Option(min=1, max=61, help="Processes; one a core by default.")]
+OutputFormat = Annotated[Format, typer.Option("--format")]
+Output = Annotated[Path | None, typer.Option(parser=_page, metavar="FILE", help="Where to write the page.")]

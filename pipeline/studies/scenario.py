@@ -1,0 +1,199 @@
+"""`study scenario`."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from pipeline.days import DAY_S, HOUR_S
+from pipeline.report.page import Dashed, Line
+from pipeline.studies import files
+from pipeline.studies.findings import Findings
+from pipeline.studies.subject import Subject
+from schemas.errors import SettingsError
+from twin.hydraulics.errors import NotSolvedError
+from twin.hydraulics.leakage import Leak
+from twin.hydraulics.scenario import CLOSED, OPEN, Scenario, Schedule
+from twin.hydraulics.solution import Solution
+from twin.hydraulics.solver import solve
+from twin.hydraulics.toolkit import Floats
+from twin.studies.day import solved
+from twin.studies.edits import with_diameters
+from twin.studies.service import delivered_m3_per_h, demand_nodes, impact, lowest_pressure
+
+BURST_EXPONENT = 0.5
+
+
+@dataclass(eq=False)
+class _Changes:
+    """Arrays are periods by nodes."""
+
+    subject: Subject
+    real: Solution
+    scenario: Scenario
+    wanted: Floats
+    allowed: Floats
+    bursts: Floats  # their coefficients
+
+    def add(self, kind: str, change: object) -> None:
+        network, real = self.subject.network, self.real
+        match change:
+            case files.Switch():
+                for link in change.links:
+                    if kind == "open" and network.link_kinds[network.link(link)] == "cv":
+                        raise SettingsError(f"'{link}' has a check valve, which opens by itself. Leave it out.")
+                    self.scenario = self.scenario.with_setting(
+                        link, self._while(change, CLOSED if kind == "close" else OPEN)
+                    )
+            case files.Setting():
+                if (link_kind := network.link_kinds[network.link(change.link)]) in ("pipe", "cv", "gpv"):
+                    raise SettingsError(
+                        f"'{change.link}' is a {link_kind}, which has no setting. Use [[close]] or [[open]]."
+                    )
+                self.scenario = self.scenario.with_setting(change.link, self._while(change, change.value))
+            case files.Head():
+                self.scenario = self.scenario.with_head(change.node, self._heads(change))
+            case files.Demand():
+                self.wanted *= 1 + (change.factor - 1) * self._where(change)
+            case files.Drought():
+                self.allowed *= 1 - change.cut_pct / 100 * self._where(change)
+            case files.Burst():
+                node = network.node(change.node)
+                pressure_m = real.by_period(real.pressure_m[:, node]).mean()
+                if not (network.is_junction[node] and pressure_m > 0):
+                    raise SettingsError(f"'{change.node}' is not a junction under pressure. Name another node.")
+                self.bursts[:, node] += change.flow_m3_per_h / pressure_m**BURST_EXPONENT * self._shares(change)
+            case files.Resize():
+                self.scenario = with_diameters(self.scenario, dict.fromkeys(change.links, change.diameter_mm))
+
+    def finished(self) -> Scenario:
+        scenario = self.scenario.with_demand_scaled(self.wanted * self.allowed)
+        bursts = (Leak(self.bursts, BURST_EXPONENT),) if self.bursts.any() else ()
+        return replace(scenario, leaks=scenario.leaks + bursts)
+
+    def _while(self, change: files.Timed, value: float) -> Schedule:
+        times_s = np.array(sorted({0, change.start, change.end} - {DAY_S}))
+        if change.start < change.end:
+            inside = (times_s >= change.start) & (times_s < change.end)
+        else:
+            inside = (times_s >= change.start) | (times_s < change.end)
+        on = self.subject.clock.on_run(Schedule(times_s, np.where(inside, 1.0, np.nan)))
+        return Schedule(on.times_s, on.values * value)
+
+    def _shares(self, change: files.Timed) -> Floats:
+        """Of each hour, the part that the change covers."""
+        minutes = self._while(change, 1.0).at(np.arange(0, self.scenario.duration_s, 60))
+        return np.asarray(np.nan_to_num(minutes).reshape(-1, 60).mean(axis=1))
+
+    def _where(self, change: files.Placed) -> Floats:
+        nodes = self.subject.inside(change.district)
+        if change.nodes is not None:
+            nodes = np.isin(np.arange(len(nodes)), [self.subject.network.node(name) for name in change.nodes])
+        return np.outer(self._shares(change), nodes)
+
+    def _heads(self, change: files.Head) -> Schedule:
+        node, on = self.subject.network.node(change.node), self._while(change, 1.0)
+        if change.change_m is None or self.subject.network.node_kinds[node] == "tank":
+            times_s = on.times_s  # a tank is set to the head once, and then fills and drains
+        else:
+            times_s = np.union1d(on.times_s, self.real.time_s)
+        real_m = Schedule(self.real.time_s, self.real.head_m[:, node]).at(times_s)
+        return Schedule(
+            times_s, on.at(times_s) * (real_m + (change.change_m or 0) if change.head_m is None else change.head_m)
+        )
+
+
+def study_scenario(subject: Subject, path: Path, file: files.ScenarioFile, given_m: float | None) -> Findings:
+    real = solved(solve(subject.scenario))
+    shape = subject.scenario.reference_m3_per_h.shape
+    changes = _Changes(subject, real, subject.scenario, np.ones(shape), np.ones(shape), np.zeros(shape))
+    for kind, entries in file:
+        for number, change in enumerate(() if kind == "name" else entries, 1):
+            try:
+                changes.add(kind, change)
+            except SettingsError as error:
+                raise SettingsError(f"{path}: {kind}.{number}: {error}") from None
+    changed = solve(changes.finished())
+    if not changed.solved.any():
+        raise NotSolvedError(f"{path}: no hour of this scenario has a hydraulic solution. Try its changes one by one.")
+    found = impact(real, changed, subject.service_m(given_m), changes.wanted, changes.allowed)
+    findings = subject.findings(file.name or path.stem, f"scenario-{path.stem}")
+    if found.unsolved_h:
+        findings.fail(f"{found.unsolved_h:.1f} hours have no hydraulic solution, and are in none of the figures.")
+    for note in changed.notes:
+        findings.warn(note)
+    served, ids, customers = demand_nodes(subject.scenario), subject.network.node_ids, subject.customers
+    burst_flows = changes.bursts[changed.period] * np.fmax(changed.pressure_m, 0.0) ** BURST_EXPONENT
+    days = {
+        "real_day": _totals(real, np.zeros(len(real.time_s))),
+        "scenario": _totals(changed, burst_flows.sum(axis=1)),
+    }
+    lowest_m = np.fmin.reduce(changed.pressure_m)
+    order = np.lexsort((-found.affected_h, -found.supply_lost_m3))
+    nodes = [
+        {
+            "node": ids[n],
+            "customers": customers[n],
+            "affected_hours": found.affected_h[n],
+            "hours_without_water": found.without_water_h[n],
+            "supply_lost_m3": found.supply_lost_m3[n],
+            "lowest_pressure_m": lowest_m[n],
+        }
+        for n in order[found.affected_h[order] > 0]
+    ]
+    findings.data = data = {
+        "supply_lost_m3": found.supply_lost_m3.sum(),
+        "unserved_m3": found.unserved_m3.sum(),
+        "leakage_change_m3": days["scenario"]["leakage_m3"] - days["real_day"]["leakage_m3"],
+        "nodes_affected": len(nodes),
+        "customers_affected": customers @ (found.affected_h > 0),
+        "customers_without_water": customers @ (found.without_water_h > 0),
+        "customer_hours": customers @ found.affected_h,
+        "longest_hours": found.affected_h.max(),
+        "unsolved_hours": found.unsolved_h,
+        **days,
+        "nodes": nodes,
+    }
+    columns = {"day": "", "consumption_m3": "use m3", "leakage_m3": "leakage m3", "burst_m3": "of it, bursts m3"}
+    columns["lowest_pressure_m"] = "lowest m"
+    findings.table(columns, [{"day": name.replace("_", " "), **totals} for name, totals in days.items()])
+    findings.say(
+        "Supply lost: {supply_lost_m3:,.1f} m3, of which {unserved_m3:,.1f} m3 is unserved demand.".format(**data)
+    )
+    if not nodes:
+        findings.say("No customer is affected.")
+    else:
+        who = "{customers_affected:,.0f} customers at " if np.isfinite(customers).all() else ""
+        findings.say(
+            ("Affected: " + who + "{nodes_affected:,} nodes, for up to {longest_hours:.1f} hours.").format(**data)
+        )
+    _draw_day(findings, subject, real, changed)
+    hours = np.where(found.affected_h > 0, found.affected_h, np.nan)
+    findings.page.network_map("Time affected", subject.network, nodes=hours, unit="h", warm=True)
+    findings.page.network_map("Lowest pressure", subject.network, nodes=np.where(served, lowest_m, np.nan), unit="m")
+    if nodes:
+        columns = {"node": "node", "customers": "customers", "affected_hours": "affected h"}
+        columns |= {"hours_without_water": "no water h", "supply_lost_m3": "lost m3", "lowest_pressure_m": "lowest m"}
+        findings.table(columns, nodes, printed=False)
+    return findings
+
+
+def _totals(run: Solution, burst_m3_per_h: Floats) -> dict[str, float]:
+    return {
+        "consumption_m3": float(run.volume_m3(delivered_m3_per_h(run)).sum()),
+        "leakage_m3": float(run.volume_m3(run.leakage_m3_per_h).sum()),
+        "burst_m3": float(run.duration_s @ burst_m3_per_h / HOUR_S),
+        "lowest_pressure_m": lowest_pressure(run, demand_nodes(run.scenario))[0],
+    }
+
+
+def _draw_day(findings: Findings, subject: Subject, real: Solution, changed: Solution) -> None:
+    served, charts = demand_nodes(subject.scenario), defaultdict(list)
+    for kind, name, run in ((Line, "scenario", changed), (Dashed, "real day", real)):
+        times, lowest_m = subject.clock.axis(run.time_s, subject.day), run.pressure_m[:, served]
+        charts["Use", "m³/h"].append(kind(name, times, delivered_m3_per_h(run).sum(axis=1)))
+        charts["Leakage", "m³/h"].append(kind(name, times, run.leakage_m3_per_h.sum(axis=1)))
+        charts["Lowest pressure", "m"].append(kind(name, times, np.fmin.reduce(lowest_m, axis=1, initial=np.nan)))
+    for (title, unit), lines in charts.items():
+        findings.page.chart(title, lines, unit=unit, x_label="" if subject.day else "hours")

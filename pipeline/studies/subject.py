@@ -1,0 +1,174 @@
+"""What a study works on: the loaded twin of a site's day, or a model on its own."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+
+from pipeline.days import DAY_S, HOUR_S, clock_hours
+from pipeline.lake import read_lake
+from pipeline.layout import Group, Layout
+from pipeline.loaded import current_layout, group_calibration, open_day
+from pipeline.site import Site, open_site
+from pipeline.studies.clock import Clock
+from pipeline.studies.findings import Findings
+from pipeline.twin_day import TwinDay
+from schemas.errors import SettingsError, suggestion
+from twin.districts import listed
+from twin.hydraulics.demand import FIXED, DemandCurve
+from twin.hydraulics.network import Network, read_network
+from twin.hydraulics.scenario import Scenario
+from twin.hydraulics.toolkit import Bools, Floats
+from twin.hydraulics.topology import to_ends
+from twin.studies.day import model_day, peak_hour
+from twin.studies.service import reference_pressure_m
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """Arrays are by node of the scenario's network."""
+
+    scenario: Scenario
+    clock: Clock
+    source: Path
+    customers: Floats  # NaN where nothing counts them
+    districts: Mapping[str, Bools] = field(default_factory=dict)
+    site: Site | None = None
+    loaded: TwinDay | None = None
+    notes: Sequence[str] = ()
+
+    @property
+    def network(self) -> Network:
+        return self.scenario.network
+
+    @property
+    def day(self) -> date | None:
+        return None if self.loaded is None else self.loaded.day
+
+    def findings(self, title: str, name: str) -> Findings:
+        """`name` goes into that of the page."""
+        if self.site is None:
+            return Findings(title, self.source.name, self.source.with_name(f"{self.source.stem}-{name}.html"))
+        return site_findings(self.site, title, name, str(self.day), self.notes)
+
+    def service_m(self, given_m: float | None) -> Floats:
+        """The pressure that each node should have: as given, else its reference pressure."""
+        return reference_pressure_m(self.scenario) if given_m is None else np.full(len(self.customers), given_m)
+
+    def hour(self, clock_hour: int | None) -> int:
+        return peak_hour(self.scenario) if clock_hour is None else self.clock.hour(clock_hour)
+
+    def inside(self, district: str | None) -> Bools:
+        if district is None:
+            return np.ones(len(self.customers), dtype=bool)
+        if district not in self.districts:
+            raise SettingsError(
+                f"{self.network.name} has no district '{district}'. {suggestion(district, self.districts)}"
+            )
+        return self.districts[district]
+
+    def pressure_weights(self) -> Floats:
+        """Of an average pressure: customers, else length of mains."""
+        if np.nan_to_num(self.customers).any():
+            return np.nan_to_num(self.customers)
+        return to_ends(self.network, self.network.length_m, self.network.is_junction)
+
+    def on(self, scenario: Scenario) -> "Subject":
+        """With the scenario of an edited network."""
+        old = np.array([self.network.node_index.get(name, -1) for name in scenario.network.node_ids])
+        nobody = np.nan if np.isnan(self.customers).all() else 0.0
+        return replace(
+            self,
+            scenario=scenario,
+            customers=np.where(old >= 0, self.customers[old], nobody),
+            districts={name: (old >= 0) & inside[old] for name, inside in self.districts.items()},
+        )
+
+
+def site_findings(site: Site, title: str, name: str, when: str, notes: Sequence[str] = ()) -> Findings:
+    stem = "".join(char if char.isalnum() else "-" for char in name)[:80]
+    path = site.reports / "studies" / f"{stem}-{when.replace(' ', '-')}.html"
+    return Findings(title, f"{site.settings.name}, {when}", path, notes)
+
+
+def open_subject(
+    source: Path,
+    day: date | None,
+    district: str | None = None,
+    *,
+    links: Sequence[str] = (),
+    short_below_m: float | None = None,
+) -> Subject:
+    """Of a site's several networks, takes the district's, or else the one that has all the `links`.
+
+    With `short_below_m`, a bare model of fixed demands delivers less below that pressure, on Wagner's curve.
+    """
+    if source.suffix.lower() != ".inp":
+        site = open_site(source)
+        if day is None:
+            raise SettingsError("A study of a site starts from a real day. Name one, as in --day 2025-03-30.")
+        return site_subject(site, day, district, links)
+    if day is not None or district is not None:
+        raise SettingsError(f"{source} is a model on its own, with no days or districts. Drop --day and --district.")
+    network = read_network(source)
+    curve = None if short_below_m is None or network.pressure_driven else DemandCurve("wagner", 0.0, short_below_m)
+    clock = Clock((network.times.clock_start_s + np.arange(0, DAY_S, HOUR_S)) % DAY_S)
+    return Subject(model_day(network, curve), clock, source, np.full(len(network.node_ids), np.nan))
+
+
+def full_service_m(given_m: float | None) -> float:
+    """For `short_below_m`."""
+    return given_m or float(FIXED.reference_pressure_m)
+
+
+def site_subject(site: Site, day: date, district: str | None, links: Sequence[str] = ()) -> Subject:
+    with read_lake(site) as lake:
+        group = _group(site, current_layout(site, lake), district, links)
+        calibrated = group_calibration(lake, group) is not None
+    ((_, loaded),) = open_day(site, day, [group.name])
+    scenario, size = loaded.scenario, len(loaded.plan.network.node_ids)
+    customers, districts = np.zeros(size), {}
+    demand_m3 = scenario.reference_m3_per_h.sum(axis=0)
+    for name, members in loaded.plan.members.items():
+        districts[name] = np.isin(np.arange(size), members)
+        laws = loaded.loading.districts[name].laws
+        # With no register on the nodes, the district's connections are spread like its demand.
+        spread = (site.settings.district[name].connections or np.nan) / max(demand_m3[laws.nodes].sum(), 1e-9)
+        customers[laws.nodes] = laws.connections if laws.connections.any() else spread * demand_m3[laws.nodes]
+    if np.isnan(customers).any():
+        customers[:] = np.nan
+    notes = [*loaded.problems.values(), *loaded.notes]
+    if not calibrated:
+        notes.append("The twin is not calibrated, so its head losses are the model's own. See `dmatwin calibrate`.")
+    clock = Clock(clock_hours(loaded.hour_starts_s, site.settings.timezone) * HOUR_S)
+    return Subject(scenario, clock, site.folder, customers, districts, site, loaded, notes)
+
+
+def check_district(site: Site, district: str) -> None:
+    if district not in site.settings.district:
+        raise SettingsError(
+            f"{site.folder} has no district '{district}'. {suggestion(district, site.settings.district)}"
+        )
+
+
+def _group(site: Site, layout: Layout, district: str | None, links: Sequence[str]) -> Group:
+    groups = [group for group in layout.groups if group.network]
+    if district is not None:
+        check_district(site, district)
+        groups = [group for group in groups if district in group.districts]
+    if not groups:
+        whose = "no district has a network" if district is None else f"the district '{district}' has no network"
+        raise SettingsError(f"{site.folder}: {whose}. Name a model with the key `network`.")
+    if len(groups) > 1 and links:
+        known = {name: plan.network.link_index.keys() for name, plan in layout.plans.items()}
+        for link in links:
+            if not any(link in ids for ids in known.values()):
+                every = (name for ids in known.values() for name in ids)
+                raise SettingsError(f"No model of {site.folder} has a link '{link}'. {suggestion(link, every)}")
+        groups = [group for group in groups if group.name in known and known[group.name] >= set(links)] or groups
+    if len(groups) > 1:
+        names = listed(name for group in groups for name in group.districts)
+        raise SettingsError(f"{site.folder} has several networks. Choose one with --district: {names}.")
+    return groups[0]

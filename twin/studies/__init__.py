@@ -1,0 +1,1 @@
+"""What-if studies on a scenario, and the calculations that go with them."""

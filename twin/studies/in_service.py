@@ -1,0 +1,55 @@
+"""What a change of pressure does to leaks and bursts, and how a scheme in service is checked."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from twin.hydraulics.toolkit import Floats
+
+TRACKED_M = 1.0
+
+
+def leakage_change(before_m: float, after_m: float, exponent: float) -> float:
+    """As a share: (P1/P0)^N1 − 1."""
+    return float((after_m / before_m) ** exponent - 1)
+
+
+def burst_change(before_m: float, after_m: float, other_share: float) -> float:
+    """As a share: (1 − share that does not depend on pressure)·((P1/P0)³ − 1), with P the zone's highest pressure."""
+    return (1 - other_share) * ((after_m / before_m) ** 3 - 1) if before_m > 0 else np.nan
+
+
+class Change(NamedTuple):
+    before: float
+    after: float
+    change: float
+    limit95: float
+
+
+def change_of_mean(before: Floats, after: Floats, bias_share: float = 0.0) -> Change:
+    """Welch's 95% limit from the scatter of the days, and a bias in proportion to the change, added in squares."""
+    before, after = before[np.isfinite(before)], after[np.isfinite(after)]
+    if min(len(before), len(after)) < 2:
+        return Change(np.nan, np.nan, np.nan, np.nan)
+    sizes = np.array([len(before), len(after)])
+    variances = np.array([before.var(ddof=1), after.var(ddof=1)]) / sizes
+    change, scatter = float(after.mean() - before.mean()), 0.0
+    if variances.sum() > 1e-18:
+        freedom = variances.sum() ** 2 / (variances**2 / (sizes - 1)).sum()
+        scatter = stdtrit(freedom, 0.975) * np.sqrt(variances.sum())
+    return Change(float(before.mean()), float(after.mean()), change, float(np.hypot(scatter, bias_share * change)))
+
+
+class Dependence(NamedTuple):
+    correlation: float
+    slope: float  # metres of error for each unit of the cause
+
+
+def dependence(error_m: Floats, cause: Floats) -> Dependence:
+    """NaN where either does not vary."""
+    known = np.isfinite(error_m + cause)
+    if known.sum() < 3 or min(np.ptp(error_m[known]), np.ptp(cause[known])) < 1e-9:
+        return Dependence(np.nan, np.nan)
+    (error_variance, covariance), (_, cause_variance) = np.cov(error_m[known], cause[known])
+    return Dependence(float(covariance / np.sqrt(error_variance * cause_variance)), float(covariance / cause_variance))

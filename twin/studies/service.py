@@ -1,0 +1,101 @@
+"""How well customers are served, and what a change does to that."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from twin.hydraulics.demand import FIXED
+from twin.hydraulics.scenario import HOUR_S, Scenario
+from twin.hydraulics.solution import Solution
+from twin.hydraulics.toolkit import Bools, Floats
+
+NOTICED_DROP_M = 0.5  # a node that was short already is affected only if it loses more than this
+NO_WATER_SHARE = 0.01  # of its reference demand
+
+
+def demand_nodes(scenario: Scenario) -> Bools:
+    return np.asarray(scenario.reference_m3_per_h.any(axis=0))
+
+
+def reference_pressure_m(scenario: Scenario) -> Floats:
+    """By node, the highest among the curves that its use follows. Fixed demands count only where there is no other."""
+    highest_m = np.zeros((2, len(scenario.network.node_ids)))
+    for demand in scenario.demands:
+        row, used = int(demand.curve.law == "fixed"), (demand.reference_m3_per_h > 0).any(axis=0)
+        highest_m[row] = np.maximum(highest_m[row], used * demand.curve.reference_pressure_m)
+    return np.select(list(highest_m > 0), list(highest_m), FIXED.reference_pressure_m)
+
+
+def step_hours(solution: Solution) -> Floats:
+    """How long each step lasts. A steady state counts as an hour."""
+    return solution.duration_s / HOUR_S if solution.scenario.duration_s else np.ones(1)
+
+
+def delivered_m3_per_h(solution: Solution) -> Floats:
+    return solution.reference_m3_per_h - solution.deficit_m3_per_h + solution.surplus_m3_per_h
+
+
+def lowest_pressure(solution: Solution, nodes: Bools) -> tuple[float, str | None]:
+    """The lowest at any time among the nodes that are not cut off, and its node."""
+    lowest_m = np.where(nodes, np.fmin.reduce(solution.pressure_m, axis=0), np.nan)
+    if np.isnan(lowest_m).all():
+        return np.nan, None
+    return float(np.nanmin(lowest_m)), solution.scenario.network.node_ids[int(np.nanargmin(lowest_m))]
+
+
+@dataclass(frozen=True, eq=False)
+class Impact:
+    """By node, over the time in which the changed run was solved."""
+
+    supply_lost_m3: Floats  # delivered on the real day and not in the changed one
+    unserved_m3: Floats  # the rise in the deficit against reference demand
+    affected_h: Floats  # without water, rationed, or newly below the service pressure
+    without_water_h: Floats
+    unsolved_h: float
+
+
+def impact(
+    real: Solution, changed: Solution, service_m: Floats, wanted: Floats | None = None, allowed: Floats | None = None
+) -> Impact:
+    """`wanted` is the factor by which customers' wishes were scaled, and `allowed` the share that rationing left them.
+
+    Both are periods by nodes, and `changed` has them in its demands already.
+    """
+    times_s = np.union1d(real.time_s, changed.time_s)
+    duration_s = real.scenario.duration_s
+    hours = np.diff(times_s, append=duration_s) / HOUR_S if duration_s else np.ones(1)
+    before, after = (run.time_s.searchsorted(times_s, side="right") - 1 for run in (real, changed))
+    known = changed.solved[after]
+    unsolved_h = float(hours[~known].sum())
+    before, after, hours = before[known], after[known], hours[known]
+    factor = 1.0 if wanted is None else wanted[real.period[before]]
+    reference, had = real.reference_m3_per_h[before] * factor, delivered_m3_per_h(real)[before] * factor
+    has, had_m, has_m = delivered_m3_per_h(changed)[after], real.pressure_m[before], changed.pressure_m[after]
+    served = demand_nodes(real.scenario) & (had_m > 0)
+    dry = served & (~(has_m > 0) | (has < NO_WATER_SHARE * np.minimum(reference, had)))
+    low = (has_m < service_m) & ((had_m >= service_m + 0.01) | (has_m < had_m - NOTICED_DROP_M))
+    rationed = False if allowed is None else allowed[real.period[before]] < 1
+    return Impact(
+        supply_lost_m3=hours @ np.maximum(had - has, 0.0),
+        unserved_m3=hours @ np.maximum(np.minimum(reference, had) - has, 0.0),
+        affected_h=hours @ (dry | served & (low | rationed)),
+        without_water_h=hours @ dry,
+        unsolved_h=unsolved_h,
+    )
+
+
+def resilience_index(solution: Solution, service_m: Floats) -> float:
+    """Todini's index: Σ q·(H − H*) / (power put in − Σ q·H*), with H* the head at the service pressure.
+
+    Power comes from reservoirs, tanks, injections and pumps. Both sums are over the solved steps.
+    """
+    network, steps = solution.scenario.network, solution.solved
+    hours, head_m = step_hours(solution)[steps], np.nan_to_num(solution.head_m[steps])
+    flow, used = solution.flow_m3_per_h[steps], delivered_m3_per_h(solution)[steps]
+    source_m, pumps = head_m * ~network.is_junction, network.link_kinds == "pump"
+    gain_m = source_m[:, network.start_node] - source_m[:, network.end_node]
+    gain_m[:, pumps] += head_m[:, network.end_node[pumps]] - head_m[:, network.start_node[pumps]]
+    injected = used - solution.demand_m3_per_h[steps]
+    put_in = hours @ ((flow * gain_m).sum(axis=1) + (injected * head_m).sum(axis=1))
+    needed = hours @ used @ (network.elevation_m + service_m)
+    return float((hours @ (used * head_m).sum(axis=1) - needed) / (put_in - needed)) if put_in > needed else np.nan
