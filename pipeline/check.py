@@ -46,7 +46,9 @@ def check_site(site: Site) -> list[str]:
             count, examples = con.execute("""SELECT count(DISTINCT id), min(DISTINCT id, 3) FROM seen WHERE kind = 'amr'
                 AND ltrim(id, '0') NOT IN (SELECT ltrim(meter_id, '0') FROM register)""").fetchall()[0]
             if count:
-                log.warning("%d meters with reads, such as %s, are not in %s.", count, ", ".join(examples), settings.meters)
+                log.warning(
+                    "%d meters with reads, such as %s, are not in %s.", count, ", ".join(examples), settings.meters
+                )
     if not settings.source:
         log.warning("There is no [[source]] yet, so there is nothing to read.")
     return failures

@@ -53,12 +53,12 @@ def site_days(sample_days: Sequence[date]) -> list[date]:
 
 
 def batches(days: Iterable[date], most_rows: int, rows: Mapping[date, int]) -> list[list[date]]:
-    """Sorted runs of consecutive days, each within one month and, unless it is a single day, within `most_rows`."""
+    """Sorted runs of consecutive days, each within one year and, unless it is a single day, within `most_rows`."""
     runs: list[list[date]] = []
     total = 0
     for day in sorted(set(days)):
         total += rows.get(day, 0)
-        if runs and day.day > 1 and runs[-1][-1] == shift(day, -1) and total <= most_rows:
+        if runs and runs[-1][-1] == shift(day, -1) and runs[-1][-1].year == day.year and total <= most_rows:
             runs[-1].append(day)
         else:
             runs.append([day])

@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
-_ROWS_PER_FILE = 1_000_000  # the days of a month share a file up to this size, which keeps the file count low
+_ROWS_PER_FILE = 500_000  # days of one year share a file up to this size: few files, yet a quick rewrite
 _MEMORY_LIMIT = "1500MB"
 _WHOLE = "all"  # stands for the day in a table that is not split
 
@@ -55,7 +55,7 @@ def literal(value: object) -> str:
 def parquet_scan(paths: Sequence[Path], *, filename: bool = False) -> str:
     # DuckDB takes every path as a glob.
     files = ", ".join(literal(re.sub(r"([\[*?])", r"[\1]", str(path))) for path in paths)
-    return f"read_parquet([{files}], hive_partitioning = false, filename = {filename})"
+    return f"(FROM read_parquet([{files}], hive_partitioning = false, filename = {filename}))"
 
 
 def empty(name: str) -> str:
@@ -170,9 +170,9 @@ class LakeWriter(Lake):
             new = {str(day): (count, hashed) for day, count, hashed in found}
             old = self.digests(name)
             changed = {str(day) for day in wanted if old.get(str(day)) != new.get(str(day), (0, None))[1]}
-            for month in sorted({day[:7] for day in changed}):
-                days_changed = {day for day in changed if day.startswith(month)}
-                self._rewrite_month(table, month, days_changed, {d: new[d] for d in days_changed & set(new)}, source)
+            for year in sorted({day[:4] for day in changed}):
+                days_changed = {day for day in changed if day.startswith(year)}
+                self._rewrite_year(table, year, days_changed, {d: new[d] for d in days_changed & set(new)}, source)
         return {date.fromisoformat(day) for day in changed}
 
     def clear(self, name: str) -> None:
@@ -194,21 +194,22 @@ class LakeWriter(Lake):
         flush(self.folder)
         self._committed = text
 
-    def _rewrite_month(
-        self, table: Table, month: str, changed: set[str], new: dict[str, tuple[int, str]], source: str
+    def _rewrite_year(
+        self, table: Table, year: str, changed: set[str], new: dict[str, tuple[int, str]], source: str
     ) -> None:
-        def affected(part: Part) -> bool:
-            small = sum(rows for rows, _ in part["days"].values()) < _ROWS_PER_FILE // 2
-            return part["file"].startswith(month) and (small or not changed.isdisjoint(part["days"]))
-
-        old = [part for part in self._parts[table.name] if affected(part)]
+        of_year = [part for part in self._parts[table.name] if part["file"].startswith(year)]
+        old = [part for part in of_year if not changed.isdisjoint(part["days"])]
+        # New days join the file before them while it has room.
+        before = [part for part in of_year if max(part["days"]) < min(changed)][-1:]
+        if before and new and _rows(before[0]["days"]) + new[min(new)][0] <= _ROWS_PER_FILE:
+            old += before
         kept = {day: entry for part in old for day, entry in part["days"].items() if day not in changed}
         files: list[dict[str, tuple[int, str]]] = []
         for day, entry in sorted((kept | new).items()):
-            if not files or sum(rows for rows, _ in files[-1].values()) + entry[0] > _ROWS_PER_FILE:
+            if not files or _rows(files[-1]) + entry[0] > _ROWS_PER_FILE:
                 files.append({})
             files[-1][day] = entry
-        parts = [part for part in self._parts[table.name] if not affected(part)]
+        parts = [part for part in self._parts[table.name] if part not in old]
         for days in files:
             selects = [
                 f"FROM {origin} WHERE {self._on(table, map(date.fromisoformat, chosen))}"
@@ -379,6 +380,10 @@ def flush(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def _rows(days: dict[str, tuple[int, str]]) -> int:
+    return sum(rows for rows, _ in days.values())
 
 
 def _quoted(name: str) -> str:

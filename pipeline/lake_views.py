@@ -7,7 +7,7 @@ Tables = Callable[[str], str]
 
 def _consumption(table: Tables) -> str:
     return f"""
-        FROM {table("use_read")} AS a ANTI JOIN {table("use_filled")} AS b USING (meter_id, time)
+        FROM {table("use_read")} ANTI JOIN {table("use_filled")} USING (meter_id, time)
         UNION ALL FROM {table("use_filled")}"""
 
 

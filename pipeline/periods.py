@@ -5,6 +5,7 @@ A systematic error, such as a meter's bias, is added up over days and districts 
 
 from collections.abc import Iterable
 from datetime import date
+from itertools import groupby
 
 import numpy as np
 import pandas as pd
@@ -24,9 +25,9 @@ _ADDED_UP = ("uarl_m3", "background_losses_m3", "recoverable_losses_m3", "real_l
 def period_balance(site: Site, lake: Lake, first: date, last: date, *, whole: bool = False) -> pd.DataFrame:
     """A row per district, or with `whole` one for the utility, whose `district` is null.
 
-    The columns are those of `balance_monthly` without `month`, and `<term>_limit95_m3` and `<term>_measured_m3`.
+    The columns are those of `balance_monthly` with a null `month`, and `<term>_limit95_m3` and `<term>_measured_m3`.
     """
-    rows = _with_indicators(site, lake, _totals(lake, first, last, whole=False))
+    rows = _with_indicators(site, lake, _totals(lake, first, last))
     if not whole or rows.empty:
         return rows
     total = _totals(lake, first, last, whole=True)
@@ -47,15 +48,25 @@ def period_balance(site: Site, lake: Lake, first: date, last: date, *, whole: bo
 
 def uncertainty_ranking(lake: Lake, first: date, last: date, *, whole: bool = False) -> pd.DataFrame:
     """`district`, `source` and its `limit95_m3` on real losses, largest first."""
-    return lake.frame(f"""SELECT district, source, sqrt(real_losses_m3) AS limit95_m3
-        FROM {_variances(lake, first, last, whole)} WHERE real_losses_m3 > 1e-12 ORDER BY district, limit95_m3 DESC, source""")
+    return lake.frame(f"""SELECT owner AS district, source, sqrt(real_losses_m3) AS limit95_m3
+        FROM {_variances(lake, first, last, whole)} WHERE real_losses_m3 > 1e-12
+        ORDER BY district, limit95_m3 DESC, source""")
 
 
 def update_months(site: Site, lake: LakeWriter, days: Iterable[date]) -> None:
-    for month in sorted({day.replace(day=1) for day in days}):
-        rows = period_balance(site, lake, month, shift(shift(month, 32).replace(day=1), -1))
+    months = sorted({day.replace(day=1) for day in days})
+    for _, of_year in groupby(months, lambda month: month.year):
+        own = list(of_year)
+        last = shift(shift(own[-1], 32).replace(day=1), -1)
+        rows = _with_indicators(site, lake, _totals(lake, own[0], last, monthly=True))
         # Sums in another order differ in their last digits.
-        lake.replace_days("balance_monthly", [month], rows.round(6).assign(month=month) if len(rows) else None)
+        rounded = rows.round(dict.fromkeys(rows.select_dtypes(float), 6))
+        lake.replace_days("balance_monthly", own, rounded if len(rows) else None)
+
+
+def _keys(whole: bool, monthly: bool) -> str:
+    month = "date_trunc('month', day)" if monthly else "NULL"
+    return f"{'NULL::VARCHAR' if whole else 'district'} AS owner, {month}::DATE AS month"
 
 
 def _transfers(lake: Lake, first: date, last: date) -> str:
@@ -64,24 +75,25 @@ def _transfers(lake: Lake, first: date, last: date) -> str:
         GROUP BY sensor, day HAVING count(*) = 2)"""
 
 
-def _variances(lake: Lake, first: date, last: date, whole: bool) -> str:
+def _variances(lake: Lake, first: date, last: date, whole: bool, monthly: bool = False) -> str:
     """Squared limits of each term, by district and source."""
     errors = lake.table("balance_errors", first, last)
     if whole:
         # Water that passes between districts neither enters nor leaves the utility, and nor does its error.
         inside = ", ".join(f"if(sensor IS NULL, {term}_m3, 0) AS {term}_m3" for term in _BULK)
-        errors = f"""(SELECT errors.* REPLACE ({inside}) FROM {errors} AS errors LEFT JOIN {_transfers(lake, first, last)} AS t
-            ON t.day = errors.day AND t.sensor = source[strpos(source, ':') + 1:] AND contains(source, ':'))"""
-    owner = "NULL::VARCHAR" if whole else "district"
+        errors = f"""(SELECT errors.* REPLACE ({inside})
+            FROM {errors} AS errors LEFT JOIN {_transfers(lake, first, last)} AS t
+            ON t.day = errors.day AND t.sensor = nullif(regexp_extract(source, ':(.*)', 1), ''))"""
     return f"""(
-        SELECT owner AS district, source, {", ".join(f"sum({term}_m3 ** 2) AS {term}_m3" for term in TERMS)} FROM (
-            SELECT {owner} AS owner, source, {", ".join(f"sum({term}_m3) AS {term}_m3" for term in TERMS)} FROM {errors}
-            GROUP BY owner, source, if(systematic, NULL, day), if(systematic OR contains(source, ':'), NULL, district)
+        SELECT owner, month, source, {", ".join(f"sum({term}_m3 ** 2) AS {term}_m3" for term in TERMS)} FROM (
+            SELECT {_keys(whole, monthly)}, source, {", ".join(f"sum({term}_m3) AS {term}_m3" for term in TERMS)}
+            FROM {errors} GROUP BY owner, month, source,
+                if(systematic, NULL, day), if(systematic OR contains(source, ':'), NULL, district)
         ) GROUP BY ALL)"""
 
 
-def _totals(lake: Lake, first: date, last: date, whole: bool) -> pd.DataFrame:
-    owner = "NULL::VARCHAR" if whole else "district"
+def _totals(lake: Lake, first: date, last: date, *, whole: bool = False, monthly: bool = False) -> pd.DataFrame:
+    keys, length = _keys(whole, monthly), "day(last_day(month))" if monthly else (last - first).days + 1
     inside = f"(SELECT coalesce(fsum(volume_m3), 0) FROM {_transfers(lake, first, last)})" if whole else "0"
 
     def less_transfers(term: str) -> str:
@@ -96,22 +108,26 @@ def _totals(lake: Lake, first: date, last: date, whole: bool) -> pd.DataFrame:
     estimates = ", ".join(f"if(count({c}) = count(supplied_m3), fsum({c}), NULL) AS {c}" for c in _ESTIMATES)
     return lake.frame(f"""
         WITH sums AS (
-            SELECT {owner} AS owner, {volumes}, {estimates}, avg(pressure_m) FILTER (supplied_m3 NOT NULL) AS pressure_m,
+            SELECT {keys}, {volumes}, {estimates}, avg(pressure_m) FILTER (supplied_m3 NOT NULL) AS pressure_m,
                 count(DISTINCT day) FILTER (supplied_m3 NOT NULL) AS days,
-                {(last - first).days + 1} * count(DISTINCT district) - count(supplied_m3) AS missing_days,
+                {length} * count(DISTINCT district) - count(supplied_m3) AS missing_days,
                 CASE WHEN days = 0 THEN 'incomplete' WHEN missing_days > 0 OR bool_or(status = 'provisional')
                     THEN 'provisional' ELSE 'final' END AS status,
-                array_to_string(list_sort(list_distinct(flatten(list(string_split(notes, ' '))))), ' ').trim() AS notes
-            FROM {lake.table("balance", first, last)} GROUP BY owner
+                list(string_split(notes, ' ')).flatten().list_distinct().list_sort().array_to_string(' ').trim() AS notes
+            FROM {lake.table("balance", first, last)} GROUP BY owner, month
         ), measured AS (
-            SELECT {owner} AS owner, {measured} FROM {lake.table("balance_terms", first, last)} GROUP BY owner
+            SELECT {keys}, {measured} FROM {lake.table("balance_terms", first, last)} GROUP BY owner, month
         ), limits AS (
-            SELECT district AS owner, {limits}, first(source ORDER BY real_losses_m3.round(6) DESC, source) AS largest_uncertainty
-            FROM {_variances(lake, first, last, whole)} GROUP BY owner
+            SELECT owner, month, {limits},
+                first(source ORDER BY real_losses_m3.round(6) DESC, source) AS largest_uncertainty
+            FROM {_variances(lake, first, last, whole, monthly)} GROUP BY owner, month
         )
-        SELECT sums.owner AS district, sums.* EXCLUDE (owner), measured.* EXCLUDE (owner), limits.* EXCLUDE (owner) FROM sums
-        LEFT JOIN measured ON measured.owner IS NOT DISTINCT FROM sums.owner
-        LEFT JOIN limits ON limits.owner IS NOT DISTINCT FROM sums.owner ORDER BY 1""")
+        SELECT sums.owner AS district, sums.* EXCLUDE (owner), measured.* EXCLUDE (owner, month),
+            limits.* EXCLUDE (owner, month)
+        FROM sums
+        LEFT JOIN measured ON (measured.owner, measured.month) IS NOT DISTINCT FROM (sums.owner, sums.month)
+        LEFT JOIN limits ON (limits.owner, limits.month) IS NOT DISTINCT FROM (sums.owner, sums.month)
+        ORDER BY district, sums.month""")
 
 
 def _with_indicators(site: Site, lake: Lake, rows: pd.DataFrame) -> pd.DataFrame:

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from datetime import date
 from typing import TYPE_CHECKING
 
+from pipeline.alerts.notify import send_notifications
+from pipeline.alerts.update import update_alerts
 from pipeline.daily.plan import Job, plan_jobs, refresh_series
 from pipeline.daily.publish import publish_staged
 from pipeline.ingest.known_volumes import update_known_volumes
@@ -56,12 +58,6 @@ def publish(site: Site) -> None:
 
 
 def alert(site: Site) -> None:
-    try:
-        from pipeline.alerts.notify import send_notifications
-        from pipeline.alerts.update import update_alerts
-    except ImportError:
-        return
-
     with write_lake(site) as lake:
         update_alerts(site, lake)
     send_notifications(site)

@@ -10,7 +10,7 @@ import numpy as np
 
 from pipeline.daily.sensors import SensorHours, hourly_arrays, numbered
 from pipeline.day_inputs import DayInputs, DistrictDay, SensorDay
-from pipeline.days import HOUR_S, clock_hours, day_edges_s, hour_starts_s
+from pipeline.days import HOUR_S, clock_hours, day_edges_s, hour_starts_s, shift
 from pipeline.lake import Lake
 from pipeline.layout import Group, Layout
 from pipeline.site import Site
@@ -65,7 +65,7 @@ class DayReader:
             self._sensors.bulk(name, facts, hours),
             reads,
             self._known.get((name, day), {}),
-            self._layout.districts[name].model_use_m3_per_h(day, self._hours_s[hours], self._settings.timezone),
+            [] if reads and reads.read_share.min() > 0.5 else self._model_use(name, day),
             self._sensors.logger_pressure_m(name, hours),
             households=facts["households"]
             or (None if self._settings.district[name].population else facts["connections"]),
@@ -100,6 +100,14 @@ class DayReader:
                 nodes, use = self._use.get((name, day), no_use) if known.reads else no_use
                 districts[name] = DistrictDay(known.supplied_m3_per_h, partial(_real_losses_m3, known), nodes, use)
         return DayInputs(day, self._hours_s[hours], sensors, districts, tank_levels_m)
+
+    def _model_use(self, name: str, day: date) -> list[Floats]:
+        """A model does not say on which weekday its patterns start, so unless the settings do, any day may be meant."""
+        district, hours_s = self._layout.districts[name], self.hour_starts_s(day)
+        known = "pattern_start_day" in self._settings.district[name].model_fields_set
+        days = [shift(day, n) for n in range(1 if known else 7)]
+        shapes = (district.model_use_m3_per_h(one, hours_s, self._settings.timezone) for one in days)
+        return [shape for shape in shapes if shape is not None]
 
     def _hours(self, day: date) -> slice:
         n = (day - self._first).days

@@ -15,7 +15,7 @@ from pipeline.site_cache import GroupFacts, district_facts, group_facts
 
 _SERIES = ("district_hours", "node_use", "completeness", "group_inputs")
 _SERIES_FROM = ("sensor_hours", "scada", "use_read", "use_filled", "known_volumes")
-_CELLS_AT_ONCE = 100_000_000  # meter-hours
+_CELLS_AT_ONCE = 100_000_000  # a rough bound on the numbers in memory
 
 
 @dataclass(frozen=True)
@@ -48,9 +48,9 @@ def refresh_series(site: Site, lake: LakeWriter, last: date | None = None) -> No
     if stale:
         from pipeline.daily.series import update_series
 
-        meters = sum(district["meters"] for district in facts.values())
+        cells = 72 * sum(district["meters"] for district in facts.values()) + 2000 * len(site.settings.sensor)
         with progress("Adding up districts", len(stale)) as advance:
-            for batch in batches(stale, _CELLS_AT_ONCE, dict.fromkeys(stale, 72 * meters)):
+            for batch in batches(stale, _CELLS_AT_ONCE, dict.fromkeys(stale, cells)):
                 update_series(site, lake, batch)
                 done |= {str(day): now[str(day)] for day in batch}
                 advance(len(batch))

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from datetime import date
 from pathlib import Path
 
-from pipeline.daily.plan import day_states
+from pipeline.daily.plan import day_states, work_of
 from pipeline.days import batches
 from pipeline.lake import LakeWriter, digest, literal, parquet_scan
 from pipeline.site import Site
@@ -62,7 +62,7 @@ def _merge(lake: LakeWriter, folders: list[Path]) -> set[date]:
         JOIN (VALUES {places}) AS places(filename, folder) USING (filename)
         SEMI JOIN {day_states(lake)} USING (group_name, day, inputs) GROUP BY ALL""")
     _register_owners(lake)
-    nodes = {name: facts["nodes"] for name, facts in group_facts(lake).items()}
+    nodes = {name: work_of(facts) for name, facts in group_facts(lake).items()}
     used: dict[date, set[int]] = defaultdict(set)
     for day, folder in lake.rows("SELECT DISTINCT result_day, folder FROM chosen"):
         used[day].add(folder)

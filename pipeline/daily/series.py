@@ -57,7 +57,7 @@ def _sum_use(lake: LakeWriter, names: list[str], days: list[date], edges_s: Ints
     rows = lake.con.sql(f"""
         SELECT coalesce(spot, 0)::INT AS spot, (coalesce(unbilled, 0) * 3 + origin)::TINYINT AS kind,
             ((epoch_us(time) // 1000000 - {edges_s[0]}) // {HOUR_S})::SMALLINT AS hour, volume_m3
-        FROM (SELECT meter_id, time, volume_m3, {_READ} AS origin FROM {read} AS a ANTI JOIN {filled} AS b USING (meter_id, time)
+        FROM (SELECT meter_id, time, volume_m3, {_READ} AS origin FROM {read} ANTI JOIN {filled} USING (meter_id, time)
               UNION ALL SELECT meter_id, time, volume_m3, CASE origin WHEN 'measured' THEN {_READ}
                   WHEN 'interpolated' THEN {_INTERPOLATED} ELSE {_ESTIMATED} END FROM {filled})
         LEFT JOIN placed USING (meter_id)""")

@@ -46,7 +46,9 @@ def update_known_volumes(site: Site, lake: LakeWriter) -> list[str]:
 
 def read_known_volumes(site: Site) -> pd.DataFrame:
     """Rows of the table `known_volumes`. Each volume is spread evenly over its days."""
-    table = read_table(site.path(site.settings.known_volumes or ""), _COLUMNS, ("district", "first_day", "kind", "volume_m3"))
+    table = read_table(
+        site.path(site.settings.known_volumes or ""), _COLUMNS, ("district", "first_day", "kind", "volume_m3")
+    )
     district = table.ids("district").fillna("")
     kind = table.frame["kind"].fillna("").str.lower().str.replace(r"[\s-]+", "_", regex=True)
     first = table.dates("first_day").strict()
@@ -64,5 +66,17 @@ def read_known_volumes(site: Site) -> pd.DataFrame:
             raise InputError(f"{table.place(row)} is incomplete or out of range. {cure}")
     row, day = expand(first.to_numpy("datetime64[D]").astype(np.int64), days.to_numpy(np.int64))
     daily_m3 = volume_m3 / days
-    rows = pd.DataFrame({"district": district, "term": kind.map(_TERMS), "volume_m3": daily_m3, "limit95_m3": daily_m3 * limit_pct / 100})
-    return rows.iloc[row].assign(day=day.astype("datetime64[D]")).groupby(["district", "day", "term"], as_index=False).sum()
+    rows = pd.DataFrame(
+        {
+            "district": district,
+            "term": kind.map(_TERMS),
+            "volume_m3": daily_m3,
+            "limit95_m3": daily_m3 * limit_pct / 100,
+        }
+    )
+    return (
+        rows.iloc[row]
+        .assign(day=day.astype("datetime64[D]"))
+        .groupby(["district", "day", "term"], as_index=False)
+        .sum()
+    )

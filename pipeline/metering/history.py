@@ -144,7 +144,7 @@ def _still_spells(points: Points, ordinary_rate: Floats) -> tuple[Flags, Flags]:
     rise_ml = step_ml[ends] * ~points.covered[ends]
     # The spell itself is in the mean rate and lowers it, hence the wide upper bound.
     caught_up = (length_s >= STILL_H * HOUR_S) & (rise_ml >= NOTABLE_ML)
-    caught_up &= (rise_ml >= 0.4 * rate * length_s) & (rise_ml <= 6 * rate * length_s)
+    caught_up &= (rise_ml >= 0.6 * rate * length_s) & (rise_ml <= 6 * rate * length_s)
     stuck, idle = np.zeros((2, len(points)), bool)
     for flags, chosen in ((stuck, caught_up), (idle, ~caught_up & (length_s >= _IDLE_S) & (rate > _IN_USE_ML_PER_S))):
         flags[expand(since[ends[chosen]] + 1, (ends - since[ends])[chosen])[1]] = True

@@ -12,8 +12,9 @@ from pipeline.lake import Lake, digest
 from pipeline.metering.points import ML_PER_M3
 from pipeline.subjects import Flags, Floats, Ints, spans_of
 
-PEER_CAP_ML = ML_PER_M3  # so that one large customer does not shape everyone's gaps
-_FEWEST_PEERS = 10  # a smaller category takes the shape of all meters
+HOMES = ("residential", "")  # meters that are in no register count as homes
+_PEER_CAP_ML = ML_PER_M3
+_FEWEST_PEERS = 10  # a smaller category takes the homes' shape
 _DAY_STEP = 1.02
 _LONG_GAP_S = 72 * HOUR_S
 _SCALE = 1000  # weights are whole microlitres an hour, so that their sums are exact
@@ -24,7 +25,7 @@ _HOME_L_PER_H = np.array([7, 4, 2, 1.7, 2, 4, 12, 24, 25, 21, 18, 17, 17, 18, 16
 
 @dataclass(frozen=True)
 class Peers:
-    """Row 0 is all meters; `rows` gives the categories that have a shape of their own."""
+    """Row 0 is the homes, or all meters if none is a home; `rows` gives the categories that have a shape of their own."""
 
     rows: dict[str, int]
     days: list[date]
@@ -63,6 +64,16 @@ class Peers:
         return {day: digest(self.rows, hourly[:, edges[n] : edges[n + 1]].tobytes()) for n, day in enumerate(self.days)}
 
 
+def as_peers(volume_ml: Ints, full: Flags, homes: Flags, day_edges: Ints) -> Ints:
+    """What each meter and hour adds to its category's volume, and to its count.
+
+    One large customer must not shape everyone's gaps: its hours are capped, and among homes its day is left out.
+    """
+    large = np.maximum.reduceat(volume_ml, day_edges[:-1], axis=1) > _PEER_CAP_ML
+    counted = full & ~np.repeat(large & homes[:, None], np.diff(day_edges), axis=1)
+    return np.stack([np.minimum(volume_ml, _PEER_CAP_ML) * counted, counted])
+
+
 def is_long(start_s: Ints, end_s: Ints) -> Flags:
     return end_s - start_s > _LONG_GAP_S
 
@@ -80,7 +91,8 @@ def load_peers(lake: Lake, first: date, last: date) -> Peers:
         sums = rows.groupby("time_s")[["volume_ml", "meters"]].sum().reindex(hours_s, fill_value=0)
         return _mean_use(sums["volume_ml"].to_numpy(), sums["meters"].to_numpy(), clock, fewest)
 
-    everyone = mean_ml(read, 1)
+    homes = read[read["category"].isin(HOMES)]
+    everyone = mean_ml(homes if len(homes) else read, 1)
     means, rows = [np.where(np.isnan(everyone), 1000 * _HOME_L_PER_H[clock], everyone)], {}
     for category, own in read.groupby("category"):
         if category and not np.isnan(mean := mean_ml(own, _FEWEST_PEERS)).any():

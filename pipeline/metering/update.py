@@ -15,7 +15,7 @@ from pipeline.lake import Lake, LakeWriter, digest, empty
 from pipeline.metering.filling import filled_hours
 from pipeline.metering.gaps import update_gaps
 from pipeline.metering.ordinary import CONTEXT_AFTER_S, CONTEXT_BEFORE_S, OrdinaryUse, ordinary_use
-from pipeline.metering.peers import PEER_CAP_ML, load_peers
+from pipeline.metering.peers import HOMES, as_peers, load_peers
 from pipeline.metering.points import ML_PER_M3, Points, last_where, preceding
 from pipeline.subjects import Batch, Ints, by_subject, instants, labels
 from schemas.tables.base import ORIGINS
@@ -56,9 +56,10 @@ def _first_pass(lake: LakeWriter, days: list[date], category: pd.Series) -> None
         for name, table in _tables(use, batch.ids, days, edges_s).items():
             made[name].append(table)
         codes = category.cat.codes.reindex(batch.ids.to_pandas()).to_numpy()
+        homes = np.isin(codes, np.flatnonzero(category.cat.categories.isin(HOMES)))
+        counted = as_peers(use.volume_ml, use.full, homes, (edges_s - edges_s[0]) // HOUR_S)
         for code in np.unique(codes):
-            peers[0, code] += np.minimum(use.volume_ml[codes == code], PEER_CAP_ML).sum(axis=0)
-            peers[1, code] += use.full[codes == code].sum(axis=0)
+            peers[:, code] += counted[:, codes == code].sum(axis=1)
     code, hour = np.nonzero(peers[1])
     made["peer_hours"].append(
         pa.table(

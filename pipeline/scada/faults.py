@@ -110,7 +110,8 @@ def frozen(time_s: Ints, value: Floats, habits: Habits, sensor: Sensor, sole_inf
             could_rest = not (sole_inflow and sensor.drives is None and len(lowest) and lowest.min() > 0)
         else:
             full = habits.highest[own] - 0.02 * (habits.highest[own] - habits.lowest[own])
-            could_rest = sensor.measures == "level" and value[a] >= full
+            # A tank also stands still while it is full, or while its inflow happens to match the draw.
+            could_rest = sensor.measures == "level" and (value[a] >= full or time_s[b] - time_s[a] < 6 * HOUR_S)
         stuck[n] = not could_rest and time_s[b] - time_s[a] >= allowed_s and allowed_s <= DAY_S
     found[expand(first[stuck] + 1, (last - first)[stuck])[1]] = True
     return found

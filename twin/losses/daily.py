@@ -9,9 +9,10 @@ from typing import Literal
 import numpy as np
 
 from twin.losses.evidence import Evidence, MeterReads
-from twin.losses.gap import explain_gap
+from twin.losses.gap import explain_gap, least_misfit
 from twin.losses.ledger import BASE_TERMS, Error, Floats, Ledger, meter_error_m3, terms
 from twin.losses.night_flow import (
+    closest_shape,
     night_leakage_by_shape,
     night_use_allowance_m3_per_h,
     night_use_limit95_m3_per_h,
@@ -113,7 +114,6 @@ class _Working:
         self.night_flow = day.at_night(day.supplied_m3_per_h)
         self.leakage, self.factor_limit, self.pressure_m = self._pressure(zone_pressure_m)
         self.factor_h = float(self.leakage.sum())
-        self.use_ratio = self._use_ratio()
 
     def _pressure(self, zone_pressure_m: Floats | None) -> tuple[Floats, float, float]:
         """Leakage by hour against the night's, the relative limit of its sum, and the mean pressure."""
@@ -132,13 +132,13 @@ class _Working:
         self.notes.append("pressure_unknown")
         return np.ones(self.hours), 0.2, self.settings.pressure_m or np.nan
 
-    def _use_ratio(self) -> float | None:
-        """Night use over mean use in the model's patterns, if they have a night."""
-        use = self.day.model_use_m3_per_h
-        if use is None or not use.mean() > 0:
+    def _model_shape(self) -> Floats | None:
+        """The model's use as a multiple of its mean, if its patterns have a night."""
+        if not (shapes := [use for use in self.day.model_use_m3_per_h if use.mean() > 0]):
             return None
-        ratio = self.day.at_night(use) / float(use.mean())
-        return ratio if ratio * max(self.factor_h / self.hours, 1) <= _FLATTEST_SHAPE else None
+        use = closest_shape(shapes, self.day.supplied_m3_per_h)
+        shape: Floats = use / use.mean()
+        return shape if self.day.at_night(shape) * max(self.factor_h / self.hours, 1) <= _FLATTEST_SHAPE else None
 
     def _error(self, source: str, *, night: float = 0, systematic: bool = False, **day_m3: float) -> None:
         """`night` is the effect on night leakage, in m3/h."""
@@ -260,31 +260,37 @@ class _Working:
             self._error("night_use_scatter", night=np.hypot(night_use_limit95_m3_per_h(homes), 0.1 * use))
             self._error("night_use", night=0.5 * day.at_night(reads.unread_m3_per_h), systematic=True)
             return use
-        self._error(
-            "night_use_scatter", night=max(night_use_limit95_m3_per_h(day.households or 0), 0.05 * self.night_flow)
-        )
+        scatter = max(night_use_limit95_m3_per_h(day.households or 0), 0.05 * self.night_flow)
         allowance = night_use_allowance_m3_per_h(day.households, self.settings.population, day.businesses)
-        mean_flow = float(day.supplied_m3_per_h.mean())
+        # Neither an allowance nor a typical shape knows of a hospital or of gardens, which can be most of a night's flow.
+        unknown_use = 0.6 * abs(self.night_flow)
+        shape = self._model_shape()
         if (use := self.settings.night_use_m3_per_h) is not None:
             note, limit = "night_use_survey", 0.3 * use
-        elif allowance is not None and (self.use_ratio is None or np.isnan(mean_flow)):
-            # Allowances know nothing of a hospital or of gardens, which can make up most of a night's flow.
-            use = allowance
-            note, limit = "night_use_allowance", max(use, 0.6 * abs(self.night_flow))
+        elif allowance is not None and (shape is None or np.isnan(day.supplied_m3_per_h).any()):
+            note, use, limit = "night_use_allowance", allowance, max(allowance, unknown_use)
+        elif shape is None:
+            note, (use, limit) = "night_use_typical", self._night_use_by_ratio(_TYPICAL_USE_RATIO, 0.2)
+            limit = max(limit, unknown_use)
         else:
-            ratio = _TYPICAL_USE_RATIO if self.use_ratio is None else self.use_ratio
-            ratio_limit = 0.2 if self.use_ratio is None else 0.03 + 0.25 * ratio
-            note = "night_use_typical" if self.use_ratio is None else "night_use_model_shape"
-            if reads is not None:
-                mean_use = float(self.use_m3_per_h.mean())
-                use, limit = ratio * mean_use, ratio_limit * mean_use
-            else:
-                mean_leakage = min(self.factor_h / self.hours, _FLATTEST_SHAPE / max(ratio, 1e-9))
-                leakage = night_leakage_by_shape(self.night_flow, mean_flow, ratio, mean_leakage)
-                use = self.night_flow - leakage
-                limit = ratio_limit * abs(mean_flow - leakage * mean_leakage) / (1 - ratio * mean_leakage)
-                if self.use_ratio is None:
-                    limit = max(limit, 0.6 * abs(self.night_flow))
+            ratio = day.at_night(shape)
+            note, (use, limit) = "night_use_model_shape", self._night_use_by_ratio(ratio, 0.03 + 0.25 * ratio)
+            # The night is as likely to stray from the shape as the day's other hours are seen to.
+            misfit = least_misfit(day.supplied_m3_per_h, self.leakage, shape[None])
+            scatter = max(scatter, 1.96 * np.sqrt(misfit / (self.hours - 2)) / (1 - ratio))
         self.notes.append(note)
+        self._error("night_use_scatter", night=scatter)
         self._error("night_use", night=limit, systematic=True)
         return use
+
+    def _night_use_by_ratio(self, ratio: float, ratio_limit: float) -> tuple[float, float]:
+        """Night use and its limit, given night use over mean use."""
+        if self.day.reads is not None:
+            mean_use = float(self.use_m3_per_h.mean())
+            return ratio * mean_use, ratio_limit * mean_use
+        mean_flow = float(self.day.supplied_m3_per_h.mean())
+        mean_leakage = min(self.factor_h / self.hours, _FLATTEST_SHAPE / max(ratio, 1e-9))
+        leakage = night_leakage_by_shape(self.night_flow, mean_flow, ratio, mean_leakage)
+        return self.night_flow - leakage, ratio_limit * abs(mean_flow - leakage * mean_leakage) / (
+            1 - ratio * mean_leakage
+        )

@@ -64,7 +64,7 @@ class Evidence:
     bulk: Sequence[BulkSensor]
     reads: MeterReads | None = None
     known_m3: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # by term: volume and 95% limit
-    model_use_m3_per_h: Floats | None = None  # only its shape is used
+    model_use_m3_per_h: Sequence[Floats] = ()  # on each day of the model's week that this may be; for its shape
     logger_pressure_m: Floats | None = None
     households: float | None = None
     businesses: float = 0

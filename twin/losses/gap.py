@@ -24,8 +24,8 @@ def explain_gap(ledger: Ledger, day: Evidence, use_m3_per_h: Floats, leakage: Fl
         start, end = np.triu_indices(len(leakage) + 1, 1)
         spells = leakage * ((hour >= start[:, None]) & (hour < end[:, None]))
         as_step, as_use = (
-            _misfit(losses_m3_per_h, leakage, spells),
-            _misfit(losses_m3_per_h, leakage, use_m3_per_h[None]),
+            least_misfit(losses_m3_per_h, leakage, spells),
+            least_misfit(losses_m3_per_h, leakage, use_m3_per_h[None]),
         )
         doubt = min(as_step, as_use) / max(as_step, as_use, 1e-12)
         size_m3 = 4 * excess_m3  # so large that it takes nearly all of the gap
@@ -41,7 +41,7 @@ def explain_gap(ledger: Ledger, day: Evidence, use_m3_per_h: Floats, leakage: Fl
     return Ledger(ledger.volumes_m3, [*ledger.errors, *errors]), [note]
 
 
-def _misfit(losses: Floats, leakage: Floats, shapes: Floats) -> float:
+def least_misfit(losses: Floats, leakage: Floats, shapes: Floats) -> float:
     """The least sum of squares left by fitting steady leakage plus any one of `shapes`."""
     unit = leakage / np.linalg.norm(leakage)
     losses, shapes = losses - (losses @ unit) * unit, shapes - np.outer(shapes @ unit, unit)

@@ -1,5 +1,7 @@
 """Night use, night leakage and the night-day factor."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -36,6 +38,15 @@ def night_use_allowance_m3_per_h(households: float | None, population: float | N
 def night_use_limit95_m3_per_h(households: float) -> float:
     """The scatter of one night's use: 1.96 x 3.8 L/h x the root of the number of homes."""
     return float(1.96 * _HOUSEHOLD_SD_M3_PER_H * np.sqrt(households))
+
+
+def closest_shape(shapes: Sequence[Floats], supplied_m3_per_h: Floats) -> Floats:
+    """Of several days of a model's use, the one that correlates best with the supply, whatever the leakage."""
+    if len(shapes) == 1 or np.isnan(supplied_m3_per_h).any():
+        mean: Floats = np.mean(shapes, axis=0)
+        return mean
+    centred = np.array(shapes) - np.mean(shapes, axis=1, keepdims=True)
+    return shapes[int(np.argmax(centred @ supplied_m3_per_h / np.maximum(np.linalg.norm(centred, axis=1), 1e-12)))]
 
 
 def night_leakage_by_shape(night_m3_per_h: float, mean_m3_per_h: float, use_ratio: float, mean_leakage: float) -> float:
