@@ -28,7 +28,7 @@ def free_port():
 
 @contextmanager
 def postgres_server():
-    """Yields the URL, `postgresql://dmatwin:PASSWORD@127.0.0.1:PORT/postgres`, of a superuser. Skips without PostgreSQL."""
+    """Yields a superuser's URL, `postgresql://dmatwin:PASSWORD@127.0.0.1:PORT/postgres`. Skips without PostgreSQL."""
     binaries = _binaries()
     as_root = hasattr(os, "geteuid") and os.geteuid() == 0
     owner = {"user": "postgres", "group": "postgres", "extra_groups": []} if as_root else {}  # it refuses root

@@ -7,11 +7,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.readers import words
 from pipeline.readers.date_order import Dates
 from pipeline.readers.grid import ROUNDED_ID, Bools, Floats, Grid, Ints, clean_ids
 from pipeline.readers.header import is_total, malformed_rows, row_text
-from pipeline.readers.layout import Channel, Layout, When, fields_of
+from pipeline.readers.layout import Channel, Layout, When
 from pipeline.readers.numbers import Numbers, is_number
 from pipeline.readers.quality import flagged_rows
 from pipeline.readers.roles import Field, Tags, folded
@@ -19,7 +18,6 @@ from pipeline.readers.stamps import NO_TIME, Micros
 from pipeline.readers.times import read_stamps
 from schemas.errors import InputError
 from schemas.settings.source import Source
-from schemas.units import Quantity, unit_factor
 
 NO_ID = -1
 _UNKNOWN_ID = -2
@@ -75,7 +73,7 @@ def read_dates(grid: Grid, layout: Layout, source: Source) -> dict[object, Dates
     found = {}
     for channel in layout.channels:
         if when_key(channel.when) not in found:
-            stamps, codes = read_stamps(channel.when)
+            stamps, codes = read_stamps(channel.when, source.stamp)
             frequent = source.kind == "scada" or isinstance(channel.when.clock, str)
             if stamps.open.any() and not frequent:
                 frequent = _several_a_day(channel, stamps.fields, codes)
@@ -227,30 +225,3 @@ def _refuse_if_unread(grid: Grid, layout: Layout, parts: list[Part]) -> None:
                     f"{place} in {channel.value} is not a number, nor is any other cell. "
                     "Set 'value_column', or export the values without units or other text."
                 )
-
-
-def check_unit(grid: Grid, layout: Layout, source: Source) -> list[str]:
-    """Refuses meter reads whose own column of units contradicts the settings, and warns of a header that does."""
-    if source.kind != "amr" or not layout.channels:
-        return []
-    quantity: Quantity = "flow" if source.reading == "flow" else "volume"
-
-    def differs(unit: str) -> bool:
-        try:
-            return unit_factor(unit, quantity) != source.factor()
-        except ValueError:
-            return False
-
-    for item in fields_of(grid)[:50]:
-        if words.plain(item.name) in words.UNIT:
-            text, codes = item.column.distinct
-            for entry, unit in enumerate(text[:100].to_pylist()):
-                if differs(unit):
-                    raise InputError(
-                        f"{grid.label}, line {grid.lines[(codes == entry).argmax()]}: the unit is '{unit}', but the "
-                        f"source's is '{source.unit}'. Correct 'unit', or export each unit to files of its own."
-                    )
-    value = layout.channels[0].value
-    if (named := re.search(r"[ _(\[]([\w/³]{1,5}?)[)\]]?$", value.name)) and differs(named[1]):
-        return [f"the column is named {value}, but is read in '{source.unit}'. Check the source's 'unit'."]
-    return []

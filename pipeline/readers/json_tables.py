@@ -9,13 +9,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.json as arrow_json
 
 from pipeline.readers import limits
 from pipeline.readers.encoding import check_line_length
-from pipeline.readers.grid import BROKEN_QUOTES, Grid, columns_of
+from pipeline.readers.grid import BROKEN_QUOTES, Column, Grid, columns_of
 from schemas.errors import InputError
 
 _Record = dict[str, Any]
+_ARROW_TYPES = {str: pa.string(), type(None): pa.string(), int: pa.float64(), float: pa.float64(), bool: pa.bool_()}
 _REMARKS = ("```", "//", "#")
 _KEY = "key"  # the column for the keys of an object that maps ids to their readings
 
@@ -31,7 +35,8 @@ def read_json(path: Path, label: str, encoding: str) -> Grid:
     try:
         if _is_json_lines(path):
             check_line_length(path, label)
-            return _grid(_line_records(path), label, f"{encoding} JSON Lines")
+            form = f"{encoding} JSON Lines"
+            return _read_at_speed(path, label, form) or _grid(_line_records(path), label, form)
         limits.check_size(label, path.stat().st_size, limits.MAX_DOCUMENT_BYTES)
         document = json.loads(path.read_text("utf-8-sig"), strict=False)
         if _is_rows(document):
@@ -57,6 +62,33 @@ def _is_json_lines(path: Path) -> bool:
     return (
         len(lines) > 1 and lines[0].endswith(("}", "},")) and lines[0][0] == "{" and any(n[0] == "{" for n in lines[1:])
     )
+
+
+def _read_at_speed(path: Path, label: str, form: str) -> Grid | None:
+    """For flat records that keep to the keys and types of the first. Lines are counted without the empty ones."""
+    with path.open(encoding="utf-8-sig") as stream:
+        line = stream.readline()
+    try:
+        first = json.loads(line)
+        # Left to itself, Arrow would take text for times and drop their offsets.
+        types = {key: _ARROW_TYPES.get(type(cell)) for key, cell in first.items()}
+        if not types or None in types.values():
+            return None
+        options = arrow_json.ParseOptions(pa.schema(types), unexpected_field_behavior="error")
+        with pa.OSFile(str(path)) as source:
+            table = arrow_json.read_json(source, parse_options=options)
+        table.validate(full=True)
+    except (ValueError, pa.ArrowException):
+        return None
+    limits.check_shape(label, *table.shape)
+    columns = [Column(cells) for cells in table.columns]
+    if any(_loses_digits(cells) for cells in table.columns):
+        return None
+    return Grid(label, form, columns, np.arange(1, len(table) + 1), names=[name.strip() for name in types])
+
+
+def _loses_digits(cells: pa.ChunkedArray) -> bool:
+    return bool(pa.types.is_floating(cells.type) and (pc.max(cells).as_py() or 0) >= 2**53)
 
 
 def _line_records(path: Path) -> Iterator[tuple[int, _Record | str]]:

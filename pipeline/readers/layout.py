@@ -85,9 +85,9 @@ def find_layout(grid: Grid, source: Source, tags: Tags) -> Layout:
     when = whens[0]
     value = named_field(grid, rest, "value_column", source.value_column) if source.value_column else None
     rest = [f for f in rest if f is not value]
-    quality = _quality([f for f in rest if f.named(words.QUALITY)])
+    quality = _quality([f for f in rest if f.holds_flags])
     ids = _id_field(grid, rest, source, tags)
-    rest = [f for f in rest if f is not ids and not f.named(words.QUALITY)]
+    rest = [f for f in rest if f is not ids and not f.holds_flags]
     owner = ids or _one_id(grid, rest, source, tags)
     hours = [f for f in rest if is_clock(f.name)]
     if owner and len(hours) > 1 and not value and when.clock is None:

@@ -9,9 +9,10 @@ import duckdb
 import numpy as np
 import pyarrow as pa
 
+from pipeline.readers.checks import check_reading, check_repeats, check_unit
 from pipeline.readers.clock_changes import Series, to_utc
 from pipeline.readers.date_order import ORDER_NAMES, AmbiguousDatesError, choose_order
-from pipeline.readers.extract import Ids, Part, check_unit, extract, read_dates
+from pipeline.readers.extract import Ids, Part, extract, read_dates
 from pipeline.readers.formats import read_grids
 from pipeline.readers.grid import Grid, NoTableError
 from pipeline.readers.header import split_header
@@ -19,6 +20,7 @@ from pipeline.readers.layout import Layout, fields_of, find_layout, header_score
 from pipeline.readers.numbers import MARK_NAMES, read_numbers
 from pipeline.readers.output import Rows, joined, write_tables
 from pipeline.readers.roles import Tags, listed
+from pipeline.readers.split_times import join_split_times
 from pipeline.readers.stamps import NO_TIME
 from pipeline.readers.times import stated_offset
 from schemas.errors import InputError
@@ -90,7 +92,9 @@ def interpret(grids: list[Grid], label: str, source: Source, sensors: Collection
         descriptions.append(_describe(table, mark, order))
         if layout.channels:
             own, more = extract(grid, layout, numbers, own_dates, order, ids)
-            warnings += more + check_unit(grid, layout, source)
+            warnings += (
+                more + check_unit(grid, layout, source) + check_reading(layout, source) + check_repeats(grid, own[0])
+            )
             parts.append([replace(part, lines=part.lines + lines_before) for part in own] if lines_before else own)
             lines_before += int(grid.lines[-1])
     rows = joined([part for own in parts for part in own], ids.names)
@@ -140,6 +144,7 @@ def _find_tables(grids: list[Grid], label: str, source: Source, tags: Tags) -> t
         if not any(item.sample for item in fields_of(grid)):
             has_header = has_header or line is not None or whole.names is not None
             continue
+        grid = join_split_times(grid)
         try:
             tables.append(_Table(grid, line, find_layout(grid, source, tags)))
         except NoTableError as error:

@@ -86,6 +86,11 @@ class Field:
         )
 
     @property
+    def holds_flags(self) -> bool:
+        """'Read type' says whether a read is actual or estimated."""
+        return self.named(words.QUALITY) or (self.named(words.KIND) and self.named(words.VALUE))
+
+    @property
     def counts_rows(self) -> bool:
         """A database's or a data frame's own numbering, whose name is also one for ids or registers."""
         if words.plain(self.name) not in ("id", "index"):

@@ -39,7 +39,8 @@ _DATES = (
     r"(?P<year>0000)(?P<month>00)(?P<day>00)(?=[T _-])",
 )
 _CLOCK = (
-    r"(?P<hour>00?)(?:(?:[:.h-]|(?<=00)(?=00))(?P<minute>00|0(?!0))(?:(?:[:.-]|(?=00))(?P<second>00?)"
+    r"(?P<hour>00?)(?:(?:[:.h]|(?P<dash>-)|(?<=00)(?=00))(?P<minute>00|0(?!0))"
+    r"(?:(?:(?(dash)-|[:.])|(?=00))(?P<second>00?)"
     r"(?:[.,:](?P<fraction>0{1,6})0*)?)?)?(?: ?(?:h|uhr))? ?(?:(?P<half>[ap])\.? ?m\.?)?"
 )
 _ZONE = (
@@ -53,7 +54,7 @@ _PATTERNS = [
 ]
 _COMPACT = re.compile(r"(?P<year>0000)(?P<month>00)(?P<day>00)(?:(?P<hour>00)(?:(?P<minute>00)(?P<second>00)?)?)?")
 _NUMERIC = re.compile(r"(0{5}|0{8,14}|0{16}|0{19})(?:[.,](0+))?")
-_CLOCK_ALONE = re.compile(rf"(?=.*[:hm.]){_CLOCK}{_ZONE}", re.IGNORECASE)
+_CLOCK_ALONE = re.compile(rf"(?=.*[:hm.]){_CLOCK}(?:{_ZONE}| ?[-–] ?00?:00)", re.IGNORECASE)
 _ZEROS = str.maketrans("123456789", "0" * 9)
 _MAX_LENGTH = 64
 
@@ -163,9 +164,10 @@ def _read_fields(stamps: Stamps, rows: Ints, group: _Group, found: re.Match[str]
         month = field("month") + (words.MONTHS[words.plain(parts["name"])] if "name" in parts else 0)
         stamps.fields[:, rows] = field("year"), month, field("day")
     hour, minute, second = field("hour"), field("minute"), field("second")
-    is_blank = len(parts.get("year", "")) == 4 and field("year") < 100  # 0001-01-01 is a program's empty date
-    is_blank |= len(parts.get("c", "")) == 4 and field("c") < 100
-    valid = np.logical_not(is_blank) & (minute < 60) & (second <= 60) & (hour * 3600 + minute * 60 + second <= 86400)
+    valid = (minute < 60) & (second <= 60) & (hour * 3600 + minute * 60 + second <= 86400)
+    year = "c" if "a" in parts else "year"
+    if len(parts[year]) == 4:
+        valid &= field(year) >= 100  # 0001-01-01 is a program's empty date, not 2001
     if "half" in parts:
         afternoon = parts["half"].lower() == "p"
         valid &= (hour <= 12) | afternoon

@@ -15,16 +15,20 @@ from pipeline.readers.roles import Field
 from pipeline.readers.stamps import Stamps, parse_stamps
 
 
-def read_stamps(when: When) -> tuple[Stamps, Ints]:
+def read_stamps(when: When, stamp: str) -> tuple[Stamps, Ints]:
     """The different times of a table, each parsed once, and for each row which one it has."""
     text, codes = when.date.column.distinct
-    if when.clock is not None:
+    if when.clock is None:
+        text = _one_end(text, stamp)
+    else:
         text = pa.array([_day(cell) for cell in text.to_pylist()], pa.string())
     if isinstance(when.clock, Field):
         clocks, clock_codes = when.clock.column.distinct
-        text, codes = _joined(text, codes, pa.array(_clocks(clocks.to_pylist()), pa.string()), clock_codes)
+        text, codes = _joined(
+            text, codes, _one_end(pa.array(_clocks(clocks.to_pylist()), pa.string()), stamp), clock_codes
+        )
     elif when.clock is not None:
-        text = pc.binary_join_element_wise(text, when.clock, " ")
+        text = pc.binary_join_element_wise(text, _one_end(pa.array([when.clock]), stamp)[0], " ")
     if when.zone is not None:
         zoned = pc.match_substring_regex(text, r":\d\d(\.\d+)? ?(Z|[-+]\d\d(:?\d\d)?)$")
         if not pc.any(zoned).as_py():
@@ -33,6 +37,17 @@ def read_stamps(when: When) -> tuple[Stamps, Ints]:
     if any(_says_utc(part.name) for part in when.fields[:2] if part is not when.zone):
         stamps = replace(stamps, zoned=np.ones_like(stamps.zoned))
     return stamps, codes
+
+
+def _one_end(text: pa.Array, stamp: str) -> pa.Array:
+    """Of spans such as 10:00-11:00. After a date, that is an offset from UTC unless the end varies or stands apart."""
+    span = r"(^|[ T])(\d\d?:\d\d) ?[-–] ?(\d\d?:\d\d)$"
+    first = [found for cell in text[:200].to_pylist() if (found := re.search(span, cell))]
+    if len({found[3] for found in first}) <= 2 and all(found[1] and "- " not in found[0] for found in first):
+        return text
+    if stamp == "start":
+        return pc.replace_substring_regex(text, span, r"\1\2")
+    return pc.replace_substring_regex(pc.replace_substring_regex(text, r"[-–] ?0?0:00$", "-24:00"), span, r"\1\3")
 
 
 def _says_utc(name: str) -> bool:

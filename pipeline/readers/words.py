@@ -90,12 +90,14 @@ UNIT = word_set("unit units uom unidad unidade unita unite einheit")
 
 VALIDITY = word_set("valid validity valido validez validade valide validite gultig")
 FAULT = word_set("error errore erro erreur fehler invalid bad estimated estimado estimada stimata")
+KIND = word_set("type tipo typ art")
 STATUS = word_set("status estado stato statut etat")
 QUALITY = (
     VALIDITY | FAULT | STATUS | word_set("quality qual qc flag flags calidad qualidade qualita qualite qualitat gute")
 )
 GOOD_FLAGS = word_set(
-    "good ok valid validated normal actual real measured active g a r v bueno buena valido valida correcto correcta "
+    "good ok valid validated normal actual real measured manual remote automatic active g a r v bueno buena "
+    "valido valida correcto correcta "
     "bom boa buono buona reale bon bonne valide reel gut gultig"
 )
 BAD_FLAGS = word_set(

@@ -35,7 +35,7 @@ def fetch(con):
 
 @pytest.fixture(scope="session")
 def read(con, fetch, tmp_path_factory):
-    """Reads text, bytes or a path as a source with the given keys: meter registers in m3 unless `kind` says otherwise."""
+    """Reads text, bytes or a path as a source with the given keys; by default, of meter registers in m3."""
     folder = tmp_path_factory.mktemp("inbox")
 
     def read(content, name="export.csv", zone="UTC", sensors=("FT1", "PT1"), **keys):

@@ -45,7 +45,7 @@ def test_the_right_columns_among_many(read):
 
 def test_row_numbers_are_neither_registers_nor_ids(read):
     assert read(f"index,meter,time,value\n0,7,{T1},5\n1,7,{T2},6").values == [5, 6]
-    with pytest.raises(InputError, match="'id', 'customer'. Set 'id_column'"):
+    with pytest.raises(InputError, match=r"'id', 'customer'. Set 'id_column'"):
         read(f"id,customer,time,value\n1,7,{T1},5\n2,7,{T2},6")
 
 
@@ -74,6 +74,18 @@ def test_doubt_is_refused_with_its_cure(read, text, keys, message):
 
 def test_a_header_in_another_unit_is_warned_of(read):
     assert "'index_l', but is read in 'm3'" in read(f"meter,time,index_l\n5,{T1},2").warnings[0]
+
+
+def test_a_register_read_as_volumes_is_warned_of(read):
+    assert "is read as a volume" in read(f"meter,time,cumulative\n5,{T1},2", reading="volume").warnings[0]
+
+
+def test_values_that_only_an_ignored_column_tells_apart(read):
+    periods = [f"2025-03-14,{n},{n}" for n in range(48)]
+    with pytest.raises(InputError, match="no column gives their time of day"):
+        read("\n".join(["date,period,FT1", *periods]), kind="scada")
+    both_ways = [f"7,2025-03-14 {n // 2}:00,{'in' if n % 2 else 'out'},{n}" for n in range(48)]
+    assert "tells them apart" in read("\n".join(["meter,time,direction,value", *both_ways])).warnings[0]
 
 
 def test_wide_sensors_match_loosely_and_others_are_reported(read):
@@ -191,6 +203,7 @@ def test_missing_is_absent_and_nonsense_is_rejected(read):
         ("Quality", ["Good", "Bad (comm failure)", "Uncertain", ""], [0, 3], False),
         ("Calidad", ["Válido", "No válido", "Estimada", "Sin error"], [0, 3], False),
         ("quality", ["192", "0", "64", "216"], [0, 3], False),
+        ("ReadType", ["Actual", "Estimated", "Manual"], [0, 2], False),
         ("valid", ["1", "0", "TRUE", "false"], [0, 2], False),
         ("error", ["0", "1", "17", "no"], [0, 3], False),
         ("status", ["0", "1"], [0, 1], True),

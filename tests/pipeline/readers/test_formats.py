@@ -136,7 +136,7 @@ def test_tables_have_their_declared_types_even_when_empty(read, con):
 
 
 def test_reading_leaves_the_folder_alone(read, tmp_path):
-    path = tmp_path / "it's [1]*.zip".replace("*", "")
+    path = tmp_path / "it's [1].zip"
     path.write_bytes(zipped({"../out.csv": CSV.encode("utf-16")}))
     assert read(path).rows == ROWS
     assert list(tmp_path.iterdir()) == [path] and not (tmp_path.parent / "out.csv").exists()
@@ -166,6 +166,12 @@ def test_no_row_is_lost_or_misplaced_among_damaged_ones(read, kinds, windows):
     result = read(("\r\n" if windows else "\n").join(["meter_id,time,reading", *lines]))
     assert result.values == result.lines == [n + 2 for n, kind in enumerate(kinds) if kind == "good"]
     assert [row[2] for row in result.rejected] == [n + 2 for n, k in enumerate(kinds) if k not in ("good", "blank")]
+
+
+def test_long_numeric_ids_keep_their_digits_in_json_lines(read):
+    meters = [7, 8934076100001234567]
+    lines = [json.dumps({"meter": meter, "time": "2025-03-14T10:00+01:00", "value": 1.234}) for meter in meters]
+    assert read("\n".join(lines)).rows == [(str(meter), "2025-03-14 09:00", 1.234) for meter in meters]
 
 
 def test_a_broken_json_line_is_rejected(read):

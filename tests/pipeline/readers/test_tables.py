@@ -20,7 +20,8 @@ def file(tmp_path):
 def test_a_register_as_a_spanish_spreadsheet_saves_it(file):
     text = (
         "Padrón de contadores;;\r\n\r\n"
-        "Nº Contador;Nodo;UTM X;UTM Y;Sector;Categoría;Facturado;Plantas;Grupo de presión;Fecha alta;Fecha baja;Calle\r\n"
+        "Nº Contador;Nodo;UTM X;UTM Y;Sector;Categoría;Facturado;Plantas;Grupo de presión;"
+        "Fecha alta;Fecha baja;Calle\r\n"
         "0000021;Peña;;;;Doméstico;Sí;3;no;03/04/2020;25/12/2024;Mayor, 3\r\n"
         ";;;;;;;;;;;\r\n"
         "2296,0;;720.100,5;4.100.200;;COMERCIAL ;NO;;;;;\r\n"

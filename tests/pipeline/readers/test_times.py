@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
+from pipeline.readers.readings import read_readings
 from schemas.errors import InputError
 from schemas.settings.source import Source
 
@@ -53,6 +54,10 @@ def test_notations(read, text):
         ("date;time", "45730;0.3125", "2025-03-14 07:30"),
         ("date;time", "20250314;730", "2025-03-14 07:30"),
         ("date;hour", "2025-03-14;7", "2025-03-14 07:00"),
+        ("year;month;day;hour;minute", "2025;3;4;7;5", "2025-03-04 07:05"),
+        ("date;time;AM/PM", "2025-03-14;7:30;PM", "2025-03-14 19:30"),
+        ("time", "2025-03-14T07:30-05:00", "2025-03-14 12:30"),
+        ("time", "2025-03-14_07-30-00", "2025-03-14 07:30"),
         ("time;tz", "2025-03-14 07:30;+02:00", "2025-03-14 05:30"),
         ("Time (GMT-05:00)", "2025-03-14 07:30", "2025-03-14 12:30"),
         ("Date (MM/DD/YYYY)", "03/04/2025", "2025-03-04 00:00"),
@@ -60,6 +65,14 @@ def test_notations(read, text):
 )
 def test_clocks_and_columns(read, header, cells, expected):
     assert read(table([cells], header)).times == [expected]
+
+
+@pytest.mark.parametrize(
+    ("header", "cells"), [("date;time", "2025-03-14;23:00-00:00"), ("time", "14/03/2025 23:00 - 00:00")]
+)
+def test_stamp_picks_one_end_of_a_span(read, header, cells):
+    assert read(table([cells], header)).times == ["2025-03-14 23:00"]
+    assert read(table([cells], header), stamp="end").times == ["2025-03-15 00:00"]
 
 
 def test_a_header_may_say_utc(read):
@@ -92,7 +105,7 @@ DAY = ["03/04/2025 10:00", "03/04/2025 11:00"]
         (["03.04.2025"], {}, "2025-04-03"),
         (["04/04/2025"], {}, "2025-04-04"),
         (["25/03/14 10:00", "25/03/14 11:00", "25/03/15 10:00", "25/03/15 11:00"], {}, "2025-03-14"),
-        (["24/02/25"] * 20 + ["31/02/25"], {}, "2025-02-24"),
+        ([f"24/02/25 {hour}:00" for hour in range(20)] + ["31/02/25 0:00"], {}, "2025-02-24"),
     ],
 )
 def test_the_order_comes_from_what_the_file_shows(read, times, keys, first):
@@ -212,7 +225,8 @@ def test_real_exports_through_clock_changes(read, con, shared_data):
     tags = [f"DMA {n} (L/s)" for n in (1, 3, 5, 7, 9)]
     italy = read(shared_data / "italy/inbox/InflowData.xlsx", zone="Europe/Rome", kind="scada", sensors=tags)
     assert {(tags[0], "2021-10-31 00:00", 6.55), (tags[0], "2021-10-31 01:00", 6.4825)} <= set(italy.rows)
-    alicante = read(shared_data / "alicante/inbox/swm_trialA.zip", zone=MADRID, unit="L")
+    source = Source(kind="amr", files="*", reading="register", unit="L")
+    alicante = read_readings(shared_data / "alicante/inbox/swm_trialA.zip", source, MADRID, [], con)
     # Its 78 repeated rows are all in the repeated hour.
     assert con.sql("SELECT count(DISTINCT (id, time)) FROM readings").fetchall() == [(674_019,)]
     assert italy.warnings == alicante.warnings == []

@@ -1,0 +1,48 @@
+"""Times spread over columns for year, month, day, hour, minute and AM/PM, joined into a date and a clock."""
+
+from dataclasses import replace
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipeline.readers import words
+from pipeline.readers.grid import Column, Grid
+
+_PARTS = {
+    "year": "year yyyy ano anno annee jahr",
+    "month": "month mes mese mois monat",
+    "day": "day dd dia giorno jour tag",
+    "hour": "hour hh hr hora ora heure stunde time",
+    "minute": "minute min minuto",
+    "second": "second sec segundo secondo seconde sekunde",
+    "half": "ampm meridiem",
+}
+_PART_OF = {word: part for part, names in _PARTS.items() for word in names.split()}
+
+
+def join_split_times(grid: Grid) -> Grid:
+    names, columns = list(grid.names or []), list(grid.columns)
+    places = {
+        _PART_OF.get(words.plain(name).replace(" ", "")): at for at, name in enumerate(names[: len(columns)][:50])
+    }
+
+    def counts(part: str) -> bool:
+        """'Min' may as well be a minimum, and 'time' a whole date."""
+        cells = [cell for cell in columns[places[part]].sample() if cell[0].isdigit()] if part in places else []
+        return bool(cells) and all(cell.isdecimal() and len(cell) <= (4 if part == "year" else 2) for cell in cells)
+
+    def join(parts: list[str], separator: str) -> None:
+        first, *others = (places[part] for part in parts)
+        joined = pc.binary_join_element_wise(*(columns[at].text() for at in (first, *others)), separator)
+        columns[first] = Column(joined)
+        names[first] = " + ".join(names[at] for at in (first, *others))
+        for at in others:
+            names[at], columns[at] = "", Column(pa.chunked_array([pa.nulls(len(joined), pa.string())]))
+
+    if all(map(counts, ("year", "month", "day"))):
+        join(["year", "month", "day"], "-")
+    if counts("hour") and counts("minute"):
+        join(["hour", "minute", *(["second"] if counts("second") else [])], ":")
+    if "hour" in places and "half" in places:
+        join(["hour", "half"], " ")
+    return replace(grid, names=names, columns=columns)
