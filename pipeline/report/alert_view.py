@@ -21,8 +21,9 @@ def read_alerts(lake: Lake, since: date) -> dict[str | None, list[Row]]:
     """By district: the open ones, leaks and large flows first, then those cleared since that day."""
     return grouped(
         lake,
-        f"""SELECT * EXCLUDE (acknowledged_at) FROM {lake.table("alerts")} WHERE cleared_on IS NULL OR cleared_on >= '{since}'
-        ORDER BY cleared_on NOT NULL, if(kind = 'customer_leak', NULL, list_position({list(KINDS)}, kind)) NULLS LAST, kind,
+        f"""SELECT * EXCLUDE (acknowledged_at) FROM {lake.table("alerts")}
+        WHERE cleared_on IS NULL OR cleared_on >= '{since}'
+        ORDER BY cleared_on NOT NULL, kind = 'customer_leak', list_position({list(KINDS)}, kind), kind,
             cleared_on DESC, excess_m3_per_h DESC NULLS LAST, alert_id""",
     )
 

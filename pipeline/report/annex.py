@@ -26,7 +26,7 @@ def annex_table(site: Site, say: Voice, balances: Balances) -> tuple[list[str], 
     ) -> list[object]:
         if not known:
             return [say(f"annex.{key}"), np.nan, np.nan, unit, say("basis.no_reads")]
-        remark = f" ({ili_remark(say, whole)})" if key == "ili" else ""
+        remark = f" ILI: {ili_remark(say, whole).rstrip('.')}." if key == "ili" else ""
         return [say(f"annex.{key}"), value, limit, unit, say(f"basis.{basis}") + remark]
 
     def term(key: str, name: str, basis: str, *, known: bool = True) -> list[object]:

@@ -47,7 +47,8 @@ def number_axis(low: float, high: float, language: Language) -> Axis:
     step = round_step(high - low, _MOST_TICKS - 1)
     counts = range(math.floor(low / step + 1e-6), math.ceil(high / step - 1e-6) + 1)
     ticks = [(n * step, number(n * step, language, step_decimals(step))) for n in counts]
-    return Axis(ticks[0][0], ticks[-1][0], ticks)
+    top = min(ticks[-1][0], high + 0.08 * (high - low))  # a last step that is nearly empty would waste the room
+    return Axis(ticks[0][0], top, [tick for tick in ticks if tick[0] <= top])
 
 
 def time_axis(low: float, high: float, language: Language) -> Axis:

@@ -20,6 +20,7 @@ INDICATORS: dict[str, Quantity] = {
     "connections": "plain",
     "pressure_m": "pressure",
 }
+_ROUGH = 0.3  # the limit of real losses, as a share of them
 # In the order of an indented list, which is how a phone shows them.
 _BLOCKS = (
     *("system_input", "exported", "storage_change", "supplied", "authorised"),
@@ -28,8 +29,25 @@ _BLOCKS = (
 )
 
 
-def headline(say: Voice, balances: Balances, row: Row) -> list[Figure]:
-    """Daily means."""
+def add_headline(page: Page, say: Voice, balances: Balances, row: Row, alerts: Figure) -> None:
+    """Daily means, and a warning where they would look surer than they are."""
+    page.figures([alerts, *_daily_means(say, balances, row)])
+    real_m3, limit_m3 = row["real_losses_m3"], row["real_losses_limit95_m3"]
+    warnings = (
+        [say("balance.means_missing", days=say.count(row["missing_days"]))]
+        if row["days"] and row["missing_days"]
+        else []
+    )
+    if real_m3 < 0:
+        warnings.append(say("note.negative_losses"))
+    elif real_m3 > 0 and limit_m3 > _ROUGH * real_m3:
+        source = say.code("source", row["largest_uncertainty"])
+        warnings.append(say("balance.rough", share=say.count(100 * limit_m3 / real_m3), source=source))
+    if warnings:
+        page.note(" ".join(warnings))
+
+
+def _daily_means(say: Voice, balances: Balances, row: Row) -> list[Figure]:
     real_m3, recoverable_m3, cost, supplied_m3 = (
         balances.per_day(row, column)
         for column in ("real_losses_m3", "recoverable_losses_m3", "real_losses_cost", "supplied_m3")
@@ -46,7 +64,8 @@ def headline(say: Voice, balances: Balances, row: Row) -> list[Figure]:
         )
         worth = say("figure.worth", cost=say.amount(value, "cost"))
     limit = say.amount(balances.limit_per_day(row, "real_losses"), "daily")
-    supplied = say("figure.of_supplied", supplied=say.amount(supplied_m3, "daily"))
+    unpaid = say.number(balances.per_day(row, "non_revenue_m3"), "daily", balances.limit_per_day(row, "non_revenue"))
+    supplied = say("figure.of_supplied", volume=unpaid, supplied=say.amount(supplied_m3, "daily"))
     return [
         say.figure("term.real_losses", real_m3, "daily", say("figure.limit", limit=limit)),
         say.figure("figure.recoverable", recoverable_m3, "daily", worth),
@@ -85,8 +104,9 @@ def add_balance(page: Page, say: Voice, balances: Balances, row: Row) -> None:
         volume_m3, limit_m3 = row[f"{column}_m3"], row[f"{column}_limit95_m3"]
         if term not in ("exported", "storage_change") or abs(volume_m3) > 1e-3:
             value = say.amount(volume_m3, "volume", limit_m3 if volume_m3 or limit_m3 else None)
-            origin = say.code("origin", row["origins"][term]) if term in row["origins"] else ""
-            blocks.append((term, say(f"term.{term}"), value, origin))
+            origin = row["origins"].get(term)
+            telling = origin and (volume_m3 or origin == "assumed")
+            blocks.append((term, say(f"term.{term}"), value, say.code("origin", origin) if telling else ""))
     page.add(part("iwa", blocks))
     sentences = [say("balance.limits", unit=say.unit("volume"), status=say.code("status", row["status"]))]
     if row["gap_m3"] == row["gap_m3"]:

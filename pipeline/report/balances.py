@@ -84,7 +84,8 @@ def with_details(lake: Lake, balances: Balances) -> Balances:
         for district, *values in lake.rows(f"""
             SELECT owner, {", ".join(f"sqrt(sum({name} ** 2))" for name in SUBTOTALS)} FROM (
                 SELECT {owner} AS owner, {sums} FROM {lake.table("balance_errors", *span)}
-                GROUP BY owner, source, if(systematic, NULL, day), if(systematic OR contains(source, ':'), NULL, district)
+                GROUP BY owner, source,
+                    if(systematic, NULL, day), if(systematic OR contains(source, ':'), NULL, district)
             ) GROUP BY owner""")
     }
     origins: dict[str | None, dict[str, str]] = defaultdict(dict)

@@ -107,7 +107,10 @@ def sparkline(values: Floats) -> Markup:
     if np.isfinite(values).sum() < 2:
         return Markup()
     low, high = min(np.nanmin(values), 0), max(np.nanmax(values), 1e-9)
-    return part("sparkline", line(np.linspace(0, 1, len(values)), 1 - (values - low) / (high - low), 100))
+    across, down = np.linspace(0, 1, len(values)), (high - values) / (high - low)
+    return part(
+        "sparkline", _band(across, down, np.full(len(values), high / (high - low)), 100), line(across, down, 100)
+    )
 
 
 def line(across: Floats, down: Floats, grid: int = _GRID) -> str:
@@ -123,10 +126,10 @@ def dots(x: NDArray[np.int64], y: NDArray[np.int64]) -> str:
     return "M%d %dh0" * len(x) % tuple(np.column_stack([x, y]).ravel().tolist())
 
 
-def _band(across: Floats, top: Floats, bottom: Floats) -> str:
+def _band(across: Floats, top: Floats, bottom: Floats, grid: int = _GRID) -> str:
     unknown = 0 * (top + bottom)
-    x, upper, breaks = _on_grid(across, top + unknown)
-    lower = _on_grid(across, bottom + unknown)[1]
+    x, upper, breaks = _on_grid(across, top + unknown, grid)
+    lower = _on_grid(across, bottom + unknown, grid)[1]
     return "".join(
         f"M{_pairs(x[start:end], upper[start:end])} {_pairs(x[start:end][::-1], lower[start:end][::-1])}z"
         for start, end in zip([0, *breaks], [*breaks, len(x)], strict=True)

@@ -132,7 +132,8 @@ def _add_quarantine(page: Page, lake: Lake, say: Voice, first: date) -> None:
     start, end = (f"if(year({c}) BETWEEN 1000 AND 9000, {c}::TIMESTAMP, NULL)" for c in ("time", "end_time"))
     examples = lake.rows(f"""
         SELECT reason, subject, {start}, {end}, detail, file, line FROM (
-            FROM faults QUALIFY row_number() OVER (PARTITION BY reason ORDER BY time DESC, subject, file, line) <= {_EXAMPLES}
+            FROM faults
+            QUALIFY row_number() OVER (PARTITION BY reason ORDER BY time DESC, subject, file, line) <= {_EXAMPLES}
         ) ORDER BY reason, time DESC, subject, file, line""")
     header = [
         say(key) for key in ("data.reason", "data.subject", "data.start", "data.end", "common.detail", "common.file")

@@ -12,7 +12,7 @@ from pipeline.lake import digest
 from pipeline.report import charts
 from pipeline.report.alert_view import add_alerts, alerts_figure, leaks
 from pipeline.report.axes import Floats
-from pipeline.report.balance_view import add_balance, headline, missing_text
+from pipeline.report.balance_view import add_balance, add_headline
 from pipeline.report.balances import Row
 from pipeline.report.data_page import SeriesQuality, add_completeness
 from pipeline.report.formats import month_text
@@ -49,9 +49,7 @@ def district_page(
     page = Page(
         name, f"{site.settings.name} · {say('figure.means', span=say.span(week.first, week.last))}", say.language, links
     )
-    page.figures([alerts_figure(say, alerts), *headline(say, week, week.districts[name])])
-    if missing := missing_text(say, week, week.districts[name]):
-        page.note(missing)
+    add_headline(page, say, week, week.districts[name], alerts_figure(say, alerts))
     if alerts:
         page.heading(say("alert.heading"))
         add_alerts(page, say, alerts)

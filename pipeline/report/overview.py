@@ -10,7 +10,7 @@ from markupsafe import Markup
 from pipeline.lake import Lake
 from pipeline.report.alert_view import add_alerts, alerts_figure, leaks, reasons, still_open
 from pipeline.report.axes import Floats
-from pipeline.report.balance_view import add_balance, headline
+from pipeline.report.balance_view import add_balance, add_headline
 from pipeline.report.balances import Row
 from pipeline.report.charts import sparkline
 from pipeline.report.data_page import refused_files
@@ -36,16 +36,16 @@ def overview_page(
     others: Sequence[str],
 ) -> Page:
     """`others` are the pages and workbooks that other commands have put in `reports/`."""
-    subtitle = say("overview.subtitle", day=say.day(recent.last)) if recent else ""
+    subtitle = say("overview.subtitle", span=say.span(recent.week.first, recent.last)) if recent else ""
     page = Page(site.settings.name, subtitle, say.language, [(say("common.data"), "data.html")])
     if refused := refused_files(lake):
         page.note(say("overview.refused", count=say.count(refused)))
     if recent:
         every = [alert for found in alerts.values() for alert in found]
-        page.figures([alerts_figure(say, every), *headline(say, recent.week, recent.week.whole)])
+        add_headline(page, say, recent.week, recent.week.whole, alerts_figure(say, every))
         _add_gaps(page, say, recent)
         page.heading(say("overview.ranking"))
-        page.paragraph(say("overview.ranked_by", span=say.span(recent.week.first, recent.last)))
+        page.paragraph(say("overview.ranked_by"))
         _add_ranking(page, say, recent, alerts)
     else:
         page.note(say("overview.no_inflow" if lake.days("samples") or lake.days("reads") else "overview.no_data"))
@@ -162,18 +162,20 @@ def _add_consumption(page: Page, lake: Lake, say: Voice) -> None:
         days.append(day)
     if not days:
         return
+    use = lake.table("consumption", days[-1], days[0])
     lake.con.execute(f"""
-        CREATE OR REPLACE TEMP TABLE use_hours AS SELECT time, count(*) AS meters, fsum(volume_m3) AS volume_m3,
+        CREATE OR REPLACE TEMP TABLE use_hours AS SELECT time, fsum(volume_m3) AS volume_m3,
             coalesce(fsum(volume_m3) FILTER (origin = 'measured'), 0) AS measured_m3
-        FROM {lake.table("consumption", days[-1], days[0])} GROUP BY time""")
-    daily = lake.frame("""SELECT time::DATE AS day, max(meters) AS meters, fsum(volume_m3) AS volume_m3,
+        FROM {use} GROUP BY time""")
+    meters = lake.rows(f"SELECT count(DISTINCT meter_id) FROM {use}")[0][0]
+    daily = lake.frame("""SELECT time::DATE AS day, fsum(volume_m3) AS volume_m3,
         fsum(measured_m3) AS measured_m3 FROM use_hours GROUP BY day ORDER BY day""")
     hourly = lake.frame("SELECT hour(time) AS hour, avg(volume_m3) AS volume_m3 FROM use_hours GROUP BY 1 ORDER BY 1")
     volume_m3, measured_m3 = daily["volume_m3"].to_numpy(), daily["measured_m3"].to_numpy()
     page.heading(f"{say('use.heading')}, {say.span(days[-1], days[0])}")
     page.figures(
         [
-            Figure(say("use.meters"), say.count(daily["meters"].max())),
+            Figure(say("use.meters"), meters),
             say.figure("use.mean", volume_m3.mean(), "daily"),
             say.figure("use.measured", 100 * measured_m3.sum() / (volume_m3.sum() or np.nan), "percent"),
         ]

@@ -18,6 +18,7 @@ from pipeline.report.workbook import sheets
 from pipeline.report.xlsx import workbook_bytes
 from pipeline.site import Site
 from schemas.errors import SettingsError
+from schemas.settings.report import Report
 
 
 def write_period(site: Site, first: date, last: date) -> list[Path]:
@@ -38,7 +39,7 @@ def write_period(site: Site, first: date, last: date) -> list[Path]:
         balances = with_details(lake, balances)
         whole, districts = (uncertainty_ranking(lake, first, last, whole=whole) for whole in (True, False))
         book = workbook_bytes(sheets(site, lake, say, balances, pd.concat([whole, districts], ignore_index=True)))
-    if missing := missing_text(say, balances, balances.whole):
+    if missing := missing_text(Voice(Report()), balances, balances.whole):
         log.warning("%s", missing)
     name = f"balance-{period_name(first, last, site.settings.report.fiscal_year_start_month)}"
     paths = [site.reports / f"{name}.{suffix}" for suffix in ("xlsx", "html")]

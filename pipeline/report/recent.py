@@ -92,7 +92,8 @@ def read_recent(site: Site, lake: Lake) -> Recent | None:
     hours = np.array([datetime.fromtimestamp(s, zone).replace(tzinfo=None) for s in starts_s.tolist()], "datetime64[s]")
 
     def by_day(name: str, columns: str, owner: str = "district", where: str = "true") -> str:
-        return f"SELECT {owner} AS owner, day - DATE '{first}' AS step, {columns} FROM {lake.table(name, first, end)} WHERE {where}"
+        table = lake.table(name, first, end)
+        return f"SELECT {owner} AS owner, day - DATE '{first}' AS step, {columns} FROM {table} WHERE {where}"
 
     def by_hour(name: str, columns: str, owner: str = "district") -> str:
         step = f"(epoch_us(time) // 1000000 - {starts_s[0]}) // {HOUR_S}"
@@ -140,8 +141,9 @@ def read_recent(site: Site, lake: Lake) -> Recent | None:
         grouped(
             lake,
             f"""SELECT district, explanation, explained_by, min(day) AS first, max(day) AS last FROM (
-                    SELECT *, day - row_number() OVER (PARTITION BY district, explanation, explained_by ORDER BY day)::INT AS run
+                    SELECT *, day - (row_number() OVER alike)::INT AS run
                     FROM {lake.table("leak_watch", first, end)} WHERE explanation NOT NULL
+                    WINDOW alike AS (PARTITION BY district, explanation, explained_by ORDER BY day)
                 ) GROUP BY district, explanation, explained_by, run ORDER BY last DESC""",
         ),
         _restated(lake, month.first, end),

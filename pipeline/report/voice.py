@@ -79,7 +79,10 @@ class Voice:
         if limit is None or limit != limit:
             return Numeric(text)
         decimals = len(text.partition("," if self.language == "es" else ".")[2]) if value else None
-        return Numeric(f"{text}\xa0±\xa0{number(self.convert(limit, quantity), self.language, decimals)}")
+        limit = self.convert(limit, quantity)
+        if decimals is not None and not round(limit, decimals):
+            decimals = None  # "± 0" would claim an exact figure
+        return Numeric(f"{text}\xa0±\xa0{number(limit, self.language, decimals)}")
 
     def amount(self, value: float | None, quantity: Quantity, limit: float | None = None) -> Numeric:
         text = self.number(value, quantity, limit)
