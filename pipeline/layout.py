@@ -222,12 +222,7 @@ def _boundary(
 
 
 def _model_warnings(network: Network, division: Division, boundaries: Mapping[str, Boundary]) -> list[str]:
-    warnings = []
-    if rated := [name for name, pump in network.pumps.items() if pump.power_kw]:
-        warnings.append(
-            f"{network.name}: the pumps {listed(rated)} have a constant power, and can stall at zero flow with any "
-            "head. Give them curves."
-        )
+    warnings = network.warnings
     injecting = mean_model_demand(network) < 0
     for name, nodes in division.nodes.items():
         tanks = [n for n in nodes[network.node_kinds[nodes] == "tank"] if n not in boundaries[name].tanks]

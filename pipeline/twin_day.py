@@ -101,6 +101,9 @@ class GroupTwin:
             if known is None or not np.isfinite(known.supplied_m3_per_h).all():
                 problems[name] = f"The supply of '{name}' is unknown on {inputs.day}."
                 known = self._assumed_day(name, inputs, use[:, laws.nodes].sum(axis=1))
+            elif not np.isfinite(known.real_losses_m3(None)):
+                problems[name] = f"The real losses of '{name}' are unknown on {inputs.day}."
+                known = replace(known, real_losses_m3=lambda _: 0.0)
             loads[name] = self._load(laws, known, use[:, laws.nodes])
         sound = [name for name in self.laws if name not in problems]
         if sound and problems:
@@ -188,7 +191,7 @@ class GroupTwin:
         return DistrictLoad(
             laws,
             np.maximum(day.supplied_m3_per_h, 0.0),
-            lambda zone_pressure_m: float(np.nan_to_num(day.real_losses_m3(zone_pressure_m))),
+            day.real_losses_m3,
             metered[:-1].T,
             np.bincount(places, minlength=len(metered))[:-1] > 0,
             metered[-1],

@@ -123,16 +123,20 @@ def _reversed_meters(
     found = {tag for tag, (start, end) in sides.items() if not fed_without(tag, start) and fed_without(tag, end)}
     turned = {tag: pair[::-1] if tag in found else pair for tag, pair in sides.items()}
     claims = {name: _claims(edge, turned, regions) for name, edge in boundaries.items()}
+    claimants: dict[int, list[tuple[str, str]]] = defaultdict(list)
+    for name, its in claims.items():
+        for tag, region in its.items():
+            claimants[region].append((name, tag))
     for name, edge in boundaries.items():
         for tag in {*edge.inflows, *edge.outflows} - found:
             claimed, other_side = turned[tag][::-1] if tag in edge.inflows else turned[tag]
             own = {region for meter, region in claims[name].items() if meter != tag}
             if claimed == other_side or claimed in own:
                 continue
+            foreign = {r for r in (claimed, other_side) if any(d != name and m != tag for d, m in claimants[r])}
             if claimed in reservoirs and not edge.fed_from_elsewhere:
-                wrong = other_side not in reservoirs and (tag in edge.inflows or other_side in own)
+                wrong = other_side not in reservoirs | foreign and (tag in edge.inflows or other_side in own)
             else:
-                foreign = (r for other, its in claims.items() if other != name for m, r in its.items() if m != tag)
                 wrong = other_side in own and claimed in foreign
             if wrong:
                 found.add(tag)

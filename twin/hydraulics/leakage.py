@@ -38,11 +38,6 @@ def favad_shares(exponent: float) -> dict[float, float]:
     return {0.5: 1.5 - exponent, 1.5: exponent - 0.5}
 
 
-def estimated_exponent(ili: float, rigid_share: float, icf: float = 1.0) -> float:
-    """N1 without a test: 1.5 − (1 − 0.667·ICF/ILI)·(share of detectable leakage that is on rigid pipe)."""
-    return 1.5 - (1 - 0.667 * icf / ili) * rigid_share
-
-
 def pipe_weights(length_m: Floats, diameter_mm: Floats | None, age_years: Floats, growth_per_year: float) -> Floats:
     """L·D^d·e^(a·age). d is 1 up to 125 mm and −1 above, with D as a multiple of 125 mm so that the two meet."""
     weights: Floats = length_m * np.exp(growth_per_year * age_years)

@@ -118,6 +118,17 @@ class Network:
     def is_pipe(self) -> Bools:
         return np.isin(self.link_kinds, ("pipe", "cv"))
 
+    @property
+    def warnings(self) -> list[str]:
+        """What in the model EPANET may solve wrongly."""
+        rated = [f"'{name}'" for name, pump in self.pumps.items() if pump.power_kw]
+        if not rated:
+            return []
+        return [
+            f"{self.name}: {len(rated)} pumps, such as {rated[0]}, have a constant power. These can stall at zero "
+            "flow with any head. Give them curves."
+        ]
+
     def node(self, name: str) -> int:
         """The index of a node. Raises SettingsError with the nearest id."""
         if name not in self.node_index:

@@ -18,6 +18,11 @@ VALVE_LOSS_FLOOR = 0.1
 SHUT_LOSS = 1e14
 
 
+def valve_loss_floor(network: Network) -> Floats:
+    """By link. Valves under 40 mm are left out: that size is often a default, with a speed that means nothing."""
+    return np.asarray(VALVE_LOSS_FLOOR * (~network.is_pipe & (network.diameter_mm >= 40)))
+
+
 def shifted_controls(scenario: Scenario) -> tuple[dict[int, Control], dict[int, float]]:
     """The model's controls on the scenario's clock, and the settings that its timed ones have left links in.
 
@@ -59,6 +64,8 @@ class Operator:
         self._roughness, self._minor_loss = network.roughness, network.minor_loss
         self._reservoirs: list[int] = np.flatnonzero(network.node_kinds == "reservoir").tolist()
         self._tanks = {network.node_index[name]: tank for name, tank in network.tanks.items()}
+        self._tank_nodes = np.array(list(self._tanks), dtype=np.int64)
+        self._empty_head_m = network.elevation_m[self._tank_nodes] + [t.min_level_m for t in self._tanks.values()]
         self._controls = dict(network.controls)
         self._throttling = (network.link_kinds == "tcv") & (project.link_values(EN.EN_INITSTATUS) == 2)
         self._throttle_settings = network.setting
@@ -110,7 +117,7 @@ class Operator:
         changed = self._held.keys() ^ settings.keys()
         for link in changed:
             if link in settings:
-                self._held[link] = self._state(link)
+                self._held[link] = self.setting(link)
             else:
                 self._set_link(link, self._held.pop(link))
                 del self._applied[link]
@@ -133,31 +140,51 @@ class Operator:
     def set_levels(self, levels_m: Mapping[int, float]) -> None:
         for node, level_m in levels_m.items():
             tank = self._tanks[node]
-            level_m = min(max(level_m, tank.min_level_m), tank.max_level_m)
-            # A level at a limit can fall outside it by rounding, on its way into feet.
-            for nudge_m in (0.0, 1e-9, -1e-9):
-                if not self._project.attempt("setnodevalue", node + 1, EN.EN_TANKLEVEL, level_m + nudge_m)[0]:
+            if tank.min_level_m + 1e-9 < level_m < tank.max_level_m - 1e-9:
+                self._project.call("setnodevalue", node + 1, EN.EN_TANKLEVEL, level_m)
+                continue
+            # EPANET shuts a tank only when it is at its limit to the last bit, and refuses a level beyond that. So
+            # the limit is approached from outside, in steps finer than the rounding on the way into feet.
+            limit_m, inward = (tank.min_level_m, 1) if level_m <= tank.min_level_m + 1e-9 else (tank.max_level_m, -1)
+            bit_m = inward * float(np.spacing(abs(self._network.elevation_m[node]) + limit_m)) / 4
+            for bits in range(-32, 33):
+                if not self._project.attempt("setnodevalue", node + 1, EN.EN_TANKLEVEL, limit_m + bits * bit_m)[0]:
                     break
+
+    def empty_drained_tanks(self, head_m: Floats) -> bool:
+        """Empty the tanks that have under half a second's water left. True if there was one.
+
+        EPANET rounds that time to 0, overlooks it, and draws on the empty tank for a whole step.
+        """
+        above_m = head_m[self._tank_nodes] - self._empty_head_m
+        drained = {}
+        for node in self._tank_nodes[(above_m > 1e-9) & (above_m < 0.05)].tolist():
+            codes = (EN.EN_TANKVOLUME, EN.EN_MINVOLUME, EN.EN_DEMAND)
+            volume_m3, least_m3, inflow_m3_per_h = (self._project.call("getnodevalue", node + 1, c) for c in codes)
+            if volume_m3 - least_m3 < -inflow_m3_per_h / 3600 / 2:
+                drained[node] = -np.inf
+        self.set_levels(drained)
+        return bool(drained)
 
     def floor_valve_losses(self) -> bool:
         """Give open valves a small loss for the rest of the run. False if that changes nothing."""
         if self.floored:
             return False
-        network = self._network
-        before = self._minor_loss
-        valves = ~network.is_pipe & (network.link_kinds != "pump")
-        self._minor_loss = self._set_each(
-            EN.EN_MINORLOSS, before, np.where(valves, np.maximum(before, VALVE_LOSS_FLOOR), before)
-        )
-        slack = [
-            link
-            for link in np.flatnonzero(network.link_kinds == "tcv").tolist()
-            if 0 <= self._state(link) < VALVE_LOSS_FLOOR
-        ]
+        floor, before = valve_loss_floor(self._network), self._minor_loss
+        throttles = np.flatnonzero((self._network.link_kinds == "tcv") & (floor > 0)).tolist()
+        slack = {link: loss for link in throttles if 0 <= (loss := self.setting(link)) < VALVE_LOSS_FLOOR}
+        self._before_floor = before, slack
+        self._minor_loss = self._set_each(EN.EN_MINORLOSS, before, np.maximum(before, floor))
         for link in slack:
             self._set_link(link, VALVE_LOSS_FLOOR)
-        self.floored = bool(slack) or bool((self._minor_loss != before).any())
+        self.floored = bool(slack) or bool((floor > before).any())
         return self.floored
+
+    def unfloor_valve_losses(self) -> None:
+        before, slack = self._before_floor
+        self._minor_loss, self.floored = self._set_each(EN.EN_MINORLOSS, self._minor_loss, before), False
+        for link, loss in slack.items():
+            self._set_link(link, loss)
 
     def _set_clock(self) -> Ints:
         scenario, network, call = self._scenario, self._network, self._project.call
@@ -200,9 +227,11 @@ class Operator:
         call("setnodevalue", node + 1, EN.EN_PATTERN, network.head_patterns.get(node, 0) if own else 0)
         call("setnodevalue", node + 1, EN.EN_TANKLEVEL, network.elevation_m[node] if own else head_m)
 
-    def _state(self, link: int) -> float:
+    def setting(self, link: int) -> float:
         """The setting that would put a link back as it is now."""
         kind = self._network.link_kinds[link]
+        if link in self._applied and kind == "cv":
+            return self._applied[link]
         # Unlike the status, the state tells a link that was shut from one that a full tank or a high head holds shut.
         shut = self._project.call("getlinkvalue", link + 1, EN.EN_PUMP_STATE) == EN.EN_PUMP_CLOSED
         if kind in ("pipe", "cv", "gpv"):
@@ -240,3 +269,4 @@ class Operator:
     def _set_control(self, index: int, control: Control | None) -> None:
         # EPANET obeys a disabled control on a junction's pressure. One with no link it does not.
         self._project.call("setcontrol", index, *(control or Control(0, 0, 0.0, 0, 0.0)))
+        self._project.call("setcontrolenabled", index, int(control is not None))

@@ -28,6 +28,7 @@ class Solution:
     end_levels_m: dict[str, float]  # of the tanks
     notes: tuple[str, ...]
     solves: int  # calls to EPANET's solver
+    valve_losses_floored: bool = False
 
     @cached_property
     def duration_s(self) -> Ints:

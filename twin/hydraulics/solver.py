@@ -1,42 +1,22 @@
-"""Newton's method for the nodal outflow, around EPANET.
-
-EPANET solves the network with its valves, pumps, tanks and controls. At each step the outflow f(p) of every node is
-linearised as a + b·p, and handed to it as a base demand a and an emitter of coefficient b and exponent 1.
-"""
+"""Runs a scenario step by step, with remedies for the steps that EPANET cannot solve as they are."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from twin.hydraulics.errors import NotSolvedError
 from twin.hydraulics.network import Network
+from twin.hydraulics.newton import ABSURD_PRESSURE_M, Engine, Newton, State
 from twin.hydraulics.operation import Operator
-from twin.hydraulics.outflow import Outflow, Point
 from twin.hydraulics.scenario import CLOSED, MAX_NODE_STEPS, OPEN, Scenario
 from twin.hydraulics.solution import Solution
-from twin.hydraulics.toolkit import EN, Bools, Floats, Project
-from twin.hydraulics.topology import joined_to
+from twin.hydraulics.toolkit import EN
 
-TOLERANCE = 1e-5  # of the total outflow
-LEAST_SLOPE = 3.6e-7  # m3/h per m; EPANET takes a coefficient of 0 for no emitter
-DRAIN_SLOPE = 0.01  # empties a cut-off node, so that EPANET opens any valve that could feed it
-MAX_ITERATIONS = 80
-MAX_FAILURES = 4  # of EPANET's own iteration, within one step
+__all__ = ["MAX_ADJUSTMENTS", "Adjuster", "Solver", "State", "solve"]
+
 MAX_ADJUSTMENTS = 60
-ABSURD_PRESSURE_M = 3000.0  # flow that has nowhere to come from or go to gives heads of 1e5 m and more
 ACTIVE = 2
-
-
-class State(NamedTuple):
-    """One solved step."""
-
-    time_s: int
-    head_m: Floats
-    demand_m3_per_h: Floats
-    leakage_m3_per_h: Floats
-    flow_m3_per_h: Floats
-    status: Floats
 
 
 # Sees a solved step, and returns settings by link id with which to solve it again, or None to accept it.
@@ -54,11 +34,8 @@ class Solver:
 
     def __init__(self, network: Network) -> None:
         self.network = network
-        self._project = project = Project(network.text)
-        self._trials = _prepare(project, network)
-        project.open_hydraulics()
-        self._operator = Operator(project, network)
-        self._fed_cache: dict[bytes, Bools | None] = {}
+        self._engine = Engine(network)
+        self._operator = Operator(self._engine.project, network)
 
     def __enter__(self) -> Self:
         return self
@@ -67,7 +44,7 @@ class Solver:
         self.close()
 
     def close(self) -> None:
-        self._project.close()
+        self._engine.project.close()
 
     def solve(self, scenario: Scenario, adjust: Adjuster | None = None) -> Solution:
         """Run a scenario of this network. Steps with no solution are marked, not raised.
@@ -76,62 +53,21 @@ class Solver:
         """
         if scenario.network.node_ids != self.network.node_ids or scenario.network.text != self.network.text:
             raise ValueError("The scenario is of another network than the solver's.")
-        return _Run(self, scenario, adjust).to_end()
+        return _Run(self._engine, self._operator, scenario, adjust).to_end()
 
-    def _fed(self, passable: Bools, injecting: Bools | None) -> Bools | None:
-        """The nodes with a path to a source, or None if all have one."""
-        key = passable.tobytes() + (b"" if injecting is None else injecting.tobytes())
-        if key not in self._fed_cache:
-            if len(self._fed_cache) > 500:
-                self._fed_cache.clear()
-            sources = ~self.network.is_junction
-            fed = joined_to(self.network, passable, sources if injecting is None else sources | injecting)
-            self._fed_cache[key] = None if fed.all() else fed
-        return self._fed_cache[key]
-
-
-def _prepare(project: Project, network: Network) -> int:
-    """Leave each junction one demand with no pattern, and no leakage of EPANET's own. Returns the trials allowed."""
-    call = project.call
-    for node in range(1, int(network.is_junction.sum()) + 1):
-        count = call("getnumdemands", node)
-        for demand in range(count, 1, -1):
-            call("deletedemand", node, demand)
-        if not count:
-            call("adddemand", node, 0.0, "", "")
-    project.set_node_values(EN.EN_PATTERN, np.zeros(len(network.node_ids)))  # the Operator restores reservoirs'
-    for code in (EN.EN_LEAK_AREA, EN.EN_LEAK_EXPAN):
-        for link in np.flatnonzero(project.link_values(code)).tolist():
-            call("setlinkvalue", link + 1, code, 0.0)
-    call("setdemandmodel", EN.EN_DDA, 0.0, 1.0, 0.5)
-    trials = max(int(call("getoption", EN.EN_TRIALS)), 100)
-    options = {
-        EN.EN_DEMANDPATTERN: 0,
-        EN.EN_DEMANDMULT: 1,
-        EN.EN_EMITEXPON: 1,
-        EN.EN_EMITBACKFLOW: 1,
-        EN.EN_TRIALS: trials,
-        EN.EN_UNBALANCED: 0,  # go on, so that we can try again
-        EN.EN_ACCURACY: min(max(call("getoption", EN.EN_ACCURACY), 1e-5), 1e-3),
-    }
-    for option, value in options.items():
-        call("setoption", option, value)
-    return trials
+    def setting(self, link: int) -> float:
+        """A link's setting in the step being solved, or OPEN or CLOSED."""
+        return self._operator.setting(link)
 
 
 class _Run:
-    def __init__(self, solver: Solver, scenario: Scenario, adjust: Adjuster | None) -> None:
-        self.solver, self.scenario, self.adjust = solver, scenario, adjust
-        self.network, self.project, self.operator = solver.network, solver._project, solver._operator
-        self.outflow = Outflow(scenario)
-        self.point = self.outflow.first_point()
-        self.injects = bool((self.outflow.fixed < 0).any())
+    def __init__(self, engine: Engine, operator: Operator, scenario: Scenario, adjust: Adjuster | None) -> None:
+        self.engine, self.operator, self.scenario, self.adjust = engine, operator, scenario, adjust
+        self.network, self.project = engine.network, engine.project
+        self.newton = Newton(engine, scenario)
         self.check_valves = self.network.link_kinds == "cv"
-        self.fed: Bools | None = None
-        self.slope: Floats | None = None  # as EPANET holds it
         self.adjusted: dict[int, float] = {}
         self.events: dict[str, list[int]] = {}
-        self.solves = 0
 
     def to_end(self) -> Solution:
         scenario, network, project = self.scenario, self.network, self.project
@@ -156,18 +92,32 @@ class _Run:
             if state is None:
                 time_s = self.skip(time_s, min(next_s, time_s + scenario.max_step_s))
             else:
-                time_s += project.call("nextH")
+                step_s = project.call("nextH")
+                time_s += step_s
+                if scenario.flows_m3_per_h and tanks:
+                    self.store_forced_flows(state, step_s)
             if time_s >= scenario.duration_s and not scenario.through_end:
                 break
         levels_m = project.node_values(EN.EN_HEAD) - network.elevation_m
         return self.solution(times_s, states, {name: float(levels_m[node]) for name, node in tanks.items()})
+
+    def store_forced_flows(self, state: State, step_s: int) -> None:
+        """A forced flow is a demand at its link's ends, which EPANET ignores at a tank."""
+        network = self.network
+        for link in map(network.link, self.scenario.flows_m3_per_h):
+            volume_m3 = state.flow_m3_per_h[link] * (state.status[link] == 0) * step_s / 3600
+            for node, gain_m3 in ((network.start_node[link], -volume_m3), (network.end_node[link], volume_m3)):
+                if gain_m3 and (tank := network.tanks.get(network.node_ids[node])):
+                    level_m = self.project.call("getnodevalue", node + 1, EN.EN_PRESSURE)
+                    stored_m3 = np.interp(level_m, tank.levels_m, tank.volumes_m3) + gain_m3
+                    self.operator.set_levels({int(node): float(np.interp(stored_m3, tank.volumes_m3, tank.levels_m))})
 
     def skip(self, time_s: int, next_s: int) -> int:
         """Pass an unsolved step with the tanks as they are, as its flows mean nothing."""
         timers = [c.level for c in self.operator.controls() if c.kind == EN.EN_TIMER]
         next_s = int(min([next_s, *(at_s for at_s in timers if at_s > time_s)]))
         self.project.call("settimeparam", EN.EN_HTIME, next_s)
-        self.point = self.outflow.first_point()
+        self.newton.start_afresh()
         return next_s
 
     def step(self, time_s: int) -> State | None:
@@ -181,13 +131,18 @@ class _Run:
         return None
 
     def solve_with_remedies(self, time_s: int, settings: dict[int, float], flows: dict[int, float]) -> State | None:
-        network = self.network
+        network, floored_here = self.network, False
+        self.engine.be_patient(False)
         while True:
             self.operator.hold(settings | dict.fromkeys(flows, CLOSED))
             shut = [link for link in (*flows, *settings) if self.check_valves[link] and settings.get(link, 0) <= 0]
-            state, failed = self.newton(time_s, flows, shut)
+            state, failed = self.newton.solve(time_s, flows, shut)
+            if state is not None and network.tanks and self.operator.empty_drained_tanks(state.head_m):
+                continue
+            if failed and self.engine.be_patient(True):
+                continue
             if failed and self.operator.floor_valve_losses():
-                self.note("Open valves were given a loss coefficient of 0.1, which EPANET needed", time_s)
+                floored_here = True
             elif (link := self.unreachable_psv(state, settings)) is not None:
                 # EPANET 2.3 keeps such a valve active, and draws the demand behind it from nowhere.
                 settings[link] = OPEN
@@ -197,7 +152,12 @@ class _Run:
                 settings[link] = self.operator.free_setting(link)
                 self.note(f"The flow through '{network.link_ids[link]}' could not be forced, and was left free", time_s)
             else:
-                return state
+                break
+        if floored_here and state is None:
+            self.operator.unfloor_valve_losses()
+        elif floored_here:
+            self.note("EPANET needed open valves to have a loss coefficient of 0.1, starting", time_s)
+        return state
 
     def unreachable_psv(self, state: State | None, settings: Mapping[int, float]) -> int | None:
         if state is not None:
@@ -217,76 +177,11 @@ class _Run:
             loose = np.isnan(state.head_m)
         else:
             loose = ~(np.abs(self.project.node_values(EN.EN_HEAD) - network.elevation_m) < ABSURD_PRESSURE_M)
-            loose = loose if self.fed is None else loose | ~self.fed
+            loose = loose if self.newton.fed is None else loose | ~self.newton.fed
         stuck = [
             k for k, flow in flows.items() if flow and (loose[network.start_node[k]] or loose[network.end_node[k]])
         ]
         return max(stuck or (flows if state is None else ()), key=lambda link: abs(flows[link]), default=None)
-
-    def newton(self, time_s: int, flows: Mapping[int, float], shut: list[int]) -> tuple[State | None, bool]:
-        """The solved step or None, and whether it was EPANET's own iteration that failed."""
-        network, project, outflow = self.network, self.project, self.outflow
-        period = min(time_s // self.scenario.period_s, self.scenario.periods - 1)
-        injecting = outflow.injecting(period) if self.injects else None
-        forced = np.zeros(len(network.node_ids))
-        for link, flow in flows.items():
-            forced[network.start_node[link]] += flow
-            forced[network.end_node[link]] -= flow
-        point, damper, failures = self.point, outflow.damper(), 0
-        total = np.add(*outflow.flows(point, period))
-        for _ in range(MAX_ITERATIONS):
-            base, slope = self.linearise(point, period, total, forced if flows else None)
-            self.solves += 1
-            if not project.balances(self.solver._trials):
-                failures += 1
-                if failures == MAX_FAILURES:
-                    return None, True
-                continue
-            head_m, status = project.node_values(EN.EN_HEAD), project.link_values(EN.EN_STATUS)
-            status[shut] = 0
-            fed = self.solver._fed(status > 0, injecting)
-            same_nodes = fed is self.fed or (fed is not None and self.fed is not None and (fed == self.fed).all())
-            self.fed = fed
-            pressure_m = head_m - network.elevation_m
-            if fed is not None:
-                pressure_m = np.where(fed, pressure_m, point.pressure_m)
-            reached = outflow.point(pressure_m)
-            demand, leakage = outflow.flows(reached, period)
-            reached_total = demand + leakage
-            error = np.abs(reached_total - base - slope * pressure_m)
-            if fed is not None:
-                error, demand, leakage = error * fed, demand * fed, leakage * fed
-                head_m[~fed] = np.nan
-            if same_nodes and error.sum() <= TOLERANCE * np.abs(reached_total).sum() + 1e-6:
-                if not np.abs(pressure_m).max() < ABSURD_PRESSURE_M:
-                    break
-                self.point = reached
-                flow_m3_per_h = project.link_values(EN.EN_FLOW)
-                flow_m3_per_h[shut] = 0.0
-                flow_m3_per_h[list(flows)] = list(flows.values())
-                return State(time_s, head_m, demand, leakage, flow_m3_per_h, status), False
-            if outflow.is_fixed and same_nodes and not np.abs(pressure_m).max() < ABSURD_PRESSURE_M:
-                break
-            next_m = pressure_m if outflow.is_fixed else damper.toward(point.pressure_m, pressure_m)
-            if next_m is pressure_m:
-                point, total = reached, reached_total
-            else:
-                point = outflow.point(next_m)
-                total = np.add(*outflow.flows(point, period))
-        return None, failures > 0
-
-    def linearise(self, point: Point, period: int, total: Floats, forced: Floats | None) -> tuple[Floats, Floats]:
-        """Hand EPANET the tangent a + b·p to the outflow at `point`, and return a and b."""
-        slope = np.maximum(self.outflow.slope(point, period), LEAST_SLOPE)
-        base = total - slope * point.pressure_m
-        given_base, given_slope = base if forced is None else base + forced, slope
-        if self.fed is not None:
-            given_base, given_slope = given_base * self.fed, np.where(self.fed, slope, DRAIN_SLOPE)
-        self.project.set_node_values(EN.EN_BASEDEMAND, given_base)
-        if self.slope is None or not self.outflow.is_fixed or (given_slope != self.slope).any():
-            self.project.set_node_values(EN.EN_EMITTER, given_slope)
-            self.slope = given_slope
-        return base, slope
 
     def note(self, event: str, time_s: int) -> None:
         times_s = self.events.setdefault(event, [])
@@ -305,7 +200,7 @@ class _Run:
             for name, pump in network.pumps.items():
                 link = network.link_index[name]
                 if pump.power_kw and state.status[link] and abs(state.flow_m3_per_h[link]) < 0.01:
-                    self.note(f"The constant-power pump '{name}' stalled, so heads near it are doubtful", time_s)
+                    self.note(f"The constant-power pump '{name}' stalled, with doubtful heads near it,", time_s)
         return Solution(
             scenario=self.scenario,
             time_s=np.array(times_s, dtype=np.int64),
@@ -317,7 +212,8 @@ class _Run:
             status=np.array(status, dtype=np.int8),
             end_levels_m=levels_m,
             notes=tuple(f"{event} {_when(at_s)}." for event, at_s in self.events.items()),
-            solves=self.solves,
+            solves=self.newton.solves,
+            valve_losses_floored=self.operator.floored,
         )
 
 

@@ -1,0 +1,88 @@
+"""`dmatwin simulate` and `dmatwin export`."""
+
+from datetime import date
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pipeline.cli.options import SiteFolder, day_option
+from pipeline.console import log
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(export)
+    app.command()(simulate)
+
+
+def export(
+    site: SiteFolder,
+    day: Annotated[date, day_option("--day", "The day to export.")],
+    output: Annotated[Path, typer.Option(metavar="FILE", help="Ends in .inp or .geojson.")],
+    district: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Export the model that holds this district, of several.")
+    ] = None,
+    epsg: Annotated[
+        int | None, typer.Option(metavar="CODE", min=1, help="For GeoJSON: the system of the model's coordinates.")
+    ] = None,
+) -> None:
+    """Write a day's loaded twin as an EPANET file or as GeoJSON."""
+    from pipeline.export import export_day
+    from pipeline.site import open_site
+
+    whole = export_day(open_site(site), day, output, district, epsg)
+    print(output)
+    raise typer.Exit(0 if whole else 1)
+
+
+def simulate(
+    model: Annotated[Path, typer.Argument(metavar="MODEL.inp", help="An EPANET input file.")],
+    output: Annotated[Path, typer.Option(metavar="FILE", help="The CSV file to write.")],
+    hours: Annotated[float | None, typer.Option(metavar="H", help="The model's own duration by default.")] = None,
+    law: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="ddp3, ddp2, ddp1, wagner, fujiwara, tanyimboh, orifice or fixed. By default the model's own demand "
+            "model, or ddp3 if a pressure is given for a demand-driven one.",
+        ),
+    ] = None,
+    min_pressure: Annotated[
+        float | None, typer.Option(metavar="M", help="Where use stops: the model's, else 0.")
+    ] = None,
+    reference_pressure: Annotated[
+        float | None, typer.Option(metavar="M", help="Where use equals the model's demand: the model's, else 28.")
+    ] = None,
+) -> None:
+    """Solve any EPANET model on its own, and write each junction's pressure, demand and leakage."""
+    from dataclasses import replace
+
+    from pipeline.export import check_output, write_results_csv
+    from schemas.errors import SettingsError
+    from twin import simulation
+    from twin.hydraulics.errors import ModelError
+    from twin.hydraulics.network import read_network
+    from twin.hydraulics.scenario import model_curve
+
+    check_output(output, [model])
+    if output.suffix.lower() == ".inp":
+        raise SettingsError(f"--output: the results are CSV, and {output.name} is the name of a model. Use .csv.")
+    try:
+        network = read_network(model)
+    except ModelError as error:
+        raise SettingsError(str(error)) from None  # nothing was attempted
+    own = model_curve(network)
+    pressures = min_pressure is not None or reference_pressure is not None
+    curve = replace(
+        own,
+        law=law.lower() if law else "ddp3" if pressures and own.law == "fixed" else own.law,
+        min_pressure_m=own.min_pressure_m if min_pressure is None else min_pressure,
+        reference_pressure_m=own.reference_pressure_m if reference_pressure is None else reference_pressure,
+    )
+    results = simulation.simulate(network, hours=hours, law=curve)
+    write_results_csv(results, output)
+    for note in results.notes:
+        log.warning("%s", note)
+    times, junctions = results.pressure_m.shape
+    print(f"{output}: {junctions:,} junctions at {times:,} times, with the demand law {curve.law}.")
+    raise typer.Exit(1 if results.unsolved_s else 0)

@@ -1,0 +1,185 @@
+"""Newton's method for the nodal outflow, around EPANET.
+
+EPANET solves the network with its valves, pumps, tanks and controls. At each step the outflow f(p) of every node is
+linearised as a + b·p, and handed to it as a base demand a and an emitter of coefficient b and exponent 1.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from twin.hydraulics.network import Network
+from twin.hydraulics.outflow import Outflow, Point
+from twin.hydraulics.scenario import Scenario
+from twin.hydraulics.toolkit import EN, Bools, Floats, Project
+from twin.hydraulics.topology import joined_to
+
+TOLERANCE = 1e-5  # of the total outflow
+NODE_TOLERANCE = 1e-3
+LEAST_SLOPE = 3.6e-7  # m3/h per m; EPANET takes a coefficient of 0 for no emitter
+DRAIN_SLOPE = 0.01  # empties a cut-off node, so that EPANET opens any valve that could feed it
+MAX_ITERATIONS = 80
+MAX_FAILURES = 2  # of EPANET's own iteration, within one step
+ABSURD_PRESSURE_M = 3000.0  # flow that has nowhere to come from or go to gives heads of 1e5 m and more
+# At EPANET's own least gradient of head loss, 1e-7, rounding in hundreds of open valves swamps a night's flow. This
+# one adds at most 1 mm to a link's loss at 1 m3/s.
+LEAST_GRADIENT = "[OPTIONS]\nRQTOL 0.0001\n"
+# The EPANET manual's advice for a network whose valves and pumps keep changing state.
+PATIENT_OPTIONS = {EN.EN_CHECKFREQ: 10, EN.EN_MAXCHECK: 100, EN.EN_DAMPLIMIT: 0.01}
+
+
+class State(NamedTuple):
+    """One solved step."""
+
+    time_s: int
+    head_m: Floats
+    demand_m3_per_h: Floats
+    leakage_m3_per_h: Floats
+    flow_m3_per_h: Floats
+    status: Floats
+
+
+class Engine:
+    """An open project in which each junction has one demand with no pattern, and no leakage of EPANET's own."""
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self.project = project = Project(replace(network.text, ascii=LEAST_GRADIENT + network.text.ascii))
+        call = project.call
+        for node in range(1, int(network.is_junction.sum()) + 1):
+            count = call("getnumdemands", node)
+            for demand in range(count, 1, -1):
+                call("deletedemand", node, demand)
+            if not count:
+                call("adddemand", node, 0.0, "", "")
+        project.set_node_values(EN.EN_PATTERN, np.zeros(len(network.node_ids)))  # the Operator restores reservoirs'
+        for code in (EN.EN_LEAK_AREA, EN.EN_LEAK_EXPAN):
+            for link in np.flatnonzero(project.link_values(code)).tolist():
+                call("setlinkvalue", link + 1, code, 0.0)
+        call("setdemandmodel", EN.EN_DDA, 0.0, 1.0, 0.5)
+        self.trials = max(int(call("getoption", EN.EN_TRIALS)), 100)
+        options = {
+            EN.EN_DEMANDPATTERN: 0,
+            EN.EN_DEMANDMULT: 1,
+            EN.EN_EMITEXPON: 1,
+            EN.EN_EMITBACKFLOW: 1,
+            EN.EN_TRIALS: self.trials,
+            EN.EN_UNBALANCED: 0,  # go on, so that we can try again
+            EN.EN_ACCURACY: min(max(call("getoption", EN.EN_ACCURACY), 1e-5), 1e-3),
+        }
+        self._set_options(options)
+        project.open_hydraulics()
+        self._usual_options = {option: call("getoption", option) for option in PATIENT_OPTIONS}
+        self._patient = False
+        self._fed: dict[bytes, Bools | None] = {}
+
+    def be_patient(self, patient: bool) -> bool:
+        """Switch EPANET to slower and steadier iteration, or back. False if it was so already."""
+        changed, self._patient = patient != self._patient, patient
+        if changed:
+            self._set_options(PATIENT_OPTIONS if patient else self._usual_options)
+        return changed
+
+    def fed(self, passable: Bools, injecting: Bools | None) -> Bools | None:
+        """The nodes with a path to a source, or None if all have one."""
+        key = passable.tobytes() + (b"" if injecting is None else injecting.tobytes())
+        if key not in self._fed:
+            if len(self._fed) > 500:
+                self._fed.clear()
+            sources = ~self.network.is_junction
+            fed = joined_to(self.network, passable, sources if injecting is None else sources | injecting)
+            self._fed[key] = None if fed.all() else fed
+        return self._fed[key]
+
+    def _set_options(self, options: Mapping[int, float]) -> None:
+        for option, value in options.items():
+            self.project.call("setoption", option, value)
+
+
+class Newton:
+    """Solves the steps of one run. Each starts from the pressures of the last."""
+
+    def __init__(self, engine: Engine, scenario: Scenario) -> None:
+        self.engine, self.network, self.project = engine, engine.network, engine.project
+        self.outflow, self.period_s = Outflow(scenario), scenario.period_s
+        self.point = self.outflow.first_point()
+        self.injects = bool((self.outflow.fixed < 0).any())
+        self.fed: Bools | None = None
+        self.slope: Floats | None = None  # as EPANET holds it
+        self.solves = 0
+
+    def start_afresh(self) -> None:
+        self.point = self.outflow.first_point()
+
+    def solve(self, time_s: int, flows: Mapping[int, float], shut: list[int]) -> tuple[State | None, bool]:
+        """The solved step or None, and whether it was EPANET's own iteration that failed."""
+        network, project, outflow = self.network, self.project, self.outflow
+        period = min(time_s // self.period_s, len(outflow.fixed) - 1)
+        injecting = outflow.injecting(period) if self.injects else None
+        forced = np.zeros(len(network.node_ids))
+        for link, flow in flows.items():
+            forced[network.start_node[link]] += flow
+            forced[network.end_node[link]] -= flow
+        point, damper, failures = self.point, outflow.damper(), 0
+        total = np.add(*outflow.flows(point, period))
+        for _ in range(MAX_ITERATIONS):
+            base, slope = self.linearise(point, period, total, forced if flows else None)
+            self.solves += 1
+            if not project.balances(self.engine.trials):
+                failures += 1
+                if failures == MAX_FAILURES:
+                    return None, True
+                continue
+            head_m, status = project.node_values(EN.EN_HEAD), project.link_values(EN.EN_STATUS)
+            status[shut] = 0
+            fed = self.engine.fed(status > 0, injecting)
+            same_nodes = fed is self.fed or (fed is not None and self.fed is not None and (fed == self.fed).all())
+            self.fed = fed
+            pressure_m = head_m - network.elevation_m
+            if fed is not None:
+                pressure_m = np.where(fed, pressure_m, point.pressure_m)
+            reached = outflow.point(pressure_m)
+            demand, leakage = outflow.flows(reached, period)
+            reached_total = demand + leakage
+            error = np.abs(reached_total - base - slope * pressure_m)
+            if fed is not None:
+                error, demand, leakage = error * fed, demand * fed, leakage * fed
+                head_m[~fed] = np.nan
+            if same_nodes and _close_enough(error, np.abs(reached_total)):
+                if not np.abs(pressure_m).max() < ABSURD_PRESSURE_M:
+                    break
+                self.point = reached
+                flow_m3_per_h = project.link_values(EN.EN_FLOW)
+                flow_m3_per_h[shut] = 0.0
+                flow_m3_per_h[list(flows)] = list(flows.values())
+                return State(time_s, head_m, demand, leakage, flow_m3_per_h, status), False
+            if outflow.is_fixed and same_nodes and not np.abs(pressure_m).max() < ABSURD_PRESSURE_M:
+                break
+            next_m = pressure_m if outflow.is_fixed else damper.toward(point.pressure_m, pressure_m)
+            if next_m is pressure_m:
+                point, total = reached, reached_total
+            else:
+                point = outflow.point(next_m)
+                total = np.add(*outflow.flows(point, period))
+        return None, failures > 0
+
+    def linearise(self, point: Point, period: int, total: Floats, forced: Floats | None) -> tuple[Floats, Floats]:
+        """Hand EPANET the tangent a + b·p to the outflow at `point`, and return a and b."""
+        slope = np.maximum(self.outflow.slope(point, period), LEAST_SLOPE)
+        base = total - slope * point.pressure_m
+        given_base, given_slope = base if forced is None else base + forced, slope
+        if self.fed is not None:
+            given_base, given_slope = given_base * self.fed, np.where(self.fed, slope, DRAIN_SLOPE)
+        self.project.set_node_values(EN.EN_BASEDEMAND, given_base)
+        if self.slope is None or not self.outflow.is_fixed or (given_slope != self.slope).any():
+            self.project.set_node_values(EN.EN_EMITTER, given_slope)
+            self.slope = given_slope
+        return base, slope
+
+
+def _close_enough(error: Floats, outflow: Floats) -> bool:
+    """In total, and at each node: a small zone's error can hide in a large network's total."""
+    allowed = TOLERANCE * outflow.sum() + 1e-6
+    return bool(error.sum() <= allowed and (error - NODE_TOLERANCE * outflow).max() <= allowed / 100)
