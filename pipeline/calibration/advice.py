@@ -90,9 +90,9 @@ class Advice:
         if read:
             return split_by_reads(read, exponent, limit, _meter_limit_pct(days))
         shaped = [
-            SplitDay(day.evidence.supplied_m3_per_h, use, day.zone_pressure_m)
+            SplitDay(day.evidence.supplied_m3_per_h, np.mean(shapes, axis=0), day.zone_pressure_m)
             for day in days
-            if (use := day.evidence.model_use_m3_per_h) is not None
+            if (shapes := day.evidence.model_use_m3_per_h)
         ]
         leakage = split_by_pattern(shaped, exponent)
         reads_m3 = [day.evidence.reads.metered_m3_per_h.sum() for day in days if day.evidence.reads]

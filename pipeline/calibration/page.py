@@ -29,6 +29,7 @@ def write_page(site: Site, plan: Plan, outcome: Outcome) -> None:
     )
     page.paragraph(headline(outcome))
     (page.paragraph if outcome.in_use == outcome.name else page.note)(outcome.verdict)
+    page.paragraph("That was so when this page was written. The table calibrations says which is in use now.")
     for note in outcome.notes:
         page.note(note)
     _overview(page, plan, outcome)

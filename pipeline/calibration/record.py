@@ -6,21 +6,26 @@ from dataclasses import asdict
 import pyarrow as pa
 
 from pipeline.calibration.outcome import Outcome
-from pipeline.calibration.store import Stored, current_calibrations
+from pipeline.calibration.store import Stored, basis, current_calibrations
 from pipeline.lake import LakeWriter
+from pipeline.site import Site
 from schemas.tables.calibration import CALIBRATION_FINDINGS, CALIBRATIONS
 
 
-def record(lake: LakeWriter, outcomes: Sequence[Outcome]) -> None:
+def record(site: Site, lake: LakeWriter, outcomes: Sequence[Outcome]) -> None:
     """Every calibration stays in the tables. Storing one again changes nothing."""
     if not outcomes:
         return
     current = dict(current_calibrations(lake))
     for outcome in outcomes:
-        if outcome.in_use == outcome.name:
-            current[outcome.group] = Stored(name=outcome.name, values=asdict(outcome.calibration))
-        elif outcome.in_use is None:
+        new = Stored(name=outcome.name, values=asdict(outcome.calibration), basis="")
+        if outcome.in_use is None:
             current.pop(outcome.group, None)
+        elif kept := new if outcome.in_use == outcome.name else current.get(outcome.group):
+            # An older one that is kept has just been judged on the present model.
+            current[outcome.group] = Stored(
+                name=kept["name"], values=kept["values"], basis=basis(site, lake, outcome.group, kept)
+            )
     if current != current_calibrations(lake):
         lake.state["calibrations"] = current
     rows = {

@@ -64,7 +64,7 @@ def calibrate_site(site: Site, first: date, last: date) -> CalibrationResult:
                     failures.append(f"{layout.plans[group.name].network.name} was not calibrated: {reason}")
                 advance(1)
     with write_lake(site) as writer:
-        record(writer, outcomes)
+        record(site, writer, outcomes)
     return CalibrationResult(tuple(outcomes), tuple(skipped), tuple(failures))
 
 

@@ -1,16 +1,39 @@
-"""The calibration that daily runs use."""
+"""The calibration that daily runs use. Every run imports this, so it imports nothing heavy."""
 
 from typing import Any, TypedDict
 
-from pipeline.lake import Lake
+from pipeline.ingest.inbox import content_hash
+from pipeline.lake import Lake, digest
+from pipeline.site import Site
+from pipeline.site_cache import group_facts
 
 
 class Stored(TypedDict):
     name: str
     values: dict[str, Any]  # the fields of twin.adjustments.Calibration
+    basis: str
 
 
 def current_calibrations(lake: Lake) -> dict[str, Stored]:
-    """By group name. Every run calls this, so it imports nothing heavy."""
+    """By group name."""
     stored: dict[str, Stored] = lake.state.get("calibrations", {})
     return stored
+
+
+def basis(site: Site, lake: Lake, group: str, stored: Stored) -> str:
+    """A fingerprint of what a calibration corrects: the model, and the places of the loggers with an offset."""
+    settings = site.settings
+    network = settings.district[group_facts(lake)[group]["districts"][0]].network or settings.network
+    sensors = (settings.sensor.get(tag) for tag in sorted(stored["values"]["offset_m"]))
+    places = [(sensor.node, sensor.elevation_m, sensor.unit) for sensor in sensors if sensor]
+    return digest(network and content_hash(site.path(network)), places)
+
+
+def outdated_calibrations(site: Site, lake: Lake) -> list[str]:
+    """Warnings, as a fault that has been put right in the model or the settings would be corrected twice."""
+    return [
+        f"The model or a logger's place has changed since the calibration {stored['name']}, which is still applied on "
+        f"top of it. Run `dmatwin calibrate {site.folder}` again."
+        for group, stored in current_calibrations(lake).items()
+        if group in group_facts(lake) and stored["basis"] != basis(site, lake, group, stored)
+    ]

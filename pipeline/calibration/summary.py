@@ -36,7 +36,7 @@ def sections(outcome: Outcome) -> Iterator[Section]:
     yield _criteria(held)
     yield _sensors(outcome)
     throttles = [[f.subject, *_numbers(f), f.note] for f in outcome.of("throttle")]
-    none = "None was found. One that turns no logger's pressure with the flow cannot be."
+    none = "None was found. Only one that costs a logger 0.6 m or more, in a way that roughness cannot, can be."
     yield Section(
         "Throttled links", ["link", "loss coefficient", *_LIMITS, "note"], throttles, [none] * (not throttles)
     )

@@ -26,7 +26,7 @@ Kind = Literal[
 ]
 Z_95 = 1.96
 DETERMINED_SHARE = 0.6  # of a group's own prior spread, below which the data have said something of it
-OPEN_ENDED = 1.0  # in ln K: past this standard error, any tighter throttle fits as well
+OPEN_ENDED = 1.0  # in ln K: past this standard error, no interval is worth giving
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def fit(problem: Problem, search_days: Sequence[int]) -> Fit:
     state, excluded = _screened(state)
     state, judged = _settled(state)
     values = state.values.copy()
-    values[problem.driver_part] *= (kept := np.abs(values[problem.driver_part]) >= 2 * LEAST_OFFSET_M)
+    values[problem.driver_part] *= (kept := np.abs(values[problem.driver_part]) >= LEAST_OFFSET_M)
     state = replace(state.problem, days=problem.days, free_drivers=kept).state(state.throttles, values).refined(4, 0.1)
     state, more = _screened(state)
     excluded |= more
@@ -91,20 +91,20 @@ def _settled(state: State) -> tuple[State, list[Verdict]]:
 
 
 def _interval(state: State, place: int) -> tuple[float, float, float]:
-    value, half = state.here.values[place], Z_95 * np.sqrt(state.covariance[place, place])
+    value, half = state.here.values[place], Z_95 * state.errors[place]
     return float(value), float(value - half), float(value + half)
 
 
 def _throttle(state: State, number: int, verdict: Verdict) -> Finding:
     problem, ids = state.problem, state.problem.network.link_ids
     place = problem.driver_part.stop + number
-    loss, low, high = np.exp(_interval(state, place)).tolist()
+    loss, low, high = np.exp(np.minimum(_interval(state, place), 50)).tolist()
     notes = [f"seen by {listed(problem.sensors[n].tag for n in verdict.seen_by)}"] if verdict.seen_by else []
     if len(verdict.seen_by) == 1:
         notes[0] += " alone, so a fault of that sensor would look the same"
-    if state.covariance[place, place] > OPEN_ENDED**2:
+    if state.errors[place] > OPEN_ENDED:
         low, high = np.nan, np.nan
-        notes.append("it may be shut")
+        notes.append("the data do not determine how far it is shut")
     if verdict.alternatives:
         notes.append(f"it would fit as well on {listed(ids[link] for link in verdict.alternatives)}")
     return Finding("throttle", ids[state.throttles[number]], loss, low, high, True, "; ".join(notes))

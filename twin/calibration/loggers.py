@@ -11,7 +11,7 @@ from twin.sensors import PlacedSensor
 LEAST_HOURS = 12
 STUCK_RANGE_M = 0.005
 MOST_OFFSET_M = 10.0  # more is a wrong zone or node, a wrong unit or a logger that is off the main
-LEAST_OFFSET_M = 0.15  # less is within the accuracy of a logger and of a surveyed level
+LEAST_OFFSET_M = 0.25  # less is within the accuracy of a logger and of a surveyed level
 ERRATIC_M, ERRATIC_TIMES_USUAL = 0.5, 5.0
 
 
@@ -49,7 +49,7 @@ def faulty(state: State) -> dict[int, str]:
 def doubted_offsets(state: State) -> dict[int, str]:
     """Offsets large enough to keep that may be a fault of the model instead, by sensor, with the reason."""
     problem, offsets_m = state.problem, state.offsets_m
-    errors_m = np.sqrt(np.diag(state.covariance))[len(state.values) :]
+    errors_m = state.errors[len(state.values) :]
     zones = _zones(state)
     doubts = {}
     for n in np.flatnonzero(problem.loggers & (np.abs(offsets_m) >= LEAST_OFFSET_M)).tolist():

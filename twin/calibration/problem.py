@@ -1,8 +1,8 @@
 """A model, its sensors and some days, as a least-squares problem, solved by Gauss and Newton's method."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +10,9 @@ from scipy.linalg import block_diag
 from scipy.sparse import csr_array
 
 from twin.adjustments import Calibration
-from twin.calibration.head_loss import link_slopes
+from twin.calibration.head_loss import LinkSlopes, link_slopes
 from twin.calibration.robust import DRIVER_DOUBT, Linear, Priors, covariance, medians, minimise
-from twin.calibration.roughness import FACTOR_BOUNDS, PER_RESISTANCE, RoughnessGroups
+from twin.calibration.roughness import FACTOR_BOUNDS, PER_RESISTANCE, PIPE_SPREAD, RoughnessGroups
 from twin.calibration.sensitivity import Linearised, hourly_sensitivities
 from twin.hydraulics.errors import NotSolvedError
 from twin.hydraulics.network import Network
@@ -122,6 +122,24 @@ class State:
         free = np.less(*self._bounds(1.0))
         return covariance(self.jacobian, self.here.weighed.weights, self.priors.curvature(self.here.values), free)
 
+    @cached_property
+    def errors(self) -> Floats:
+        """The parameters' standard errors, with what pipes that differ from their group would do to them."""
+        spread = PIPE_SPREAD * PER_RESISTANCE[self.problem.network.headloss]
+        cross, hour = np.zeros((len(self.covariance), len(self.problem.network.link_ids))), 0
+        for columns in self.by_link(lambda slopes: spread * slopes.by_roughness):
+            hours = slice(hour, hour := hour + len(columns))
+            weighted = columns * self.here.weighed.weights[hours, :, None]
+            cross += np.concatenate([np.tensordot(self.jacobian[hours], weighted, ((0, 1), (0, 1))), weighted.sum(0)])
+        return np.asarray(np.sqrt(np.diag(self.covariance) + np.sum((self.covariance @ cross) ** 2, axis=1)))
+
+    def by_link(self, loss_m: Callable[[LinkSlopes], Floats]) -> Iterator[Floats]:
+        """Each day's hours by sensors by links, for a parameter of each link whose unit adds the loss `loss_m`."""
+        for day in self.observed:
+            slopes = link_slopes(day.solution)
+            linearised = Linearised(day.solution, slopes.conductance, self.problem.drivers)
+            yield hourly_sensitivities(linearised, self.problem.sensors, partial(_of_links, loss_m(slopes)))
+
     def linear(self, residuals: Floats, jacobian: Floats, reach: float) -> Linear:
         """The minimum if the model were linear, within `reach` times the longest step."""
         count, (low, high) = len(self.values), self._bounds(reach)
@@ -202,3 +220,7 @@ class State:
 
         linearised = Linearised(solution, slopes.conductance, problem.drivers)
         return hourly_sensitivities(linearised, problem.sensors, to_parameters)
+
+
+def _of_links(loss_m: Floats, step: int, by_cause: Floats) -> Floats:
+    return np.asarray(by_cause[: loss_m.shape[1]] * loss_m[step, :, None])

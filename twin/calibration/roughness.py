@@ -12,6 +12,7 @@ DIAMETER_LIMITS_MM = (90, 170, 280)  # between the usual sizes, nominal or inter
 MOST_KINDS = 6
 # Engineering judgement, as changes in the logarithm of a pipe's resistance: for all pipes, a kind, and one group.
 SPREADS = (0.5, 0.25, 0.25)
+PIPE_SPREAD = 0.2  # of one pipe about its group, which is not fitted
 # The change in the logarithm of the roughness that makes one such unit; for Darcy-Weisbach, f ~ ε^0.25.
 PER_RESISTANCE = {"H-W": 1 / 1.852, "C-M": 1 / 2, "D-W": 4.0}
 FACTOR_BOUNDS = {"H-W": (0.25, 1.6), "C-M": (0.6, 4.0), "D-W": (0.01, 2000.0)}

@@ -91,7 +91,9 @@ class Linearised:
         np.add.at(right, (slice(None), network.end_node[links], outputs), -through)
         right[:, self.nodes :] = flows[self.valves] * self.holding[steps, :, None]
         try:
-            factors = splu(self._transposed(steps), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+            factors = splu(
+                self._transposed(steps), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, panel_size=1
+            )
             adjoint = factors.solve(right.reshape(-1, right.shape[2])).reshape(right.shape)
         except RuntimeError:  # two boundaries hold one head, so neither can move
             adjoint = np.zeros_like(right)

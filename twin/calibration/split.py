@@ -11,6 +11,7 @@ from twin.hydraulics.toolkit import Floats
 
 LEAST_DAYS = 3
 LEAST_SWING = 0.15  # the standard deviation of use over its mean; a flatter day looks like leakage
+BLUR_LIMIT = 0.01  # in k, for what is left of the blur in hourly reads
 PATTERN_LIMIT = 0.2  # of that swing, where it is a model's pattern that gives it
 
 
@@ -25,12 +26,13 @@ class SplitDay(NamedTuple):
 def regressed(day: SplitDay, exponent: float) -> tuple[float, float]:
     """The day's leakage in m3 and k, in supply − registered = c·p^N1 + k·registered.
 
-    Reads fall at each meter's own minute, which blurs registered use and would bias k. So the equation is solved on
-    the day's first two harmonics of use, as an instrument, and not by least squares.
+    Reads fall at each meter's own minute and clocks differ, which blurs and shifts registered use and would bias k.
+    So the supply is blurred and shifted to match, by its second and first differences, with amounts that are fitted too.
+    Those of registered use stand in for them as instruments, as the supply's own carry its noise.
     """
-    leak, use = day.pressure_m**exponent, day.use_m3_per_h
-    instruments = np.array([np.ones(len(use)), _slow(use)])
-    c, k = np.linalg.solve(instruments @ np.array([leak, use]).T, instruments @ (day.supplied_m3_per_h - use))
+    leak, use, supply = day.pressure_m**exponent, day.use_m3_per_h, day.supplied_m3_per_h
+    terms, instruments = (np.array([leak, use, *_differences(hourly)]) for hourly in (supply, use))
+    c, k, _, _ = np.linalg.lstsq(instruments @ terms.T, instruments @ (supply - use))[0]
     return float(c * leak.sum()), float(k)
 
 
@@ -58,7 +60,7 @@ def split_by_reads(
     # The median, as a burst that starts within a day spoils that day's k.
     k = float(np.median(fits[:, 1]))
     scatter = 1.25 * 1.48 * np.median(np.abs(fits[:, 1] - k)) * stdtrit(len(usable) - 1, 0.975) / np.sqrt(len(usable))
-    shape_limit = np.hypot(scatter, np.median(steeper[:, 1]) - k)
+    shape_limit = np.linalg.norm([scatter, np.median(steeper[:, 1]) - k, BLUR_LIMIT])
     k_limit = np.hypot(shape_limit, (1 + k) * meter_limit_pct / 100)
     supplied, registered = np.mean([(day.supplied_m3_per_h.sum(), day.use_m3_per_h.sum()) for day in usable], axis=0)
     leakage = supplied - (1 + k) * registered
@@ -88,10 +90,9 @@ def split_by_pattern(days: Sequence[SplitDay], exponent: float) -> Estimate:
     return Estimate(max(leakage, 0), max(low, 0), high, note)
 
 
-def _slow(hourly: Floats) -> Floats:
-    harmonics = np.fft.rfft(hourly)
-    harmonics[0] = harmonics[3:] = 0
-    return np.fft.irfft(harmonics, len(hourly))
+def _differences(hourly: Floats) -> tuple[Floats, Floats]:
+    before, after = np.roll(hourly, 1), np.roll(hourly, -1)
+    return before - 2 * hourly + after, after - before
 
 
 def _usable(days: Sequence[SplitDay]) -> list[SplitDay]:
@@ -101,7 +102,7 @@ def _usable(days: Sequence[SplitDay]) -> list[SplitDay]:
         if np.isfinite(day).all()
         and day.pressure_m.min() > 0
         and day.supplied_m3_per_h.sum() > 0
-        and _slow(day.use_m3_per_h).std() > LEAST_SWING * day.use_m3_per_h.mean() > 0
+        and day.use_m3_per_h.std() > LEAST_SWING * day.use_m3_per_h.mean() > 0
     ]
 
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from twin.calibration.head_loss import link_slopes, velocity_head_m
 from twin.calibration.problem import LOSS_BOUNDS, State
-from twin.calibration.sensitivity import Linearised, hourly_sensitivities
+from twin.calibration.robust import Linear
+from twin.calibration.sensitivity import Linearised
 from twin.hydraulics.network import Network
-from twin.hydraulics.solution import Solution
 from twin.hydraulics.toolkit import Bools, Floats, Ints
 
 MOST_THROTTLES = 8
@@ -21,6 +21,8 @@ SHORTLIST, TRIED, FOLLOWED = 200, 8, 3
 ALIKE = 0.998  # the correlation above which two links' effects are tried as one
 PRICE = 6.0  # the fall in cost that a throttle must bring, besides the logarithm of the number of candidates
 LEAST_RELIEF = 0.3  # of some sensor's error; pipes' own scatter in roughness gives less
+# It must move a logger or a flow meter this much in some hour. Uneven leakage and roughness move them by less.
+LEAST_EFFECT_M, LEAST_EFFECT_FLOORS = 0.6, 5
 LEAST_LOSS = 10.0  # less is fittings
 AS_GOOD = 2.0  # in cost: the 95% limit of a likelihood ratio
 
@@ -31,7 +33,7 @@ class Verdict:
 
     needed: bool
     alternatives: tuple[int, ...]  # links that would fit as well
-    seen_by: tuple[int, ...]  # the sensors whose error it lessens
+    seen_by: tuple[int, ...]  # the sensors that it moves, most first
 
 
 def with_throttles(state: State) -> State:
@@ -41,9 +43,7 @@ def with_throttles(state: State) -> State:
         if trial is None:
             break
         trial = relocated(trial, len(state.throttles))
-        gain = state.here.cost - trial.here.cost
-        relief = 1 - (trial.here.weighed.scale / state.here.weighed.scale).min()
-        if gain < _prices(state.problem.network)[trial.throttles[-1]] or relief < LEAST_RELIEF:
+        if not _pays(trial.here, state.here, _prices(state.problem.network)[trial.throttles[-1]]):
             break
         state = trial
     return state
@@ -84,6 +84,11 @@ def _best_trial(state: State, losses: dict[int, float], others: tuple[int, ...],
     return trials[0] if trials else None
 
 
+def _pays(throttled: Linear, bare: Linear, price: float) -> bool:
+    relief = 1 - (throttled.weighed.scale / bare.weighed.scale).min()
+    return bool(bare.cost - throttled.cost >= price and relief >= LEAST_RELIEF)
+
+
 def _candidates(network: Network) -> Bools:
     return np.isin(network.link_kinds, ("pipe", "cv", "tcv", "prv", "psv", "fcv"))
 
@@ -100,18 +105,10 @@ class _Ranking:
     def __init__(self, state: State) -> None:
         self.state, self.network = state, state.problem.network
         self.weights = state.here.weighed.weights
-        self.columns = np.concatenate([self._columns(day.solution) for day in state.observed])
-        self.prices = _prices(self.network)
-
-    def _columns(self, solution: Solution) -> Floats:
-        """d(reading)/dK, as hours by sensors by links."""
-        problem, slopes = self.state.problem, link_slopes(solution)
-        per_loss = slopes.by_minor_loss * _candidates(self.network)
-        return hourly_sensitivities(
-            Linearised(solution, slopes.conductance, problem.drivers),
-            problem.sensors,
-            lambda step, by_cause: by_cause[: per_loss.shape[1]] * per_loss[step, :, None],
+        self.columns = np.concatenate(
+            list(state.by_link(lambda slopes: slopes.by_minor_loss * _candidates(self.network)))
         )
+        self.prices = _prices(self.network)
 
     @cached_property
     def _products(self) -> tuple[Floats, Floats]:
@@ -166,24 +163,36 @@ class _Ranking:
         loss_m = np.abs(velocity_head_m(self.network, flow)[links])
         return np.asarray(linearised.own_conductance(step, links) * loss_m / np.maximum(np.abs(flow[links]), 1e-9))
 
-    def better_places(self, number: int) -> dict[int, float]:
+    def _swaps(self, number: int) -> tuple[Floats, Floats]:
+        """Each link's K and gain in place of a throttle. None for one that would turn away more than it carries."""
         loss, gain, _ = self._fits(number)
+        links = np.argsort(-gain, kind="stable")[:SHORTLIST]
+        possible = np.arange(len(gain)) == self.state.throttles[number]
+        possible[links] |= self._diverted(links) * loss[links] < 1
+        return loss, np.where(possible, gain, -np.inf)
+
+    def better_places(self, number: int) -> dict[int, float]:
+        loss, gain = self._swaps(number)
         worth = gain - self.prices
         links = np.argsort(-worth, kind="stable")[:FOLLOWED]
         return {int(link): loss[link] for link in links if worth[link] > worth[self.state.throttles[number]] + 0.05}
 
     def verdict(self, number: int) -> Verdict:
         state, link = self.state, self.state.throttles[number]
-        _, gain, _ = self._fits(number)
+        _, gain = self._swaps(number)
         rivals = [k for k in np.argsort(-gain, kind="stable").tolist() if k != link and gain[k] > gain[link] - AS_GOOD]
         others, values = without(state, number)
         bare = state.moved(values, others)
         if bare is None:
             return Verdict(True, tuple(rivals), ())
+        effects = np.nan_to_num(np.abs(bare.residuals - state.residuals)).max(axis=0)
+        is_flow = [sensor.measures == "flow" for sensor in state.problem.sensors]
+        effects /= np.where(is_flow, LEAST_EFFECT_FLOORS * state.problem.floor, LEAST_EFFECT_M)
+        seen_by = tuple(n for n in np.argsort(-effects, kind="stable").tolist() if effects[n] > 0.5)
         bare = bare.refined(2, 0.5)
-        relief = 1 - state.here.weighed.scale / bare.ahead.weighed.scale
-        needed = bare.ahead.cost - state.here.cost >= self.prices[link] and relief.max() >= LEAST_RELIEF
-        large = state.values[state.problem.driver_part.stop + number] >= np.log(LEAST_LOSS)
-        return Verdict(
-            bool(needed and large), tuple(rivals), tuple(np.flatnonzero(relief >= LEAST_RELIEF / 2).tolist())
+        needed = (
+            effects.max() >= 1
+            and state.values[state.problem.driver_part.stop + number] >= np.log(LEAST_LOSS)
+            and _pays(state.here, bare.ahead, self.prices[link])
         )
+        return Verdict(bool(needed), tuple(rivals), seen_by)
