@@ -21,7 +21,7 @@ from twin.losses.detectors.explain import explain
 from twin.losses.detectors.nights import HOURS, NIGHT, WINDOW_NIGHTS, Nights, end_hour
 from twin.losses.detectors.robust import mean
 from twin.losses.detectors.view import District, View
-from twin.losses.detectors.watch import SCORES, judge_night
+from twin.losses.detectors.watch import SENSITIVITIES, judge_night
 from twin.losses.night_flow import night_use_allowance_m3_per_h
 
 Row = dict[str, Any]
@@ -29,7 +29,7 @@ Row = dict[str, Any]
 
 def watch_leaks(settings: Settings, lake: LakeWriter, places: Places, first: date) -> list[Finding]:
     """Judge the nights from `first` on. Gives every leak that was open on the eve of it, or is found later."""
-    districts = _districts(settings, lake, places)
+    districts = watched_districts(settings, lake, places)
     days = lake.days("district_hours") if districts else []
     for table in (LEAK_WATCH, WATCH_STATES):
         lake.replace_days(table.name, set(lake.days(table.name)).difference(days), None)
@@ -37,7 +37,7 @@ def watch_leaks(settings: Settings, lake: LakeWriter, places: Places, first: dat
     if eve := max((day for day in days if day < first), default=None):
         for name, text in lake.rows(f"SELECT district, changes FROM {lake.table('watch_states', eve, eve)}"):
             changes[name] = [Change(**fields) for fields in json.loads(text)]
-    leaks = {(name, c.kind, c.start_hour): c for name, own in changes.items() for c in own if c.is_open}
+    leaks = {(name, c.found_night): c for name, own in changes.items() for c in own if c.is_open}
     todo = [day for day in days if day >= first]
     with progress("Watching night flow", len(todo)) as advance:
         for batch in batches(todo, 0, {}):
@@ -45,20 +45,22 @@ def watch_leaks(settings: Settings, lake: LakeWriter, places: Places, first: dat
             rows, states = [], []
             for n, day in enumerate(batch):
                 windows = {name: own.window(WINDOW_NIGHTS - 1 + n) for name, own in nights.items()}
-                views = judge_night(day_number(day), windows, districts, changes, SCORES[settings.alerts.sensitivity])
+                views = judge_night(
+                    day_number(day), windows, districts, changes, SENSITIVITIES[settings.alerts.sensitivity]
+                )
                 for name, own in changes.items():
                     rows.append({"district": name, "day": day} | _watch_row(views[name], windows[name], own))
-                    leaks |= {(name, c.kind, c.start_hour): c for c in own if c.is_open}
+                    leaks |= {(name, c.found_night): c for c in own if c.is_open}
                     if own:
                         states.append({"district": name, "day": day, "changes": json.dumps(list(map(vars, own)))})
             _name_causes(settings, lake, rows)
             for table, made in ((LEAK_WATCH, rows), (WATCH_STATES, states)):
                 lake.replace_days(table.name, batch, pa.Table.from_pylist(made, table.arrow_schema()))
             advance(len(batch))
-    return [_finding(name, leak, settings.district[name].night_hour) for (name, *_), leak in leaks.items()]
+    return [_finding(name, leak, settings.district[name].night_hour) for (name, _), leak in leaks.items()]
 
 
-def _districts(settings: Settings, lake: Lake, places: Places) -> dict[str, District]:
+def watched_districts(settings: Settings, lake: Lake, places: Places) -> dict[str, District]:
     districts = {}
     for name, district in settings.district.items():
         if district.inflows:
@@ -131,15 +133,15 @@ def _finding(name: str, leak: Change, night_hour: int) -> Finding:
         return numbered_day(day), clock
 
     started_on, clock = moment(leak.start_hour)
-    limit = 1.96 * leak.sd_m3_per_h
+    m3_per_h, limit, growth = (
+        leak.day_ratio * flow for flow in (leak.m3_per_h, 1.96 * leak.sd_m3_per_h, leak.growth_m3_per_h_per_day)
+    )
     flow = "Supply less metered use" if leak.metered else "Supply"
-    size = f"{figure(leak.m3_per_h)} ± {figure(limit)} m3/h"
+    size = f"{figure(m3_per_h)} ± {figure(limit)} m3/h"
     if leak.kind == "burst":
         evidence = f"{flow} stepped up by {size} at about {clock:02}:00 on {started_on} and stayed up"
     else:
-        evidence = (
-            f"{flow} has grown by {size} since {started_on}, or {figure(leak.growth_m3_per_h_per_day)} m3/h a day"
-        )
+        evidence = f"{flow} has grown by {size} since {started_on}, or {figure(growth)} m3/h a day"
     evidence += f": {leak.score:.0f} standard deviations beyond the usual scatter"
     evidence += ", after allowing for pressure." if leak.pressure_m else "."
     if leak.unconfirmed:
@@ -154,8 +156,8 @@ def _finding(name: str, leak: Change, night_hour: int) -> Finding:
         numbered_day(leak.found_night),
         None if leak.cleared_night is None else numbered_day(leak.cleared_night),
         evidence,
-        leak.m3_per_h,
+        m3_per_h,
         limit,
-        leak.growth_m3_per_h_per_day or None,
+        growth or None,
         leak.lost_m3,
     )

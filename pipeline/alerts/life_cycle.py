@@ -18,6 +18,7 @@ _FOUND = ", ".join(("alert_id", *Finding._fields))
 
 @dataclass(frozen=True)
 class Known:
+    kind: str
     alert_id: str
     started_on: date
     cleared_on: date | None
@@ -40,7 +41,7 @@ def publish_findings(
         SELECT kind, subject, alert_id, started_on, cleared_on, false FROM {alerts} WHERE {unsettled}
         UNION ALL SELECT kind, subject, alert_id, started_on, coalesce(cleared_on, raised_on), true FROM {withdrawn}
         ORDER BY ALL"""):
-        known[kind, subject].append(Known(*rest))
+        known[_family(kind), subject].append(Known(kind, *rest))
     taken = {one for (one,) in lake.rows(f"SELECT alert_id FROM {alerts} UNION ALL SELECT alert_id FROM {withdrawn}")}
     by_id = _identify(findings, known, taken)
 
@@ -75,7 +76,7 @@ def _identify(
     matches = sorted(
         (abs((old.started_on - new.started_on).days), old.withdrawn, n, old.alert_id)
         for n, new in enumerate(ordered)
-        for old in known.get((new.kind, new.subject), ())
+        for old in known.get((_family(new.kind), new.subject), ())
         if _same_event(old, new)
     )
     places: dict[str, int] = {}
@@ -87,19 +88,24 @@ def _identify(
     for n in sorted(left):
         new, hashed = ordered[n], ""
         while True:
-            hashed = digest(new.kind, new.subject, str(new.started_on), hashed)
-            if (alert_id := f"{new.kind[0]}-{hashed[:8]}".upper()) not in taken and alert_id not in places:
+            hashed = digest(_family(new.kind), new.subject, str(new.started_on), hashed)
+            if (alert_id := f"{_family(new.kind)[0]}-{hashed[:8]}".upper()) not in taken and alert_id not in places:
                 break
         places[alert_id] = n
     return {alert_id: ordered[n] for alert_id, n in places.items()}
 
 
+def _family(kind: str) -> str:
+    """A burst may turn out to be the start of rising leakage, and keeps its id."""
+    return "leak" if kind in LEAK_KINDS else kind
+
+
 def _same_event(old: Known, new: Finding) -> bool:
     if abs((old.started_on - new.started_on).days) <= _SHIFT_DAYS * (new.kind in LEAK_KINDS):
         return True
-    # Bursts can lie on top of each other, so only their starts tell them apart.
+    # Leaks can lie on top of each other, so only their starts tell them apart.
     overlap = old.started_on < (new.cleared_on or date.max) and new.started_on < (old.cleared_on or date.max)
-    return overlap and new.kind != "burst"
+    return overlap and (new.kind not in LEAK_KINDS or new.kind == old.kind == "rising_leakage")
 
 
 def _store(settings: Settings, lake: LakeWriter, found: str) -> None:

@@ -41,7 +41,7 @@ def alerts(
         print("The test was sent.")
         return
     if writes and not ids:
-        raise SettingsError("--ack and --note need an alert's id, as in `dmatwin alerts SITE B-1A2B3C4D --ack`.")
+        raise SettingsError("--ack and --note need an alert's id, as in `dmatwin alerts SITE L-1A2B3C4D --ack`.")
     if note is not None and not note.strip():
         raise SettingsError("--note is empty. Write the note after it, in quotes.")
     with read_lake(opened) as lake:

@@ -20,7 +20,7 @@ ALERTS = Table(
         Column("started_on", "DATE", "The day on which it most likely began.", required=True),
         Column("raised_on", "DATE", "The day whose data raised it.", required=True),
         Column("cleared_on", "DATE", "The day whose data showed that it was over. Null while it lasts."),
-        number("excess_m3_per_h", "The flow of a leak; for `rising_leakage`, what it has grown to."),
+        number("excess_m3_per_h", "A leak's mean flow over a day; for `rising_leakage`, what it has grown to."),
         number("excess_limit95_m3_per_h", "Half the width of the 95% interval of that flow."),
         number("growth_m3_per_h_per_day", "The rate of `rising_leakage`."),
         number("cost_per_day", "Of a leak, at production cost; of a `customer_leak`, at tariff. Null with no price."),

@@ -30,9 +30,10 @@ class Change:
     before_m3_per_h: float = 0.0  # night flow before it, without other open bursts
     pressure_m: float = 0.0  # the usual night pressure then; 0 if unknown
     metered: bool = False  # metered use was taken out
-    unconfirmed: bool = False  # most meter reads since its start are still due
+    unconfirmed: bool = False  # the meter reads of the night that raised it have not come
     growth_m3_per_h_per_day: float = 0.0
     grown_night: int | None = None  # when growth stopped
+    day_ratio: float = 1.0  # its mean flow over a day, against that at night pressure
     lost_m3: float = 0.0
     end_hour: int | None = None
     cleared_night: int | None = None

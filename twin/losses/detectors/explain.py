@@ -26,9 +26,9 @@ def explain(view: View, window: Nights, changes: Sequence[Change]) -> Explanatio
     ]
     if abs(effect := float(view.net.pressure_effect_m3_per_h[-1, NIGHT].mean())) > view.detectable_m3_per_h / 2:
         found.append(Explanation("pressure", effect))
-    if view.net.metered and view.net.late_share[-1, NIGHT].mean() < 0.5:
+    if view.net.metered:
         use = mean(window.metered_m3_per_h[:, NIGHT].T)
-        extra = use - median(use)
-        if extra[-1] > max(view.detectable_m3_per_h, 5 * SD_PER_MAD * float(median(np.abs(extra)))):
-            found.append(Explanation("metered_use", float(extra[-1])))
+        extra = float(use[-1] - np.fmax(median(use), median(use[-8::-7])))  # over most nights, and over its weekday
+        if extra > max(view.detectable_m3_per_h, 5 * SD_PER_MAD * float(median(np.abs(use[7:] - use[:-7])))):
+            found.append(Explanation("metered_use", extra))
     return max(found, key=lambda explanation: abs(explanation.m3_per_h), default=None)

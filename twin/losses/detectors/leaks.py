@@ -12,6 +12,7 @@ from twin.losses.detectors.view import View, last_median
 
 _SHORTEST_RAMP, _LONGEST_RAMP = 7, 28  # nights
 _FADING_NIGHTS = 5
+_STEEP_NIGHTS = 4  # a step that growth covers in so many nights cannot be told from it
 
 
 def open_leak(leak: Change, view: View) -> None:
@@ -19,7 +20,8 @@ def open_leak(leak: Change, view: View) -> None:
     before = last_median(view.night_flows_m3_per_h[: (leak.start_hour - view.first_hour) // HOURS], 5)
     leak.before_m3_per_h = float(np.nan_to_num(before))
     leak.pressure_m = float(np.nan_to_num(view.net.night_pressure_m))
-    leak.metered = view.net.metered
+    leak.metered, leak.unconfirmed = view.net.metered, view.net.reads_due
+    leak.day_ratio = float(view.net.leak_shape.mean())
 
 
 def close_repaired(view: View, fall: Step, changes: Sequence[Change]) -> bool:
@@ -49,35 +51,48 @@ def close_faded(view: View, changes: Sequence[Change]) -> None:
 def follow_growth(view: View, changes: list[Change]) -> None:
     """Update the district's growing leak, or look for a new one."""
     ramps = [change for change in changes if not change.is_step]
-    if ramps and ramps[-1].is_growing:
-        _grow(ramps[-1], view)
+    if growing := next((ramp for ramp in ramps if ramp.is_growing), None):
+        _grow(growing, view)
         return
     last_growth = max((ramp.grown_night or 0 for ramp in ramps), default=view.night - WINDOW_NIGHTS)
     longest = min(_LONGEST_RAMP, view.night - last_growth)
     if longest < _SHORTEST_RAMP:
         return
-    nights = longest - int(view.trend.ramp_scores[-longest:].argmax())
-    score, rate = float(view.trend.ramp_scores[-nights]), view.trend.size(RAMPS[-nights])
-    if nights >= _SHORTEST_RAMP and score >= view.least_score and rate.size * nights >= view.detectable_m3_per_h:
-        start_hour = (view.night + 1 - nights) * HOURS
-        leak = Change("rising_leakage", start_hour, view.night, rate.size * nights, rate.sd * nights, score)
-        leak.growth_m3_per_h_per_day = rate.size
-        open_leak(leak, view)
-        changes.append(leak)
+    scores = view.trend.ramp_scores[-longest:]
+    score = float(scores.max())
+    if score < view.least_score or longest - scores.argmax() < _SHORTEST_RAMP:
+        return
+    # Starts that fit about equally well cannot be told apart, so claim the shortest growth.
+    nights = max(longest - int(np.flatnonzero(scores >= np.sqrt(score**2 - 1))[-1]), _SHORTEST_RAMP)
+    rate = view.trend.size(RAMPS[-nights])
+    if rate.size * nights < view.detectable_m3_per_h:
+        return
+    leak = Change("rising_leakage", (view.night + 1 - nights) * HOURS, view.night, 0, rate.sd * nights, score)
+    open_leak(leak, view)
+    leak.m3_per_h, leak.growth_m3_per_h_per_day = rate.size * nights, rate.size
+    for burst in changes:
+        since = burst.start_hour >= leak.start_hour - _STEEP_NIGHTS * HOURS
+        if burst.is_open and burst.is_step and since and burst.m3_per_h <= _STEEP_NIGHTS * rate.size:
+            # The first nights of this growth passed for a step. It stays one alert, under its right name.
+            burst.kind, burst.score, burst.sd_m3_per_h = leak.kind, score, leak.sd_m3_per_h
+            burst.m3_per_h, burst.growth_m3_per_h_per_day = burst.m3_per_h + leak.m3_per_h, rate.size
+            return
+    changes.append(leak)
 
 
-def take_stock(night: int, view: View | None, changes: Sequence[Change]) -> None:
-    """Volume = flow × hours × the day's mean leakage over the night's. Growth counts as a triangle."""
-    shape = float(view.net.leak_shape.mean()) if view else 1.0
+def part_of_growth(step: Step, changes: Sequence[Change]) -> bool:
+    """Whether a known growing leak gains as much in a few nights."""
+    return any(c.is_growing and 0 < step.flow.size <= _STEEP_NIGHTS * c.growth_m3_per_h_per_day for c in changes)
+
+
+def take_stock(night: int, changes: Sequence[Change]) -> None:
+    """Add up what each leak has lost; growth counts as a triangle."""
     for leak in changes:
         if leak.is_open or leak.cleared_night == night:
             hours = float(((night + 1) * HOURS if leak.end_hour is None else leak.end_hour) - leak.start_hour)
             if not leak.is_step:
                 hours -= min(hours, leak.m3_per_h / leak.growth_m3_per_h_per_day * HOURS) / 2
-            leak.lost_m3 = leak.m3_per_h * hours * shape
-            if view:
-                row = max((leak.start_hour - view.first_hour) // HOURS, 0)
-                leak.unconfirmed = bool((view.net.late_share[row:, NIGHT].mean(axis=1) > 0.5).all())
+            leak.lost_m3 = leak.m3_per_h * leak.day_ratio * hours
 
 
 def _close(leak: Change, end_hour: int, night: int, changes: Sequence[Change]) -> None:

@@ -21,7 +21,9 @@ _WEEK_BEFORE = ((_LAG >= 1) & (_LAG <= 7)).astype(float)
 _WEEK_AROUND = np.clip(_ROWS - 3, 0, WINDOW_NIGHTS - HELD_BACK - 7) + np.arange(7)[:, None]
 _SAME_WEEKDAY = ((_LAG % 7 == 0) & (_LAG != 0)).astype(float)
 _OTHERS = (_LAG != 0).astype(float)
-_HOUR_LAG = np.abs(np.arange(HOURS)[:, None] - np.arange(HOURS))
+_DIAGONAL = np.arange(HOURS)
+_HOUR_LAG = np.abs(_DIAGONAL[:, None] - _DIAGONAL)
+_SD_OF_UNIT_USE = hourly_sd_m3_per_h(1.0)  # it goes with the root of use
 _USE_SWING = 0.03  # sd of a day's use as a whole, with the weather
 _PRESSURE_DOUBT = 0.4  # of the correction: neither N1 nor the share of night flow that leaks is known better
 _PRIOR_NIGHTS = 48  # the covariance has 300 terms, so a simple one weighs as much as this many nights
@@ -33,6 +35,7 @@ class Levels:
     hourly_m3_per_h: Floats  # net flow without its weekly rhythm, by night and hour
     errors_m3_per_h: Floats  # of each hour against the week before, on the nights that were learnt from
     hourly_sd_m3_per_h: Floats
+    weights: Floats  # of each hour in its night's level
     level_m3_per_h: Floats  # by night, about an arbitrary zero
     relative_variance: Floats  # of each level; 1 for a whole ordinary night
     doubt: Floats  # the covariance between levels that late reads and unusual pressure add
@@ -59,7 +62,7 @@ def night_levels(flow: NetFlow, known_m3_per_h: Floats, day_type: Ints, night_us
     if not usable.any():
         return None
     use = filled(profile - np.nanmin(profile)) + night_use_m3_per_h
-    least_sd = np.maximum(hourly_sd_m3_per_h(use), _LEAST_SD_M3_PER_H)
+    least_sd = np.maximum(_SD_OF_UNIT_USE * np.sqrt(use), _LEAST_SD_M3_PER_H)
     sd = np.fmax(spread(errors, RECENCY), least_sd)
     hourly = np.where(usable, hourly, np.nan)
 
@@ -71,7 +74,7 @@ def night_levels(flow: NetFlow, known_m3_per_h: Floats, day_type: Ints, night_us
     # An error in the leak law is the same on every night.
     pressure_sd = _PRESSURE_DOUBT * (weights * flow.pressure_effect_m3_per_h).sum(axis=1)
     doubt = np.diag((weights * late_sd).sum(axis=1) ** 2 / 2) + np.outer(pressure_sd, pressure_sd)
-    return Levels(hourly, errors, sd, level, relative_variance, doubt, float((least_sd**-2).sum() ** -0.5))
+    return Levels(hourly, errors, sd, weights, level, relative_variance, doubt, float((least_sd**-2).sum() ** -0.5))
 
 
 def _weekly_rhythm(history: Floats, day_type: Ints) -> Floats:
@@ -102,12 +105,18 @@ def _weights(errors: Floats, sd: Floats, use: Floats, known: Flags, extra: Float
     swing = _USE_SWING * use / sd
     correlation = share * sample + (1 - share) * persistence**_HOUR_LAG + np.outer(swing, swing)
     # A night is left out of its own covariance, or its level would look steadier than a new night's.
-    each = correlation - share * scores[:, :, None] * scores[:, None, :]
-    each *= known[:, :, None] & known[:, None, :]
-    each[:, range(HOURS), range(HOURS)] += np.where(known, extra / sd**2, 1)
-    weights = np.linalg.solve(each, (known / sd)[:, :, None])[:, :, 0] / sd
-    information = weights.sum(axis=1)
-    whole = np.linalg.solve(correlation, 1 / sd) @ (1 / sd)
+    # For a whole night the Sherman-Morrison formula does that; the others need a solve of their own.
+    inverse = np.linalg.inv(correlation)
+    plain, own = inverse @ (1 / sd), scores @ inverse
+    weights = plain + own * (share * (scores @ plain) / (1 - share * (own * scores).sum(axis=1)))[:, None]
+    odd = (~known | (extra > 0.01 * sd**2)).any(axis=1)
+    if odd.any():
+        each = correlation - share * scores[odd, :, None] * scores[odd, None, :]
+        each *= known[odd, :, None] & known[odd, None, :]
+        each[:, _DIAGONAL, _DIAGONAL] += np.where(known, extra / sd**2, 1)[odd]
+        weights[odd] = np.linalg.solve(each, (known / sd)[odd, :, None])[:, :, 0]
+    weights /= sd
+    information, whole = weights.sum(axis=1), plain @ (1 / sd)
     enough = known.sum(axis=1) >= 4
     information = np.where(enough, information, 1)
     return weights / information[:, None], np.where(enough, np.maximum(whole / information, 1), np.inf)

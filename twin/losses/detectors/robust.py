@@ -23,8 +23,8 @@ def mean(values: Floats, weights: Floats | None = None) -> Floats:
     """Along the first axis. A matrix of weights gives one mean for each of its rows."""
     known = values == values
     weights = np.ones(len(values)) if weights is None else weights
-    total = weights @ known
-    result: Floats = weights @ np.where(known, values, 0) / np.where(total > 0, total, np.nan)
+    total = weights @ known.astype(float)
+    result: Floats = weights @ np.where(known, values, 0.0) / np.where(total > 0, total, np.nan)
     return result
 
 

@@ -30,7 +30,7 @@ class Spells:
 
 
 def advance(spells: Spells, day: int, size: Floats, to_raise: int, to_clear: int) -> Spells:
-    """`size` is above zero on a bad day and zero on a good one. NaN, an unknown day, neither lengthens nor ends a spell."""
+    """`size` is above zero on a bad day and zero on a good one. An unknown day, NaN, changes nothing."""
     bad, good = size > 0, size == 0
     lasts = (spells.started != NEVER) & ~spells.cleared & ~(good & (spells.raised == NEVER))
     bad_days = spells.bad_days * lasts + bad

@@ -24,17 +24,18 @@ class Step:
     steady: bool  # it shows round the clock, as a leak does
 
 
-def step_shape(hour: float, sd_m3_per_h: Floats) -> Floats:
+def step_shape(hour: int, levels: Levels) -> Floats:
     """How much of a step that starts at this hour of the window shows in each night's level."""
-    weights = sd_m3_per_h**-2 / (sd_m3_per_h**-2).sum()
-    shape: Floats = (np.arange(WINDOW_NIGHTS * HOURS).reshape(-1, HOURS) >= hour) @ weights
+    row, into = divmod(hour, HOURS)
+    shape: Floats = STEPS[row].copy()
+    shape[row] = levels.weights[row, into:].sum()
     return shape
 
 
 def find_step(
     levels: Levels, trend: Trend, sign: int, least_score: float, earliest_row: int, margin_m3_per_h: float = 0
 ) -> Step | None:
-    """The best rise (`sign` 1) or fall (−1) that starts in `earliest_row` or later, exceeds the margin and still holds."""
+    """The best rise (`sign` 1) or fall (−1) from `earliest_row` on, if it exceeds the margin and still holds."""
     rows = np.arange(max(WINDOW_NIGHTS - LONGEST_WAIT, earliest_row), WINDOW_NIGHTS)
     seen = ~np.isnan(levels.level_m3_per_h)
     if not seen[-1]:
@@ -55,7 +56,7 @@ def find_step(
     excess = sign * (levels.hourly_m3_per_h - median(levels.hourly_m3_per_h[before]))
     rise = sign * (levels.level_m3_per_h - median(levels.level_m3_per_h[before]))
     hour = _start_hour(excess, levels.hourly_sd_m3_per_h, max(row - 1, earliest_row), row, abs(sizes[best]), nights)
-    flow = trend.size(step_shape(hour, levels.hourly_sd_m3_per_h))
+    flow = trend.size(step_shape(hour, levels))
     size = sign * flow.size
     if size <= 0:
         return None

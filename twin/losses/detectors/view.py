@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
@@ -16,8 +18,17 @@ from twin.losses.detectors.trend import ROWS, Trend, fit_trend
 
 SETTLING_NIGHTS = 7  # over which a step's size is refined
 _REPEATABILITY = 0.004  # of supply: how well a bulk meter repeats itself from day to day
-_MARGIN = 0.02  # of mean net flow. Use wanders by this much for days on end, however quiet the last weeks were.
-_SCORE_FOR_9_IN_10 = 1.28
+_SCORE_FOR_9_IN_10 = 2.0  # 1.28 if the noise were known exactly
+
+
+class Sensitivity(NamedTuple):
+    """A step is raised once it exceeds `margin` × mean supply by `score` standard deviations.
+
+    However quiet the last weeks were, use and meters wander for days on end. A bulk meter is good to about 2%.
+    """
+
+    score: float
+    margin: float
 
 
 @dataclass(frozen=True)
@@ -64,7 +75,9 @@ class View:
         return self.margin_m3_per_h + (self.least_score + _SCORE_FOR_9_IN_10) * self.trend.detectable_sd_m3_per_h
 
 
-def view_of(night: int, window: Nights, district: District, changes: Sequence[Change], score: float) -> View | None:
+def view_of(
+    night: int, window: Nights, district: District, changes: Sequence[Change], sensitivity: Sensitivity
+) -> View | None:
     """None with too little history. It also refines the sizes of the newest steps among `changes`."""
     net = net_flow(window, district.leak_exponent)
     unread = float(filled(median(window.unread_share[:, NIGHT.start]), 1.0)) if net.metered else 1.0
@@ -73,7 +86,7 @@ def view_of(night: int, window: Nights, district: District, changes: Sequence[Ch
         return None
     start = first_hour(night)
     steps = [change for change in changes if change.is_step and change.start_hour > start]
-    shapes = [step_shape(change.start_hour - start, levels.hourly_sd_m3_per_h) for change in steps]
+    shapes = [step_shape(change.start_hour - start, levels) for change in steps]
     shapes += [_ramp_shape(change, night) for change in changes if not change.is_step]
     supply = float(mean(np.abs(window.supplied_m3_per_h[:-HELD_BACK]).ravel()))
     least_sd = float(np.hypot(levels.least_sd_m3_per_h, _REPEATABILITY * supply))
@@ -88,13 +101,14 @@ def view_of(night: int, window: Nights, district: District, changes: Sequence[Ch
     for change, rest in zip(steps, trend.known, strict=False):
         young = night - change.start_hour // HOURS < SETTLING_NIGHTS and change.cleared_night is None
         # The last night alone may show a repair, which must not be averaged into the size.
-        if young and abs(left[-1] - last_median(left[:-1], 3)) < abs(change.m3_per_h) / 2 > abs(rest.size):
+        moved = abs(left[-1] - last_median(left[:-1], 3))
+        if young and moved < abs(change.m3_per_h) / 2 and abs(rest.size) < abs(change.m3_per_h) / 2:
             change.m3_per_h += rest.size
             change.sd_m3_per_h = rest.sd
+    score = sensitivity.score
     # Student's t allows for a noise that is known from few nights. A full window asks for `score` itself.
     least_score = score * float(stdtrit(trend.nights + 5, ndtr(score)) / stdtrit(WINDOW_NIGHTS + 1, ndtr(score)))
-    margin = _MARGIN * abs(float(mean(net.measured_m3_per_h[:-HELD_BACK].ravel())))
-    return View(night, net, levels, trend, least_score, margin, flows, excess)
+    return View(night, net, levels, trend, least_score, sensitivity.margin * supply, flows, excess)
 
 
 def last_median(values: Floats, count: int) -> float:

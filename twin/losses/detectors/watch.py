@@ -5,12 +5,19 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from twin.losses.detectors.changes import Change, Kind
-from twin.losses.detectors.leaks import close_faded, close_repaired, follow_growth, open_leak, take_stock
+from twin.losses.detectors.leaks import (
+    close_faded,
+    close_repaired,
+    follow_growth,
+    open_leak,
+    part_of_growth,
+    take_stock,
+)
 from twin.losses.detectors.nights import HOURS, Nights
 from twin.losses.detectors.steps import Step, find_step, ramp_fits_better, step_shape
-from twin.losses.detectors.view import District, View, view_of
+from twin.losses.detectors.view import District, Sensitivity, View, view_of
 
-SCORES = {"low": 4.5, "normal": 3.5, "high": 2.8}  # standard deviations that raise an alert, by sensitivity
+SENSITIVITIES = {"low": Sensitivity(4.5, 0.04), "normal": Sensitivity(3.5, 0.02), "high": Sensitivity(2.8, 0.01)}
 _FORESEEN_SCORE = 2.5  # enough for a change that was looked for: a repair, or the other side of a valve
 _LONGEST_DIP_HOURS = 7 * HOURS
 
@@ -20,13 +27,13 @@ def judge_night(
     windows: Mapping[str, Nights],
     districts: Mapping[str, District],
     changes: Mapping[str, list[Change]],
-    score: float,
+    sensitivity: Sensitivity,
 ) -> dict[str, View | None]:
     """Bring each district's `changes` up to date, in place. A district with too little history has no view."""
     views = {}
     for name, window in windows.items():
         changes[name][:] = [change for change in changes[name] if change.matters_on(night)]
-        views[name] = view_of(night, window, districts[name], changes[name], score)
+        views[name] = view_of(night, window, districts[name], changes[name], sensitivity)
     # A view is out of date once its district has a new step, so each district takes one step a night at most.
     fresh = {name: view for name, view in views.items() if view and view.seen and not _repair(view, changes[name])}
     steps = {name: step for name, view in fresh.items() if (step := _new_step(view, changes[name]))}
@@ -40,8 +47,8 @@ def judge_night(
         else:
             follow_growth(view, changes[name])
             close_faded(view, changes[name])
-    for name, any_view in views.items():
-        take_stock(night, any_view, changes[name])
+    for name in views:
+        take_stock(night, changes[name])
     return views
 
 
@@ -65,7 +72,7 @@ def _repair(view: View, changes: list[Change]) -> bool:
 def _new_step(view: View, changes: Sequence[Change]) -> Step | None:
     row = _earliest_row(view, changes)
     rise = find_step(view.levels, view.trend, 1, view.least_score, row, view.margin_m3_per_h)
-    if rise and not ramp_fits_better(view.trend, rise):
+    if rise and not ramp_fits_better(view.trend, rise) and not part_of_growth(rise, changes):
         return rise
     fall = find_step(view.levels, view.trend, -1, view.least_score, row, view.margin_m3_per_h)
     return fall if fall and fall.nights > 1 else None
@@ -77,7 +84,7 @@ def _other_side(step: Step, district: District, views: Mapping[str, View]) -> st
     for name in (*district.neighbours, *district.possible_neighbours):
         if (view := views.get(name)) is None:
             continue
-        flow = view.trend.size(step_shape(step.hour, view.levels.hourly_sd_m3_per_h))
+        flow = view.trend.size(step_shape(step.hour, view.levels))
         allowed = min(2 * np.hypot(flow.sd, step.flow.sd) + 0.15 * abs(step.flow.size), abs(step.flow.size) / 2)
         if sign * flow.score < _FORESEEN_SCORE or abs(flow.size + step.flow.size) > allowed:
             continue
@@ -95,7 +102,7 @@ def _change(kind: Kind, view: View, step: Step) -> Change:
 
 
 def _record_transfer(view: View, step: Step, neighbour: str, changes: list[Change]) -> None:
-    flow = view.trend.size(step_shape(step.hour, view.levels.hourly_sd_m3_per_h))
+    flow = view.trend.size(step_shape(step.hour, view.levels))
     for change in changes:
         change.before_m3_per_h += flow.size * change.is_open
     start_hour = view.first_hour + step.hour
@@ -106,12 +113,12 @@ def _record_step(view: View, step: Step, changes: list[Change]) -> None:
     change = _change("burst", view, step)
     recent = (other for other in changes if change.start_hour - other.start_hour < _LONGEST_DIP_HOURS)
     dip = -sum(other.m3_per_h for other in recent if other.kind in ("fall", "recovery"))
-    if step.flow.size < 0:
+    if not step.steady:
+        change.kind = "unmetered_use"
+    elif step.flow.size < 0:
         change.kind = "fall"
     elif dip > 0 and step.flow.size < 1.2 * dip + _FORESEEN_SCORE * step.flow.sd:
         change.kind = "recovery"  # from a shut-off, a works holiday or a stalled meter
-    elif not step.steady:
-        change.kind = "unmetered_use"
     else:
         open_leak(change, view)
     changes.append(change)
