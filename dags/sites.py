@@ -1,0 +1,69 @@
+"""The sites that DMATWIN_SITES lists, with what their schedules need to know."""
+
+import hashlib
+import os
+import re
+import unicodedata
+from dataclasses import dataclass
+from pathlib import Path
+
+from pipeline.console import log
+from pipeline.site import SETTINGS_FILE, open_site
+from schemas.settings.site import District
+
+SITES_VARIABLE = "DMATWIN_SITES"
+_LONGEST_NAME = 100
+
+
+@dataclass(frozen=True)
+class ListedSite:
+    folder: str
+    name: str  # in DAG ids
+    timezone: str = "UTC"
+    night_hour: int = District().night_hour  # the latest of its districts'
+    fault: str | None = None  # why its settings cannot be read
+
+
+def listed_sites() -> list[ListedSite]:
+    """A site with faulty settings keeps its DAGs and their history. Their tasks fail and say why."""
+    entries = [entry.strip() for entry in os.environ.get(SITES_VARIABLE, "").split(os.pathsep) if entry.strip()]
+    if not entries:
+        log.warning("%s lists no site folder, so dmatwin has no DAGs.", SITES_VARIABLE)
+    sites: dict[str, ListedSite] = {}
+    taken: set[str] = set()
+    for entry in entries:
+        folder = Path(os.path.abspath(os.path.expanduser(entry)))  # noqa: PTH100, PTH111 - a link keeps its own name
+        folder = folder.parent if folder.name == SETTINGS_FILE else folder
+        if (real := os.path.realpath(folder)) in sites:
+            continue
+        name = _plain_name(folder.name)
+        if name.lower() in taken:  # ids name log folders, and some disks ignore case
+            name = f"{name}_{_short_hash(str(folder))}"
+        taken.add(name.lower())
+        sites[real] = _read(str(folder), name)
+    return list(sites.values())
+
+
+def _read(folder: str, name: str) -> ListedSite:
+    try:
+        settings = open_site(folder).settings
+    except Exception as error:  # whatever is wrong with one site must not hide the others
+        log.warning("%s", error)
+        return ListedSite(folder, name, fault=str(error))
+    districts = settings.district.values() or [settings.defaults]
+    return ListedSite(folder, name, settings.timezone, max(district.night_hour for district in districts))
+
+
+def _plain_name(name: str) -> str:
+    """`Río Alto` becomes `Rio_Alto`. A name that loses letters gains a hash of itself."""
+    bare = "".join(char for char in unicodedata.normalize("NFKD", name) if not unicodedata.combining(char))
+    if re.fullmatch(rf"[\w.-]{{1,{_LONGEST_NAME}}}", bare, re.ASCII) and ".." not in bare:
+        return bare
+    plain = re.sub(r"[^A-Za-z0-9-]+", "_", bare).strip("_")[:_LONGEST_NAME]
+    if plain and sum(map(str.isalnum, plain)) == sum(map(str.isalnum, bare)):
+        return plain
+    return f"{plain}_{_short_hash(bare)}".lstrip("_")
+
+
+def _short_hash(text: str) -> str:
+    return hashlib.sha256(os.fsencode(text)).hexdigest()[:6]

@@ -1,0 +1,161 @@
+"""The tasks. Each is one call into `pipeline.scheduled`."""
+
+import inspect
+from collections.abc import Callable
+from datetime import timedelta
+from functools import partial, wraps
+from typing import Any
+
+from airflow.sdk import Asset, Context, conf, get_current_context, task
+from airflow.sdk.exceptions import AirflowFailException, AirflowSkipException
+
+from dags.run_days import Run
+from dags.sites import ListedSite
+from pipeline import scheduled
+from pipeline.scheduled import NamedJob, PartlyFailed
+from schemas.errors import DmatwinError, SettingsError
+
+_LONGEST_LABEL = 60
+
+
+def _step(hours: float, **options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Makes a function of a site into a task that times out after `hours` and runs even after a failure before it.
+
+    The site is bound outside Airflow's arguments, which are templates: a folder's name must stay text.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        def bind(site: ListedSite, **overrides: Any) -> Any:
+            @wraps(function)
+            def call(**arguments: Any) -> Any:
+                try:
+                    return function(site, **arguments)
+                except (PartlyFailed, SettingsError) as error:  # a retry would change nothing, or hide the failure
+                    raise AirflowFailException(str(error)) from None
+
+            _, *others = inspect.signature(function).parameters.values()
+            call.__signature__ = inspect.Signature(others)  # type: ignore[attr-defined]
+            shared = {
+                "trigger_rule": "all_done",
+                "execution_timeout": timedelta(hours=hours),
+                "on_failure_callback": partial(_tell_failure, site.folder),
+                "doc_md": function.__doc__,
+            }
+            return task(call, **(shared | options | overrides))
+
+        return bind
+
+    return decorate
+
+
+def _tell_failure(folder: str, context: Context) -> None:
+    error, instance = context.get("exception"), context["ti"]
+    place = f"{instance.task_id} in {instance.dag_id}"
+    if isinstance(error, AirflowFailException | DmatwinError):
+        body = str(error)
+    else:  # the text of another library's error may hold a password
+        cause = type(error).__name__ if isinstance(error, BaseException) else "a lost worker"
+        body = f"The task {place} was stopped by {cause}. Read its log in Airflow."
+    scheduled.tell_failure(folder, f"{place} failed", body)
+
+
+def _run(site: ListedSite) -> Run:
+    if site.fault:  # its zone is unknown
+        raise SettingsError(site.fault)
+    run = get_current_context()["dag_run"]
+    return Run(run.run_type, run.logical_date, run.run_after, run.conf or {}, site.timezone)
+
+
+def _days(site: ListedSite) -> tuple[str | None, str]:
+    first, last = _run(site).days_to_publish()
+    return (str(first) if first else None), str(last)
+
+
+def site_asset(site: ListedSite, what: str) -> Asset:
+    return Asset(name=f"dmatwin_{site.name}_{what}", uri=f"dmatwin://sites/{site.name}/{what}")
+
+
+@_step(hours=3)
+def ingest(site: ListedSite) -> int:
+    """Reads and validates new files and database rows. Fails while a file is refused, after taking the others."""
+    try:
+        return scheduled.ingest(site.folder)
+    except PartlyFailed as error:
+        get_current_context()["ti"].xcom_push("return_value", error.files)
+        raise
+
+
+@_step(hours=0.25)
+def announce(_: ListedSite) -> None:
+    """Updates the lake's asset if new data arrived."""
+    if not get_current_context()["ti"].xcom_pull("ingest"):
+        raise AirflowSkipException("Nothing new arrived.")
+
+
+@_step(hours=3)
+def plan(site: ListedSite) -> list[NamedJob]:
+    """Adds up the districts' series, and shares the days that are out of date into jobs."""
+    return scheduled.plan(site.folder, *_days(site), conf.getint("core", "max_active_tasks_per_dag"))
+
+
+@_step(hours=0.25, trigger_rule="all_success")
+def check_models(site: ListedSite) -> None:
+    """Fails while a model gives no twin. Its districts still get their balances."""
+    scheduled.check_models(site.folder)
+
+
+@_step(hours=12, trigger_rule="all_success", map_index_template="{{ label }}")
+def solve(site: ListedSite, job: NamedJob) -> int:
+    """Works out the balances and the twin for some groups of districts, and stages them."""
+    label = f"{', '.join(job['groups'])[:_LONGEST_LABEL]}, from {job['first']}"
+    get_current_context()["label"] = label  # type: ignore[typeddict-unknown-key]
+    return scheduled.solve(site.folder, job)
+
+
+@_step(hours=3)
+def publish(site: ListedSite) -> None:
+    """Moves all that was staged into the lake's tables, in one commit."""
+    scheduled.publish(site.folder)
+
+
+@_step(hours=12)
+def catch_up(site: ListedSite) -> int:
+    """Solves and publishes what is still out of date, such as days after one that left a tank at another level."""
+    return scheduled.catch_up(site.folder, *_days(site))
+
+
+@_step(hours=1)
+def alert(site: ListedSite) -> None:
+    """Raises and clears alerts, and sends their news."""
+    scheduled.alert(site.folder)
+
+
+@_step(hours=1)
+def watch_night(site: ListedSite) -> None:
+    """Judges last night's flows, raises an alert for missing telemetry, and sends the news."""
+    scheduled.watch_night(site.folder, str(_run(site).day_of_night(site.night_hour)))
+
+
+@_step(hours=1)
+def report(site: ListedSite) -> None:
+    """Brings the site's pages up to date."""
+    scheduled.report(site.folder)
+
+
+@_step(hours=0.25)
+def watch_drift(site: ListedSite) -> None:
+    """Updates the drift asset, which starts a calibration, if a model has drifted since the last one."""
+    if _run(site).kind == "backfill" or not scheduled.new_drift(site.folder):
+        raise AirflowSkipException("No new drift.")
+
+
+@_step(hours=12)
+def calibrate(site: ListedSite) -> int:
+    """Fits the models to the latest three weeks. The next daily run restates the days of a model that changed."""
+    return scheduled.recalibrate(site.folder, str(_run(site).last_day()))
+
+
+@_step(hours=1)
+def report_month(site: ListedSite) -> list[str]:
+    """Writes a month's workbook and print page."""
+    return scheduled.report_month(site.folder, str(_run(site).day_of_month()))

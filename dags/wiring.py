@@ -1,0 +1,105 @@
+"""A site's five DAGs: their schedules, and the order of their tasks."""
+
+import os
+from datetime import datetime, time, timedelta
+from itertools import pairwise
+from typing import Any
+
+from airflow.providers.standard.operators.empty import EmptyOperator
+from airflow.sdk import DAG, AssetOrTimeSchedule, CronDataIntervalTimetable, CronTriggerTimetable, Param
+
+from dags import tasks
+from dags.sites import ListedSite
+from schemas.errors import SettingsError
+
+_RETRIES = {"retries": 3, "retry_delay": timedelta(seconds=20), "retry_exponential_backoff": 3.0}
+_DAILY_TIME = time(7)
+_REPORT_DAY = 5  # of the month after, so that late reads are in
+_FIRST_IN_QUEUE = {"priority_weight": 1000, "weight_rule": "absolute"}
+
+
+def site_dags(site: ListedSite) -> list[DAG]:
+    return [_ingest(site), _night(site), _daily(site), _calibrate(site), _monthly(site)]
+
+
+def _ingest(site: ListedSite) -> DAG:
+    schedule = CronTriggerTimetable("45 * * * *", timezone=site.timezone)
+    with _dag(site, "ingest", "Reads and validates new data.", schedule, takes_day=False) as dag:
+        _in_order(dag, _ingestion(site))
+    return dag
+
+
+def _night(site: ListedSite) -> DAG:
+    at = _clock("DMATWIN_NIGHT_TIME", time((site.night_hour + 3) % 24, 15))  # the detectors read up to that hour
+    schedule = CronTriggerTimetable(f"{at.minute} {at.hour} * * *", timezone=site.timezone)
+    with _dag(site, "night", "Alerts on last night's flows and missing telemetry.", schedule) as dag:
+        dag.default_args |= _FIRST_IN_QUEUE
+        _in_order(dag, _ingestion(site), tasks.watch_night(site)(), tasks.report(site)())
+    return dag
+
+
+def _daily(site: ListedSite) -> DAG:
+    at = _clock("DMATWIN_DAILY_TIME", _DAILY_TIME)
+    # With an interval, a run's logical date falls on the day that it publishes, which is what a backfill names.
+    schedule = CronDataIntervalTimetable(f"{at.minute} {at.hour} * * *", timezone=site.timezone)
+    with _dag(site, "daily", "Publishes yesterday, and each earlier day whose inputs changed.", schedule) as dag:
+        ingested = _ingestion(site)
+        jobs = tasks.plan(site)()
+        jobs >> tasks.check_models(site)()
+        alerted = tasks.alert(site)()
+        alerted >> tasks.watch_drift(site, outlets=[tasks.site_asset(site, "drift")])()
+        solved, published = tasks.solve(site).expand(job=jobs), tasks.publish(site)()
+        _in_order(dag, ingested, jobs, solved, published, tasks.catch_up(site)(), alerted, tasks.report(site)())
+    return dag
+
+
+def _calibrate(site: ListedSite) -> DAG:
+    weekly = CronTriggerTimetable("0 12 * * 0", timezone=site.timezone)
+    schedule = AssetOrTimeSchedule(timetable=weekly, assets=tasks.site_asset(site, "drift"))
+    with _dag(site, "calibrate", "Fits the models again, weekly or on drift.", schedule) as dag:
+        _in_order(dag, tasks.calibrate(site)(), tasks.report(site)())
+    return dag
+
+
+def _monthly(site: ListedSite) -> DAG:
+    schedule = CronDataIntervalTimetable(f"0 12 {_REPORT_DAY} * *", timezone=site.timezone)
+    with _dag(site, "monthly", "Writes last month's workbook and print page.", schedule) as dag:
+        _in_order(dag, tasks.report_month(site)(), tasks.report(site)())
+    return dag
+
+
+def _dag(site: ListedSite, job: str, description: str, schedule: Any, *, takes_day: bool = True) -> DAG:
+    day = Param(None, type=["null", "string"], format="date", description="Leave it empty for the run's own day.")
+    return DAG(
+        f"dmatwin_{site.name}_{job}",
+        description=site.fault or description,
+        schedule=schedule,
+        catchup=False,  # the next run does all that is out of date
+        max_active_runs=1,
+        default_args=dict(_RETRIES),
+        params={"day": day} if takes_day else None,  # type: ignore[arg-type]
+        tags={"dmatwin", site.name[:100], *(["broken settings"] if site.fault else [])},
+    )
+
+
+def _ingestion(site: ListedSite) -> Any:
+    ingested, announced = tasks.ingest(site)(), tasks.announce(site, outlets=[tasks.site_asset(site, "lake")])()
+    ingested >> announced
+    return ingested
+
+
+def _in_order(dag: DAG, *steps: Any) -> None:
+    """Airflow judges a run by its last tasks, and these go on after a failure. So one more task looks at them all."""
+    for before, after in pairwise(steps):
+        if after.operator.task_id not in before.operator.downstream_task_ids:
+            before >> after
+    others = dag.tasks
+    EmptyOperator(task_id="all_well", trigger_rule="none_failed").set_upstream(others)
+
+
+def _clock(variable: str, default: time) -> time:
+    text = os.environ.get(variable, "").strip()
+    try:
+        return datetime.strptime(text, "%H:%M").time() if text else default
+    except ValueError:
+        raise SettingsError(f"{variable}: '{text}' is not a time of day. Write it as 06:30.") from None
