@@ -16,9 +16,13 @@ from pipeline.readers.readings import read_readings
 from schemas.settings.source import Source
 
 
+def _connect() -> duckdb.DuckDBPyConnection:
+    return duckdb.connect().execute("SET enable_progress_bar = false")
+
+
 def write_reads(path: Path, rows: int) -> None:
     """Hourly registers, each meter at its own second of the hour."""
-    duckdb.execute(
+    _connect().execute(
         """COPY (SELECT lpad((n // 24)::VARCHAR, 7, '0') AS meter_id,
                         strftime(TIMESTAMP '2025-03-14' + to_seconds(n % 24 * 3600 + n // 24 % 3600),
                                  '%d/%m/%Y %H:%M:%S') AS read_at,
@@ -30,7 +34,7 @@ def write_reads(path: Path, rows: int) -> None:
 
 def measure(path: Path, bare: bool) -> tuple[float, float]:
     """CPU seconds and peak GB, in a process of its own."""
-    con, started = duckdb.connect(), time.process_time()
+    con, started = _connect(), time.process_time()
     if bare:
         con.execute("CREATE TEMP TABLE readings AS FROM read_csv(?)", [str(path)])
     else:

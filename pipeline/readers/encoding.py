@@ -21,6 +21,15 @@ _WESTERN = set("áàâãäçéèêëíìîïñóòôõöúùûüßœåæøºª°
 _SAMPLE_BYTES = 2**16
 
 
+def _as_western(error: UnicodeError) -> tuple[str, int]:
+    """A stray byte in UTF-8 comes from a line that was pasted or appended on Windows."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("dmatwin-western", _as_western)
+
+
 def as_utf8(path: Path, label: str, scratch: Path, expected: Collection[str]) -> tuple[Path, str]:
     """The file itself or a UTF-8 copy, and the name of its encoding. `expected` words help to tell code pages apart."""
     start = first_bytes(path, _SAMPLE_BYTES)
@@ -33,7 +42,7 @@ def as_utf8(path: Path, label: str, scratch: Path, expected: Collection[str]) ->
             return path, "UTF-8"
         encoding = _code_page(foreign, expected, label) if foreign else "utf-8"
     copy = scratch / "text"
-    decoder = codecs.getincrementaldecoder(encoding)("replace")
+    decoder = codecs.getincrementaldecoder(encoding)("dmatwin-western" if encoding == "utf-8" else "replace")
     with copy.open("wb") as out:
         for block in blocks(path):
             out.write(decoder.decode(block).replace("\0", "").replace("\x1a", "").encode())

@@ -62,6 +62,11 @@ def test_a_workbook_keeps_its_numbers_and_dates(tmp_path):
     assert register.installed[0] == pd.Timestamp("2020-04-03")
 
 
+def test_a_line_appended_in_another_encoding(tmp_path):
+    (tmp_path / "meters.csv").write_bytes("meter_id,node\n1,Peña\n2,Río\n3,Açúcar\n".encode() + b"4,Pe\xf1a\n")
+    assert list(read_register(tmp_path / "meters.csv").node) == ["Peña", "Río", "Açúcar", "Peña"]
+
+
 def test_a_row_given_twice_counts_once(file):
     assert list(read_register(file("meter_id,node\n1,J1\n1,J1\n2,J1")).line) == [2, 4]
 
