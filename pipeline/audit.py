@@ -80,20 +80,9 @@ def _read(path: Path) -> Table:
     synonyms = {name: [name.replace("_m3", "_m³")] for name in _COLUMNS}
     table = read_table(path, {"name": (), **synonyms}, required=["name"])
     found = {_COLUMNS[name][0] for name in table.headers if name != "name"}
-    absent = [name for name, (quantity, _) in _COLUMNS.items() if quantity not in found]
     for header in table.ignored:
-        # A volume in a misspelt column would otherwise be booked as leakage.
-        key = plain(header).replace(" ", "_")
-        near = [
-            name
-            for name in get_close_matches(key, _COLUMNS, n=1, cutoff=0.8)
-            if name in absent and "limit95_m3" not in key
-        ] or [f"{term}_m3" for term in _GIVEN_TERMS if key.startswith(term) and term not in found]
-        if near:
-            raise InputError(
-                f"{table.label}: the column '{header[:60]}' is not known. Did you mean '{near[0]}'? Rename or remove "
-                "it. Volumes end in _m3, _mgal or _acre_ft."
-            )
+        if cure := _misnamed(plain(header).replace(" ", "_"), found):
+            raise InputError(f"{table.label}: the column '{header[:60]}' is not known. {cure}")
     if not found & {"system_input", "supplied"}:
         raise InputError(f"{table.label}: there is no column 'system_input_m3', _mgal or _acre_ft. Add one.")
     if not 0 < len(table.frame) <= MAX_ROWS:
@@ -101,6 +90,20 @@ def _read(path: Path) -> Table:
     if table.ignored:
         log.warning("%s: these columns are not read: %s.", table.label, ", ".join(table.ignored[:12]))
     return table
+
+
+def _misnamed(key: str, found: set[str]) -> str | None:
+    """The cure for a column that looks like an input. Left unread, its volume would be booked as leakage."""
+    if key.startswith("import") and key.endswith(tuple(_VOLUME_UNITS)):
+        return "Add imports to system input, and remove it."
+    absent = (
+        {quantity for quantity, _ in _COLUMNS.values()} - found - ({"supplied"} if "system_input" in found else set())
+    )
+    near = get_close_matches(key, _COLUMNS, n=1, cutoff=0.8) + [
+        f"{term}_m3" for term in _GIVEN_TERMS if key.startswith(term)
+    ]
+    meant = [name for name in near if _COLUMNS[name][0] in absent and not key.endswith("limit95_m3")]
+    return f"Did you mean '{meant[0]}'? Rename or remove it. Volumes end in _m3, _mgal or _acre_ft." if meant else None
 
 
 def _audit(table: Table) -> Audit:

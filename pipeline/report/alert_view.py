@@ -42,9 +42,9 @@ def alerts_figure(say: Voice, alerts: Sequence[Row]) -> Figure:
     return Figure(say("figure.open_alerts"), say.count(len(current)), "", remark)
 
 
-def reasons(say: Voice, alerts: Sequence[Row]) -> list[Markup]:
+def reasons(say: Voice, alerts: Sequence[Row]) -> list[str]:
     """A line for each open leak, and one for each other kind."""
-    lines = []
+    lines: list[str] = []
     for kind, found in groupby(still_open(alerts), lambda alert: alert["kind"]):
         group = list(found)
         if len(group) > 1 and kind not in LEAK_KINDS:

@@ -20,7 +20,7 @@ _EPOCH = datetime(1970, 1, 1)
 class Axis:
     low: float
     high: float
-    ticks: list[tuple[float, str]]
+    ticks: Sequence[tuple[float, str]]
 
     def share(self, values: Floats) -> Floats:
         """From 0 at `low` to 1 at `high`."""
@@ -47,8 +47,9 @@ def number_axis(low: float, high: float, language: Language) -> Axis:
     step = round_step(high - low, _MOST_TICKS - 1)
     counts = range(math.floor(low / step + 1e-6), math.ceil(high / step - 1e-6) + 1)
     ticks = [(n * step, number(n * step, language, step_decimals(step))) for n in counts]
-    top = min(ticks[-1][0], high + 0.08 * (high - low))  # a last step that is nearly empty would waste the room
-    return Axis(ticks[0][0], top, [tick for tick in ticks if tick[0] <= top])
+    margin = 0.15 * (high - low)  # an outer step that is nearly empty would waste the room
+    bottom, top = max(ticks[0][0], low - margin), min(ticks[-1][0], high + margin)
+    return Axis(bottom, top, [tick for tick in ticks if bottom <= tick[0] <= top])
 
 
 def time_axis(low: float, high: float, language: Language) -> Axis:

@@ -114,7 +114,8 @@ def add_balance(page: Page, say: Voice, balances: Balances, row: Row) -> None:
         sentences.append(say("balance.estimates", **{key: say.amount(row[c], "volume") for key, c in columns.items()}))
     if isinstance(row["largest_uncertainty"], str):
         sentences.append(say("balance.largest", source=say.code("source", row["largest_uncertainty"])))
-    sentences += [say.code("note", note) for note in ("no_meter_reads", "negative_losses") if note in row["note_days"]]
+    sentences += [say("note.no_meter_reads")] * ("no_meter_reads" in row["note_days"])
+    sentences += [say("note.negative_losses")] * (row["real_losses_m3"] < 0)
     page.paragraph(" ".join(sentences))
     known = [
         (

@@ -55,7 +55,7 @@ class Balances:
 def read_balances(site: Site, lake: Lake, first: date, last: date) -> Balances:
     frame = period_balance(site, lake, first, last)
     found = {row["district"]: row for row in _records(frame)}
-    blank = dict.fromkeys(frame.columns, np.nan) | {
+    blank: Row = dict.fromkeys(frame.columns, np.nan) | {
         "days": 0,
         "missing_days": (last - first).days + 1,
         "status": "incomplete",

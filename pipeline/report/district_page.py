@@ -138,7 +138,7 @@ def _add_hours(page: Page, say: Voice, name: str, recent: Recent, exponent: floa
     supplied = say.convert(recent.hourly(name, "supplied_m3_per_h"), "flow")
     series = [
         Band(say("chart.leakage"), recent.hours, leakage, "orange", low=0 * leakage),
-        Band(say("chart.use"), recent.hours, supplied, "blue", low=leakage),
+        Band(say("chart.use"), recent.hours, supplied, "blue", low=leakage.clip(0)),
         Line(say("data.supply"), recent.hours, supplied, "blue"),
     ]
     page.chart(say("chart.hourly"), series, unit=say.unit("flow"), from_zero=True)

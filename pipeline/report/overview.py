@@ -5,7 +5,6 @@ from datetime import date
 from urllib.parse import quote
 
 import numpy as np
-from markupsafe import Markup
 
 from pipeline.lake import Lake
 from pipeline.report.alert_view import add_alerts, alerts_figure, leaks, reasons, still_open
@@ -79,11 +78,12 @@ def _add_gaps(page: Page, say: Voice, recent: Recent) -> None:
 def _add_ranking(page: Page, say: Voice, recent: Recent, alerts: Mapping[str | None, list[Row]]) -> None:
     week, past = recent.week, (recent.last - recent.first).days + 1
 
-    def urgency(name: str) -> tuple[bool, float, float]:
-        open_leaks = leaks(still_open(alerts.get(name, [])))
-        losses = (week.per_day(week.districts[name], f"{kind}_losses_m3") for kind in ("recoverable", "real"))
+    def urgency(name: str) -> tuple[float, ...]:
+        open_leaks, row = leaks(still_open(alerts.get(name, []))), week.districts[name]
         flow = sum(alert["excess_m3_per_h"] or 0 for alert in open_leaks)
-        return not open_leaks, -flow, -next((m3 for m3 in losses if m3 == m3), -np.inf)
+        real_m3 = week.per_day(row, "real_losses_m3") if row["days"] else -np.inf
+        recoverable_m3 = week.per_day(row, "recoverable_losses_m3")
+        return not open_leaks, -flow, -(real_m3 if np.isnan(recoverable_m3) else recoverable_m3), -real_m3
 
     rows = []
     for name in sorted(week.districts, key=urgency):
@@ -116,7 +116,7 @@ def _add_ranking(page: Page, say: Voice, recent: Recent, alerts: Mapping[str | N
     page.add(part("ranking", header, rows, say("overview.filter")))
 
 
-def _plain_reason(say: Voice, row: Row) -> str | Markup:
+def _plain_reason(say: Voice, row: Row) -> str:
     real_m3, recoverable_m3 = row["real_losses_m3"], row["recoverable_losses_m3"]
     if not row["days"]:
         return part("chip", say("overview.no_balance"), "minor")

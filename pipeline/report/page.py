@@ -95,11 +95,8 @@ class Page:
         places = decimals if isinstance(decimals, Sequence) else [decimals] * len(header)
         right = [any(isinstance(row[n], float | Numeric | Integral) for row in given) for n in range(len(header))]
         starts = ['<td class="n">' if aligned else "<td>" for aligned in right]
-        body = "".join(
-            "<tr>"
-            + "".join(s + escape(self._text(v, d)).__str__() for s, v, d in zip(starts, row, places, strict=True))
-            for row in given
-        )
+        cells = (zip(starts, map(self._text, row, places), strict=True) for row in given)
+        body = "".join("<tr>" + "".join(f"{start}{escape(text)}" for start, text in row) for row in cells)
         self.add(part("table", zip(header, right, strict=True), Markup(body), style))
 
     def chart(

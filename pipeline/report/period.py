@@ -37,7 +37,13 @@ def write_period(site: Site, first: date, last: date) -> list[Path]:
             log.warning("No district has a balance from %s to %s, so that period gets no report. %s", first, last, held)
             return []
         balances = with_details(lake, balances)
-        whole, districts = (uncertainty_ranking(lake, first, last, whole=whole) for whole in (True, False))
+        whole, districts = (
+            # Rounded, so that equal sources keep one order.
+            uncertainty_ranking(lake, first, last, whole=whole)
+            .round(6)
+            .sort_values(["district", "limit95_m3", "source"], ascending=[True, False, True])
+            for whole in (True, False)
+        )
         book = workbook_bytes(sheets(site, lake, say, balances, pd.concat([whole, districts], ignore_index=True)))
     if missing := missing_text(Voice(Report()), balances, balances.whole):
         log.warning("%s", missing)

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.days import HOUR_S, hour_starts_s, shift
+from pipeline.days import HOUR_S, day_range, hour_starts_s, shift
 from pipeline.lake import Lake
 from pipeline.report.axes import Floats
 from pipeline.report.balances import Balances, Row, read_balances, with_details
@@ -19,7 +19,7 @@ from pipeline.twin_tables import LEAST_MEASURED_SHARE
 CHART_DAYS = 90
 BALANCE_DAYS = 30
 RANKING_DAYS = 7
-MONTHS = 36
+_YEARS = 3  # of monthly balances
 
 
 class Timelines:
@@ -78,15 +78,13 @@ def read_recent(site: Site, lake: Lake) -> Recent | None:
     """None before any day is published."""
     if not (published := lake.days("balance")):
         return None
-    end = published[-1]
-    first = max(shift(end, 1 - CHART_DAYS), published[0])
-    last = (
-        lake.rows(f"SELECT max(day) FROM {lake.table('balance', first, end)} WHERE supplied_m3 NOT NULL")[0][0] or end
-    )
+    last = _last_with_balance(lake) or published[-1]
+    first = max(shift(last, 1 - CHART_DAYS), published[0])
+    end = min(published[-1], shift(last, RANKING_DAYS))  # an unfinished day can already have its night
     week, month = (
         read_balances(site, lake, max(shift(last, 1 - n), first), last) for n in (RANKING_DAYS, BALANCE_DAYS)
     )
-    days = np.arange(first, shift(end, 1), dtype="datetime64[D]")
+    days = np.array(day_range(first, end), "datetime64[D]")
     starts_s = hour_starts_s(week.first, last, lake.timezone)
     zone = ZoneInfo(lake.timezone)
     hours = np.array([datetime.fromtimestamp(s, zone).replace(tzinfo=None) for s in starts_s.tolist()], "datetime64[s]")
@@ -101,7 +99,7 @@ def read_recent(site: Site, lake: Lake) -> Recent | None:
 
     return Recent(
         first,
-        end,
+        published[-1],
         last,
         days,
         Timelines(
@@ -151,8 +149,16 @@ def read_recent(site: Site, lake: Lake) -> Recent | None:
     )
 
 
+def _last_with_balance(lake: Lake) -> date | None:
+    month = lake.rows(f"SELECT max(month) FROM {lake.table('balance_monthly')} WHERE days > 0")[0][0]
+    last: date | None = lake.rows(f"SELECT max(day) FROM {lake.table('balance', month)} WHERE supplied_m3 NOT NULL")[0][
+        0
+    ]
+    return last
+
+
 def _months(lake: Lake, end: date) -> dict[str, list[Row]]:
-    first = (lake.days("balance_monthly") or [end])[-MONTHS:][0]
+    first = date(end.year - _YEARS, end.month, 2)
     return grouped(
         lake,
         f"""SELECT district, month, days, missing_days, supplied_m3, real_losses_m3, real_losses_limit95_m3,

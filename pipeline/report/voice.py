@@ -47,7 +47,9 @@ class Voice:
         self._words = {key: pair[settings.language == "es"] for key, pair in words().items()}
         us = settings.units == "us"
         parts = {"day": self("unit.day"), "connection": self("unit.connection"), "currency": settings.currency}
-        self._units = {quantity: names[1 if us else 0].format(**parts) for quantity, names in _UNITS.items()}
+        self._units = {
+            quantity: (other if us else metric).format(**parts) for quantity, (metric, other, _) in _UNITS.items()
+        }
         self._factors = {quantity: factor if us else 1 for quantity, (_, _, factor) in _UNITS.items()}
 
     def __call__(self, key: str, /, **values: object) -> str:

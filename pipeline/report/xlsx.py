@@ -11,6 +11,7 @@ from typing import Any
 import xlsxwriter
 
 _WIDEST = 70  # characters
+_DECIMALS = 6  # sums in another order differ beyond these
 _CREATED = datetime(2000, 1, 1)  # fixed, so that the same figures give the same bytes
 
 
@@ -66,7 +67,7 @@ def _add_sheet(book: Any, sheet: Sheet) -> None:
                 cells.write_boolean(top + 1 + n, column, value)
             elif isinstance(value, Real) and math.isfinite(value):
                 kind = "#,##0" if isinstance(value, Integral) else "#,##0.00"
-                cells.write_number(top + 1 + n, column, float(value), styles[bold, kind])
+                cells.write_number(top + 1 + n, column, round(float(value), _DECIMALS) + 0.0, styles[bold, kind])
     cells.freeze_panes(top + 1, 1)
     cells.autofilter(top, 0, top + len(sheet.rows), len(sheet.header) - 1)
     cells.repeat_rows(top)

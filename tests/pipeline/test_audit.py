@@ -101,7 +101,7 @@ def test_blank_parts_and_missing_limits_are_flagged(audit):
     assert rows.loc["over", "real_losses_m3"] == -21
 
 
-@pytest.mark.parametrize("column", ["biled_unmetered_m3", "exported_gallons", "exported", "mains_mile"])
+@pytest.mark.parametrize("column", ["biled_unmetered_m3", "exported_gallons", "exported", "mains_mile", "imported_m3"])
 def test_a_misspelt_column_is_refused(audit, column):
     outcome, rows = audit(f"name,system_input_m3,billed_metered_m3,{column}\nA,100,80,5\n")
     assert outcome.status == 1 and column in outcome.err and rows is None
