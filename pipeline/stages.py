@@ -16,6 +16,7 @@ from pipeline.ingest.sources import Ingested, ingest_sources
 from pipeline.ingest.zone import follow_timezone
 from pipeline.lake import write_lake
 from pipeline.metering.update import update_consumption
+from pipeline.report.latest import write_latest
 from pipeline.scada.update import update_scada
 from pipeline.site import Site
 from pipeline.site_cache import group_facts, refresh_facts
@@ -64,8 +65,4 @@ def alert(site: Site) -> None:
 
 
 def report(site: Site) -> None:
-    try:
-        from pipeline.report.latest import write_latest
-    except ImportError:
-        return
     write_latest(site)

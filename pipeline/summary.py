@@ -59,8 +59,9 @@ def print_against_truth(folder: Path) -> None:
     with read_lake(open_site(folder)) as lake:
         rows = lake.rows(f"""
             SELECT district, sum(truth.real_losses_m3), sum(ours.real_losses_m3),
-                100 * avg(abs(ours.real_losses_m3 / truth.real_losses_m3 - 1))
+                100 * avg(abs(ours.real_losses_m3 / truth.real_losses_m3 - 1)),
+                100 * avg((abs(ours.real_losses_m3 - truth.real_losses_m3) <= real_losses_limit95_m3)::INT)
             FROM {lake.table("balance")} AS ours JOIN read_csv({literal(folder / "truth" / "balance.csv")}) AS truth
             USING (district, day) WHERE status <> 'incomplete' GROUP BY district ORDER BY district""")
     print("\nReal losses over the whole period, against the simulation's truth")
-    print_table(("district", "true m3", "found m3", "mean daily error %"), rows)
+    print_table(("district", "true m3", "found m3", "mean daily error %", "days within limit %"), rows)

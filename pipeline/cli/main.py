@@ -4,7 +4,6 @@ Command modules import the heavy libraries inside their functions, so that `--he
 """
 
 import logging
-import os
 import sys
 from importlib import import_module
 
@@ -35,8 +34,7 @@ def build_app() -> typer.Typer:
     )
     app.callback()(lambda: None)
     for name in _COMMAND_MODULES:
-        if os.path.exists(os.path.join(os.path.dirname(__file__), name + ".py")):
-            import_module(f"pipeline.cli.{name}").register(app)
+        import_module(f"pipeline.cli.{name}").register(app)
     return app
 
 

@@ -94,7 +94,7 @@ def _run(name: str, frame: pd.DataFrame, expectations: list[Any]) -> list[Check]
         detail = None
         if not result.success:
             places = result.result.get("partial_unexpected_index_list") or []
-            examples = ", ".join(sorted(set(frame.iloc[places, 0].astype(str)))[:5])
+            examples = ", ".join(sorted(set(map(str, frame.iloc[places, 0])))[:5])
             detail = f"{result.result['unexpected_count']} failed, such as {examples}" if places else "none found"
         checks.append(Check(name, f"{config.type}({column})", bool(result.success), detail, column not in _ADVISORY))
     return checks

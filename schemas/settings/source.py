@@ -34,6 +34,8 @@ class Source(Section):
     """In place of `files`: the environment variable that holds a database URL."""
     query: str | None = None
     """With `url_env`: the SELECT that gives the readings."""
+    overlap_days: float = Field(3.0, ge=0, le=36500)
+    """With `url_env`: how far before its newest row the database is read again, for late and corrected rows."""
     reading: Literal["register", "volume", "flow"] | None = None
     """For `amr`: a cumulative register, a volume per interval, or a flow."""
     unit: str | None = None

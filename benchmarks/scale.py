@@ -1,0 +1,161 @@
+"""Measures each job beside its reference, and prints a Markdown table.
+
+python -m benchmarks.scale [solver] [city] [history] [growth]
+
+With no argument it runs all four, which takes about 20 minutes and 5 GB of disk.
+"""
+
+import os
+import shutil
+import sys
+import tempfile
+import time
+from datetime import date
+from pathlib import Path
+
+from benchmarks import solver
+from benchmarks.city import append_day, write_city
+from benchmarks.measure import Cost, best, best_s, dmatwin, python, show
+from pipeline import query_site
+
+DATA = Path(__file__).parent.parent.parent / "shared" / "data"
+CITY = {"meters": 430_000, "districts": 400, "nodes": 120_000}
+COPY = """
+import duckdb, sys
+duckdb.execute("SET enable_progress_bar = false").execute(f"COPY (FROM '{sys.argv[1]}') TO '{sys.argv[2]}'")"""
+# What one would write first: no rollovers, gaps or wild reads, and five checks on every row.
+PANDAS = """
+import os, sys
+os.environ["GX_ANALYTICS_ENABLED"], os.environ["TQDM_DISABLE"] = "false", "1"
+import great_expectations as gx, pandas as pd
+reads = pd.read_csv(sys.argv[1], dtype={"meter_id": str}, parse_dates=["read_at"])
+e = gx.expectations
+suite = [e.ExpectColumnValuesToNotBeNull(column=c) for c in reads] + [
+    e.ExpectColumnValuesToBeBetween(column="index_l", min_value=0), e.ExpectTableRowCountToBeBetween(min_value=1)]
+batches = gx.get_context(mode="ephemeral").data_sources.add_pandas("a").add_dataframe_asset("a")
+batch = batches.add_batch_definition_whole_dataframe("a").get_batch(batch_parameters={"dataframe": reads})
+batch.validate(gx.ExpectationSuite(name="a", expectations=suite))
+reads = reads.drop_duplicates().sort_values(["meter_id", "read_at"])
+reads["use"] = reads.groupby("meter_id")["index_l"].diff().clip(lower=0)
+reads.groupby(["meter_id", reads["read_at"].dt.floor("h")])["use"].sum().reset_index().to_parquet(sys.argv[2])"""
+
+
+def part_of_city(share: float) -> dict[str, int]:
+    return {key: round(value * share) for key, value in CITY.items()}
+
+
+def load(cost: Cost) -> str:
+    return f"{cost.peak_gb:.1f} GB, {cost.cpu_s / cost.wall_s:.1f} cores"
+
+
+def add_day(site: Path) -> Path:
+    """Gives the day's file of reads, dated so that the run need not wait to see whether it is still being copied."""
+    day = append_day(site)
+    for path in site.glob(f"inbox/*/*{day}*"):
+        os.utime(path, (time.time() - 60,) * 2)
+    return site / f"inbox/amr/reads_{day}.csv"
+
+
+def bench_solver(_: Path) -> None:
+    for path in (DATA / "networks/ky4.inp", DATA / "networks/Net6.inp", DATA / "ltown/L-TOWN.inp"):
+        if not path.exists():
+            print(f"{path} is absent, so it is not measured.", file=sys.stderr)
+            continue
+        ours_s = solver.compare_with_epanet(path)
+        if path.stem == "ky4":
+            solver.compare_with_wntr(path, ours_s)
+
+
+def bench_city(folder: Path) -> None:
+    site = folder / "city"
+    write_city(site, **CITY, days=2)
+    dmatwin("run", site)
+    reads = add_day(site)
+    copy = best(lambda: python(COPY, reads, folder / "copy.parquet"))
+    ingest = dmatwin("ingest", site)
+    show("ingest a city day, to hourly use", ingest.wall_s, "DuckDB copy", copy.wall_s, load(ingest))
+    script = python(PANDAS, reads, folder / "copy.parquet")
+    show(
+        "the same", ingest.wall_s, "pandas and Great Expectations", script.wall_s, f"that takes {script.peak_gb:.1f} GB"
+    )
+    dmatwin("run", site)
+
+    def bare_networks() -> None:
+        for path in site.glob("networks/*.inp"):
+            with solver.bare_project(path) as handle:
+                solver.bare_day(handle)
+
+    add_day(site)
+    run = dmatwin("run", site)
+    show(
+        "the city's daily run",
+        run.wall_s,
+        "DuckDB copy and bare EPANET",
+        copy.wall_s + best_s(bare_networks),
+        load(run),
+    )
+    quick_jobs(site, "the city")
+    count = sum(1 for path in site.glob("inbox/amr/*") for _ in path.open("rb"))
+    sizes = {table.name: sum(f.stat().st_size for f in table.glob("*")) / count for table in site.glob("lake/*/")}
+    largest = ", ".join(f"{name} {sizes[name]:.1f}" for name in sorted(sizes, key=sizes.__getitem__, reverse=True)[:4])
+    print(f"Bytes stored per read: {sum(sizes.values()):.1f} ({largest}).", file=sys.stderr)
+
+
+def quick_jobs(site: Path, name: str) -> None:
+    imports_s = best(lambda: python("import pandas, duckdb"), 5).wall_s
+    year = "SELECT district, sum(real_losses_m3) FROM balance WHERE year(day) = 2025 GROUP BY 1"
+    for work, arguments in (
+        (f"a run of {name} with nothing new", ("run", site)),
+        (f"a balance query on {name}", ("query", site, year)),
+        ("`--help`", ("--help",)),
+    ):
+        show(work, best(lambda arguments=arguments: dmatwin(*arguments), 5).wall_s, "import pandas, duckdb", imports_s)
+
+
+def bench_history(folder: Path) -> None:
+    costs = {}
+    for days in (7, 365):
+        site = folder / f"days{days}"
+        write_city(site, **part_of_city(1 / 40), first_day=date(2025, 1, 1), days=days)
+        dmatwin("run", site)
+        costs[days] = best(lambda site=site: (add_day(site), dmatwin("run", site))[1])
+    files = len(list(site.glob("lake/*/*.parquet")))
+    show(
+        "a new day on a year, 1/40 of the city",
+        costs[365].wall_s,
+        "on a week",
+        costs[7].wall_s,
+        f"{costs[365].peak_gb:.1f} GB against {costs[7].peak_gb:.1f}; {files} files",
+    )
+    quick_jobs(site, "that year")
+
+
+def bench_growth(folder: Path) -> None:
+    def first_run(days: int = 3, **changes: int) -> Cost:
+        site = folder / "growth"
+        write_city(site, **part_of_city(1 / 20) | changes, days=days)
+        cost = dmatwin("run", site)
+        if query_site(site, "FROM node_results LIMIT 1").empty:
+            raise SystemExit("The twin was not solved.")
+        shutil.rmtree(site)
+        return cost
+
+    base = first_run()
+    for what, changes in (("meters", {"meters": 215_000}), ("nodes", {"nodes": 60_000}), ("days", {"days": 30})):
+        cost = first_run(**changes)
+        show(
+            f"ten times the {what}",
+            cost.wall_s,
+            "3 days of 1/20 of the city",
+            base.wall_s,
+            f"{cost.peak_gb:.1f} GB against {base.peak_gb:.1f}",
+        )
+
+
+BENCHES = {"solver": bench_solver, "city": bench_city, "history": bench_history, "growth": bench_growth}
+
+if __name__ == "__main__":
+    print("| work | time | reference | time | ratio | |\n|---|---|---|---|---|---|")
+    for chosen in sys.argv[1:] or BENCHES:
+        with tempfile.TemporaryDirectory(prefix="dmatwin-bench-") as scratch:
+            BENCHES[chosen](Path(scratch))
