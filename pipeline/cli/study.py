@@ -86,7 +86,8 @@ def pressure(
     output: Output = None,
 ) -> None:
     """Design fixed, time, flow and remote control of PRVs."""
-    from pipeline.studies.pressure import Question, study_pressure
+    from pipeline.studies.pressure import study_pressure
+    from pipeline.studies.pressure_report import Question
     from pipeline.studies.subject import full_service_m, open_subject
     from twin.studies.pressure import WIDE_OPEN_M, Options
 
@@ -149,7 +150,7 @@ def zone_pressure(
         float | None, number_option("--mean-elevation", "M", "Of its connections; the model's by default.", -1e3, 1e4)
     ] = None,
     inlet: Annotated[str | None, typer.Option(metavar="TAG", help="By default the logger of highest head.")] = None,
-    critical: Annotated[str | None, typer.Option(metavar="TAG", help="By default that of lowest pressure.")] = None,
+    critical: Annotated[str | None, typer.Option(metavar="TAG", help="By default that of most head loss.")] = None,
     loss_pct: Annotated[
         float | None,
         number_option("--loss-pct", "PCT", "The mean point's share of the loss between them; 74 by default.", 0, 500),

@@ -60,7 +60,14 @@ class Switch(Timed):
 
 class Setting(Timed):
     link: Identifier
-    value: float = Field(ge=0, le=1e7)
+    value: float | None = Field(None, ge=0, le=1e7)
+    change: float | None = Field(None, ge=-1e7, le=1e7)
+
+    @model_validator(mode="after")
+    def _one(self) -> Self:
+        if (self.value is None) == (self.change is None):
+            raise ValueError("give one of `value` and `change`.")
+        return self
 
 
 class Head(Timed):

@@ -36,13 +36,13 @@ class Findings:
 
     def say(self, text: str) -> None:
         self._printed.append(text)
-        self.page.paragraph(text)
+        self.page.paragraph(text.replace(" m3", " m³"))
 
     def table(self, columns: Mapping[str, str], rows: Sequence[Mapping[str, object]], printed: bool = True) -> None:
         """`columns` gives the heading of each key. A column with no value at all is left out."""
         cells = [_plain({key: row.get(key) for key in columns}) for row in rows[:_ROWS_ON_PAGE]]
         keys = [key for key in columns if any(row[key] is not None for row in cells)]
-        header, body = [columns[key] for key in keys], [[_cell(row[key]) for key in keys] for row in cells]
+        header, body = [columns[key] for key in keys], [[_cell(key, row[key]) for key in keys] for row in cells]
         self.page.table([heading.replace("m3", "m³") for heading in header], body, decimals=2)
         if len(rows) > _ROWS_ON_PAGE:
             self.page.paragraph(f"The first {_ROWS_ON_PAGE} of {len(rows):,} rows. --format json gives them all.")
@@ -67,7 +67,9 @@ class Findings:
             log.info("Page: %s", path)
 
 
-def _cell(value: object) -> object:
+def _cell(key: str, value: object) -> object:
+    if key.startswith("customers") and isinstance(value, float):
+        return round(value)  # they may have been spread over the nodes in fractions
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, list):

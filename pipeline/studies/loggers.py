@@ -45,10 +45,10 @@ def study_loggers(subject: Subject, district: str | None, count: int) -> Finding
         findings.say("Nodes that between them feel a rise in demand, such as a burst, at the most places.")
         findings.table({"node": "node", "covered_pct": "places covered so far %"}, cover)
     chosen = {row["node"]: nodes.searchsorted(network.node(row["node"])) for row in average}
-    points = [Points(node, flow, pressure_m[:, place]) for node, place in chosen.items()]
-    order = flow.argsort()
+    times = subject.clock.axis(real.time_s[real.first_steps()], subject.day)
+    points = [Points(node, times, pressure_m[:, place]) for node, place in chosen.items()]
     findings.page.chart(
-        "Pressure", [Line("average", flow[order], mean_m[order]), *points], unit="m", x_label="supply, m³/h"
+        "Pressure", [Line("average", times, mean_m), *points], unit="m", x_label="" if subject.day else "hours"
     )
     shown_m = dict(zip((network.node_ids[node] for node in nodes), pressure_m.mean(axis=0), strict=True))
     for title, rows in (("Nearest the average", average), ("Sensitive to demand", cover)):

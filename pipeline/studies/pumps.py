@@ -95,6 +95,8 @@ def _design(findings: Findings, station: Station, flow: float | None, service_m:
     if not station.reach()[0].any():
         findings.warn("The station feeds no demand node before a tank or a PRV, so it has no set-point curve.")
         return duty, []
+    if not station.reach()[1]:
+        findings.warn("Another source shares the zone, so the set points are a first estimate. Go by the twin's count.")
     stages = []
     for load_pct in LOADS_PCT:
         try:
@@ -127,7 +129,9 @@ def _tell_staging(findings: Findings, subject: Subject, pumps: Sequence[str], st
 
 def _draw_map(findings: Findings, real: Solution, hour: int, at: str, pumps: Sequence[str], node: str | None) -> None:
     network = real.scenario.network
-    outlets = {network.node_ids[network.end_node[network.link(name)]]: name for name in pumps or [*network.pumps][:8]}
+    outlets = {
+        network.node_ids[network.end_node[network.link(name)]]: name for name in (pumps or [*network.pumps])[7::-1]
+    }
     marks = {name: outlet for outlet, name in outlets.items()} | ({} if node is None else {node: node})
     pressure_m = real.pressure_m[real.first_steps()[hour], network.is_junction]
     findings.page.network_map(f"Pressure at {at}", network, nodes=pressure_m, unit="m", marks=marks)

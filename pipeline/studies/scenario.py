@@ -3,6 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from twin.hydraulics.solver import solve
 from twin.hydraulics.toolkit import Floats
 from twin.studies.day import solved
 from twin.studies.edits import with_diameters
-from twin.studies.service import delivered_m3_per_h, demand_nodes, impact, lowest_pressure
+from twin.studies.service import delivered_m3_per_h, demand_nodes, impact, lowest_pressure, stored_m3
 
 BURST_EXPONENT = 0.5
 
@@ -47,11 +48,7 @@ class _Changes:
                         link, self._while(change, CLOSED if kind == "close" else OPEN)
                     )
             case files.Setting():
-                if (link_kind := network.link_kinds[network.link(change.link)]) in ("pipe", "cv", "gpv"):
-                    raise SettingsError(
-                        f"'{change.link}' is a {link_kind}, which has no setting. Use [[close]] or [[open]]."
-                    )
-                self.scenario = self.scenario.with_setting(change.link, self._while(change, change.value))
+                self.scenario = self.scenario.with_setting(change.link, self._settings(change))
             case files.Head():
                 self.scenario = self.scenario.with_head(change.node, self._heads(change))
             case files.Demand():
@@ -91,6 +88,22 @@ class _Changes:
         if change.nodes is not None:
             nodes = np.isin(np.arange(len(nodes)), [self.subject.network.node(name) for name in change.nodes])
         return np.outer(self._shares(change), nodes)
+
+    def _settings(self, change: files.Setting) -> Schedule:
+        network, link = self.subject.network, self.subject.network.link(change.link)
+        if (kind := network.link_kinds[link]) in ("pipe", "cv", "gpv"):
+            raise SettingsError(f"'{change.link}' is a {kind}, which has no setting. Use [[close]] or [[open]].")
+        if change.value is not None:
+            return self._while(change, change.value)
+        switched = network.operated[link] or network.closed[link] or change.link in self.scenario.flows_m3_per_h
+        real = Schedule.of(np.nan if switched else network.setting[link])
+        if (measured := self.real.scenario.settings.get(change.link)) is not None:
+            real = measured.over(real)
+        by = self._while(change, change.change or 0.0)
+        times_s = np.union1d(by.times_s, real.times_s.clip(0, self.scenario.duration_s - 1))
+        if np.isnan(real.at(times_s)[np.isfinite(by.at(times_s))]).any():
+            raise SettingsError(f"'{change.link}' has no steady or measured setting to change from. Give a `value`.")
+        return Schedule(times_s, real.at(times_s) + by.at(times_s))
 
     def _heads(self, change: files.Head) -> Schedule:
         node, on = self.subject.network.node(change.node), self._while(change, 1.0)
@@ -142,7 +155,7 @@ def study_scenario(subject: Subject, path: Path, file: files.ScenarioFile, given
         }
         for n in order[found.affected_h[order] > 0]
     ]
-    findings.data = data = {
+    data: dict[str, Any] = {
         "supply_lost_m3": found.supply_lost_m3.sum(),
         "unserved_m3": found.unserved_m3.sum(),
         "leakage_change_m3": days["scenario"]["leakage_m3"] - days["real_day"]["leakage_m3"],
@@ -151,12 +164,14 @@ def study_scenario(subject: Subject, path: Path, file: files.ScenarioFile, given
         "customers_without_water": customers @ (found.without_water_h > 0),
         "customer_hours": customers @ found.affected_h,
         "longest_hours": found.affected_h.max(),
+        "storage_change_m3": stored_m3(changed) - stored_m3(real),
         "unsolved_hours": found.unsolved_h,
         **days,
         "nodes": nodes,
     }
+    findings.data = data
     columns = {"day": "", "consumption_m3": "use m3", "leakage_m3": "leakage m3", "burst_m3": "of it, bursts m3"}
-    columns["lowest_pressure_m"] = "lowest m"
+    columns["lowest_pressure_m"] = "lowest m, if not cut off"
     findings.table(columns, [{"day": name.replace("_", " "), **totals} for name, totals in days.items()])
     findings.say(
         "Supply lost: {supply_lost_m3:,.1f} m3, of which {unserved_m3:,.1f} m3 is unserved demand.".format(**data)
@@ -167,6 +182,12 @@ def study_scenario(subject: Subject, path: Path, file: files.ScenarioFile, given
         who = "{customers_affected:,.0f} customers at " if np.isfinite(customers).all() else ""
         findings.say(
             ("Affected: " + who + "{nodes_affected:,} nodes, for up to {longest_hours:.1f} hours.").format(**data)
+        )
+    if dry := int((found.without_water_h > 0).sum()):
+        findings.say(f"{dry:,} of these nodes have no water at all, for up to {found.without_water_h.max():.1f} hours.")
+    if abs(stored := data["storage_change_m3"]) >= 0.05:
+        findings.say(
+            f"The tanks end with {abs(stored):,.1f} m3 {'less' if stored < 0 else 'more'} than on the real day."
         )
     _draw_day(findings, subject, real, changed)
     hours = np.where(found.affected_h > 0, found.affected_h, np.nan)

@@ -138,7 +138,7 @@ def study_savings(
     measures = {
         "night_leakage_m3_per_h": ("night leakage m3/h", meter),
         "night_day_factor_h": ("night-day factor h", 0.0),
-        "leakage_m3_per_day": ("leakage m3/day", float(np.hypot(meter, _FACTOR_LIMITS[note]))),
+        "leakage_m3_per_day": ("leakage m3/day", meter),
         "real_losses_m3_per_day": ("reconciled real losses m3/day", meter),
         "pressure_m": ("average pressure m", 0.0),
         "highest_pressure_m": ("its daily highest m", 0.0),
@@ -148,6 +148,9 @@ def study_savings(
         for key, (_, bias) in measures.items()
     }
     leakage, pressure, highest = (changes[key] for key in ("leakage_m3_per_day", "pressure_m", "highest_pressure_m"))
+    # A scheme changes the day's shape of pressure, so the factor's error does not cancel between the two sides.
+    limit95 = float(np.hypot(leakage.limit95, _FACTOR_LIMITS[note] * leakage.after))
+    changes["leakage_m3_per_day"] = leakage = leakage._replace(limit95=limit95)
     price = settings.production_cost_per_m3 if production_cost_per_m3 is None else production_cost_per_m3
     expected, exponent = np.nan, np.nan
     if min(*pressure[:2], *leakage[:2]) > 0:

@@ -103,7 +103,7 @@ def study_zone_pressure(site: Site, day: date, district: str, survey: Survey) ->
     findings.data = {"methods": rows, "advice": None}
     if estimates.best is not None and loggers_m:
         best_m = estimates.pressure_m[estimates.best]
-        chosen = methods.best_average(loggers_m, best_m)
+        chosen = methods.best_average(loggers_m, best_m, night)
         factor_h = summary(np.mean([loggers_m[tag] for tag in chosen], axis=0))["night_day_factor_h"]
         findings.data["advice"] = {"loggers": chosen, "pressure_m": best_m.mean(), "night_day_factor_h": factor_h}
         findings.say(
@@ -168,7 +168,7 @@ def _from_inlet(
     survey: Survey,
     mean_elevation_m: float | None,
 ) -> None:
-    """By default the inlet is the logger of highest head, and the critical point that of lowest pressure."""
+    """By default the inlet is the logger of highest head, and the critical point that of most head loss."""
     heads_m = {tag: values + heights_m[tag] for tag, values in loggers_m.items() if np.isfinite(heights_m[tag])}
     inlet = survey.inlet
     if inlet is None and len(heads_m) == len(loggers_m):
@@ -181,24 +181,21 @@ def _from_inlet(
         return
     static_m = heads_m[inlet] - mean_elevation_m
     estimates.add("topographic", static_m, f"{inlet}, and a mean elevation of {mean_elevation_m:.1f} m")
-    others = [tag for tag in loggers_m if tag != inlet and survey.critical in (None, tag)]
-    critical = min(others, key=lambda tag: loggers_m[tag].min(), default=None)
-    loss_m = (
-        None
-        if critical is None
-        else methods.fitted_loss_m(loggers_m[inlet], loggers_m[critical], estimates.flow_m3_per_h)
-    )
-    if loss_m is None or not np.isfinite(loss_m).all():
+    losses_m = {
+        tag: loss_m
+        for tag, values in loggers_m.items()
+        if tag != inlet and survey.critical in (None, tag)
+        if (loss_m := methods.fitted_loss_m(loggers_m[inlet], values, estimates.flow_m3_per_h)) is not None
+    }
+    if not losses_m or not np.isfinite(estimates.flow_m3_per_h).all():
         findings.warn(
             f"The head-loss method needs the whole day's inflow, and a --critical logger that falls against '{inlet}' "
             "as that rises."
         )
         return
-    estimates.add(
-        "head_loss",
-        static_m - survey.loss_share * loss_m,
-        f"{survey.loss_share:.0%} of the loss from {inlet} to {critical}",
-    )
+    critical = max(losses_m, key=lambda tag: losses_m[tag].max())
+    basis = f"{survey.loss_share:.0%} of the loss from {inlet} to {critical}"
+    estimates.add("head_loss", static_m - survey.loss_share * losses_m[critical], basis)
 
 
 def _from_loggers(estimates: _Estimates, loggers_m: dict[str, Floats], listed_tags: tuple[str, ...]) -> None:

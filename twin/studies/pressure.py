@@ -17,7 +17,7 @@ from twin.studies.constraints import CUT_OFF_M, Constraint
 from twin.studies.controllers import Controller, FlowControl, Needs, fit_schedule, fit_to_flow
 from twin.studies.day import solved
 from twin.studies.service import demand_nodes, reference_pressure_m
-from twin.studies.zones import Zone, valve_zones
+from twin.studies.zones import TRICKLE_M3_PER_H, Zone, valve_zones
 
 Aim = Literal["leakage", "input", "service"]
 MODES = ("fixed", "time", "flow", "remote")
@@ -163,7 +163,11 @@ class _Ideal:
         self.excused = study.constraint.excused(np.where(beyond_reach, np.inf, needed_m), study.hours)
         if (beyond_reach & ~self.excused).any():
             raise self._unreachable(opened, service_m)
-        needed_m = np.ceil(100 * np.minimum(needed_m, needed_m[~self.excused].max()) - 1e-6) / 100
+        # While a pump upstream rests, any setting will do, but the pump may start at another time under control.
+        resting = study.least(opened, -valve_flow_m3_per_h(opened, zone)) > -TRICKLE_M3_PER_H
+        needed_m = np.where(resting, np.inf, needed_m) if (~resting & ~self.excused).any() else needed_m
+        highest_m = needed_m[~self.excused & np.isfinite(needed_m)].max()
+        needed_m = np.ceil(100 * np.minimum(needed_m, highest_m) - 1e-6) / 100
         ideal, higher = (solved(self._run(study._by_slot(needed_m + by)), "the ideal day") for by in (0, 1))
         waste = (higher.leakage_m3_per_h.sum(axis=1), ideal.leakage_m3_per_h.sum(axis=1))
         if options.aim == "input":
@@ -188,6 +192,10 @@ class _Ideal:
                 flow_m3_per_h=np.where(failing, np.minimum(flow, needs.flow_m3_per_h), needs.flow_m3_per_h),
                 setting_m=np.where(failing, np.minimum(raised_m, self.open_m), needs.setting_m),
             )
+        # A tank's head can elude every setting, as its pumps shift their hours. The customers' pressure must not.
+        service_m = study.least(solution, study.constraint.margin_m(solution, study.served & self.zone.fed)[0])
+        if (self.excused | (service_m >= -HELD_M)).all():
+            return controller, solution
         raise NotSolvedError(
             f"{study.network.name}: no {mode} control was found that holds the constraint, as tanks or other inlets "
             "undo each setting. Name every inlet of the zone, or lower the service pressure."

@@ -35,6 +35,12 @@ def delivered_m3_per_h(solution: Solution) -> Floats:
     return solution.reference_m3_per_h - solution.deficit_m3_per_h + solution.surplus_m3_per_h
 
 
+def stored_m3(run: Solution) -> float:
+    """In the tanks at the end."""
+    tanks = run.scenario.network.tanks.items()
+    return float(sum(np.interp(run.end_levels_m[name], tank.levels_m, tank.volumes_m3) for name, tank in tanks))
+
+
 def lowest_pressure(solution: Solution, nodes: Bools) -> tuple[float, str | None]:
     """The lowest at any time among the nodes that are not cut off, and its node."""
     lowest_m = np.where(nodes, np.fmin.reduce(solution.pressure_m, axis=0), np.nan)

@@ -53,15 +53,16 @@ def nearest_to_mean(pressure_m: Floats, mean_m: Floats) -> tuple[int, float]:
     return int(gaps_m.argmin()), float(gaps_m.min())
 
 
-def best_average(loggers_m: Mapping[str, Floats], mean_m: Floats) -> tuple[str, ...]:
-    """Up to three loggers whose mean rises and falls most nearly in proportion to the zone's.
+def best_average(loggers_m: Mapping[str, Floats], mean_m: Floats, night: Bools) -> tuple[str, ...]:
+    """Up to three loggers whose mean moves from its night value most nearly in proportion to the zone's.
 
     That gives the best night-day factor. Its level matters less, as the key `pressure_m` can state it.
     """
 
     def misfit(tags: tuple[str, ...]) -> float:
         ratio = np.mean([loggers_m[tag] for tag in tags], axis=0) / mean_m
-        return float(np.nanstd(ratio) / abs(np.nanmean(ratio))) if np.isfinite(ratio).sum() > 1 else np.inf
+        at_night = ratio[night].mean()
+        return float(np.mean((ratio / at_night - 1) ** 2)) if at_night > 0 else np.inf
 
     near = sorted(loggers_m, key=lambda tag: misfit((tag,)))[:MOST_COMPARED]
     return min((tags for size in range(1, MOST_AVERAGED + 1) for tags in combinations(near, size)), key=misfit)

@@ -1,0 +1,264 @@
+"""The savings, settings and charts of `study pressure`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from pipeline.days import DAY_S, HOUR_S
+from pipeline.report.page import Dashed, Line, Points
+from pipeline.studies.findings import Findings
+from pipeline.studies.subject import Subject
+from twin.districts import listed
+from twin.hydraulics.scenario import Schedule
+from twin.hydraulics.solution import Solution
+from twin.hydraulics.toolkit import Floats
+from twin.studies.controllers import Curve, Pilots, Power
+from twin.studies.in_service import burst_change
+from twin.studies.pressure import MODES, Design, Options, PressureStudy, valve_flow_m3_per_h
+from twin.studies.service import lowest_pressure, reference_pressure_m, stored_m3
+from twin.studies.zone_pressure import mean_pressure_m
+from twin.studies.zones import Zone
+
+Row = dict[str, Any]
+_BELOW_M = 0.05  # a node counts as below its reference pressure by more than this
+
+
+@dataclass(frozen=True)
+class Question:
+    valves: Sequence[str]
+    new_valves: Sequence[str]  # pipes
+    service_m: float | None
+    tolerate: str | None
+    options: Options
+    other_bursts_share: float
+    production_cost_per_m3: float | None
+    tariff_per_m3: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    subject: Subject
+    question: Question
+    study: PressureStudy
+    names: Mapping[str, str]
+    findings: Findings
+
+    def write(self, designs: Sequence[Design]) -> None:
+        findings, real = self.findings, self.study.real
+        findings.data = rows = [self._outcome(design) for design in designs]
+        self._warn(designs, rows)
+        now = self._service(real)
+        findings.say(
+            f"{listed(self.names.values())}: {self.study.served.sum():,} demand nodes fed. On the real day the network "
+            f"leaked {real.volume_m3(real.leakage_m3_per_h).sum():,.1f} m3, and the lowest pressure was "
+            f"{now['lowest_pressure_m']:.1f} m, at '{now['lowest_node']}'."
+        )
+        columns = {
+            "mode": "mode",
+            "leakage_saved_m3": "leakage saved m3",
+            "consumption_saved_m3": "use saved m3",
+            "deficit_m3": "deficit m3",
+            "lowest_pressure_m": "lowest m",
+            "burst_frequency_change_pct": "bursts %",
+        }
+        findings.table(columns, [{"mode": "real day", **now}, *rows])
+        columns = {
+            "mode": "a year of such days",
+            "leakage_saved_m3_per_year": "leakage saved m3",
+            "consumption_saved_m3_per_year": "use saved m3",
+            "cost_saved_per_year": "cost saved",
+            "revenue_lost_per_year": "revenue lost",
+        }
+        findings.table(columns, rows)
+        if np.isnan(rows[0]["cost_saved_per_year"]):
+            findings.say("For savings in money, give --production-cost or the district key production_cost_per_m3.")
+        findings.page.heading("Settings")
+        told = [
+            {"mode": row["mode"], "valve": valve, "setting": _in_words(settings)}
+            for row in rows
+            for valve, settings in row["settings"].items()
+        ]
+        findings.table({"mode": "mode", "valve": "valve", "setting": "outlet pressure"}, told)
+        curves = rows[MODES.index("flow")]["settings"].items()
+        if points := [{"valve": valve, **point} for valve, settings in curves for point in settings.get("curve", ())]:
+            columns = {"valve": "flow control of", "flow_m3_per_h": "flow m3/h", "setting_m": "outlet m"}
+            findings.table(columns, points, printed=False)
+        self._draw(designs, rows[-1]["settings"])
+
+    def _outcome(self, design: Design) -> Row:
+        real, new, question = self.study.real, design.solution, self.question
+        leakage_m3 = real.volume_m3(real.leakage_m3_per_h) - new.volume_m3(new.leakage_m3_per_h)
+        use_m3 = real.volume_m3(real.demand_m3_per_h) - new.volume_m3(new.demand_m3_per_h)
+        days = 365 * DAY_S / real.scenario.duration_s
+        before_m, after_m = (float(np.nanmax(self._zone_pressure_m(run))) for run in (real, new))
+        cost = self._valued(leakage_m3 + use_m3, "production_cost_per_m3", question.production_cost_per_m3)
+        return {
+            "mode": design.mode,
+            "leakage_saved_m3": leakage_m3.sum(),
+            "consumption_saved_m3": use_m3.sum(),
+            **self._service(new),
+            "storage_change_m3": stored_m3(new) - stored_m3(real),
+            "leakage_saved_m3_per_year": round(leakage_m3.sum() * days),
+            "consumption_saved_m3_per_year": round(use_m3.sum() * days),
+            "cost_saved_per_year": cost * days,
+            "revenue_lost_per_year": self._valued(use_m3, "tariff_per_m3", question.tariff_per_m3) * days,
+            "burst_frequency_change_pct": 100 * burst_change(before_m, after_m, question.other_bursts_share),
+            "settings": {
+                self.names[self.subject.network.link_ids[valve]]: self._settings(design, zone, offset_m)
+                for zone in self.study.zones
+                for valve, offset_m in zip(zone.valves, zone.offsets_m, strict=True)
+            },
+        }
+
+    def _service(self, run: Solution) -> Row:
+        served = self.study.served
+        lowest_m, node = lowest_pressure(run, served)
+        below = served & (run.pressure_m < reference_pressure_m(run.scenario) - _BELOW_M)
+        return {
+            "deficit_m3": run.volume_m3(run.deficit_m3_per_h)[served].sum(),
+            "lowest_pressure_m": lowest_m,
+            "lowest_node": node,
+            "customers_below_reference": (self.subject.customers * below.any(axis=0)).sum(),
+            "hours_below_reference": run.duration_s @ below.any(axis=1) / HOUR_S,
+        }
+
+    def _zone_pressure_m(self, run: Solution) -> Floats:
+        weights = self.subject.pressure_weights() * np.any([zone.fed for zone in self.study.zones], axis=0)
+        return mean_pressure_m(run.pressure_m, weights if weights.any() else self.study.served.astype(float))
+
+    def _valued(self, volume_m3: Floats, key: str, given: float | None) -> float:
+        """At each district's own price. NaN if one that the valves feed has none."""
+        site = self.subject.site
+        if given is not None or site is None:
+            return float(volume_m3.sum()) * (np.nan if given is None else given)
+        total = 0.0
+        for name, inside in self.subject.districts.items():
+            if (price := getattr(site.settings.district[name], key)) is not None:
+                total += price * float(volume_m3[inside].sum())
+            elif (inside & self.study.served).any():
+                return np.nan
+        return total
+
+    def _settings(self, design: Design, zone: Zone, offset_m: float) -> Row:
+        controller, label = design.controllers[zone], self.subject.clock.label
+        if design.mode == "remote":
+            return self._ideal(design, zone, offset_m)
+        match controller:
+            case Schedule(times_s, values) if design.mode == "time":
+                first = int(len(values) > 1 and values[0] == values[-1])  # the last period runs on past midnight
+                changes = zip(times_s[first:].tolist(), values[first:] + offset_m, strict=True)
+                return {"schedule": [{"start": label(time_s), "setting_m": value} for time_s, value in changes]}
+            case Schedule(_, values):
+                return {"setting_m": values[0] + offset_m}
+            case Curve(flows, values):
+                points = zip(flows, values + offset_m, strict=True)
+                return {"curve": [{"flow_m3_per_h": flow, "setting_m": value} for flow, value in points]}
+            case Power():
+                return asdict(controller) | {"a_m": controller.a_m + offset_m}
+            case Pilots(low_m, high_m, switch):
+                return {"low_m": low_m + offset_m, "high_m": high_m + offset_m, "switch_m3_per_h": switch}
+
+    def _ideal(self, design: Design, zone: Zone, offset_m: float) -> Row:
+        study, run = self.study, design.solution
+        steps, ids = run.time_s.searchsorted(study.times_s), self.subject.network.node_ids
+        flows = valve_flow_m3_per_h(run, zone)[steps]
+        settings_m = study.settings_m(zone, design.controllers[zone], study.times_s, flows) + offset_m
+        critical = study.constraint.margin_m(run, study.served & zone.own)[1][steps]
+        points = [
+            {
+                "start": self.subject.clock.label(int(study.times_s[n])),
+                "flow_m3_per_h": flows[n],
+                "setting_m": settings_m[n],
+                "critical_node": ids[critical[n]] if critical[n] >= 0 else None,
+                "critical_pressure_m": run.pressure_m[steps[n], critical[n]] if critical[n] >= 0 else None,
+            }
+            for n in flows.argsort(kind="stable")
+        ]
+        nodes = [node for node in dict.fromkeys(point["critical_node"] for point in points) if node]
+        return {"critical_nodes": nodes, "ideal_curve": points}
+
+    def _warn(self, designs: Sequence[Design], rows: Sequence[Row]) -> None:
+        warn, study, network = self.findings.warn, self.study, self.subject.network
+        if not study.real.leakage_m3_per_h.any():
+            warn("The network has no leakage on this day, so none can be saved.")
+        elif rows[0]["leakage_saved_m3"] < 0:
+            warn("The constraint needs more pressure than the real day had, so a negative saving is a rise.")
+        for zone in study.zones:
+            valves = listed(self.names[network.link_ids[valve]] for valve in zone.valves)
+            if zone.other_inlets:
+                warn(
+                    f"Water also enters the zone of {valves} through {listed(zone.other_inlets)}. Control every inlet."
+                )
+            if (idle := (valve_flow_m3_per_h(designs[-1].solution, zone) < 0.01) @ designs[-1].solution.duration_s) > 0:
+                warn(f"No water passes {valves} for {idle / HOUR_S:.1f} hours, as other sources then serve the zone.")
+        change_m3 = min(row["storage_change_m3"] for row in rows)
+        if change_m3 < -0.01 * study.real.volume_m3(study.real.demand_m3_per_h).sum() / 24:
+            warn(f"The tanks end up to {-change_m3:,.1f} m3 lower than on the real day, so pumps must run longer.")
+        lowest_m, node = lowest_pressure(designs[-1].solution, np.any([zone.fed for zone in study.zones], axis=0))
+        if lowest_m < -0.1:
+            warn(f"The pressure at '{node}', which has no demand, falls to {lowest_m:.1f} m. Raise --min-setting.")
+        for note in dict.fromkeys(note for design in designs for note in design.solution.notes):
+            warn(note)
+
+    def _draw(self, designs: Sequence[Design], ideal: Mapping[str, Row]) -> None:
+        subject, study, page, network = self.subject, self.study, self.findings.page, self.subject.network
+        runs = [(Line, design.mode, design.solution) for design in designs] + [(Dashed, "real day", study.real)]
+
+        def over_day(title: str, unit: str, values: Sequence[Floats]) -> None:
+            pairs = zip(runs, values, strict=True)
+            lines = [kind(name, subject.clock.axis(run.time_s, subject.day), y) for (kind, name, run), y in pairs]
+            page.chart(title, lines, unit=unit, x_label="" if subject.day else "hours")
+
+        marks: dict[str, str] = {}
+        for zone in study.zones:
+            name, outlet = self.names[network.link_ids[zone.valves[0]]], network.end_node[zone.valves[0]]
+            points = ideal[name]["ideal_curve"]
+            flows = np.array([point["flow_m3_per_h"] for point in points])
+            along = np.linspace(flows[0], flows[-1], 100)
+            series = [
+                Line("flow control", along, study.settings_m(zone, designs[2].controllers[zone], along, along)),
+                *(
+                    Points(f"ideal, set by {node}", *np.array([[p["flow_m3_per_h"], p["setting_m"]] for p in own]).T)
+                    for node in ideal[name]["critical_nodes"]
+                    if (own := [point for point in points if point["critical_node"] == node])
+                ),
+            ]
+            page.heading(f"The zone of {name}")
+            page.chart("Set-point curve", series, unit="m", x_label="flow, m³/h")
+            over_day("Outlet pressure", "m", [run.pressure_m[:, outlet] for *_, run in runs])
+            marks |= {self.names[network.link_ids[v]]: network.node_ids[network.end_node[v]] for v in zone.valves}
+            marks |= {node: node for node in ideal[name]["critical_nodes"][:4]}
+        page.heading("The day")
+        over_day("Lowest pressure", "m", [np.fmin.reduce(run.pressure_m[:, study.served], axis=1) for *_, run in runs])
+        over_day("Leakage", "m³/h", [run.leakage_m3_per_h.sum(axis=1) for *_, run in runs])
+        remote = designs[-1].solution
+        lowest_m = np.where(study.served, np.fmin.reduce(remote.pressure_m), np.nan)
+        cut_m = (study.real.by_period(study.real.pressure_m) - remote.by_period(remote.pressure_m)).mean(axis=0)
+        page.network_map("Lowest pressure under remote control", network, nodes=lowest_m, unit="m", marks=marks)
+        page.network_map("Mean cut in pressure", network, nodes=cut_m[network.is_junction], unit="m")
+        for name, settings in ideal.items():
+            page.heading(f"The ideal curve of {name}")
+            columns = {"flow_m3_per_h": "flow m3/h", "setting_m": "outlet m", "critical_node": "critical node"}
+            columns |= {"critical_pressure_m": "its pressure m", "start": "time"}
+            self.findings.table(columns, settings["ideal_curve"], printed=False)
+
+
+def _in_words(settings: Row) -> str:
+    if "schedule" in settings:
+        return ", ".join("{setting_m:.2f} m from {start}".format(**step) for step in settings["schedule"])
+    if "curve" in settings:
+        if len({point["setting_m"] for point in settings["curve"]}) == 1:
+            return "{setting_m:.2f} m at every flow".format(**settings["curve"][0])
+        first, last = ("{setting_m:.2f} m at {flow_m3_per_h:.1f} m3/h".format(**settings["curve"][n]) for n in (0, -1))
+        return f"{first}, rising to {last}; {len(settings['curve'])} points"
+    if "ideal_curve" in settings:
+        values = [point["setting_m"] for point in settings["ideal_curve"]]
+        watched = listed(settings["critical_nodes"]) or "the valves below"
+        return f"{min(values):.2f} to {max(values):.2f} m, following {watched}"
+    if "a_m" in settings:
+        return "{a_m:.2f} + {b:.4g} Q^{n:.1f} m, with Q in m3/h".format(**settings)
+    if "low_m" in settings:
+        return "{low_m:.2f} m, and {high_m:.2f} m above {switch_m3_per_h:.1f} m3/h".format(**settings)
+    return "{setting_m:.2f} m".format(**settings)
