@@ -8,6 +8,8 @@ from pathlib import Path
 from twin.hydraulics.errors import ModelError
 
 MAX_MODEL_BYTES = 256 * 2**20
+# EPANET reads 1,024 characters of a line, and crashes in reporting a much longer word than an id.
+MAX_LINE, MAX_WORD = 1000, 100
 
 _WORD = re.compile(r'[^\s;"]+', re.ASCII)
 _ALIAS = re.compile(r"~u(\d+)~")
@@ -109,14 +111,34 @@ def model_text(text: str, name: str) -> ModelText:
             body = re.sub(rf"(?im)^[ \t]*{_FILE_OPTIONS[section]}[ \t].*$", "", text[start:end])
             text = text[:start] + body + text[end:]
     if text.isascii():
-        return ModelText(name, text)
+        return ModelText(name, _shortened(text, name))
     words: dict[str, int] = {}
 
     def alias(word: re.Match[str]) -> str:
         plain = word[0].isascii() and not _ALIAS.search(word[0])
         return word[0] if plain else f"~u{words.setdefault(word[0], len(words))}~"
 
-    return ModelText(name, _WORD.sub(alias, text), tuple(words))
+    aliased = _WORD.sub(alias, text)
+    return ModelText(name, _shortened(aliased, name), tuple(words))
+
+
+def _shortened(text: str, name: str) -> str:
+    """The text with long comments and titles cut. Raises ModelError for data that are too long for EPANET."""
+    lines, section = text.split("\n"), "TITLE"
+    for number, line in enumerate(lines):
+        if "[" in line and (heading := _HEADING.match(line)):
+            section = heading[1].upper()
+        if len(line) <= MAX_WORD:
+            continue
+        data, mark, comment = line.partition(";")
+        words = [*data.split(), *data.split('"')[1::2]]
+        data = " ".join(data.split())
+        if section in ("TITLE", "LABELS", "BACKDROP"):
+            data = data[:MAX_WORD]
+        elif len(data) > MAX_LINE - MAX_WORD or max(map(len, words), default=0) > MAX_WORD:
+            raise ModelError(f"{name}, line {number + 1}: the line or a word in it is too long for EPANET. Shorten it.")
+        lines[number] = data + mark + comment[:MAX_WORD]
+    return "\n".join(lines)
 
 
 def _decode(raw: bytes) -> str:

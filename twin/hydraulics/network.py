@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schemas.errors import SettingsError, suggestion
+from twin.hydraulics.errors import ModelError
 from twin.hydraulics.inp import ModelText, read_model_text
 from twin.hydraulics.leakage import Leak, favad_leaks
 from twin.hydraulics.toolkit import EN, Bools, Floats, Ints, Project
@@ -157,6 +158,21 @@ def read_network(path: str | PathLike[str]) -> Network:
 
 
 def parse_network(text: ModelText) -> Network:
+    with np.errstate(all="ignore"):
+        network = _parse(text)
+    numbers = {
+        "an elevation": [network.elevation_m],
+        "a link's size or setting": [network.length_m, network.diameter_mm, network.roughness, network.setting],
+        "a demand or a pattern": [values for d in network.demands for values in (d.factors, d.base_m3_per_h)],
+        "an emitter or a leak": [leak.coefficient for leak in network.leaks],
+    }
+    for what, arrays in numbers.items():
+        if not all(np.isfinite(values).all() for values in arrays):
+            raise ModelError(f"{text.name}: {what} is not a finite number. Search the file for 'nan' and 'inf'.")
+    return network
+
+
+def _parse(text: ModelText) -> Network:
     with Project(text) as project:
         project.open_hydraulics()
         call = project.call

@@ -107,33 +107,34 @@ class Newton:
         self.point = self.outflow.first_point()
         self.injects = bool((self.outflow.fixed < 0).any())
         self.fed: Bools | None = None
-        self.slope: Floats | None = None  # as EPANET holds it
+        self.slope: Floats | None = None  # b as EPANET holds it, while it is good enough to keep
         self.solves = 0
 
     def start_afresh(self) -> None:
-        self.point = self.outflow.first_point()
+        self.point, self.slope = self.outflow.first_point(), None
 
     def solve(self, time_s: int, flows: Mapping[int, float], shut: list[int]) -> tuple[State | None, bool]:
-        """The solved step or None, and whether it was EPANET's own iteration that failed."""
+        """The solved step or None, and whether it was EPANET's own iteration that failed.
+
+        `flows` are forced through links that are closed, and `shut` are check valves to be taken as closed.
+        """
         network, project, outflow = self.network, self.project, self.outflow
         period = min(time_s // self.period_s, len(outflow.fixed) - 1)
         injecting = outflow.injecting(period) if self.injects else None
-        forced = np.zeros(len(network.node_ids))
-        for link, flow in flows.items():
-            forced[network.start_node[link]] += flow
-            forced[network.end_node[link]] -= flow
-        point, damper, failures = self.point, outflow.damper(), 0
+        forced = self._forced_outflow(flows)
+        point, damper, failures = self.point, None, 0
         total = np.add(*outflow.flows(point, period))
-        for _ in range(MAX_ITERATIONS):
-            base, slope = self.linearise(point, period, total, forced if flows else None)
+        for iteration in range(MAX_ITERATIONS):
+            base, slope = self._linearise(point, period, total, forced)
             self.solves += 1
             if not project.balances(self.engine.trials):
                 failures += 1
                 if failures == MAX_FAILURES:
-                    return None, True
+                    break
                 continue
             head_m, status = project.node_values(EN.EN_HEAD), project.link_values(EN.EN_STATUS)
-            status[shut] = 0
+            if shut:
+                status[shut] = 0
             fed = self.engine.fed(status > 0, injecting)
             same_nodes = fed is self.fed or (fed is not None and self.fed is not None and (fed == self.fed).all())
             self.fed = fed
@@ -147,39 +148,57 @@ class Newton:
             if fed is not None:
                 error, demand, leakage = error * fed, demand * fed, leakage * fed
                 head_m[~fed] = np.nan
-            if same_nodes and _close_enough(error, np.abs(reached_total)):
+            excess = _excess(error, np.abs(reached_total)) if same_nodes else np.inf
+            # Setting the emitters is a good part of a solve's cost, so the slopes are kept while they serve.
+            serving = excess < 0.3 or (iteration == 0 and 1 < excess < 30)
+            if not (serving or (outflow.is_fixed and same_nodes)):
+                self.slope = None
+            if excess <= 1 or (outflow.is_fixed and same_nodes):
                 if not np.abs(pressure_m).max() < ABSURD_PRESSURE_M:
                     break
-                self.point = reached
-                flow_m3_per_h = project.link_values(EN.EN_FLOW)
-                flow_m3_per_h[shut] = 0.0
-                flow_m3_per_h[list(flows)] = list(flows.values())
-                return State(time_s, head_m, demand, leakage, flow_m3_per_h, status), False
-            if outflow.is_fixed and same_nodes and not np.abs(pressure_m).max() < ABSURD_PRESSURE_M:
-                break
+                if excess <= 1:
+                    self.point = reached
+                    return State(time_s, head_m, demand, leakage, self._flows(flows, shut), status), False
+            damper = damper or outflow.damper()
             next_m = pressure_m if outflow.is_fixed else damper.toward(point.pressure_m, pressure_m)
             if next_m is pressure_m:
                 point, total = reached, reached_total
             else:
-                point = outflow.point(next_m)
+                point, self.slope = outflow.point(next_m), None
                 total = np.add(*outflow.flows(point, period))
+        self.slope = None
         return None, failures > 0
 
-    def linearise(self, point: Point, period: int, total: Floats, forced: Floats | None) -> tuple[Floats, Floats]:
-        """Hand EPANET the tangent a + b·p to the outflow at `point`, and return a and b."""
-        slope = np.maximum(self.outflow.slope(point, period), LEAST_SLOPE)
-        base = total - slope * point.pressure_m
-        given_base, given_slope = base if forced is None else base + forced, slope
-        if self.fed is not None:
-            given_base, given_slope = given_base * self.fed, np.where(self.fed, slope, DRAIN_SLOPE)
-        self.project.set_node_values(EN.EN_BASEDEMAND, given_base)
-        if self.slope is None or not self.outflow.is_fixed or (given_slope != self.slope).any():
-            self.project.set_node_values(EN.EN_EMITTER, given_slope)
-            self.slope = given_slope
-        return base, slope
+    def _linearise(self, point: Point, period: int, total: Floats, forced: Floats | None) -> tuple[Floats, Floats]:
+        """Hand EPANET the line a + b·p that meets the outflow at `point`, and return a and b."""
+        if self.slope is None:
+            self.slope = np.maximum(self.outflow.slope(point, period), LEAST_SLOPE)
+            given = self.slope if self.fed is None else np.where(self.fed, self.slope, DRAIN_SLOPE)
+            self.project.set_node_values(EN.EN_EMITTER, given)
+        base = total - self.slope * point.pressure_m
+        given = base if forced is None else base + forced
+        self.project.set_node_values(EN.EN_BASEDEMAND, given if self.fed is None else given * self.fed)
+        return base, self.slope
+
+    def _forced_outflow(self, flows: Mapping[int, float]) -> Floats | None:
+        if not flows:
+            return None
+        forced = np.zeros(len(self.network.node_ids))
+        for link, flow in flows.items():
+            forced[self.network.start_node[link]] += flow
+            forced[self.network.end_node[link]] -= flow
+        return forced
+
+    def _flows(self, flows: Mapping[int, float], shut: list[int]) -> Floats:
+        flow_m3_per_h = self.project.link_values(EN.EN_FLOW)
+        for link, flow in (dict.fromkeys(shut, 0.0) | dict(flows)).items():
+            flow_m3_per_h[link] = flow
+        return flow_m3_per_h
 
 
-def _close_enough(error: Floats, outflow: Floats) -> bool:
-    """In total, and at each node: a small zone's error can hide in a large network's total."""
-    allowed = TOLERANCE * outflow.sum() + 1e-6
-    return bool(error.sum() <= allowed and (error - NODE_TOLERANCE * outflow).max() <= allowed / 100)
+def _excess(error: Floats, outflow: Floats) -> float:
+    """The error as a multiple of what is allowed, in total or at a node: a small zone's can hide in the total."""
+    allowed, total = TOLERANCE * float(outflow.sum()) + 1e-6, float(error.sum())
+    if total < allowed / 100:
+        return total / allowed
+    return max(total, 100 * float((error - NODE_TOLERANCE * outflow).max())) / allowed

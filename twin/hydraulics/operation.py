@@ -157,6 +157,8 @@ class Operator:
         EPANET rounds that time to 0, overlooks it, and draws on the empty tank for a whole step.
         """
         above_m = head_m[self._tank_nodes] - self._empty_head_m
+        if not any(1e-9 < height_m < 0.05 for height_m in above_m.tolist()):
+            return False
         drained = {}
         for node in self._tank_nodes[(above_m > 1e-9) & (above_m < 0.05)].tolist():
             codes = (EN.EN_TANKVOLUME, EN.EN_MINVOLUME, EN.EN_DEMAND)

@@ -53,7 +53,8 @@ class Outflow:
         for reference, (share, _) in zip(self._references, point.curves, strict=True):
             demand = demand + reference[period] * share
         for coefficient, (power, _) in zip(self._coefficients, point.leaks, strict=True):
-            leakage = leakage + coefficient[period] * power
+            flow = coefficient[period] * power
+            leakage = flow if leakage is self._zero else leakage + flow
         return demand, leakage
 
     def slope(self, point: Point, period: int) -> Floats:

@@ -53,7 +53,8 @@ class Solver:
         """
         if scenario.network.node_ids != self.network.node_ids or scenario.network.text != self.network.text:
             raise ValueError("The scenario is of another network than the solver's.")
-        return _Run(self._engine, self._operator, scenario, adjust).to_end()
+        with np.errstate(over="ignore", invalid="ignore"):  # an iteration that runs away ends as an unsolved step
+            return _Run(self._engine, self._operator, scenario, adjust).to_end()
 
     def setting(self, link: int) -> float:
         """A link's setting in the step being solved, or OPEN or CLOSED."""

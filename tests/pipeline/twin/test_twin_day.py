@@ -264,6 +264,11 @@ def test_an_unknown_supply_takes_down_only_its_district(tmp_path):
     assert wide(twin, "pressure_m").to_numpy() == pytest.approx(wide(whole, "pressure_m")[HIGH].to_numpy(), abs=1e-3)
 
 
+def test_unknown_losses_are_not_taken_as_none(cascade):
+    twin = cascade.load(usual_day(low=district_day(4 * SHAPE, np.nan)))
+    assert "real losses of 'low' are unknown" in twin.problems["low"]
+
+
 def test_a_missing_register_never_changes_the_distribution(tmp_path):
     site, layout = lay_out(tmp_path, cascade_settings(low='leak_distribution = "consumers"'), CASCADE)
     twin = load(site, layout, usual_day())

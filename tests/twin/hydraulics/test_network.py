@@ -60,12 +60,19 @@ def test_us_units_become_metric(tmp_path):
         ({"junctions": "A 10 5|B 12 3|Ñ 1"}, r"line 4: Error 234.*Ñ"),
         ({"tanks": "T 0 9 0 5 10 0", "valves": "V T B 100 TCV 1"}, r"line 7: Error 225"),
         ({"rules": "RULE 1|IF NODE X LEVEL > 1|THEN PIPE 1 STATUS IS CLOSED"}, r"line 11: .*Error 203"),
+        ({"junctions": "A 10 5|B 12 " + "y" * 3000}, "line 3: .*too long"),
+        ({"junctions": "A 10 5|B nan 3"}, "an elevation is not a finite number"),
         ({"reservoirs": "", "pipes": "2 A B 300 100 120"}, "no tanks or reservoirs"),
     ],
 )
 def test_errors_name_the_line(tmp_path, change, expected):
     with pytest.raises(ModelError, match=r"model\.inp.*" + expected):
         read_network(write_inp(tmp_path, **PLAIN | change))
+
+
+def test_long_comments_and_titles_do_no_harm(tmp_path):
+    path = write_inp(tmp_path, **PLAIN | {"junctions": "A 10 5 ;" + "x " * 2000 + "|B 12 3"}, title="y" * 5000)
+    assert read_network(path).node_ids == ("A", "B", "R")
 
 
 def test_other_files_are_refused(tmp_path):

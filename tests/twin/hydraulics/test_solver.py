@@ -12,7 +12,7 @@ from twin.hydraulics.inp import model_text
 from twin.hydraulics.network import parse_network
 from twin.hydraulics.scenario import CLOSED, OPEN, Schedule, model_scenario
 from twin.hydraulics.solver import Solver, solve
-from twin.hydraulics.toolkit import EN
+from twin.hydraulics.toolkit import EN, Project
 
 HOUR = 3600
 LINE = {"junctions": "A 10 30", "reservoirs": "R 50", "pipes": "1 R A 1000 100 120"}
@@ -164,6 +164,22 @@ def test_a_psv_that_cannot_reach_its_setting_opens():
     assert "PSV 'V' cannot hold" in solution.notes[0]
     # Use that answers to pressure falls instead, and the valve holds.
     assert solve(scenario(DemandCurve(), **sections, valves="V A B 100 PSV 45")).pressure_m[0, 0] == pytest.approx(45)
+
+
+@pytest.mark.parametrize("cured", [True, False])
+def test_valves_keep_a_loss_floor_only_if_it_cures_a_failure(monkeypatch, cured):
+    balances = Project.balances
+
+    def singular_at_first(project, trials):
+        floored = project.call("getlinkvalue", 2, EN.EN_SETTING) >= 0.1
+        return balances(project, trials) and bool(project.call("gettimeparam", EN.EN_HTIME) or (floored and cured))
+
+    monkeypatch.setattr(Project, "balances", singular_at_first)
+    sections = LINE | {"junctions": "A 0|B 0 28.274", "valves": "V A B 100 TCV 0.0001", "times": "DURATION 1"}
+    solution = solve(scenario(**sections))
+    assert solution.solved.tolist() == [cured, True]
+    assert solution.head_m[1, 0] - solution.head_m[1, 1] == pytest.approx(cured * 0.1 / 19.62, abs=1e-4)
+    assert ("loss coefficient of 0.1" in solution.notes[0]) == cured
 
 
 def test_a_forced_flow_goes_both_ways_and_no_further_than_the_zone_can_take():
