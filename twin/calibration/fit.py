@@ -56,7 +56,7 @@ def fit(problem: Problem, search_days: Sequence[int]) -> Fit:
     state, judged = _settled(state)
     values = state.values.copy()
     values[problem.driver_part] *= (kept := np.abs(values[problem.driver_part]) >= LEAST_OFFSET_M)
-    state = replace(state.problem, days=problem.days, free_drivers=kept).state(state.throttles, values).refined(4, 0.1)
+    state = replace(state.problem, days=problem.days, free_drivers=kept).state(state.throttles, values).refined(10, 0.1)
     state, more = _screened(state)
     excluded |= more
     calibration = problem.calibration(state.throttles, state.values)
@@ -119,9 +119,9 @@ def _roughness(state: State) -> list[Finding]:
     for n, name in enumerate(groups.names):
         factor, low, high = np.exp(_interval(state, n)).tolist()
         note = f"{network.length_m[groups.of_link == n].sum() / 1000:.1f} km"
-        if state.covariance[n, n] > DETERMINED_SHARE**2 * groups.covariance[n, n]:
+        if state.errors[n] ** 2 > DETERMINED_SHARE**2 * groups.covariance[n, n]:
             note += "; not determined: these pipes lose too little head on the way to the loggers"
-        elif count > 1 and state.covariance[n, n] > unseen[n]:
+        elif count > 1 and state.errors[n] ** 2 > unseen[n]:
             note += "; not determined on its own: it follows the other groups"
         if np.isclose(factor, FACTOR_BOUNDS[network.headloss], rtol=1e-3).any():
             note += "; at its bound, so check these pipes' diameters"

@@ -127,6 +127,8 @@ def demand_beta(
     low, high = _BETAS[max(plausible[0] - 1, 0)], _BETAS[min(plausible[-1] + 1, len(_BETAS) - 1)]
     if high - low > WIDEST_BETA or best == len(_BETAS) - 1:
         return Estimate(note=f"use scatters too much for the change of pressure: it allows {low:.2f} to {high:.2f}")
+    if low == _BETAS[0]:
+        return Estimate(np.nan, 1.0, float(high), "use was not seen to follow pressure, which only bounds it")
     against = (
         "with no boosted customers to tell weather from pressure" if control is None else "against boosted customers"
     )

@@ -10,14 +10,14 @@ from scipy.linalg import block_diag
 from scipy.sparse import csr_array
 
 from twin.adjustments import Calibration
-from twin.calibration.head_loss import LinkSlopes, link_slopes
+from twin.calibration.head_loss import LinkSlopes, link_slopes, velocity_head_m
 from twin.calibration.robust import DRIVER_DOUBT, Linear, Priors, covariance, medians, minimise
 from twin.calibration.roughness import FACTOR_BOUNDS, PER_RESISTANCE, PIPE_SPREAD, RoughnessGroups
 from twin.calibration.sensitivity import Linearised, hourly_sensitivities
 from twin.hydraulics.errors import NotSolvedError
 from twin.hydraulics.network import Network
 from twin.hydraulics.solution import Solution
-from twin.hydraulics.toolkit import Bools, Floats
+from twin.hydraulics.toolkit import Bools, Floats, Ints
 from twin.sensors import PlacedSensor
 
 LOSS_BOUNDS = (1.0, 1e7)  # from an open gate valve to one that is as good as shut
@@ -140,6 +140,15 @@ class State:
             linearised = Linearised(day.solution, slopes.conductance, self.problem.drivers)
             yield hourly_sensitivities(linearised, self.problem.sensors, partial(_of_links, loss_m(slopes)))
 
+    def diverted(self, links: Ints) -> Floats:
+        """The share of each link's flow that a unit of K turns into other paths, at the first day's peak."""
+        solution = self.observed[0].solution
+        step = int(np.nan_to_num(solution.demand_m3_per_h.sum(axis=1), nan=-np.inf).argmax())
+        linearised = Linearised(solution, link_slopes(solution).conductance, self.problem.drivers)
+        flow = np.nan_to_num(solution.flow_m3_per_h[step])
+        loss_m = np.abs(velocity_head_m(self.problem.network, flow)[links])
+        return np.asarray(linearised.own_conductance(step, links) * loss_m / np.maximum(np.abs(flow[links]), 1e-9))
+
     def linear(self, residuals: Floats, jacobian: Floats, reach: float) -> Linear:
         """The minimum if the model were linear, within `reach` times the longest step."""
         count, (low, high) = len(self.values), self._bounds(reach)
@@ -175,7 +184,7 @@ class State:
             aim = state.ahead if reach == 1 else state.linear(state.residuals, state.jacobian, reach)
             if state.here.cost - aim.cost < least_gain:
                 break
-            trial = state.moved(aim.values[: len(state.values)])
+            trial = state.moved(state._reaching(aim.values[: len(state.values)]))
             if trial is not None and trial.here.cost < state.here.cost:
                 state, reach = trial, min(2 * reach, 1.0)
             else:
@@ -185,6 +194,20 @@ class State:
 
     def without_sensors(self, dropped: Bools) -> "State":
         return replace(self, problem=replace(self.problem, used=self.problem.used & ~dropped))
+
+    def _reaching(self, aim: Floats) -> Floats:
+        """The values at which each throttle has the flow and the loss that the linear model expects at `aim`.
+
+        A step δ in ln K is expected to scale its flow by 1 − f·δ and its loss by 1 + δ·(1 − 2f), and K = loss/flow².
+        f runs from 0, with no way round, to a half, for a valve that is nearly shut.
+        """
+        if not self.throttles:
+            return aim
+        first = self.problem.driver_part.stop
+        now, step = self.values[first:], (aim - self.values)[first:]
+        f = np.clip(self.diverted(np.array(self.throttles)) * np.exp(now), 0, 0.5)
+        change = np.maximum(1 + step * (1 - 2 * f), 0.1) / (1 - f * step) ** 2
+        return np.r_[aim[:first], np.clip(now + np.log(change), *np.log(LOSS_BOUNDS))]
 
     @property
     def _longest(self) -> Floats:

@@ -9,18 +9,16 @@ from functools import cached_property
 
 import numpy as np
 
-from twin.calibration.head_loss import link_slopes, velocity_head_m
 from twin.calibration.problem import LOSS_BOUNDS, State
 from twin.calibration.robust import Linear
-from twin.calibration.sensitivity import Linearised
 from twin.hydraulics.network import Network
-from twin.hydraulics.toolkit import Bools, Floats, Ints
+from twin.hydraulics.toolkit import Bools, Floats
 
 MOST_THROTTLES = 8
 SHORTLIST, TRIED, FOLLOWED = 200, 8, 3
 ALIKE = 0.998  # the correlation above which two links' effects are tried as one
-PRICE = 6.0  # the fall in cost that a throttle must bring, besides the logarithm of the number of candidates
-LEAST_RELIEF = 0.3  # of some sensor's error; pipes' own scatter in roughness gives less
+PRICE = 3.0  # the fall in cost that a throttle must bring, besides the logarithm of the number of candidates
+LEAST_RELIEF = 0.2  # of some sensor's error, so that many sensors do not add up trifles to a throttle
 # It must move a logger or a flow meter this much in some hour. Uneven leakage and roughness move them by less.
 LEAST_EFFECT_M, LEAST_EFFECT_FLOORS = 0.6, 5
 LEAST_LOSS = 10.0  # less is fittings
@@ -78,7 +76,7 @@ def _best_trial(state: State, losses: dict[int, float], others: tuple[int, ...],
     prices = _prices(state.problem.network)
     tried = (state.moved(np.r_[values, np.log(np.clip(k, *LOSS_BOUNDS))], (*others, n)) for n, k in losses.items())
     trials = [trial for trial in tried if trial is not None]
-    for kept, steps in ((FOLLOWED, 3), (1, 6)):
+    for kept, steps in ((FOLLOWED, 3), (1, 10)):
         trials.sort(key=lambda trial: trial.ahead.cost + prices[trial.throttles[-1]])
         trials = [trial.refined(steps, 0.5) for trial in trials[:kept]]
     return trials[0] if trials else None
@@ -142,7 +140,7 @@ class _Ranking:
         if not (links := links[gain[links] > 1]).size:
             return {}
         # A link cannot turn away more water than it carries. The other paths stiffen as they fill, hence the 2.
-        diverted = self._diverted(links) * loss[links]
+        diverted = self.state.diverted(links) * loss[links]
         possible = 2 / np.maximum(diverted, 2)
         gains = gain[links] * possible * (2 - possible)
         columns, cross = self.columns[:, :, links], self._products[1][:, links]
@@ -154,21 +152,12 @@ class _Ranking:
                 chosen.append(n)
         return {int(links[n]): loss[links[n]] / (1 - min(diverted[n], 0.8)) ** 2 for n in chosen}
 
-    def _diverted(self, links: Ints) -> Floats:
-        """The share of each link's flow that a unit of K turns into other paths, at the first day's peak."""
-        solution = self.state.observed[0].solution
-        step = int(np.nanargmax(solution.demand_m3_per_h.sum(axis=1)))
-        linearised = Linearised(solution, link_slopes(solution).conductance, self.state.problem.drivers)
-        flow = solution.flow_m3_per_h[step]
-        loss_m = np.abs(velocity_head_m(self.network, flow)[links])
-        return np.asarray(linearised.own_conductance(step, links) * loss_m / np.maximum(np.abs(flow[links]), 1e-9))
-
     def _swaps(self, number: int) -> tuple[Floats, Floats]:
         """Each link's K and gain in place of a throttle. None for one that would turn away more than it carries."""
         loss, gain, _ = self._fits(number)
         links = np.argsort(-gain, kind="stable")[:SHORTLIST]
         possible = np.arange(len(gain)) == self.state.throttles[number]
-        possible[links] |= self._diverted(links) * loss[links] < 1
+        possible[links] |= self.state.diverted(links) * loss[links] < 1
         return loss, np.where(possible, gain, -np.inf)
 
     def better_places(self, number: int) -> dict[int, float]:
