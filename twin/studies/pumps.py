@@ -60,6 +60,8 @@ def planned_duty(solver: Solver, state: Scenario, node: str, flow_m3_per_h: floa
     """Of a station yet to be built, which lifts from the node's own elevation: the flow enters as a negative demand."""
     injected = solved(solver.solve(state.with_demand(node, -flow_m3_per_h)), f"the inflow at '{node}'")
     pressure_m = float(injected.pressure_m[0, solver.network.node(node)])
+    if np.isnan(pressure_m):
+        raise SettingsError(f"'{node}' is joined to no reservoir or tank, so a flow sets no head there. Name another.")
     return Duty(flow_m3_per_h, pressure_m, pressure_m)
 
 

@@ -68,6 +68,7 @@ def test_energy_and_cost_agree_with_epanet(tmp_path):
         (PUMPED, ("--pump", "PA"), "Name a pump"),
         (PUMPED, ("--flow", 500), "cannot take 500"),
         (PUMPED, ("--node", "A"), "--flow"),
+        (STREET + "[STATUS]\nFEED Closed\n", ("--node", "A", "--flow", 5), "no reservoir or tank"),
         (PUMPED, ("--energy-price", "7=0.1"), "not a time of day"),
         (PUMPED, ("--energy-price", "0.2", "--energy-price", "07:00=0.1"), "one value alone"),
     ],
