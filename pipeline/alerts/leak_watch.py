@@ -134,7 +134,7 @@ def _finding(name: str, leak: Change, night_hour: int) -> Finding:
 
     started_on, clock = moment(leak.start_hour)
     m3_per_h, limit, growth = (
-        leak.day_ratio * flow for flow in (leak.m3_per_h, 1.96 * leak.sd_m3_per_h, leak.growth_m3_per_h_per_day)
+        leak.day_ratio * flow for flow in (leak.m3_per_h, leak.limit95_m3_per_h, leak.growth_m3_per_h_per_day)
     )
     flow = "Supply less metered use" if leak.metered else "Supply"
     size = f"{figure(m3_per_h)} ± {figure(limit)} m3/h"

@@ -51,7 +51,8 @@ def publish_findings(
     lake.replace(
         "alert_log",
         f"""FROM {lake.table("alert_log")} UNION ALL
-        SELECT alert_id, now(), 'withdrawn', 'Later data or other settings no longer raise it. It read: ' || evidence FROM {gone}""",
+        SELECT alert_id, now(), 'withdrawn', 'Later data or other settings no longer raise it. It read: ' || evidence
+        FROM {gone}""",
     )
     lake.replace("withdrawn_alerts", f"FROM {withdrawn} ANTI JOIN found USING (alert_id) UNION ALL FROM {gone}")
     _store(
@@ -71,7 +72,7 @@ def annotate(settings: Settings, lake: LakeWriter, ids: Sequence[str], acknowled
 def _identify(
     findings: Sequence[Finding], known: Mapping[tuple[str, str], Sequence[Known]], taken: set[str]
 ) -> dict[str, Finding]:
-    """A finding takes the id of the known alert that overlaps it and starts nearest to it. A new id hashes its start."""
+    """A finding takes the id of the matching alert that starts nearest to it. A new id is a hash of its start."""
     ordered = sorted(findings, key=lambda f: (f.kind, f.subject, f.started_on, f.raised_on))
     matches = sorted(
         (abs((old.started_on - new.started_on).days), old.withdrawn, n, old.alert_id)
@@ -120,7 +121,8 @@ def _store(settings: Settings, lake: LakeWriter, found: str) -> None:
     lake.replace(
         "alerts",
         f"""SELECT *, 24 * excess_m3_per_h * if(kind = 'customer_leak', tariff, production) AS cost_per_day,
-            CASE WHEN cleared_on NOT NULL THEN 'cleared' WHEN acknowledged_at NOT NULL THEN 'acknowledged' ELSE 'open' END AS state
+            CASE WHEN cleared_on NOT NULL THEN 'cleared' WHEN acknowledged_at NOT NULL THEN 'acknowledged'
+                ELSE 'open' END AS state
         FROM ({found}) LEFT JOIN prices USING (district) LEFT JOIN (
             SELECT alert_id, min(time) FILTER (action = 'acknowledged') AS acknowledged_at,
                 string_agg(strftime(time, '%Y-%m-%d: ') || note, chr(10) ORDER BY time) AS notes

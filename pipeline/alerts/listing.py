@@ -82,7 +82,8 @@ def _print_explained(lake: Lake, everything: bool) -> None:
         return
     rows = lake.rows(f"""
         SELECT district, explanation, explained_by, min(day), max(day), median(explained_m3_per_h) FROM (
-            SELECT *, day - (row_number() OVER (PARTITION BY district, explanation, explained_by ORDER BY day))::INT AS run
+            SELECT *,
+                day - (row_number() OVER (PARTITION BY district, explanation, explained_by ORDER BY day))::INT AS run
             FROM {lake.table("leak_watch", None if everything else shift(days[-1], 1 - _RECENT_DAYS))}
             WHERE explanation NOT NULL
         ) GROUP BY district, explanation, explained_by, run ORDER BY min(day), district""")

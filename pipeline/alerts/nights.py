@@ -8,7 +8,7 @@ from pipeline.alerts.day_types import day_types
 from pipeline.alerts.finding import day_number
 from pipeline.alerts.places import Places
 from pipeline.daily.sensors import hourly_arrays
-from pipeline.days import HOUR_S, clock_hours, day_edges_s, hour_starts_s, shift
+from pipeline.days import clock_hours, day_edges_s, hour_starts_s, shift
 from pipeline.lake import Lake
 from pipeline.subjects import Floats
 from schemas.settings.site import Settings
@@ -41,10 +41,10 @@ def load_nights(settings: Settings, lake: Lake, places: Places, first: date, las
     twin_m = hourly_arrays(lake, "zone_hours", "district", unlogged, ("pressure_m",), since, last)["pressure_m"]
     modelled_m = dict(zip(unlogged, twin_m, strict=True))
 
-    hours_in_day = np.diff(day_edges_s(since, last, lake.timezone)) // HOUR_S
-    clock = clock_hours(hour_starts_s(since, last, lake.timezone), lake.timezone)
-    clock += HOURS * np.repeat(np.arange(len(hours_in_day)), hours_in_day)[: len(clock)]
-    types, rows = day_types(settings, day_number(since), day_number(last)), len(hours_in_day) - 1
+    starts_s, rows = hour_starts_s(since, last, lake.timezone), (last - since).days
+    day = np.searchsorted(day_edges_s(since, last, lake.timezone), starts_s, "right") - 1
+    clock = HOURS * day + clock_hours(starts_s, lake.timezone)
+    types = day_types(settings, day_number(since), day_number(last))
     nights = {}
     for n, name in enumerate(names):
         district = settings.district[name]

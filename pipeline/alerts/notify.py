@@ -62,17 +62,18 @@ def _deliver(place: int, address: str, title: str, body: str, urgent: bool) -> b
             if not service.add(address):
                 log.warning("Apprise does not understand %s. Check its form, and separate addresses by spaces.", where)
                 return False
-            sent = service.notify(
+            result = service.notify(
                 title=" ".join(title.split()),
                 body=body,
                 notify_type=apprise.NotifyType.WARNING if urgent else apprise.NotifyType.INFO,
                 body_format=apprise.NotifyFormat.TEXT,
             )
+        sent = bool(result)
     except Exception:  # a plug-in's own error, whose text may hold the address
         sent = False
     if not sent:
         log.warning("Nothing could be sent to %s. Check the server, the password and the network.", where)
-    return bool(sent)
+    return sent
 
 
 @contextmanager

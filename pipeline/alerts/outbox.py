@@ -57,12 +57,13 @@ def queue_news(lake: LakeWriter, newest: date, newest_before: date | None) -> No
         f"""WITH last AS (SELECT alert_id, arg_max(news, number) AS told FROM {outbox} GROUP BY alert_id),
         now AS (
             SELECT alert_id, told, CASE
-                WHEN cleared_on IS NULL THEN if(told NOT NULL OR raised_on >= DATE '{min(missed, fresh)}', 'raised', NULL)
+                WHEN cleared_on IS NULL
+                    THEN if(told NOT NULL OR raised_on >= DATE '{min(missed, fresh)}', 'raised', NULL)
                 WHEN kind IN {LEAK_KINDS} THEN if(told NOT NULL OR cleared_on >= DATE '{fresh}', 'cleared', NULL)
                 WHEN raised_on >= DATE '{fresh}' THEN 'raised' END AS news
             FROM {lake.table("alerts")} LEFT JOIN last USING (alert_id)
-            UNION ALL SELECT alert_id, told, 'withdrawn' FROM {lake.table("withdrawn_alerts")} JOIN last USING (alert_id)
-            WHERE kind IN {LEAK_KINDS}
+            UNION ALL SELECT alert_id, told, 'withdrawn' FROM {lake.table("withdrawn_alerts")}
+            JOIN last USING (alert_id) WHERE kind IN {LEAK_KINDS}
         )
         FROM {outbox} UNION ALL
         SELECT (SELECT count(*) FROM {outbox}) + row_number() OVER (ORDER BY alert_id), alert_id, news, now(), ''

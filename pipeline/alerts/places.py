@@ -1,10 +1,13 @@
 """Which district each sensor lies in, and which districts touch."""
 
+from importlib.metadata import version
 from typing import TypedDict
 
+import numpy as np
+
+from pipeline.ingest.inbox import content_hash
 from pipeline.lake import LakeWriter, digest
 from pipeline.site import SETTINGS_FILE, Site
-from pipeline.site_cache import load_layout
 from schemas.errors import SettingsError, suggestion
 from schemas.settings.site import Settings
 
@@ -20,9 +23,15 @@ class Places(TypedDict):
 
 def find_places(site: Site, lake: LakeWriter) -> Places:
     """Kept in the lake, so that the models are opened only when they or the settings have changed."""
-    key = digest(lake.state.get("layout"), site.settings.alerts.neighbours)
+    settings = site.settings
+    key = digest(
+        version("dmatwin"),
+        [content_hash(site.path(name)) for name in _models(site)],
+        settings.model_dump(exclude_unset=True, include={"network", "sensor", "district"}),
+        settings.alerts.neighbours,
+    )
     if lake.state.get("alert_places", {}).get("key") != key:
-        lake.state["alert_places"] = {"key": key, "places": _places(site, lake)}
+        lake.state["alert_places"] = {"key": key, "places": _places(site)}
     places: Places = lake.state["alert_places"]["places"]
     return places
 
@@ -32,18 +41,21 @@ def bulk_sensors(settings: Settings) -> list[tuple[str, str]]:
     return [(name, tag) for name, d in settings.district.items() for tag in (*d.inflows, *d.outflows, *d.tanks)]
 
 
-def _places(site: Site, lake: LakeWriter) -> Places:
+def _models(site: Site) -> list[str]:
+    return [name for key, name in site.named_files().items() if key.endswith("network")]
+
+
+def _places(site: Site) -> Places:
     settings, names = site.settings, list(site.settings.district)
     for name in (name for pair in settings.alerts.neighbours for name in pair if name not in settings.district):
-        raise SettingsError(
-            f"{site.folder / SETTINGS_FILE}: alerts.neighbours: no district is named '{name}'. {suggestion(name, names)}"
-        )
+        where = f"{site.folder / SETTINGS_FILE}: alerts.neighbours"
+        raise SettingsError(f"{where}: no district is named '{name}'. {suggestion(name, names)}")
     fed = {tag: name for name, district in settings.district.items() for tag in district.inflows}
     pairs = {(a, b) for a, b in settings.alerts.neighbours}
     pairs |= {
         (name, fed[tag]) for name, district in settings.district.items() for tag in district.outflows if tag in fed
     }
-    at_nodes, model_of = _on_models(site, lake, pairs)
+    at_nodes, model_of = _on_models(site, pairs)
     loggers: dict[str, list[str]] = {name: [] for name in names}
     for tag, name in at_nodes.items():
         if settings.sensor[tag].measures == "pressure":
@@ -68,14 +80,15 @@ def _places(site: Site, lake: LakeWriter) -> Places:
     )
 
 
-def _on_models(site: Site, lake: LakeWriter, pairs: set[tuple[str, str]]) -> tuple[dict[str, str], dict[str, str]]:
-    """The district of each sensor at a node, and each district's group. Adds the districts that a link joins to `pairs`."""
-    if not any(key.endswith("network") for key in site.named_files()):
+def _on_models(site: Site, pairs: set[tuple[str, str]]) -> tuple[dict[str, str], dict[str, str]]:
+    """The district of each sensor at a node, and each district's group. Districts that a link joins go in `pairs`."""
+    if not _models(site):
         return {}, {}
-    import numpy as np
+    from pipeline.layout import site_layout
 
-    at_nodes, model_of = {}, {}
-    for group, plan in load_layout(site, lake).plans.items():
+    at_nodes: dict[str, str] = {}
+    model_of: dict[str, str] = {}
+    for group, plan in site_layout(site, None).plans.items():
         names, owner = list(plan.members), np.full(len(plan.network.node_ids), -1)
         for n, nodes in enumerate(plan.members.values()):
             owner[nodes] = n

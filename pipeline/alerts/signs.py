@@ -76,7 +76,8 @@ def _faulty_hours(scope: Scope) -> str:
             SELECT subject, time::DATE AS day, reason, sum(epoch(end_time - time)) / 3600 AS hours
             FROM {scope.table("sensor_faults")} WHERE reason <> 'superseded' GROUP BY ALL
         ), overdue AS (
-            SELECT subject, day, 'no telemetry for the night' AS reason, greatest(night_hour + 1, {_LEAST_FAULT_H}) AS hours
+            SELECT subject, day, 'no telemetry for the night' AS reason,
+                greatest(night_hour + 1, {_LEAST_FAULT_H}) AS hours
             FROM (SELECT {_texts([tag for tag, _ in inflows])} AS subject,
                 unnest({[hour for _, hour in inflows]}::INT[]) AS night_hour), {scope.days}
             WHERE day <= DATE '{scope.due or date.min}'
@@ -89,7 +90,8 @@ def _faulty_hours(scope: Scope) -> str:
             WHEN day >= {frontier}::DATE AND reason = 'gap' AND subject NOT IN (SELECT {_texts(bulk)}) THEN NULL
             WHEN hours >= {_LEAST_FAULT_H} THEN hours
             WHEN day < {frontier}::DATE OR (day = {frontier}::DATE AND hours IS NULL) THEN 0 END AS size
-        FROM (FROM (SELECT {_texts(list(settings.sensor))} AS subject), {scope.days}) LEFT JOIN days USING (subject, day)"""
+        FROM (FROM (SELECT {_texts(list(settings.sensor))} AS subject), {scope.days})
+        LEFT JOIN days USING (subject, day)"""
 
 
 def _service_deficit(scope: Scope) -> str:
@@ -105,7 +107,7 @@ def _service_deficit(scope: Scope) -> str:
 
 
 def _decayed_fit(scope: Scope) -> str:
-    """The size is the worst check sensor's error over its allowance: twice its error on good days, and a little more."""
+    """The size is the worst check sensor's error over its allowance, which is at least twice that of good days."""
     placed, sensors = scope.places["district"], scope.settings.sensor
     units = ["m3/h" if sensors[tag].measures == "flow" else "m" for tag in placed]
     flows = [tag for tag in placed if sensors[tag].measures == "flow"]

@@ -51,8 +51,10 @@ def _follow(kind: str, scope: Scope, eve: date) -> list[pd.DataFrame]:
     before = lake.frame(f"FROM {lasting}")
     signs = lake.frame(f"""
         WITH signs AS ({rule.signs(scope)})
-        SELECT subject, day - DATE '{scope.first}' AS n, size::DOUBLE AS size, if(size > 0, detail, NULL)::VARCHAR AS detail
-        FROM signs SEMI JOIN (SELECT subject FROM signs WHERE size > 0 UNION SELECT subject FROM {lasting}) USING (subject)""")
+        SELECT subject, day - DATE '{scope.first}' AS n, size::DOUBLE AS size,
+            if(size > 0, detail, NULL)::VARCHAR AS detail
+        FROM signs SEMI JOIN (SELECT subject FROM signs WHERE size > 0 UNION SELECT subject FROM {lasting})
+        USING (subject)""")
     subjects = pd.Index(pd.concat([before["subject"], signs["subject"]]).unique())
     if subjects.empty:
         return []

@@ -1,5 +1,6 @@
 """Brings the alerts up to date, from the first day whose inputs changed."""
 
+import json
 from collections.abc import Iterable, Mapping
 from datetime import date
 from importlib.metadata import version
@@ -28,23 +29,24 @@ def update_alerts(site: Site, lake: LakeWriter) -> None:
     before: dict[str, Any] = lake.state.get("alerts", {})
     due = date.fromisoformat(lake.state["night_due"]) if "night_due" in lake.state else None
     days, sampled = _days(lake, due), lake.days("sensor_hours")
-    overdue = {day: due for day in days if due and day <= due and day >= max(sampled, default=date.min)}
+    overdue = [day for day in days if due and max(sampled[-1:], default=date.min) <= day <= due]
+    newest = max(sampled or days, default=_LONG_AGO)
     districts = settings.district.items()
-    now = {
+    now: dict[str, Any] = {
         "rules": digest(
             version("dmatwin"),
             settings.timezone,
             settings.alerts.model_dump(),
             sorted(settings.sensor),
             [(name, district.model_dump(include=_DISTRICT_KEYS)) for name, district in districts],
-            [sorted(part.items()) for _, part in sorted(places.items())],  # type: ignore[attr-defined]
+            json.dumps(places, sort_keys=True),
         ),
         "prices": digest([(district.production_cost_per_m3, district.tariff_per_m3) for _, district in districts]),
         "leaks": _keys(lake, _LEAK_INPUTS, lake.days("district_hours"), {}),
         "spells": _keys(
             lake, _SPELL_INPUTS, days, dict.fromkeys(sampled[-1:], "latest") | dict.fromkeys(overdue, "due")
         ),
-        "newest": str(max(sampled or days, default=_LONG_AGO)),
+        "newest": str(newest),
     }
     if now == before:
         return
@@ -67,12 +69,12 @@ def update_alerts(site: Site, lake: LakeWriter) -> None:
         judged_from |= dict.fromkeys(RULES, first)
     publish_findings(settings, lake, findings, judged_from)
     newest_before = date.fromisoformat(before["newest"]) if before.get("spells") else None
-    queue_news(lake, max(sampled or days, default=_LONG_AGO), newest_before)
+    queue_news(lake, newest, newest_before)
     lake.state["alerts"] = now
 
 
 def missing_telemetry(site: Site, lake: LakeWriter, day: date) -> None:
-    """`update_alerts`, given that the night of `day` is over: an inflow meter with no data for it is a `sensor_fault`."""
+    """`update_alerts` once the night of `day` is over: an inflow meter with no data for it is a `sensor_fault`."""
     if str(day) > lake.state.get("night_due", ""):
         lake.state["night_due"] = str(day)
     update_alerts(site, lake)

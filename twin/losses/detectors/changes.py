@@ -11,6 +11,7 @@ from twin.losses.detectors.robust import Floats
 
 Kind = Literal["burst", "rising_leakage", "repair", "fall", "recovery", "unmetered_use", "boundary_valve"]
 
+_BIAS_LIMIT95 = 0.05
 _WINDOW_HOURS = np.arange(WINDOW_NIGHTS * HOURS).reshape(-1, HOURS)
 
 
@@ -37,6 +38,11 @@ class Change:
     lost_m3: float = 0.0
     end_hour: int | None = None
     cleared_night: int | None = None
+
+    @property
+    def limit95_m3_per_h(self) -> float:
+        """Its scatter, and a share for the bias of meters and of the leak law, which no number of nights reduces."""
+        return float(np.hypot(1.96 * self.sd_m3_per_h, _BIAS_LIMIT95 * self.m3_per_h))
 
     @property
     def is_leak(self) -> bool:

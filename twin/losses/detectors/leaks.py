@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from twin.losses.detectors.changes import Change
-from twin.losses.detectors.nights import HOURS, NIGHT, WINDOW_NIGHTS
+from twin.losses.detectors.nights import HOURS, WINDOW_NIGHTS
 from twin.losses.detectors.steps import Step
 from twin.losses.detectors.trend import RAMPS
 from twin.losses.detectors.view import View, last_median

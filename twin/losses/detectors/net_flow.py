@@ -49,10 +49,10 @@ def _pressure(logged_m: Floats, leak_exponent: float) -> tuple[Floats, Floats, f
     usual_m = median(logged_m.swapaxes(0, 1))
     night_m = mean(usual_m[:, NIGHT].T)
     # Each logger is set against its own usual value, so that one falling silent changes nothing.
-    relative = median(logged_m / usual_m[:, None]).ravel()
+    seen = median(logged_m / usual_m[:, None]).ravel()
     # While all are silent, the pressure is taken to stay as it was last seen.
-    last_seen = np.maximum.accumulate(np.where(np.isnan(relative), 0, np.arange(len(relative))))
-    relative = filled(relative[last_seen], 1.0).reshape(-1, HOURS)
+    last_seen = np.maximum.accumulate(np.where(np.isnan(seen), 0, np.arange(len(seen))))
+    relative = filled(seen[last_seen], 1.0).reshape(-1, HOURS)
     shape = filled(mean(usual_m / night_m[:, None]), 1.0)
     return relative**leak_exponent, shape**leak_exponent, float(mean(night_m))
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-
 from typing import NamedTuple
 
 import numpy as np
@@ -120,4 +119,4 @@ def last_median(values: Floats, count: int) -> float:
 def _ramp_shape(change: Change, night: int) -> Floats:
     nights = ROWS + night + 1 - WINDOW_NIGHTS
     ramp: Floats = np.clip(nights, change.start_hour // HOURS - 1, change.grown_night or night).astype(float)
-    return ramp - ramp.min()
+    return ramp - float(ramp.min())

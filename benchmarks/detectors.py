@@ -1,0 +1,333 @@
+"""Scores the leak detectors: leaks found, delay, error of size, and false alerts.
+
+    python -m benchmarks.detectors [--sites 20] [--data FOLDER] [--speed]
+
+FOLDER holds the sites riverside, ltown and italy. Each site is ingested for real, and the detectors are then replayed
+on its nights, so the twin is not solved and pressure comes from loggers alone.
+"""
+
+import argparse
+import copy
+import csv
+import shutil
+import tempfile
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import date
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+
+from pipeline import stages
+from pipeline.alerts.finding import day_number
+from pipeline.alerts.leak_watch import watched_districts
+from pipeline.alerts.nights import load_nights
+from pipeline.alerts.places import find_places
+from pipeline.alerts.update import update_alerts
+from pipeline.console import print_table
+from pipeline.days import day_range, shift
+from pipeline.lake import write_lake
+from pipeline.site import SETTINGS_FILE, open_site
+from pipeline.site_cache import refresh_facts
+from pipeline.synthetic.plan import Burst, GrowingLeak, NightIrrigation, OpenBoundaryValve, Plan, RaisedPressure
+from pipeline.synthetic.site import write_site
+from schemas.tables import TABLES
+from twin.losses.detectors.changes import Change
+from twin.losses.detectors.net_flow import LEAST_NIGHTS
+from twin.losses.detectors.nights import HOURS, WINDOW_NIGHTS, Nights
+from twin.losses.detectors.view import District
+from twin.losses.detectors.watch import SENSITIVITIES, judge_night
+
+BURST_DAYS, GROWTH_DAYS = 3, 15  # within which a leak counts as found
+_ROW_START = -18  # a night's row starts at 06:00 of the day before
+Changes = dict[str, list[Change]]
+
+
+@dataclass(frozen=True)
+class Record:
+    first: int  # day numbers
+    days: int
+    nights: dict[str, Nights]
+    districts: dict[str, District]
+
+
+@dataclass(frozen=True)
+class Leak:
+    kind: str
+    district: str
+    first: int
+    last: int
+    m3_per_h: float
+
+
+@dataclass
+class Score:
+    leaks: int = 0
+    delays: list[int] = field(default_factory=list)
+    size_errors: list[float] = field(default_factory=list)
+    within_limit: list[bool] = field(default_factory=list)
+
+    def add(self, leak: Leak, alert: Change | None) -> None:
+        self.leaks += 1
+        if alert and alert.found_night - leak.first <= (BURST_DAYS if leak.kind == "burst" else GROWTH_DAYS):
+            self.delays.append(alert.found_night - leak.first)
+            if leak.kind == alert.kind == "burst":
+                error = abs(alert.m3_per_h * alert.day_ratio - leak.m3_per_h)
+                self.size_errors.append(100 * error / leak.m3_per_h)
+                self.within_limit.append(error <= alert.limit95_m3_per_h * alert.day_ratio)
+
+    def cells(self) -> tuple[object, ...]:
+        """Found, mean delay, median error of size, and how often the true size lay within the 95% limit."""
+        sizes = (np.median(self.size_errors), 100 * np.mean(self.within_limit)) if self.size_errors else (None, None)
+        return f"{len(self.delays)}/{self.leaks}", np.mean(self.delays) if self.delays else None, *sizes
+
+
+def read_record(folder: Path) -> Record:
+    site = open_site(folder)
+    stages.ingest(site)
+    stages.plan(site, None, None, 1)
+    with write_lake(site) as lake:
+        days, places = lake.days("district_hours"), find_places(site, lake)
+        nights = load_nights(site.settings, lake, places, days[0], days[-1])
+        return Record(day_number(days[0]), len(days), nights, watched_districts(site.settings, lake, places))
+
+
+def replay(record: Record, sensitivity: str, days: range, changes: Changes) -> Iterator[Changes]:
+    for day in days:
+        windows = {name: own.window(WINDOW_NIGHTS - 1 + day - record.first) for name, own in record.nights.items()}
+        judge_night(day, windows, record.districts, changes, SENSITIVITIES[sensitivity])
+        yield changes
+
+
+def leak_alerts(record: Record, sensitivity: str = "normal") -> list[tuple[str, Change]]:
+    days = range(record.first, record.first + record.days)
+    found: dict[int, tuple[str, Change]] = {}
+    for changes in replay(record, sensitivity, days, {name: [] for name in record.nights}):
+        found |= {id(change): (name, change) for name, own in changes.items() for change in own if change.is_leak}
+    return list(found.values())
+
+
+def match(leaks: Sequence[Leak], alerts: Sequence[tuple[str, Change]]) -> tuple[list[Change | None], int]:
+    """Each leak's alert, and the count of alerts that no leak accounts for. An alert counts for one leak at most."""
+    left, matched = sorted(alerts, key=lambda alert: alert[1].found_night), {}
+    for leak in sorted(leaks, key=lambda leak: leak.kind != "burst"):
+        for name, alert in left:
+            start = (alert.start_hour + _ROW_START) // HOURS
+            step = alert.kind == "burst" and abs(start - leak.first) <= 2
+            near = step if leak.kind == "burst" else alert.found_night <= leak.last
+            if name == leak.district and alert.found_night >= leak.first and near:
+                matched[leak] = alert
+                left = [other for other in left if other[1] is not alert]
+                break
+    return [matched.get(leak) for leak in leaks], len(left)
+
+
+def true_leaks(folder: Path) -> list[Leak]:
+    def number(text: str) -> int:
+        return day_number(date.fromisoformat(text) if text else date.max)
+
+    with (folder / "truth/events.csv").open(encoding="utf-8") as file:
+        return [
+            Leak(
+                row["kind"], row["district"], number(row["first_day"]), number(row["last_day"]), float(row["m3_per_h"])
+            )
+            for row in csv.DictReader(file)
+            if row["kind"] in ("burst", "growing_leak")
+        ]
+
+
+def synthetic_plan(seed: int) -> Plan:
+    """Twelve weeks with two bursts, a growing leak, three changes that are no leak, and faulty data."""
+    rng = np.random.default_rng(seed)
+    homes = int(rng.choice([100, 200, 400]))
+    supply_m3_per_h = 0.0185 * homes
+    one, other = (str(name) for name in rng.permutation(["upper", "lower"]))
+
+    def event(day: int, days: int) -> dict[str, int]:
+        return {"day": day + int(rng.integers(3)), "hour": int(rng.integers(24)), "days": days}
+
+    events = (
+        Burst(district=one, flow_m3_per_h=0.3 * supply_m3_per_h, **event(18, 6)),
+        NightIrrigation(district=other, flow_m3_per_h=0.5 * supply_m3_per_h, **event(22, 5)),
+        RaisedPressure(district=one, rise_m=8, **event(32, 5)),
+        OpenBoundaryValve(district="lower", flow_m3_per_h=0.3 * supply_m3_per_h, **event(43, 6)),
+        GrowingLeak(district=other, flow_m3_per_h=0.4 * supply_m3_per_h, **event(57, 27)),
+        Burst(district=one, flow_m3_per_h=0.1 * supply_m3_per_h, **event(66, 8)),
+    )
+    first_day = date.fromordinal(date(2025, 1, 1).toordinal() + int(rng.integers(365)))
+    return Plan(seed=seed, first_day=first_day, days=84, homes=homes, events=events, data_faults=True)
+
+
+def inflow_only(record: Record) -> Record:
+    """As if the site had no meter reads. Pressure is still logged."""
+    unread = {n: replace(own, metered_m3_per_h=own.metered_m3_per_h * np.nan) for n, own in record.nights.items()}
+    return replace(record, nights=unread)
+
+
+def score_synthetic(sites: Sequence[tuple[Record, list[Leak]]]) -> None:
+    rows = []
+    for data in ("hourly meters", "inflow only"):
+        for sensitivity in SENSITIVITIES:
+            large, small, growing = Score(), Score(), Score()
+            false, years = 0, 0.0
+            for record, leaks in sites:
+                matched, unmatched = match(
+                    leaks, leak_alerts(record if data == "hourly meters" else inflow_only(record), sensitivity)
+                )
+                false, years = false + unmatched, years + len(record.nights) * (record.days - LEAST_NIGHTS) / 365.25
+                first = min(leak.first for leak in leaks)
+                for leak, alert in zip(leaks, matched, strict=True):
+                    (growing if leak.kind != "burst" else large if leak.first == first else small).add(leak, alert)
+            rows.append((data, sensitivity, *large.cells(), *small.cells(), *growing.cells()[:2], false, false / years))
+    header = (
+        "data",
+        "sensitivity",
+        "30% burst",
+        "days",
+        "size %",
+        "in limit %",
+        "10% burst",
+        "days",
+        "size %",
+        "in limit %",
+        "growth",
+        "days",
+    )
+    print_table((*header, "false", "a district-year"), rows)
+
+
+def score_labelled(name: str, record: Record, leaks: Sequence[Leak]) -> None:
+    leaks = [leak for leak in leaks if leak.first >= record.first]
+    matched, false = match(leaks, leak_alerts(record))
+    rows = [
+        (leak.district, leak.kind, leak.first - record.first, leak.m3_per_h)
+        + (
+            (alert.kind, alert.found_night - leak.first, alert.m3_per_h * alert.day_ratio)
+            if alert
+            else ("missed", None, None)
+        )
+        for leak, alert in zip(leaks, matched, strict=True)
+    ]
+    print(f"\n{name}: {false} false alerts")
+    print_table(("district", "leak", "from day", "m3/h", "alert", "days", "m3/h"), rows, decimals=2)
+
+
+def add_leak(record: Record, leak: Leak, hour: int) -> Record:
+    own = record.nights[leak.district]
+    start = (leak.first - record.first + WINDOW_NIGHTS - 1) * HOURS + hour - _ROW_START
+    supplied = own.supplied_m3_per_h.copy()
+    supplied.reshape(-1)[start : start + (leak.last - leak.first) * HOURS] += leak.m3_per_h
+    return replace(record, nights=record.nights | {leak.district: replace(own, supplied_m3_per_h=supplied)})
+
+
+def score_reference_dates(record: Record, sensitivity: str) -> Score:
+    """Ten leaks of 15% of mean inflow in every district, all in one record."""
+    leaks = [
+        Leak("burst", name, day, day + 10, 0.15 * float(np.nanmean(own.supplied_m3_per_h)))
+        for name, own in record.nights.items()
+        for day in range(day_number(date(2021, 3, 10)), day_number(date(2021, 3, 10)) + 730, 73)
+    ]
+    for leak in leaks:
+        record = add_leak(record, leak, 14)
+    score, alerts = Score(), leak_alerts(record, sensitivity)
+    for leak in leaks:
+        score.add(leak, first_burst(leak, (alert for name, alert in alerts if name == leak.district)))
+    return score
+
+
+def first_burst(leak: Leak, changes: Iterable[Change]) -> Change | None:
+    return next((change for change in changes if change.kind == "burst" and change.found_night >= leak.first), None)
+
+
+def score_added(record: Record) -> None:
+    """On other dates, leaks are added one at a time to the detectors' state on the untouched data."""
+    rows, days = [], range(record.first, record.first + record.days)
+    for sensitivity in SENSITIVITIES:
+        untouched = replay(record, sensitivity, days, {name: [] for name in record.nights})
+        states = dict(zip(days, map(copy.deepcopy, untouched), strict=True))
+        kinds = {(n, c.found_night): c.kind for state in states.values() for n, own in state.items() for c in own}
+        years = len(record.nights) * record.days / 365.25
+        rates = [list(kinds.values()).count(kind) / years for kind in ("burst", "rising_leakage")]
+        rows.append((sensitivity, "reference", "15%", *score_reference_dates(record, sensitivity).cells(), *rates))
+        for share in (0.1, 0.15, 0.3) if sensitivity == "normal" else (0.15,):
+            score = Score()
+            for (name, own), n in product(record.nights.items(), range(40)):
+                day = record.first + 37 + 19 * n
+                leak = Leak("burst", name, day, day + 10, share * float(np.nanmean(own.supplied_m3_per_h)))
+                alone = add_leak(replace(record, nights={name: own}), leak, 5 * n % HOURS)
+                *_, state = replay(alone, sensitivity, range(day, day + BURST_DAYS + 1), copy.deepcopy(states[day - 1]))
+                score.add(leak, first_burst(leak, state[name]))
+            rows.append((sensitivity, "other", f"{share:.0%}", *score.cells(), *rates))
+    print("\nitaly, with leaks added; alerts are a district-year on the untouched data")
+    print_table(
+        ("sensitivity", "dates", "of inflow", "found", "days", "size %", "in limit %", "bursts", "rising"), rows
+    )
+
+
+def new_day_cpu_s(folder: Path, districts: int, days: int, meters: int) -> float:
+    """One more day, which also completes the day before. One meter in 50 leaks."""
+    folder.mkdir()
+    sections = (
+        f'[sensor.q{n}]\nmeasures = "flow"\nunit = "m3/h"\n[district.d{n}]\ninflows = ["q{n}"]'
+        for n in range(districts)
+    )
+    (folder / SETTINGS_FILE).write_text("\n".join(['name = "Timed"\ntimezone = "UTC"', *sections]), encoding="utf-8")
+    site, first = open_site(folder), date(2023, 1, 1)
+    unused = ", ".join(f"NULL AS {name}" for name in TABLES["district_hours"].names[4:])
+
+    def hours(count: int) -> str:
+        return f"""SELECT 'd' || d AS district, TIMESTAMPTZ '{first}' + to_hours(h) AS time, 1 AS measured_share,
+            20 + 10 * sin(h * pi() / 12) + hash(d, h) % 100 / 100 AS supplied_m3_per_h, {unused}
+            FROM range({districts}) AS a(d), range({count}) AS b(h)"""
+
+    with write_lake(site) as lake:
+        refresh_facts(site, lake)
+        for day in (days - 1, days):
+            span = day_range(shift(first, 0 if day < days else day - 1), shift(first, day))
+            lake.replace_days("district_hours", span, hours(24 * day + 6))
+            for read in span[-4:]:
+                lake.replace_days(
+                    "meter_days",
+                    [read],
+                    f"""SELECT m::VARCHAR AS meter_id, DATE '{read}' AS day,
+                    1 AS volume_m3, 24 AS hours, 0.03 * (m % 50 = 0)::INT AS lowest_m3_per_h
+                    FROM range({meters}) AS t(m)""",
+                )
+            start_s = time.process_time()
+            update_alerts(site, lake)
+    return time.process_time() - start_s
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--sites", type=int, default=20, help="synthetic sites")
+    parser.add_argument("--first-seed", type=int, default=101)
+    parser.add_argument("--data", type=Path, help="the folder of reference sites")
+    parser.add_argument("--speed", action="store_true", help="also time one new day")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        sites = []
+        for seed in range(options.first_seed, options.first_seed + options.sites):
+            write_site(folder := Path(scratch, str(seed)), synthetic_plan(seed))
+            sites.append((read_record(folder), true_leaks(folder)))
+            shutil.rmtree(folder)
+        if sites:
+            score_synthetic(sites)
+        for name in ("riverside", "ltown", "italy") if options.data else ():
+            folder = Path(scratch, name)
+            shutil.copytree(options.data / name, folder, copy_function=shutil.copy2)
+            folder.chmod(0o755)
+            if name == "italy":
+                score_added(read_record(folder))
+            else:
+                score_labelled(name, read_record(folder), true_leaks(folder))
+        if options.speed:
+            sizes = ((10, 45, 0), (10, 730, 0), (400, 45, 430_000))
+            rows = [(*size, new_day_cpu_s(Path(scratch, f"timed{n}"), *size)) for n, size in enumerate(sizes)]
+            print_table(("districts", "days of history", "meters", "CPU s for a new day"), rows, decimals=2)
+
+
+if __name__ == "__main__":
+    main()
