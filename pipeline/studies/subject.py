@@ -50,7 +50,7 @@ class Subject:
     def findings(self, title: str, name: str) -> Findings:
         """`name` goes into that of the page."""
         if self.site is None:
-            return Findings(title, self.source.name, self.source.with_name(f"{self.source.stem}-{name}.html"))
+            return Findings(title, self.source.name, self.source.with_name(f"{self.source.stem}-{_slug(name)}.html"))
         return site_findings(self.site, title, name, str(self.day), self.notes)
 
     def service_m(self, given_m: float | None) -> Floats:
@@ -88,9 +88,13 @@ class Subject:
 
 
 def site_findings(site: Site, title: str, name: str, when: str, notes: Sequence[str] = ()) -> Findings:
-    stem = "".join(char if char.isalnum() else "-" for char in name)[:80]
-    path = site.reports / "studies" / f"{stem}-{when.replace(' ', '-')}.html"
+    path = site.reports / "studies" / f"{_slug(name)}-{when.replace(' ', '-')}.html"
     return Findings(title, f"{site.settings.name}, {when}", path, notes)
+
+
+def _slug(name: str) -> str:
+    """Ids may hold any character, and a file's name may not."""
+    return "".join(char if char.isalnum() else "-" for char in name)[:60]
 
 
 def open_subject(

@@ -162,3 +162,11 @@ def test_a_site_with_a_network_for_each_district(tmp_path):
     )
     assert "Choose one with --district" in refusal("fire", *day)
     assert "Did you mean 'PRV" in refusal("pressure", *day, "--valve", "PRV3")
+
+
+def test_any_id_gives_a_page_beside_the_model(tmp_path):
+    model = written(tmp_path, STREET.replace("PA OUT", "../Tubería/1 OUT"))
+    assert list(ask("pressure", model, "--new-valve", "../Tubería/1", "--service-pressure", 20)[0]["settings"]) == [
+        "../Tubería/1"
+    ]
+    assert len(list(tmp_path.glob("model-pressure-*.html"))) == 1
