@@ -30,9 +30,9 @@ def settings_page() -> str:
         _NOTICE,
         "# Settings",
         "",
-        "A site is a folder with a `dmatwin.toml`, and every path in that file is relative to the folder. `dmatwin init`",
-        "writes one to start from. An unknown key, an unknown unit or a dangling reference is an error. `[defaults]` takes",
-        "any district key, and a district's own value wins.",
+        "A site is a folder with a `dmatwin.toml`, and every path in that file is relative to the folder.",
+        "`dmatwin init` writes one to start from. An unknown key, an unknown unit or a dangling reference is an error.",
+        "`[defaults]` takes any district key, and a district's own value wins.",
     ]
     for title, section in _SECTIONS.items():
         lines += ["", f"## {title}", "", "| key | default | meaning |", "|---|---|---|"]
@@ -49,8 +49,9 @@ def tables_page() -> str:
         _NOTICE,
         "# Data dictionary",
         "",
-        '`dmatwin query SITE "SQL"` runs DuckDB SQL over these tables, in the site\'s time zone. `time` is an instant, and',
-        "`day` is a calendar day of 23, 24 or 25 hours. Null means unknown, never zero. Other folders in `lake/` are internal.",
+        '`dmatwin query SITE "SQL"` runs DuckDB SQL over these tables, in the site\'s time zone. `time` is an instant,',
+        "and `day` is a calendar day of 23, 24 or 25 hours. Null means unknown, never zero.",
+        "Other folders in `lake/` are internal.",
         "`--format csv` and `--format json` give values exactly as stored, for programs; for a spreadsheet use the",
         "workbook of `dmatwin report`, in which names cannot turn into formulas.",
     ]

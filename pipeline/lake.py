@@ -8,10 +8,8 @@ from __future__ import annotations
 
 import hashlib
 import json
-import os
 import re
 import shutil
-import sys
 import tempfile
 import uuid
 from collections import defaultdict
@@ -25,6 +23,15 @@ import duckdb
 
 from pipeline.console import log
 from pipeline.days import day_start_s, shift
+from pipeline.lake_files import (
+    FORMAT_VERSION,
+    MANIFEST,
+    flush,
+    read_manifest,
+    readers_lock,
+    remove_unlisted,
+    write_manifest,
+)
 from pipeline.lake_views import VIEWS
 from pipeline.site import Site
 from schemas.errors import LakeError
@@ -35,8 +42,6 @@ if TYPE_CHECKING:
     import pandas as pd
     import pyarrow as pa
 
-FORMAT_VERSION = 1
-MANIFEST = "manifest.json"
 _ROWS_PER_FILE = 500_000  # days of one year share a file up to this size: few files, yet a quick rewrite
 _MEMORY_LIMIT = "1500MB"
 _WHOLE = "all"  # stands for the day in a table that is not split
@@ -87,7 +92,7 @@ class Lake:
         self.folder = site.lake
         self.timezone = site.settings.timezone
         self.scratch = scratch
-        manifest = _read_manifest(self.folder)
+        manifest = read_manifest(self.folder)
         self._parts: dict[str, list[Part]] = defaultdict(list, manifest["tables"])
         self.state: dict[str, Any] = manifest["state"]  # small JSON values, committed with the tables
         self.con = connect(self.timezone, scratch / "spill")
@@ -184,14 +189,7 @@ class LakeWriter(Lake):
             return
         self.state |= self.hints
         text = self._serialised()
-        for folder in self.folder.iterdir():
-            if folder.name in TABLES:
-                flush(folder)
-        pending = self.folder / f"{MANIFEST}.tmp"
-        pending.write_text(text, encoding="utf-8")
-        flush(pending)
-        pending.replace(self.folder / MANIFEST)
-        flush(self.folder)
+        write_manifest(self.folder, text)
         self._committed = text
 
     def _rewrite_year(
@@ -274,7 +272,7 @@ class LakeWriter(Lake):
 @contextmanager
 def read_lake(site: Site) -> Iterator[Lake]:
     """Open the lake for reading. It needs no write access, and waits for no run."""
-    with _readers_lock(site.lake, exclusive=False), tempfile.TemporaryDirectory(prefix="dmatwin-") as scratch:
+    with readers_lock(site.lake, exclusive=False), tempfile.TemporaryDirectory(prefix="dmatwin-") as scratch:
         lake = Lake(site, Path(scratch))
         with lake.con, _explained(site.lake):
             yield lake
@@ -301,7 +299,7 @@ def write_lake(site: Site) -> Iterator[LakeWriter]:
         scratch.mkdir()
         stack.callback(shutil.rmtree, scratch, ignore_errors=True)
         lake = LakeWriter(site, scratch)
-        stack.callback(_remove_unlisted, site.lake)
+        stack.callback(remove_unlisted, site.lake)
         with lake.con, _explained(site.lake):
             if not (site.lake / MANIFEST).exists():
                 lake.state["timezone"] = lake.timezone
@@ -319,67 +317,6 @@ def _explained(folder: Path) -> Iterator[None]:
             f"{folder}: {str(error).splitlines()[0]}. What was published is unchanged. Check the free space and "
             "the permissions, or restore a missing file from a backup, and run again."
         ) from None
-
-
-def _read_manifest(folder: Path) -> dict[str, Any]:
-    path = folder / MANIFEST
-    cure = "Restore the lake from a backup, or move it away and run again to rebuild it from the inbox."
-    try:
-        manifest: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
-        version = int(manifest["format"])
-    except FileNotFoundError:
-        if any(folder.glob("*/*.parquet")) and not path.exists():
-            raise LakeError(f"{path} is missing. {cure}") from None
-        return {"tables": {}, "state": {}}
-    except (ValueError, KeyError, TypeError):
-        raise LakeError(f"{path} is damaged. {cure}") from None
-    if version > FORMAT_VERSION:
-        raise LakeError(f"{path} has format {version}, and this dmatwin knows {FORMAT_VERSION}. Upgrade dmatwin.")
-    return manifest
-
-
-def _remove_unlisted(folder: Path) -> None:
-    """Delete replaced and abandoned files, unless a reader may still need them."""
-    with _readers_lock(folder, exclusive=True) as alone:
-        if not alone:
-            return
-        tables = _read_manifest(folder)["tables"]
-        for name in TABLES:
-            listed = {part["file"] for part in tables.get(name, ())}
-            for path in (folder / name).glob("*"):
-                if path.name not in listed and path.suffix in (".parquet", ".tmp"):
-                    try:
-                        path.unlink()
-                    except PermissionError:  # Windows, while a reader has it open
-                        continue
-
-
-@contextmanager
-def _readers_lock(folder: Path, *, exclusive: bool) -> Iterator[bool]:
-    """Readers share this lock. The clean-up takes it only if it is free."""
-    path = folder / ".readers"
-    if sys.platform == "win32" or not path.exists():
-        yield True
-        return
-    import fcntl
-
-    with path.open("r+b" if exclusive else "rb") as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB if exclusive else fcntl.LOCK_SH)
-        except BlockingIOError:
-            yield False
-        else:
-            yield True
-
-
-def flush(path: Path) -> None:
-    if sys.platform == "win32" and path.is_dir():
-        return
-    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def _rows(days: dict[str, tuple[int, str]]) -> int:

@@ -39,10 +39,15 @@ def period_balance(site: Site, lake: Lake, first: date, last: date, *, whole: bo
     weights = known["connections"].fillna(1) * known["pressure_m"].notna()
     total["pressure_m"] = (known["pressure_m"] * weights).sum() / weights.sum() if weights.sum() else np.nan
     # Each district counts for the days on which it has a balance.
-    exposure = [(known[column] * known["days"]).sum(skipna=False) for column in ("connections", "mains_km")]
+    connection_days, km_days = ((known[c] * known["days"]).sum(skipna=False) for c in ("connections", "mains_km"))
     defaults = site.settings.defaults
     return _with_ratios(
-        total, *exposure, defaults.ili_band_a_limit, defaults.ili_least_size, defaults.ili_least_pressure_m
+        total,
+        connection_days,
+        km_days,
+        defaults.ili_band_a_limit,
+        defaults.ili_least_size,
+        defaults.ili_least_pressure_m,
     )
 
 
@@ -113,7 +118,8 @@ def _totals(lake: Lake, first: date, last: date, *, whole: bool = False, monthly
                 {length} * count(DISTINCT district) - count(supplied_m3) AS missing_days,
                 CASE WHEN days = 0 THEN 'incomplete' WHEN missing_days > 0 OR bool_or(status = 'provisional')
                     THEN 'provisional' ELSE 'final' END AS status,
-                list(string_split(notes, ' ')).flatten().list_distinct().list_sort().array_to_string(' ').trim() AS notes
+                list(string_split(notes, ' ')).flatten().list_distinct().list_sort()
+                    .array_to_string(' ').trim() AS notes
             FROM {lake.table("balance", first, last)} GROUP BY owner, month
         ), measured AS (
             SELECT {keys}, {measured} FROM {lake.table("balance_terms", first, last)} GROUP BY owner, month

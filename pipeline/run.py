@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-import multiprocessing
-import os
-import threading
 from collections import Counter
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor, as_completed
-from concurrent.futures.process import BrokenProcessPool
+from concurrent.futures import as_completed
 from dataclasses import dataclass, replace
 from datetime import date
 from os import PathLike
@@ -20,7 +16,8 @@ from pipeline.daily.plan import Job
 from pipeline.lake import read_lake
 from pipeline.site import Site, open_site
 from pipeline.site_cache import load_layout
-from schemas.errors import DmatwinError, SettingsError
+from pipeline.workers import worker_pool
+from schemas.errors import SettingsError
 
 if TYPE_CHECKING:
     from pipeline.daily.solve import Solved
@@ -49,9 +46,10 @@ def run_site(
     failures, days, layout = list(ingested.failures), set(), None
     notes: Counter[str] = Counter()
     # A second round, in order, mends days that took a tank's level from a day that another job was solving.
-    for most_jobs in (_JOBS_PER_WORKER * workers, 1):
+    for most_jobs in (_JOBS_PER_WORKER * workers if workers > 1 else 1, 1):
         planned = stages.plan(site, first, last, most_jobs)
         failures += planned.failures
+        warnings = planned.warnings
         if not planned.jobs:
             break
         if (layout := planned.layout or layout) is None:
@@ -62,6 +60,8 @@ def run_site(
             days |= solved.days
             notes.update(solved.notes)
         stages.publish(site)
+    for warning in warnings:
+        log.warning("%s", warning)
     for note, count in notes.most_common(_NOTES_SHOWN):
         log.warning("%s%s", note, f" ({count} days)" * (count > 1))
     if len(notes) > _NOTES_SHOWN:
@@ -80,32 +80,12 @@ def _solve(site: Site, jobs: list[Job], layout: Layout, workers: int) -> Iterato
             for job in jobs:
                 yield solve_job(site, job, layout, advance)
             return
-        # Forking would copy DuckDB's threads in an unknown state.
-        context = multiprocessing.get_context("spawn")
-        with ProcessPoolExecutor(min(workers, len(jobs)), context, _end_with_parent) as pool:
+        with worker_pool(min(workers, len(jobs))) as pool:
             futures = {pool.submit(solve_job, site, job, _part_of(layout, job)): job for job in jobs}
-            try:
-                for future in as_completed(futures):
-                    yield future.result()
-                    advance(futures[future].node_days)
-            except BrokenProcessPool:
-                raise DmatwinError(
-                    "A worker was killed, perhaps for lack of memory. Run again with --workers 1."
-                ) from None
-            finally:
-                pool.shutdown(cancel_futures=True)
+            for future in as_completed(futures):
+                yield future.result()
+                advance(futures[future].node_days)
 
 
 def _part_of(layout: Layout, job: Job) -> Layout:
     return replace(layout, meters=None, plans={name: layout.plans[name] for name in job.groups if name in layout.plans})
-
-
-def _end_with_parent() -> None:
-    """A worker whose run was killed would otherwise wait for work for ever."""
-
-    def watch() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()

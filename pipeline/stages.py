@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from pipeline.alerts.notify import send_notifications
 from pipeline.alerts.update import update_alerts
+from pipeline.calibration.store import outdated_calibrations
 from pipeline.daily.plan import Job, plan_jobs, refresh_series
 from pipeline.daily.publish import publish_staged
 from pipeline.ingest.known_volumes import update_known_volumes
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 class Planned:
     jobs: list[Job]
     failures: list[str] = field(default_factory=list)  # models that give no twin, for as long as they do not
+    warnings: list[str] = field(default_factory=list)
     layout: Layout | None = None  # if planning had to work it out
 
 
@@ -50,7 +52,7 @@ def plan(site: Site, first: date | None, last: date | None, most_jobs: int) -> P
         refresh_series(site, lake, last)
         publish_staged(site, lake)  # what an interrupted run had finished
         failures = [group["failure"] for group in group_facts(lake).values() if group["failure"]]
-        return Planned(plan_jobs(lake, first, last, most_jobs), failures, layout)
+        return Planned(plan_jobs(lake, first, last, most_jobs), failures, outdated_calibrations(site, lake), layout)
 
 
 def publish(site: Site) -> None:

@@ -71,7 +71,7 @@ def cut(start_s: Ints, end_s: Ints, edges_s: Ints) -> tuple[Ints, Ints, Ints, In
 def _starts(table: pa.Table) -> Ints:
     ids = table.column(0)
     changes = pc.not_equal(ids.slice(1), ids.slice(0, len(ids) - 1)).to_numpy()
-    return np.r_[0, np.flatnonzero(changes) + 1].astype(np.int64)
+    return np.append(0, np.flatnonzero(changes) + 1)
 
 
 def _split(table: pa.Table, starts: Ints, most_subjects: int) -> Iterator[Batch]:

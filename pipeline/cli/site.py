@@ -1,6 +1,5 @@
 """`dmatwin init`, `check`, `ingest` and `run`."""
 
-import os
 from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
@@ -60,8 +59,9 @@ def run(
     from pipeline.run import run_site
     from pipeline.site import open_site
     from pipeline.summary import print_summary
+    from pipeline.workers import default_workers
 
-    result = run_site(site, first, last, workers=workers or min(os.cpu_count() or 1, 8))
+    result = run_site(site, first, last, workers=workers or default_workers())
     print_summary(open_site(site), result, first, last)
     finish(result.failures)
 

@@ -96,7 +96,7 @@ class DayReader:
         for name in group.districts:
             known = evidence[name] if evidence else self.evidence(name, day)
             if supply_is_known(known):
-                no_use = ([], np.zeros((0, len(known.clock_hours))))
+                no_use: tuple[list[str], Floats] = ([], np.zeros((0, len(known.clock_hours))))
                 nodes, use = self._use.get((name, day), no_use) if known.reads else no_use
                 districts[name] = DistrictDay(known.supplied_m3_per_h, partial(_real_losses_m3, known), nodes, use)
         return DayInputs(day, self._hours_s[hours], sensors, districts, tank_levels_m)
@@ -119,7 +119,7 @@ def _real_losses_m3(evidence: Evidence, zone_pressure_m: Floats | None) -> float
 
 
 def _driving_samples(lake: Lake, tags: list[str], first: date, last: date) -> dict[str, tuple[Ints, Floats]]:
-    samples = {}
+    samples: dict[str, tuple[Ints, Floats]] = {}
     sql = f"""SELECT sensor, epoch_us(time) // 1000000 AS time_s, coalesce(value, 'NaN') AS value
         FROM {lake.table("scada", first, last)} SEMI JOIN {numbered(tags, "sensor")} USING (sensor) ORDER BY 1, 2"""
     for batch in by_subject(lake, sql):

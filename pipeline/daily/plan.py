@@ -61,7 +61,7 @@ def day_states(lake: Lake, first: date | None = None, last: date | None = None) 
     """SQL for each group's day: the fingerprint of its `inputs`, what was published, and whether that is `stale`."""
     calibrations = current_calibrations(lake)
     keys = [
-        (name, digest(facts["key"], calibrations.get(name, {}).get("name")))
+        (name, digest(facts["key"], name in calibrations and calibrations[name]["name"]))
         for name, facts in group_facts(lake).items()
     ]
     rows = ", ".join([*(f"({literal(name)}, '{key}')" for name, key in keys), "(NULL::VARCHAR, NULL::VARCHAR)"])
@@ -70,7 +70,8 @@ def day_states(lake: Lake, first: date | None = None, last: date | None = None) 
         SELECT now.group_name, now.day, key || digest AS inputs, old.inputs AS published_inputs, old.start_levels,
             old.end_levels, coalesce(before.end_levels, '{{}}') AS carried_levels, unplaced_m3, placed_m3,
             old.inputs IS DISTINCT FROM key || digest OR coalesce(old.start_levels <> carried_levels, false) AS stale
-        FROM {lake.table("group_inputs", first, last)} AS now JOIN (VALUES {rows}) AS keys(group_name, key) USING (group_name)
+        FROM {lake.table("group_inputs", first, last)} AS now
+        JOIN (VALUES {rows}) AS keys(group_name, key) USING (group_name)
         LEFT JOIN {published} AS old ON old.group_name = now.group_name AND old.day = now.day
         LEFT JOIN {published} AS before ON before.group_name = now.group_name AND before.day = now.day - 1)"""
 

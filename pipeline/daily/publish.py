@@ -69,12 +69,14 @@ def _merge(lake: LakeWriter, folders: list[Path]) -> set[date]:
     for days in batches(used, _NODE_HOURS_AT_ONCE, dict.fromkeys(used, 24 * sum(nodes.values()))):
         for name in RESULT_TABLES:
             owner, columns = _owner(name), ", ".join(f'"{column}"' for column in TABLES[name].names)
+            by_day = TABLES[name].split_by == "day"
             rows = f"""SELECT {columns} FROM {lake.table(name, days[0], days[-1])} AS old ANTI JOIN (
-                    SELECT name, result_day AS day, result_day::TIMESTAMPTZ AS start, (result_day + 1)::TIMESTAMPTZ AS past
+                    SELECT name, result_day AS day, result_day::TIMESTAMPTZ AS start,
+                        (result_day + 1)::TIMESTAMPTZ AS past
                     FROM chosen JOIN owners USING (group_name) WHERE kind = '{_OWNER_KINDS[owner]}'
                         AND result_day BETWEEN '{days[0]}' AND '{days[-1]}'
                 ) AS new ON old.{owner} = new.name
-                    AND {"old.day = new.day" if TABLES[name].split_by == "day" else "old.time >= start AND old.time < past"}"""
+                    AND {"old.day = new.day" if by_day else "old.time >= start AND old.time < past"}"""
             for n in sorted(set().union(*(used[day] for day in days))):
                 if (folders[n] / name).exists():
                     rows += f""" UNION ALL SELECT {columns} FROM {parquet_scan([folders[n] / name])}

@@ -162,7 +162,8 @@ def _group_inputs(site: Site, lake: LakeWriter, days: list[date], unplaced_m3: F
     drivers = ", ".join(["NULL", *(literal(tag) for tag, sensor in site.settings.sensor.items() if sensor.drives)])
     return f"""
         WITH hashes AS (
-            SELECT 'districts' AS kind, district AS name, time::DATE AS day, hash(t) AS one FROM {table("district_hours")} t
+            SELECT 'districts' AS kind, district AS name, time::DATE AS day, hash(t) AS one
+            FROM {table("district_hours")} t
             UNION ALL SELECT 'districts', district, day, hash(t) FROM {table("node_use")} t
             UNION ALL SELECT 'districts', district, day, hash(t) FROM {table("known_volumes")} t
             UNION ALL SELECT 'sensors', sensor, time::DATE, hash(t) FROM {table("sensor_hours")} t

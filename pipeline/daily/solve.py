@@ -20,7 +20,8 @@ from pipeline.daily.publish import STAGED
 from pipeline.daily.results import Results
 from pipeline.day_inputs import DayInputs
 from pipeline.days import batches, shift
-from pipeline.lake import Lake, flush, read_lake
+from pipeline.lake import Lake, read_lake
+from pipeline.lake_files import flush
 from pipeline.layout import Group, Layout
 from pipeline.loaded import group_calibration
 from pipeline.site import Site
@@ -69,10 +70,11 @@ class _Solver:
 
     def run(self, job: Job) -> Solved:
         states: dict[date, dict[str, _DayState]] = defaultdict(dict)
-        sql = f"""SELECT day, group_name, {", ".join(_DayState._fields)} FROM {day_states(self.lake, job.first, job.last)}
+        sql = f"""SELECT day, group_name, {", ".join(_DayState._fields)}
+            FROM {day_states(self.lake, job.first, job.last)}
             WHERE group_name IN (SELECT unnest(?)) AND (stale OR start_levels IS NOT NULL)"""
-        for day, name, *state in self.lake.rows(sql, [list(job.groups)]):
-            states[day][name] = _DayState(*state)
+        for day, name, *values in self.lake.rows(sql, [list(job.groups)]):
+            states[day][name] = _DayState(*values)
         sizes = {day: sum(work_of(self.facts[name]) for name in names) for day, names in states.items()}
         for days in batches(states, _NODE_DAYS_AT_ONCE, sizes):
             groups = [

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass, field
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime
 from typing import TypedDict
 
 import pandas as pd
 
 from pipeline.console import log, progress
-from pipeline.days import day_range
+from pipeline.days import DAY_S, day_range
 from pipeline.ingest.inbox import InboxFile, content_hash, file_stamp, inbox_files, is_at_rest, precedence, reading_key
 from pipeline.ingest.record import Staging, mark_stale
 from pipeline.ingest.rows import RECORD, prepare_rows
@@ -42,7 +43,6 @@ class Ingested:
     files: int = 0
     rows: int = 0
     failures: list[str] = field(default_factory=list)
-    complete: bool = True  # false if a file has to be looked at again although it may not change
 
 
 def ingest_sources(site: Site, lake: LakeWriter) -> Ingested:
@@ -82,7 +82,6 @@ class _Ingestion:
                         self._still_copying(file)
                 except OSError as error:
                     self.result.failures.append(f"{file.name}: {error.strerror}. Check that it can be opened.")
-                    self.result.complete = False
                 if self.staging.rows >= _ROWS_PER_COMMIT:
                     self._commit()
                 advance(1)
@@ -113,7 +112,6 @@ class _Ingestion:
             readings = read_readings(file.path, file.source, settings.timezone, settings.sensor, self.lake.con)
             checks = self._validated(file.name, file.source, key, readings)
         except InputError as error:
-            # A file that is copied from elsewhere is judged afresh, as the message names its path.
             self.refused[key] = [file.name, str(error).replace(str(file.path), file.name)]
             checks = None
         if file_stamp(file.path) != file.stamp:
@@ -122,8 +120,8 @@ class _Ingestion:
         elif checks is not None:
             self._drop_outdated(file, content, earlier)
             earlier_ids = [int(k) for k in earlier if k in self.taken]
-            self._take(key, file.name, file.source, checks, earlier_ids)
-            self.taken[key].update({"content": content, "size": file.stamp[0], "version": version})
+            self._take(key, file.name, file.source, checks, earlier_ids, content)
+            self.taken[key].update({"size": file.stamp[0], "version": version})
             self.by_content[content].append(key)
 
     def _seen_again(self, key: str, name: str, version: int) -> None:
@@ -161,14 +159,13 @@ class _Ingestion:
 
         name, content = f"database:{source.url_env}", digest(source.url_env, source.query)
         key = _file_id(content, self.readings[source])
-        newest_s = self.lake.state.get("newest_s", {}).get(key)
-        since = None if newest_s is None else datetime.fromtimestamp(newest_s, UTC) - timedelta(source.overlap_days)
+        polled, overlap_s = self.lake.state.setdefault("polled", {}), source.overlap_days * DAY_S
+        newest_s, fetched = polled[key] if key in self.taken else (None, None)
+        since = None if newest_s is None else datetime.fromtimestamp(max(newest_s - overlap_s, 0), UTC)
         try:
             settings = self.site.settings
             readings = read_database(source, settings.timezone, settings.sensor, self.lake.con, since)
-            # Sums are cheaper than validation, and most polls bring nothing new.
-            fetched = self.lake.rows("SELECT sum(hash(hash(id, time, value))), max(epoch(time)) FROM readings")[0]
-            if key in self.taken and self.taken[key]["size"] == (fetched[0] or 0) % 2**53:
+            if fetched == self._fetched_since(-math.inf):  # most polls bring nothing new, and need no validation
                 return
             checks = self._validated(name, source, key, readings)
         except InputError as error:
@@ -177,15 +174,13 @@ class _Ingestion:
         for other, taken in list(self.taken.items()):
             if taken["content"] == content and taken["reading"] not in self.readings.values():
                 self.staging.drop(taken["kind"], int(other), self.taken.pop(other)["days"])
-        self._take(key, name, source, checks, [int(key)])
+        self._take(key, name, source, checks, [int(key)], content)
         newest_s = self.lake.rows("SELECT max(epoch(last_time)) FROM summary")[0][0] or newest_s
-        self.lake.state.setdefault("newest_s", {})[key] = newest_s
-        # What the next poll will fetch if nothing changes.
-        again = self.lake.rows(
-            "SELECT sum(hash(hash(id, time, value))) FROM readings WHERE epoch(time) >= ?",
-            [(newest_s or 0) - source.overlap_days * 86400],
-        )[0][0]
-        self.taken[key].update({"content": content, "size": (again or 0) % 2**53})
+        polled[key] = [newest_s, self._fetched_since(-math.inf if newest_s is None else newest_s - overlap_s)]
+
+    def _fetched_since(self, time_s: float) -> str:
+        sql = "SELECT sum(hash(hash(id, time, value))) FROM readings WHERE epoch(time) >= ?"
+        return str(self.lake.rows(sql, [time_s])[0][0])
 
     def _validated(self, name: str, source: Source, key: str, readings: Readings) -> list[Check]:
         con, table = self.lake.con, RECORD[source.kind]
@@ -209,14 +204,16 @@ class _Ingestion:
                 log.warning("%s: most rows of some sensors or meters were rejected: %s.", name, check.detail)
         return checks
 
-    def _take(self, key: str, name: str, source: Source, checks: list[Check], earlier_ids: list[int]) -> None:
+    def _take(
+        self, key: str, name: str, source: Source, checks: list[Check], earlier_ids: list[int], content: str
+    ) -> None:
         before = self.staging.rows
         days = [str(day) for day in self.staging.add(source.kind, int(key), checks, earlier_ids)]
         days = sorted(days + (self.taken[key]["days"] if key in self.taken else []))
         rows = self.staging.rows - before
         self.taken[key] = Taken(
             names=[name],
-            content="",
+            content=content,
             reading=self.readings[source],
             kind=source.kind,
             size=0,
@@ -229,14 +226,15 @@ class _Ingestion:
 
     def _still_copying(self, file: InboxFile) -> None:
         log.warning("%s is still being written. The next run will take it.", file.name)
-        self.result.complete = False
 
     def _commit(self) -> None:
         self.staging.flush()
         ranked = sorted(
             self.taken.items(), key=lambda item: (precedence(item[1]["names"][0]), item[1]["version"], item[0])
         )
-        files = [(int(key), t["names"][0], t["kind"], t["rows"], rank, None) for rank, (key, t) in enumerate(ranked)]
+        files: list[tuple[object, ...]] = [
+            (int(key), t["names"][0], t["kind"], t["rows"], rank, None) for rank, (key, t) in enumerate(ranked)
+        ]
         files += [(int(key), name, None, 0, -1, message) for key, (name, message) in self.refused.items()]
         self.lake.replace("files", pd.DataFrame(files, columns=["file_id", "file", "kind", "rows", "rank", "refusal"]))
         self.lake.commit()

@@ -140,12 +140,14 @@ def _unknown_gaps(lake: LakeWriter, peers: Peers, frontier_s: int, first_changed
             ) USING (gap)
         ), rounded AS (
             -- In steps of 1%, so that a slight change in the history does not restate the whole gap.
-            SELECT *, CASE WHEN exact > 0 THEN pow(1.01, round(ln(exact) / ln(1.01))) ELSE exact END AS level FROM levels
+            SELECT *, CASE WHEN exact > 0 THEN pow(1.01, round(ln(exact) / ln(1.01))) ELSE exact END AS level
+            FROM levels
         )
         -- A meter cannot have been in service for long if its register shows little.
         SELECT meter_id, category, end_s, seen_ml, seen_weight, level, 'estimated' AS origin, greatest(start_s,
             CASE WHEN first_ml = 0 THEN end_s WHEN first_ml > 0 AND level > 0 THEN
-                end_s - least(2 * first_ml / (level * {peers.day_weights()[0, 0] / DAY_S}), end_s)::BIGINT END) AS start_s
+                end_s - least(2 * first_ml / (level * {peers.day_weights()[0, 0] / DAY_S}), end_s)::BIGINT
+            END) AS start_s
         FROM rounded WHERE first_ml IS DISTINCT FROM 0""")
 
 
@@ -172,7 +174,8 @@ def _look_up_use(lake: LakeWriter, peers: Peers) -> None:
         SELECT gap, sum((volume_m3 * {ML_PER_M3})::BIGINT)::BIGINT AS seen_ml,
             sum(weight * hours * {HOUR_S} // (day_end_s - day_start_s))::BIGINT AS seen_weight
         FROM {lake.table("meter_days", first, last)}
-        JOIN (SELECT gap, meter_id, from_s, to_s, if(category IN ({", ".join(map(literal, names))}), category, '') AS peer
+        JOIN (SELECT gap, meter_id, from_s, to_s,
+                  if(category IN ({", ".join(map(literal, names))}), category, '') AS peer
               FROM wanted WHERE look_up) USING (meter_id)
         JOIN peer_days USING (peer, day)
         WHERE day_end_s > from_s AND day_start_s < to_s GROUP BY gap""")

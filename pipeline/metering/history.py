@@ -179,7 +179,8 @@ def _jumps(points: Points, step_ml: Ints, duration_s: Ints, usual: Floats, meter
     jump &= (3 * third[points.meter] < rate) & (3 * np.maximum(preceding(rate, 0), following(rate, 0)) < rate)
     # A large customer's first interval read by hand has nothing to be judged by.
     nines = np.isin(np.rint(following(points.value_ml, 0) / points.unit_m3 / ML_PER_M3), 10.0 ** np.arange(5, 13) - 1)
-    return jump & ~(np.isnan(usual) & (duration_s >= DAY_S) & (third[points.meter] == 0) & ~nines)
+    jump &= ~(np.isnan(usual) & (duration_s >= DAY_S) & (third[points.meter] == 0) & ~nines)
+    return jump
 
 
 def _netted(volume_ml: Ints, chosen: Flags) -> Ints:

@@ -25,7 +25,7 @@ _HOME_L_PER_H = np.array([7, 4, 2, 1.7, 2, 4, 12, 24, 25, 21, 18, 17, 17, 18, 16
 
 @dataclass(frozen=True)
 class Peers:
-    """Row 0 is the homes, or all meters if none is a home; `rows` gives the categories that have a shape of their own."""
+    """Row 0 is the homes, or all meters if none is a home. `rows` gives the categories with a shape of their own."""
 
     rows: dict[str, int]
     days: list[date]
@@ -67,7 +67,7 @@ class Peers:
 def as_peers(volume_ml: Ints, full: Flags, homes: Flags, day_edges: Ints) -> Ints:
     """What each meter and hour adds to its category's volume, and to its count.
 
-    One large customer must not shape everyone's gaps: its hours are capped, and among homes its day is left out.
+    A large customer must not shape everyone's gaps: its hours are capped, and among homes its day is left out.
     """
     large = np.maximum.reduceat(volume_ml, day_edges[:-1], axis=1) > _PEER_CAP_ML
     counted = full & ~np.repeat(large & homes[:, None], np.diff(day_edges), axis=1)
@@ -125,7 +125,8 @@ def _recent_mean(values: Floats) -> Floats:
     totals = np.r_[0, np.cumsum(np.rint(values[known] * _SCALE).astype(np.int64))]
     seen = np.cumsum(known)
     since = np.maximum(seen - 7, 0)
-    return (totals[seen] - totals[since]) / np.where(seen > 0, _SCALE * (seen - since), np.nan)
+    mean: Floats = (totals[seen] - totals[since]) / np.where(seen > 0, _SCALE * (seen - since), np.nan)
+    return mean
 
 
 def _running(hourly: NDArray[np.floating]) -> Ints:

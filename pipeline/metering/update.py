@@ -161,7 +161,8 @@ def _fill_gaps(lake: LakeWriter, first_stale: date | None) -> None:
         return
     # Meters are estimated up to the site's latest reading, and on the days that have any.
     ends = [
-        f"SELECT epoch(max(time + to_seconds(span_s * (value_ml >= 0)::INT))) FROM {lake.table('key_reads')} WHERE span_s > 0"
+        f"SELECT epoch(max(time + to_seconds(span_s * (value_ml >= 0)::INT))) "
+        f"FROM {lake.table('key_reads')} WHERE span_s > 0"
     ]
     ends.append(f"SELECT epoch(max(time)) FROM {lake.table('key_reads', key_days[-1])}")
     if sample_days:

@@ -108,7 +108,7 @@ def hourly_means(series: Series, window: Window) -> tuple[Floats, Floats, Floats
     )
     origin = np.maximum(series.origin, INTERPOLATED * (series.end_s - series.time_s > _COARSE_S))[row]
     measured, interpolated = (np.bincount(hour, share * (origin == kind), hours) for kind in (MEASURED, INTERPOLATED))
-    return mean, measured.round(9), interpolated.round(9)
+    return mean, measured.astype(float).round(9), interpolated.astype(float).round(9)
 
 
 def edge_values(series: Series, window: Window) -> Floats:

@@ -89,8 +89,8 @@ class _Batch:
             "scada": f"* REPLACE ({list(ORIGINS)}[origin + 1] AS origin)",
             "sensor_hours": "*",
             "sensor_habits": "*, time::DATE AS day",
-            "sensor_faults": f"""nullif(file_id, -1) AS file_id, {list(_FAULTS)}[reason + 1] AS reason, sensor AS subject,
-                nullif(line, -1) AS line, time, to_timestamp(end_s) AS end_time, "rows",
+            "sensor_faults": f"""nullif(file_id, -1) AS file_id, {list(_FAULTS)}[reason + 1] AS reason,
+                sensor AS subject, nullif(line, -1) AS line, time, to_timestamp(end_s) AS end_time, "rows",
                 if(isnan(reported), 'no samples', 'reported ' || reported) AS detail""",
         }
         for name, select in selects.items():

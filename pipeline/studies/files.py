@@ -1,15 +1,14 @@
 """The small TOML files that describe a scenario or a rising main."""
 
-import tomllib
 from datetime import time
 from pathlib import Path
 from typing import Annotated, Self, TypeVar
 
-from pydantic import BeforeValidator, Field, ValidationError, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from pipeline.days import DAY_S
-from pipeline.site import _explain, _text
 from pipeline.studies.clock import clock_s
+from pipeline.toml_files import read_toml
 from schemas.errors import SettingsError
 from schemas.settings.base import Identifier, Section
 
@@ -25,20 +24,7 @@ Money = Annotated[float, Field(ge=0, le=1e15)]
 def read_file(path: Path, model: type[File]) -> File:
     if not path.is_file():
         raise SettingsError(f"{path} does not exist. Name a TOML file; docs/studies.md has examples.")
-    try:
-        return model.model_validate(tomllib.loads(_text(path)))
-    except tomllib.TOMLDecodeError as error:
-        raise SettingsError(f"{path}: {error}. Text and times of day need quotes.") from None
-    except RecursionError:
-        raise SettingsError(f"{path}: lists or tables are nested too deeply. No key takes a nested list.") from None
-    except ValidationError as error:
-        told = [
-            f"write each as [[{item['loc'][0]}]], with two brackets."
-            if item["type"] == "tuple_type" and len(item["loc"]) == 1
-            else _explain(item)
-            for item in error.errors()[:10]
-        ]
-        raise SettingsError("\n".join(f"{path}: {text}" for text in told)) from None
+    return read_toml(path, model)
 
 
 class Timed(Section):

@@ -1,17 +1,14 @@
 """Runs one question on many pipes or nodes, on several cores."""
 
-import multiprocessing
 import os
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
 from functools import partial
 from typing import TypeVar
 
 from pipeline.console import progress
-from pipeline.run import _end_with_parent
-from schemas.errors import DmatwinError, SettingsError
+from pipeline.workers import worker_pool
+from schemas.errors import SettingsError
 from twin.hydraulics.network import Network
 from twin.hydraulics.solver import Solver
 
@@ -53,15 +50,10 @@ def sweep(
             return answers
         size = max(len(items) // (workers * _CHUNKS_PER_WORKER), 4)
         chunks = [items[first : first + size] for first in range(len(answers), len(items), size)]
-        with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _end_with_parent) as pool:
-            try:
-                for part in pool.map(partial(_answer, solver.network, question), chunks):
-                    answers += part
-                    advance(len(part))
-            except BrokenProcessPool:
-                raise DmatwinError("A worker was killed, perhaps for lack of memory. Use --workers 1.") from None
-            finally:
-                pool.shutdown(cancel_futures=True)
+        with worker_pool(workers) as pool:
+            for part in pool.map(partial(_answer, solver.network, question), chunks):
+                answers += part
+                advance(len(part))
     return answers
 
 

@@ -103,7 +103,7 @@ def test_alicante(shared_data, tmp_path_factory):
     registers = raw.sort_values("datetime", kind="stable").groupby("user key")["meter reading"]
     use = query_site(
         site,
-        "SELECT meter_id, sum(volume_m3) AS total, min(volume_m3) AS low, max(volume_m3) AS high FROM consumption GROUP BY 1",
+        "SELECT meter_id, sum(volume_m3) total, min(volume_m3) low, max(volume_m3) high FROM consumption GROUP BY 1",
     )
     assert (len(use), use["low"].min()) == (92, 0)
     assert use["high"].max() < 4  # more than a home's meter can pass

@@ -154,13 +154,13 @@ class _Working:
             bias, night = sensor.accuracy_pct / 100, day.at_night(flow)
             guessed = 0.25 * sensor.estimated_share + 0.05 * sensor.interpolated_share
             level_m3 = _LEVEL_LIMIT_M * sensor.area_m2
-            day_m3 = np.hypot(np.abs(flow) @ guessed, level_m3)
+            day_m3 = float(np.hypot(np.abs(flow) @ guessed, level_m3))
             for source, systematic, effect_m3, at_night in (
                 ("meter", True, bias * flow.sum(), sensor.sign * bias * night),
-                ("meter_gaps", False, day_m3, 0),
-                ("meter_at_night", False, 0, np.hypot(night * (0.01 + day.at_night(guessed)), level_m3)),
+                ("meter_gaps", False, day_m3, 0.0),
+                ("meter_at_night", False, 0.0, np.hypot(night * (0.01 + day.at_night(guessed)), level_m3)),
             ):
-                effect = terms(**{term: effect_m3}, real_losses=at_night * self.factor_h)
+                effect = terms(**{term: effect_m3}, real_losses=float(at_night) * self.factor_h)
                 if effect.any():
                     self.errors.append(Error(f"{source}:{sensor.tag}", effect, systematic, sensor.shared))
             if sensor.estimated_share.mean() > _MUCH_ESTIMATED_SUPPLY and "supply_estimated" not in self.notes:
@@ -262,11 +262,11 @@ class _Working:
             return use
         scatter = max(night_use_limit95_m3_per_h(day.households or 0), 0.05 * self.night_flow)
         allowance = night_use_allowance_m3_per_h(day.households, self.settings.population, day.businesses)
-        # Neither an allowance nor a typical shape knows of a hospital or of gardens, which can be most of a night's flow.
+        # Neither an allowance nor a typical shape knows of a hospital or of gardens, which can be most of the flow.
         unknown_use = 0.6 * abs(self.night_flow)
         shape = self._model_shape()
-        if (use := self.settings.night_use_m3_per_h) is not None:
-            note, limit = "night_use_survey", 0.3 * use
+        if (surveyed := self.settings.night_use_m3_per_h) is not None:
+            note, use, limit = "night_use_survey", surveyed, 0.3 * surveyed
         elif allowance is not None and (shape is None or np.isnan(day.supplied_m3_per_h).any()):
             note, use, limit = "night_use_allowance", allowance, max(allowance, unknown_use)
         elif shape is None:

@@ -11,7 +11,7 @@ _BACKGROUND_FACTORS = {"good": 1, "average": 2, "poor": 3}
 def uarl_m3_per_day(
     mains_km: ArrayLike, connections: ArrayLike, service_length_m: ArrayLike, pressure_m: ArrayLike
 ) -> Floats:
-    """Unavoidable real losses (IWA): (18 x mains km + 0.8 x connections + 25 x private pipe km) x pressure, in L/day."""
+    """Unavoidable real losses (IWA): (18 x mains km + 0.8 x connections + 25 x private pipe km) x pressure, L/day."""
     private_km = np.multiply(connections, service_length_m) / 1000
     litres: Floats = (np.multiply(18, mains_km) + np.multiply(0.8, connections) + 25 * private_km) * np.asarray(
         pressure_m

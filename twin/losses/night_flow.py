@@ -21,7 +21,7 @@ def night_hours(clock_hours: NDArray[np.int64], night_hour: int) -> NDArray[np.b
 
 
 def relative_leakage(pressure_m: Floats, night: NDArray[np.bool_], leak_exponent: float) -> Floats:
-    """Each hour's leakage as a multiple of the night's, (P / P_night)^N1. Their sum is the night-day factor in hours."""
+    """Each hour's leakage over the night's, (P / P_night)^N1. Their sum is the night-day factor in hours."""
     leakage = np.maximum(pressure_m, 0) ** leak_exponent
     relative: Floats = leakage / leakage[night].mean()
     return relative

@@ -206,8 +206,8 @@ def test_a_tank_with_no_model(tmp_path):
     )
 
 
-TANK_MODEL = """[JUNCTIONS]\nA 0 0\nB 0 0\nC 0 1\n[TANKS]\nT 40 5 0 10 20 0\n[PIPES]\nP1 T A 10 200 130\nP2 A B 10 200 130
-P3 B C 100 200 130\n[OPTIONS]\nUnits CMH\n[END]\n"""
+TANK_MODEL = """[JUNCTIONS]\nA 0 0\nB 0 0\nC 0 1\n[TANKS]\nT 40 5 0 10 20 0\n[PIPES]
+P1 T A 10 200 130\nP2 A B 10 200 130\nP3 B C 100 200 130\n[OPTIONS]\nUnits CMH\n[END]\n"""
 
 
 def test_a_tank_with_no_sensor_carries_its_level_and_a_restatement_along(tmp_path):

@@ -65,7 +65,7 @@ def test_a_corrected_read_wins_and_the_first_is_kept(site, name):
 
 def test_precedence_of_names():
     names = ["a_2.csv", "A_10.csv", "b.csv", "a_corregido.csv"]
-    assert sorted(reversed(names), key=precedence) == names
+    assert sorted(set(names), key=precedence) == names
 
 
 def test_a_file_cut_in_mid_number_leaves_no_trace_once_whole(site):
@@ -138,8 +138,10 @@ def test_great_expectations_results_are_published(site):
 def test_the_suites_block_rows_that_break_the_declaration():
     con = duckdb.connect()
     con.execute("""
-        CREATE TABLE good_rows AS SELECT NULL::VARCHAR meter_id, now() AS time, -1.0::DOUBLE value_m3, 0 span_s, 1 unit_m3, 1 file_id, 1 line;
-        CREATE TABLE summary AS SELECT 'm' subject, -1 lowest, 1 highest, 0 rejected_share, now() first_time, now() last_time""")
+        CREATE TABLE good_rows AS SELECT NULL::VARCHAR meter_id, now() AS time, -1.0::DOUBLE value_m3,
+            0 span_s, 1 unit_m3, 1 file_id, 1 line;
+        CREATE TABLE summary AS SELECT 'm' subject, -1 lowest, 1 highest, 0 rejected_share,
+            now() first_time, now() last_time""")
     blocking = {check.expectation for check in validate(con, READS) if check.blocks and not check.success}
     assert blocking == {
         "expect_column_values_to_not_be_null(meter_id)",

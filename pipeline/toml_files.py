@@ -1,0 +1,53 @@
+"""Reads a TOML file that a user wrote, with errors that name the key and the cure."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import TypeVar
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from schemas.errors import SettingsError, suggestion
+from schemas.settings.base import Section
+
+_MAX_BYTES = 16 * 2**20
+Model = TypeVar("Model", bound=Section)
+
+
+def read_toml(path: Path, model: type[Model]) -> Model:
+    try:
+        return model.model_validate(tomllib.loads(_text(path)))
+    except tomllib.TOMLDecodeError as error:
+        raise SettingsError(f"{path}: {error}. Text needs quotes, and paths need / in place of \\.") from None
+    except RecursionError:
+        raise SettingsError(f"{path}: lists or tables are nested too deeply. No key takes a nested list.") from None
+    except ValidationError as error:
+        raise SettingsError("\n".join(f"{path}: {_explain(item)}" for item in error.errors()[:10])) from None
+
+
+def _text(path: Path) -> str:
+    if path.stat().st_size > _MAX_BYTES:
+        raise SettingsError(f"{path} is over the limit of 16 MiB. Is it the right file?")
+    raw = path.read_bytes()
+    try:
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise SettingsError(f"{path}, line {line}: the text is not UTF-8. Save the file as UTF-8.") from None
+    return re.sub("\r\n?", "\n", text)
+
+
+def _explain(error: ErrorDetails) -> str:
+    key = ".".join(str(part + 1) if isinstance(part, int) else part for part in error["loc"])
+    message = error["msg"].removeprefix("Value error, ")
+    if error["type"] == "missing":
+        message = "this key is required. Add it."
+    elif error["type"] == "literal_error":
+        known = re.findall("'([^']*)'", error["ctx"]["expected"])
+        message = f"'{error['input']}' is not allowed. {suggestion(str(error['input']), known)}"
+    elif error["type"] == "tuple_type":
+        message = f"write each as [[{key}]]." if len(error["loc"]) == 1 else 'this takes a list, such as ["A", "B"].'
+    elif error["type"] != "value_error":
+        message = f"{message}, not {error['input']!r}."
+    return f"{key}: {message}" if key else message
