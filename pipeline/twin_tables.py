@@ -98,7 +98,8 @@ def drive_notes(
 def district_notes(name: str, supplied_m3_per_h: Floats, loading: Loading) -> list[str]:
     district, solved = loading.districts[name], loading.solved_hours
     shares, notes = district.shares, []
-    ids = np.array(loading.boundaries.network.node_ids, dtype=object)[district.laws.nodes]
+    node_ids = loading.boundaries.network.node_ids
+    ids = np.array([node_ids[node] for node in district.laws.nodes.tolist()], dtype=object)
     gap = ((shares.demand + shares.leakage).sum(axis=1) - supplied_m3_per_h)[solved]
     if hours := int((np.abs(gap) > SUPPLY_TOLERANCE * np.abs(supplied_m3_per_h[solved]) + 1e-9).sum()):
         notes.append(
@@ -118,7 +119,7 @@ def district_notes(name: str, supplied_m3_per_h: Floats, loading: Loading) -> li
             f"In '{name}' the model leaves too little pressure for the use at {listed(ids[starved])}. Their reference "
             "demand is taken as their use. Check their elevations, and the pipes that feed them."
         )
-    cut_off = np.isnan(loading.solution.head_m[loading.solution.solved][:, district.laws.nodes]).any(axis=0)
+    cut_off = np.isnan(loading.solution.head_m[:, district.laws.nodes][loading.solution.solved]).any(axis=0)
     if cut_off.any():
         notes.append(f"In '{name}' closed links cut off {listed(ids[cut_off])}. Their use is put on the other nodes.")
     return notes

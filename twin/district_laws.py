@@ -17,7 +17,7 @@ from twin.hydraulics.leakage import favad_shares, pipe_weights, step_test_weight
 from twin.hydraulics.network import Network
 from twin.hydraulics.patterns import mean_model_demand
 from twin.hydraulics.toolkit import Bools, Floats, Ints
-from twin.hydraulics.topology import joined_to, may_open, to_ends
+from twin.hydraulics.topology import joined_to, may_open
 
 # The published α lies this far below β for β = 1.10 and for 1.15.
 ALPHA_BELOW_BETA = 0.001
@@ -112,12 +112,18 @@ def district_laws(
 
 def _by_length(network: Network, inside: Bools, by_link: Floats) -> Floats:
     """Half of each pipe at each of its ends."""
-    return to_ends(network, by_link, np.ones_like(inside)) * inside
+    halves = np.zeros(len(inside))
+    for ends in (network.start_node, network.end_node):
+        links = np.flatnonzero(inside[ends])
+        np.add.at(halves, ends[links], by_link[links] / 2)
+    return halves
 
 
 def _pipe_weights(
     name: str, settings: DistrictHydraulics, network: Network, inside: Bools, warnings: list[str]
 ) -> Floats:
+    if not (settings.leak_by_diameter or settings.leak_growth_per_year):
+        return network.length_m
     age_years = np.zeros(len(network.link_ids))
     if settings.leak_growth_per_year:
         tags = (re.search(r"(?<!\d)(1[89]|20)\d\d(?!\d)", network.link_tags.get(link, "")) for link in network.link_ids)

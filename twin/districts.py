@@ -1,6 +1,6 @@
 """Finds each district's nodes by cutting a network at its meters, and what is wrong with its boundary."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
@@ -120,7 +120,16 @@ def _reversed_meters(
             waiting += onward
         return False
 
+    listings = Counter(tag for edge in boundaries.values() for tag in (*edge.inflows, *edge.outflows))
     found = {tag for tag, (start, end) in sides.items() if not fed_without(tag, start) and fed_without(tag, end)}
+    for edge in boundaries.values():
+        # An inflow from a dead end into the district's body is water from a neighbour that is not in the model.
+        drawn = _claims(edge, sides, regions)
+        found -= {
+            tag
+            for tag in edge.inflows
+            if listings[tag] == 1 and list(drawn.values()).count(drawn[tag]) > 1 and drawn[tag] not in reservoirs
+        }
     turned = {tag: pair[::-1] if tag in found else pair for tag, pair in sides.items()}
     claims = {name: _claims(edge, turned, regions) for name, edge in boundaries.items()}
     claimants: dict[int, list[tuple[str, str]]] = defaultdict(list)
@@ -137,7 +146,7 @@ def _reversed_meters(
             if claimed in reservoirs and not edge.fed_from_elsewhere:
                 wrong = other_side not in reservoirs | foreign and (tag in edge.inflows or other_side in own)
             else:
-                wrong = other_side in own and claimed in foreign
+                wrong = other_side in own and (claimed in foreign or listings[tag] == 1)
             if wrong:
                 found.add(tag)
     return sorted(found)

@@ -297,6 +297,18 @@ def test_an_export_to_nodes_in_no_district_is_what_its_meter_says(tmp_path):
     assert twin.modelled["Q2"] == pytest.approx(7 * SHAPE, abs=1e-3)
 
 
+@pytest.mark.parametrize(("link", "warnings"), [("MID E D", 0), ("MID D E", 1)])
+@pytest.mark.parametrize("drives", [{}, {"drives": "MID"}])
+def test_two_way_flow_from_a_neighbour_that_is_not_modelled(tmp_path, link, warnings, drives):
+    settings = sensor("Q1", link="IN") + sensor("Q2", link="MID", **drives) + '[district.high]\ninflows = ["Q1", "Q2"]'
+    site, layout = lay_out(tmp_path, settings, CASCADE | {"pipes": CASCADE["pipes"].replace("MID D E", link)})
+    imported = 10 * (SHAPE - 1)
+    twin = load(site, layout, day_inputs({"high": district_day(np.full(24, 6.0), 9)}, {"Q2": imported}))
+    assert len(layout.warnings) == warnings
+    assert list(wide(twin, "pressure_m")) == HIGH
+    assert twin.modelled["Q1"] == pytest.approx(6 - imported, abs=0.01)
+
+
 def test_unsolved_hours_are_left_out_and_a_whole_day_raises(tmp_path):
     # A limit of 20 m3/h cannot pass more.
     site, layout = lay_out(tmp_path, cascade_settings(), CASCADE | {"valves": "V A B 100 FCV 20"})
