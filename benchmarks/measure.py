@@ -39,16 +39,6 @@ def best(measure: Callable[[], Cost], times: int = 3) -> Cost:
     return min((measure() for _ in range(times)), key=lambda cost: cost.wall_s)
 
 
-def best_s(work: Callable[[], object], times: int = 3) -> float:
-    """The least wall time of a call in this process."""
-    spent = []
-    for _ in range(times):
-        start = time.perf_counter()
-        work()
-        spent.append(time.perf_counter() - start)
-    return min(spent)
-
-
 def show(work: str, ours_s: float, reference: str, reference_s: float, more: str = "") -> None:
     print(
         f"| {work} | {ours_s:.3g} s | {reference} | {reference_s:.3g} s | {ours_s / reference_s:.3g} | {more} |",

@@ -15,8 +15,9 @@ from pathlib import Path
 
 from benchmarks import solver
 from benchmarks.city import append_day, write_city
-from benchmarks.measure import Cost, best, best_s, dmatwin, python, show
+from benchmarks.measure import Cost, best, dmatwin, python, show
 from pipeline import query_site
+from twin.hydraulics.network import read_network
 
 DATA = Path(__file__).parent.parent.parent / "shared" / "data"
 CITY = {"meters": 430_000, "districts": 400, "nodes": 120_000}
@@ -61,9 +62,11 @@ def bench_solver(_: Path) -> None:
         if not path.exists():
             print(f"{path} is absent, so it is not measured.", file=sys.stderr)
             continue
-        ours_s = solver.compare_with_epanet(path)
+        ours_s, bare_s = solver.day_times_s(read_network(path))
+        show(f"solve a day of {path.stem}", ours_s, "bare EPANET", bare_s)
         if path.stem == "ky4":
-            solver.compare_with_wntr(path, ours_s)
+            wntr_s = solver.wntr_day_s(path)
+            show("the same", ours_s, "WNTRSimulator", wntr_s, f"{wntr_s / ours_s:.0f} times faster")
 
 
 def bench_city(folder: Path) -> None:
@@ -80,18 +83,14 @@ def bench_city(folder: Path) -> None:
     )
     dmatwin("run", site)
 
-    def bare_networks() -> None:
-        for path in site.glob("networks/*.inp"):
-            with solver.bare_project(path) as handle:
-                solver.bare_day(handle)
-
+    bare_s = sum(solver.bare_day_s(read_network(path)) for path in site.glob("networks/*.inp"))
     add_day(site)
     run = dmatwin("run", site)
     show(
         "the city's daily run",
         run.wall_s,
         "DuckDB copy and bare EPANET",
-        copy.wall_s + best_s(bare_networks),
+        copy.wall_s + bare_s,
         load(run),
     )
     quick_jobs(site, "the city")

@@ -104,7 +104,7 @@ class GroupTwin:
             elif not np.isfinite(known.real_losses_m3(None)):
                 problems[name] = f"The real losses of '{name}' are unknown on {inputs.day}."
                 known = replace(known, real_losses_m3=lambda _: 0.0)
-            loads[name] = self._load(laws, known, use[:, laws.nodes])
+            loads[name] = self._load(laws, known, use[:, laws.nodes], inputs.sensors)
         sound = [name for name in self.laws if name not in problems]
         if sound and problems:
             notes.append(
@@ -179,7 +179,9 @@ class GroupTwin:
             supplied = np.sum(signed, axis=0)
         return DistrictDay(supplied, lambda _: 0.0, [], np.zeros((0, len(supplied))))
 
-    def _load(self, laws: DistrictLaws, day: DistrictDay, model_m3_per_h: Floats) -> DistrictLoad:
+    def _load(
+        self, laws: DistrictLaws, day: DistrictDay, model_m3_per_h: Floats, sensors: Mapping[str, SensorDay]
+    ) -> DistrictLoad:
         network = self.plan.network
         # The last column takes use that is on none of the district's junctions.
         columns = np.full(len(network.node_ids) + 1, len(laws.nodes))
@@ -196,6 +198,14 @@ class GroupTwin:
             np.bincount(places, minlength=len(metered))[:-1] > 0,
             metered[-1],
             model_m3_per_h,
+            [
+                (logger, sensors[tag].hourly)
+                for tag, logger in self.plan.sensors.items()
+                if (logger.measures, logger.role) == ("pressure", "check")
+                and columns[logger.index] < len(laws.nodes)
+                and tag in sensors
+                and np.isfinite(sensors[tag].hourly).all()
+            ],
         )
 
     def _judged(self, sound: list[str]) -> list[PlacedSensor]:

@@ -28,6 +28,7 @@ SETTLED_SHARE = 1e-3  # of an hour's supply, that may still move between nodes
 SETTLED_HEAD_M = 0.005
 # Water that was delivered where the curve allows less than this says that the model or the curve is wrong there.
 LEAST_SERVICE = 0.1
+MOST_SWING_ERROR = 0.3  # of the zone's pressure; a logger further off than this is faulty or elsewhere
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +156,8 @@ def _reshare(load: DistrictLoad, solution: Solution, solved: Bools) -> tuple[Sha
     fed = np.isfinite(hourly_m)
     weights = fed @ load.laws.pressure_weights
     zone_m = np.where(fed, hourly_m, 0.0) @ load.laws.pressure_weights / np.where(weights > 0, weights, np.nan)
+    if load.loggers and solved.all():
+        zone_m = zone_m - _swing_error_m(load, solution, float(zone_m.mean()))
     losses_m3 = load.real_losses_m3(zone_m if np.isfinite(zone_m).any() else None)
     positive_m = np.fmax(pressure_m, 0.0)
     powers = [solution.by_period(positive_m**part.exponent) * fed for part in load.laws.leaks]
@@ -164,6 +167,18 @@ def _reshare(load: DistrictLoad, solution: Solution, solved: Bools) -> tuple[Sha
         for power in powers:
             power[~solved] = power[solved].mean(axis=0)
     return share_out(load, losses_m3, powers, fed), zone_m, losses_m3
+
+
+def _swing_error_m(load: DistrictLoad, solution: Solution, mean_m: float) -> Floats:
+    """By how much the model's daily swing of pressure exceeds that at the loggers, hour by hour.
+
+    A stale model loses too little head by day, which would inflate the night-day factor. A logger's offset cancels,
+    and the inlet, where there is no error, counts as one more logger.
+    """
+    errors_m = np.array([logger.modelled(solution) - measured_m for logger, measured_m in load.loggers])
+    errors_m = errors_m[np.ptp(errors_m, axis=1) < MOST_SWING_ERROR * mean_m]
+    error_m: Floats = (errors_m - errors_m.mean(axis=1, keepdims=True)).sum(axis=0) / (len(errors_m) + 1)
+    return error_m
 
 
 def _finish(laws: DistrictLaws, solution: Solution, shares: Shares, zone_m: Floats, losses_m3: float) -> LoadedDistrict:

@@ -1,6 +1,6 @@
 """Shares one district's supply among its nodes, as metered use, unmetered use and leakage."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from twin.district_laws import DistrictLaws, LeakPart
 from twin.hydraulics.toolkit import Bools, Floats
+from twin.sensors import PlacedSensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,7 @@ class DistrictLoad:
     has_meter: Bools  # by junction
     unplaced_m3_per_h: Floats  # registered by meters with no node
     model_m3_per_h: Floats
+    loggers: Sequence[tuple[PlacedSensor, Floats]] = ()  # its check loggers with a whole day of readings
 
 
 class Shares(NamedTuple):

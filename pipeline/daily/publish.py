@@ -15,7 +15,7 @@ from pipeline.site_cache import district_facts, group_facts
 from schemas.tables import TABLES
 
 STAGED = ".staged"
-_ABANDONED_S = 86400
+_ABANDONED_S = 3600
 _NODE_HOURS_AT_ONCE = 6_000_000
 RESULT_TABLES = (
     *("balance", "balance_terms", "balance_errors", "transfers", "night_flow", "twin_days"),

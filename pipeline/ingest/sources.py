@@ -55,7 +55,8 @@ class _Ingestion:
         self.staging = Staging(lake)
         self.result = Ingested()
         self.taken: dict[str, Taken] = lake.state.setdefault("taken", {})
-        self.refused: dict[str, list[str]] = {}  # by id: name and message
+        # Names and messages by id. They are tried again on each run, as a full disk may have been the cause.
+        self.refused: dict[str, list[str]] = {}
         self.files = list(inbox_files(site))
         self.readings = {source: reading_key(site, source) for source in site.settings.source}
         self.by_name: dict[str, list[str]] = defaultdict(list)
@@ -90,7 +91,6 @@ class _Ingestion:
                 self._database(source)
             elif not any(file.source == source for file in self.files):
                 log.warning("No file matches '%s'.", source.files)
-        self.lake.state["refused"] = self.refused
         self.result.failures += [message for _, message in self.refused.values()]
         self.lake.hints["inbox"] = seen
         self._commit()
@@ -103,9 +103,6 @@ class _Ingestion:
         version = max((self.taken[k]["version"] + 1 for k in earlier), default=0)
         if key in self.taken:
             self._seen_again(key, file.name, version)
-            return
-        if (refusal := self.lake.state.get("refused", {}).get(key)) and refusal[0] == file.name:
-            self.refused[key] = refusal
             return
         try:
             settings = self.site.settings

@@ -84,7 +84,7 @@ def load_peers(lake: Lake, first: date, last: date) -> Peers:
     days = day_range(first, last)
     edges_s = day_edges_s(first, last, lake.timezone)
     read = lake.frame(
-        f"SELECT category, epoch(time)::BIGINT AS time_s, volume_ml, meters FROM {lake.table('peer_hours', first, last)}"
+        f"SELECT category, epoch(time)::BIGINT time_s, volume_ml, meters FROM {lake.table('peer_hours', first, last)}"
     )
 
     def mean_ml(rows: pd.DataFrame, fewest: int) -> Floats:

@@ -1,13 +1,12 @@
 """Runs one question on many pipes or nodes, on several cores."""
 
-import os
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TypeVar
 
 from pipeline.console import progress
-from pipeline.workers import worker_pool
+from pipeline.workers import default_workers, worker_pool
 from schemas.errors import SettingsError
 from twin.hydraulics.network import Network
 from twin.hydraulics.solver import Solver
@@ -36,7 +35,7 @@ def sweep(
     workers: int | None,
 ) -> list[Answer]:
     """The answers in the items' order. The first few show whether other processes are worth their start."""
-    workers = workers or min(os.cpu_count() or 1, 8)
+    workers = workers or default_workers()
     answers: list[Answer] = []
     started_s = time.perf_counter()
     with progress(description, len(items)) as advance:

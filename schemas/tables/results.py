@@ -106,7 +106,7 @@ NIGHT_FLOW = Table(
         number("night_leakage_m3_per_h", "Night flow less night use."),
         number("night_day_factor_h", "Turns night leakage into the day's volume."),
         number("night_leakage_limit95_m3_per_h", "Half the width of the 95% interval of night leakage."),
-        number("lowest_flow_m3_per_h", "The lowest supply over any hour of the day."),
+        number("lowest_flow_m3_per_h", "The lowest supply in any clock hour of the day."),
     ),
     split_by="day",
 )
@@ -192,7 +192,7 @@ NODE_RESULTS = Table(
         DISTRICT,
         NODE,
         TIME,
-        number("pressure_m", "Null at a node that is cut off."),
+        number("pressure_m", "At the start of the hour, under its mean flows. Null at a node that is cut off."),
         number("metered_m3_per_h", "Use that meters registered."),
         number("unmetered_m3_per_h", "All other use. Noise can make it slightly negative."),
         number("leakage_m3_per_h", "The node's share of real losses."),

@@ -62,7 +62,7 @@ def test_killed_in_each_stage(source, tmp_path):
     assert_same_tables(tables(site), source[1])
     assert query_site(site, "FROM balance_history").empty
     listed = json.loads((site / "lake/manifest.json").read_text())["tables"]
-    assert {path.name for path in site.glob("lake/*/*")} == {
+    assert {path.name for path in site.glob("lake/[!.]*/*")} == {
         part["file"] for parts in listed.values() for part in parts
     }
 

@@ -139,6 +139,7 @@ class _Run:
             shut = [link for link in (*flows, *settings) if self.check_valves[link] and settings.get(link, 0) <= 0]
             state, failed = self.newton.solve(time_s, flows, shut)
             if state is not None and network.tanks and self.operator.empty_drained_tanks(state.head_m):
+                self.note("A tank ran dry and was closed, where plain EPANET may go on drawing from it,", time_s)
                 continue
             if failed and self.engine.be_patient(True):
                 continue

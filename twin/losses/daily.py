@@ -234,6 +234,9 @@ class _Working:
     def add_night_leakage(self) -> NightFlow:
         use = self._night_use()
         leakage = self.night_flow - use
+        if self.day.reads is None and leakage > (most := self.day.supplied_m3_per_h.sum() / self.factor_h) >= 0:
+            leakage = float(most)  # more would leave the customers a negative use
+            self.notes.append("losses_capped")
         limit = float(np.linalg.norm([error.effect_m3[_REAL] for error in self.errors])) / self.factor_h
         self._error("night_day_factor", night=self.factor_limit * leakage, systematic=True)
         self.volumes += terms(real_losses=leakage * self.factor_h)
@@ -247,7 +250,7 @@ class _Working:
             left_m3 = max(Ledger(self.volumes).gap_m3 + flat_rate_m3, 0)
             billed_m3 = left_m3 / (1 + shares_pct / 100 + meter_error_m3(1, settings.meter_under_registration_pct))
             self._allowances(billed_m3, billed_m3, 0)
-        return NightFlow(self.night_flow, use, leakage, limit, self.factor_h)
+        return NightFlow(self.night_flow, self.night_flow - leakage, leakage, limit, self.factor_h)
 
     def _night_use(self) -> float:
         """In m3/h: measured, else from a survey, the model's shape of use, allowances or a typical shape."""
