@@ -94,8 +94,17 @@ def _on_models(site: Site, pairs: set[tuple[str, str]]) -> tuple[dict[str, str],
             owner[nodes] = n
         ends = np.c_[owner[plan.network.start_node], owner[plan.network.end_node]]
         pairs |= {(names[a], names[b]) for a, b in np.unique(ends, axis=0) if a != b and min(a, b) >= 0}
+        inlets = {
+            int(nodes[plan.sensors[tag].index]): name
+            for name in names
+            for tag in site.settings.district[name].inflows
+            for nodes in (plan.network.start_node, plan.network.end_node)
+            if tag in plan.sensors
+        }
         for tag, sensor in plan.sensors.items():
-            if sensor.measures != "flow" and owner[sensor.index] >= 0:
+            if sensor.measures == "pressure" and sensor.drives == "valve" and sensor.index in inlets:
+                at_nodes[tag] = inlets[sensor.index]  # between a PRV and the meter, it shows the district beyond
+            elif sensor.measures != "flow" and owner[sensor.index] >= 0:
                 at_nodes[tag] = names[owner[sensor.index]]
         model_of |= dict.fromkeys(names, group)
     return at_nodes, model_of
