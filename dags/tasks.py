@@ -107,7 +107,7 @@ def check_models(site: ListedSite) -> None:
 @_step(hours=12, trigger_rule="all_success", map_index_template="{{ label }}")
 def solve(site: ListedSite, job: NamedJob) -> int:
     """Works out the balances and the twin for some groups of districts, and stages them."""
-    label = f"{', '.join(job['groups'])[:_LONGEST_LABEL]}, from {job['first']}"
+    label = f"{', '.join(job['districts'])[:_LONGEST_LABEL]}, from {job['first']}"
     get_current_context()["label"] = label  # type: ignore[typeddict-unknown-key]
     return scheduled.solve(site.folder, job)
 

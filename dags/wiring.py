@@ -77,7 +77,7 @@ def _dag(site: ListedSite, job: str, description: str, schedule: Any, *, takes_d
         catchup=False,  # the next run does all that is out of date
         max_active_runs=1,
         default_args=dict(_RETRIES),
-        params={"day": day} if takes_day else None,  # type: ignore[arg-type]
+        params={"day": day} if takes_day else None,
         tags={"dmatwin", site.name[:100], *(["broken settings"] if site.fault else [])},
     )
 

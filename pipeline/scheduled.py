@@ -25,6 +25,7 @@ _QUIET_S = 23 * 3600  # under a day, so that each daily run tells of a fault tha
 
 class NamedJob(TypedDict):
     groups: list[str]
+    districts: list[str]  # in those groups, by which people know them
     first: str
     last: str
 
@@ -57,15 +58,25 @@ def plan(folder: str, first: str | None, last: str, most_jobs: int) -> list[Name
     from pipeline import stages
     from pipeline.daily.plan import plan_jobs
     from pipeline.lake import read_lake
+    from pipeline.site_cache import group_facts
 
     site, span = open_site(folder), (date.fromisoformat(first) if first else None, date.fromisoformat(last))
     jobs = stages.plan(site, *span, 1).jobs
-    if jobs:
-        count = min(max(len(jobs[0].groups), jobs[0].node_days // _WORTH_A_TASK), most_jobs)
-        with read_lake(site) as lake:
-            jobs = plan_jobs(lake, *span, count)
+    with read_lake(site) as lake:
+        groups = group_facts(lake)
+        if jobs:
+            count = max(len(jobs[0].groups), jobs[0].node_days // _WORTH_A_TASK)
+            jobs = plan_jobs(lake, *span, min(count, most_jobs))
     log.info("%d jobs for the days from %s to %s.", len(jobs), first or "the first", last)
-    return [NamedJob(groups=list(job.groups), first=str(job.first), last=str(job.last)) for job in jobs]
+    return [
+        NamedJob(
+            groups=list(job.groups),
+            districts=sorted(name for group in job.groups for name in groups[group]["districts"]),
+            first=str(job.first),
+            last=str(job.last),
+        )
+        for job in jobs
+    ]
 
 
 def check_models(folder: str) -> None:
