@@ -46,9 +46,9 @@ def made_true(scenario, loss=300.0, factor=TRUE_FACTOR):
     return replace(scenario, roughness_factor=np.where(network.is_pipe, factor, 1.0), extra_minor_loss=losses)
 
 
-def district_files(folder, name, settings_m, prefix="", loss=300.0, factor=TRUE_FACTOR):
+def district_files(folder, name, settings_m, prefix="", loss=300.0, factor=TRUE_FACTOR, more=""):
     """Writes a district's model. Gives its settings and its readings, with the PRV at one setting a day."""
-    network = read_network(write_file(folder, f"{name}.inp", grid_text()))
+    network = read_network(write_file(folder, f"{name}.inp", grid_text(more=more)))
     leaks = Leak(np.array([0.005 * node.startswith("J") for node in network.node_ids]), 1.15)
     scenario = made_true(grid_scenario(network, len(settings_m)), loss, factor)
     truth = solve(replace(scenario, leaks=(leaks,), settings={"PRV": Schedule.of(np.repeat(settings_m, 24))}))
@@ -58,6 +58,7 @@ def district_files(folder, name, settings_m, prefix="", loss=300.0, factor=TRUE_
     text += f'[sensor.{prefix}Q]\nmeasures = "flow"\nunit = "m3/h"\nlink = "IN"\n'
     rng = np.random.default_rng(1)
     series = {"Q": truth.flow_m3_per_h[:, network.link("IN")] * rng.normal(1, 0.002, len(truth.time_s))}
+    series |= {tank: truth.pressure_m[:, network.node(tank)] for tank in network.tanks}
     for tag, node in nodes.items():
         text += f'[sensor.{prefix}{tag}]\nmeasures = "pressure"\nunit = "m"\nnode = "{node}"\n'
         series[tag] = truth.pressure_m[:, network.node(node)] + rng.normal(0, 0.02, len(truth.time_s))

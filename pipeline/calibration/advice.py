@@ -124,8 +124,10 @@ class Advice:
             f"""WITH read AS (
                 SELECT day, coalesce(boosted, false) AS boosted, volume_m3, count(*) OVER meter AS days,
                     median(volume_m3) OVER meter AS usual_m3
-                FROM {lake.table("meter_days", days[0], days[-1])} JOIN {lake.table("meter_places")} AS p USING (meter_id)
-                JOIN (SELECT meter_id, bool_or(boosted) AS boosted FROM {lake.table("register")} GROUP BY 1) USING (meter_id)
+                FROM {lake.table("meter_days", days[0], days[-1])} AS d
+                JOIN {lake.table("meter_places")} AS p USING (meter_id)
+                JOIN (SELECT meter_id, bool_or(boosted) AS boosted FROM {lake.table("register")} GROUP BY 1)
+                    USING (meter_id)
                 WHERE p.district = ? AND hours >= 23 AND day IN (SELECT unnest(?))
                 WINDOW meter AS (PARTITION BY meter_id))
             SELECT boosted, day, count(*),

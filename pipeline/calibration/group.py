@@ -20,7 +20,7 @@ from twin.adjustments import Calibration
 from twin.calibration.criteria import error_ratio
 from twin.calibration.fit import Finding, fit
 from twin.calibration.loggers import dead
-from twin.calibration.problem import Problem
+from twin.calibration.problem import LEAST_SOLVED_SHARE, Problem
 from twin.calibration.roughness import roughness_groups
 from twin.districts import listed
 from twin.hydraulics.errors import NotSolvedError
@@ -88,8 +88,8 @@ def _problem(days: Days) -> tuple[Problem, list[int], list[int], list[Finding]]:
     """With the days to seek throttles on, those held out, and the dead sensors."""
     plan, sensors = days.twin.plan, days.sensors
     if len(days.days) < 2:
-        reasons = " or ".join(sorted(set(days.lost.values())))
-        raise InputError(f"two days are needed, and on {len(days.lost)} of the days {reasons}. Choose other days.")
+        why = " or ".join(sorted(set(days.lost.values())))
+        raise InputError(f"two days are needed, and on {len(days.lost)} of the days {why}. Choose other days.")
     measured = np.concatenate([day.measured for day in days.days])
     modelled = measured + np.concatenate([day.errors for day in days.days])
     reasons = [dead(sensor, measured[:, n], modelled[:, n]) for n, sensor in enumerate(sensors)]
@@ -118,7 +118,8 @@ def _no_logger(findings: list[Finding]) -> str:
 
 def _load_all(days: Days, calibration: Calibration, advice: Advice) -> list[Floats]:
     """Each day's errors with the calibration."""
-    errors, levels_m = [], {}
+    errors = []
+    levels_m: dict[str, float] = {}
     for day in days.days:
         try:
             loaded = days.twin.load(replace(day.inputs, tank_levels_m=levels_m), calibration)
@@ -137,7 +138,7 @@ def _choose(
     """The calibration to use, and a sentence on why."""
 
     def beats(new: Floats, other: Floats) -> bool:
-        solved = np.isfinite(new[:, held.used]).sum() >= 0.98 * np.isfinite(other[:, held.used]).sum()
+        solved = np.isfinite(new[:, held.used]).sum() > LEAST_SOLVED_SHARE * np.isfinite(other[:, held.used]).sum()
         return bool(solved and not error_ratio(new[:, held.used], other[:, held.used], floor[held.used]) >= BETTER)
 
     if old == name or (beats(held.after, held.before) and (old_errors is None or beats(held.after, old_errors))):

@@ -18,7 +18,7 @@ _SENSORS_SHOWN = 60
 
 def write_page(site: Site, plan: Plan, outcome: Outcome) -> None:
     held = outcome.held_out
-    page = Page(f"Calibration of {outcome.model}", site.settings.name, links=[("Report", "index.html")])
+    page = Page(f"Calibration of {outcome.model}", site.settings.name)
     page.figures(
         [
             Figure("Pressure error, RMSE", held.rmse_m(held.after), "m", f"was {held.rmse_m(held.before):.2f} m"),

@@ -26,6 +26,7 @@ Kind = Literal[
 ]
 Z_95 = 1.96
 DETERMINED_SHARE = 0.6  # of a group's own prior spread, below which the data have said something of it
+SURE_EFFECT = 2.5  # times the least effect that counts: 1.5 m at a logger
 OPEN_ENDED = 1.0  # in ln K: past this standard error, no interval is worth giving
 
 
@@ -102,6 +103,8 @@ def _throttle(state: State, number: int, verdict: Verdict) -> Finding:
     notes = [f"seen by {listed(problem.sensors[n].tag for n in verdict.seen_by)}"] if verdict.seen_by else []
     if len(verdict.seen_by) == 1:
         notes[0] += " alone, so a fault of that sensor would look the same"
+    if verdict.effect < SURE_EFFECT:
+        notes.append("doubtful: its effect is small, and a rough main or a leak could have the same")
     if state.errors[place] > OPEN_ENDED:
         low, high = np.nan, np.nan
         notes.append("the data do not determine how far it is shut")
@@ -119,9 +122,9 @@ def _roughness(state: State) -> list[Finding]:
     for n, name in enumerate(groups.names):
         factor, low, high = np.exp(_interval(state, n)).tolist()
         note = f"{network.length_m[groups.of_link == n].sum() / 1000:.1f} km"
-        if state.errors[n] ** 2 > DETERMINED_SHARE**2 * groups.covariance[n, n]:
+        if state.covariance[n, n] > DETERMINED_SHARE**2 * groups.covariance[n, n]:
             note += "; not determined: these pipes lose too little head on the way to the loggers"
-        elif count > 1 and state.errors[n] ** 2 > unseen[n]:
+        elif count > 1 and state.covariance[n, n] > unseen[n]:
             note += "; not determined on its own: it follows the other groups"
         if np.isclose(factor, FACTOR_BOUNDS[network.headloss], rtol=1e-3).any():
             note += "; at its bound, so check these pipes' diameters"

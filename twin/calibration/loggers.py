@@ -36,7 +36,7 @@ def faulty(state: State) -> dict[int, str]:
         if abs(offset_m := state.offsets_m[n]) > MOST_OFFSET_M:
             found[n] = (
                 f"it reads {abs(offset_m):.1f} m {'above' if offset_m > 0 else 'below'} the model. Check its node, "
-                "its elevation_m and its unit"
+                "its elevation_m, its unit and the head of its zone"
             )
         elif len(others) >= 2 and scale[n] > max(ERRATIC_M, ERRATIC_TIMES_USUAL * np.median(others)):
             found[n] = (
@@ -60,7 +60,7 @@ def doubted_offsets(state: State) -> dict[int, str]:
         elif _by_flow_m(state, n) / offsets_m[n] > 0.5:
             doubts[n] = "it grows with flow, so it is a loss of head that the model lacks"
         elif alike.sum() >= 2 and alike.sum() > 2 / 3 * zone.sum():
-            tags = listed(problem.sensors[k].tag for k in np.flatnonzero(alike))
+            tags = listed(problem.sensors[k].tag for k in np.flatnonzero(alike).tolist())
             doubts[n] = f"{tags} share it, so check the valve setting or the source head of their zone"
     return doubts
 

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from twin.adjustments import Calibration
 from twin.calibration.head_loss import LinkSlopes, link_slopes, velocity_head_m
 from twin.calibration.robust import DRIVER_DOUBT, Linear, Priors, covariance, medians, minimise
-from twin.calibration.roughness import FACTOR_BOUNDS, PER_RESISTANCE, PIPE_SPREAD, RoughnessGroups
+from twin.calibration.roughness import FACTOR_BOUNDS, PER_RESISTANCE, RoughnessGroups
 from twin.calibration.sensitivity import Linearised, hourly_sensitivities
 from twin.hydraulics.errors import NotSolvedError
 from twin.hydraulics.network import Network
@@ -22,6 +22,7 @@ from twin.sensors import PlacedSensor
 
 LOSS_BOUNDS = (1.0, 1e7)  # from an open gate valve to one that is as good as shut
 MOST_DRIVER_OFFSET_M = 30.0
+LEAST_RESISTANCE_ERROR, LEAST_OFFSET_ERROR_M = 0.1, 0.05  # engineering judgement
 LEAST_SOLVED_SHARE = 0.98  # of the hours solved before, so that no step gains by losing hard hours
 
 
@@ -34,7 +35,7 @@ class Observed(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The parameters are ln(factor) of each group, each driver's offset, ln K of each throttle, each sensor's offset."""
+    """Its parameters, in order: the groups' ln(factor), drivers' offsets, throttles' ln K and sensors' offsets."""
 
     network: Network
     groups: RoughnessGroups
@@ -124,14 +125,12 @@ class State:
 
     @cached_property
     def errors(self) -> Floats:
-        """The parameters' standard errors, with what pipes that differ from their group would do to them."""
-        spread = PIPE_SPREAD * PER_RESISTANCE[self.problem.network.headloss]
-        cross, hour = np.zeros((len(self.covariance), len(self.problem.network.link_ids))), 0
-        for columns in self.by_link(lambda slopes: spread * slopes.by_roughness):
-            hours = slice(hour, hour := hour + len(columns))
-            weighted = columns * self.here.weighed.weights[hours, :, None]
-            cross += np.concatenate([np.tensordot(self.jacobian[hours], weighted, ((0, 1), (0, 1))), weighted.sum(0)])
-        return np.asarray(np.sqrt(np.diag(self.covariance) + np.sum((self.covariance @ cross) ** 2, axis=1)))
+        """The parameters' standard errors, with an allowance for what the model lacks, which no data average out."""
+        problem, part = self.problem, self.problem.driver_part
+        least = np.full(len(self.covariance), LEAST_OFFSET_ERROR_M)
+        least[: part.start] = LEAST_RESISTANCE_ERROR * PER_RESISTANCE[problem.network.headloss]
+        least[part.stop : len(self.values)] = 2 * LEAST_RESISTANCE_ERROR
+        return np.asarray(np.sqrt(np.diag(self.covariance) + least**2))
 
     def by_link(self, loss_m: Callable[[LinkSlopes], Floats]) -> Iterator[Floats]:
         """Each day's hours by sensors by links, for a parameter of each link whose unit adds the loss `loss_m`."""
@@ -178,7 +177,7 @@ class State:
         return state if kept else None
 
     def refined(self, steps: int, least_gain: float = 0.2) -> "State":
-        """After up to `steps` loadings of the days. Stops when a step would lower the cost by less than `least_gain`."""
+        """After up to `steps` loadings of the days. Stops when a step would gain less than `least_gain`."""
         state, reach = self, 1.0
         for _ in range(steps):
             aim = state.ahead if reach == 1 else state.linear(state.residuals, state.jacobian, reach)
@@ -207,7 +206,7 @@ class State:
         now, step = self.values[first:], (aim - self.values)[first:]
         f = np.clip(self.diverted(np.array(self.throttles)) * np.exp(now), 0, 0.5)
         change = np.maximum(1 + step * (1 - 2 * f), 0.1) / (1 - f * step) ** 2
-        return np.r_[aim[:first], np.clip(now + np.log(change), *np.log(LOSS_BOUNDS))]
+        return np.concatenate([aim[:first], np.clip(now + np.log(change), *np.log(LOSS_BOUNDS))])
 
     @property
     def _longest(self) -> Floats:

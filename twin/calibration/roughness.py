@@ -12,7 +12,6 @@ DIAMETER_LIMITS_MM = (90, 170, 280)  # between the usual sizes, nominal or inter
 MOST_KINDS = 6
 # Engineering judgement, as changes in the logarithm of a pipe's resistance: for all pipes, a kind, and one group.
 SPREADS = (0.5, 0.25, 0.25)
-PIPE_SPREAD = 0.2  # of one pipe about its group, which is not fitted
 # The change in the logarithm of the roughness that makes one such unit; for Darcy-Weisbach, f ~ ε^0.25.
 PER_RESISTANCE = {"H-W": 1 / 1.852, "C-M": 1 / 2, "D-W": 4.0}
 FACTOR_BOUNDS = {"H-W": (0.25, 1.6), "C-M": (0.6, 4.0), "D-W": (0.01, 2000.0)}
@@ -47,6 +46,6 @@ def _kinds(network: Network, pipes: Ints) -> list[str]:
     """The tag less any year, else the model's roughness, which modellers set by material: whichever has few values."""
     tags = (network.link_tags.get(network.link_ids[pipe], "") for pipe in pipes)
     materials = [re.sub(r"(?<!\d)(1[89]|20)\d\d(?!\d)", "", tag).strip("_-/.,") or "untagged" for tag in tags]
-    symbol = {"H-W": "C", "C-M": "n", "D-W": "ε"}[network.headloss]
+    symbol = {"H-W": "C", "C-M": "n", "D-W": "k"}[network.headloss]
     values = [f"{symbol} = {value:.4g}" for value in network.roughness[pipes]]
     return next((kinds for kinds in (materials, values) if 1 < len(set(kinds)) <= MOST_KINDS), [""] * len(pipes))

@@ -32,7 +32,7 @@ class Linearised:
         self.free: Bools = network.is_junction & np.isfinite(solution.head_m)
         self.holding: Bools = (solution.status[:, self.valves] == 2) & solution.solved[:, None]
         # Each row that is not continuity pins one unknown: a held head, or the flow of an idle valve.
-        held = np.array([held_node(network, valve) for valve in self.valves], dtype=np.int64)
+        held = np.array([held_node(network, valve) for valve in self.valves.tolist()], dtype=np.int64)
         self.pinned = np.tile(np.arange(self.size), (len(solution.time_s), 1))
         self.pinned[:, self.nodes :] = np.where(self.holding, held, self.pinned[:, self.nodes :])
         self.driver_rows = np.zeros(len(drivers), dtype=np.int64)
@@ -87,8 +87,9 @@ class Linearised:
         right = np.tile(heads, (len(steps), 1, 1))
         links, outputs = np.nonzero(flows)
         through = conductance[:, links] * flows[links, outputs]
-        np.add.at(right, (slice(None), network.start_node[links], outputs), through)
-        np.add.at(right, (slice(None), network.end_node[links], outputs), -through)
+        each = np.arange(len(steps))[:, None]
+        np.add.at(right, (each, network.start_node[links], outputs), through)
+        np.add.at(right, (each, network.end_node[links], outputs), -through)
         right[:, self.nodes :] = flows[self.valves] * self.holding[steps, :, None]
         try:
             factors = splu(
@@ -127,7 +128,7 @@ def hourly_sensitivities(
     """d(mean reading)/d(parameter), as periods by sensors by parameters.
 
     `to_parameters(step, by_cause)` turns rows for the links and drivers into rows for the parameters. What a parameter
-    has done to the tanks' levels so far is carried from step to step; the times at which links switch are taken as fixed.
+    has done to the tanks' levels so far is carried from step to step. Links switch at the same times.
     """
     solution, network = linearised.solution, linearised.network
     scenario, causes = solution.scenario, len(network.link_ids) + len(linearised.drivers)

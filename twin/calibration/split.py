@@ -27,7 +27,7 @@ def regressed(day: SplitDay, exponent: float) -> tuple[float, float]:
     """The day's leakage in m3 and k, in supply − registered = c·p^N1 + k·registered.
 
     Reads fall at each meter's own minute and clocks differ, which blurs and shifts registered use and would bias k.
-    So the supply is blurred and shifted to match, by its second and first differences, with amounts that are fitted too.
+    So the supply is blurred and shifted to match, by its second and first differences, by fitted amounts.
     Those of registered use stand in for them as instruments, as the supply's own carry its noise.
     """
     leak, use, supply = day.pressure_m**exponent, day.use_m3_per_h, day.supplied_m3_per_h

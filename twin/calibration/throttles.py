@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 
 from twin.calibration.problem import LOSS_BOUNDS, State
-from twin.calibration.robust import Linear
 from twin.hydraulics.network import Network
 from twin.hydraulics.toolkit import Bools, Floats
 
@@ -18,7 +17,6 @@ MOST_THROTTLES = 8
 SHORTLIST, TRIED, FOLLOWED = 200, 8, 3
 ALIKE = 0.998  # the correlation above which two links' effects are tried as one
 PRICE = 3.0  # the fall in cost that a throttle must bring, besides the logarithm of the number of candidates
-LEAST_RELIEF = 0.2  # of some sensor's error, so that many sensors do not add up trifles to a throttle
 # It must move a logger or a flow meter this much in some hour. Uneven leakage and roughness move them by less.
 LEAST_EFFECT_M, LEAST_EFFECT_FLOORS = 0.6, 5
 LEAST_LOSS = 10.0  # less is fittings
@@ -31,6 +29,7 @@ class Verdict:
 
     needed: bool
     alternatives: tuple[int, ...]  # links that would fit as well
+    effect: float  # the most that it moves a sensor, as a multiple of the least that counts
     seen_by: tuple[int, ...]  # the sensors that it moves, most first
 
 
@@ -41,7 +40,7 @@ def with_throttles(state: State) -> State:
         if trial is None:
             break
         trial = relocated(trial, len(state.throttles))
-        if not _pays(trial.here, state.here, _prices(state.problem.network)[trial.throttles[-1]]):
+        if state.here.cost - trial.here.cost < _prices(state.problem.network)[trial.throttles[-1]]:
             break
         state = trial
     return state
@@ -80,11 +79,6 @@ def _best_trial(state: State, losses: dict[int, float], others: tuple[int, ...],
         trials.sort(key=lambda trial: trial.ahead.cost + prices[trial.throttles[-1]])
         trials = [trial.refined(steps, 0.5) for trial in trials[:kept]]
     return trials[0] if trials else None
-
-
-def _pays(throttled: Linear, bare: Linear, price: float) -> bool:
-    relief = 1 - (throttled.weighed.scale / bare.weighed.scale).min()
-    return bool(bare.cost - throttled.cost >= price and relief >= LEAST_RELIEF)
 
 
 def _candidates(network: Network) -> Bools:
@@ -173,7 +167,7 @@ class _Ranking:
         others, values = without(state, number)
         bare = state.moved(values, others)
         if bare is None:
-            return Verdict(True, tuple(rivals), ())
+            return Verdict(True, tuple(rivals), np.inf, ())
         effects = np.nan_to_num(np.abs(bare.residuals - state.residuals)).max(axis=0)
         is_flow = [sensor.measures == "flow" for sensor in state.problem.sensors]
         effects /= np.where(is_flow, LEAST_EFFECT_FLOORS * state.problem.floor, LEAST_EFFECT_M)
@@ -182,6 +176,6 @@ class _Ranking:
         needed = (
             effects.max() >= 1
             and state.values[state.problem.driver_part.stop + number] >= np.log(LEAST_LOSS)
-            and _pays(state.here, bare.ahead, self.prices[link])
+            and bare.ahead.cost - state.here.cost >= self.prices[link]
         )
-        return Verdict(bool(needed), tuple(rivals), seen_by)
+        return Verdict(bool(needed), tuple(rivals), float(effects.max()), seen_by)

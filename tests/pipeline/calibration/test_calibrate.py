@@ -126,6 +126,25 @@ def test_the_leak_distribution_is_told_where_the_loggers_can(tmp_path):
     assert notes["town: equal"] == notes["town: demand"] == "the loggers cannot tell it from the best"
 
 
+def test_many_models_get_a_line_each(calibrated, monkeypatch):
+    monkeypatch.setattr("pipeline.cli.calibrate._SHOWN_IN_FULL", 0)
+    status, out, _ = dmatwin("calibrate", calibrated, *DAYS)
+    assert (status, len(out.splitlines())) == (0, 4)
+    assert all(word in out.splitlines()[2] for word in ("town.inp", THROTTLE, "E, F", "town-2025-01-08"))
+
+
+def test_a_model_with_a_tank(tmp_path):
+    tank = "[TANKS]\nT 42 3 0 20 15 0\n[PIPES]\nTP J44 T 100 80 130\n"
+    text, readings = district_files(tmp_path, "town", [50, 50, 50], more=tank)
+    text = (
+        text.replace("inflows =", 'tanks = ["T"]\ninflows =')
+        + '[sensor.T]\nmeasures = "level"\nunit = "m"\nnode = "T"\n'
+    )
+    (outcome,) = calibrate_site(open_site(write_site(tmp_path, (text, readings))), FIRST, LAST).outcomes
+    assert list(outcome.calibration.extra_minor_loss) == [THROTTLE]
+    assert outcome.held_out.rmse_m(outcome.held_out.after) < 0.15
+
+
 def test_a_model_past_the_limit_is_refused(calibrated, monkeypatch):
     monkeypatch.setattr(group, "MOST_LINKS_BY_SENSORS", 100)
     status, _, err = dmatwin("calibrate", calibrated, *DAYS)
