@@ -141,8 +141,10 @@ def test_a_model_with_a_tank(tmp_path):
         + '[sensor.T]\nmeasures = "level"\nunit = "m"\nnode = "T"\n'
     )
     (outcome,) = calibrate_site(open_site(write_site(tmp_path, (text, readings))), FIRST, LAST).outcomes
-    assert list(outcome.calibration.extra_minor_loss) == [THROTTLE]
-    assert outcome.held_out.rmse_m(outcome.held_out.after) < 0.15
+    held = outcome.held_out
+    assert held.rmse_m(held.after) < 0.15 < 1 < held.rmse_m(held.before)
+    level = held.measuring("level")
+    assert np.abs(held.after[:, level]).max() < 0.1 < 0.5 < np.abs(held.before[:, level]).max()
 
 
 def test_a_model_past_the_limit_is_refused(calibrated, monkeypatch):
