@@ -149,7 +149,8 @@ def _site_layout(site: Site, register: pd.DataFrame | None) -> Layout:
                 settings, name, networks.get(each.name), placed.get(each.name, {}), each.name in failures
             )
             facts[name] = replace(facts.get(name, DistrictFacts()), tank_volumes=volumes)
-    meters, customers = None, {}
+    meters = None
+    customers: dict[str, Customers] = {}
     if register is not None:
         source = settings.meters or "the register"
         meters, customers, told = place_meters(register, source, list(settings.district), territories, not failures)

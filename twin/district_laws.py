@@ -78,7 +78,7 @@ def district_laws(
         elif distribution == "consumers":
             found, lack = connections, "the register puts no meter on its nodes. Give its meters a node, or x and y"
         elif distribution == "equal":
-            found = ((connections > 0) | (model_demand > 0)) * 1.0
+            found = ((connections > 0) | (model_demand > 0)).astype(float)
             lack = "none of its nodes has a meter or a demand. Add a register with nodes"
         else:
             return np.ones(len(nodes))

@@ -115,7 +115,7 @@ def load_day(
     for number in range(MAX_PASSES):
         driven = _with_losses(boundaries, loggers, losses_m)
         solution = solver.solve(replace(driven, demands=(*driven.demands, Demand(FIXED, outflow))))
-        solved = solution.by_period(solution.solved * 1.0) > 1 - 1e-9
+        solved = solution.by_period(solution.solved.astype(float)) > 1 - 1e-9
         if not solved.any():
             raise NotSolvedError(
                 f"{boundaries.network.name}: no hour of the day has a hydraulic solution. Check that the model runs "

@@ -43,8 +43,8 @@ def filled_hours(lake: Lake, peers: Peers, days: list[date], open_days: Collecti
     def share_ml(time_s: Ints) -> Floats:
         since_s = np.where(known[gap], start_s[gap], time_s)
         so_far = peers.weight(row[gap], since_s, time_s, is_long(start_s, end_s)[gap])
-        share: Floats = np.where(time_s == end_s[gap], 1, so_far / np.maximum(weight[gap], 1))
-        return np.rint(volume_ml[gap] * share)
+        share = np.where(time_s == end_s[gap], 1, so_far / np.maximum(weight[gap], 1))
+        return np.asarray(np.rint(volume_ml[gap] * share))
 
     piece_ml = np.where(known[gap], share_ml(to_s) - share_ml(from_s), np.rint(level[gap] * piece_weight))
     if np.isnan(piece_ml).any():

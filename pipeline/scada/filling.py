@@ -111,16 +111,23 @@ def hourly_means(series: Series, window: Window) -> tuple[Floats, Floats, Floats
     return mean, measured.astype(float).round(9), interpolated.astype(float).round(9)
 
 
-def edge_values(series: Series, window: Window) -> Floats:
-    """The value at each hour's edge, for a tank's change in storage."""
-    known = ~np.isnan(series.value)
+def edge_values(series: Series, window: Window) -> tuple[Floats, Flags]:
+    """A level at each hour's edge, for a tank's change in storage, and where that is only a guess.
+
+    Well past the last sample the level keeps its trend. To hold it would say that the tank stood still.
+    """
+    known, edges_s = ~np.isnan(series.value), window.hour_edges_s
     if not known.any():
-        return np.full(len(window.hour_edges_s), np.nan)
-    time_s, end_s, value, edges_s = series.time_s[known], series.end_s[known], series.value[known], window.hour_edges_s
-    row = np.searchsorted(time_s, edges_s, "right") - 1
-    joined = np.append(time_s[1:] == end_s[:-1], False)[row]
-    inside = (row >= 0) & (edges_s <= end_s[row] + (1 - _LEAST_COVER) * HOUR_S)
-    return np.where(inside, np.where(joined, np.interp(edges_s, time_s, value), value[row]), np.nan)
+        return np.full(len(edges_s), np.nan), np.zeros(len(edges_s), bool)
+    time_s, end_s, value = series.time_s[known], series.end_s[known], series.value[known]
+    row, slack_s = np.searchsorted(time_s, edges_s, "right") - 1, (1 - _LEAST_COVER) * HOUR_S
+    joins = time_s[1:] == end_s[:-1]
+    joined, past_s = np.append(joins, False)[row], edges_s - time_s[row]
+    inside = (row >= 0) & (edges_s <= end_s[row] + slack_s)
+    guessed = inside & ~joined & (past_s > slack_s)
+    trend = np.append(0, joins * np.diff(value) / np.diff(time_s))[row]
+    level = np.where(joined, np.interp(edges_s, time_s, value), value[row] + guessed * trend * past_s)
+    return np.where(inside, level, np.nan), guessed
 
 
 def _with_gap_rows(time_s: Ints, end_s: Ints, value: Floats, window: Window) -> Series:

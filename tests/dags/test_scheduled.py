@@ -53,7 +53,7 @@ def test_a_group_that_raises_does_not_stop_those_in_its_job(tmp_path, monkeypatc
     monkeypatch.setattr(
         solve.DayReader, "evidence", lambda self, name, day: 1 / (name != "d2") and evidence(self, name, day)
     )
-    with pytest.raises(scheduled.PartlyFailed, match="d2.* failed unexpectedly"):
+    with pytest.raises(scheduled.PartlyFailed, match=r"d2.* failed unexpectedly"):
         daily(site, "2025-03-03", most_jobs=1)
     scheduled.publish(str(site))
     assert values(site, "SELECT district FROM balance ORDER BY 1") == ["d1", "d3"]

@@ -154,8 +154,8 @@ class _Writer:
         for rule in range(call("getcount", EN.EN_RULECOUNT), 0, -1):
             if network.rule_links.get(rule, frozenset()) <= driven:
                 call("deleterule", rule)
-        for control in range(call("getcount", EN.EN_CONTROLCOUNT), 0, -1):
-            call("deletecontrol", control)
+        for number in range(call("getcount", EN.EN_CONTROLCOUNT), 0, -1):
+            call("deletecontrol", number)
         controls, left = shifted_controls(self.scenario)
         for control in controls.values():
             if control.link - 1 not in driven:

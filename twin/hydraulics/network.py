@@ -293,7 +293,9 @@ def _leaks(project: Project, ends: Ints, length_m: Floats, is_junction: Bools) -
     at_junction = is_junction[ends]
     hundreds = at_junction * (length_m / 100 / np.maximum(at_junction.sum(axis=1), 1))[:, None]
     area_mm2, expansion_mm2_per_m = (
-        np.bincount(ends.ravel(), (hundreds * project.link_values(code)[:, None]).ravel(), len(is_junction))
+        np.bincount(ends.ravel(), (hundreds * project.link_values(code)[:, None]).ravel(), len(is_junction)).astype(
+            float
+        )
         for code in (EN.EN_LEAK_AREA, EN.EN_LEAK_EXPAN)
     )
     emitters = Leak(project.node_values(EN.EN_EMITTER), project.call("getoption", EN.EN_EMITEXPON))

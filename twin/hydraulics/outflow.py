@@ -65,7 +65,7 @@ class Outflow:
         return total
 
     def injecting(self, period: int) -> Bools:
-        return self.fixed[period] < 0
+        return np.asarray(self.fixed[period] < 0)
 
     def damper(self) -> "Damper":
         return Damper(self._steep_from_m, self._steep_to_m, MOVE_LIMIT * self._span_m)

@@ -163,7 +163,9 @@ class _Working:
                 effect = terms(**{term: effect_m3}, real_losses=float(at_night) * self.factor_h)
                 if effect.any():
                     self.errors.append(Error(f"{source}:{sensor.tag}", effect, systematic, sensor.shared))
-            if sensor.estimated_share.mean() > _MUCH_ESTIMATED_SUPPLY and "supply_estimated" not in self.notes:
+            closing_level_due = term == "storage_change" and sensor.estimated_share[-1] > 0.5
+            doubtful = closing_level_due or sensor.estimated_share.mean() > _MUCH_ESTIMATED_SUPPLY
+            if doubtful and "supply_estimated" not in self.notes:
                 self.notes.append("supply_estimated")
 
     def add_use(self) -> None:

@@ -185,7 +185,9 @@ def test_any_order_and_any_split_give_the_same_tables(tmp_path_factory, seed, by
             place = rows["time"].rank(pct=True) if by_time else pd.util.hash_pandas_object(rows) % 1000 / 1000
             write_file(split, f"inbox/{kind}/{part}.csv", rows[np.searchsorted(cuts, place) == part])
         assert dmatwin("run", split).status == 0
-    by_file = ("quarantine", "validation", *HISTORIES)
+    by_file = ("quarantine", "validation", "alerts", *HISTORIES)
     assert_same_tables(tables(whole, by_file), tables(split, by_file))
     faults = "SELECT reason, subject, time, end_time FROM quarantine ORDER BY ALL"
-    pd.testing.assert_frame_equal(query_site(whole, faults), query_site(split, faults))
+    alerts = "SELECT * EXCLUDE (alert_id) FROM alerts ORDER BY ALL"  # an id stays when late data move the start
+    for sql in (faults, alerts):
+        pd.testing.assert_frame_equal(query_site(whole, sql), query_site(split, sql))
