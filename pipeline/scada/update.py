@@ -146,9 +146,10 @@ class _Batch:
         yield "scada", {name: column[(series.sample >= 0) | ~np.isnan(series.value)] for name, column in rows.items()}
         mean, measured, interpolated = hourly_means(series, window)
         edges = np.full(len(mean) + 1, np.nan)
-        if sensor.measures == "level":
+        if sensor.measures != "flow":  # a pressure logger may stand at a tank
             edges, guessed = edge_values(series, window)
-            measured[guessed[1:]] = interpolated[guessed[1:]] = 0
+            if sensor.measures == "level":
+                measured[guessed[1:]] = interpolated[guessed[1:]] = 0
         hours = {"time_s": window.hour_edges_s[:-1], "value": mean, "start_value": edges[:-1], "end_value": edges[1:]}
         yield "sensor_hours", hours | {"measured_share": measured, "interpolated_share": interpolated}
 

@@ -195,15 +195,17 @@ def test_known_volumes_come_out_of_the_losses(site):
     assert (outcome.status, "line 2" in outcome.err, "'up'" in outcome.err) == (1, True, True)
 
 
-def test_a_tank_with_no_model(tmp_path):
+@pytest.mark.parametrize(("hours", "status"), [(25, "final"), (24, "provisional")])
+def test_a_tank_with_no_model_and_its_closing_level_due(tmp_path, hours, status):
     body = SCADA + FLOW + '[sensor.L]\nmeasures = "level"\nunit = "m"\narea_m2 = 100\n'
     write_settings(tmp_path, body + '[district.d]\ninflows = ["Q"]\ntanks = ["L"]\nnight_use_m3_per_h = 1')
-    write_file(tmp_path, "inbox/scada/a.csv", samples("1h", Q=[10.0] * 25, L=1 + 0.04 * np.arange(25)))
+    write_file(tmp_path, "inbox/scada/a.csv", samples("1h", Q=[10.0] * hours, L=1 + 0.04 * np.arange(hours)))
     dmatwin("run", tmp_path)
     row = query_site(tmp_path, "FROM balance ORDER BY day").iloc[0]
     assert row[["system_input_m3", "storage_change_m3", "supplied_m3", "real_losses_m3"]].tolist() == pytest.approx(
         [240, 96, 144, 120]
     )
+    assert row["status"] == status
 
 
 TANK_MODEL = """[JUNCTIONS]\nA 0 0\nB 0 0\nC 0 1\n[TANKS]\nT 40 5 0 10 20 0\n[PIPES]
