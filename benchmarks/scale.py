@@ -71,7 +71,7 @@ def bench_solver(_: Path) -> None:
 
 def bench_city(folder: Path) -> None:
     site = folder / "city"
-    write_city(site, **CITY, days=2)
+    write_city(site, **CITY, days=3)
     dmatwin("run", site)
     reads = add_day(site)
     copy = best(lambda: python(COPY, reads, folder / "copy.parquet"))

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 HOUR_S = 3600
 DAY_S = 86400
+EPOCH = date(1970, 1, 1)
 _LONGEST_SILENCE_DAYS = 92  # a longer one separates two records, as after a logger's clock was reset
 
 

@@ -34,6 +34,7 @@ from pipeline.lake_files import (
 )
 from pipeline.lake_views import VIEWS
 from pipeline.site import Site
+from pipeline.workers import threaded
 from schemas.errors import LakeError
 from schemas.tables import TABLES
 from schemas.tables.base import Table
@@ -47,9 +48,12 @@ _MEMORY_LIMIT = "1500MB"
 _WHOLE = "all"  # stands for the day in a table that is not split
 
 
+Days = dict[str, tuple[int, str]]  # each day's rows and a digest of their content
+
+
 class Part(TypedDict):
     file: str
-    days: dict[str, tuple[int, str]]  # rows and a digest of their content
+    days: Days
 
 
 def literal(value: object) -> str:
@@ -104,11 +108,14 @@ class Lake:
         table = TABLES[name]
         if table.split_by is None:
             return self._scan(table, self._parts[name])
-        low, high = str(first or date.min), str(last or date.max)
-        parts = [part for part in self._parts[name] if any(low <= day <= high for day in part["days"])]
-        if all(low <= day <= high for part in parts for day in part["days"]):
+        parts = self._parts_within(name, first, last)
+        if all(str(first or date.min) <= day <= str(last or date.max) for part in parts for day in part["days"]):
             return self._scan(table, parts)
         return f"(FROM {self._scan(table, parts)} WHERE {self._between(table, first, last)})"
+
+    def paths(self, name: str, first: date | None = None, last: date | None = None) -> list[Path]:
+        """The files that hold the days from `first` to `last`, and perhaps others."""
+        return [self.folder / name / part["file"] for part in self._parts_within(name, first, last)]
 
     def frame(self, sql: str, parameters: Sequence[object] = ()) -> pd.DataFrame:
         return self.con.execute(sql, parameters).df()
@@ -127,6 +134,10 @@ class Lake:
     def digests(self, name: str) -> dict[str, str]:
         """A digest of the rows of each day, by ISO date. It changes when they do."""
         return {day: hashed for part in self._parts[name] for day, (_, hashed) in part["days"].items()}
+
+    def _parts_within(self, name: str, first: date | None, last: date | None) -> list[Part]:
+        low, high = str(first or date.min), str(last or date.max)
+        return [part for part in self._parts[name] if any(day == _WHOLE or low <= day <= high for day in part["days"])]
 
     def _scan(self, table: Table, parts: Sequence[Part]) -> str:
         if not parts:
@@ -162,6 +173,17 @@ class LakeWriter(Lake):
             self._parts[name] = [self._write(table, source, {_WHOLE: (count, hashed)})] if count else []
         return True
 
+    def replace_pieces(self, name: str, pieces: Iterable[pa.Table]) -> None:
+        """`replace` for a table that need not fit in memory. Its rows keep their order."""
+        from pipeline.lake_arrow import write_rows
+
+        table = TABLES[name]
+        with self._new_file(table, _WHOLE) as (pending, file):
+            write_rows(pending, table, pieces)
+            count, hashed = self.rows(f"SELECT count(*), {_digest_sql(table)} FROM {parquet_scan([pending])}")[0]
+        if self.digests(name).get(_WHOLE) != hashed:
+            self._parts[name] = [Part(file=file, days={_WHOLE: (count, hashed)})] if count else []
+
     def replace_days(self, name: str, days: Iterable[date], rows: str | pa.Table | pd.DataFrame | None) -> set[date]:
         """Make `rows` all that the table holds on `days`; rows of other days are ignored. Gives the days changed."""
         table, wanted = TABLES[name], sorted(set(days))
@@ -177,7 +199,8 @@ class LakeWriter(Lake):
             changed = {str(day) for day in wanted if old.get(str(day)) != new.get(str(day), (0, None))[1]}
             for year in sorted({day[:4] for day in changed}):
                 days_changed = {day for day in changed if day.startswith(year)}
-                self._rewrite_year(table, year, days_changed, {d: new[d] for d in days_changed & set(new)}, source)
+                added = {day: new[day] for day in days_changed & set(new)}
+                self._rewrite_year(table, year, days_changed, added, source, rows if hasattr(rows, "schema") else None)
         return {date.fromisoformat(day) for day in changed}
 
     def clear(self, name: str) -> None:
@@ -193,22 +216,25 @@ class LakeWriter(Lake):
         self._committed = text
 
     def _rewrite_year(
-        self, table: Table, year: str, changed: set[str], new: dict[str, tuple[int, str]], source: str
+        self, table: Table, year: str, changed: set[str], new: Days, source: str, in_memory: pa.Table | None
     ) -> None:
         of_year = [part for part in self._parts[table.name] if part["file"].startswith(year)]
         old = [part for part in of_year if not changed.isdisjoint(part["days"])]
+        most_rows = _ROWS_PER_FILE // (24 if any(column.type == "DOUBLE[]" for column in table.columns) else 1)
         # New days join the file before them while it has room.
         before = [part for part in of_year if max(part["days"]) < min(changed)][-1:]
-        if before and new and _rows(before[0]["days"]) + new[min(new)][0] <= _ROWS_PER_FILE:
+        if before and new and _rows(before[0]["days"]) + new[min(new)][0] <= most_rows:
             old += before
         kept = {day: entry for part in old for day, entry in part["days"].items() if day not in changed}
-        files: list[dict[str, tuple[int, str]]] = []
+        files: list[Days] = []
         for day, entry in sorted((kept | new).items()):
-            if not files or _rows(files[-1]) + entry[0] > _ROWS_PER_FILE:
+            if not files or _rows(files[-1]) + entry[0] > most_rows:
                 files.append({})
             files[-1][day] = entry
         parts = [part for part in self._parts[table.name] if part not in old]
-        for days in files:
+        fresh = [days for days in files if in_memory is not None and kept.keys().isdisjoint(days)]
+        parts += threaded(lambda days: self._write_from_memory(table, in_memory, days), fresh)
+        for days in (days for days in files if days not in fresh):
             selects = [
                 f"FROM {origin} WHERE {self._on(table, map(date.fromisoformat, chosen))}"
                 for origin, chosen in ((self._scan(table, old), days.keys() & kept), (source, days.keys() & new))
@@ -217,17 +243,32 @@ class LakeWriter(Lake):
             parts.append(self._write(table, f"({' UNION ALL '.join(selects)})", days))
         self._parts[table.name] = sorted(parts, key=lambda part: part["file"])
 
-    def _write(self, table: Table, source: str, days: dict[str, tuple[int, str]]) -> Part:
-        path = self.folder / table.name / f"{min(days)}.{uuid.uuid4().hex[:12]}.parquet"
+    def _write(self, table: Table, source: str, days: Days) -> Part:
+        order, options = "", "FORMAT parquet, COMPRESSION zstd, COMPRESSION_LEVEL 1, PARQUET_VERSION v2"
+        if table.by_meter:
+            order = f'ORDER BY meter_id, "{table.split_by}"'
+            options += f", ROW_GROUP_SIZE {min(max(_rows(days) // 32, 2**14), 2**16)}"
+        with self._new_file(table, min(days)) as (pending, file):
+            self.con.execute(f"COPY (FROM {source} {order}) TO {literal(pending)} ({options}, USE_TMP_FILE false)")
+        return Part(file=file, days=days)
+
+    def _write_from_memory(self, table: Table, rows: pa.Table, days: Days) -> Part:
+        from pipeline.lake_arrow import rows_on, write_rows
+
+        with self._new_file(table, min(days)) as (pending, file):
+            chosen = rows_on(rows, str(table.split_by), list(map(date.fromisoformat, days)), self.timezone)
+            write_rows(pending, table, chosen)
+        return Part(file=file, days=days)
+
+    @contextmanager
+    def _new_file(self, table: Table, first_day: str) -> Iterator[tuple[Path, str]]:
+        """A path to write, and the name that the file has once it is whole."""
+        path = self.folder / table.name / f"{first_day}.{uuid.uuid4().hex[:12]}.parquet"
         path.parent.mkdir(exist_ok=True)
         pending = path.with_suffix(".tmp")
-        self.con.execute(
-            f"COPY (FROM {source}) TO {literal(pending)} "
-            "(FORMAT parquet, COMPRESSION zstd, COMPRESSION_LEVEL 1, PARQUET_VERSION v2, USE_TMP_FILE false)"
-        )
+        yield pending, path.name
         flush(pending)
         pending.replace(path)
-        return Part(file=path.name, days=days)
 
     @contextmanager
     def _typed(self, table: Table, rows: str | pa.Table | pd.DataFrame) -> Iterator[str]:
@@ -319,7 +360,7 @@ def _explained(folder: Path) -> Iterator[None]:
         ) from None
 
 
-def _rows(days: dict[str, tuple[int, str]]) -> int:
+def _rows(days: Days) -> int:
     return sum(rows for rows, _ in days.values())
 
 

@@ -38,7 +38,7 @@ class _Nodes:
 
     def by_id(self, ids: pd.Series, districts: pd.Series) -> tuple[Ints, Bools]:
         """Each meter's node, or −1, and whether its id is in several districts with nothing to choose between them."""
-        table = pd.DataFrame({"id": self.ids, "district": self.district})[self.is_junction]
+        table = pd.DataFrame({"id": self.ids, "district": self.district}, dtype=object)[self.is_junction]
         inside = table.dropna()
         repeated = inside["id"].duplicated(keep=False)
         unique = pd.concat([inside[~repeated], table[~table["id"].isin(inside["id"])].drop_duplicates("id")])

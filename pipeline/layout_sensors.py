@@ -26,15 +26,19 @@ def place_sensors(
     unmodelled = settings.district.keys() - {name for names in districts.values() for name in names}
     elsewhere = {tag for name in unmodelled for tag in district_tags(settings, name)}
     placed: dict[str, dict[str, PlacedSensor]] = {group: {} for group in networks}
+    named = {name for sensor in settings.sensor.values() for name in (sensor.link, sensor.node, sensor.drives)}
+    having: dict[str | None, list[str]] = defaultdict(list)  # the groups with each of those ids
+    for group, network in networks.items():
+        for name in named.intersection(network.node_ids + network.link_ids):
+            having[name].append(group)
     for tag, sensor in settings.sensor.items():
         if not (sensor.link or sensor.node or sensor.drives) or (tag in elsewhere and tag not in listing):
             continue
-        wanted = listing.get(tag) or list(districts)
-        candidates = {group: networks[group] for group in wanted if group in networks}
-        holders = [group for group, network in candidates.items() if _holds(network, sensor)]
+        likely = listing.get(tag) or having[sensor.link or sensor.node or sensor.drives]
+        holders = [group for group in likely if group in networks and _holds(networks[group], sensor)]
         if not holders:
-            if len(candidates) == len(wanted) and candidates:
-                _refuse(tag, sensor, list(candidates.values()))
+            if (wanted := listing.get(tag) or list(districts)) and networks.keys() >= set(wanted):
+                _refuse(tag, sensor, [networks[group] for group in wanted])
             continue
         if len(holders) > 1 and tag in listing and sensor.measures == "flow":
             holders = [g for g in holders if _on_edge(settings, districts[g], networks[g], tag)] or holders[:1]

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from concurrent.futures import as_completed
 from dataclasses import dataclass, replace
 from datetime import date
+from importlib import import_module
 from os import PathLike
 from typing import TYPE_CHECKING
 
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from pipeline.layout import Layout
 
 _WORTH_A_PROCESS = 60_000  # node-days; starting one costs about as much as a tenth of this
-_JOBS_PER_WORKER = 6  # enough for an even load and a moving progress bar
+_JOBS_PER_WORKER = 4  # enough for an even load and a moving progress bar
 _NOTES_SHOWN = 5
 
 
@@ -43,7 +44,7 @@ def run_site(
         raise SettingsError(f"The first day, {first}, is after the last, {last}. Swap them.")
     site = open_site(folder)
     ingested = stages.ingest(site)
-    failures, days, layout = list(ingested.failures), set(), None
+    failures, days = list(ingested.failures), set()
     notes: Counter[str] = Counter()
     # A second round, in order, mends days that took a tank's level from a day that another job was solving.
     for most_jobs in (_JOBS_PER_WORKER * workers if workers > 1 else 1, 1):
@@ -52,10 +53,7 @@ def run_site(
         warnings = planned.warnings
         if not planned.jobs:
             break
-        if (layout := planned.layout or layout) is None:
-            with read_lake(site) as lake:
-                layout = load_layout(site, lake)
-        for solved in _solve(site, planned.jobs, layout, workers):
+        for solved in _solve(site, planned.jobs, planned.layout, workers):
             failures += solved.failures
             days |= solved.days
             notes.update(solved.notes)
@@ -71,20 +69,33 @@ def run_site(
     return RunResult(ingested.files, tuple(sorted(days)), tuple(dict.fromkeys(failures)))
 
 
-def _solve(site: Site, jobs: list[Job], layout: Layout, workers: int) -> Iterator[Solved]:
+def _solve(site: Site, jobs: list[Job], layout: Layout | None, workers: int) -> Iterator[Solved]:
     from pipeline.daily.solve import solve_job
 
     total = sum(job.node_days for job in jobs)
     with progress("Solving days", total) as advance:
         if workers == 1 or len(jobs) == 1 or total < _WORTH_A_PROCESS:
+            layout = layout or _layout(site)
             for job in jobs:
                 yield solve_job(site, job, layout, advance)
             return
-        with worker_pool(min(workers, len(jobs))) as pool:
+        with worker_pool(workers := min(workers, len(jobs))) as pool:
+            for _ in range(workers):
+                pool.submit(_start_worker)  # while the models are read here
+            layout = layout or _layout(site)
             futures = {pool.submit(solve_job, site, job, _part_of(layout, job)): job for job in jobs}
             for future in as_completed(futures):
                 yield future.result()
                 advance(futures[future].node_days)
+
+
+def _layout(site: Site) -> Layout:
+    with read_lake(site) as lake:
+        return load_layout(site, lake)
+
+
+def _start_worker() -> None:
+    import_module("pipeline.daily.solve")
 
 
 def _part_of(layout: Layout, job: Job) -> Layout:

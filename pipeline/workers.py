@@ -1,18 +1,41 @@
-"""A pool of processes that ends with its run."""
+"""Work on several cores: threads for arrays, and a pool of processes that ends with its run."""
 
 import multiprocessing
 import os
 import threading
-from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
+from typing import TypeVar
 
 from schemas.errors import DmatwinError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_MOST_THREADS = 4  # more would wait for the interpreter's lock
 
 
 def default_workers() -> int:
     return min(os.cpu_count() or 1, 8)
+
+
+def threaded(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """Like `map`, and only a few items ahead of the caller. For work that numpy or Arrow does."""
+    threads = min(default_workers(), _MOST_THREADS, len(items))
+    if threads <= 1:
+        yield from map(work, items)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        ahead: deque[Future[Result]] = deque()
+        for item in items:
+            ahead.append(pool.submit(work, item))
+            if len(ahead) > threads:
+                yield ahead.popleft().result()
+        while ahead:
+            yield ahead.popleft().result()
 
 
 @contextmanager

@@ -1,10 +1,12 @@
 """Weekdays and public holidays."""
 
+import warnings
 from contextlib import suppress
 
 import numpy as np
 
-from pipeline.alerts.finding import EPOCH, day_number, numbered_day
+from pipeline.alerts.finding import day_number, numbered_day
+from pipeline.days import EPOCH
 from pipeline.subjects import Ints
 from schemas.settings.site import Settings
 from twin.losses.detectors.nights import HOLIDAY
@@ -19,7 +21,8 @@ def day_types(settings: Settings, first: int, last: int) -> Ints:
     by_zone = (country for country, zones in country_timezones.items() if settings.timezone in zones)
     country, _, region = (settings.alerts.holidays or next(by_zone, "none")).partition("-")
     if country != "none":
-        with suppress(NotImplementedError):  # a few territories have a zone and no calendar
+        # A few territories have a zone and no calendar, and some calendars lack the year of a clock that was reset.
+        with suppress(NotImplementedError), warnings.catch_warnings(action="ignore"):
             years = range(numbered_day(first).year, numbered_day(last).year + 1)
             free.extend(country_holidays(country, region or None, years))
     days = np.arange(first, last + 1)

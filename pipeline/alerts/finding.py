@@ -3,9 +3,7 @@
 from datetime import date
 from typing import NamedTuple
 
-from pipeline.days import shift
-
-EPOCH = date(1970, 1, 1)
+from pipeline.days import EPOCH, shift
 
 
 class Finding(NamedTuple):

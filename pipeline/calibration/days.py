@@ -1,12 +1,12 @@
 """One model's days, loaded as the daily run loads them, and their parts in a calibration."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 
 import numpy as np
 
-from pipeline.daily.inputs import DayReader
+from pipeline.daily.inputs import Balancer, DayReader
 from pipeline.day_inputs import DayInputs
 from pipeline.layout import Group
 from pipeline.twin_day import GroupTwin, TwinDay
@@ -45,10 +45,11 @@ class Days:
         levels_m: dict[str, float] = {}
         for day in days:
             evidence = {name: reader.evidence(name, day) for name in group.districts}
-            inputs = reader.twin_inputs(group, day, levels_m, evidence)
+            inputs = reader.twin_inputs(group, day, levels_m, {n: Balancer(e) for n, e in evidence.items()})
             if not inputs.districts:
                 self.lost[day] = "the supply is unknown"
                 continue
+            inputs = self._without_guesses(inputs, [evidence[name] for name in inputs.districts])
             try:
                 loaded = twin.load(inputs, Calibration())
             except NotSolvedError:
@@ -58,6 +59,13 @@ class Days:
             nil = np.zeros(len(inputs.hour_starts_s))
             measured = np.column_stack([-residuals(inputs.sensors.get(s.tag), nil) for s in self.sensors])
             self.days.append(Day(inputs, evidence, measured, self.errors(inputs, loaded)))
+
+    def _without_guesses(self, inputs: DayInputs, evidence: Sequence[Evidence]) -> DayInputs:
+        """An hour whose supply is estimated says nothing of the model, so its readings count as not measured."""
+        known = np.all([bulk.estimated_share < 0.5 for district in evidence for bulk in district.bulk], axis=0)
+        checks = {s.tag: inputs.sensors[s.tag] for s in self.sensors if s.tag in inputs.sensors}
+        kept = {tag: replace(day, measured_share=day.measured_share * known) for tag, day in checks.items()}
+        return replace(inputs, sensors={**inputs.sensors, **kept})
 
     def errors(self, inputs: DayInputs, loaded: TwinDay) -> Floats:
         """Hours by sensors. Sensors in a district whose outflows were only assumed give none."""

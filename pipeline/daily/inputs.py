@@ -4,22 +4,38 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from datetime import date
-from functools import partial
 
 import numpy as np
 
 from pipeline.daily.sensors import SensorHours, hourly_arrays, numbered
 from pipeline.day_inputs import DayInputs, DistrictDay, SensorDay
 from pipeline.days import HOUR_S, clock_hours, day_edges_s, hour_starts_s, shift
-from pipeline.lake import Lake
+from pipeline.lake import Lake, literal
 from pipeline.layout import Group, Layout
 from pipeline.site import Site
 from pipeline.site_cache import district_facts
 from pipeline.subjects import Floats, Ints, by_subject
-from twin.losses.daily import day_balance, supply_is_known
+from twin.losses.daily import DayBalance, day_balance, supply_is_known
 from twin.losses.evidence import Evidence, MeterReads
 
 _UNLISTED_SHARE = 0.05  # counts of connections are seldom exact
+
+
+class Balancer:
+    """A district's day at any zone pressure. Loading the twin asks again for pressures that it has tried."""
+
+    def __init__(self, evidence: Evidence) -> None:
+        self.evidence = evidence
+        self._known: dict[bytes | None, DayBalance] = {}
+
+    def balance(self, zone_pressure_m: Floats | None) -> DayBalance:
+        key = None if zone_pressure_m is None else zone_pressure_m.tobytes()
+        if key not in self._known:
+            self._known[key] = day_balance(self.evidence, zone_pressure_m)
+        return self._known[key]
+
+    def real_losses_m3(self, zone_pressure_m: Floats | None) -> float:
+        return self.balance(zone_pressure_m).real_losses_m3
 
 
 class DayReader:
@@ -80,7 +96,7 @@ class DayReader:
         group: Group,
         day: date,
         tank_levels_m: Mapping[str, float],
-        evidence: Mapping[str, Evidence] | None = None,
+        balancers: Mapping[str, Balancer] | None = None,
     ) -> DayInputs:
         hours = self._hours(day)
         sensors, districts = {}, {}
@@ -94,11 +110,11 @@ class DayReader:
                     self._sensors.value[at], self._sensors.measured_share[at], start, time_s[own], value[own]
                 )
         for name in group.districts:
-            known = evidence[name] if evidence else self.evidence(name, day)
-            if supply_is_known(known):
+            balancer = balancers[name] if balancers else Balancer(self.evidence(name, day))
+            if supply_is_known(known := balancer.evidence):
                 no_use: tuple[list[str], Floats] = ([], np.zeros((0, len(known.clock_hours))))
                 nodes, use = self._use.get((name, day), no_use) if known.reads else no_use
-                districts[name] = DistrictDay(known.supplied_m3_per_h, partial(_real_losses_m3, known), nodes, use)
+                districts[name] = DistrictDay(known.supplied_m3_per_h, balancer.real_losses_m3, nodes, use)
         return DayInputs(day, self._hours_s[hours], sensors, districts, tank_levels_m)
 
     def _model_use(self, name: str, day: date) -> list[Floats]:
@@ -112,10 +128,6 @@ class DayReader:
     def _hours(self, day: date) -> slice:
         n = (day - self._first).days
         return slice(*(self._edges_s[n : n + 2] - self._edges_s[0]) // HOUR_S)
-
-
-def _real_losses_m3(evidence: Evidence, zone_pressure_m: Floats | None) -> float:
-    return day_balance(evidence, zone_pressure_m).real_losses_m3
 
 
 def _driving_samples(lake: Lake, tags: list[str], first: date, last: date) -> dict[str, tuple[Ints, Floats]]:
@@ -133,10 +145,12 @@ def _node_use(
     lake: Lake, names: list[str], first: date, last: date
 ) -> dict[tuple[str, date], tuple[list[str], Floats]]:
     rows = lake.con.sql(f"""
-        SELECT district, day, list(node ORDER BY node) AS nodes, flatten(list(use_m3_per_h ORDER BY node)) AS use
-        FROM {lake.table("node_use", first, last)} SEMI JOIN {numbered(names, "district")} USING (district)
-        GROUP BY ALL""").to_arrow_table()
-    return {
-        (name.as_py(), day.as_py()): (nodes.values.to_pylist(), use.values.to_numpy().reshape(len(nodes), -1))
-        for name, day, nodes, use in zip(*rows.columns, strict=True)
-    }
+        SELECT district, day, node, use_m3_per_h FROM {lake.table("node_use", first, last)}
+        WHERE district IN ({", ".join(map(literal, names))}) ORDER BY district, day, node""").to_arrow_table()
+    use = {}
+    keys = rows.select(["district", "day"]).to_pandas()
+    for (district, _), places in keys.groupby(["district", "day"]).indices.items():
+        own = rows.slice(places[0], len(places))
+        values = own["use_m3_per_h"].combine_chunks().flatten().to_numpy()
+        use[district, own["day"][0].as_py()] = own["node"].to_pylist(), values.reshape(len(own), -1)
+    return use

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from datetime import date
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -100,10 +101,19 @@ class Results:
 
     def _add_table(self, name: str, table: pa.Table) -> None:
         if len(table):
-            table = table.select(TABLES[name].names).cast(TABLES[name].arrow_schema())
+            table = table.select(TABLES[name].names).cast(_staged_schema(name))
             for key in ("group_name", "result_day"):
                 table = table.append_column(key, pa.repeat(self._owner[key], len(table)))
             self._tables[name].append(table)
+
+
+@cache
+def _staged_schema(name: str) -> pa.Schema:
+    """Node results are most of a lake. Seven digits, which is more than the twin knows, halve their size."""
+    schema = TABLES[name].arrow_schema()
+    if name != "node_results":
+        return schema
+    return pa.schema(field.with_type(pa.float32()) if field.type == pa.float64() else field for field in schema)
 
 
 def _volumes(values_m3: np.ndarray) -> dict[str, float]:

@@ -5,17 +5,20 @@ from datetime import date
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from pipeline.daily.sensors import SensorHours, numbered
 from pipeline.days import HOUR_S, day_edges_s, hour_starts_s
 from pipeline.lake import LakeWriter, literal
+from pipeline.metering.blocks import MeterRows, Meters, load_meters
 from pipeline.metering.points import ML_PER_M3
 from pipeline.site import Site
 from pipeline.site_cache import district_facts, group_facts
 from pipeline.subjects import Floats, Ints, expand, instants, labels
+from pipeline.workers import threaded
+from schemas.tables.base import ORIGINS
 
-_READ, _INTERPOLATED, _ESTIMATED = range(3)
-_BATCH_ROWS = 1_000_000
+_READ, _INTERPOLATED, _ESTIMATED = range(len(ORIGINS))
 
 
 @dataclass(frozen=True)
@@ -40,34 +43,38 @@ def update_series(site: Site, lake: LakeWriter, days: list[date]) -> None:
 
 
 def _sum_use(lake: LakeWriter, names: list[str], days: list[date], edges_s: Ints) -> _Use:
-    hours = int(edges_s[-1] - edges_s[0]) // HOUR_S
-    lake.con.execute(f"""
-        CREATE OR REPLACE TEMP TABLE placed AS
+    hours, everyone = int(edges_s[-1] - edges_s[0]) // HOUR_S, load_meters(lake)
+    placed = lake.con.sql(f"""
         SELECT meter_id, place AS district, coalesce(node, '') AS node, (NOT billed)::INT AS unbilled,
             dense_rank() OVER (ORDER BY place, coalesce(node, '')) AS spot
-        FROM {lake.table("meter_places")} JOIN {numbered(names, "district")} USING (district)""")
-    spots = lake.con.sql(
-        "SELECT district, node FROM placed GROUP BY spot, district, node ORDER BY spot"
-    ).to_arrow_table()
+        FROM {lake.table("meter_places")} JOIN {numbered(names, "district")} USING (district)""").to_arrow_table()
+    spots = placed.take(np.unique(placed["spot"].to_numpy(), return_index=True)[1])
     district = np.r_[len(names), spots["district"].to_numpy()].astype(np.int64)
+    row = pc.index_in(everyone.ids, placed["meter_id"].combine_chunks())
+    spot, unbilled = (placed[name].take(row).fill_null(0).to_numpy() for name in ("spot", "unbilled"))
+    kind = district[spot] * 6 + unbilled * 3
+    read = MeterRows("use_read", lake.paths("use_read", days[0], days[-1]), ("time", "volume_m3"))
+    columns = ("time", "volume_m3", "origin")
+    filled = MeterRows("use_filled", lake.paths("use_filled", days[0], days[-1]), columns, {"origin": ORIGINS})
+
+    def hourly(block: Meters) -> tuple[Ints, Ints, Floats]:
+        volume_ml, origin = np.zeros((len(block), hours + 2)), np.full((len(block), hours + 2), -1, np.int8)
+        for rows in (read.read(block.ids), filled.read(block.ids)):
+            # The first and last columns take the other days in the files.
+            cell = rows["meter"] * (hours + 2) + np.clip((rows["time_s"] - edges_s[0]) // HOUR_S + 1, 0, hours + 1)
+            # An hour within a run of ordinary reads is close to what was used, even where one read was missed.
+            volume_ml.ravel()[cell], origin.ravel()[cell] = rows["volume_ml"], rows.get("origin", _READ)
+        own, hour = slice(block.first, block.first + len(block)), np.arange(hours)
+        known = origin[:, 1:-1] >= 0
+        by_kind = (kind[own, None] + origin[:, 1:-1]) * hours + hour
+        return (spot[own, None] * hours + hour)[known], by_kind[known], volume_ml[:, 1:-1][known]
+
     by_place_ml = np.zeros(len(district) * hours)
     by_kind_ml, meters = np.zeros((2, (len(names) + 1) * 6 * hours))
-    read, filled = (lake.table(name, days[0], days[-1]) for name in ("use_read", "use_filled"))
-    # An hour within a run of ordinary reads is close to what was used, even where one read was missed.
-    rows = lake.con.sql(f"""
-        SELECT coalesce(spot, 0)::INT AS spot, (coalesce(unbilled, 0) * 3 + origin)::TINYINT AS kind,
-            ((epoch_us(time) // 1000000 - {edges_s[0]}) // {HOUR_S})::SMALLINT AS hour, volume_m3
-        FROM (SELECT meter_id, time, volume_m3, {_READ} AS origin FROM {read} ANTI JOIN {filled} USING (meter_id, time)
-              UNION ALL SELECT meter_id, time, volume_m3, CASE origin WHEN 'measured' THEN {_READ}
-                  WHEN 'interpolated' THEN {_INTERPOLATED} ELSE {_ESTIMATED} END FROM {filled})
-        LEFT JOIN placed USING (meter_id)""")
-    for batch in rows.to_arrow_reader(_BATCH_ROWS):
-        spot, kind, hour = (batch[name].to_numpy().astype(np.int64) for name in ("spot", "kind", "hour"))
-        volume_ml = np.rint(batch["volume_m3"].to_numpy() * ML_PER_M3)  # whole numbers add up the same in any order
-        cell = (district[spot] * 6 + kind) * hours + hour
-        by_place_ml += np.bincount(spot * hours + hour, volume_ml, len(by_place_ml))
-        by_kind_ml += np.bincount(cell, volume_ml, len(by_kind_ml))
-        meters += np.bincount(cell, minlength=len(meters))
+    for by_place, by_kind, volume_ml in threaded(hourly, everyone.blocks(len(everyone) * hours)):
+        np.add.at(by_place_ml, by_place, volume_ml)
+        by_kind_ml += np.bincount(by_kind, volume_ml, len(by_kind_ml))
+        meters += np.bincount(by_kind, minlength=len(meters))
     shape = len(names) + 1, 2, 3, hours
     by_place_m3 = by_place_ml.reshape(-1, hours)[1:] / ML_PER_M3
     return _Use(

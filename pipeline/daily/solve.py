@@ -11,10 +11,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pipeline.calibration.store import current_calibrations
-from pipeline.daily.inputs import DayReader
+from pipeline.daily.inputs import Balancer, DayReader
 from pipeline.daily.plan import Job, day_states, work_of
 from pipeline.daily.publish import STAGED
 from pipeline.daily.results import Results
@@ -28,7 +29,6 @@ from pipeline.site import Site
 from pipeline.site_cache import group_facts, layout_key, load_layout
 from pipeline.twin_day import GroupTwin, TwinDay
 from schemas.errors import DmatwinError, LakeError
-from twin.losses.daily import day_balance
 
 _NODE_DAYS_AT_ONCE = 70_000
 
@@ -122,22 +122,18 @@ class _Solver:
         reader: DayReader,
         results: Results,
     ) -> None:
-        evidence = {name: reader.evidence(name, day) for name in group.districts}
-        carried, start_levels, loaded, reason = (
-            self._carried(group, day, state),
-            None,
-            None,
-            twin if isinstance(twin, str) else None,
-        )
+        balancers = {name: Balancer(reader.evidence(name, day)) for name in group.districts}
+        carried, start_levels = self._carried(group, day, state), None
+        loaded, reason = None, twin if isinstance(twin, str) else None
         if isinstance(twin, GroupTwin):
-            inputs = reader.twin_inputs(group, day, json.loads(carried), evidence)
+            inputs = reader.twin_inputs(group, day, json.loads(carried), balancers)
             start_levels = carried if self._lacks_levels(group, inputs) else None
             loaded, reason = self._load(twin, group, inputs)
         pressures = loaded.zone_pressure_m if loaded else {}
-        balances = {name: day_balance(evidence[name], pressures.get(name)) for name in group.districts}
+        balances = {name: balancers[name].balance(pressures.get(name)) for name in group.districts}
         results.start(group.name, day)
         for name, balance in balances.items():
-            results.add_balance(name, evidence[name], balance)
+            results.add_balance(name, balancers[name].evidence, balance)
             if twin is not None:
                 results.add("twin_days", district=name, **self._twin_summary(group, name, loaded, reason))
         if loaded:
@@ -206,6 +202,7 @@ def _stage(folder: Path, results: Results) -> None:
     pending = folder / f"{uuid.uuid4().hex}.tmp"
     pending.mkdir(parents=True)
     for name, table in results.tables().items():
-        pq.write_table(table, pending / name, compression="lz4", row_group_size=120_000)
+        texts = [field.name for field in table.schema if field.type == pa.string()]
+        pq.write_table(table, pending / name, compression="none", use_dictionary=texts, row_group_size=120_000)
         flush(pending / name)
     pending.rename(pending.with_suffix(""))

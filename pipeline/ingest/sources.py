@@ -15,7 +15,7 @@ from pipeline.days import DAY_S, day_range
 from pipeline.ingest.inbox import InboxFile, content_hash, file_stamp, inbox_files, is_at_rest, precedence, reading_key
 from pipeline.ingest.record import Staging, mark_stale
 from pipeline.ingest.rows import RECORD, prepare_rows
-from pipeline.ingest.validation import Check, summarise, validate
+from pipeline.ingest.validation import Check, load_in_background, summarise, validate
 from pipeline.lake import LakeWriter, digest
 from pipeline.readers.readings import Readings, read_readings
 from pipeline.site import Site
@@ -23,6 +23,7 @@ from schemas.errors import InputError
 from schemas.settings.source import Source
 
 _ROWS_PER_COMMIT = 5_000_000
+_LARGE_BYTES = 100_000_000
 
 
 class Taken(TypedDict):
@@ -57,7 +58,7 @@ class _Ingestion:
         self.taken: dict[str, Taken] = lake.state.setdefault("taken", {})
         # Names and messages by id. They are tried again on each run, as a full disk may have been the cause.
         self.refused: dict[str, list[str]] = {}
-        self.files = list(inbox_files(site))
+        self.files = sorted(inbox_files(site), key=lambda file: file.source.kind != "amr")  # the large ones first
         self.readings = {source: reading_key(site, source) for source in site.settings.source}
         self.by_name: dict[str, list[str]] = defaultdict(list)
         self.by_content: dict[str, list[str]] = defaultdict(list)
@@ -104,6 +105,8 @@ class _Ingestion:
         if key in self.taken:
             self._seen_again(key, file.name, version)
             return
+        if file.stamp[0] > _LARGE_BYTES:
+            load_in_background()
         try:
             settings = self.site.settings
             readings = read_readings(file.path, file.source, settings.timezone, settings.sensor, self.lake.con)
@@ -120,6 +123,7 @@ class _Ingestion:
             self._take(key, file.name, file.source, checks, earlier_ids, content)
             self.taken[key].update({"size": file.stamp[0], "version": version})
             self.by_content[content].append(key)
+            self.lake.con.execute("DROP TABLE readings")  # its room is needed to sort the rows
 
     def _seen_again(self, key: str, name: str, version: int) -> None:
         """A copy under another name, or an earlier content put back, may change which file wins."""

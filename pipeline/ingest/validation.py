@@ -6,6 +6,7 @@ file through its summary by sensor or meter, as Great Expectations is too slow f
 
 import logging
 import os
+import threading
 import warnings
 from dataclasses import dataclass
 from functools import cache
@@ -98,6 +99,11 @@ def _run(name: str, frame: pd.DataFrame, expectations: list[Any]) -> list[Check]
             detail = f"{result.result['unexpected_count']} failed, such as {examples}" if places else "none found"
         checks.append(Check(name, f"{config.type}({column})", bool(result.success), detail, column not in _ADVISORY))
     return checks
+
+
+def load_in_background() -> None:
+    """Great Expectations takes seconds to import, which another core can do while a large file is read."""
+    threading.Thread(target=_library).start()
 
 
 @cache

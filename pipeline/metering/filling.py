@@ -9,29 +9,27 @@ import pyarrow as pa
 
 from pipeline.days import HOUR_S
 from pipeline.lake import Lake
+from pipeline.metering.blocks import Columns, Meters
+from pipeline.metering.gaps import stored_gaps
 from pipeline.metering.peers import Peers, is_long
 from pipeline.metering.points import ML_PER_M3, preceding
 from pipeline.subjects import Floats, Ints, cut, instants, labels
+from pipeline.workers import threaded
 from schemas.tables.base import ORIGINS
 
+_COLUMNS = ["start_s", "end_s", "volume_ml", "weight", "origin", "level"]
 _PEER_LEVEL = 1e-3  # a meter that uses just what its peers do: mL per unit of weight
 
 
-def filled_hours(lake: Lake, peers: Peers, days: list[date], open_days: Collection[date], frontier_s: int) -> pa.Table:
+def filled_hours(
+    lake: Lake, meters: Meters, peers: Peers, days: list[date], open_days: Collection[date], frontier_s: int
+) -> pa.Table:
     """Rows of `use_filled` for consecutive days. Time outside a meter's reads is estimated on `open_days` alone."""
     first = peers.days.index(days[0])
     edges_s = peers.day_edges_s[first : first + len(days) + 1]
-    gaps = lake.frame(f"""
-        SELECT meter_id, category, start_s, end_s, coalesce(volume_ml, -1) AS volume_ml, coalesce(weight, 1) AS weight,
-            level, list_position({list(ORIGINS)}, origin) - 1 AS origin
-        FROM {lake.table("meter_gaps")} WHERE start_s < {edges_s[-1]} AND end_s > {edges_s[0]}
-        ORDER BY meter_id, start_s""")
-    meter, ids = pd.factorize(gaps["meter_id"])
-    row = peers.row_of(gaps["category"])
-    start_s, end_s, volume_ml, weight, origin = (
-        gaps[name].to_numpy(np.int64) for name in ("start_s", "end_s", "volume_ml", "weight", "origin")
-    )
-    level = gaps["level"].to_numpy(float)
+    gaps = _gaps_within(lake, meters, edges_s[0], edges_s[-1])
+    meter, start_s, end_s, volume_ml, weight, origin, level = (gaps[name] for name in ("meter", *_COLUMNS))
+    row = peers.row_of(meters.categories)[meters.category[meter]]
     known = volume_ml >= 0
 
     gap, day, from_s, to_s = cut(start_s, np.where(known, end_s, np.minimum(end_s, frontier_s)), edges_s)
@@ -49,10 +47,10 @@ def filled_hours(lake: Lake, peers: Peers, days: list[date], open_days: Collecti
     piece_ml = np.where(known[gap], share_ml(to_s) - share_ml(from_s), np.rint(level[gap] * piece_weight))
     if np.isnan(piece_ml).any():
         pieces = pd.DataFrame(
-            {"category": gaps["category"].to_numpy()[gap], "day": day, "volume_ml": piece_ml, "weight": piece_weight}
+            {"category": meters.category[meter[gap]], "day": day, "volume_ml": piece_ml, "weight": piece_weight}
         )
         piece_ml = np.where(
-            np.isnan(piece_ml), np.rint(_category_levels(lake, peers, days, pieces) * piece_weight), piece_ml
+            np.isnan(piece_ml), np.rint(_category_levels(lake, meters, peers, days, pieces) * piece_weight), piece_ml
         )
 
     piece, hour, a_s, b_s = cut(from_s, to_s, np.arange(edges_s[0], edges_s[-1] + 1, HOUR_S))
@@ -65,7 +63,7 @@ def filled_hours(lake: Lake, peers: Peers, days: list[date], open_days: Collecti
     starts = np.flatnonzero(np.diff(owner * 2**20 + hour, prepend=-1))
     return pa.table(
         {
-            "meter_id": labels(pa.array(ids), owner[starts]),
+            "meter_id": labels(meters.ids, owner[starts]),
             "time": instants(edges_s[0] + hour[starts] * HOUR_S),
             "volume_m3": np.add.reduceat(hour_ml, starts) / ML_PER_M3,
             "origin": labels(ORIGINS, np.maximum.reduceat(origin[gap][piece], starts)),
@@ -73,7 +71,21 @@ def filled_hours(lake: Lake, peers: Peers, days: list[date], open_days: Collecti
     )
 
 
-def _category_levels(lake: Lake, peers: Peers, days: list[date], pieces: pd.DataFrame) -> Floats:
+def _gaps_within(lake: Lake, meters: Meters, start_s: int, end_s: int) -> Columns:
+    """In the order of meter and time."""
+    stored = stored_gaps(lake, meters, _COLUMNS)
+
+    def read(block: Meters) -> Columns:
+        gaps = stored.read(block.ids)
+        gaps["meter"] += block.first
+        chosen = (gaps["start_s"] < end_s) & (gaps["end_s"] > start_s)
+        return {name: values[chosen] for name, values in gaps.items()}
+
+    parts = list(threaded(read, meters.blocks(stored.rows)))
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _category_levels(lake: Lake, meters: Meters, peers: Peers, days: list[date], pieces: pd.DataFrame) -> Floats:
     """For each piece, the mean level of its category on its day; else that of all meters, else a home's."""
     read = lake.frame(f"""
         SELECT category, day - DATE '{days[0]}' AS day, sum((volume_m3 * {ML_PER_M3})::BIGINT) AS volume_ml,
@@ -83,6 +95,7 @@ def _category_levels(lake: Lake, peers: Peers, days: list[date], pieces: pd.Data
     day = peers.days.index(days[0]) + read["day"].to_numpy(np.int64)
     start_s, end_s = peers.day_edges_s[day], peers.day_edges_s[day + 1]
     day_weight = peers.weight(peers.row_of(read["category"]), start_s, end_s)
+    read["category"] = pd.Index(meters.categories).get_indexer(read["category"])
     read["weight"] = np.rint(day_weight * (read["hours"] * HOUR_S / (end_s - start_s)))
     seen = pd.concat([read, pieces.dropna()])
     levels = pd.Series(np.nan, pieces.index)

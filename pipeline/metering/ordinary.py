@@ -3,7 +3,7 @@
 All other reads, with the ends of the runs, are handed on as key reads: a meter's history, compressed.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -49,10 +49,10 @@ def ordinary_use(points: Points, meters: int, start_s: int, hours: int) -> Ordin
 
     # Column c is the start of hour c - 1.
     edges_s = start_s + HOUR_S * np.arange(-1, hours + STILL_H + 1)
-    stride = 2**34
-    found = np.searchsorted(
-        points.meter * stride + points.time_s, np.arange(meters)[:, None] * stride + edges_s, "right"
-    )
+    # Each read counts for the first edge that is not before it, so a running count gives the reads up to each edge.
+    edge = np.clip(-((edges_s[0] - points.time_s) // HOUR_S), 0, len(edges_s))
+    counts = np.bincount(points.meter * (len(edges_s) + 1) + edge, minlength=meters * (len(edges_s) + 1))
+    found = np.cumsum(counts).reshape(meters, -1)[:, :-1]
     step = found - 1  # -1 wraps to the very last step, which is never ordinary
     into_s = edges_s - points.time_s[step]
     on_read = (into_s == 0) & (points.meter[step] == np.arange(meters)[:, None])
@@ -61,9 +61,11 @@ def ordinary_use(points: Points, meters: int, start_s: int, hours: int) -> Ordin
     before_ml = np.cumsum(counted_ml) - counted_ml
     total_ml = before_ml[step] + part_ml
 
+    opens, closes = found[:, :-1].copy(), (found - on_read)[:, 1:] + 1
+
     def any_in_hour(flags: Flags, at_start: bool) -> Flags:
-        tally = np.cumsum(np.r_[0, at_start, flags], dtype=np.int32)
-        touched: Flags = tally[(found - on_read)[:, 1:] + 1] > tally[found[:, :-1]]
+        tally = np.cumsum(np.concatenate([[False, at_start], flags]), dtype=np.int32)
+        touched: Flags = tally[closes] > tally[opens]
         return touched
 
     full = ~any_in_hour(~ordinary, at_start=True)
@@ -116,7 +118,7 @@ def _ordinary_steps(points: Points, short: Flags, step_ml: Ints, step_s: Ints) -
 
 def _merged(marks: Points, reads: Points, total_ml: Ints, ordinary: Flags) -> Points:
     """Both in order. An interval read that a mark cuts keeps only the volume up to it."""
-    keys = Points(*(np.concatenate([getattr(marks, f.name), getattr(reads, f.name)]) for f in fields(Points)))
+    keys = Points.joined([marks, reads])
     order = np.lexsort((keys.time_s, keys.meter))
     keys, total_ml, ordinary = keys[order], total_ml[order], ordinary[order]
     cut_ml = np.where(keys.covered, UNKNOWN, following(total_ml, 0) - total_ml)

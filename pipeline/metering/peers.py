@@ -1,5 +1,6 @@
 """The shape of peers' use, by category and hour, which gaps are filled with."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date
 
@@ -36,20 +37,19 @@ class Peers:
     fine: Ints
     coarse: Ints
 
-    def row_of(self, categories: pd.Series) -> Ints:
-        rows: Ints = categories.map(self.rows).fillna(0).to_numpy(np.int64)
-        return rows
+    def row_of(self, categories: Iterable[str]) -> Ints:
+        return np.array([self.rows.get(category, 0) for category in categories], np.int64)
 
     def weight(self, row: Ints, start_s: Ints, end_s: Ints, coarse: Flags | bool = False) -> Ints:
         """The peers' use between two times."""
-        totals = np.stack([self.fine, self.coarse])
-        layer = np.asarray(coarse, dtype=np.int64)
+        totals, hours = np.stack([self.fine, self.coarse]).ravel(), self.fine.shape[1]
+        first = (row + coarse * len(self.fine)) * hours
 
         def total(time_s: Ints) -> Ints:
             since_s = time_s - self.day_edges_s[0]
-            hour = np.clip(since_s // HOUR_S, 0, totals.shape[2] - 2)
-            before = totals[layer, row, hour]
-            result: Ints = before + (totals[layer, row, hour + 1] - before) * (since_s - hour * HOUR_S) // HOUR_S
+            hour = np.clip(since_s // HOUR_S, 0, hours - 2)
+            before = totals[first + hour]
+            result: Ints = before + (totals[first + hour + 1] - before) * (since_s - hour * HOUR_S) // HOUR_S
             return result
 
         return total(end_s) - total(start_s)

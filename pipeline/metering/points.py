@@ -1,5 +1,6 @@
 """Meter reads as arrays. Volumes are whole millilitres, so that sums are exact in any order."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
@@ -10,6 +11,7 @@ from pipeline.subjects import Flags, Floats, Ints
 
 ML_PER_M3 = 1_000_000
 UNKNOWN = -1
+NEVER_S = 2**33  # stands for the end of a gap that is still open
 SHORT_STEP_S = 9000  # hourly reads with one missed, and some jitter
 
 
@@ -29,8 +31,12 @@ class Points:
     def __len__(self) -> int:
         return len(self.meter)
 
-    def __getitem__(self, chosen: NDArray[Any]) -> Self:
+    def __getitem__(self, chosen: NDArray[Any] | slice) -> Self:
         return type(self)(*(getattr(self, field.name)[chosen] for field in fields(self)))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
 
     def steps(self) -> tuple[Flags, Ints, Ints]:
         """Whether each step's volume is known, the volume, and the duration. A meter's last step has duration 0."""
@@ -39,6 +45,11 @@ class Points:
         known = same & np.where(register, following(register, False), self.value_ml != UNKNOWN)
         volume_ml = np.where(register, following(self.value_ml, 0) - self.value_ml, self.value_ml) * known
         return known, volume_ml, (following(self.time_s, 0) - self.time_s) * same
+
+
+def ordering(meter: Ints, time_s: Ints) -> Ints:
+    """One number that sorts by meter and then by time."""
+    return meter * (2 * NEVER_S) + time_s
 
 
 def following(values: NDArray[Any], last: float) -> NDArray[Any]:

@@ -30,6 +30,7 @@ class Table:
     split_by: str | None = None  # the DATE or TIMESTAMPTZ column whose local day picks a row's file
     public: bool = True  # users may query it, and so it is permanent
     view: bool = False  # computed from other tables on each query
+    by_meter: bool = False  # its files are in the order of meter and time, to be read a block of meters at a time
 
     @property
     def names(self) -> list[str]:

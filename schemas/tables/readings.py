@@ -46,6 +46,7 @@ READS = Table(
     ),
     split_by="time",
     public=False,
+    by_meter=True,
 )
 
 SCADA = Table(
@@ -93,8 +94,8 @@ SENSOR_HABITS = Table(
 _USE = (METER_ID, TIME, VOLUME, ORIGIN)
 CONSUMPTION = Table("consumption", "meter and hour", _USE, view=True)
 # Consumption is kept in two layers, so that a late read rewrites only the small one. The filled layer wins.
-USE_READ = Table("use_read", "meter and hour within a run of ordinary reads", _USE, split_by="time", public=False)
-USE_FILLED = Table("use_filled", "any other meter and hour", _USE, split_by="time", public=False)
+USE_READ = Table("use_read", "meter and hour within a run of ordinary reads", _USE, "time", public=False, by_meter=True)
+USE_FILLED = Table("use_filled", "any other meter and hour", _USE, "time", public=False, by_meter=True)
 METER_DAYS = Table(
     "meter_days",
     "meter and day with ordinary reads",
@@ -107,6 +108,7 @@ METER_DAYS = Table(
     ),
     split_by="day",
     public=False,
+    by_meter=True,
 )
 PEER_HOURS = Table(
     "peer_hours",
@@ -135,6 +137,7 @@ KEY_READS = Table(
     ),
     split_by="time",
     public=False,
+    by_meter=True,
 )
 METER_GAPS = Table(
     "meter_gaps",
@@ -144,10 +147,10 @@ METER_GAPS = Table(
         CATEGORY,
         count("start_s", "Seconds since the epoch."),
         count("end_s", "Far in the future while no later read has come."),
-        count("volume_ml", "Null where the reads do not tell it."),
+        count("volume_ml", "-1 where the reads do not tell it."),
         ORIGIN,
         count("weight", "The peers' use over the interval, where the volume is known."),
-        count("seen_ml", "Where it is not: the meter's ordinary use on the nearest days."),
+        count("seen_ml", "Where it is not: the meter's ordinary use on the nearest days, or -1."),
         count("seen_weight", "The peers' use in those same hours."),
         number("level", "The meter's use as a multiple of its peers'. Null where it has no history."),
     ),

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from twin.hydraulics.errors import ModelError
@@ -30,6 +31,10 @@ class ModelText:
     ascii: str
     words: tuple[str, ...] = ()
 
+    @cached_property
+    def _sections(self) -> list[tuple[str, int, int]]:
+        return sections(self.ascii)
+
     def restore(self, text: str) -> str:
         if not self.words:
             return text
@@ -37,7 +42,7 @@ class ModelText:
 
     def rows(self, section: str) -> Iterator[list[str]]:
         """The fields of each line of a section."""
-        for name, start, end in sections(self.ascii):
+        for name, start, end in self._sections:
             if name == section:
                 yield from filter(None, (line.partition(";")[0].split() for line in self.ascii[start:end].split("\n")))
 
@@ -75,7 +80,7 @@ class ModelText:
         return None
 
     def _numbers(self, section: str | None) -> Iterator[int]:
-        for name, start, end in sections(self.ascii):
+        for name, start, end in self._sections:
             if section in (None, name):
                 first = self.ascii.count("\n", 0, start)
                 yield from range(first, first + self.ascii.count("\n", start, end) + 1)

@@ -178,11 +178,11 @@ def _parse(text: ModelText) -> Network:
         call = project.call
         nodes = range(1, call("getcount", EN.EN_NODECOUNT) + 1)
         links = range(1, call("getcount", EN.EN_LINKCOUNT) + 1)
-        node_ids = tuple(text.restore(call("getnodeid", node)) for node in nodes)
-        link_ids = tuple(text.restore(call("getlinkid", link)) for link in links)
-        node_kinds = NODE_KINDS[[call("getnodetype", node) for node in nodes]]
-        link_kinds = LINK_KINDS[[call("getlinktype", link) for link in links]]
-        ends = np.array([call("getlinknodes", link) for link in links], dtype=np.int64).reshape(-1, 2) - 1
+        node_ids = tuple(map(text.restore, project.each("getnodeid", nodes)))
+        link_ids = tuple(map(text.restore, project.each("getlinkid", links)))
+        node_kinds = NODE_KINDS[project.each("getnodetype", nodes)]
+        link_kinds = LINK_KINDS[project.each("getlinktype", links)]
+        ends = np.array(project.each("getlinknodes", links), dtype=np.int64).reshape(-1, 2) - 1
         length_m = np.where(np.isin(link_kinds, ("pipe", "cv")), project.link_values(EN.EN_LENGTH), 0.0)
         pumps = np.flatnonzero(link_kinds == "pump").tolist()
         reservoirs = np.flatnonzero(node_kinds == "reservoir").tolist()
@@ -266,12 +266,14 @@ def _demands(project: Project, junctions: int) -> tuple[ModelDemand, ...]:
     call = project.call
     default, multiplier = int(call("getoption", EN.EN_DEMANDPATTERN)), call("getoption", EN.EN_DEMANDMULT)
     grouped: dict[tuple[int, str], dict[int, float]] = {}
-    for node in range(1, junctions + 1):
-        for demand in range(1, call("getnumdemands", node) + 1):
-            if base := call("getbasedemand", node, demand):
-                key = (call("getdemandpattern", node, demand) or default, call("getdemandname", node, demand).strip())
-                bases = grouped.setdefault(key, {})
-                bases[node - 1] = bases.get(node - 1, 0.0) + base * multiplier
+    counts = project.each("getnumdemands", range(1, junctions + 1))
+    nodes = [node for node, count in enumerate(counts, 1) for _ in range(count)]
+    numbers = [number for count in counts for number in range(1, count + 1)]
+    found = (project.each(getter, nodes, numbers) for getter in ("getbasedemand", "getdemandpattern", "getdemandname"))
+    for node, base, pattern, category in zip(nodes, *found, strict=True):
+        if base:
+            bases = grouped.setdefault((pattern or default, category.strip()), {})
+            bases[node - 1] = bases.get(node - 1, 0.0) + base * multiplier
     patterns = {0: ("", np.ones(1))}
     for pattern in {pattern for pattern, _ in grouped} - {0}:
         factors = [call("getpatternvalue", pattern, n + 1) for n in range(call("getpatternlen", pattern))]

@@ -48,8 +48,7 @@ class Engine:
         self.network = network
         self.project = project = Project(replace(network.text, ascii=LEAST_GRADIENT + network.text.ascii))
         call = project.call
-        for node in range(1, int(network.is_junction.sum()) + 1):
-            count = call("getnumdemands", node)
+        for node, count in enumerate(project.each("getnumdemands", range(1, int(network.is_junction.sum()) + 1)), 1):
             for demand in range(count, 1, -1):
                 call("deletedemand", node, demand)
             if not count:
@@ -108,6 +107,7 @@ class Newton:
         self.injects = bool((self.outflow.fixed < 0).any())
         self.fed: Bools | None = None
         self.slope: Floats | None = None  # b as EPANET holds it, while it is good enough to keep
+        self.has_emitters = True
         self.solves = 0
 
     def start_afresh(self) -> None:
@@ -122,6 +122,10 @@ class Newton:
         period = min(time_s // self.period_s, len(outflow.fixed) - 1)
         injecting = outflow.injecting(period) if self.injects else None
         forced = self._forced_outflow(flows)
+        if outflow.is_fixed and self.fed is None and not shut:
+            demand = outflow.fixed[period]
+            if solved := self._solve_fixed(demand if forced is None else demand + forced, injecting):
+                return State(time_s, solved[0], demand, outflow.none, self._flows(flows, shut), solved[1]), False
         point, damper, failures = self.point, None, 0
         total = np.add(*outflow.flows(point, period))
         for iteration in range(MAX_ITERATIONS):
@@ -169,12 +173,27 @@ class Newton:
         self.slope = None
         return None, failures > 0
 
+    def _solve_fixed(self, demand: Floats, injecting: Bools | None) -> tuple[Floats, Floats] | None:
+        """Heads and statuses by plain EPANET, which is much quicker with no emitters. None unless all is well."""
+        project = self.project
+        if self.has_emitters:
+            project.set_node_values(EN.EN_EMITTER, self.outflow.none)
+            self.has_emitters, self.slope = False, None
+        project.set_node_values(EN.EN_BASEDEMAND, demand)
+        self.solves += 1
+        if not project.balances(self.engine.trials):
+            return None
+        head_m, status = project.node_values(EN.EN_HEAD), project.link_values(EN.EN_STATUS)
+        sound = np.abs(head_m - self.network.elevation_m).max() < ABSURD_PRESSURE_M
+        return (head_m, status) if sound and self.engine.fed(status > 0, injecting) is None else None
+
     def _linearise(self, point: Point, period: int, total: Floats, forced: Floats | None) -> tuple[Floats, Floats]:
         """Hand EPANET the line a + b·p that meets the outflow at `point`, and return a and b."""
         if self.slope is None:
             self.slope = np.maximum(self.outflow.slope(point, period), LEAST_SLOPE)
             given = self.slope if self.fed is None else np.where(self.fed, self.slope, DRAIN_SLOPE)
             self.project.set_node_values(EN.EN_EMITTER, given)
+            self.has_emitters = True
         base = total - self.slope * point.pressure_m
         given = base if forced is None else base + forced
         self.project.set_node_values(EN.EN_BASEDEMAND, given if self.fed is None else given * self.fed)
@@ -191,8 +210,8 @@ class Newton:
 
     def _flows(self, flows: Mapping[int, float], shut: list[int]) -> Floats:
         flow_m3_per_h = self.project.link_values(EN.EN_FLOW)
-        for link, flow in (dict.fromkeys(shut, 0.0) | dict(flows)).items():
-            flow_m3_per_h[link] = flow
+        for link in (*shut, *flows):
+            flow_m3_per_h[link] = flows.get(link, 0.0)
         return flow_m3_per_h
 
 

@@ -36,7 +36,7 @@ class Outflow:
             self._references.append(np.maximum(demand.reference_m3_per_h, 0.0))
         self._exponents = [leak.exponent for leak in scenario.leaks]
         self._coefficients = [np.broadcast_to(leak.coefficient, shape) for leak in scenario.leaks]
-        self._zero = np.zeros(shape[1])
+        self.none = np.zeros(shape[1])
         self.is_fixed = not self._curves and not self._exponents
         self._find_steep_ranges()
 
@@ -49,17 +49,17 @@ class Outflow:
 
     def flows(self, point: Point, period: int) -> tuple[Floats, Floats]:
         """Demand and leakage."""
-        demand, leakage = self.fixed[period], self._zero
+        demand, leakage = self.fixed[period], self.none
         for reference, (share, _) in zip(self._references, point.curves, strict=True):
             demand = demand + reference[period] * share
         for coefficient, (power, _) in zip(self._coefficients, point.leaks, strict=True):
             flow = coefficient[period] * power
-            leakage = flow if leakage is self._zero else leakage + flow
+            leakage = flow if leakage is self.none else leakage + flow
         return demand, leakage
 
     def slope(self, point: Point, period: int) -> Floats:
         """df/dp, in m3/h per m."""
-        total = self._zero
+        total = self.none
         for size, (_, slope) in zip(self._references + self._coefficients, point.curves + point.leaks, strict=True):
             total = total + size[period] * slope
         return total
@@ -72,7 +72,7 @@ class Outflow:
 
     def _find_steep_ranges(self) -> None:
         """From 1 m below the lowest minimum pressure to 1.3 spans above it, over the laws that a node uses."""
-        lowest, highest = self._zero + np.inf, self._zero - np.inf
+        lowest, highest = self.none + np.inf, self.none - np.inf
         for curve, reference in zip(self._curves, self._references, strict=True):
             used = reference.any(axis=0)
             lowest = np.where(used, np.minimum(lowest, curve.min_pressure_m), lowest)

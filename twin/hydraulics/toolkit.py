@@ -2,7 +2,9 @@
 
 import ctypes
 import tempfile
+from collections.abc import Iterable
 from functools import cache
+from itertools import repeat
 from pathlib import Path
 from typing import Any, Self
 
@@ -84,6 +86,15 @@ class Project:
             raise ModelError(f"{self.text.name} has been closed. Solve it inside its `with` block.")
         result = getattr(epanet, "EN_" + function)(self._handle, *arguments)
         return result if isinstance(result, tuple) else (result,)
+
+    def each(self, function: str, *arguments: Iterable[int]) -> list[Any]:
+        """A getter's result for each index: one value or a tuple. Much quicker than a `call` for each."""
+        if not (results := list(map(getattr(epanet, "EN_" + function), repeat(self._open_handle()), *arguments))):
+            return []
+        codes, *columns = zip(*results, strict=True)
+        if max(codes) >= FIRST_ERROR_CODE:
+            raise ModelError(f"{self.text.name}: EPANET refused {function}: {epanet.EN_geterror(max(codes))[-1]}.")
+        return list(columns[0] if len(columns) == 1 else zip(*columns, strict=True))
 
     def open_hydraulics(self) -> None:
         """Has EPANET check the network. No element can be added after this."""

@@ -144,7 +144,7 @@ def test_a_model_with_a_tank(tmp_path):
     held = outcome.held_out
     assert held.rmse_m(held.after) < 0.15 < 1 < held.rmse_m(held.before)
     level = held.measuring("level")
-    assert np.abs(held.after[:, level]).max() < 0.1 < 0.5 < np.abs(held.before[:, level]).max()
+    assert np.nanmax(np.abs(held.after[:, level])) < 0.1 < 0.5 < np.nanmax(np.abs(held.before[:, level]))
 
 
 def test_a_model_past_the_limit_is_refused(calibrated, monkeypatch):

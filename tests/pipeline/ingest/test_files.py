@@ -10,6 +10,7 @@ import pytest
 from pipeline import query_site
 from pipeline.ingest.inbox import precedence
 from pipeline.ingest.validation import validate
+from pipeline.metering import blocks, first_pass
 from schemas.tables.readings import READS
 from tests.sites import (
     AMR,
@@ -191,3 +192,22 @@ def test_any_order_and_any_split_give_the_same_tables(tmp_path_factory, seed, by
     alerts = "SELECT * EXCLUDE (alert_id) FROM alerts ORDER BY ALL"  # an id stays when late data move the start
     for sql in (faults, alerts):
         pd.testing.assert_frame_equal(query_site(whole, sql), query_site(split, sql))
+
+
+def test_blocks_of_any_size_give_the_same_tables(tmp_path_factory, monkeypatch):
+    rows = faulty_reads(np.random.default_rng(3), 9)
+    register = "meter_id,district\n" + "".join(f"m{n},d\n" for n in range(2, 17))  # two are missing, three never read
+    found = []
+    for meters_at_once in (1000, 2):
+        monkeypatch.setattr(blocks, "_METERS_AT_ONCE", meters_at_once)
+        monkeypatch.setattr(first_pass, "_CELLS_AT_ONCE", 150 * meters_at_once)
+        body = AMR + SCADA + FLOW + '[district.d]\ninflows = ["Q"]'
+        site = write_settings(tmp_path_factory.mktemp("site"), body, top='meters = "meters.csv"')
+        write_file(site, "meters.csv", register)
+        write_file(site, "inbox/scada/a.csv", samples("1h", Q=np.tile(DAY_L, 9) / 70 + 1))
+        for name, part in rows.groupby(rows["time"] < "2025-01-11"):
+            write_file(site, f"inbox/amr/{name}.csv", part)
+            assert dmatwin("run", site).status == 0
+        found.append(tables(site))
+    assert found[0]["consumption"]["meter_id"].nunique() == 17
+    assert_same_tables(*found)
