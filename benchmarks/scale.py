@@ -27,7 +27,7 @@ duckdb.execute("SET enable_progress_bar = false").execute(f"COPY (FROM '{sys.arg
 # What one would write first: no rollovers, gaps or wild reads, and five checks on every row.
 PANDAS = """
 import os, sys
-os.environ["GX_ANALYTICS_ENABLED"], os.environ["TQDM_DISABLE"] = "false", "1"
+os.environ["GX_ANALYTICS_ENABLED"], sys.stderr = "false", open(os.devnull, "w")
 import great_expectations as gx, pandas as pd
 reads = pd.read_csv(sys.argv[1], dtype={"meter_id": str}, parse_dates=["read_at"])
 e = gx.expectations
@@ -113,7 +113,7 @@ def quick_jobs(site: Path, name: str) -> None:
 
 def bench_history(folder: Path) -> None:
     costs = {}
-    for days in (7, 365):
+    for days in (7, 364):  # both end on the same day of the weekly cycle of outages
         site = folder / f"days{days}"
         write_city(site, **part_of_city(1 / 40), first_day=date(2025, 1, 1), days=days)
         dmatwin("run", site)
@@ -121,10 +121,10 @@ def bench_history(folder: Path) -> None:
     files = len(list(site.glob("lake/*/*.parquet")))
     show(
         "a new day on a year, 1/40 of the city",
-        costs[365].wall_s,
+        costs[364].wall_s,
         "on a week",
         costs[7].wall_s,
-        f"{costs[365].peak_gb:.1f} GB against {costs[7].peak_gb:.1f}; {files} files",
+        f"{costs[364].peak_gb:.1f} GB against {costs[7].peak_gb:.1f}; {files} files",
     )
     quick_jobs(site, "that year")
 

@@ -3,6 +3,8 @@
 Command modules import the heavy libraries inside their functions, so that `--help` is quick.
 """
 
+import atexit
+import gc
 import logging
 import sys
 from importlib import import_module
@@ -41,6 +43,9 @@ def build_app() -> typer.Typer:
 def main(arguments: list[str] | None = None) -> None:
     log.handlers, log.propagate = [_Stderr()], False
     log.setLevel(logging.INFO)
+    # The libraries' million objects would be searched for cycles again and again, and once more on exit.
+    gc.set_threshold(100_000, 20, 100)
+    atexit.register(gc.freeze)
     try:
         build_app()(arguments, prog_name="dmatwin")
     except DmatwinError as error:
