@@ -6,7 +6,8 @@ import shutil
 import sys
 from pathlib import Path
 
-from pipeline.lake import MANIFEST, flush, read_lake
+from pipeline.lake import read_lake
+from pipeline.lake.files import MANIFEST, flush
 from pipeline.site import open_site
 from schemas.errors import DmatwinError, SettingsError
 

@@ -10,7 +10,7 @@ from pipeline.ingest.inbox import inbox_files
 from pipeline.ingest.known_volumes import read_known_volumes
 from pipeline.ingest.rows import RECORD, prepare_rows
 from pipeline.lake import connect
-from pipeline.layout import Layout, site_layout
+from pipeline.layout.site import Layout, site_layout
 from pipeline.readers.database import read_database
 from pipeline.readers.readings import Readings, read_readings
 from pipeline.readers.register import read_register

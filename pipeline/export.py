@@ -13,9 +13,9 @@ import pyarrow as pa
 import pyarrow.csv
 
 from pipeline.console import log
-from pipeline.layout import Group
+from pipeline.daily.twin_day import TwinDay
+from pipeline.layout.site import Group
 from pipeline.site import Site
-from pipeline.twin_day import TwinDay
 from schemas.errors import InputError, SettingsError, suggestion
 from twin.hydraulics.inp_writer import day_inp, plain_epanet_gap_m, with_damping
 from twin.hydraulics.toolkit import Floats

@@ -5,14 +5,14 @@ from collections.abc import Iterator, Sequence
 from datetime import date
 
 from pipeline.calibration.store import current_calibrations
+from pipeline.daily.day_inputs import DayInputs
 from pipeline.daily.inputs import DayReader
 from pipeline.daily.plan import day_states
-from pipeline.day_inputs import DayInputs
+from pipeline.daily.twin_day import GroupTwin, TwinDay
 from pipeline.lake import Lake, read_lake
-from pipeline.layout import Group, Layout
+from pipeline.layout.site import Group, Layout
 from pipeline.site import Site
 from pipeline.site_cache import layout_key, load_layout
-from pipeline.twin_day import GroupTwin, TwinDay
 from schemas.errors import InputError, SettingsError
 from twin.adjustments import Calibration
 

@@ -17,6 +17,8 @@ from pipeline.site_cache import district_facts
 from schemas.tables.results import TERMS
 from twin.losses.indicators import background_leakage_m3_per_h, ili_band, ili_is_valid, uarl_m3_per_day
 
+# Rows of `balance_errors` that agree in these, and in their source, are one error. A sensor's is named `source:tag`.
+SAME_ERROR = "if(systematic, NULL, day), if(systematic OR contains(source, ':'), NULL, district)"
 _BULK = ("system_input", "exported")
 _ESTIMATES = ("real_losses_top_down_m3", "real_losses_night_flow_m3", "gap_m3")
 _ADDED_UP = ("uarl_m3", "background_losses_m3", "recoverable_losses_m3", "real_losses_cost", "apparent_losses_cost")
@@ -32,9 +34,7 @@ def period_balance(site: Site, lake: Lake, first: date, last: date, *, whole: bo
         return rows
     total = _totals(lake, first, last, whole=True)
     known = rows[rows["days"] > 0]
-    for column in _ADDED_UP:
-        total[column] = known[column].sum(skipna=False, min_count=1)
-    for column in ("mains_km", "connections"):
+    for column in (*_ADDED_UP, "mains_km", "connections"):
         total[column] = known[column].sum(skipna=False, min_count=1)
     weights = known["connections"].fillna(1) * known["pressure_m"].notna()
     total["pressure_m"] = (known["pressure_m"] * weights).sum() / weights.sum() if weights.sum() else np.nan
@@ -92,8 +92,7 @@ def _variances(lake: Lake, first: date, last: date, whole: bool, monthly: bool =
     return f"""(
         SELECT owner, month, source, {", ".join(f"sum({term}_m3 ** 2) AS {term}_m3" for term in TERMS)} FROM (
             SELECT {_keys(whole, monthly)}, source, {", ".join(f"sum({term}_m3) AS {term}_m3" for term in TERMS)}
-            FROM {errors} GROUP BY owner, month, source,
-                if(systematic, NULL, day), if(systematic OR contains(source, ':'), NULL, district)
+            FROM {errors} GROUP BY owner, month, source, {SAME_ERROR}
         ) GROUP BY ALL)"""
 
 

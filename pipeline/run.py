@@ -22,7 +22,7 @@ from schemas.errors import SettingsError
 
 if TYPE_CHECKING:
     from pipeline.daily.solve import Solved
-    from pipeline.layout import Layout
+    from pipeline.layout.site import Layout
 
 _WORTH_A_PROCESS = 60_000  # node-days; starting one costs about as much as a tenth of this
 _JOBS_PER_WORKER = 4  # enough for an even load and a moving progress bar

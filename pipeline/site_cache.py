@@ -11,7 +11,7 @@ from pipeline.lake import Lake, LakeWriter, digest, empty
 from pipeline.site import Site
 
 if TYPE_CHECKING:
-    from pipeline.layout import Layout
+    from pipeline.layout.site import Layout
 
 # These keys change only the indicators, so no day is solved again for them.
 _INDICATOR_KEYS = {
@@ -52,7 +52,7 @@ def group_facts(lake: Lake) -> dict[str, GroupFacts]:
 
 
 def load_layout(site: Site, lake: Lake) -> Layout:
-    from pipeline.layout import site_layout
+    from pipeline.layout.site import site_layout
 
     register = None
     if lake.digests("register"):

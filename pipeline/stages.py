@@ -23,7 +23,7 @@ from pipeline.site import Site
 from pipeline.site_cache import group_facts, refresh_facts
 
 if TYPE_CHECKING:
-    from pipeline.layout import Layout
+    from pipeline.layout.site import Layout
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,12 @@ from datetime import date
 
 import numpy as np
 
-from pipeline.day_inputs import DayInputs, DistrictDay, SensorDay
+from pipeline.daily.day_inputs import DayInputs, DistrictDay, SensorDay
+from pipeline.daily.twin_day import GroupTwin
 from pipeline.days import hour_starts_s
-from pipeline.layout import site_layout
+from pipeline.layout.site import site_layout
 from pipeline.readers.register import read_register
 from pipeline.site import open_site
-from pipeline.twin_day import GroupTwin
 from tests.epanet_models import write_inp
 
 DAY = date(2025, 1, 8)  # a Wednesday

@@ -51,7 +51,6 @@ class DistrictLaws:
     nodes: Ints  # its junctions, in the network
     connections: Floats
     pressure_weights: Floats  # of the average zone pressure: connections, else length
-    model_demand_m3_per_h: Floats  # the mean, and not negative
     curves: tuple[tuple[DemandCurve, Floats], ...]  # each with its share of each node's reference demand
     leaks: tuple[LeakPart, ...]
     sub_zones: tuple[tuple[Bools, float], ...]  # of a step test, each with its share of the leak coefficient
@@ -102,7 +101,6 @@ def district_laws(
         nodes,
         connections[nodes],
         pressure_weights,
-        model_demand[nodes],
         _curves(name, settings, network, nodes, customers, warnings),
         tuple(leaks),
         _sub_zones(name, settings, network, nodes),

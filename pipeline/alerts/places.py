@@ -84,7 +84,7 @@ def _on_models(site: Site, pairs: set[tuple[str, str]]) -> tuple[dict[str, str],
     """The district of each sensor at a node, and each district's group. Districts that a link joins go in `pairs`."""
     if not _models(site):
         return {}, {}
-    from pipeline.layout import site_layout
+    from pipeline.layout.site import site_layout
 
     at_nodes: dict[str, str] = {}
     model_of: dict[str, str] = {}

@@ -8,9 +8,9 @@ import numpy as np
 
 from pipeline.calibration.days import Day, Days
 from pipeline.calibration.outcome import Nights
+from pipeline.daily.twin_day import TwinDay
 from pipeline.lake import Lake
 from pipeline.site import Site
-from pipeline.twin_day import TwinDay
 from twin.calibration.fit import Finding, Kind
 from twin.calibration.laws import Estimate, demand_beta, leak_exponent, steady_pressure
 from twin.calibration.split import SplitDay, split_by_pattern, split_by_reads

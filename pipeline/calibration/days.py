@@ -6,11 +6,11 @@ from datetime import date
 
 import numpy as np
 
+from pipeline.daily.day_inputs import DayInputs
 from pipeline.daily.inputs import Balancer, DayReader
-from pipeline.day_inputs import DayInputs
-from pipeline.layout import Group
-from pipeline.twin_day import GroupTwin, TwinDay
-from pipeline.twin_tables import residuals
+from pipeline.daily.twin_day import GroupTwin, TwinDay
+from pipeline.daily.twin_tables import residuals
+from pipeline.layout.site import Group
 from twin.adjustments import Calibration
 from twin.calibration.problem import Observed
 from twin.calibration.robust import medians

@@ -6,9 +6,9 @@ from typing import get_args
 import numpy as np
 
 from pipeline.calibration.days import Days
-from pipeline.layout import Group, Layout
+from pipeline.daily.twin_day import GroupTwin
+from pipeline.layout.site import Group, Layout
 from pipeline.site import Site
-from pipeline.twin_day import GroupTwin
 from schemas.errors import InputError
 from schemas.settings.hydraulics import LeakDistribution
 from twin.calibration.criteria import rmse

@@ -11,10 +11,10 @@ from pipeline.calibration.distributions import compare_distributions
 from pipeline.calibration.outcome import HeldOut, Outcome
 from pipeline.calibration.store import current_calibrations
 from pipeline.daily.inputs import DayReader
+from pipeline.daily.twin_day import GroupTwin
 from pipeline.lake import Lake, digest
-from pipeline.layout import Group, Layout
+from pipeline.layout.site import Group, Layout
 from pipeline.site import Site
-from pipeline.twin_day import GroupTwin
 from schemas.errors import InputError
 from twin.adjustments import Calibration
 from twin.calibration.criteria import error_ratio

@@ -7,7 +7,7 @@ import numpy as np
 
 from pipeline.calibration.outcome import Outcome
 from pipeline.calibration.summary import headline, sections
-from pipeline.layout import Plan
+from pipeline.layout.site import Plan
 from pipeline.report.page import Bars, Dashed, Figure, Line, Page, Points
 from pipeline.site import Site
 from twin.calibration.criteria import rmse

@@ -14,7 +14,7 @@ from schemas.errors import DmatwinError, SettingsError
 
 if TYPE_CHECKING:
     from pipeline.calibration.outcome import Outcome
-    from pipeline.layout import Group, Layout
+    from pipeline.layout.site import Group, Layout
 
 
 class NothingToCalibrateError(SettingsError):

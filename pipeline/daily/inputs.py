@@ -7,11 +7,11 @@ from datetime import date
 
 import numpy as np
 
+from pipeline.daily.day_inputs import DayInputs, DistrictDay, SensorDay
 from pipeline.daily.sensors import SensorHours, hourly_arrays, numbered
-from pipeline.day_inputs import DayInputs, DistrictDay, SensorDay
 from pipeline.days import HOUR_S, clock_hours, day_edges_s, hour_starts_s, shift
 from pipeline.lake import Lake, literal
-from pipeline.layout import Group, Layout
+from pipeline.layout.site import Group, Layout
 from pipeline.site import Site
 from pipeline.site_cache import district_facts
 from pipeline.subjects import Floats, Ints, by_subject

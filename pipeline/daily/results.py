@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from pipeline.daily.twin_day import TwinDay
 from pipeline.subjects import instants, labels
-from pipeline.twin_day import TwinDay
 from schemas.tables import TABLES
 from schemas.tables.results import TERMS
 from twin.losses.daily import DayBalance

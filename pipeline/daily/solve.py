@@ -15,19 +15,19 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pipeline.calibration.store import current_calibrations
+from pipeline.daily.day_inputs import DayInputs
 from pipeline.daily.inputs import Balancer, DayReader
 from pipeline.daily.plan import Job, day_states, work_of
 from pipeline.daily.publish import STAGED
 from pipeline.daily.results import Results
-from pipeline.day_inputs import DayInputs
+from pipeline.daily.twin_day import GroupTwin, TwinDay
 from pipeline.days import batches, shift
 from pipeline.lake import Lake, read_lake
-from pipeline.lake_files import flush
-from pipeline.layout import Group, Layout
+from pipeline.lake.files import flush
+from pipeline.layout.site import Group, Layout
 from pipeline.loaded import group_calibration
 from pipeline.site import Site
 from pipeline.site_cache import group_facts, layout_key, load_layout
-from pipeline.twin_day import GroupTwin, TwinDay
 from schemas.errors import DmatwinError, LakeError
 
 _NODE_DAYS_AT_ONCE = 70_000

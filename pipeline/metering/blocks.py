@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from pipeline.lake import Lake
 from pipeline.metering.points import ML_PER_M3, NEVER_S, UNKNOWN, ordering
 from pipeline.subjects import Flags, Ints
+from schemas.errors import LakeError
 from schemas.tables import TABLES
 
 Columns = dict[str, NDArray[Any]]
@@ -115,8 +116,11 @@ class MeterRows:
 class _File:
     def __init__(self, path: Path) -> None:
         self._path = str(path)
-        with pa.OSFile(self._path) as file:
-            self.metadata = pq.read_metadata(file)
+        try:
+            with pa.OSFile(self._path) as file:
+                self.metadata = pq.read_metadata(file)
+        except (OSError, pa.ArrowInvalid):
+            raise LakeError(f"{path} is missing or damaged. Restore the lake from a backup, and run again.") from None
         self._groups: list[tuple[bytes, bytes, bool]] = []
         for n in range(self.metadata.num_row_groups):
             group = self.metadata.row_group(n)

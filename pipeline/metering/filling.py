@@ -1,34 +1,51 @@
 """Third pass: spreads each gap over its hours in the shape of the peers' use."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from datetime import date
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from pipeline.days import HOUR_S
 from pipeline.lake import Lake
-from pipeline.metering.blocks import Columns, Meters
+from pipeline.metering.blocks import Meters
 from pipeline.metering.gaps import stored_gaps
 from pipeline.metering.peers import Peers, is_long
 from pipeline.metering.points import ML_PER_M3, preceding
-from pipeline.subjects import Floats, Ints, cut, instants, labels
+from pipeline.subjects import Floats, Ints, cut, expand, instants, labels
 from pipeline.workers import threaded
 from schemas.tables.base import ORIGINS
 
-_COLUMNS = ["start_s", "end_s", "volume_ml", "weight", "origin", "level"]
+_COLUMNS = ["meter", "start_s", "end_s", "volume_ml", "weight", "origin", "level"]
+_GAP = np.dtype([(name, float if name == "level" else np.int64) for name in _COLUMNS])
 _PEER_LEVEL = 1e-3  # a meter that uses just what its peers do: mL per unit of weight
 
 
-def filled_hours(
-    lake: Lake, meters: Meters, peers: Peers, days: list[date], open_days: Collection[date], frontier_s: int
+def filled_batches(
+    lake: Lake, meters: Meters, peers: Peers, batches: list[list[date]], open_days: Collection[date], frontier_s: int
+) -> Iterator[pa.Table]:
+    """Rows of `use_filled` for each run of days. Time outside a meter's reads is estimated on `open_days` alone."""
+    if batches:
+        starts_s = peers.day_edges_s[[(days[0] - peers.days[0]).days for days in batches]]
+        ends_s = peers.day_edges_s[[(days[-1] - peers.days[0]).days + 1 for days in batches]]
+        for days, gaps in zip(batches, _gaps_by_batch(lake, meters, starts_s, ends_s), strict=True):
+            yield _hours(lake, meters, peers, gaps, days, open_days, frontier_s)
+
+
+def _hours(
+    lake: Lake,
+    meters: Meters,
+    peers: Peers,
+    gaps: NDArray[np.void],
+    days: list[date],
+    open_days: Collection[date],
+    frontier_s: int,
 ) -> pa.Table:
-    """Rows of `use_filled` for consecutive days. Time outside a meter's reads is estimated on `open_days` alone."""
     first = peers.days.index(days[0])
     edges_s = peers.day_edges_s[first : first + len(days) + 1]
-    gaps = _gaps_within(lake, meters, edges_s[0], edges_s[-1])
-    meter, start_s, end_s, volume_ml, weight, origin, level = (gaps[name] for name in ("meter", *_COLUMNS))
+    meter, start_s, end_s, volume_ml, weight, origin, level = (gaps[name].copy() for name in _COLUMNS)
     row = peers.row_of(meters.categories)[meters.category[meter]]
     known = volume_ml >= 0
 
@@ -71,18 +88,28 @@ def filled_hours(
     )
 
 
-def _gaps_within(lake: Lake, meters: Meters, start_s: int, end_s: int) -> Columns:
-    """In the order of meter and time."""
-    stored = stored_gaps(lake, meters, _COLUMNS)
+def _gaps_by_batch(lake: Lake, meters: Meters, starts_s: Ints, ends_s: Ints) -> Iterator[NDArray[np.void]]:
+    """The gaps that touch each batch, in the order of meter and time. They are read once, and wait on disk."""
+    stored = stored_gaps(lake, meters, _COLUMNS[1:])
 
-    def read(block: Meters) -> Columns:
+    def shared_out(block: Meters) -> list[NDArray[np.void]]:
         gaps = stored.read(block.ids)
         gaps["meter"] += block.first
-        chosen = (gaps["start_s"] < end_s) & (gaps["end_s"] > start_s)
-        return {name: values[chosen] for name, values in gaps.items()}
+        first, past = np.searchsorted(ends_s, gaps["start_s"], "right"), np.searchsorted(starts_s, gaps["end_s"])
+        gap, batch = expand(first, np.maximum(past - first, 0))
+        chosen, rows = gap[np.argsort(batch, kind="stable")], np.empty(len(gap), _GAP)
+        for name, values in gaps.items():
+            rows[name] = values[chosen]
+        return np.split(rows, np.cumsum(np.bincount(batch, minlength=len(starts_s)))[:-1])
 
-    parts = list(threaded(read, meters.blocks(stored.rows)))
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    paths = [lake.scratch / f"gaps{n}" for n in range(len(starts_s))]
+    for parts in threaded(shared_out, meters.blocks(stored.rows)):
+        for path, rows in zip(paths, parts, strict=True):
+            with path.open("ab") as file:
+                file.write(rows.tobytes())
+    for path in paths:
+        yield np.fromfile(path, _GAP)
+        path.unlink()
 
 
 def _category_levels(lake: Lake, meters: Meters, peers: Peers, days: list[date], pieces: pd.DataFrame) -> Floats:

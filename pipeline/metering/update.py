@@ -7,7 +7,7 @@ from pipeline.days import HOUR_S, batches, day_of, day_start_s, shift
 from pipeline.ingest.record import take_stale
 from pipeline.lake import Lake, LakeWriter, digest, empty
 from pipeline.metering.blocks import Meters, load_meters
-from pipeline.metering.filling import filled_hours
+from pipeline.metering.filling import filled_batches
 from pipeline.metering.first_pass import first_pass
 from pipeline.metering.gaps import update_gaps
 from pipeline.metering.peers import load_peers
@@ -52,9 +52,10 @@ def _fill_gaps(lake: LakeWriter, meters: Meters) -> dict[str, str]:
     changed |= update_gaps(lake, meters, peers, frontier_s, shift(first_changed, -1))
     lake.replace_days("use_filled", changed.difference(peers.days), None)
     days = changed.intersection(peers.days)
+    runs = batches(days, _FILLED_ROWS_AT_ONCE, dict.fromkeys(days, 24 * len(meters)))
     with progress("Filling gaps", len(days)) as advance:
-        for batch in batches(days, _FILLED_ROWS_AT_ONCE, dict.fromkeys(days, 24 * len(meters))):
-            lake.replace_days("use_filled", batch, filled_hours(lake, meters, peers, batch, open_days, frontier_s))
+        for batch, rows in zip(runs, filled_batches(lake, meters, peers, runs, open_days, frontier_s), strict=True):
+            lake.replace_days("use_filled", batch, rows)
             advance(len(batch))
     return now
 

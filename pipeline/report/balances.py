@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pipeline.lake import Lake
-from pipeline.periods import period_balance
+from pipeline.periods import SAME_ERROR, period_balance
 from pipeline.site import Site
 
 Row = dict[str, Any]
@@ -77,15 +77,13 @@ def with_details(lake: Lake, balances: Balances) -> Balances:
     sums = ", ".join(
         f"sum({' + '.join(f'{term}_m3' for term in parts)}) AS {name}" for name, parts in SUBTOTALS.items()
     )
-    # As in `period_balance`, a systematic error is added up before it is squared.
     limits = {
         district: values
         for owner in ("district", "NULL::VARCHAR")
         for district, *values in lake.rows(f"""
             SELECT owner, {", ".join(f"sqrt(sum({name} ** 2))" for name in SUBTOTALS)} FROM (
                 SELECT {owner} AS owner, {sums} FROM {lake.table("balance_errors", *span)}
-                GROUP BY owner, source,
-                    if(systematic, NULL, day), if(systematic OR contains(source, ':'), NULL, district)
+                GROUP BY owner, source, {SAME_ERROR}
             ) GROUP BY owner""")
     }
     origins: dict[str | None, dict[str, str]] = defaultdict(dict)

@@ -111,7 +111,7 @@ def _drawings(site: Site, cache: Path) -> pa.Table:
 
 
 def _drawn(site: Site) -> pa.Table:
-    from pipeline.layout import site_layout
+    from pipeline.layout.site import site_layout
 
     rows = []
     for plan in site_layout(site, None).plans.values():

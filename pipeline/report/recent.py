@@ -9,12 +9,12 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
+from pipeline.daily.twin_tables import LEAST_MEASURED_SHARE
 from pipeline.days import HOUR_S, day_range, hour_starts_s, shift
 from pipeline.lake import Lake
 from pipeline.report.axes import Floats
 from pipeline.report.balances import Balances, Row, read_balances, with_details
 from pipeline.site import Site
-from pipeline.twin_tables import LEAST_MEASURED_SHARE
 
 CHART_DAYS = 90
 BALANCE_DAYS = 30

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
+from pipeline.daily.twin_day import TwinDay
 from pipeline.days import DAY_S, HOUR_S, clock_hours
 from pipeline.lake import read_lake
-from pipeline.layout import Group, Layout
+from pipeline.layout.site import Group, Layout
 from pipeline.loaded import current_layout, group_calibration, open_day
 from pipeline.site import Site, open_site
 from pipeline.studies.clock import Clock
 from pipeline.studies.findings import Findings
-from pipeline.twin_day import TwinDay
 from schemas.errors import SettingsError, suggestion
 from twin.districts import listed
 from twin.hydraulics.demand import FIXED, DemandCurve

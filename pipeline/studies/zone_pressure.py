@@ -7,6 +7,7 @@ from datetime import date
 import numpy as np
 
 from pipeline.daily.sensors import hourly_arrays
+from pipeline.daily.twin_day import TwinDay
 from pipeline.days import HOUR_S, clock_hours, hour_starts_s
 from pipeline.lake import read_lake
 from pipeline.report.page import Line
@@ -15,7 +16,6 @@ from pipeline.studies.clock import Clock
 from pipeline.studies.findings import Findings
 from pipeline.studies.subject import check_district, site_findings, site_subject
 from pipeline.studies.telemetry import check_sensor
-from pipeline.twin_day import TwinDay
 from schemas.errors import SettingsError
 from twin.districts import listed
 from twin.hydraulics.toolkit import Floats

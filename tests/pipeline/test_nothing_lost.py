@@ -105,3 +105,14 @@ def test_a_lake_that_cannot_be_read_is_left_alone(source, tmp_path, text, cure):
     manifest.write_text(text) if text else manifest.unlink()
     outcome = dmatwin("run", site)
     assert (outcome.status, cure in outcome.err, set(site.glob("lake/*/*"))) == (1, True, files)
+
+
+@pytest.mark.parametrize("table", ["key_reads", "balance"])
+def test_a_damaged_file_is_named(source, tmp_path, table):
+    site = copy_site(source[2], tmp_path / "site")
+    (damaged,) = site.glob(f"lake/{table}/*")
+    damaged.write_bytes(damaged.read_bytes()[:100])
+    rows = (site / "meters.csv").read_text().splitlines()
+    (site / "meters.csv").write_text("\n".join([*rows, f"new{rows[-1]}"]))  # so that there is work to do
+    outcome = dmatwin("run", site)
+    assert (outcome.status, damaged.name in outcome.err, "backup" in outcome.err) == (1, True, True)

@@ -108,10 +108,6 @@ class Scenario:
         """Add a demand, such as a fire flow: one value, or one for each period."""
         return replace(self, demands=(*self.demands, Demand(curve, self._at_junction(node, flow_m3_per_h))))
 
-    def with_emitter(self, node: str, coefficient: ArrayLike, exponent: float = 0.5) -> Self:
-        """Add a leak of K·p^exponent m3/h, such as a burst: one K, or one for each period."""
-        return replace(self, leaks=(*self.leaks, Leak(self._at_junction(node, coefficient), exponent)))
-
     def window(self, start_s: int, duration_s: int = 0) -> Self:
         """A part that starts with a period; by default one steady state. Tanks start at `tank_levels_m`."""
         if start_s % self.period_s or not 0 <= start_s <= start_s + duration_s <= self.duration_s:

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pipeline.twin_day import GroupTwin
+from pipeline.daily.twin_day import GroupTwin
 from schemas.errors import DmatwinError, SettingsError
 from tests.epanet_models import hazen_williams_m, plain_epanet, write_inp
 from tests.twin_sites import (

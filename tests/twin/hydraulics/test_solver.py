@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 from tests.epanet_models import EVERYTHING, hazen_williams_m, inp, plain_epanet, write_inp
 from twin.hydraulics.demand import LAWS, DemandCurve
 from twin.hydraulics.inp import model_text
+from twin.hydraulics.leakage import Leak
 from twin.hydraulics.network import parse_network
 from twin.hydraulics.scenario import CLOSED, OPEN, Schedule, model_scenario
 from twin.hydraulics.solver import Solver, solve
@@ -16,6 +17,10 @@ from twin.hydraulics.toolkit import EN, Project
 
 HOUR = 3600
 LINE = {"junctions": "A 10 30", "reservoirs": "R 50", "pipes": "1 R A 1000 100 120"}
+
+
+def leaking(base, coefficient, exponent):
+    return replace(base, leaks=(Leak(coefficient * (np.array(base.network.node_ids) == "A"), exponent),))
 
 
 def network(**sections):
@@ -34,7 +39,7 @@ def everything(c=120):
 @pytest.mark.parametrize("demand", [5, 40, 400])
 def test_one_pipe_against_a_root_found_by_hand(law, demand):
     curve = DemandCurve(law, 2.0, 25.0)
-    solution = solve(scenario(curve, **LINE).with_demand_scaled(demand / 30).with_emitter("A", 0.02, 1.3))
+    solution = solve(leaking(scenario(curve, **LINE).with_demand_scaled(demand / 30), 0.02, 1.3))
 
     def outflow(p):
         return demand * curve(np.array([p]))[0][0] + 0.02 * max(p, 0) ** 1.3
@@ -219,7 +224,7 @@ def test_a_controller_can_hold_a_far_node():
 
 
 def test_a_scenario_moves_to_an_edited_network():
-    base = scenario(DemandCurve(), **LINE).with_emitter("A", 0.1)
+    base = leaking(scenario(DemandCurve(), **LINE), 0.1, 0.5)
 
     def add_branch(project):
         project.call("addnode", "N", EN.EN_JUNCTION)

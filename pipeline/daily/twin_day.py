@@ -9,10 +9,10 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
-from pipeline.day_inputs import DayInputs, DistrictDay, SensorDay
-from pipeline.layout import Group, Layout, Plan
+from pipeline.daily.day_inputs import DayInputs, DistrictDay, SensorDay
+from pipeline.daily.twin_tables import district_notes, drive_notes, model_fit, node_results
+from pipeline.layout.site import Group, Layout, Plan
 from pipeline.site import Site
-from pipeline.twin_tables import district_notes, drive_notes, model_fit, node_results
 from schemas.errors import InputError
 from schemas.settings.hydraulics import DistrictHydraulics
 from twin.adjustments import Calibration

@@ -1,41 +1,29 @@
-"""The lake: Parquet files that never change, and one manifest that says which of them are current.
-
-A commit renames a new manifest over the old one, so a reader sees all of a change or none of it, in every table
-at once, and a writer that dies leaves only unlisted files, which the next writer removes.
-"""
+"""Changing the lake: only the files whose days differ are written again."""
 
 from __future__ import annotations
 
-import hashlib
 import json
-import re
 import shutil
-import tempfile
 import uuid
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypedDict
-
-import duckdb
+from typing import TYPE_CHECKING, Any
 
 from pipeline.console import log
 from pipeline.days import day_start_s, shift
-from pipeline.lake_files import (
+from pipeline.lake.files import (
     FORMAT_VERSION,
     MANIFEST,
     flush,
-    read_manifest,
-    readers_lock,
     remove_unlisted,
     write_manifest,
 )
-from pipeline.lake_views import VIEWS
+from pipeline.lake.reader import WHOLE, Days, Lake, Part, explained
+from pipeline.lake.sql import digest_sql, empty, literal, parquet_scan, quoted, split_by_time
 from pipeline.site import Site
 from pipeline.workers import threaded
-from schemas.errors import LakeError
 from schemas.tables import TABLES
 from schemas.tables.base import Table
 
@@ -44,115 +32,6 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 _ROWS_PER_FILE = 500_000  # days of one year share a file up to this size: few files, yet a quick rewrite
-_MEMORY_LIMIT = "1500MB"
-_WHOLE = "all"  # stands for the day in a table that is not split
-
-
-Days = dict[str, tuple[int, str]]  # each day's rows and a digest of their content
-
-
-class Part(TypedDict):
-    file: str
-    days: Days
-
-
-def literal(value: object) -> str:
-    """`value` as a SQL string constant."""
-    return "'" + str(value).replace("'", "''") + "'"
-
-
-def parquet_scan(paths: Sequence[Path], *, filename: bool = False) -> str:
-    # DuckDB takes every path as a glob.
-    files = ", ".join(literal(re.sub(r"([\[*?])", r"[\1]", str(path))) for path in paths)
-    return f"(FROM read_parquet([{files}], hive_partitioning = false, filename = {filename}))"
-
-
-def empty(name: str) -> str:
-    """SQL for a FROM clause: the table's columns and no row."""
-    return f"(SELECT {', '.join(f'NULL::{c.type} AS {_quoted(c.name)}' for c in TABLES[name].columns)} LIMIT 0)"
-
-
-def digest(*parts: object) -> str:
-    """A short fingerprint of bytes, or of anything with a stable repr."""
-    hashed = hashlib.sha256()
-    for part in parts:
-        hashed.update(part if isinstance(part, bytes) else repr(part).encode())
-        hashed.update(b"\0")
-    return hashed.hexdigest()[:16]
-
-
-def connect(timezone: str, spill: Path) -> duckdb.DuckDBPyConnection:
-    con = duckdb.connect(
-        config={"memory_limit": _MEMORY_LIMIT, "temp_directory": str(spill), "autoinstall_known_extensions": False}
-    )
-    con.execute(f"SET GLOBAL TimeZone = {literal(timezone)}; SET enable_progress_bar = false")
-    return con
-
-
-class Lake:
-    """The lake as it stood when it was opened."""
-
-    def __init__(self, site: Site, scratch: Path) -> None:
-        self.folder = site.lake
-        self.timezone = site.settings.timezone
-        self.scratch = scratch
-        manifest = read_manifest(self.folder)
-        self._parts: dict[str, list[Part]] = defaultdict(list, manifest["tables"])
-        self.state: dict[str, Any] = manifest["state"]  # small JSON values, committed with the tables
-        self.con = connect(self.timezone, scratch / "spill")
-
-    def table(self, name: str, first: date | None = None, last: date | None = None) -> str:
-        """SQL for a FROM clause: the table, cut to the days from `first` to `last`."""
-        if name in VIEWS:
-            return f"({VIEWS[name](lambda other: self.table(other, first, last))})"
-        table = TABLES[name]
-        if table.split_by is None:
-            return self._scan(table, self._parts[name])
-        parts = self._parts_within(name, first, last)
-        if all(str(first or date.min) <= day <= str(last or date.max) for part in parts for day in part["days"]):
-            return self._scan(table, parts)
-        return f"(FROM {self._scan(table, parts)} WHERE {self._between(table, first, last)})"
-
-    def paths(self, name: str, first: date | None = None, last: date | None = None) -> list[Path]:
-        """The files that hold the days from `first` to `last`, and perhaps others."""
-        return [self.folder / name / part["file"] for part in self._parts_within(name, first, last)]
-
-    def frame(self, sql: str, parameters: Sequence[object] = ()) -> pd.DataFrame:
-        return self.con.execute(sql, parameters).df()
-
-    def rows(self, sql: str, parameters: Sequence[object] = ()) -> list[tuple[Any, ...]]:
-        return self.con.execute(sql, parameters).fetchall()
-
-    def row_counts(self, name: str) -> dict[date, int]:
-        """Rows on each day that has any, in order."""
-        counts = {day: rows for part in self._parts[name] for day, (rows, _) in part["days"].items()}
-        return {date.fromisoformat(day): counts[day] for day in sorted(counts)}
-
-    def days(self, name: str) -> list[date]:
-        return list(self.row_counts(name))
-
-    def digests(self, name: str) -> dict[str, str]:
-        """A digest of the rows of each day, by ISO date. It changes when they do."""
-        return {day: hashed for part in self._parts[name] for day, (_, hashed) in part["days"].items()}
-
-    def _parts_within(self, name: str, first: date | None, last: date | None) -> list[Part]:
-        low, high = str(first or date.min), str(last or date.max)
-        return [part for part in self._parts[name] if any(day == _WHOLE or low <= day <= high for day in part["days"])]
-
-    def _scan(self, table: Table, parts: Sequence[Part]) -> str:
-        if not parts:
-            return empty(table.name)
-        return parquet_scan([self.folder / table.name / part["file"] for part in parts])
-
-    def _between(self, table: Table, first: date | None, last: date | None) -> str:
-        def bound(day: date) -> str:
-            if _split_by_time(table):
-                return f"to_timestamp({day_start_s(day, self.timezone)})"
-            return f"DATE '{day}'"
-
-        low = f'"{table.split_by}" >= {bound(first)}' if first else "true"
-        high = f'"{table.split_by}" < {bound(shift(last, 1))}' if last else "true"
-        return f"({low} AND {high})"
 
 
 class LakeWriter(Lake):
@@ -167,22 +46,22 @@ class LakeWriter(Lake):
         """Make `rows`, a SELECT or a table in memory, the whole of an unsplit table. True if that changed it."""
         table = TABLES[name]
         with self._typed(table, rows) as source:
-            count, hashed = self.rows(f"SELECT count(*), {_digest_sql(table)} FROM {source}")[0]
-            if self.digests(name).get(_WHOLE) == (hashed if count else None):
+            count, hashed = self.rows(f"SELECT count(*), {digest_sql(table)} FROM {source}")[0]
+            if self.digests(name).get(WHOLE) == (hashed if count else None):
                 return False
-            self._parts[name] = [self._write(table, source, {_WHOLE: (count, hashed)})] if count else []
+            self._parts[name] = [self._write(table, source, {WHOLE: (count, hashed)})] if count else []
         return True
 
     def replace_pieces(self, name: str, pieces: Iterable[pa.Table]) -> None:
         """`replace` for a table that need not fit in memory. Its rows keep their order."""
-        from pipeline.lake_arrow import write_rows
+        from pipeline.lake.arrow import write_rows
 
         table = TABLES[name]
-        with self._new_file(table, _WHOLE) as (pending, file):
+        with self._new_file(table, WHOLE) as (pending, file):
             write_rows(pending, table, pieces)
-            count, hashed = self.rows(f"SELECT count(*), {_digest_sql(table)} FROM {parquet_scan([pending])}")[0]
-        if self.digests(name).get(_WHOLE) != hashed:
-            self._parts[name] = [Part(file=file, days={_WHOLE: (count, hashed)})] if count else []
+            count, hashed = self.rows(f"SELECT count(*), {digest_sql(table)} FROM {parquet_scan([pending])}")[0]
+        if self.digests(name).get(WHOLE) != hashed:
+            self._parts[name] = [Part(file=file, days={WHOLE: (count, hashed)})] if count else []
 
     def replace_days(self, name: str, days: Iterable[date], rows: str | pa.Table | pd.DataFrame | None) -> set[date]:
         """Make `rows` all that the table holds on `days`; rows of other days are ignored. Gives the days changed."""
@@ -191,7 +70,7 @@ class LakeWriter(Lake):
             return set()
         with self._typed(table, f"FROM {empty(name)}" if rows is None else rows) as source:
             found = self.rows(
-                f"SELECT {self._day_sql(table, wanted)} AS d, count(*), {_digest_sql(table)} FROM {source} "
+                f"SELECT {self._day_sql(table, wanted)} AS d, count(*), {digest_sql(table)} FROM {source} "
                 f"WHERE {self._on(table, wanted)} GROUP BY d"
             )
             new = {str(day): (count, hashed) for day, count, hashed in found}
@@ -253,7 +132,7 @@ class LakeWriter(Lake):
         return Part(file=file, days=days)
 
     def _write_from_memory(self, table: Table, rows: pa.Table, days: Days) -> Part:
-        from pipeline.lake_arrow import rows_on, write_rows
+        from pipeline.lake.arrow import rows_on, write_rows
 
         with self._new_file(table, min(days)) as (pending, file):
             chosen = rows_on(rows, str(table.split_by), list(map(date.fromisoformat, days)), self.timezone)
@@ -277,9 +156,9 @@ class LakeWriter(Lake):
             self.con.register("_rows", rows)
         casts = []
         for column in table.columns:
-            cast = f"{_quoted(column.name)}::{column.type}"
+            cast = f"{quoted(column.name)}::{column.type}"
             casts.append(
-                f"{f'if(isnan({cast}), NULL, {cast})' if column.type == 'DOUBLE' else cast} AS {_quoted(column.name)}"
+                f"{f'if(isnan({cast}), NULL, {cast})' if column.type == 'DOUBLE' else cast} AS {quoted(column.name)}"
             )
         try:
             yield f"(SELECT {', '.join(casts)} FROM {f'({rows})' if isinstance(rows, str) else '_rows'})"
@@ -297,7 +176,7 @@ class LakeWriter(Lake):
 
     def _day_sql(self, table: Table, days: Sequence[date]) -> str:
         """A binary search over the days' starts, which is many times quicker than a cast through the time zone."""
-        if not _split_by_time(table):
+        if not split_by_time(table):
             return f'"{table.split_by}"'
         if len(days) == 1:
             return f"DATE '{days[0]}'"
@@ -308,15 +187,6 @@ class LakeWriter(Lake):
     def _serialised(self) -> str:
         tables = {name: parts for name, parts in self._parts.items() if parts}
         return json.dumps({"format": FORMAT_VERSION, "state": self.state, "tables": tables}, sort_keys=True)
-
-
-@contextmanager
-def read_lake(site: Site) -> Iterator[Lake]:
-    """Open the lake for reading. It needs no write access, and waits for no run."""
-    with readers_lock(site.lake, exclusive=False), tempfile.TemporaryDirectory(prefix="dmatwin-") as scratch:
-        lake = Lake(site, Path(scratch))
-        with lake.con, _explained(site.lake):
-            yield lake
 
 
 @contextmanager
@@ -341,7 +211,7 @@ def write_lake(site: Site) -> Iterator[LakeWriter]:
         stack.callback(shutil.rmtree, scratch, ignore_errors=True)
         lake = LakeWriter(site, scratch)
         stack.callback(remove_unlisted, site.lake)
-        with lake.con, _explained(site.lake):
+        with lake.con, explained(site.lake):
             if not (site.lake / MANIFEST).exists():
                 lake.state["timezone"] = lake.timezone
                 lake.commit()
@@ -349,29 +219,5 @@ def write_lake(site: Site) -> Iterator[LakeWriter]:
             lake.commit()
 
 
-@contextmanager
-def _explained(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except (duckdb.IOException, duckdb.OutOfMemoryException) as error:
-        raise LakeError(
-            f"{folder}: {str(error).splitlines()[0]}. What was published is unchanged. Check the free space and "
-            "the permissions, or restore a missing file from a backup, and run again."
-        ) from None
-
-
 def _rows(days: Days) -> int:
     return sum(rows for rows, _ in days.values())
-
-
-def _quoted(name: str) -> str:
-    return f'"{name}"'
-
-
-def _split_by_time(table: Table) -> bool:
-    return any(column.name == table.split_by and column.type == "TIMESTAMPTZ" for column in table.columns)
-
-
-def _digest_sql(table: Table) -> str:
-    # The outer hash mixes the columns' hashes, so that changes in two rows cannot cancel in the sum.
-    return f"hex(sum(hash(hash({', '.join(map(_quoted, table.names))}))))"

@@ -6,7 +6,7 @@ from datetime import date
 import numpy as np
 import pyarrow as pa
 
-from pipeline.day_inputs import SensorDay
+from pipeline.daily.day_inputs import SensorDay
 from twin.districts import listed
 from twin.hydraulics.toolkit import Floats, Ints
 from twin.loading import Loading

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from pipeline.days import HOUR_S, clock_hours
-from pipeline.layout_meters import Territory, place_meters
-from pipeline.layout_sensors import district_tags, place_sensors
+from pipeline.layout.meters import Territory, place_meters
+from pipeline.layout.sensors import district_tags, place_sensors
 from pipeline.site import SETTINGS_FILE, Site
 from schemas.errors import InputError, SettingsError
 from schemas.settings.hydraulics import Weekday

@@ -1,0 +1,59 @@
+"""Pieces of SQL, the connection that runs them, and fingerprints."""
+
+import hashlib
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import duckdb
+
+from schemas.tables import TABLES
+from schemas.tables.base import Table
+
+_MEMORY_LIMIT = "1500MB"
+
+
+def literal(value: object) -> str:
+    """`value` as a SQL string constant."""
+    return "'" + str(value).replace("'", "''") + "'"
+
+
+def parquet_scan(paths: Sequence[Path], *, filename: bool = False) -> str:
+    # DuckDB takes every path as a glob.
+    files = ", ".join(literal(re.sub(r"([\[*?])", r"[\1]", str(path))) for path in paths)
+    return f"(FROM read_parquet([{files}], hive_partitioning = false, filename = {filename}))"
+
+
+def empty(name: str) -> str:
+    """SQL for a FROM clause: the table's columns and no row."""
+    return f"(SELECT {', '.join(f'NULL::{c.type} AS {quoted(c.name)}' for c in TABLES[name].columns)} LIMIT 0)"
+
+
+def connect(timezone: str, spill: Path) -> duckdb.DuckDBPyConnection:
+    con = duckdb.connect(
+        config={"memory_limit": _MEMORY_LIMIT, "temp_directory": str(spill), "autoinstall_known_extensions": False}
+    )
+    con.execute(f"SET GLOBAL TimeZone = {literal(timezone)}; SET enable_progress_bar = false")
+    return con
+
+
+def quoted(name: str) -> str:
+    return f'"{name}"'
+
+
+def split_by_time(table: Table) -> bool:
+    return any(column.name == table.split_by and column.type == "TIMESTAMPTZ" for column in table.columns)
+
+
+def digest_sql(table: Table) -> str:
+    # The outer hash mixes the columns' hashes, so that changes in two rows cannot cancel in the sum.
+    return f"hex(sum(hash(hash({', '.join(map(quoted, table.names))}))))"
+
+
+def digest(*parts: object) -> str:
+    """A short fingerprint of bytes, or of anything with a stable repr."""
+    hashed = hashlib.sha256()
+    for part in parts:
+        hashed.update(part if isinstance(part, bytes) else repr(part).encode())
+        hashed.update(b"\0")
+    return hashed.hexdigest()[:16]

@@ -1,0 +1,1 @@
+"""Where districts, sensors and meters lie on the network files."""
