@@ -70,15 +70,16 @@ def audit_file(path: Path, output: Path) -> Audit:
         raise SettingsError(f"--output {output} is the input or a folder. Name a new .csv or .xlsx file.")
     if output.suffix.lower() in (".xls", ".ods", ".json", ".parquet", ".gz", ".zip"):
         raise SettingsError(f"--output {output}: the result is CSV or xlsx. End its name in .csv or .xlsx.")
-    audit = _audit(_read(path))
+    misfits: list[str] = []
+    audit = _audit(_read(path, misfits), misfits)
     if len(audit.rows):
         _write(audit.rows, output)
     return audit
 
 
-def _read(path: Path) -> Table:
+def _read(path: Path, misfits: list[str]) -> Table:
     synonyms = {name: [name.replace("_m3", "_m³")] for name in _COLUMNS}
-    table = read_table(path, {"name": (), **synonyms}, required=["name"])
+    table = read_table(path, {"name": (), **synonyms}, ["name"], misfits)
     found = {_COLUMNS[name][0] for name in table.headers if name != "name"}
     for header in table.ignored:
         if cure := _misnamed(plain(header).replace(" ", "_"), found):
@@ -106,8 +107,8 @@ def _misnamed(key: str, found: set[str]) -> str | None:
     return f"Did you mean '{meant[0]}'? Rename or remove it. Volumes end in _m3, _mgal or _acre_ft." if meant else None
 
 
-def _audit(table: Table) -> Audit:
-    rows, failures = [], []
+def _audit(table: Table, failures: list[str]) -> Audit:
+    rows = []
     flagged: dict[str, list[int]] = defaultdict(list)
     for row, (name, cells, problem) in enumerate(_cells(table)):
         if problem:

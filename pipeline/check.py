@@ -101,8 +101,7 @@ def _describe_file(site: Site, name: str, source: Source, readings: Readings, co
         GROUP BY reason ORDER BY reason""").fetchall()
     for reason, count, line, detail in rejected:
         print(f"  {count:,} would be quarantined as {reason}, the first at line {line} ({detail})")
-    for warning in readings.warnings:
-        log.warning("%s", warning)
+    readings.warn(name)
     for unknown in readings.unknown_ids[:5]:
         print(f"  '{unknown}' has no [sensor] table and is left out. {suggestion(unknown, site.settings.sensor)}")
     if rejected and not rows:

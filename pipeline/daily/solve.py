@@ -193,7 +193,7 @@ class _Solver:
             "lowest_pressure_m": loaded.lowest_pressure_m[name],
             "deficit_m3": loaded.deficit_m3[name],
             "surplus_m3": loaded.surplus_m3[name],
-            "notes": " ".join(loaded.notes) or None,
+            "notes": " ".join(loaded.model_notes + loaded.district_notes[name]) or None,
         }
 
 

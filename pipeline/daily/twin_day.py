@@ -45,8 +45,13 @@ class TwinDay:
     lowest_pressure_m: dict[str, float]  # at any node with demand; NaN if there is none
     tank_levels_m: dict[str, float]  # at the day's end
     unsolved_hours: tuple[int, ...]  # counted from the day's first
-    notes: list[str]
+    model_notes: list[str]
+    district_notes: dict[str, list[str]]
     problems: dict[str, str]
+
+    @property
+    def notes(self) -> list[str]:
+        return [*self.model_notes, *(note for own in self.district_notes.values() for note in own)]
 
     @cached_property
     def node_results(self) -> pa.Table:
@@ -126,8 +131,6 @@ class GroupTwin:
         notes += [*loading.solution.notes, *drive_notes(judged, inputs.sensors, modelled)]
         if not loading.settled:
             notes.append("The spread of leakage or a driven head did not settle, so the pressures are less exact.")
-        for name in sound:
-            notes += district_notes(name, inputs.districts[name].supplied_m3_per_h, loading)
         service = {name: loading.service(name) for name in sound}
         return TwinDay(
             day=inputs.day,
@@ -142,7 +145,8 @@ class GroupTwin:
             lowest_pressure_m={name: each.lowest_pressure_m for name, each in service.items()},
             tank_levels_m=loading.solution.end_levels_m,
             unsolved_hours=tuple(np.flatnonzero(~loading.solved_hours).tolist()),
-            notes=notes,
+            model_notes=notes,
+            district_notes={n: district_notes(n, inputs.districts[n].supplied_m3_per_h, loading) for n in sound},
             problems=problems,
         )
 

@@ -75,6 +75,10 @@ def model_fit(
     return pa.Table.from_pylist(rows, FIT_SCHEMA)
 
 
+def _during(hours: int) -> str:
+    return f"In {hours} hour{'s' * (hours > 1)}"
+
+
 def drive_notes(
     sensors: Sequence[PlacedSensor], readings: Mapping[str, SensorDay], modelled: Mapping[str, Floats]
 ) -> list[str]:
@@ -89,7 +93,7 @@ def drive_notes(
             tolerance, unit = DRIVEN_FLOW_TOLERANCE * np.nan_to_num(np.abs(readings[sensor.tag].hourly)).max(), "m3/h"
         if hours := int((np.abs(errors) > tolerance + 0.01).sum()):
             notes.append(
-                f"In {hours} hours '{sensor.driven}' could not follow the sensor '{sensor.tag}': the model is off by "
+                f"{_during(hours)} '{sensor.driven}' could not follow the sensor '{sensor.tag}': the model is off by "
                 f"up to {errors[np.abs(errors).argmax()]:+.1f} {unit}."
             )
     return notes
@@ -103,7 +107,7 @@ def district_notes(name: str, supplied_m3_per_h: Floats, loading: Loading) -> li
     gap = ((shares.demand + shares.leakage).sum(axis=1) - supplied_m3_per_h)[solved]
     if hours := int((np.abs(gap) > SUPPLY_TOLERANCE * np.abs(supplied_m3_per_h[solved]) + 1e-9).sum()):
         notes.append(
-            f"In {hours} hours the supply of '{name}' was negative or reached no node, so its node outflows differ "
+            f"{_during(hours)} the supply of '{name}' was negative or reached no node, so its node outflows differ "
             f"from it by {gap.sum():+.1f} m3."
         )
     leakage_m3 = shares.leakage.sum()
@@ -112,8 +116,8 @@ def district_notes(name: str, supplied_m3_per_h: Floats, loading: Loading) -> li
             f"The real losses of '{name}', {district.real_losses_m3:.1f} m3, are not possible with its supply and "
             f"pressures. Its twin leaks {leakage_m3:.1f} m3."
         )
-    elif hours := int(shares.capped_hours[solved].sum()):
-        notes.append(f"In {hours} hours the leakage of '{name}' would exceed its supply, and was moved to other hours.")
+    elif shares.capped_hours[solved].any():
+        notes.append(f"In some hours the leakage of '{name}' would exceed its supply, and was moved to other hours.")
     if (starved := (district.starved & (shares.demand > 0))[solved].any(axis=0)).any():
         notes.append(
             f"In '{name}' the model leaves too little pressure for the use at {listed(ids[starved])}. Their reference "

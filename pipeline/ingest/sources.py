@@ -185,8 +185,7 @@ class _Ingestion:
 
     def _validated(self, name: str, source: Source, key: str, readings: Readings) -> list[Check]:
         con, table = self.lake.con, RECORD[source.kind]
-        for warning in readings.warnings:
-            log.warning("%s", warning if name.rsplit("/", 1)[-1] in warning else f"{name}: {warning}")
+        readings.warn(name)
         prepare_rows(con, name, source, self.site.settings, int(key))
         summarise(con, table)
         good = self.lake.rows("SELECT coalesce(sum(good), 0) FROM summary")[0][0]

@@ -9,6 +9,7 @@ import duckdb
 import numpy as np
 import pyarrow as pa
 
+from pipeline.console import log
 from pipeline.readers.checks import check_reading, check_repeats, check_unit
 from pipeline.readers.clock_changes import Series, to_utc
 from pipeline.readers.date_order import ORDER_NAMES, AmbiguousDatesError, choose_order
@@ -36,6 +37,10 @@ class Readings:
     description: str  # how the file is read, for `dmatwin check`
     warnings: list[str]
     unknown_ids: list[str]  # columns or ids of a scada file that match no sensor
+
+    def warn(self, name: str) -> None:
+        for warning in self.warnings:
+            log.warning("%s", warning if name.rsplit("/", 1)[-1] in warning else f"{name}: {warning}")
 
 
 @dataclass(frozen=True)

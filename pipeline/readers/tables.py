@@ -19,6 +19,7 @@ from pipeline.readers.numbers import is_missing, read_numbers
 from pipeline.readers.stamps import NO_TIME, parse_stamps
 from schemas.errors import InputError, suggestion
 
+_MOST_MISFITS = 100
 _FOOTER_ROWS = 10
 _TOTAL = re.compile(r"(grand )?(totals?|totale|totales|totais|sum|suma|soma|somma|somme|summe|gesamt)( general)?")
 _NOTE = re.compile(r"(?i):|\S+ \S+ \S+|\d+ (rows|records|filas|registros|linhas|righe|lignes|zeilen)")
@@ -117,10 +118,13 @@ def _key(name: str) -> str:
     return words.plain(name).replace(" ", "")
 
 
-def read_table(path: Path, columns: Mapping[str, Sequence[str]], required: Collection[str]) -> Table:
+def read_table(
+    path: Path, columns: Mapping[str, Sequence[str]], required: Collection[str], misfits: list[str] | None = None
+) -> Table:
     """`columns` gives each canonical name its synonyms, the likeliest first. Case and punctuation do not count.
 
     Raises InputError for an unreadable file, a missing required column or a row that does not fit the header.
+    With `misfits`, a few such rows are left out, and their messages added to it.
     """
     known = {_key(synonym) for name, synonyms in columns.items() for synonym in (name, *synonyms)}
 
@@ -147,6 +151,12 @@ def read_table(path: Path, columns: Mapping[str, Sequence[str]], required: Colle
         rivals = " and ".join(other.label for other, merit in zip(grids, merits, strict=True) if merit == max(merits))
         raise InputError(f"{rivals} all look like the table. Join them, or keep only one.")
     rows = _data_rows(grid, places)
+    fits = ~malformed_rows(grid)[rows]
+    for row in rows[~fits][:_MOST_MISFITS].tolist():
+        if misfits is None or (~fits).sum() > _MOST_MISFITS or not fits.any():
+            raise InputError(_misfit(grid, row))
+        misfits.append(_misfit(grid, row))
+    rows = rows[fits]
     kept = [
         Column(column.at(rows), None if column.stored is None else column.stored[rows])
         if pa.types.is_string(column.cells.type)
@@ -199,10 +209,11 @@ def _data_rows(grid: Grid, places: dict[str, int]) -> Ints:
     first = np.flatnonzero(keep)[:1]
     if len(first) and all(words.is_unit(cell) for cell in grid.rows(first)[0] if cell):
         keep[first] = False
-    if (malformed := malformed_rows(grid) & keep).any():
-        row = malformed.argmax()
-        raise InputError(
-            f"{grid.label}, line {grid.lines[row]}: '{row_text(grid, grid.rows(np.array([row]))[0])}' has a stray "
-            "quote or more cells than the header. Put quotes round a cell that holds the separator."
-        )
     return np.flatnonzero(keep)
+
+
+def _misfit(grid: Grid, row: int) -> str:
+    return (
+        f"{grid.label}, line {grid.lines[row]}: '{row_text(grid, grid.rows(np.array([row]))[0])}' has a stray "
+        "quote or more cells than the header. Put quotes round a cell that holds the separator."
+    )

@@ -128,3 +128,12 @@ def test_names_stay_text_and_the_input_is_kept(audit, tmp_path):
 )
 def test_every_audit_closes(volumes_m3, limits_pct):
     assert audit_balance(volumes_m3, limits_pct).gap_m3 == pytest.approx(0, abs=1e-6)
+
+
+def test_a_row_with_too_many_cells_is_reported_and_the_others_are_computed(tmp_path):
+    path = tmp_path / "in.csv"
+    path.write_text("name,system_input_m3,billed_metered_m3\nA,100,70\nB, east,100,70\nC,200,150\nD,10,5\n")
+    status, _, err = dmatwin("audit", path, "--output", tmp_path / "out.csv")
+    assert (status, "line 3" in err) == (1, True)
+    found = pd.read_csv(tmp_path / "out.csv")
+    assert found[["name", "real_losses_m3"]].to_numpy().tolist() == [["A", 30], ["C", 50], ["D", 5]]

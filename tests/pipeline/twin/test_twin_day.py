@@ -288,7 +288,7 @@ def test_a_cut_off_node_has_no_pressure_and_its_use_moves(tmp_path):
 
 def test_a_negative_supply_is_told(cascade):
     twin = cascade.load(usual_day(low=district_day([-2.0] + [4.0] * 23)))
-    assert "In 1 hours the supply of 'low' was negative" in twin.notes[0]
+    assert "In 1 hour the supply of 'low' was negative" in twin.notes[0]
 
 
 def test_an_export_to_nodes_in_no_district_is_what_its_meter_says(tmp_path):
