@@ -3,6 +3,7 @@
 import tempfile
 from pathlib import Path
 
+import numpy as np
 from duckdb import DuckDBPyConnection
 
 from pipeline.console import log
@@ -14,6 +15,7 @@ from pipeline.layout.site import Layout, site_layout
 from pipeline.readers.database import read_database
 from pipeline.readers.readings import Readings, read_readings
 from pipeline.readers.register import read_register
+from pipeline.scada.faults import REASONS, impossible
 from pipeline.site import Site
 from schemas.errors import InputError, suggestion
 from schemas.settings.source import Source
@@ -22,7 +24,7 @@ from schemas.settings.source import Source
 def check_site(site: Site) -> list[str]:
     """Prints what it finds, and gives the failures."""
     settings, failures, register = site.settings, [], None
-    print(f"{settings.name} ({settings.timezone}): the settings are valid.")
+    print(f"{settings.name} ({settings.timezone})")
     try:
         if settings.meters:
             register = read_register(site.path(settings.meters))
@@ -32,6 +34,7 @@ def check_site(site: Site) -> list[str]:
     except InputError as error:
         failures.append(str(error))
     layout = site_layout(site, register)
+    print("The settings are valid.")
     _describe_layout(site, layout)
     failures += layout.failures.values()
     with tempfile.TemporaryDirectory() as scratch, connect(settings.timezone, Path(scratch)) as con:
@@ -102,6 +105,12 @@ def _describe_file(site: Site, name: str, source: Source, readings: Readings, co
     for reason, count, line, detail in rejected:
         print(f"  {count:,} would be quarantined as {reason}, the first at line {line} ({detail})")
     readings.warn(name)
+    if source.kind == "scada":
+        for tag, usual in con.execute("SELECT sensor, median(value) FROM good_rows GROUP BY 1 ORDER BY 1").fetchall():
+            if REASONS[impossible(np.array([usual]), sensor := site.settings.sensor[tag])[0]] == "out_of_range":
+                log.warning(
+                    "%s: %s reads about %g %s, which is out of range. Check its unit.", name, tag, usual, sensor.unit
+                )
     for unknown in readings.unknown_ids[:5]:
         print(f"  '{unknown}' has no [sensor] table and is left out. {suggestion(unknown, site.settings.sensor)}")
     if rejected and not rows:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from typing import TYPE_CHECKING
@@ -14,6 +15,7 @@ from pipeline.daily.publish import publish_staged
 from pipeline.ingest.known_volumes import update_known_volumes
 from pipeline.ingest.register import update_register
 from pipeline.ingest.sources import Ingested, ingest_sources
+from pipeline.ingest.warnings import warn_of_new_faults
 from pipeline.ingest.zone import follow_timezone
 from pipeline.lake import write_lake
 from pipeline.metering.update import update_consumption
@@ -34,14 +36,15 @@ class Planned:
     layout: Layout | None = None  # if planning had to work it out
 
 
-def ingest(site: Site) -> Ingested:
+def ingest(site: Site, forget: Sequence[str] = ()) -> Ingested:
     """Read and validate what is new, up to `scada` and `consumption`."""
     with write_lake(site) as lake:
         follow_timezone(lake)
-        ingested = ingest_sources(site, lake)
+        ingested = ingest_sources(site, lake, forget)
         ingested.failures += update_register(site, lake) + update_known_volumes(site, lake)
         update_scada(site, lake)
         update_consumption(lake)
+        warn_of_new_faults(site, lake, ingested.file_ids)
     return ingested
 
 

@@ -19,6 +19,8 @@ def print_summary(site: Site, result: RunResult, first: date | None, last: date 
         held = lake.days("group_inputs")
         if held and not any((first or date.min) <= day <= (last or date.max) for day in held):
             log.warning("The chosen days have no data. The site's data run from %s to %s.", held[0], held[-1])
+        if days:
+            _warn_of_misfits(lake, days[0], days[-1])
         if lake.days("balance"):
             _print_latest(lake, first, last)
             _print_alerts(lake)
@@ -26,6 +28,21 @@ def print_summary(site: Site, result: RunResult, first: date | None, last: date 
             print(f"Validated consumption runs from {min(read)} to {max(read)}. A balance needs a district's inflow.")
     if (page := site.reports / "index.html").exists():
         print(f"\nReport: {page}")
+
+
+def _warn_of_misfits(lake: Lake, first: date, last: date) -> None:
+    rows = lake.rows(f"""
+        SELECT district, count(*), sum(measured_m3), sum(supplied_m3) FROM {lake.table("balance", first, last)} JOIN (
+            SELECT district, day, sum(measured_m3) AS measured_m3 FROM {lake.table("balance_terms", first, last)}
+            WHERE term IN ('billed_metered', 'unbilled_metered') GROUP BY ALL) USING (district, day)
+        WHERE contains(notes, 'use_implausible') GROUP BY 1 ORDER BY 2 DESC, 1 LIMIT {_ROWS_SHOWN}""")
+    for district, days, metered_m3, supplied_m3 in rows:
+        log.warning(
+            f"district.%s: on {days} day{'s' * (days > 1)}, customers' meters show {metered_m3:,.0f} m3 of a supply of "
+            f"{supplied_m3:,.0f} m3, which is implausible. Check `unit` and `reading` of the sources and sensors, the "
+            "register and the boundary.",
+            district,
+        )
 
 
 def _print_latest(lake: Lake, first: date | None, last: date | None) -> None:

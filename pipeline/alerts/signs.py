@@ -85,13 +85,16 @@ def _faulty_hours(scope: Scope) -> str:
         ), days AS (
             SELECT subject, day, sum(hours) AS hours, first(reason ORDER BY hours DESC, reason) AS reason
             FROM (FROM faults UNION ALL FROM overdue) GROUP BY ALL
+        ), heard AS (
+            SELECT DISTINCT sensor AS subject, time::DATE AS day, true AS heard
+            FROM {scope.table("sensor_hours")} WHERE time::DATE = {frontier}::DATE AND measured_share > 0
         )
         SELECT subject, day, reason AS detail, CASE
             WHEN day >= {frontier}::DATE AND reason = 'gap' AND subject NOT IN (SELECT {_texts(bulk)}) THEN NULL
             WHEN hours >= {_LEAST_FAULT_H} THEN hours
-            WHEN day < {frontier}::DATE OR (day = {frontier}::DATE AND hours IS NULL) THEN 0 END AS size
+            WHEN day < {frontier}::DATE OR (heard AND hours IS NULL) THEN 0 END AS size
         FROM (FROM (SELECT {_texts(list(settings.sensor))} AS subject), {scope.days})
-        LEFT JOIN days USING (subject, day)"""
+        LEFT JOIN days USING (subject, day) LEFT JOIN heard USING (subject, day)"""
 
 
 def _service_deficit(scope: Scope) -> str:

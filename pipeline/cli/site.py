@@ -37,13 +37,23 @@ def check(site: SiteFolder) -> None:
     finish(check_site(open_site(site)))
 
 
-def ingest(site: SiteFolder) -> None:
+def ingest(
+    site: SiteFolder,
+    forget: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="FILE", help="Take a wrong file's rows out of the lake. Name it as inbox/...; repeatable."
+        ),
+    ] = None,
+) -> None:
     """Read and validate new files."""
     from pipeline import stages
     from pipeline.site import open_site
 
-    ingested = stages.ingest(open_site(site))
+    ingested = stages.ingest(open_site(site), [Path(name).as_posix() for name in forget or ()])
     print(f"Ingested {ingested.rows:,} readings from {ingested.files:,} new file{'s' * (ingested.files != 1)}.")
+    if forget:
+        print(f"Forgot {', '.join(forget)}. Run `dmatwin run {site}` to restate the days.")
     finish(ingested.failures)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from pipeline.daily.day_inputs import DayInputs, DistrictDay, SensorDay
-from pipeline.daily.twin_tables import district_notes, drive_notes, model_fit, node_results
+from pipeline.daily.twin_tables import district_notes, drive_notes, far_logger_notes, model_fit, node_results
 from pipeline.layout.site import Group, Layout, Plan
 from pipeline.site import Site
 from schemas.errors import InputError
@@ -129,6 +129,7 @@ class GroupTwin:
         }
         judged = self._judged(sound)
         notes += [*loading.solution.notes, *drive_notes(judged, inputs.sensors, modelled)]
+        notes += far_logger_notes(judged, inputs.sensors, modelled)
         if not loading.settled:
             notes.append("The spread of leakage or a driven head did not settle, so the pressures are less exact.")
         service = {name: loading.service(name) for name in sound}

@@ -15,6 +15,7 @@ from twin.sensors import PlacedSensor
 LEAST_MEASURED_SHARE = 0.5  # of an hour, for it to count in the fit
 SUPPLY_TOLERANCE = 1e-3
 DRIVEN_HEAD_TOLERANCE_M = 0.5
+FAR_LOGGER_M = 20
 DRIVEN_FLOW_TOLERANCE = 0.05  # of the meter's largest hourly flow
 
 FIT_SCHEMA = pa.schema(
@@ -99,6 +100,16 @@ def drive_notes(
     return notes
 
 
+def far_logger_notes(
+    sensors: Sequence[PlacedSensor], readings: Mapping[str, SensorDay], modelled: Mapping[str, Floats]
+) -> list[str]:
+    loggers = [sensor.tag for sensor in sensors if (sensor.measures, sensor.role) == ("pressure", "check")]
+    errors_m = {tag: np.abs(residuals(readings.get(tag), modelled[tag])) for tag in loggers}
+    if far := [tag for tag in loggers if np.fmin.reduce(errors_m[tag]) > FAR_LOGGER_M]:
+        return [f"The twin is over {FAR_LOGGER_M} m from {listed(far)} all day. Check their unit, node and elevation."]
+    return []
+
+
 def district_notes(name: str, supplied_m3_per_h: Floats, loading: Loading) -> list[str]:
     district, solved = loading.districts[name], loading.solved_hours
     shares, notes = district.shares, []
@@ -117,7 +128,9 @@ def district_notes(name: str, supplied_m3_per_h: Floats, loading: Loading) -> li
             f"pressures. Its twin leaks {leakage_m3:.1f} m3."
         )
     elif shares.capped_hours[solved].any():
-        notes.append(f"In some hours the leakage of '{name}' would exceed its supply, and was moved to other hours.")
+        notes.append(
+            f"The twin moved some leakage of '{name}' to other hours to fit its supply, as on a day of a burst."
+        )
     if (starved := (district.starved & (shares.demand > 0))[solved].any(axis=0)).any():
         notes.append(
             f"In '{name}' the model leaves too little pressure for the use at {listed(ids[starved])}. Their reference "

@@ -79,5 +79,6 @@ def precedence(name: str) -> tuple[bool, list[str], str]:
 
     Names decide, not arrival or file dates, so that the order of ingestion cannot change the tables.
     """
-    natural = [part.zfill(20) if part.isdigit() else part.casefold() for part in re.split(r"(\d+)", name)]
+    stem = re.sub(r"(?i)(\.[a-z][a-z0-9]*)+$", "", name)  # so that `a (1).csv` follows `a.csv`
+    natural = [part.zfill(20) if part.isdigit() else part.casefold() for part in re.split(r"(\d+)", stem)]
     return bool(_CORRECTION.search(name)), natural, name

@@ -35,6 +35,7 @@ class Staging:
         self.rows = 0
         self._days: dict[str, set[date]] = defaultdict(set)
         self._dropped: set[int] = set()
+        self._may_lose_ids = False
         self._versions: list[tuple[int, int]] = []
         self._checks: dict[int, list[Check]] = {}
         for name in _STAGED_TABLES:
@@ -56,8 +57,10 @@ class Staging:
         self._versions += [(earlier, file_id) for earlier in earlier_ids]
         return sorted(days)
 
-    def drop(self, kind: str, file_id: int, days: list[str]) -> None:
+    def drop(self, kind: str, file_id: int, days: list[str], *, read_again: bool = False) -> None:
+        """`read_again` says that the same rows are being added, which spares a search of all reads for lost ids."""
         self._dropped.add(file_id)
+        self._may_lose_ids |= kind == "amr" and not read_again
         if days:
             self._days[kind].update(day_range(*map(date.fromisoformat, days)))
 
@@ -82,6 +85,9 @@ class Staging:
             )
         if self._days.get("amr"):
             self._note_meter_ids()
+        if self._may_lose_ids:
+            ids = f"(SELECT DISTINCT meter_id AS reported_id FROM {lake.table('reads')})"
+            lake.replace("meter_ids", f"FROM {lake.table('meter_ids')} SEMI JOIN {ids} USING (reported_id)")
         self._reset()
 
     def _merged(self, kind: str, days: set[date], dropped: str) -> str:

@@ -21,7 +21,7 @@ def update_register(site: Site, lake: LakeWriter) -> list[str]:
             "register",
             f"""FROM {lake.table("register")} WHERE false UNION ALL BY NAME
             SELECT reported_id AS meter_id, {literal(only)} AS district, 'residential' AS category, true AS billed
-            FROM {lake.table("meter_ids")} WHERE {only is not None}""",
+            FROM {lake.table("meter_ids")} WHERE {only is not None} AND reported_id NOT IN ({_stripped_ids(lake)})""",
         )
     elif (content := content_hash(site.path(settings.meters))) != lake.state.get("register"):
         try:
@@ -35,6 +35,14 @@ def update_register(site: Site, lake: LakeWriter) -> list[str]:
         _match_ids(site, lake)
         lake.state["matched"] = [lake.digests("register"), lake.digests("meter_ids")]
     return failures
+
+
+def _stripped_ids(lake: LakeWriter) -> str:
+    """SQL for ids such as `21` that carry on the reads of one other, such as `0021`, and so are that meter."""
+    return f"""SELECT ltrim(reported_id, '0') AS digits FROM {lake.table("meter_ids")}
+        WHERE regexp_full_match(reported_id, '[0-9]+') GROUP BY digits
+        HAVING count(*) = 2 AND min(length(reported_id)) = length(digits)
+            AND min(last_day) <= max(first_day) + 1 AND min(first_day) < max(first_day)"""
 
 
 def _match_ids(site: Site, lake: LakeWriter) -> None:

@@ -4,8 +4,8 @@ from datetime import UTC, datetime, timedelta
 
 from duckdb import DuckDBPyConnection
 
+from pipeline.ingest.intervals import Earlier, needs_spans, with_spans
 from pipeline.lake import literal
-from schemas.errors import InputError
 from schemas.settings.site import Settings
 from schemas.settings.source import Source
 from schemas.tables.base import Table
@@ -22,10 +22,16 @@ def latest() -> datetime:
     return datetime.now(UTC) + _CLOCK_SLACK
 
 
-def prepare_rows(con: DuckDBPyConnection, name: str, source: Source, settings: Settings, file_id: int) -> None:
+def prepare_rows(
+    con: DuckDBPyConnection, name: str, source: Source, settings: Settings, file_id: int, earlier: Earlier | None = None
+) -> None:
     """From the reader's `readings` and `rejected`, make the view `good_rows` and the table `bad_rows`."""
     table = RECORD[source.kind]
-    con.execute(f"CREATE OR REPLACE TEMP VIEW all_rows AS {_converted(con, name, source, settings, file_id)}")
+    if needs_spans(source):
+        con.register("spanned", with_spans(con, name, source, settings.timezone, earlier))
+        con.execute("CREATE OR REPLACE TEMP TABLE readings AS FROM spanned")
+        con.unregister("spanned")
+    con.execute(f"CREATE OR REPLACE TEMP VIEW all_rows AS {_converted(source, settings, file_id)}")
     subject, value = table.names[0], table.names[2]
     rules = [f"WHEN time NOT BETWEEN {literal(EARLIEST)} AND {literal(latest())} THEN 'time_out_of_range'"]
     for column in table.columns:
@@ -60,45 +66,19 @@ def prepare_rows(con: DuckDBPyConnection, name: str, source: Source, settings: S
         FROM runs GROUP BY subject, reason, run""")
 
 
-def _converted(con: DuckDBPyConnection, name: str, source: Source, settings: Settings, file_id: int) -> str:
+def _converted(source: Source, settings: Settings, file_id: int) -> str:
     # A database's rows have no lasting line numbers.
     origin = f"{file_id}::BIGINT AS file_id, {'line' if source.files else '0::BIGINT'} AS line"
+    start = "time" if source.stamp == "start" else "make_timestamptz(epoch_us(time) - 1000000 * span_s)"
     if source.kind == "scada":
-        if source.stamp == "start":
-            return f"SELECT id AS sensor, time, value, {origin} FROM readings"
         # A level holds at an instant, so it has no interval to move to the start of.
         levels = [literal(tag) for tag, sensor in settings.sensor.items() if sensor.measures == "level"]
-        start = f"if(id IN ({', '.join(levels)}), time, start)" if levels else "start"
-        return f"SELECT id AS sensor, {start} AS time, value, {origin} FROM {_intervals(con, name, source)}"
+        start = f"if(id IN ({', '.join(levels)}), time, {start})" if levels else start
+        return f"SELECT id AS sensor, {start} AS time, value, {origin} FROM readings"
     unit = f"{source.factor()!r}::DOUBLE"
     if source.reading == "register":
         return f"""SELECT id AS meter_id, time, value * {unit} AS value_m3, 0::BIGINT AS span_s, {unit} AS unit_m3,
             {origin} FROM readings"""
     volume = f"value * {unit}" + (" * span_s / 3600" if source.reading == "flow" else "")
-    return f"""SELECT id AS meter_id, start AS time, {volume} AS value_m3, span_s, {unit} AS unit_m3, {origin}
-        FROM {_intervals(con, name, source)}"""
-
-
-def _intervals(con: DuckDBPyConnection, name: str, source: Source) -> str:
-    """Give each row the interval it covers: up to its neighbour if that is about the usual step away, else one step."""
-    neighbour = "lead" if source.stamp == "start" else "lag"
-    given = "NULL" if source.interval_minutes is None else source.interval_minutes * 60
-    start = "time" if source.stamp == "start" else "time - to_seconds(span_s)"
-    con.execute(f"""
-        CREATE OR REPLACE TEMP TABLE spans AS
-        WITH steps AS MATERIALIZED (
-            SELECT id, time, abs(epoch({neighbour}(time) OVER (PARTITION BY id ORDER BY time)) - epoch(time)) AS step_s
-            FROM (SELECT DISTINCT id, time FROM readings)
-        ), usual AS (
-            SELECT id, coalesce({given}, if(count(step_s) >= 4, quantile_disc(step_s, 0.5), NULL),
-                (SELECT quantile_disc(step_s, 0.5) FROM steps)) AS usual_s
-            FROM steps GROUP BY id
-        )
-        SELECT id, time, ceil(if(step_s <= 1.5 * usual_s, step_s, usual_s))::BIGINT AS span_s
-        FROM steps JOIN usual USING (id)""")
-    if con.execute("FROM spans WHERE span_s IS NULL LIMIT 1").fetchone():
-        raise InputError(
-            f"{name}: each meter or sensor has one time only, so the file does not show how long a value covers. "
-            "Set `interval_minutes` in its [[source]]."
-        )
-    return f"(SELECT *, {start} AS start FROM readings JOIN spans USING (id, time))"
+    return f"""SELECT id AS meter_id, {start} AS time, {volume} AS value_m3, span_s, {unit} AS unit_m3, {origin}
+        FROM readings"""

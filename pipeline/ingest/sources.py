@@ -4,22 +4,26 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime
+from functools import partial
+from posixpath import dirname
 from typing import TypedDict
 
 import pandas as pd
 
 from pipeline.console import log, progress
-from pipeline.days import DAY_S, day_range
+from pipeline.days import DAY_S, day_of, day_range, shift
 from pipeline.ingest.inbox import InboxFile, content_hash, file_stamp, inbox_files, is_at_rest, precedence, reading_key
+from pipeline.ingest.intervals import needs_spans
 from pipeline.ingest.record import Staging, mark_stale
-from pipeline.ingest.rows import RECORD, prepare_rows
+from pipeline.ingest.rows import RECORD, latest, prepare_rows
 from pipeline.ingest.validation import Check, load_in_background, summarise, validate
 from pipeline.lake import LakeWriter, digest
 from pipeline.readers.readings import Readings, read_readings
 from pipeline.site import Site
-from schemas.errors import InputError
+from schemas.errors import InputError, SettingsError, suggestion
 from schemas.settings.source import Source
 
 _ROWS_PER_COMMIT = 5_000_000
@@ -41,13 +45,20 @@ class Taken(TypedDict):
 
 @dataclass
 class Ingested:
-    files: int = 0
+    file_ids: list[int] = field(default_factory=list)
     rows: int = 0
     failures: list[str] = field(default_factory=list)
 
+    @property
+    def files(self) -> int:
+        return len(self.file_ids)
 
-def ingest_sources(site: Site, lake: LakeWriter) -> Ingested:
-    return _Ingestion(site, lake).run()
+
+def ingest_sources(site: Site, lake: LakeWriter, forget: Sequence[str] = ()) -> Ingested:
+    """`forget` names files whose rows are to leave the record."""
+    ingestion = _Ingestion(site, lake)
+    ingestion.forget(forget)
+    return ingestion.run()
 
 
 class _Ingestion:
@@ -58,8 +69,9 @@ class _Ingestion:
         self.taken: dict[str, Taken] = lake.state.setdefault("taken", {})
         # Names and messages by id. They are tried again on each run, as a full disk may have been the cause.
         self.refused: dict[str, list[str]] = {}
-        self.files = sorted(inbox_files(site), key=lambda file: file.source.kind != "amr")  # the large ones first
+        self.files = _in_reading_order(list(inbox_files(site)))
         self.readings = {source: reading_key(site, source) for source in site.settings.source}
+        self.replaced_ways: set[str] = set()  # of reading, that changed settings have replaced in this run
         self.by_name: dict[str, list[str]] = defaultdict(list)
         self.by_content: dict[str, list[str]] = defaultdict(list)
         for key, taken in self.taken.items():
@@ -69,6 +81,23 @@ class _Ingestion:
         self.wanted: dict[str, set[str]] = defaultdict(set)  # the ways in which each name is to be read
         for file in self.files:
             self.wanted[file.name].add(self.readings[file.source])
+
+    def forget(self, names: Sequence[str]) -> None:
+        """A content stays while it has another name."""
+        for name in names:
+            if name not in self.by_name:
+                raise SettingsError(f"--forget: no file '{name}' has been ingested. {suggestion(name, self.by_name)}")
+            if name in self.wanted:
+                raise SettingsError(f"--forget: {name} is in the inbox, and would be read again. Move it out first.")
+        for key, taken in list(self.taken.items()):
+            if not (left := [name for name in taken["names"] if name not in names]):
+                self.staging.drop(taken["kind"], int(key), self.taken.pop(key)["days"])
+            elif left != taken["names"]:
+                log.warning(
+                    "The rows of %s stay, as %s has the same content.", min({*taken["names"]} - {*left}), left[0]
+                )
+                taken["names"] = left
+                self._rank_again(taken)
 
     def run(self) -> Ingested:
         known, seen = self.lake.state.get("inbox", {}), {}
@@ -92,6 +121,7 @@ class _Ingestion:
                 self._database(source)
             elif not any(file.source == source for file in self.files):
                 log.warning("No file matches '%s'.", source.files)
+        self._warn_of_old_ways()
         self.result.failures += [message for _, message in self.refused.values()]
         self.lake.hints["inbox"] = seen
         self._commit()
@@ -131,7 +161,11 @@ class _Ingestion:
         before = (taken["names"][0], taken["version"])
         taken["names"] = sorted({*taken["names"], name}, key=precedence)
         taken["version"] = max(taken["version"], version)
-        if before != (taken["names"][0], taken["version"]) and taken["days"]:
+        if before != (taken["names"][0], taken["version"]):
+            self._rank_again(taken)
+
+    def _rank_again(self, taken: Taken) -> None:
+        if taken["days"]:
             mark_stale(self.lake, taken["kind"], day_range(*map(date.fromisoformat, taken["days"])))
 
     def _drop_outdated(self, file: InboxFile, content: str, earlier: list[str]) -> None:
@@ -153,7 +187,22 @@ class _Ingestion:
                 outdated.append(key)
         for key in outdated:
             taken = self.taken.pop(key)
-            self.staging.drop(taken["kind"], int(key), taken["days"])
+            grew = taken["reading"] == self.readings[file.source]
+            self.replaced_ways |= set() if grew else {taken["reading"]}
+            self.staging.drop(taken["kind"], int(key), taken["days"], read_again=grew)
+
+    def _warn_of_old_ways(self) -> None:
+        gone = self.replaced_ways.difference(self.readings.values())
+        if left := [taken for taken in self.taken.values() if taken["reading"] in gone and taken["days"]]:
+            days = sorted(day for taken in left for day in taken["days"])
+            log.warning(
+                "The settings of a source changed, but its earlier files, such as %s, are gone or overwritten. Their "
+                "rows from %s to %s stay as they were read then. If that was wrong, put the files back, or drop "
+                "them with `dmatwin ingest --forget`.",
+                left[0]["names"][0],
+                days[0],
+                days[-1],
+            )
 
     def _database(self, source: Source) -> None:
         from pipeline.readers.database import read_database
@@ -186,7 +235,7 @@ class _Ingestion:
     def _validated(self, name: str, source: Source, key: str, readings: Readings) -> list[Check]:
         con, table = self.lake.con, RECORD[source.kind]
         readings.warn(name)
-        prepare_rows(con, name, source, self.site.settings, int(key))
+        prepare_rows(con, name, source, self.site.settings, int(key), partial(self._earlier, name, source))
         summarise(con, table)
         good = self.lake.rows("SELECT coalesce(sum(good), 0) FROM summary")[0][0]
         bad = self.lake.rows('SELECT sum("rows") OVER (), line, reason, detail FROM bad_rows ORDER BY line LIMIT 1')
@@ -203,6 +252,15 @@ class _Ingestion:
             if not check.success and good:
                 log.warning("%s: most rows of some sensors or meters were rejected: %s.", name, check.detail)
         return checks
+
+    def _earlier(self, name: str, source: Source, first_s: int, last_s: int) -> str:
+        """What files read in the same way, from the same folder, gave within a week of these times."""
+        table, way = RECORD[source.kind], (self.readings[source], dirname(name))
+        ids = [key for key, taken in self.taken.items() if (taken["reading"], dirname(taken["names"][0])) == way]
+        first_s, last_s = (min(max(time_s, 0), int(latest().timestamp())) for time_s in (first_s, last_s))
+        days = (shift(day_of(time_s, self.lake.timezone), by) for time_s, by in ((first_s, -7), (last_s, 7)))
+        return f"""(SELECT {table.names[0]} AS id, time FROM (FROM {self.lake.table(table.name, *days)}
+            UNION ALL FROM new_{table.name}) WHERE file_id IN ({", ".join(["-1", *ids])}))"""
 
     def _take(
         self, key: str, name: str, source: Source, checks: list[Check], earlier_ids: list[int], content: str
@@ -221,7 +279,7 @@ class _Ingestion:
             days=days[:1] + days[-1:],
             version=0,
         )
-        self.result.files += 1
+        self.result.file_ids.append(int(key))
         self.result.rows += rows
 
     def _still_copying(self, file: InboxFile) -> None:
@@ -238,6 +296,18 @@ class _Ingestion:
         files += [(int(key), name, None, 0, -1, message) for key, (name, message) in self.refused.items()]
         self.lake.replace("files", pd.DataFrame(files, columns=["file_id", "file", "kind", "rows", "rank", "refusal"]))
         self.lake.commit()
+
+
+def _in_reading_order(files: list[InboxFile]) -> list[InboxFile]:
+    """Meter reads first, as they are the large files. A small file of intervals follows those that show its rhythm."""
+    sizes, largest = [sum(file.stamp[:1]) for file in files], defaultdict[Source, int](int)
+    for file, size in zip(files, sizes, strict=True):
+        largest[file.source] = max(largest[file.source], size)
+    keys = [
+        (file.source.kind != "amr", needs_spans(file.source) and 4 * size < largest[file.source], n)
+        for n, (file, size) in enumerate(zip(files, sizes, strict=True))
+    ]
+    return [files[n] for *_, n in sorted(keys)]
 
 
 def _file_id(content: str, reading: str) -> str:

@@ -38,10 +38,19 @@ def unknown_gaps(meters: Meters, history: History, origin_s: int, frontier_s: in
     listed = meters.registered[ends["meter"]]
     read = ends["meter"][listed]
     unread = np.flatnonzero(meters.registered & (np.bincount(read, minlength=len(meters)) == 0))
+    # A meter that was read on the day of its change hands over at that read, or the day would count twice.
+    first_s, last_s, installed_s, removed_s = (
+        ends["first_s"][listed],
+        ends["last_s"][listed],
+        meters.installed_s[read],
+        meters.removed_s[read],
+    )
+    installed_s = np.where(first_s < installed_s + DAY_S, first_s, installed_s)
+    removed_s = np.where(last_s > removed_s - DAY_S, last_s, removed_s)
     kinds = (
         (gaps["meter"][broken], gaps["start_s"][broken], gaps["end_s"][broken], AFTER, UNKNOWN),
-        (read, ends["last_s"][listed], meters.removed_s[read], AFTER, UNKNOWN),
-        (read, meters.installed_s[read], ends["first_s"][listed], BEFORE, ends["first_ml"][listed]),
+        (read, last_s, removed_s, AFTER, UNKNOWN),
+        (read, installed_s, first_s, BEFORE, ends["first_ml"][listed]),
         (unread, meters.installed_s[unread], meters.removed_s[unread], NEVER_READ, UNKNOWN),
     )
     rows = np.hstack([np.stack(np.broadcast_arrays(*kind)) for kind in kinds])

@@ -15,7 +15,7 @@ from pipeline.lake import LakeWriter, literal
 from pipeline.metering.blocks import MeterRows, Meters
 from pipeline.metering.ordinary import CONTEXT_AFTER_S, CONTEXT_BEFORE_S, OrdinaryUse, ordinary_use
 from pipeline.metering.peers import HOMES, as_peers
-from pipeline.metering.points import ML_PER_M3, SHORT_STEP_S, Points, last_where, preceding
+from pipeline.metering.points import ML_PER_M3, NEVER_S, SHORT_STEP_S, Points, last_where, preceding
 from pipeline.subjects import Ints, instants, labels
 from pipeline.workers import threaded
 from schemas.tables.base import ORIGINS
@@ -103,7 +103,10 @@ def _one_per_time(points: Points, ids: pa.Array, file_ids: Ints, ranks: Ints) ->
     lost, used_ml = points[:0], points.value_ml[:0]
     if repeat.any():
         rank = ranks[np.searchsorted(file_ids, points.file_id)]
-        points = points[np.lexsort((-points.value_ml, -points.line, -rank, points.span_s == 0, np.cumsum(~repeat)))]
+        # A day's total must not take the place of its first hour, as the other hours would count twice.
+        group, span_s = np.cumsum(~repeat) - 1, np.where(points.span_s == 0, NEVER_S, points.span_s)
+        coarse = span_s > 1.5 * np.minimum.reduceat(span_s, np.flatnonzero(~repeat))[group]
+        points = points[np.lexsort((-points.value_ml, -points.line, -rank, coarse, group))]
         winner = last_where(~repeat)
         differs = (points.value_ml != points.value_ml[winner]) & ((points.span_s == 0) == (points.span_s[winner] == 0))
         lost, used_ml, points = points[differs], points.value_ml[winner[differs]], points[~repeat]

@@ -14,6 +14,8 @@ from schemas.tables.base import ORIGINS
 
 _DOMESTIC_ML_PER_S = 4 * ML_PER_M3 / HOUR_S  # about the overload flow of a 15 to 20 mm meter
 _SUSTAINED_ML_PER_S = ML_PER_M3 / HOUR_S  # a burst service pipe, left running
+_TRUNK_ML_PER_S = 500 * ML_PER_M3 / HOUR_S
+_ERROR_CODES = (2**15 - 1, 2**16 - 1, 2**31 - 1, 2**32 - 1, *(10**digits - 1 for digits in range(4, 11)))
 _LONGEST_EXCURSION = 400  # key reads
 _IDLE_S = 7 * DAY_S
 _IN_USE_ML_PER_S = 50_000 / DAY_S
@@ -24,7 +26,7 @@ REASONS = {
     "stuck": "the register stood still, then caught up; the volume is spread over that time",
     "not_advancing": "the register stood still for a week or more: vacant or stopped; kept as no use",
     "rollover": "the register passed its last digit; the volume is kept",
-    "reverse_flow": "the register ran back a little; netted off the use that follows",
+    "reverse_flow": "the register ran back a little; netted off the use that follows, for eight hours at most",
     "swap_or_reset": "the register started again; use in this interval is estimated",
     "jump": "more than this meter can plausibly pass; use in this interval is estimated",
 }
@@ -51,8 +53,8 @@ def read_history(points: Points, meters: int) -> History:
 
     # A step over reads that were left out is no longer a run of ordinary reads.
     covered = points.covered & (following(place, 0) == place + 1)
-    ordinary_rate = _mean_rates(points, covered, meters)
-    stuck, idle = _still_spells(points, ordinary_rate)
+    moving = covered & (points.steps()[1] > 0)
+    stuck, idle = _still_spells(points, _mean_rates(points, covered, meters), _mean_rates(points, moving, meters))
     faults.append(_runs(points, stuck, np.full(len(points), _CODE["stuck"]), back=1))
     faults.append(_runs(points, idle, np.full(len(points), _CODE["not_advancing"]), back=1))
     points, place = points[~stuck], place[~stuck]
@@ -99,10 +101,11 @@ def read_history(points: Points, meters: int) -> History:
 
 def _excursions(points: Points) -> Flags:
     """Reads that leave the register's track in one step and rejoin it in one step."""
-    known, step_ml, _ = points.steps()
+    known, step_ml, step_s = points.steps()
     value = points.value_ml
     drops = np.flatnonzero(step_ml < 0)
     leap = known & ~points.covered
+    too_fast = step_ml > _DOMESTIC_ML_PER_S * np.maximum(step_s, HOUR_S)
 
     def search(direction: int) -> Ints:
         """How many reads after (1) or before (-1) each drop are off the track; 0 if they never rejoin it."""
@@ -113,7 +116,9 @@ def _excursions(points: Points) -> Flags:
             open_, step = open_[goes_on], step[goes_on]
             drop = drops[open_]
             rejoined = value[step + 1] >= value[drop] if direction > 0 else value[step] <= value[drop + 1]
-            found[open_[rejoined & leap[step] & (step_ml[step] >= -0.9 * step_ml[drop])]] = count
+            # Wild reads may differ from each other, so a step that no home could draw need not undo the whole drop.
+            undoes = step_ml[step] >= np.where(too_fast[step], -0.25, -0.9) * step_ml[drop]
+            found[open_[rejoined & leap[step] & undoes]] = count
             if not len(open_ := open_[~rejoined]):
                 break
         return found
@@ -133,7 +138,7 @@ def _mean_rates(points: Points, chosen: Flags, meters: int) -> Floats:
     return np.bincount(points.meter, volume_ml * use, meters) / np.where(total_s > 0, total_s, np.nan)
 
 
-def _still_spells(points: Points, ordinary_rate: Floats) -> tuple[Flags, Flags]:
+def _still_spells(points: Points, ordinary_rate: Floats, moving_rate: Floats) -> tuple[Flags, Flags]:
     """The repeated reads of spells that end by catching up with usual use, and those of other long spells."""
     known, step_ml, _ = points.steps()
     still = known & (step_ml == 0) & (points.span_s == 0)
@@ -142,9 +147,10 @@ def _still_spells(points: Points, ordinary_rate: Floats) -> tuple[Flags, Flags]:
     length_s = points.time_s[ends] - points.time_s[since[ends]]
     rate = ordinary_rate[points.meter[ends]]
     rise_ml = step_ml[ends] * ~points.covered[ends]
-    # The spell itself is in the mean rate and lowers it, hence the wide upper bound.
+    # The spell itself is in the mean rate and lowers it, so the upper bound also heeds the rate outside spells.
+    most_ml = np.fmax(6 * rate, 2 * moving_rate[points.meter[ends]]) * length_s
     caught_up = (length_s >= STILL_H * HOUR_S) & (rise_ml >= NOTABLE_ML)
-    caught_up &= (rise_ml >= 0.6 * rate * length_s) & (rise_ml <= 6 * rate * length_s)
+    caught_up &= (rise_ml >= 0.6 * rate * length_s) & (rise_ml <= most_ml)
     stuck, idle = np.zeros((2, len(points)), bool)
     for flags, chosen in ((stuck, caught_up), (idle, ~caught_up & (length_s >= _IDLE_S) & (rate > _IN_USE_ML_PER_S))):
         flags[expand(since[ends[chosen]] + 1, (ends - since[ends])[chosen])[1]] = True
@@ -170,13 +176,19 @@ def _jumps(points: Points, step_ml: Ints, duration_s: Ints, usual: Floats, meter
     length_s = np.maximum(duration_s, HOUR_S)
     rate = step_ml / length_s
     most_ml = _DOMESTIC_ML_PER_S * np.minimum(length_s, DAY_S) + _SUSTAINED_ML_PER_S * np.maximum(length_s - DAY_S, 0)
-    jump: Flags = (step_ml > most_ml) & ~(rate <= 20 * usual)
+    beyond = (step_ml > most_ml) & ~(rate <= 20 * usual)
+    jump: Flags = beyond.copy()
     suspects = np.flatnonzero(np.isin(points.meter, points.meter[jump]))
     ranked = suspects[np.lexsort((-rate[suspects], points.meter[suspects]))]
     rank = np.arange(len(ranked)) - last_where(points.meter[ranked] != preceding(points.meter[ranked], -1))
     third = np.zeros(meters)
     third[points.meter[ranked[rank == 2]]] = rate[ranked[rank == 2]]
     jump &= (3 * third[points.meter] < rate) & (3 * np.maximum(preceding(rate, 0), following(rate, 0)) < rate)
+    # Repeats are no excuse for an error code, or for a rare flow that only a trunk main could carry.
+    absurd = (rate > _TRUNK_ML_PER_S) & ~(rate <= 1000 * usual)
+    absurd_s, all_s = (np.bincount(points.meter, duration_s * chosen, meters) for chosen in (absurd, 1))
+    coded = (points.span_s > 0) & np.isin(np.rint(step_ml / points.unit_m3 / ML_PER_M3), _ERROR_CODES)
+    jump |= (absurd & (absurd_s < 0.05 * all_s)[points.meter]) | (coded & beyond)
     # A large customer's first interval read by hand has nothing to be judged by.
     nines = np.isin(np.rint(following(points.value_ml, 0) / points.unit_m3 / ML_PER_M3), 10.0 ** np.arange(5, 13) - 1)
     jump &= ~(np.isnan(usual) & (duration_s >= DAY_S) & (third[points.meter] == 0) & ~nines)

@@ -38,7 +38,9 @@ def add_headline(page: Page, say: Voice, balances: Balances, row: Row, alerts: F
         if row["days"] and row["missing_days"]
         else []
     )
-    if real_m3 < 0:
+    if "use_implausible" in row["notes"]:
+        warnings.append(say("note.use_implausible"))
+    elif real_m3 < 0:
         warnings.append(say("note.negative_losses"))
     elif real_m3 > 0 and limit_m3 > _ROUGH * real_m3:
         source = say.code("source", row["largest_uncertainty"])

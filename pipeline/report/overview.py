@@ -120,6 +120,8 @@ def _plain_reason(say: Voice, row: Row) -> str:
     real_m3, recoverable_m3 = row["real_losses_m3"], row["recoverable_losses_m3"]
     if not row["days"]:
         return part("chip", say("overview.no_balance"), "minor")
+    if "use_implausible" in row["notes"]:
+        return say("note.use_implausible")
     if real_m3 < 0:
         return say("note.negative_losses")
     if real_m3 < row["real_losses_limit95_m3"]:

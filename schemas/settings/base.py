@@ -1,5 +1,6 @@
 """What all sections of the site file share."""
 
+from datetime import datetime, timedelta
 from typing import Annotated, Any
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -25,9 +26,11 @@ class Section(BaseModel):
 
 def _known_zone(name: str) -> str:
     try:
-        ZoneInfo(name)
+        zone = ZoneInfo(name)
     except (KeyError, ValueError, OSError):
         raise ValueError(f"'{name}' is not a time zone. {suggestion(name, available_timezones())}") from None
+    if any(datetime(2025, month, 1, tzinfo=zone).dst() == timedelta(minutes=30) for month in (1, 7)):
+        raise ValueError(f"'{name}' moves its clocks by half an hour, but days need whole hours. Name a zone near it.")
     return name
 
 

@@ -29,6 +29,8 @@ _FEWEST_READ_AT_NIGHT = 0.05  # of the meters, for their night use to stand for 
 _FLATTEST_SHAPE = 0.6  # night use over mean use; a flatter pattern cannot tell use from leakage
 _TYPICAL_USE_RATIO = 0.2
 _LEVEL_LIMIT_M = 0.015
+_MOST_USE_PER_SUPPLY = 1.2
+_DOUBTS = {"supply_estimated", "use_estimated", "night_flow_estimated", "use_implausible"}
 _REAL = BASE_TERMS.index("real_losses")
 
 
@@ -93,12 +95,21 @@ def day_balance(day: Evidence, zone_pressure_m: Floats | None = None) -> DayBala
         else:
             measured = reconciled = close_on(measured, "real_losses")
             night_flow_m3 = np.nan
+    if day.reads is not None and _use_is_implausible(day, day.reads, top_down_m3 - night_flow_m3, notes):
+        notes.append("use_implausible")
     notes += ["night_flow_estimated"] * (not has_night) + ["negative_losses"] * bool(reconciled.volumes_m3[_REAL] < 0)
-    doubtful = day.reads_due or {"supply_estimated", "use_estimated", "night_flow_estimated"} & set(notes)
+    doubtful = day.reads_due or not _DOUBTS.isdisjoint(notes)
     status: Status = "provisional" if doubtful else "final"
     return DayBalance(
         status, notes, work.pressure_m, night if has_night else None, measured, reconciled, top_down_m3, night_flow_m3
     )
+
+
+def _use_is_implausible(day: Evidence, reads: MeterReads, gap_m3: float, notes: list[str]) -> bool:
+    """Far more is metered than supplied, or more is unaccounted for by day than is metered. A wrong unit does that."""
+    metered_m3, supplied_m3 = reads.metered_m3_per_h.sum(), day.supplied_m3_per_h.sum()
+    too_little = gap_m3 > max(metered_m3, supplied_m3 / 4) and "leakage_changed" not in notes
+    return bool(too_little or metered_m3 > _MOST_USE_PER_SUPPLY * supplied_m3)
 
 
 class _Working:

@@ -227,9 +227,11 @@ class _Ideal:
             wishes_m[:, self.nodes] = reference_pressure_m(opened.scenario)[self.nodes]
         beside = self.zone.beside & demand_nodes(opened.scenario)
         wishes_m[:, beside] = study.constraint.service_m[beside]
-        # Emptying a tank would pass for a saving, so the head that fills it stays as it was.
+        # Emptying a tank would pass for a saving, so the head that fills it stays as it was. Behind a booster that
+        # head goes with the hours in which the pump runs, which no setting can keep.
         ends = np.stack([network.start_node, network.end_node])[:, network.link_kinds != "pump"]
-        fillers = ends[(network.node_kinds[ends] == "tank")[::-1] & (self.zone.own & network.is_junction)[ends]]
+        by_gravity = self.zone.own & self.zone.unpumped & network.is_junction
+        fillers = ends[(network.node_kinds[ends] == "tank")[::-1] & by_gravity[ends]]
         real_m = study.least(study.real, study.real.pressure_m[:, fillers])
         wishes_m[:, fillers] = np.fmax(wishes_m[:, fillers], real_m)
         possible_m = study.least(opened, np.nan_to_num(opened.pressure_m, nan=-np.inf)) - HELD_M

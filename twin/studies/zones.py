@@ -24,6 +24,7 @@ class Zone:
     offsets_m: Floats  # of each one's setting from the first's
     fed: Bools  # the nodes that their water can reach before a tank or a reservoir
     own: Bools  # those of them that are behind no other studied valve
+    unpumped: Bools  # those of them that their water reaches with no pump
     beside: Bools  # nodes on a loop round the valves, which supply the zone more as they close
     below: Ints  # the studied valves that they feed
     other_inlets: tuple[str, ...]  # links that bring water in past them
@@ -59,13 +60,16 @@ def valve_zones(real: Solution, opened: Solution, valves: Sequence[int]) -> list
         own = downstream(network, outlets, forward & ~studied, backward & ~studied)
         inside = fed & network.is_junction
         starts, ends = inside[network.start_node], inside[network.end_node]
+        unpumped = downstream(network, outlets, forward & (network.link_kinds != "pump"), backward)
         inlets = ~studied & ((ends & ~starts & ran_forward) | (starts & ~ends & ran_backward))
         inlets |= ~studied & ends & ~starts & passable & (network.link_kinds == "prv")
+        # What enters behind a booster cannot take over the valves' flow.
+        inlets &= unpumped[np.where(ends, network.end_node, network.start_node)]
         others = np.setdiff1d(valves, together)
         present_m = np.array([_present_setting_m(real, valve) for valve in together])
         names = tuple(network.link_ids[link] for link in np.flatnonzero(inlets))
         offsets_m, below = (present_m - present_m[0]).round(2), others[own[network.start_node[others]]]
-        zones.append(Zone(together, offsets_m, fed, own, reached & ~fed, below, names))
+        zones.append(Zone(together, offsets_m, fed, own, unpumped, reached & ~fed, below, names))
     return sorted(zones, key=lambda zone: int(zone.fed.sum()))
 
 

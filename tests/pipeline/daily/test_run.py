@@ -239,3 +239,21 @@ def test_a_broken_model_fails_the_run_but_not_the_balance(tmp_path):
         assert (outcome.status, "n.inp" in outcome.err) == (1, True)
     assert query_site(tmp_path, "FROM balance")["supplied_m3"].tolist() == [240]
     assert query_site(tmp_path, "FROM node_results").empty
+
+
+@pytest.mark.parametrize(("old", "new"), [('"L"', '"m3"'), ('"register"', '"volume"'), ('"m3/h"', '"L/s"')])
+def test_a_wrong_unit_or_reading_is_not_final_and_is_warned_of(site, old, new):
+    edit(site, old, new)
+    assert "is implausible. Check `unit` and `reading`" in dmatwin("run", site).err
+    assert set(query_site(site, "FROM balance")["status"]) == {"provisional"}
+    assert "does not fit the supply" in (site / "reports/index.html").read_text(encoding="utf-8")
+
+
+def test_a_mistyped_tag_and_a_wrong_unit_of_pressure_are_warned_of(tmp_path):
+    logger = '[sensor.P]\nmeasures = "pressure"\nunit = "bar"\n'
+    write_settings(tmp_path, SCADA + FLOW + logger + '[district.d]\ninflows = ["Q"]')
+    write_file(tmp_path, "inbox/scada/a.csv", samples("1h", Q1=np.r_[USE, 1], P=np.r_[USE + 70, 71]))
+    assert "out of range. Check its unit" in dmatwin("check", tmp_path).err
+    err = dmatwin("run", tmp_path).err
+    assert "no usable value of Q" in err and "values of P are out of range" in err
+    assert set(query_site(tmp_path, "FROM alerts WHERE cleared_on IS NULL")["subject"]) == {"P", "Q"}

@@ -211,3 +211,26 @@ def test_blocks_of_any_size_give_the_same_tables(tmp_path_factory, monkeypatch):
         found.append(tables(site))
     assert found[0]["consumption"]["meter_id"].nunique() == 17
     assert_same_tables(*found)
+
+
+def test_a_second_download_wins_and_a_file_that_loses_is_told(site):
+    write_file(site, "inbox/amr/export.csv", reads("m", TWO_DAYS))
+    write_file(site, "inbox/amr/export (1).csv", reads("m", register_l(2, scale=2)))
+    assert "export.csv: 48 of its values lost" in dmatwin("ingest", site).err
+    assert litres(site) == pytest.approx(2 * np.tile(DAY_L, 2))
+
+
+def test_a_forgotten_file_leaves_the_tables_as_if_it_had_never_come(tmp_path_factory):
+    body = AMR + SCADA + FLOW + '[district.d]\ninflows = ["Q"]'
+    clean, site = (write_settings(tmp_path_factory.mktemp("site"), body) for _ in range(2))
+    for folder in (clean, site):
+        write_file(folder, "inbox/amr/a.csv", reads("m", TWO_DAYS))
+        write_file(folder, "inbox/scada/a.csv", samples("1h", Q=np.tile(DAY_L, 2) / 900))
+    wrong = write_file(site, "inbox/amr/b.csv", pd.concat(reads(m, register_l(3, scale=5)) for m in ("m", "other")))
+    assert (dmatwin("run", clean).status, dmatwin("run", site).status) == (0, 0)
+    assert "Move it out" in dmatwin("ingest", site, "--forget", "inbox/amr/b.csv").err
+    wrong.unlink()
+    assert dmatwin("ingest", site, "--forget", "b.csv").status == 2
+    assert dmatwin("ingest", site, "--forget", "inbox/amr/b.csv").status == 0
+    assert dmatwin("run", site).status == 0
+    assert_same_tables(tables(clean), tables(site))

@@ -25,6 +25,7 @@ METERS = {
     "rollover": (TRUE + 949_000) % 1_000_000,
     "wild_high": changed(100, 99_999_999),
     "wild_twice": changed([100, 101, 103], 7_000_000),
+    "wild_rising": changed([100, 101], [5_000_000, 9_000_000]),
     "wild_slightly": changed(100, TRUE[100] + 300),
     "zero_once": changed(100, 0),
     "zero_for_days": changed(slice(100, 200), 0),
@@ -181,3 +182,11 @@ def test_unread_new_and_removed_meters_in_the_register(tmp_path):
     assert totals["silent"] == pytest.approx(2 * 2520, rel=0.25)
     assert 2520 < totals["never"] < 2 * 2520
     assert set(use(tmp_path, "never")["origin"]) == {"estimated"}
+
+
+def test_a_register_stuck_for_most_of_its_record_keeps_its_volume(tmp_path):
+    register = register_l(45)
+    register[73:1040] = register[72]
+    write_file(write_settings(tmp_path, AMR), "inbox/amr/a.csv", reads("m", register))
+    dmatwin("ingest", tmp_path)
+    assert use(tmp_path, "m")["litres"].sum() == pytest.approx(45 * 360)
