@@ -137,11 +137,11 @@ def test_a_tank_behind_a_booster_asks_for_no_more_pressure(tmp_path):
     hill = """[JUNCTIONS]\nH 40 0\nTOP 60 4 DAY\n[TANKS]\nT 90 2.5 0 6 5 0\n[PUMPS]\nPU A H HEAD C\n[CURVES]\nC 12 45
 [PIPES]\nRISE H TOP 300 100 130\nPT TOP T 50 100 130
 [CONTROLS]\nLINK PU OPEN IF NODE T BELOW 2\nLINK PU CLOSED IF NODE T ABOVE 3\n"""
-    outcome = dmatwin("study", "pressure", written(tmp_path, STREET + LEAKS + hill), *AT_20[:3], 15, "--format", "json")
+    outcome = dmatwin("study", "pressure", written(tmp_path, STREET + LEAKS + hill), *AT_20[:3], 12, "--format", "json")
     assert (outcome.status, "also enters" in outcome.err) == (0, False)
     for row in json.loads(outcome.out):
         assert row["leakage_saved_m3"] > 0
-        assert row["lowest_pressure_m"] == approx(15, abs=0.1)
+        assert row["lowest_pressure_m"] == approx(12, abs=0.1)
 
 
 @pytest.mark.parametrize(
