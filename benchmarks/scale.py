@@ -2,7 +2,7 @@
 
 python -m benchmarks.scale [solver] [city] [history] [growth]
 
-With no argument it runs all four, which takes about 20 minutes and 5 GB of disk.
+With no argument it runs all four, which takes about 25 minutes and 5 GB of disk.
 """
 
 import os
