@@ -21,13 +21,12 @@ from pathlib import Path
 import numpy as np
 
 from pipeline import stages
-from pipeline.alerts.finding import day_number
 from pipeline.alerts.leak_watch import watched_districts
 from pipeline.alerts.nights import load_nights
 from pipeline.alerts.places import find_places
 from pipeline.alerts.update import update_alerts
 from pipeline.console import print_table
-from pipeline.days import day_range, shift
+from pipeline.days import day_number, day_range, shift
 from pipeline.lake import write_lake
 from pipeline.site import SETTINGS_FILE, open_site
 from pipeline.site_cache import refresh_facts

@@ -18,6 +18,14 @@ def shift(day: date, days: int) -> date:
     return day + timedelta(days)
 
 
+def day_number(day: date) -> int:
+    return (day - EPOCH).days
+
+
+def numbered_day(number: int) -> date:
+    return shift(EPOCH, number)
+
+
 def day_range(first: date, last: date) -> list[date]:
     """The days from `first` to `last`, both included."""
     return [shift(first, n) for n in range((last - first).days + 1)]

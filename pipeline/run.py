@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import as_completed
 from dataclasses import dataclass, replace
 from datetime import date
+from functools import cache, partial
 from importlib import import_module
 from os import PathLike
 from typing import TYPE_CHECKING
@@ -46,6 +47,7 @@ def run_site(
     ingested = stages.ingest(site)
     failures, days = list(ingested.failures), set()
     notes: Counter[str] = Counter()
+    read_layout = cache(partial(_layout, site))
     # A second round, in order, mends days that took a tank's level from a day that another job was solving.
     for most_jobs in (_JOBS_PER_WORKER * workers if workers > 1 else 1, 1):
         planned = stages.plan(site, first, last, most_jobs)
@@ -53,7 +55,7 @@ def run_site(
         warnings = planned.warnings
         if not planned.jobs:
             break
-        for solved in _solve(site, planned.jobs, planned.layout, workers):
+        for solved in _solve(site, planned, read_layout, workers):
             failures += solved.failures
             days |= solved.days
             notes.update(solved.notes)
@@ -69,20 +71,21 @@ def run_site(
     return RunResult(ingested.files, tuple(sorted(days)), tuple(dict.fromkeys(failures)))
 
 
-def _solve(site: Site, jobs: list[Job], layout: Layout | None, workers: int) -> Iterator[Solved]:
+def _solve(site: Site, planned: stages.Planned, read_layout: Callable[[], Layout], workers: int) -> Iterator[Solved]:
     from pipeline.daily.solve import solve_job
 
+    jobs = planned.jobs
     total = sum(job.node_days for job in jobs)
     with progress("Solving days", total) as advance:
         if workers == 1 or len(jobs) == 1 or total < _WORTH_A_PROCESS:
-            layout = layout or _layout(site)
+            layout = planned.layout or read_layout()
             for job in jobs:
                 yield solve_job(site, job, layout, advance)
             return
         with worker_pool(workers := min(workers, len(jobs))) as pool:
             for _ in range(workers):
                 pool.submit(_start_worker)  # while the models are read here
-            layout = layout or _layout(site)
+            layout = planned.layout or read_layout()
             futures = {pool.submit(solve_job, site, job, _part_of(layout, job)): job for job in jobs}
             for future in as_completed(futures):
                 yield future.result()

@@ -25,7 +25,7 @@ class Batch:
     columns: dict[str, NDArray[Any]]
 
 
-def by_subject(lake: Lake, sql: str, most_subjects: int = _BATCH_ROWS) -> Iterator[Batch]:
+def by_subject(lake: Lake, sql: str) -> Iterator[Batch]:
     """`sql` is ordered by its first column, the subject's id, and gives no nulls."""
     with lake.con.cursor() as cursor:
         held = None
@@ -33,10 +33,11 @@ def by_subject(lake: Lake, sql: str, most_subjects: int = _BATCH_ROWS) -> Iterat
             table = pa.Table.from_batches([rows])
             table = table if held is None else pa.concat_tables([held, table])
             starts = _starts(table)
-            yield from _split(table.slice(0, starts[-1]), starts[:-1], most_subjects)
+            if len(starts) > 1:
+                yield _batch(table.slice(0, starts[-1]), starts[:-1])
             held = table.slice(starts[-1])
         if held is not None:
-            yield from _split(held, _starts(held), most_subjects)
+            yield _batch(held, _starts(held))
 
 
 def labels(ids: pa.Array | list[str] | tuple[str, ...], places: NDArray[Any]) -> pa.DictionaryArray:
@@ -74,13 +75,9 @@ def _starts(table: pa.Table) -> Ints:
     return np.append(0, np.flatnonzero(changes) + 1)
 
 
-def _split(table: pa.Table, starts: Ints, most_subjects: int) -> Iterator[Batch]:
-    edges = np.r_[starts, len(table)]
-    for n in range(0, len(starts), most_subjects):
-        chosen = edges[n : n + most_subjects + 1]
-        part = table.slice(chosen[0], chosen[-1] - chosen[0])
-        yield Batch(
-            table.column(0).take(chosen[:-1]).combine_chunks(),
-            np.repeat(np.arange(len(chosen) - 1), np.diff(chosen)),
-            {name: part[name].to_numpy() for name in part.column_names[1:]},
-        )
+def _batch(table: pa.Table, starts: Ints) -> Batch:
+    return Batch(
+        table.column(0).take(starts).combine_chunks(),
+        np.repeat(np.arange(len(starts)), np.diff(starts, append=len(table))),
+        {name: table[name].to_numpy() for name in table.column_names[1:]},
+    )

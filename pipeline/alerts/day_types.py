@@ -5,8 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from pipeline.alerts.finding import day_number, numbered_day
-from pipeline.days import EPOCH
+from pipeline.days import EPOCH, day_number, numbered_day
 from pipeline.subjects import Ints
 from schemas.settings.site import Settings
 from twin.losses.detectors.nights import HOLIDAY

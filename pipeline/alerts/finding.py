@@ -3,8 +3,6 @@
 from datetime import date
 from typing import NamedTuple
 
-from pipeline.days import EPOCH, shift
-
 
 class Finding(NamedTuple):
     """The fields are columns of `alerts`."""
@@ -20,14 +18,6 @@ class Finding(NamedTuple):
     excess_limit95_m3_per_h: float | None = None
     growth_m3_per_h_per_day: float | None = None
     lost_m3: float | None = None
-
-
-def day_number(day: date) -> int:
-    return (day - EPOCH).days
-
-
-def numbered_day(number: int) -> date:
-    return shift(EPOCH, number)
 
 
 def figure(value: float) -> str:

@@ -7,11 +7,11 @@ from typing import Any
 
 import pyarrow as pa
 
-from pipeline.alerts.finding import Finding, day_number, figure, numbered_day
+from pipeline.alerts.finding import Finding, figure
 from pipeline.alerts.nights import load_nights
 from pipeline.alerts.places import Places, bulk_sensors
 from pipeline.console import progress
-from pipeline.days import batches, shift
+from pipeline.days import batches, day_number, numbered_day, shift
 from pipeline.lake import Lake, LakeWriter
 from pipeline.site_cache import district_facts
 from schemas.settings.site import Settings

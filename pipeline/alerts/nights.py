@@ -5,10 +5,9 @@ from datetime import date
 import numpy as np
 
 from pipeline.alerts.day_types import day_types
-from pipeline.alerts.finding import day_number
 from pipeline.alerts.places import Places
 from pipeline.daily.sensors import hourly_arrays
-from pipeline.days import clock_hours, day_edges_s, hour_starts_s, shift
+from pipeline.days import clock_hours, day_edges_s, day_number, hour_starts_s, shift
 from pipeline.lake import Lake
 from pipeline.subjects import Floats
 from schemas.settings.site import Settings

@@ -7,9 +7,9 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
-from pipeline.alerts.finding import Finding, day_number, figure, numbered_day
+from pipeline.alerts.finding import Finding, figure
 from pipeline.alerts.signs import RULES, Scope
-from pipeline.days import batches
+from pipeline.days import batches, day_number, numbered_day
 from pipeline.lake import LakeWriter, literal
 from twin.losses.detectors.spells import NEVER, Spells, advance
 

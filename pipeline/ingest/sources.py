@@ -300,14 +300,15 @@ class _Ingestion:
 
 def _in_reading_order(files: list[InboxFile]) -> list[InboxFile]:
     """Meter reads first, as they are the large files. A small file of intervals follows those that show its rhythm."""
-    sizes, largest = [sum(file.stamp[:1]) for file in files], defaultdict[Source, int](int)
-    for file, size in zip(files, sizes, strict=True):
-        largest[file.source] = max(largest[file.source], size)
-    keys = [
-        (file.source.kind != "amr", needs_spans(file.source) and 4 * size < largest[file.source], n)
-        for n, (file, size) in enumerate(zip(files, sizes, strict=True))
-    ]
-    return [files[n] for *_, n in sorted(keys)]
+    largest: dict[Source, int] = defaultdict(int)
+    for file in files:
+        largest[file.source] = max([largest[file.source], *file.stamp[:1]])
+
+    def turn(file: InboxFile) -> tuple[bool, bool]:
+        small = 4 * sum(file.stamp[:1]) < largest[file.source]  # a file that has just gone has no stamp
+        return file.source.kind != "amr", needs_spans(file.source) and small
+
+    return sorted(files, key=turn)
 
 
 def _file_id(content: str, reading: str) -> str:

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from pipeline.days import batches, day_start_s, shift
+from pipeline.lake.sql import split_by_time
 from schemas.tables.base import Table
 
 _MOST_GROUP_ROWS = 200_000
@@ -27,13 +28,12 @@ def write_rows(path: Path, table: Table, pieces: Iterable[pa.Table]) -> None:
                     writer.write_batch(pa.record_batch(list(map(_typed, batch.columns, declared.types)), schema))
 
 
-def rows_on(rows: pa.Table, column: str, days: Sequence[date], timezone: str) -> Iterator[pa.Table]:
-    """The rows whose `column`, a day or a time, falls on `days`."""
+def rows_on(rows: pa.Table, table: Table, days: Sequence[date], timezone: str) -> Iterator[pa.Table]:
+    """The rows that belong to `days`."""
     runs = [(run[0], shift(run[-1], 1)) for run in batches(days, 0, {})]
+    by_time = split_by_time(table)
     for batch in rows.to_batches():
-        values = batch[column]
-        by_time = pa.types.is_timestamp(values.type)
-        values = values.cast(pa.timestamp("us", "UTC") if by_time else pa.date32())
+        values = batch[table.split_by].cast(pa.timestamp("us", "UTC") if by_time else pa.date32())
         chosen = pa.scalar(False)
         for run in runs:
             low, past = (pa.scalar(day_start_s(d, timezone) * 10**6 if by_time else d, values.type) for d in run)

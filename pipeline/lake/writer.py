@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pipeline.console import log
-from pipeline.days import day_start_s, shift
+from pipeline.days import batches, day_start_s
 from pipeline.lake.files import (
     FORMAT_VERSION,
     MANIFEST,
@@ -135,7 +135,7 @@ class LakeWriter(Lake):
         from pipeline.lake.arrow import rows_on, write_rows
 
         with self._new_file(table, min(days)) as (pending, file):
-            chosen = rows_on(rows, str(table.split_by), list(map(date.fromisoformat, days)), self.timezone)
+            chosen = rows_on(rows, table, list(map(date.fromisoformat, days)), self.timezone)
             write_rows(pending, table, chosen)
         return Part(file=file, days=days)
 
@@ -166,13 +166,7 @@ class LakeWriter(Lake):
             self.con.unregister("_rows")
 
     def _on(self, table: Table, days: Iterable[date]) -> str:
-        runs: list[list[date]] = []
-        for day in sorted(days):
-            if runs and runs[-1][1] == shift(day, -1):
-                runs[-1][1] = day
-            else:
-                runs.append([day, day])
-        return f"({' OR '.join(self._between(table, first, last) for first, last in runs)})"
+        return f"({' OR '.join(self._between(table, run[0], run[-1]) for run in batches(days, 0, {}))})"
 
     def _day_sql(self, table: Table, days: Sequence[date]) -> str:
         """A binary search over the days' starts, which is many times quicker than a cast through the time zone."""

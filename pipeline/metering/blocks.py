@@ -93,12 +93,10 @@ class MeterRows:
         meter = _places([group["meter_id"] for group in groups], ids)
         arrays = {"meter": meter} | dict(self._array(name, [group[name] for group in groups]) for name in names[1:])
         if within_s is None:
-            own = meter >= 0
-            return {name: values[own] for name, values in arrays.items()}
+            return chosen_rows(arrays, meter >= 0)
         time_s = arrays["time_s"]
         chosen = np.flatnonzero((meter >= 0) & (time_s >= within_s[0]) & (time_s <= within_s[1]))
-        chosen = chosen[np.argsort(ordering(meter, time_s)[chosen], kind="stable")]
-        return {name: values[chosen] for name, values in arrays.items()}
+        return chosen_rows(arrays, chosen[np.argsort(ordering(meter, time_s)[chosen], kind="stable")])
 
     def _array(self, name: str, parts: list[pa.ChunkedArray]) -> tuple[str, NDArray[Any]]:
         if name in self._words:
@@ -139,6 +137,10 @@ class _File:
                     parquet = pq.ParquetFile(file, metadata=self.metadata, read_dictionary=texts * coded)
                     tables += [parquet.read_row_group(n, columns, use_threads=False) for n in chosen]
         return tables
+
+
+def chosen_rows(columns: Columns, rows: NDArray[Any]) -> Columns:
+    return {name: values[rows] for name, values in columns.items()}
 
 
 def _places(columns: list[pa.ChunkedArray], values: pa.Array) -> Ints:

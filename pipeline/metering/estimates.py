@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.days import DAY_S, EPOCH, HOUR_S
+from pipeline.days import DAY_S, HOUR_S, day_number
 from pipeline.metering.blocks import Columns, MeterRows, Meters
 from pipeline.metering.history import History
 from pipeline.metering.peers import Peers
@@ -68,7 +68,7 @@ def seen_use(meters: Meters, days: MeterRows, peers: Peers, meter: Ints, from_s:
     earliest = np.full(len(meters), len(peers.days))
     np.minimum.at(earliest, meter, first)
     rows = days.read(meters.ids)
-    rows["day"] -= (peers.days[0] - EPOCH).days
+    rows["day"] -= day_number(peers.days[0])
     chosen = np.flatnonzero((rows["day"] >= earliest[rows["meter"]]) & (rows["day"] < len(peers.days)))
     chosen = chosen[np.argsort(ordering(rows["meter"][chosen], rows["day"][chosen]), kind="stable")]
     owner, day, volume_ml, hours = (rows[name][chosen] for name in ("meter", "day", "volume_ml", "hours"))

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from pipeline.days import DAY_S, day_of, day_start_s
 from pipeline.lake import Lake, LakeWriter, empty, literal
-from pipeline.metering.blocks import Columns, MeterRows, Meters
+from pipeline.metering.blocks import Columns, MeterRows, Meters, chosen_rows
 from pipeline.metering.estimates import BEFORE, NEVER_READ, Unknown, levels, seen_use, service_start_s, unknown_gaps
 from pipeline.metering.history import REASONS, read_history
 from pipeline.metering.peers import Peers, is_long
@@ -75,7 +75,7 @@ class _Work:
     def block(self, meters: Meters) -> _Block:
         peers = self.peers
         history = read_history(Points(**self.keys.read(meters.ids, (0, NEVER_S))), len(meters))
-        known = _chosen(history.gaps, history.gaps["volume_ml"] != UNKNOWN)
+        known = chosen_rows(history.gaps, history.gaps["volume_ml"] != UNKNOWN)
         row, start_s, end_s = peers.row_of(meters.categories)[meters.category[known["meter"]]], *_times(known)
         known["weight"] = peers.weight(row, start_s, end_s, is_long(start_s, end_s))
         old = self.old.read(meters.ids)
@@ -92,14 +92,14 @@ class _Work:
             "level": level,
         }
         new = {name: np.concatenate([_column(known, name), _column(estimated, name)]) for name in {*known, *estimated}}
-        new = _chosen(new, np.argsort(ordering(new["meter"], new["end_s"]), kind="stable"))
+        new = chosen_rows(new, np.argsort(ordering(new["meter"], new["end_s"]), kind="stable"))
         new["category"] = meters.category[new["meter"]]
         words = {"category": labels(meters.categories, new["category"]), "origin": labels(ORIGINS, new["origin"])}
         gaps, faults = _table(meters, new | words), _table(meters, history.faults)
         return _Block(gaps, faults, self._changed_days(old, new), len(old["meter"]))
 
     def _seen(self, meters: Meters, unknown: Unknown, old: Columns) -> tuple[Ints, Ints]:
-        before = _chosen(_with_blank(old), _matches(old, unknown.meter, unknown.end_s))
+        before = chosen_rows(_with_blank(old), _matches(old, unknown.meter, unknown.end_s))
         kept = (before["volume_ml"] == UNKNOWN) & (before["category"] == meters.category[unknown.meter])
         kept &= (before["start_s"] == unknown.start_s) | (unknown.side == BEFORE)
         kept &= unknown.to_s + DAY_S < self.changed_s
@@ -146,10 +146,6 @@ def _column(columns: Columns, name: str) -> NDArray[Any]:
 
 def _times(gaps: Columns) -> tuple[Ints, Ints]:
     return gaps["start_s"], gaps["end_s"]
-
-
-def _chosen(columns: Columns, rows: NDArray[Any]) -> Columns:
-    return {name: values[rows] for name, values in columns.items()}
 
 
 def _table(meters: Meters, columns: Columns) -> pa.Table:

@@ -152,11 +152,11 @@ def read_table(
         raise InputError(f"{rivals} all look like the table. Join them, or keep only one.")
     rows = _data_rows(grid, places)
     fits = ~malformed_rows(grid)[rows]
-    for row in rows[~fits][:_MOST_MISFITS].tolist():
-        if misfits is None or (~fits).sum() > _MOST_MISFITS or not fits.any():
-            raise InputError(_misfit(grid, row))
-        misfits.append(_misfit(grid, row))
-    rows = rows[fits]
+    rows, unfit = rows[fits], rows[~fits].tolist()
+    if unfit:
+        if misfits is None or len(unfit) > _MOST_MISFITS or not len(rows):
+            raise InputError(_misfit(grid, unfit[0]))
+        misfits += [_misfit(grid, row) for row in unfit]
     kept = [
         Column(column.at(rows), None if column.stored is None else column.stored[rows])
         if pa.types.is_string(column.cells.type)

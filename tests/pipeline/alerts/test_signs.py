@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 from pipeline.alerts.day_types import day_types
-from pipeline.alerts.finding import day_number
 from pipeline.alerts.update import update_alerts
+from pipeline.days import day_number
 from pipeline.lake import write_lake
 from pipeline.site import open_site
 from schemas.settings.site import Settings
