@@ -20,11 +20,13 @@ import pandas as pd
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order, dijkstra
 
-from pipeline import stages
-from pipeline.calibration.run import calibrate_site
-from pipeline.days import HOUR_S, shift
-from pipeline.run import run_site
-from pipeline.site import SETTINGS_FILE, open_site
+from pipeline.days import shift
+from pipeline.orchestration import stages
+from pipeline.orchestration.calibrate import calibrate_site
+from pipeline.orchestration.stages import run_site
+from pipeline.site.folder import SETTINGS_FILE, open_site
+from schemas.units import HOUR_S
+from twin.arrays import Floats, Ints
 from twin.calibration.head_loss import velocity_head_m
 from twin.hydraulics.demand import FIXED, Demand
 from twin.hydraulics.leakage import Leak
@@ -33,7 +35,6 @@ from twin.hydraulics.patterns import mean_model_demand
 from twin.hydraulics.scenario import Scenario, Schedule, model_scenario
 from twin.hydraulics.solution import Solution
 from twin.hydraulics.solver import solve
-from twin.hydraulics.toolkit import Floats, Ints
 from twin.hydraulics.topology import to_ends
 
 FIRST = date(2025, 6, 2)

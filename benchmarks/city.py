@@ -15,8 +15,8 @@ import pyarrow as pa
 import pyarrow.csv
 from numpy.typing import NDArray
 
-from pipeline.days import HOUR_S, clock_hours, hour_starts_s, shift
-from pipeline.site import SETTINGS_FILE
+from pipeline.days import clock_hours, hour_starts_s, shift
+from pipeline.site.folder import SETTINGS_FILE
 from pipeline.synthetic.reads import PLAIN_CSV, REGISTER_LIMIT_L, utc_text
 from pipeline.synthetic.settings_text import DEFAULTS
 from pipeline.synthetic.site import CONSUMED_PER_METERED, REGISTERED_PER_METERED, require_empty
@@ -25,6 +25,7 @@ from pipeline.synthetic.town import HOME_M3_PER_H
 from pipeline.synthetic.truth import LEAK_EXPONENT, LEAKAGE_M3_PER_H_PER_HOME
 from pipeline.synthetic.use import hourly_shares
 from schemas.errors import SettingsError
+from schemas.units import HOUR_S
 
 TIMEZONE = "Europe/Madrid"
 RECIPE_FILE = "city.json"

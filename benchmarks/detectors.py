@@ -20,24 +20,24 @@ from pathlib import Path
 
 import numpy as np
 
-from pipeline import stages
 from pipeline.alerts.leak_watch import watched_districts
 from pipeline.alerts.nights import load_nights
 from pipeline.alerts.places import find_places
 from pipeline.alerts.update import update_alerts
 from pipeline.console import print_table
+from pipeline.daily.facts import refresh_facts
 from pipeline.days import day_number, day_range, shift
 from pipeline.lake import write_lake
-from pipeline.site import SETTINGS_FILE, open_site
-from pipeline.site_cache import refresh_facts
+from pipeline.orchestration import stages
+from pipeline.site.folder import SETTINGS_FILE, open_site
 from pipeline.synthetic.plan import Burst, GrowingLeak, NightIrrigation, OpenBoundaryValve, Plan, RaisedPressure
 from pipeline.synthetic.site import write_site
 from schemas.tables import TABLES
-from twin.losses.detectors.changes import Change
-from twin.losses.detectors.net_flow import LEAST_NIGHTS
-from twin.losses.detectors.nights import HOURS, WINDOW_NIGHTS, Nights
-from twin.losses.detectors.view import District
-from twin.losses.detectors.watch import SENSITIVITIES, judge_night
+from twin.detection.changes import Change
+from twin.detection.net_flow import LEAST_NIGHTS
+from twin.detection.nights import HOURS, WINDOW_NIGHTS, Nights
+from twin.detection.view import District
+from twin.detection.watch import SENSITIVITIES, judge_night
 
 BURST_DAYS, GROWTH_DAYS = 3, 15  # within which a leak counts as found
 _ROW_START = -18  # a night's row starts at 06:00 of the day before
@@ -86,7 +86,7 @@ class Score:
 def read_record(folder: Path) -> Record:
     site = open_site(folder)
     stages.ingest(site)
-    stages.plan(site, None, None, 1)
+    stages.sum_districts(site)
     with write_lake(site) as lake:
         days, places = lake.days("district_hours"), find_places(site, lake)
         nights = load_nights(site.settings, lake, places, days[0], days[-1])

@@ -16,10 +16,10 @@ from benchmarks.city import write_city
 from pipeline.console import print_table
 from pipeline.days import batches, day_range, shift
 from pipeline.lake import write_lake
+from pipeline.orchestration.stages import run_site
 from pipeline.report.charts import Band, Line, chart
 from pipeline.report.latest import write_latest
-from pipeline.run import run_site
-from pipeline.site import Site, open_site
+from pipeline.site.folder import Site, open_site
 from schemas.tables import TABLES
 
 DAILY = ("balance", "balance_terms", "balance_errors", "night_flow", "leak_watch", "completeness", "model_fit")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pipeline.console import log
-from pipeline.site import SETTINGS_FILE, open_site
+from pipeline.site.folder import SETTINGS_FILE, open_site
 from schemas.settings.site import District
 
 SITES_VARIABLE = "DMATWIN_SITES"

@@ -1,4 +1,4 @@
-"""The tasks. Each is one call into `pipeline.scheduled`."""
+"""The tasks. Each is one call into `pipeline.orchestration.scheduled`."""
 
 import inspect
 from collections.abc import Callable
@@ -11,8 +11,8 @@ from airflow.sdk.exceptions import AirflowFailException, AirflowSkipException
 
 from dags.run_days import Run
 from dags.sites import ListedSite
-from pipeline import scheduled
-from pipeline.scheduled import NamedJob, PartlyFailed
+from pipeline.orchestration import scheduled
+from pipeline.orchestration.scheduled import NamedJob, PartlyFailed
 from schemas.errors import DmatwinError, SettingsError
 
 _LONGEST_LABEL = 60

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from pipeline.lake import read_lake
 from pipeline.lake.files import MANIFEST, flush
-from pipeline.site import open_site
+from pipeline.site.folder import open_site
 from schemas.errors import DmatwinError, SettingsError
 
 

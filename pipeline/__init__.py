@@ -4,11 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pipeline.query import query_site
-    from pipeline.run import run_site
+    from pipeline.lake.query import query_site
+    from pipeline.orchestration.stages import run_site
 
 __all__ = ["query_site", "run_site"]
-_HOMES = {"query_site": "pipeline.query", "run_site": "pipeline.run"}
+_HOMES = {"query_site": "pipeline.lake.query", "run_site": "pipeline.orchestration.stages"}
 
 
 def __getattr__(name: str) -> Any:

@@ -8,8 +8,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
-HOUR_S = 3600
-DAY_S = 86400
+from schemas.units import HOUR_S
+
 EPOCH = date(1970, 1, 1)
 _LONGEST_SILENCE_DAYS = 92  # a longer one separates two records, as after a logger's clock was reset
 

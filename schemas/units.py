@@ -6,6 +6,8 @@ from schemas.errors import suggestion
 
 Quantity = Literal["volume", "flow", "head"]
 
+HOUR_S = 3600
+DAY_S = 86400
 M3_PER_GAL = 0.003785411784  # US gallon
 M3_PER_ACRE_FT = 1233.48183754752
 M_PER_FT = 0.3048

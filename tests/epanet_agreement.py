@@ -5,14 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from schemas.units import DAY_S
 from tests.epanet_models import EN, plain_epanet
 from twin import DemandCurve
 from twin.hydraulics.demand import Demand
 from twin.hydraulics.network import read_network
 from twin.hydraulics.scenario import model_scenario
 from twin.hydraulics.solver import solve
-
-DAY_S = 86400
 
 
 def close_empty_tanks(call):

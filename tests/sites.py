@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pipeline import query_site
-from pipeline.query import PUBLIC
+from pipeline.lake.query import PUBLIC
 
 START = pd.Timestamp("2025-01-06", tz="UTC")  # a Monday
 # A home's day in litres an hour, 360 in all, with 2 in the night hour.

@@ -4,13 +4,13 @@ from datetime import date
 
 import numpy as np
 
-from pipeline.daily.day_inputs import DayInputs, DistrictDay, SensorDay
 from pipeline.daily.twin_day import GroupTwin
 from pipeline.days import hour_starts_s
-from pipeline.layout.site import site_layout
 from pipeline.readers.register import read_register
-from pipeline.site import open_site
+from pipeline.site.folder import open_site
+from pipeline.site.layout import site_layout
 from tests.epanet_models import write_inp
+from twin.loading.inputs import DayInputs, DistrictDay, SensorDay
 
 DAY = date(2025, 1, 8)  # a Wednesday
 SHAPE = 1 + 0.6 * np.sin(np.arange(24) / 24 * 2 * np.pi - 2)

@@ -13,16 +13,17 @@ import numpy as np
 import pandas as pd
 
 from schemas.errors import SettingsError, suggestion
+from schemas.units import HOUR_S
+from twin.arrays import Floats
 from twin.hydraulics.demand import PARAMETERS, Demand, DemandCurve
 from twin.hydraulics.errors import NotSolvedError
 from twin.hydraulics.inp import read_model_text
 from twin.hydraulics.leakage import Leak
 from twin.hydraulics.network import Network, parse_network, read_network
 from twin.hydraulics.patterns import mean_model_demand
-from twin.hydraulics.scenario import HOUR_S, model_curve, model_scenario
+from twin.hydraulics.scenario import model_curve, model_scenario
 from twin.hydraulics.solution import Solution
 from twin.hydraulics.solver import solve
-from twin.hydraulics.toolkit import Floats
 from twin.hydraulics.topology import to_ends
 
 __all__ = ["DemandCurve", "Leakage", "Results", "simulate"]

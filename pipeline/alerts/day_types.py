@@ -6,9 +6,9 @@ from contextlib import suppress
 import numpy as np
 
 from pipeline.days import EPOCH, day_number, numbered_day
-from pipeline.subjects import Ints
 from schemas.settings.site import Settings
-from twin.losses.detectors.nights import HOLIDAY
+from twin.arrays import Ints
+from twin.detection.nights import HOLIDAY
 
 
 def day_types(settings: Settings, first: int, last: int) -> Ints:

@@ -9,19 +9,19 @@ import pyarrow as pa
 
 from pipeline.alerts.finding import Finding, figure
 from pipeline.alerts.nights import load_nights
-from pipeline.alerts.places import Places, bulk_sensors
+from pipeline.alerts.places import bulk_sensors
 from pipeline.console import progress
 from pipeline.days import batches, day_number, numbered_day, shift
 from pipeline.lake import Lake, LakeWriter
-from pipeline.site_cache import district_facts
+from pipeline.lake.state import Places
 from schemas.settings.site import Settings
 from schemas.tables.alerts import LEAK_WATCH, WATCH_STATES
-from twin.losses.detectors.changes import Change
-from twin.losses.detectors.explain import explain
-from twin.losses.detectors.nights import HOURS, NIGHT, WINDOW_NIGHTS, Nights, end_hour
-from twin.losses.detectors.robust import mean
-from twin.losses.detectors.view import District, View
-from twin.losses.detectors.watch import SENSITIVITIES, judge_night
+from twin.detection.changes import Change
+from twin.detection.explain import explain
+from twin.detection.nights import HOURS, NIGHT, WINDOW_NIGHTS, Nights, end_hour
+from twin.detection.robust import mean
+from twin.detection.view import District, View
+from twin.detection.watch import SENSITIVITIES, judge_night
 from twin.losses.night_flow import night_use_allowance_m3_per_h
 
 Row = dict[str, Any]
@@ -64,7 +64,7 @@ def watched_districts(settings: Settings, lake: Lake, places: Places) -> dict[st
     districts = {}
     for name, district in settings.district.items():
         if district.inflows:
-            facts = district_facts(lake)[name]
+            facts = lake.state.districts[name]
             allowance = night_use_allowance_m3_per_h(facts["households"], district.population, facts["businesses"])
             districts[name] = District(
                 district.leak_exponent,

@@ -46,19 +46,23 @@ def publish_findings(
     by_id = _identify(findings, known, taken)
 
     schema = pa.schema(ALERTS.arrow_schema().field(name) for name in ("alert_id", *Finding._fields))
-    lake.con.register("found", pa.Table.from_pylist([{"alert_id": k} | v._asdict() for k, v in by_id.items()], schema))
-    gone = f"(FROM {alerts} ANTI JOIN found USING (alert_id) WHERE {unsettled})"
-    lake.replace(
-        "alert_log",
-        f"""FROM {lake.table("alert_log")} UNION ALL
-        SELECT alert_id, now(), 'withdrawn', 'Later data or other settings no longer raise it. It read: ' || evidence
-        FROM {gone}""",
-    )
-    lake.replace("withdrawn_alerts", f"FROM {withdrawn} ANTI JOIN found USING (alert_id) UNION ALL FROM {gone}")
-    _store(
-        settings, lake, f"SELECT {_FOUND} FROM {alerts} WHERE NOT ({unsettled}) UNION ALL SELECT {_FOUND} FROM found"
-    )
-    lake.con.unregister("found")
+    with lake.attached(
+        "found", pa.Table.from_pylist([{"alert_id": k} | v._asdict() for k, v in by_id.items()], schema)
+    ):
+        gone = f"(FROM {alerts} ANTI JOIN found USING (alert_id) WHERE {unsettled})"
+        lake.replace(
+            "alert_log",
+            f"""FROM {lake.table("alert_log")} UNION ALL
+            SELECT alert_id, now(), 'withdrawn',
+                'Later data or other settings no longer raise it. It read: ' || evidence
+            FROM {gone}""",
+        )
+        lake.replace("withdrawn_alerts", f"FROM {withdrawn} ANTI JOIN found USING (alert_id) UNION ALL FROM {gone}")
+        _store(
+            settings,
+            lake,
+            f"SELECT {_FOUND} FROM {alerts} WHERE NOT ({unsettled}) UNION ALL SELECT {_FOUND} FROM found",
+        )
 
 
 def annotate(settings: Settings, lake: LakeWriter, ids: Sequence[str], acknowledge: bool, note: str | None) -> None:
@@ -117,16 +121,15 @@ def _store(settings: Settings, lake: LakeWriter, found: str) -> None:
         "production": pa.array([district.production_cost_per_m3 for district in districts], pa.float64()),
         "tariff": pa.array([district.tariff_per_m3 for district in districts], pa.float64()),
     }
-    lake.con.register("prices", pa.table(prices))
-    lake.replace(
-        "alerts",
-        f"""SELECT *, 24 * excess_m3_per_h * if(kind = 'customer_leak', tariff, production) AS cost_per_day,
-            CASE WHEN cleared_on NOT NULL THEN 'cleared' WHEN acknowledged_at NOT NULL THEN 'acknowledged'
-                ELSE 'open' END AS state
-        FROM ({found}) LEFT JOIN prices USING (district) LEFT JOIN (
-            SELECT alert_id, min(time) FILTER (action = 'acknowledged') AS acknowledged_at,
-                string_agg(strftime(time, '%Y-%m-%d: ') || note, chr(10) ORDER BY time) AS notes
-            FROM {lake.table("alert_log")} WHERE action <> 'withdrawn' GROUP BY alert_id) USING (alert_id)
-        ORDER BY raised_on, alert_id""",
-    )
-    lake.con.unregister("prices")
+    with lake.attached("prices", pa.table(prices)):
+        lake.replace(
+            "alerts",
+            f"""SELECT *, 24 * excess_m3_per_h * if(kind = 'customer_leak', tariff, production) AS cost_per_day,
+                CASE WHEN cleared_on NOT NULL THEN 'cleared' WHEN acknowledged_at NOT NULL THEN 'acknowledged'
+                    ELSE 'open' END AS state
+            FROM ({found}) LEFT JOIN prices USING (district) LEFT JOIN (
+                SELECT alert_id, min(time) FILTER (action = 'acknowledged') AS acknowledged_at,
+                    string_agg(strftime(time, '%Y-%m-%d: ') || note, chr(10) ORDER BY time) AS notes
+                FROM {lake.table("alert_log")} WHERE action <> 'withdrawn' GROUP BY alert_id) USING (alert_id)
+            ORDER BY raised_on, alert_id""",
+        )

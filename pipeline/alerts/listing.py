@@ -23,7 +23,7 @@ def known_ids(lake: Lake, typed: Sequence[str]) -> list[str]:
 
 
 def print_alerts(lake: Lake, everything: bool) -> None:
-    if "alerts" not in lake.state:
+    if lake.state.alert_inputs is None:
         log.warning("No day has been judged yet. Run `dmatwin run` first.")
         return
     rows = lake.rows(f"""

@@ -5,13 +5,13 @@ from datetime import date
 import numpy as np
 
 from pipeline.alerts.day_types import day_types
-from pipeline.alerts.places import Places
 from pipeline.daily.sensors import hourly_arrays
 from pipeline.days import clock_hours, day_edges_s, day_number, hour_starts_s, shift
 from pipeline.lake import Lake
-from pipeline.subjects import Floats
+from pipeline.lake.state import Places
 from schemas.settings.site import Settings
-from twin.losses.detectors.nights import HOURS, WINDOW_NIGHTS, Nights, end_hour, fold
+from twin.arrays import Floats
+from twin.detection.nights import HOURS, WINDOW_NIGHTS, Nights, end_hour, fold
 
 _COLUMNS = (
     "supplied_m3_per_h",

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pipeline.alerts.outbox import RETRY_DAYS, group_news, pending_news
 from pipeline.console import log
 from pipeline.lake import read_lake, write_lake
-from pipeline.site import Site
+from pipeline.site.folder import Site
 
 ADDRESSES_VARIABLE = "DMATWIN_NOTIFY"
 

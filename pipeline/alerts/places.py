@@ -1,24 +1,17 @@
 """Which district each sensor lies in, and which districts touch."""
 
 from importlib.metadata import version
-from typing import TypedDict
 
 import numpy as np
 
 from pipeline.ingest.inbox import content_hash
 from pipeline.lake import LakeWriter, digest
-from pipeline.site import SETTINGS_FILE, Site
+from pipeline.lake.state import Places
+from pipeline.site.folder import SETTINGS_FILE, Site
 from schemas.errors import SettingsError, suggestion
 from schemas.settings.site import Settings
 
 _FEW_DISTRICTS = 10  # among more, opposite steps often coincide by chance
-
-
-class Places(TypedDict):
-    district: dict[str, str]  # by sensor
-    loggers: dict[str, list[str]]  # the rest by district
-    neighbours: dict[str, list[str]]
-    possible_neighbours: dict[str, list[str]]
 
 
 def find_places(site: Site, lake: LakeWriter) -> Places:
@@ -30,10 +23,9 @@ def find_places(site: Site, lake: LakeWriter) -> Places:
         settings.model_dump(exclude_unset=True, include={"network", "sensor", "district"}),
         settings.alerts.neighbours,
     )
-    if lake.state.get("alert_places", {}).get("key") != key:
-        lake.state["alert_places"] = {"key": key, "places": _places(site)}
-    places: Places = lake.state["alert_places"]["places"]
-    return places
+    if lake.state.alert_places is None or lake.state.alert_places["key"] != key:
+        lake.state.alert_places = {"key": key, "places": _places(site)}
+    return lake.state.alert_places["places"]
 
 
 def bulk_sensors(settings: Settings) -> list[tuple[str, str]]:
@@ -84,7 +76,7 @@ def _on_models(site: Site, pairs: set[tuple[str, str]]) -> tuple[dict[str, str],
     """The district of each sensor at a node, and each district's group. Districts that a link joins go in `pairs`."""
     if not _models(site):
         return {}, {}
-    from pipeline.layout.site import site_layout
+    from pipeline.site.layout import site_layout
 
     at_nodes: dict[str, str] = {}
     model_of: dict[str, str] = {}

@@ -4,14 +4,14 @@ import json
 from collections.abc import Iterable, Mapping
 from datetime import date
 from importlib.metadata import version
-from typing import Any
 
 from pipeline.alerts.finding import Finding
+from pipeline.alerts.indicators import RULES, Scope
 from pipeline.alerts.places import find_places
-from pipeline.alerts.signs import RULES, Scope
 from pipeline.days import day_range
 from pipeline.lake import Lake, LakeWriter, digest
-from pipeline.site import Site
+from pipeline.lake.state import AlertInputs
+from pipeline.site.folder import Site
 from schemas.tables.alerts import LEAK_KINDS
 
 _LEAK_INPUTS = ("district_hours", "sensor_hours", "zone_hours")
@@ -26,13 +26,13 @@ _LONG_AGO = date(1900, 1, 2)
 def update_alerts(site: Site, lake: LakeWriter) -> None:
     """Raise, update and clear alerts, and queue their news. With no changed input it changes nothing."""
     settings, places = site.settings, find_places(site, lake)
-    before: dict[str, Any] = lake.state.get("alerts", {})
-    due = date.fromisoformat(lake.state["night_due"]) if "night_due" in lake.state else None
+    before = lake.state.alert_inputs
+    due = date.fromisoformat(lake.state.night_due) if lake.state.night_due else None
     days, sampled = _days(lake, due), lake.days("sensor_hours")
     overdue = [day for day in days if due and max(sampled[-1:], default=date.min) <= day <= due]
     newest = max(sampled or days, default=_LONG_AGO)
     districts = settings.district.items()
-    now: dict[str, Any] = {
+    now: AlertInputs = {
         "rules": digest(
             version("dmatwin"),
             settings.timezone,
@@ -53,30 +53,30 @@ def update_alerts(site: Site, lake: LakeWriter) -> None:
     from pipeline.alerts.life_cycle import publish_findings
     from pipeline.alerts.outbox import queue_news
 
-    same_rules = before.get("rules") == now["rules"]
+    judged = before if before and before["rules"] == now["rules"] else None  # under other rules, all is judged again
     findings: list[Finding] = []
     judged_from: dict[str, date] = {}
-    if first := _first_change(before["leaks"], now["leaks"]) if same_rules else _LONG_AGO:
+    if first := _first_change(judged["leaks"], now["leaks"]) if judged else _LONG_AGO:
         from pipeline.alerts.leak_watch import watch_leaks
 
         findings += watch_leaks(settings, lake, places, first)
         judged_from |= dict.fromkeys(LEAK_KINDS, first)
-    if first := _first_change(before["spells"], now["spells"]) if same_rules else _LONG_AGO:
-        from pipeline.alerts.spell_watch import watch_spells
+    if first := _first_change(judged["spells"], now["spells"]) if judged else _LONG_AGO:
+        from pipeline.alerts.episode_watch import watch_spells
 
         scope = Scope(settings, lake, places, first, max(days, default=first), _frontier_s(lake), due)
         findings += watch_spells(lake, scope, days)
         judged_from |= dict.fromkeys(RULES, first)
     publish_findings(settings, lake, findings, judged_from)
-    newest_before = date.fromisoformat(before["newest"]) if before.get("spells") else None
+    newest_before = date.fromisoformat(before["newest"]) if before and before["spells"] else None
     queue_news(lake, newest, newest_before)
-    lake.state["alerts"] = now
+    lake.state.alert_inputs = now
 
 
 def missing_telemetry(site: Site, lake: LakeWriter, day: date) -> None:
     """`update_alerts` once the night of `day` is over: an inflow meter with no data for it is a `sensor_fault`."""
-    if str(day) > lake.state.get("night_due", ""):
-        lake.state["night_due"] = str(day)
+    if str(day) > (lake.state.night_due or ""):
+        lake.state.night_due = str(day)
     update_alerts(site, lake)
 
 
@@ -84,7 +84,7 @@ def _days(lake: Lake, due: date | None) -> list[date]:
     """The days to judge. A run with `--to` stops where its districts' series do."""
     summed, sampled = lake.days("district_hours"), lake.days("sensor_hours")
     days = {*sampled, *lake.days("meter_days")}
-    if sampled and lake.state.get("districts") and summed[-1:] != sampled[-1:]:
+    if sampled and lake.state.districts and summed[-1:] != sampled[-1:]:
         return sorted(day for day in days if summed and day <= summed[-1])
     if due:
         days.update(day_range(max(sampled, default=due), due))

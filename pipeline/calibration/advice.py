@@ -10,11 +10,11 @@ from pipeline.calibration.days import Day, Days
 from pipeline.calibration.outcome import Nights
 from pipeline.daily.twin_day import TwinDay
 from pipeline.lake import Lake
-from pipeline.site import Site
+from pipeline.site.folder import Site
+from twin.arrays import Floats
 from twin.calibration.fit import Finding, Kind
 from twin.calibration.laws import Estimate, demand_beta, leak_exponent, steady_pressure
 from twin.calibration.split import SplitDay, split_by_pattern, split_by_reads
-from twin.hydraulics.toolkit import Floats
 from twin.losses.daily import day_balance
 from twin.losses.evidence import Evidence
 from twin.losses.ledger import meter_error_m3

@@ -6,18 +6,18 @@ from datetime import date
 
 import numpy as np
 
-from pipeline.daily.day_inputs import DayInputs
 from pipeline.daily.inputs import Balancer, DayReader
 from pipeline.daily.twin_day import GroupTwin, TwinDay
 from pipeline.daily.twin_tables import residuals
-from pipeline.layout.site import Group
-from twin.adjustments import Calibration
+from pipeline.site.layout import Group
+from twin.arrays import Floats
 from twin.calibration.problem import Observed
 from twin.calibration.robust import medians
 from twin.hydraulics.errors import NotSolvedError
-from twin.hydraulics.toolkit import Floats
+from twin.loading.adjustments import Calibration
+from twin.loading.inputs import DayInputs
 from twin.losses.evidence import Evidence
-from twin.sensors import PlacedSensor
+from twin.network.sensors import PlacedSensor
 
 HELD_OUT_EVERY = 3  # which, unlike 7, holds out each weekday in turn
 # Errors repeat from day to day, so more days than these add time and little else.

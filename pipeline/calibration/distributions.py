@@ -7,13 +7,13 @@ import numpy as np
 
 from pipeline.calibration.days import Days
 from pipeline.daily.twin_day import GroupTwin
-from pipeline.layout.site import Group, Layout
-from pipeline.site import Site
+from pipeline.site.folder import Site
+from pipeline.site.layout import Group, Layout
 from schemas.errors import InputError
 from schemas.settings.hydraulics import LeakDistribution
 from twin.calibration.criteria import rmse
 from twin.calibration.fit import Finding, Fit
-from twin.district_laws import district_laws
+from twin.loading.district_laws import district_laws
 
 DISTRIBUTIONS: tuple[LeakDistribution, ...] = get_args(LeakDistribution)
 # Distributions whose RMSEs are closer than both of these are not told apart.

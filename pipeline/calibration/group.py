@@ -9,22 +9,21 @@ from pipeline.calibration.advice import Advice
 from pipeline.calibration.days import Days, spread
 from pipeline.calibration.distributions import compare_distributions
 from pipeline.calibration.outcome import HeldOut, Outcome
-from pipeline.calibration.store import current_calibrations
 from pipeline.daily.inputs import DayReader
 from pipeline.daily.twin_day import GroupTwin
 from pipeline.lake import Lake, digest
-from pipeline.layout.site import Group, Layout
-from pipeline.site import Site
+from pipeline.site.folder import Site
+from pipeline.site.layout import Group, Layout
 from schemas.errors import InputError
-from twin.adjustments import Calibration
+from twin.arrays import Floats
 from twin.calibration.criteria import error_ratio
 from twin.calibration.fit import Finding, fit
 from twin.calibration.loggers import dead
 from twin.calibration.problem import LEAST_SOLVED_SHARE, Problem
 from twin.calibration.roughness import roughness_groups
-from twin.districts import listed
 from twin.hydraulics.errors import NotSolvedError
-from twin.hydraulics.toolkit import Floats
+from twin.loading.adjustments import Calibration
+from twin.network.districts import listed
 
 MOST_LINKS_BY_SENSORS = 3_000_000  # each pair takes 24 numbers a day, twice over, while throttles are ranked
 FLOOR_M = 0.03
@@ -60,7 +59,7 @@ def calibrate_group(site: Site, lake: Lake, layout: Layout, group: Group, first:
             np.concatenate([after[n] for n in held]),
         )
         name = f"{group.name}-{last}-{digest(first, asdict(fitted.calibration))[:6]}"
-        stored = current_calibrations(lake).get(group.name)
+        stored = lake.state.calibrations.get(group.name)
         old = stored and stored["name"]
         old_errors = days.errors_on(held, Calibration(**stored["values"])) if stored and old != name else None
         in_use, verdict = _choose(name, old, old_errors, held_out, problem.floor)

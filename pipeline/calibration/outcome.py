@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from twin.adjustments import Calibration
+from twin.arrays import Flags, Floats, Ints
 from twin.calibration.criteria import AWWA, Criterion, Grade, flow_error_pct, grade, rmse
 from twin.calibration.fit import Finding, Kind
-from twin.hydraulics.toolkit import Bools, Floats, Ints
-from twin.sensors import PlacedSensor
+from twin.loading.adjustments import Calibration
+from twin.network.sensors import PlacedSensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,12 +20,12 @@ class HeldOut:
     days: list[date]
     hour_starts_s: Ints
     sensors: list[PlacedSensor]
-    used: Bools  # by sensor
+    used: Flags  # by sensor
     measured: Floats
     before: Floats  # the errors of the utility's model
     after: Floats
 
-    def measuring(self, what: str) -> Bools:
+    def measuring(self, what: str) -> Flags:
         return np.array([sensor.measures == what for sensor in self.sensors])
 
     def rmse_m(self, errors: Floats) -> float:

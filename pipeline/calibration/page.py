@@ -7,9 +7,9 @@ import numpy as np
 
 from pipeline.calibration.outcome import Outcome
 from pipeline.calibration.summary import headline, sections
-from pipeline.layout.site import Plan
 from pipeline.report.page import Bars, Dashed, Figure, Line, Page, Points
-from pipeline.site import Site
+from pipeline.site.folder import Site
+from pipeline.site.layout import Plan
 from twin.calibration.criteria import rmse
 
 _HOURS_SHOWN = 7 * 24

@@ -25,7 +25,7 @@ def alerts(
     """List, acknowledge and annotate alerts."""
     from pipeline.alerts.listing import known_ids, print_alerts, print_in_full
     from pipeline.lake import read_lake, write_lake
-    from pipeline.site import open_site
+    from pipeline.site.folder import open_site
 
     opened = open_site(site)
     writes = acknowledge or note is not None

@@ -17,7 +17,7 @@ def audit(
     output: Annotated[Path, typer.Option(metavar="FILE", help="The balances, as .csv or .xlsx.")],
 ) -> None:
     """Compute water balances and ILI from period totals, with no telemetry."""
-    from pipeline.audit import audit_file
+    from pipeline.report.audit import audit_file
 
     result = audit_file(file, output)
     for failure in result.failures:

@@ -22,9 +22,9 @@ def calibrate(
     last: Annotated[date, day_option("--to", "The last day to use. Every third day is held out to judge the fit.")],
 ) -> None:
     """Fit roughness, throttled valves and logger offsets, and store the calibration that later runs use."""
-    from pipeline.calibration.run import calibrate_site
     from pipeline.calibration.summary import print_outcome, print_overview
-    from pipeline.site import open_site
+    from pipeline.orchestration.calibrate import calibrate_site
+    from pipeline.site.folder import open_site
 
     result = calibrate_site(open_site(site), first, last)
     if len(result.outcomes) > _SHOWN_IN_FULL:

@@ -17,8 +17,8 @@ def demo(
     folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="A new or empty folder.")] = Path("demo"),
 ) -> None:
     """Write a synthetic site with known truth, run it, and show the result."""
-    from pipeline.site import SETTINGS_FILE
-    from pipeline.summary import print_against_truth
+    from pipeline.cli.summary import print_against_truth
+    from pipeline.site.folder import SETTINGS_FILE
     from pipeline.synthetic.site import write_site
 
     if (folder / SETTINGS_FILE).is_file() and (folder / "truth" / "balance.csv").is_file():

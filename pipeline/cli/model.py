@@ -27,8 +27,8 @@ def export(
     ] = None,
 ) -> None:
     """Write a day's loaded twin as an EPANET file or as GeoJSON."""
-    from pipeline.export import export_day
-    from pipeline.site import open_site
+    from pipeline.report.export import export_day
+    from pipeline.site.folder import open_site
 
     whole = export_day(open_site(site), day, output, district, epsg)
     print(output)
@@ -57,7 +57,7 @@ def simulate(
     """Solve any EPANET model on its own, and write each junction's pressure, demand and leakage."""
     from dataclasses import replace
 
-    from pipeline.export import check_output, write_results_csv
+    from pipeline.report.export import check_output, write_results_csv
     from schemas.errors import SettingsError
     from twin import simulation
     from twin.hydraulics.errors import ModelError

@@ -34,8 +34,8 @@ def query(
     output_format: Annotated[Format, typer.Option("--format")] = Format.table,
 ) -> None:
     """Query the site's tables with SQL."""
-    from pipeline.query import executed
-    from pipeline.site import open_site
+    from pipeline.lake.query import executed
+    from pipeline.site.folder import open_site
 
     with executed(open_site(site), sql) as result:
         header = [column[0] for column in result.description or ()]

@@ -27,7 +27,7 @@ def report(
     from pipeline.report.latest import write_latest
     from pipeline.report.period import write_period
     from pipeline.report.period_names import latest_period, parse_period
-    from pipeline.site import open_site
+    from pipeline.site.folder import open_site
 
     site = open_site(folder)
     if period is not None:

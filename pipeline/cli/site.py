@@ -23,7 +23,7 @@ def init(
     network: Annotated[Path | None, typer.Option(metavar="FILE", help="An EPANET model to copy into the site.")] = None,
 ) -> None:
     """Start a site, with a commented dmatwin.toml."""
-    from pipeline.new_site import start_site
+    from pipeline.site.new_site import start_site
 
     print(f"Wrote {start_site(folder, network)}")
     print(f"Edit it, put your exports in {folder / 'inbox'}, then run `dmatwin check {folder}`.")
@@ -31,8 +31,8 @@ def init(
 
 def check(site: SiteFolder) -> None:
     """Check the settings, models and register, and say how each file would be read. Writes nothing."""
-    from pipeline.check import check_site
-    from pipeline.site import open_site
+    from pipeline.orchestration.check import check_site
+    from pipeline.site.folder import open_site
 
     finish(check_site(open_site(site)))
 
@@ -47,8 +47,8 @@ def ingest(
     ] = None,
 ) -> None:
     """Read and validate new files."""
-    from pipeline import stages
-    from pipeline.site import open_site
+    from pipeline.orchestration import stages
+    from pipeline.site.folder import open_site
 
     ingested = stages.ingest(open_site(site), [Path(name).as_posix() for name in forget or ()])
     print(f"Ingested {ingested.rows:,} readings from {ingested.files:,} new file{'s' * (ingested.files != 1)}.")
@@ -66,9 +66,9 @@ def run(
     ] = None,
 ) -> None:
     """Ingest, then compute and publish each day that is new or whose inputs changed."""
-    from pipeline.run import run_site
-    from pipeline.site import open_site
-    from pipeline.summary import print_summary
+    from pipeline.cli.summary import print_summary
+    from pipeline.orchestration.stages import run_site
+    from pipeline.site.folder import open_site
     from pipeline.workers import default_workers
 
     result = run_site(site, first, last, workers=workers or default_workers())

@@ -115,7 +115,7 @@ def tracking(
     output: Output = None,
 ) -> None:
     """Check how well a valve in service holds its set point."""
-    from pipeline.site import open_site
+    from pipeline.site.folder import open_site
     from pipeline.studies.telemetry import study_tracking
 
     _deliver(
@@ -135,7 +135,7 @@ def savings(
     output: Output = None,
 ) -> None:
     """Measure leakage before and after a change of pressure."""
-    from pipeline.site import open_site
+    from pipeline.site.folder import open_site
     from pipeline.studies.telemetry import study_savings
 
     findings = study_savings(open_site(site), district, changed, first, last, production_cost, other_bursts / 100)
@@ -159,7 +159,7 @@ def zone_pressure(
     output: Output = None,
 ) -> None:
     """Compare the methods for a district's average pressure and night-day factor."""
-    from pipeline.site import open_site
+    from pipeline.site.folder import open_site
     from pipeline.studies.zone_pressure import Survey, study_zone_pressure
     from twin.studies.zone_pressure import MEAN_LOSS_SHARE
 

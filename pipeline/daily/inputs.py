@@ -7,14 +7,15 @@ from datetime import date
 
 import numpy as np
 
-from pipeline.daily.day_inputs import DayInputs, DistrictDay, SensorDay
 from pipeline.daily.sensors import SensorHours, hourly_arrays, numbered
-from pipeline.days import HOUR_S, clock_hours, day_edges_s, hour_starts_s, shift
+from pipeline.days import clock_hours, day_edges_s, hour_starts_s, shift
 from pipeline.lake import Lake, literal
-from pipeline.layout.site import Group, Layout
-from pipeline.site import Site
-from pipeline.site_cache import district_facts
-from pipeline.subjects import Floats, Ints, by_subject
+from pipeline.lake.columns import batches_by_id
+from pipeline.site.folder import Site
+from pipeline.site.layout import Group, Layout
+from schemas.units import HOUR_S
+from twin.arrays import Floats, Ints
+from twin.loading.inputs import DayInputs, DistrictDay, SensorDay
 from twin.losses.daily import DayBalance, day_balance, supply_is_known
 from twin.losses.evidence import Evidence, MeterReads
 
@@ -45,7 +46,7 @@ class DayReader:
         self, site: Site, lake: Lake, layout: Layout, groups: Sequence[Group], first: date, last: date
     ) -> None:
         self._settings, self._layout, self._first = site.settings, layout, first
-        self._facts = district_facts(lake)
+        self._facts = lake.state.districts
         self._has_amr = any(source.kind == "amr" for source in site.settings.source)
         self._edges_s = day_edges_s(first, last, lake.timezone)
         self._hours_s = hour_starts_s(first, last, lake.timezone)
@@ -134,8 +135,8 @@ def _driving_samples(lake: Lake, tags: list[str], first: date, last: date) -> di
     samples: dict[str, tuple[Ints, Floats]] = {}
     sql = f"""SELECT sensor, epoch_us(time) // 1000000 AS time_s, coalesce(value, 'NaN') AS value
         FROM {lake.table("scada", first, last)} SEMI JOIN {numbered(tags, "sensor")} USING (sensor) ORDER BY 1, 2"""
-    for batch in by_subject(lake, sql):
-        cuts = np.searchsorted(batch.subject, np.arange(1, len(batch.ids)))
+    for batch in batches_by_id(lake, sql):
+        cuts = np.searchsorted(batch.id_index, np.arange(1, len(batch.ids)))
         parts = zip(np.split(batch.columns["time_s"], cuts), np.split(batch.columns["value"], cuts), strict=True)
         samples |= dict(zip(batch.ids.to_pylist(), parts, strict=True))
     return samples
@@ -144,9 +145,9 @@ def _driving_samples(lake: Lake, tags: list[str], first: date, last: date) -> di
 def _node_use(
     lake: Lake, names: list[str], first: date, last: date
 ) -> dict[tuple[str, date], tuple[list[str], Floats]]:
-    rows = lake.con.sql(f"""
+    rows = lake.arrow(f"""
         SELECT district, day, node, use_m3_per_h FROM {lake.table("node_use", first, last)}
-        WHERE district IN ({", ".join(map(literal, names))}) ORDER BY district, day, node""").to_arrow_table()
+        WHERE district IN ({", ".join(map(literal, names))}) ORDER BY district, day, node""")
     use = {}
     keys = rows.select(["district", "day"]).to_pandas()
     for (district, _), places in keys.groupby(["district", "day"]).indices.items():

@@ -2,20 +2,12 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
 from datetime import date
 
-from pipeline.calibration.store import current_calibrations
-from pipeline.console import progress
-from pipeline.days import batches, site_days
-from pipeline.lake import Lake, LakeWriter, digest, literal
-from pipeline.site import Site
-from pipeline.site_cache import GroupFacts, district_facts, group_facts
-
-_SERIES = ("district_hours", "node_use", "completeness", "group_inputs")
-_SERIES_FROM = ("sensor_hours", "scada", "use_read", "use_filled", "known_volumes")
-_CELLS_AT_ONCE = 100_000_000  # a rough bound on the numbers in memory
+from pipeline.lake import Lake, digest, literal
+from pipeline.lake.state import GroupFacts
 
 
 @dataclass(frozen=True)
@@ -28,41 +20,28 @@ class Job:
     node_days: int  # how much work it is
 
 
-def refresh_series(site: Site, lake: LakeWriter, last: date | None = None) -> None:
-    """Bring the hourly series per district up to date, up to the day `last`."""
-    days = site_days(lake.days("samples")) if site.settings.sensor else []
-    for name in _SERIES:
-        lake.replace_days(name, set(lake.days(name)).difference(days), None)
-    facts, sources = district_facts(lake), [lake.digests(name) for name in _SERIES_FROM]
-    shape = digest(
-        lake.digests("meter_places"),
-        [
-            (n, d.inflows, d.outflows, d.tanks, d.loggers, facts[n]["tank_volumes"])
-            for n, d in site.settings.district.items()
-        ],
-        sorted((name, group["districts"], group["sensors"]) for name, group in group_facts(lake).items()),
-    )
-    now = {str(day): digest(shape, [source.get(str(day)) for source in sources]) for day in days}
-    done = {day: key for day, key in lake.state.get("series", {}).items() if day in now}
-    stale = [day for day in days if done.get(str(day)) != now[str(day)] and day <= (last or date.max)]
-    if stale:
-        from pipeline.daily.series import update_series
+@dataclass
+class Solved:
+    """What came of some jobs."""
 
-        cells = 72 * sum(district["meters"] for district in facts.values()) + 2000 * len(site.settings.sensor)
-        with progress("Adding up districts", len(stale)) as advance:
-            for batch in batches(stale, _CELLS_AT_ONCE, dict.fromkeys(stale, cells)):
-                update_series(site, lake, batch)
-                done |= {str(day): now[str(day)] for day in batch}
-                advance(len(batch))
-    lake.state["series"] = done
+    days: set[date] = field(default_factory=set)
+    district_days: int = 0
+    failures: list[str] = field(default_factory=list)
+    notes: Counter[str] = field(default_factory=Counter)  # the twin's, and on how many days
+
+    def add(self, other: Solved) -> None:
+        self.days |= other.days
+        self.district_days += other.district_days
+        self.failures += other.failures
+        self.notes.update(other.notes)
 
 
 def day_states(lake: Lake, first: date | None = None, last: date | None = None) -> str:
     """SQL for each group's day: the fingerprint of its `inputs`, what was published, and whether that is `stale`."""
-    calibrations = current_calibrations(lake)
+    calibrations = lake.state.calibrations
     keys = [
         (name, digest(facts["key"], name in calibrations and calibrations[name]["name"]))
-        for name, facts in group_facts(lake).items()
+        for name, facts in lake.state.groups.items()
     ]
     rows = ", ".join([*(f"({literal(name)}, '{key}')" for name, key in keys), "(NULL::VARCHAR, NULL::VARCHAR)"])
     published = lake.table("published")
@@ -83,7 +62,7 @@ def work_of(group: GroupFacts) -> int:
 
 def plan_jobs(lake: Lake, first: date | None, last: date | None, most_jobs: int) -> list[Job]:
     """Jobs of about equal size that can run side by side."""
-    groups, pieces = group_facts(lake), []
+    groups, pieces = lake.state.groups, []
     stale: dict[str, list[date]] = defaultdict(list)
     for name, day in lake.rows(f"SELECT group_name, day FROM {day_states(lake, first, last)} WHERE stale ORDER BY ALL"):
         stale[name].append(day)

@@ -10,8 +10,7 @@ from pathlib import Path
 from pipeline.daily.plan import day_states, work_of
 from pipeline.days import batches
 from pipeline.lake import LakeWriter, digest, literal, parquet_scan
-from pipeline.site import Site
-from pipeline.site_cache import district_facts, group_facts
+from pipeline.site.folder import Site
 from schemas.tables import TABLES
 
 STAGED = ".staged"
@@ -30,11 +29,11 @@ def publish_staged(site: Site, lake: LakeWriter) -> None:
     changed = _drop_orphans(lake)
     if folders:
         changed |= _merge(lake, folders)
-    facts = digest(sorted(district_facts(lake).items()), [d.model_dump() for d in site.settings.district.values()])
-    if lake.state.get("indicators") != facts:
-        changed, lake.state["indicators"] = changed.union(lake.days("balance")), facts
+    facts = digest(sorted(lake.state.districts.items()), [d.model_dump() for d in site.settings.district.values()])
+    if lake.state.indicators_key != facts:
+        changed, lake.state.indicators_key = changed.union(lake.days("balance")), facts
     if changed:
-        from pipeline.periods import update_months
+        from pipeline.daily.periods import update_months
 
         update_months(site, lake, changed)
     lake.commit()
@@ -55,14 +54,15 @@ def _modified_s(path: Path) -> float:
 
 def _merge(lake: LakeWriter, folders: list[Path]) -> set[date]:
     places = ", ".join(f"({literal(folder / 'published')}, {n})" for n, folder in enumerate(folders))
-    lake.con.execute(f"""
-        CREATE OR REPLACE TEMP TABLE chosen AS
-        SELECT group_name, day AS result_day, min(folder) AS folder
+    lake.temp_table(
+        "chosen",
+        f"""        SELECT group_name, day AS result_day, min(folder) AS folder
         FROM {parquet_scan([folder / "published" for folder in folders], filename=True)}
         JOIN (VALUES {places}) AS places(filename, folder) USING (filename)
-        SEMI JOIN {day_states(lake)} USING (group_name, day, inputs) GROUP BY ALL""")
+        SEMI JOIN {day_states(lake)} USING (group_name, day, inputs) GROUP BY ALL""",
+    )
     _register_owners(lake)
-    nodes = {name: work_of(facts) for name, facts in group_facts(lake).items()}
+    nodes = {name: work_of(facts) for name, facts in lake.state.groups.items()}
     used: dict[date, set[int]] = defaultdict(set)
     for day, folder in lake.rows("SELECT DISTINCT result_day, folder FROM chosen"):
         used[day].add(folder)
@@ -87,8 +87,9 @@ def _merge(lake: LakeWriter, folders: list[Path]) -> set[date]:
 
 def _drop_orphans(lake: LakeWriter) -> set[date]:
     """Remove the results of districts and sensors that the settings no longer have, and of days with no data."""
-    names = digest(sorted((name, group["districts"], group["judged"]) for name, group in group_facts(lake).items()))
-    renamed, lake.state["owners"] = lake.state.get("owners", names) != names, names
+    names = digest(sorted((name, group["districts"], group["judged"]) for name, group in lake.state.groups.items()))
+    renamed = lake.state.owners_key not in (None, names)
+    lake.state.owners_key = names
     current, changed = set(lake.days("group_inputs")), set()
     for name in RESULT_TABLES:
         changed |= _replace(lake, name, set(lake.days(name)) - current, None)
@@ -114,12 +115,10 @@ def _replace(lake: LakeWriter, name: str, days: Iterable[date], rows: str | None
 
 def _register_owners(lake: LakeWriter) -> None:
     rows = ["(NULL::VARCHAR, NULL::VARCHAR, NULL::VARCHAR)"]
-    for group, facts in group_facts(lake).items():
+    for group, facts in lake.state.groups.items():
         names = {"districts": facts["districts"], "judged": facts["judged"], "group": [group]}
         rows += [f"({literal(group)}, '{kind}', {literal(name)})" for kind in names for name in names[kind]]
-    lake.con.execute(
-        f"CREATE OR REPLACE TEMP TABLE owners AS FROM (VALUES {', '.join(rows)}) AS t(group_name, kind, name)"
-    )
+    lake.temp_table("owners", f"FROM (VALUES {', '.join(rows)}) AS t(group_name, kind, name)")
 
 
 def _owner(name: str) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from pipeline.daily.twin_day import TwinDay
-from pipeline.subjects import instants, labels
+from pipeline.lake.columns import instants, labels
 from schemas.tables import TABLES
 from schemas.tables.results import TERMS
 from twin.losses.daily import DayBalance

@@ -5,11 +5,12 @@ from datetime import date
 
 import numpy as np
 
-from pipeline.days import HOUR_S, day_edges_s
+from pipeline.days import day_edges_s
 from pipeline.lake import Lake, literal
-from pipeline.site_cache import Facts
-from pipeline.subjects import Floats
+from pipeline.lake.state import DistrictFacts
 from schemas.settings.site import Settings
+from schemas.units import HOUR_S
+from twin.arrays import Floats
 from twin.losses.evidence import BulkSensor
 
 _TANK_ACCURACY_PCT = 3.0  # of its plan area
@@ -21,9 +22,9 @@ def hourly_arrays(
     """Each column as an array of `names` by hours; NaN where there is no row or no value."""
     edges_s = day_edges_s(first, last, lake.timezone)
     values = ", ".join(f"coalesce({column}::DOUBLE, 'NaN') AS {column}" for column in columns)
-    rows = lake.con.execute(f"""
+    rows = lake.arrays(f"""
         SELECT place, (epoch_us(time) // 1000000 - {edges_s[0]}) // {HOUR_S} AS hour, {values}
-        FROM {lake.table(table, first, last)} JOIN {numbered(names, key)} USING ({key})""").fetchnumpy()
+        FROM {lake.table(table, first, last)} JOIN {numbered(names, key)} USING ({key})""")
     arrays = {column: np.full((len(names), (edges_s[-1] - edges_s[0]) // HOUR_S), np.nan) for column in columns}
     for column, array in arrays.items():
         array[rows["place"], rows["hour"]] = rows[column]
@@ -48,7 +49,7 @@ class SensorHours:
         inflows = {tag for district in settings.district.values() for tag in district.inflows}
         self._shared = inflows & {tag for district in settings.district.values() for tag in district.outflows}
 
-    def bulk(self, name: str, facts: Facts, hours: slice) -> list[BulkSensor]:
+    def bulk(self, name: str, facts: DistrictFacts, hours: slice) -> list[BulkSensor]:
         district, sensors = self.settings.district[name], []
         for term, tags in (
             ("system_input", district.inflows),

@@ -8,15 +8,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.daily.sensors import SensorHours, numbered
-from pipeline.days import HOUR_S, day_edges_s, hour_starts_s
+from pipeline.days import day_edges_s, hour_starts_s
+from pipeline.ingest.metering.blocks import MeterRows, Meters, load_meters
 from pipeline.lake import LakeWriter, literal
-from pipeline.metering.blocks import MeterRows, Meters, load_meters
-from pipeline.metering.points import ML_PER_M3
-from pipeline.site import Site
-from pipeline.site_cache import district_facts, group_facts
-from pipeline.subjects import Floats, Ints, expand, instants, labels
+from pipeline.lake.columns import instants, labels
+from pipeline.site.folder import Site
 from pipeline.workers import threaded
 from schemas.tables.base import ORIGINS
+from schemas.units import HOUR_S
+from twin.arrays import Floats, Ints, expand
+from twin.quality.meters.reads import ML_PER_M3
 
 _READ, _INTERPOLATED, _ESTIMATED = range(len(ORIGINS))
 
@@ -39,15 +40,15 @@ def update_series(site: Site, lake: LakeWriter, days: list[date]) -> None:
     lake.replace_days("node_use", days, _node_use(names, days, edges_s, use))
     lake.replace_days("completeness", days, _completeness(lake, days))
     by_day_m3 = np.add.reduceat(use.by_kind_m3.sum(axis=(1, 2)), (edges_s[:-1] - edges_s[0]) // HOUR_S, axis=1)
-    lake.replace_days("group_inputs", days, _group_inputs(site, lake, days, by_day_m3[-1], by_day_m3[:-1].sum(axis=0)))
+    _store_group_inputs(site, lake, days, by_day_m3[-1], by_day_m3[:-1].sum(axis=0))
 
 
 def _sum_use(lake: LakeWriter, names: list[str], days: list[date], edges_s: Ints) -> _Use:
     hours, everyone = int(edges_s[-1] - edges_s[0]) // HOUR_S, load_meters(lake)
-    placed = lake.con.sql(f"""
+    placed = lake.arrow(f"""
         SELECT meter_id, place AS district, coalesce(node, '') AS node, (NOT billed)::INT AS unbilled,
             dense_rank() OVER (ORDER BY place, coalesce(node, '')) AS spot
-        FROM {lake.table("meter_places")} JOIN {numbered(names, "district")} USING (district)""").to_arrow_table()
+        FROM {lake.table("meter_places")} JOIN {numbered(names, "district")} USING (district)""")
     spots = placed.take(np.unique(placed["spot"].to_numpy(), return_index=True)[1])
     district = np.r_[len(names), spots["district"].to_numpy()].astype(np.int64)
     row = pc.index_in(everyone.ids, placed["meter_id"].combine_chunks())
@@ -87,7 +88,7 @@ def _sum_use(lake: LakeWriter, names: list[str], days: list[date], edges_s: Ints
 
 
 def _district_hours(site: Site, lake: LakeWriter, days: list[date], use: _Use) -> pa.Table:
-    settings, facts = site.settings, district_facts(lake)
+    settings, facts = site.settings, lake.state.districts
     hours_s = hour_starts_s(days[0], days[-1], lake.timezone)
     sensors = SensorHours(lake, settings, list(settings.sensor), days[0], days[-1])
     supplied, known, pressure = np.full((3, len(settings.district), len(hours_s)), np.nan)
@@ -150,24 +151,22 @@ def _completeness(lake: LakeWriter, days: list[date]) -> str:
         FROM hours GROUP BY ALL"""
 
 
-def _group_inputs(site: Site, lake: LakeWriter, days: list[date], unplaced_m3: Floats, placed_m3: Floats) -> str:
+def _store_group_inputs(site: Site, lake: LakeWriter, days: list[date], unplaced_m3: Floats, placed_m3: Floats) -> None:
     def table(name: str) -> str:
         return lake.table(name, days[0], days[-1])
 
     members = [
         (group, kind, name)
-        for group, facts in group_facts(lake).items()
+        for group, facts in lake.state.groups.items()
         for kind in ("districts", "sensors")
         for name in facts[kind]
     ]
-    lake.con.register(
-        "members", pa.table(dict(zip(("group_name", "kind", "name"), zip(*members, strict=True), strict=True)))
-    )
+    member_rows = pa.table(dict(zip(("group_name", "kind", "name"), zip(*members, strict=True), strict=True)))
     # Two digits are enough for a limit, and spare the other districts a restatement for each late read.
     rounded = [[float(f"{m3:.2g}") for m3 in volumes] for volumes in (unplaced_m3, placed_m3 * (unplaced_m3 > 0))]
-    lake.con.register("unplaced", pa.table({"day": days, "unplaced_m3": rounded[0], "placed_m3": rounded[1]}))
+    unplaced = pa.table({"day": days, "unplaced_m3": rounded[0], "placed_m3": rounded[1]})
     drivers = ", ".join(["NULL", *(literal(tag) for tag, sensor in site.settings.sensor.items() if sensor.drives)])
-    return f"""
+    sql = f"""
         WITH hashes AS (
             SELECT 'districts' AS kind, district AS name, time::DATE AS day, hash(t) AS one
             FROM {table("district_hours")} t
@@ -179,3 +178,5 @@ def _group_inputs(site: Site, lake: LakeWriter, days: list[date], unplaced_m3: F
         SELECT group_name, day, hex(sum(hash(one)) + hash(unplaced_m3, placed_m3)) AS digest, unplaced_m3, placed_m3
         FROM hashes JOIN members USING (kind, name) JOIN unplaced USING (day)
         GROUP BY group_name, day, unplaced_m3, placed_m3"""
+    with lake.attached("members", member_rows), lake.attached("unplaced", unplaced):
+        lake.replace_days("group_inputs", days, sql)

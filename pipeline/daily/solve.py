@@ -5,7 +5,6 @@ import uuid
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
 from typing import NamedTuple
@@ -14,21 +13,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from pipeline.calibration.store import current_calibrations
-from pipeline.daily.day_inputs import DayInputs
 from pipeline.daily.inputs import Balancer, DayReader
-from pipeline.daily.plan import Job, day_states, work_of
+from pipeline.daily.loaded import group_calibration
+from pipeline.daily.plan import Job, Solved, day_states, work_of
 from pipeline.daily.publish import STAGED
 from pipeline.daily.results import Results
 from pipeline.daily.twin_day import GroupTwin, TwinDay
 from pipeline.days import batches, shift
 from pipeline.lake import Lake, read_lake
 from pipeline.lake.files import flush
-from pipeline.layout.site import Group, Layout
-from pipeline.loaded import group_calibration
-from pipeline.site import Site
-from pipeline.site_cache import group_facts, layout_key, load_layout
-from schemas.errors import DmatwinError, LakeError
+from pipeline.site.folder import Site
+from pipeline.site.layout import Group, Layout
+from schemas.errors import DmatwinError
+from twin.loading.inputs import DayInputs
 
 _NODE_DAYS_AT_ONCE = 70_000
 
@@ -41,30 +38,16 @@ class _DayState(NamedTuple):
     stale: bool
 
 
-@dataclass
-class Solved:
-    days: set[date] = field(default_factory=set)
-    district_days: int = 0
-    failures: list[str] = field(default_factory=list)
-    notes: dict[str, int] = field(default_factory=dict)  # the twin's, and on how many days
-
-
-def solve_job(
-    site: Site, job: Job, layout: Layout | None = None, advance: Callable[[int], None] | None = None
-) -> Solved:
+def solve_job(site: Site, job: Job, layout: Layout, advance: Callable[[int], None] | None = None) -> Solved:
     """`advance` is told of the job's node-days as they are done."""
     with read_lake(site) as lake:
-        if layout is None:
-            if layout_key(site, lake) != lake.state.get("layout"):
-                raise LakeError(f"{site.folder}: the settings or a model changed during the run. Run again.")
-            layout = load_layout(site, lake)
         return _Solver(site, lake, layout, advance).run(job)
 
 
 class _Solver:
     def __init__(self, site: Site, lake: Lake, layout: Layout, advance: Callable[[int], None] | None) -> None:
         self.site, self.lake, self.layout, self.advance = site, lake, layout, advance
-        self.facts, self.calibrations = group_facts(lake), current_calibrations(lake)
+        self.facts, self.calibrations = lake.state.groups, lake.state.calibrations
         self.solved = Solved()
         self.end_levels: dict[tuple[str, date], str] = {}
 
@@ -177,8 +160,7 @@ class _Solver:
                 f"{place}: the twin left {len(loaded.unsolved_hours)} hours unsolved; they are not published."
             )
         self.solved.failures += [problem for name, problem in loaded.problems.items() if name in inputs.districts]
-        for note in loaded.notes:
-            self.solved.notes[note] = self.solved.notes.get(note, 0) + 1
+        self.solved.notes.update(loaded.notes)
         return loaded, None
 
     def _twin_summary(self, group: Group, name: str, loaded: TwinDay | None, reason: str | None) -> dict[str, object]:

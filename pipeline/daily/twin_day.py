@@ -9,24 +9,25 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
-from pipeline.daily.day_inputs import DayInputs, DistrictDay, SensorDay
 from pipeline.daily.twin_tables import district_notes, drive_notes, far_logger_notes, model_fit, node_results
-from pipeline.layout.site import Group, Layout, Plan
-from pipeline.site import Site
+from pipeline.site.folder import Site
+from pipeline.site.layout import Group, Layout, Plan
 from schemas.errors import InputError
 from schemas.settings.hydraulics import DistrictHydraulics
-from twin.adjustments import Calibration
-from twin.boundaries import with_drives, with_outside
-from twin.district_laws import DistrictLaws, district_laws
-from twin.districts import listed
+from schemas.units import HOUR_S
+from twin.arrays import Floats, Ints
 from twin.hydraulics.errors import ModelError
 from twin.hydraulics.patterns import model_demands
-from twin.hydraulics.scenario import HOUR_S, Scenario
+from twin.hydraulics.scenario import Scenario
 from twin.hydraulics.solver import Solver
-from twin.hydraulics.toolkit import Floats, Ints
-from twin.loading import Loading, load_day
-from twin.loading_shares import DistrictLoad
-from twin.sensors import PlacedSensor, driven_node
+from twin.loading.adjustments import Calibration
+from twin.loading.boundaries import with_drives, with_outside
+from twin.loading.day import Loading, load_day
+from twin.loading.district_laws import DistrictLaws, district_laws
+from twin.loading.inputs import DayInputs, DistrictDay, SensorDay
+from twin.loading.shares import DistrictLoad
+from twin.network.districts import listed
+from twin.network.sensors import PlacedSensor, driven_node
 
 
 @dataclass(frozen=True, eq=False, repr=False)

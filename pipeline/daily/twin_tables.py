@@ -6,11 +6,11 @@ from datetime import date
 import numpy as np
 import pyarrow as pa
 
-from pipeline.daily.day_inputs import SensorDay
-from twin.districts import listed
-from twin.hydraulics.toolkit import Floats, Ints
-from twin.loading import Loading
-from twin.sensors import PlacedSensor
+from twin.arrays import Floats, Ints
+from twin.loading.day import Loading
+from twin.loading.inputs import SensorDay
+from twin.network.districts import listed
+from twin.network.sensors import PlacedSensor
 
 LEAST_MEASURED_SHARE = 0.5  # of an hour, for it to count in the fit
 SUPPLY_TOLERANCE = 1e-3

@@ -10,7 +10,7 @@ from glob import glob
 from pathlib import Path
 
 from pipeline.lake import digest
-from pipeline.site import Site
+from pipeline.site.folder import Site
 from schemas.settings.source import Source
 
 _UNFINISHED = (".part", ".partial", ".filepart", ".tmp", ".crdownload", ".download")

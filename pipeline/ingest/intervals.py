@@ -8,10 +8,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from duckdb import DuckDBPyConnection
 
-from pipeline.days import DAY_S, HOUR_S
-from pipeline.subjects import Flags, Floats, Ints
 from schemas.errors import InputError
 from schemas.settings.source import Source
+from schemas.units import DAY_S, HOUR_S
+from twin.arrays import Flags, Floats, Ints
 
 # Gives SQL for the `id` and `time` of what the same export has already given, around two times.
 Earlier = Callable[[int, int], str]

@@ -6,9 +6,9 @@ import pandas as pd
 from pipeline.ingest.inbox import content_hash
 from pipeline.lake import LakeWriter, digest
 from pipeline.readers.tables import read_table
-from pipeline.site import Site
-from pipeline.subjects import expand
+from pipeline.site.folder import Site
 from schemas.errors import InputError, suggestion
+from twin.arrays import expand
 
 _COLUMNS = {
     "district": ("dma", "zone", "sector", "distrito"),
@@ -32,7 +32,7 @@ def update_known_volumes(site: Site, lake: LakeWriter) -> list[str]:
     """Gives failures. A file that cannot be read leaves the last good volumes in use."""
     name = site.settings.known_volumes
     key = name and digest(content_hash(site.path(name)), list(site.settings.district))
-    if key == lake.state.get("known_volumes"):
+    if key == lake.state.known_volumes_key:
         return []
     try:
         rows = read_known_volumes(site) if name else None
@@ -40,7 +40,7 @@ def update_known_volumes(site: Site, lake: LakeWriter) -> list[str]:
         return [str(error)]
     days = lake.days("known_volumes") + ([] if rows is None else list(rows["day"].dt.date))
     lake.replace_days("known_volumes", days, rows)
-    lake.state["known_volumes"] = key
+    lake.state.known_volumes_key = key
     return []
 
 

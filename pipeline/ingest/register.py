@@ -3,10 +3,10 @@
 from pipeline.console import log
 from pipeline.days import day_range
 from pipeline.ingest.inbox import content_hash
-from pipeline.ingest.record import mark_stale
+from pipeline.ingest.raw_readings import mark_stale
 from pipeline.lake import LakeWriter, literal
 from pipeline.readers.register import read_register
-from pipeline.site import Site
+from pipeline.site.folder import Site
 from schemas.errors import InputError
 
 
@@ -14,7 +14,7 @@ def update_register(site: Site, lake: LakeWriter) -> list[str]:
     """Gives failures. A register that cannot be read leaves the last good one in use."""
     settings, failures = site.settings, []
     if settings.meters is None:
-        lake.state.pop("register", None)
+        lake.state.register_key = None
         # With one district and no register, every meter in the files can only be in that district.
         only = next(iter(settings.district)) if len(settings.district) == 1 else None
         lake.replace(
@@ -23,17 +23,17 @@ def update_register(site: Site, lake: LakeWriter) -> list[str]:
             SELECT reported_id AS meter_id, {literal(only)} AS district, 'residential' AS category, true AS billed
             FROM {lake.table("meter_ids")} WHERE {only is not None} AND reported_id NOT IN ({_stripped_ids(lake)})""",
         )
-    elif (content := content_hash(site.path(settings.meters))) != lake.state.get("register"):
+    elif (content := content_hash(site.path(settings.meters))) != lake.state.register_key:
         try:
             lake.replace("register", read_register(site.path(settings.meters)))
-            lake.state["register"] = content
+            lake.state.register_key = content
         except InputError as error:
-            kept = " The last register that could be read stays in use." if "register" in lake.state else ""
+            kept = " The last register that could be read stays in use." if lake.state.register_key else ""
             failures.append(f"{error}{kept}")
     matched = [lake.digests("register"), lake.digests("meter_ids")]
-    if lake.state.get("matched") != matched:
+    if lake.state.matched_ids_key != matched:
         _match_ids(site, lake)
-        lake.state["matched"] = [lake.digests("register"), lake.digests("meter_ids")]
+        lake.state.matched_ids_key = [lake.digests("register"), lake.digests("meter_ids")]
     return failures
 
 
@@ -48,9 +48,9 @@ def _stripped_ids(lake: LakeWriter) -> str:
 def _match_ids(site: Site, lake: LakeWriter) -> None:
     """An id that a spreadsheet stripped of its zeros, here or in the register, matches if it fits one meter only."""
     register = lake.table("register")
-    lake.con.execute(f"""
-        CREATE OR REPLACE TEMP TABLE matched AS
-        WITH bare AS (
+    lake.temp_table(
+        "matched",
+        f"""        WITH bare AS (
             SELECT ltrim(meter_id, '0') AS digits, min(meter_id) AS meter_id, min(category) AS category FROM {register}
             WHERE regexp_full_match(meter_id, '[0-9]+') GROUP BY 1 HAVING count(*) = 1
         )
@@ -58,7 +58,8 @@ def _match_ids(site: Site, lake: LakeWriter) -> None:
             coalesce(exact.category, bare.category, '') AS category, first_day, last_day
         FROM {lake.table("meter_ids")} AS seen
         LEFT JOIN {register} AS exact ON exact.meter_id = reported_id
-        LEFT JOIN bare ON digits = ltrim(reported_id, '0')""")
+        LEFT JOIN bare ON digits = ltrim(reported_id, '0')""",
+    )
     first, last = lake.rows(
         f"SELECT min(first_day), max(last_day) FROM (FROM matched EXCEPT FROM {lake.table('meter_ids')})"
     )[0]

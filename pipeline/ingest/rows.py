@@ -11,7 +11,7 @@ from schemas.settings.source import Source
 from schemas.tables.base import Table
 from schemas.tables.readings import READS, SAMPLES
 
-RECORD: dict[str, Table] = {"scada": SAMPLES, "amr": READS}
+RAW_TABLES: dict[str, Table] = {"scada": SAMPLES, "amr": READS}
 EARLIEST = datetime(1990, 1, 1, tzinfo=UTC)
 _CLOCK_SLACK = timedelta(days=7)
 _DETAILS = {"bad_time": "not a time", "bad_value": "not a number", "bad_quality": "flagged as bad"}
@@ -26,7 +26,7 @@ def prepare_rows(
     con: DuckDBPyConnection, name: str, source: Source, settings: Settings, file_id: int, earlier: Earlier | None = None
 ) -> None:
     """From the reader's `readings` and `rejected`, make the view `good_rows` and the table `bad_rows`."""
-    table = RECORD[source.kind]
+    table = RAW_TABLES[source.kind]
     if needs_spans(source):
         con.register("spanned", with_spans(con, name, source, settings.timezone, earlier))
         con.execute("CREATE OR REPLACE TEMP TABLE readings AS FROM spanned")

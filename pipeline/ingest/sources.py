@@ -9,38 +9,26 @@ from dataclasses import dataclass, field
 from datetime import UTC, date, datetime
 from functools import partial
 from posixpath import dirname
-from typing import TypedDict
 
 import pandas as pd
 
 from pipeline.console import log, progress
-from pipeline.days import DAY_S, day_of, day_range, shift
+from pipeline.days import day_of, day_range, shift
 from pipeline.ingest.inbox import InboxFile, content_hash, file_stamp, inbox_files, is_at_rest, precedence, reading_key
 from pipeline.ingest.intervals import needs_spans
-from pipeline.ingest.record import Staging, mark_stale
-from pipeline.ingest.rows import RECORD, latest, prepare_rows
+from pipeline.ingest.raw_readings import Staging, mark_stale
+from pipeline.ingest.rows import RAW_TABLES, latest, prepare_rows
 from pipeline.ingest.validation import Check, load_in_background, summarise, validate
 from pipeline.lake import LakeWriter, digest
+from pipeline.lake.state import IngestedFile
 from pipeline.readers.readings import Readings, read_readings
-from pipeline.site import Site
+from pipeline.site.folder import Site
 from schemas.errors import InputError, SettingsError, suggestion
 from schemas.settings.source import Source
+from schemas.units import DAY_S
 
 _ROWS_PER_COMMIT = 5_000_000
 _LARGE_BYTES = 100_000_000
-
-
-class Taken(TypedDict):
-    """One content, read in one way."""
-
-    names: list[str]
-    content: str
-    reading: str
-    kind: str
-    size: int
-    rows: int
-    days: list[str]  # first and last
-    version: int  # among the contents that one name has had
 
 
 @dataclass
@@ -66,7 +54,7 @@ class _Ingestion:
         self.site, self.lake = site, lake
         self.staging = Staging(lake)
         self.result = Ingested()
-        self.taken: dict[str, Taken] = lake.state.setdefault("taken", {})
+        self.taken = lake.state.ingested
         # Names and messages by id. They are tried again on each run, as a full disk may have been the cause.
         self.refused: dict[str, list[str]] = {}
         self.files = _in_reading_order(list(inbox_files(site)))
@@ -100,10 +88,10 @@ class _Ingestion:
                 self._rank_again(taken)
 
     def run(self) -> Ingested:
-        known, seen = self.lake.state.get("inbox", {}), {}
+        known, seen = self.lake.state.inbox, {}
         with progress("Reading files", len(self.files)) as advance:
             for file in self.files:
-                stamp, content = known.get(file.name, (None, None))
+                stamp, content = known.get(file.name, (None, ""))
                 try:
                     if stamp == file.stamp or is_at_rest(file):
                         content = content if stamp == file.stamp else content_hash(file.path)
@@ -123,7 +111,7 @@ class _Ingestion:
                 log.warning("No file matches '%s'.", source.files)
         self._warn_of_old_ways()
         self.result.failures += [message for _, message in self.refused.values()]
-        self.lake.hints["inbox"] = seen
+        self.lake.state.inbox = seen
         self._commit()
         return self.result
 
@@ -139,7 +127,7 @@ class _Ingestion:
             load_in_background()
         try:
             settings = self.site.settings
-            readings = read_readings(file.path, file.source, settings.timezone, settings.sensor, self.lake.con)
+            readings = read_readings(file.path, file.source, settings.timezone, settings.sensor, self.lake.workspace)
             checks = self._validated(file.name, file.source, key, readings)
         except InputError as error:
             self.refused[key] = [file.name, str(error).replace(str(file.path), file.name)]
@@ -153,7 +141,7 @@ class _Ingestion:
             self._take(key, file.name, file.source, checks, earlier_ids, content)
             self.taken[key].update({"size": file.stamp[0], "version": version})
             self.by_content[content].append(key)
-            self.lake.con.execute("DROP TABLE readings")  # its room is needed to sort the rows
+            self.lake.workspace.execute("DROP TABLE readings")  # its room is needed to sort the rows
 
     def _seen_again(self, key: str, name: str, version: int) -> None:
         """A copy under another name, or an earlier content put back, may change which file wins."""
@@ -164,7 +152,7 @@ class _Ingestion:
         if before != (taken["names"][0], taken["version"]):
             self._rank_again(taken)
 
-    def _rank_again(self, taken: Taken) -> None:
+    def _rank_again(self, taken: IngestedFile) -> None:
         if taken["days"]:
             mark_stale(self.lake, taken["kind"], day_range(*map(date.fromisoformat, taken["days"])))
 
@@ -209,12 +197,12 @@ class _Ingestion:
 
         name, content = f"database:{source.url_env}", digest(source.url_env, source.query)
         key = _file_id(content, self.readings[source])
-        polled, overlap_s = self.lake.state.setdefault("polled", {}), source.overlap_days * DAY_S
+        polled, overlap_s = self.lake.state.polled, source.overlap_days * DAY_S
         newest_s, fetched = polled[key] if key in self.taken else (None, None)
         since = None if newest_s is None else datetime.fromtimestamp(max(newest_s - overlap_s, 0), UTC)
         try:
             settings = self.site.settings
-            readings = read_database(source, settings.timezone, settings.sensor, self.lake.con, since)
+            readings = read_database(source, settings.timezone, settings.sensor, self.lake.workspace, since)
             if fetched == self._fetched_since(-math.inf):  # most polls bring nothing new, and need no validation
                 return
             checks = self._validated(name, source, key, readings)
@@ -233,7 +221,7 @@ class _Ingestion:
         return str(self.lake.rows(sql, [time_s])[0][0])
 
     def _validated(self, name: str, source: Source, key: str, readings: Readings) -> list[Check]:
-        con, table = self.lake.con, RECORD[source.kind]
+        con, table = self.lake.workspace, RAW_TABLES[source.kind]
         readings.warn(name)
         prepare_rows(con, name, source, self.site.settings, int(key), partial(self._earlier, name, source))
         summarise(con, table)
@@ -255,7 +243,7 @@ class _Ingestion:
 
     def _earlier(self, name: str, source: Source, first_s: int, last_s: int) -> str:
         """What files read in the same way, from the same folder, gave within a week of these times."""
-        table, way = RECORD[source.kind], (self.readings[source], dirname(name))
+        table, way = RAW_TABLES[source.kind], (self.readings[source], dirname(name))
         ids = [key for key, taken in self.taken.items() if (taken["reading"], dirname(taken["names"][0])) == way]
         first_s, last_s = (min(max(time_s, 0), int(latest().timestamp())) for time_s in (first_s, last_s))
         days = (shift(day_of(time_s, self.lake.timezone), by) for time_s, by in ((first_s, -7), (last_s, 7)))
@@ -269,7 +257,7 @@ class _Ingestion:
         days = [str(day) for day in self.staging.add(source.kind, int(key), checks, earlier_ids)]
         days = sorted(days + (self.taken[key]["days"] if key in self.taken else []))
         rows = self.staging.rows - before
-        self.taken[key] = Taken(
+        self.taken[key] = IngestedFile(
             names=[name],
             content=content,
             reading=self.readings[source],

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pipeline.console import log
 from pipeline.days import shift
 from pipeline.lake import Lake
-from pipeline.site import Site
+from pipeline.site.folder import Site
 
 _MOST_SHOWN = 5
 _RECENT_DAYS = 7

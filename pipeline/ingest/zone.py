@@ -1,7 +1,7 @@
 """When a site's time zone changes its days do, so the record is cut into days again and all else is rebuilt."""
 
 from pipeline.days import batches, shift
-from pipeline.ingest.record import mark_stale
+from pipeline.ingest.raw_readings import mark_stale
 from pipeline.lake import LakeWriter
 from schemas.tables import TABLES
 from schemas.tables.readings import READS, SAMPLES
@@ -10,7 +10,7 @@ _ROWS_AT_ONCE = 20_000_000
 
 
 def follow_timezone(lake: LakeWriter) -> None:
-    if lake.state["timezone"] == lake.timezone:
+    if lake.state.timezone == lake.timezone:
         return
     for kind, name in (("scada", SAMPLES.name), ("amr", READS.name)):
         counts, rows = lake.row_counts(name), lake.table(name)
@@ -22,6 +22,5 @@ def follow_timezone(lake: LakeWriter) -> None:
             lake.clear(table.name)
     for name in ("meter_days", "sensor_habits", "meter_gaps", "published"):
         lake.clear(name)
-    for key in ("filled", "series"):
-        lake.state.pop(key, None)
-    lake.state["timezone"] = lake.timezone
+    lake.state.filled_meters, lake.state.series_keys = None, {}
+    lake.state.timezone = lake.timezone

@@ -4,30 +4,34 @@ from __future__ import annotations
 
 import tempfile
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypedDict
+from typing import TYPE_CHECKING, Any, Self, TypedDict, cast
 
 import duckdb
 
 from pipeline.days import day_start_s, shift
 from pipeline.lake.files import read_manifest, readers_lock
-from pipeline.lake.sql import connect, empty, parquet_scan, split_by_time
+from pipeline.lake.sql import connect, empty, literal, parquet_scan, split_by_time
+from pipeline.lake.state import LakeState
 from pipeline.lake.views import VIEWS
-from pipeline.site import Site
+from pipeline.site.folder import Site
 from schemas.errors import LakeError
 from schemas.tables import TABLES
 from schemas.tables.base import Table
 
 if TYPE_CHECKING:
     import pandas as pd
+    import pyarrow as pa
+    from numpy.typing import NDArray
 
 WHOLE = "all"  # stands for the day in a table that is not split
 
 
 Days = dict[str, tuple[int, str]]  # each day's rows and a digest of their content
+QueryResult = duckdb.DuckDBPyConnection  # which DuckDB gives for rows that are yet to be fetched
 
 
 class Part(TypedDict):
@@ -44,8 +48,14 @@ class Lake:
         self.scratch = scratch
         manifest = read_manifest(self.folder)
         self._parts: dict[str, list[Part]] = defaultdict(list, manifest["tables"])
-        self.state: dict[str, Any] = manifest["state"]  # small JSON values, committed with the tables
-        self.con = connect(self.timezone, scratch / "spill")
+        self.state = LakeState.from_json(manifest["state"])
+        self._con = connect(self.timezone, scratch / "spill")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._con.close()
 
     def table(self, name: str, first: date | None = None, last: date | None = None) -> str:
         """SQL for a FROM clause: the table, cut to the days from `first` to `last`."""
@@ -64,10 +74,56 @@ class Lake:
         return [self.folder / name / part["file"] for part in self._parts_within(name, first, last)]
 
     def frame(self, sql: str, parameters: Sequence[object] = ()) -> pd.DataFrame:
-        return self.con.execute(sql, parameters).df()
+        return self._con.execute(sql, parameters).df()
 
     def rows(self, sql: str, parameters: Sequence[object] = ()) -> list[tuple[Any, ...]]:
-        return self.con.execute(sql, parameters).fetchall()
+        return self._con.execute(sql, parameters).fetchall()
+
+    def records(self, sql: str) -> list[dict[str, Any]]:
+        """Rows as dictionaries by column name."""
+        result = self._con.execute(sql)
+        names = [column[0] for column in result.description]
+        return [dict(zip(names, row, strict=True)) for row in result.fetchall()]
+
+    def arrays(self, sql: str, parameters: Sequence[object] = ()) -> dict[str, NDArray[Any]]:
+        """An array for each column. One that holds a null is a masked array."""
+        return cast("dict[str, NDArray[Any]]", self._con.execute(sql, parameters).fetchnumpy())
+
+    def arrow(self, sql: str, parameters: Sequence[object] = ()) -> pa.Table:
+        return self._con.sql(sql, params=parameters or None).to_arrow_table()
+
+    def stream(self, sql: str, batch_rows: int) -> Iterator[pa.RecordBatch]:
+        """Rows that need not fit in memory. Other queries may run meanwhile, and `sql` sees no temporary table."""
+        with self._con.cursor() as cursor:
+            yield from cursor.sql(sql).to_arrow_reader(batch_rows)
+
+    def temp_table(self, name: str, select: str) -> None:
+        """Keep a query's rows under `name`, for later queries, until the lake is closed."""
+        self._con.execute(f"CREATE OR REPLACE TEMP TABLE {name} AS {select}")
+
+    def scratch_parquet(self, name: str, select: str) -> Path:
+        """A query's rows as a file that lasts until the lake is closed."""
+        path = self.scratch / f"{name}.parquet"
+        self._con.execute(f"COPY ({select}) TO {literal(path)}")
+        return path
+
+    @contextmanager
+    def attached(self, name: str, rows: pa.Table | pd.DataFrame) -> Iterator[None]:
+        """Within the block, queries see a table in memory under `name`."""
+        self._con.register(name, rows)
+        try:
+            yield
+        finally:
+            self._con.unregister(name)
+
+    def name_tables(self, names: Iterable[str]) -> None:
+        """Let SQL call these tables by their names, as users' queries do."""
+        for name in names:
+            self._con.execute(f"CREATE VIEW {name} AS FROM {self.table(name)}")
+
+    def result(self, sql: str) -> QueryResult:
+        """For a user's query, whose rows may be too many to fetch at once."""
+        return self._con.execute(sql)
 
     def row_counts(self, name: str) -> dict[date, int]:
         """Rows on each day that has any, in order."""
@@ -106,7 +162,7 @@ def read_lake(site: Site) -> Iterator[Lake]:
     """Open the lake for reading. It needs no write access, and waits for no run."""
     with readers_lock(site.lake, exclusive=False), tempfile.TemporaryDirectory(prefix="dmatwin-") as scratch:
         lake = Lake(site, Path(scratch))
-        with lake.con, explained(site.lake):
+        with lake, explained(site.lake):
             yield lake
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
 import shutil
 import uuid
@@ -9,7 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from pipeline.console import log
 from pipeline.days import batches, day_start_s
@@ -22,7 +23,8 @@ from pipeline.lake.files import (
 )
 from pipeline.lake.reader import WHOLE, Days, Lake, Part, explained
 from pipeline.lake.sql import digest_sql, empty, literal, parquet_scan, quoted, split_by_time
-from pipeline.site import Site
+from pipeline.lake.state import LakeState
+from pipeline.site.folder import Site
 from pipeline.workers import threaded
 from schemas.tables import TABLES
 from schemas.tables.base import Table
@@ -30,6 +32,7 @@ from schemas.tables.base import Table
 if TYPE_CHECKING:
     import pandas as pd
     import pyarrow as pa
+    from duckdb import DuckDBPyConnection
 
 _ROWS_PER_FILE = 500_000  # days of one year share a file up to this size: few files, yet a quick rewrite
 
@@ -39,8 +42,12 @@ class LakeWriter(Lake):
 
     def __init__(self, site: Site, scratch: Path) -> None:
         super().__init__(site, scratch)
-        self._committed = self._serialised()
-        self.hints: dict[str, Any] = {}  # state that only saves time, and so is not worth a commit of its own
+        self._committed = self._contents()
+
+    @property
+    def workspace(self) -> DuckDBPyConnection:
+        """Where the readers, which know no lake, leave a file's rows for ingest to validate and store."""
+        return self._con
 
     def replace(self, name: str, rows: str | pa.Table | pd.DataFrame) -> bool:
         """Make `rows`, a SELECT or a table in memory, the whole of an unsplit table. True if that changed it."""
@@ -87,12 +94,9 @@ class LakeWriter(Lake):
 
     def commit(self) -> None:
         """Publish all changes at once. With none, no file is touched."""
-        if self._serialised() == self._committed:
-            return
-        self.state |= self.hints
-        text = self._serialised()
-        write_manifest(self.folder, text)
-        self._committed = text
+        if (contents := self._contents()) != self._committed:
+            write_manifest(self.folder, self._serialised(self.state))
+            self._committed = contents
 
     def _rewrite_year(
         self, table: Table, year: str, changed: set[str], new: Days, source: str, in_memory: pa.Table | None
@@ -128,7 +132,7 @@ class LakeWriter(Lake):
             order = f'ORDER BY meter_id, "{table.split_by}"'
             options += f", ROW_GROUP_SIZE {min(max(_rows(days) // 32, 2**14), 2**16)}"
         with self._new_file(table, min(days)) as (pending, file):
-            self.con.execute(f"COPY (FROM {source} {order}) TO {literal(pending)} ({options}, USE_TMP_FILE false)")
+            self._con.execute(f"COPY (FROM {source} {order}) TO {literal(pending)} ({options}, USE_TMP_FILE false)")
         return Part(file=file, days=days)
 
     def _write_from_memory(self, table: Table, rows: pa.Table, days: Days) -> Part:
@@ -153,7 +157,7 @@ class LakeWriter(Lake):
     def _typed(self, table: Table, rows: str | pa.Table | pd.DataFrame) -> Iterator[str]:
         """SQL for `rows` with the declared columns and types. NaN becomes null."""
         if not isinstance(rows, str):
-            self.con.register("_rows", rows)
+            self._con.register("_rows", rows)
         casts = []
         for column in table.columns:
             cast = f"{quoted(column.name)}::{column.type}"
@@ -163,7 +167,7 @@ class LakeWriter(Lake):
         try:
             yield f"(SELECT {', '.join(casts)} FROM {f'({rows})' if isinstance(rows, str) else '_rows'})"
         finally:
-            self.con.unregister("_rows")
+            self._con.unregister("_rows")
 
     def _on(self, table: Table, days: Iterable[date]) -> str:
         return f"({' OR '.join(self._between(table, run[0], run[-1]) for run in batches(days, 0, {}))})"
@@ -178,9 +182,13 @@ class LakeWriter(Lake):
         before, after = self._day_sql(table, days[:half]), self._day_sql(table, days[half:])
         return f'if("{table.split_by}" < to_timestamp({day_start_s(days[half], self.timezone)}), {before}, {after})'
 
-    def _serialised(self) -> str:
+    def _contents(self) -> str:
+        """All that is worth a commit. What is known of the inbox only saves time, so it waits for the next one."""
+        return self._serialised(dataclasses.replace(self.state, inbox={}))
+
+    def _serialised(self, state: LakeState) -> str:
         tables = {name: parts for name, parts in self._parts.items() if parts}
-        return json.dumps({"format": FORMAT_VERSION, "state": self.state, "tables": tables}, sort_keys=True)
+        return json.dumps({"format": FORMAT_VERSION, "state": state.to_json(), "tables": tables}, sort_keys=True)
 
 
 @contextmanager
@@ -205,9 +213,9 @@ def write_lake(site: Site) -> Iterator[LakeWriter]:
         stack.callback(shutil.rmtree, scratch, ignore_errors=True)
         lake = LakeWriter(site, scratch)
         stack.callback(remove_unlisted, site.lake)
-        with lake.con, explained(site.lake):
+        with lake, explained(site.lake):
             if not (site.lake / MANIFEST).exists():
-                lake.state["timezone"] = lake.timezone
+                lake.state.timezone = lake.timezone
                 lake.commit()
             yield lake
             lake.commit()

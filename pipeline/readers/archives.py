@@ -12,7 +12,7 @@ from io import BufferedIOBase
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from pipeline.readers import limits
+from pipeline.readers import size_caps
 from schemas.errors import InputError
 
 DAMAGED = (EOFError, zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, lzma.LZMAError, tarfile.TarError, UnicodeError)
@@ -39,8 +39,8 @@ class Unpacker:
     def __init__(self, path: Path, scratch: Path) -> None:
         self._path, self._scratch = path, scratch
         size = path.stat().st_size
-        limits.check_size(str(path), size, limits.MAX_BYTES)
-        self._bytes_left = min(limits.MAX_BYTES, max(limits.FREE_EXPANSION_BYTES, size * limits.MAX_EXPANSION))
+        size_caps.check_size(str(path), size, size_caps.MAX_BYTES)
+        self._bytes_left = min(size_caps.MAX_BYTES, max(size_caps.FREE_EXPANSION_BYTES, size * size_caps.MAX_EXPANSION))
         self._count = 0
 
     def members(self) -> Iterator[Member]:
@@ -49,8 +49,8 @@ class Unpacker:
     def check_room(self, size_bytes: int) -> None:
         if size_bytes > self._bytes_left:
             raise InputError(
-                f"{self._path} expands past the limit of {limits.size_text(limits.MAX_BYTES)} or "
-                f"{limits.MAX_EXPANSION} times its size. Unpack it, and split what is too large."
+                f"{self._path} expands past the limit of {size_caps.size_text(size_caps.MAX_BYTES)} or "
+                f"{size_caps.MAX_EXPANSION} times its size. Unpack it, and split what is too large."
             )
 
     def spend(self, size_bytes: int) -> None:
@@ -63,7 +63,7 @@ class Unpacker:
             if inner is None:
                 yield member
                 return
-            if depth == limits.MAX_ARCHIVE_DEPTH:
+            if depth == size_caps.MAX_ARCHIVE_DEPTH:
                 raise InputError(f"{member.label}: archives are nested past the limit of {depth}. Unpack it first.")
             for item in inner:
                 yield from self._unpack(item, depth + 1)
@@ -114,8 +114,8 @@ class Unpacker:
                     yield Member(f"{member.label}, {entry.name}", entry.name, self._copy(stream))
 
     def _check_count(self, more: int) -> None:
-        if self._count + more > limits.MAX_MEMBERS:
-            raise InputError(f"{self._path} holds over the limit of {limits.MAX_MEMBERS:,} files. Split it.")
+        if self._count + more > size_caps.MAX_MEMBERS:
+            raise InputError(f"{self._path} holds over the limit of {size_caps.MAX_MEMBERS:,} files. Split it.")
 
     def _copy(self, stream: IO[bytes] | BufferedIOBase) -> Path:
         self._check_count(1)

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from pipeline.readers.grid import Bools, Floats, Ints
+from pipeline.readers.grid import Flags, Floats, Ints
 from pipeline.readers.stamps import DAY_US, HOUR_US, NO_TIME, SECOND_US, Micros
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -112,7 +112,7 @@ def _rows_near(series: Series, changes: list[Change]) -> dict[Change, Ints]:
 
 def _ignoring_summer_time(
     series: Series, near: dict[Change, Ints], zone: tzinfo, declared: bool
-) -> tuple[Bools, int, list[str]]:
+) -> tuple[Flags, int, list[str]]:
     """Which ids stay on standard time, its offset, and what to tell the user.
 
     A series is counted in the hour before a change, the hour of it and the hour after. A clock that follows the zone
@@ -224,7 +224,7 @@ def _second_pass(series: Series, rows: Ints, change: Change, registers: bool) ->
     return rows[second], bool(shuffled.any()) and not registers
 
 
-def _later_of_twins(ids: Ints, clock: Micros, values: Floats) -> Bools:
+def _later_of_twins(ids: Ints, clock: Micros, values: Floats) -> Flags:
     """For rows sorted by their text or exported twice: of those with one id and time, the ones unlike the first."""
     order = np.lexsort((clock, ids))
     starts = np.ones(len(ids), bool)

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
-from pipeline.readers import limits
+from pipeline.readers import size_caps
 from pipeline.readers.encoding import blocks, check_line_length
 from pipeline.readers.grid import BROKEN_QUOTES, Column, Grid, Ints, columns_of
 
@@ -27,12 +27,12 @@ def read_delimited(path: Path, label: str, encoding: str) -> Grid:
     """`path` is UTF-8."""
     check_line_length(path, label)
     with path.open(encoding="utf-8-sig") as stream:
-        sample = list(islice(stream.readlines(2**20), limits.HEAD_ROWS))
+        sample = list(islice(stream.readlines(2**20), size_caps.HEAD_ROWS))
     separator = _separator(sample)
     counts = [len(row) for _, row, _ in _records(sample, separator)]
     usual = Counter(count for count in reversed(counts) if count > 1).most_common(1)
     width = max(counts, default=0)
-    limits.check_shape(label, 1, width)
+    size_caps.check_shape(label, 1, width)
     cells = None
     if usual and not any(f'{separator} "' in line for line in sample):
         cells = _read_at_speed(path, label, separator, usual[0][0], width, regular=len(set(counts) - {0}) == 1)
@@ -68,7 +68,7 @@ def _read_at_speed(path: Path, label: str, separator: str, usual: int, width: in
             table = arrow_csv.read_csv(
                 stream,
                 # Threads do not tell the number of a ragged row.
-                arrow_csv.ReadOptions(column_names=names, use_threads=regular, block_size=2 * limits.MAX_LINE_BYTES),
+                arrow_csv.ReadOptions(column_names=names, use_threads=regular, block_size=2 * size_caps.MAX_LINE_BYTES),
                 arrow_csv.ParseOptions(
                     delimiter=separator, ignore_empty_lines=False, invalid_row_handler=None if regular else set_aside
                 ),
@@ -82,7 +82,7 @@ def _read_at_speed(path: Path, label: str, separator: str, usual: int, width: in
     except pa.ArrowInvalid:
         return _read_at_speed(path, label, separator, usual, width, regular=False) if regular else None
     size = table.num_rows + len(ragged)
-    limits.check_shape(label, size, width)
+    size_caps.check_shape(label, size, width)
     if any(b'"' in block for block in blocks(path)) and not _quotes_are_plain(path, size):
         return None
     field_counts = np.full(size, usual, np.int32)

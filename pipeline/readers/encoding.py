@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from pipeline.console import log
-from pipeline.readers import limits
+from pipeline.readers import size_caps
 from pipeline.readers.archives import first_bytes
 from schemas.errors import InputError
 
@@ -52,7 +52,7 @@ def as_utf8(path: Path, label: str, scratch: Path, expected: Collection[str]) ->
 
 def blocks(path: Path) -> Iterator[bytes]:
     with path.open("rb") as stream:
-        while block := stream.read(limits.MAX_LINE_BYTES):
+        while block := stream.read(size_caps.MAX_LINE_BYTES):
             yield block
 
 
@@ -61,9 +61,9 @@ def check_line_length(path: Path, label: str) -> None:
     carried = 0
     for block in blocks(path):
         end = re.search(rb"[\r\n]", block)
-        if carried + (end.start() if end else len(block)) > limits.MAX_LINE_BYTES:
+        if carried + (end.start() if end else len(block)) > size_caps.MAX_LINE_BYTES:
             raise InputError(
-                f"{label} has a line over the limit of {limits.size_text(limits.MAX_LINE_BYTES)}. "
+                f"{label} has a line over the limit of {size_caps.size_text(size_caps.MAX_LINE_BYTES)}. "
                 "Export it with a line for each row."
             )
         last_feed = block.rfind(b"\n")

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.readers.date_order import Dates
-from pipeline.readers.grid import ROUNDED_ID, Bools, Floats, Grid, Ints, clean_ids
+from pipeline.readers.grid import ROUNDED_ID, Flags, Floats, Grid, Ints, clean_ids
 from pipeline.readers.header import is_total, malformed_rows, row_text
 from pipeline.readers.layout import Channel, Layout, When
 from pipeline.readers.numbers import Numbers, is_number
@@ -40,7 +40,7 @@ class Part:
 
     ids: Ints  # places in the file's `Ids`, or negative
     micros: Micros
-    zoned: Bools
+    zoned: Flags
     values: Floats  # NaN for a row that gives no reading
     lines: Ints
     faults: list[Fault]
@@ -109,7 +109,7 @@ def extract(
     constant_codes = dict(zip(constants, ids.codes(pa.array(constants, pa.string())), strict=True))
     parts: list[Part] = []
     warnings = []
-    flags: dict[int, Bools] = {}
+    flags: dict[int, Flags] = {}
     reported = {key: np.zeros(len(timed), bool) for key in times}
     codes: Ints
     id_codes = None
@@ -146,12 +146,12 @@ def extract(
     return parts, warnings
 
 
-def _zoned(dates: Dates) -> Bools:
+def _zoned(dates: Dates) -> Flags:
     zoned = dates.stamps.zoned
     return np.full(len(dates.codes), zoned.any()) if zoned.all() or not zoned.any() else zoned[dates.codes]
 
 
-def _id_codes(item: Field, ids: Ids, readings: Bools) -> Ints:
+def _id_codes(item: Field, ids: Ids, readings: Flags) -> Ints:
     text, rows = item.column.distinct
     codes = ids.codes(text)
     if (codes == _UNKNOWN_ID).any():
@@ -160,17 +160,17 @@ def _id_codes(item: Field, ids: Ids, readings: Bools) -> Ints:
     return codes[rows]
 
 
-def _malformed(grid: Grid, malformed: Bools) -> Fault:
+def _malformed(grid: Grid, malformed: Flags) -> Fault:
     rows = np.flatnonzero(malformed)
     text = [row_text(grid, row) for row in grid.rows(rows)] if len(rows) else []
     return Fault("malformed_row", rows, pa.array(text, pa.string()))
 
 
-def _cut_short(grid: Grid, layout: Layout, timed: Bools) -> Bools:
+def _cut_short(grid: Grid, layout: Layout, timed: Flags) -> Flags:
     """Rows that lack a field in use. Some programs leave empty cells off the end of every row, which is no fault."""
     if grid.field_counts is None or grid.separator is None:
         return np.zeros(len(timed), bool)
-    short: Bools = (grid.field_counts <= max(layout.used)) & (grid.field_counts > 0)
+    short: Flags = (grid.field_counts <= max(layout.used)) & (grid.field_counts > 0)
     if (short & timed).sum() > max(2, len(short) / 20):
         return np.zeros(len(timed), bool)
     if (rows := np.flatnonzero(short)).size:
@@ -178,7 +178,7 @@ def _cut_short(grid: Grid, layout: Layout, timed: Bools) -> Bools:
     return short
 
 
-def _notes_and_headers(grid: Grid, layout: Layout, timed: Bools, valued: Bools) -> Bools:
+def _notes_and_headers(grid: Grid, layout: Layout, timed: Flags, valued: Flags) -> Flags:
     """Rows of units, totals and footnotes, comments, and the header again where exports were joined."""
     skipped = np.zeros(len(timed), bool)
     rows = np.flatnonzero(~timed)

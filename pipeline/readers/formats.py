@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pyarrow as pa
 
-from pipeline.readers import limits
+from pipeline.readers import size_caps
 from pipeline.readers.archives import Member, Unpacker, first_bytes
 from pipeline.readers.delimited import read_delimited
 from pipeline.readers.encoding import as_utf8
@@ -60,9 +60,9 @@ def _read_parquet(member: Member) -> Grid:
     try:
         with pq.ParquetFile(member.path) as file:
             about = file.metadata
-            limits.check_shape(member.label, about.num_rows, about.num_columns)
+            size_caps.check_shape(member.label, about.num_rows, about.num_columns)
             size = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
-            limits.check_size(f"{member.label}, unpacked,", size, limits.MAX_BYTES)
+            size_caps.check_size(f"{member.label}, unpacked,", size, size_caps.MAX_BYTES)
             table = file.read().flatten()
         kept = [index for index, kind in enumerate(table.schema.types) if not pa.types.is_nested(kind)]
         columns = [Column(_plain(table.column(index))) for index in kept]

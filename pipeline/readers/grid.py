@@ -14,10 +14,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from pipeline.readers import limits
+from pipeline.readers import size_caps
 from schemas.errors import InputError
 
-Bools = NDArray[np.bool_]
+Flags = NDArray[np.bool_]
 Ints = NDArray[np.integer[Any]]
 Floats = NDArray[np.float64]
 
@@ -41,8 +41,8 @@ class Column:
 
     def at(self, rows: Ints) -> pa.ChunkedArray:
         """The text of some rows, which are in rising order."""
-        if len(rows) and rows[-1] < limits.HEAD_ROWS:
-            return _trimmed(self.cells.slice(0, limits.HEAD_ROWS).take(rows))
+        if len(rows) and rows[-1] < size_caps.HEAD_ROWS:
+            return _trimmed(self.cells.slice(0, size_caps.HEAD_ROWS).take(rows))
         chosen = np.zeros(len(self.cells), bool)
         chosen[rows] = True
         return _trimmed(self.cells.filter(chosen))  # `take` would first copy the whole column into one piece
@@ -84,7 +84,7 @@ class Grid:
         return [list(row) for row in zip(*(column.at(rows).to_pylist() for column in self.columns), strict=True)]
 
     def head(self) -> list[list[str]]:
-        return self.rows(np.arange(min(len(self.lines), limits.HEAD_ROWS)))
+        return self.rows(np.arange(min(len(self.lines), size_caps.HEAD_ROWS)))
 
     def below(self, count: int) -> "Grid":
         """Without its first rows."""
@@ -96,7 +96,7 @@ class Grid:
         return replace(self, columns=columns, lines=self.lines[count:], field_counts=counts)
 
 
-def mask(flags: pa.Array | pa.ChunkedArray) -> Bools:
+def mask(flags: pa.Array | pa.ChunkedArray) -> Flags:
     return np.array(flags.fill_null(False).to_numpy(zero_copy_only=False), dtype=bool)
 
 
@@ -118,7 +118,7 @@ def columns_of(rows: Iterable[Sequence[Any]], label: str, typed: bool = True) ->
     while batch := list(islice(remaining, max(100, _BATCH_ROWS // max(1, width // 20)) if sizes else 100)):
         sizes.append(len(batch))
         width = max(width, *map(len, batch))
-        limits.check_shape(label, sum(sizes), width)
+        size_caps.check_shape(label, sum(sizes), width)
         batches.append(
             [_typed(cells) if typed else (pa.array(cells, pa.string()), None) for cells in zip_longest(*batch)]
         )

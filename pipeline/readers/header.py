@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.readers import words
-from pipeline.readers.grid import BROKEN_QUOTES, Bools, Grid, Ints, mask
+from pipeline.readers.grid import BROKEN_QUOTES, Flags, Grid, Ints, mask
 from pipeline.readers.numbers import is_number
 from pipeline.readers.stamps import is_date
 from schemas.errors import InputError
@@ -82,11 +82,11 @@ def is_total(row: list[str]) -> bool:
     return bool(first) and (first[0] in words.TOTALS or first[-1] == "total")
 
 
-def malformed_rows(grid: Grid) -> Bools:
+def malformed_rows(grid: Grid) -> Flags:
     """Rows of delimited text with a stray quote or with more fields than the header, whose cells may have shifted."""
     if grid.field_counts is None or grid.names is None:
         return np.zeros(len(grid.lines), bool)
-    malformed: Bools = grid.field_counts == BROKEN_QUOTES
+    malformed: Flags = grid.field_counts == BROKEN_QUOTES
     width = max((index + 1 for index, name in enumerate(grid.names) if name), default=0)
     for column in grid.columns[width:]:
         if column.cells.null_count < len(column.cells):
@@ -101,7 +101,7 @@ def malformed_rows(grid: Grid) -> Bools:
     return malformed
 
 
-def _spilled(text: pa.ChunkedArray, field_counts: Ints) -> Bools:
+def _spilled(text: pa.ChunkedArray, field_counts: Ints) -> Flags:
     """A note beside the table, in a row as long as all others, has shifted nothing."""
     filled = mask(pc.not_equal(text, ""))
     is_note = ~mask(pc.match_substring_regex(text, r"^\d")) & (field_counts == np.median(field_counts))

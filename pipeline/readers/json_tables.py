@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.json as arrow_json
 
-from pipeline.readers import limits
+from pipeline.readers import size_caps
 from pipeline.readers.encoding import check_line_length
 from pipeline.readers.grid import BROKEN_QUOTES, Column, Grid, columns_of
 from schemas.errors import InputError
@@ -37,7 +37,7 @@ def read_json(path: Path, label: str, encoding: str) -> Grid:
             check_line_length(path, label)
             form = f"{encoding} JSON Lines"
             return _read_at_speed(path, label, form) or _grid(_line_records(path), label, form)
-        limits.check_size(label, path.stat().st_size, limits.MAX_DOCUMENT_BYTES)
+        size_caps.check_size(label, path.stat().st_size, size_caps.MAX_DOCUMENT_BYTES)
         document = json.loads(path.read_text("utf-8-sig"), strict=False)
         if _is_rows(document):
             return Grid(label, f"{encoding} JSON", columns_of(document, label), np.arange(1, len(document) + 1))
@@ -51,13 +51,13 @@ def read_json(path: Path, label: str, encoding: str) -> Grid:
         raise InputError(f"{label} holds a number with thousands of digits. Export it again.") from None
     except RecursionError:
         raise InputError(
-            f"{label} is nested past the limit of {limits.MAX_JSON_DEPTH} levels. Export a list of records."
+            f"{label} is nested past the limit of {size_caps.MAX_JSON_DEPTH} levels. Export a list of records."
         ) from None
 
 
 def _is_json_lines(path: Path) -> bool:
     with path.open(encoding="utf-8-sig") as stream:
-        lines = [line.strip() for line in stream.read(limits.MAX_LINE_BYTES).split("\n", 50)[:50] if line.strip()]
+        lines = [line.strip() for line in stream.read(size_caps.MAX_LINE_BYTES).split("\n", 50)[:50] if line.strip()]
     lines = [line for line in lines if not line.startswith(_REMARKS)]
     return (
         len(lines) > 1 and lines[0].endswith(("}", "},")) and lines[0][0] == "{" and any(n[0] == "{" for n in lines[1:])
@@ -80,7 +80,7 @@ def _read_at_speed(path: Path, label: str, form: str) -> Grid | None:
         table.validate(full=True)
     except (ValueError, pa.ArrowException):
         return None
-    limits.check_shape(label, *table.shape)
+    size_caps.check_shape(label, *table.shape)
     columns = [Column(cells) for cells in table.columns]
     if any(_loses_digits(cells) for cells in table.columns):
         return None
@@ -125,7 +125,7 @@ def _grid(records: Iterable[tuple[int, _Record | str]], label: str, form: str) -
                     places[key] = by_folded.setdefault(key.strip().casefold(), len(names))
                     if places[key] == len(names):
                         names.append(key.strip())
-                limits.check_shape(label, len(lines), len(names))
+                size_caps.check_shape(label, len(lines), len(names))
             row = [None] * len(names)
             for key, cell in record.items():
                 row[places[key]] = cell
@@ -146,7 +146,7 @@ def _is_rows(value: Any) -> bool:
 
 
 def _records(value: Any, depth: int) -> Iterator[_Record]:
-    if depth > limits.MAX_JSON_DEPTH:
+    if depth > size_caps.MAX_JSON_DEPTH:
         raise RecursionError
     if isinstance(value, list):
         if value and _is_flat(value):

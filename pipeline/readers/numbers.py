@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.readers import words
-from pipeline.readers.grid import Bools, Column, Floats, Grid, mask
+from pipeline.readers.grid import Column, Flags, Floats, Grid, mask
 from schemas.errors import InputError
 
 MARK_NAMES = {".": "point", ",": "comma"}
@@ -27,14 +27,14 @@ _LOOKS_NUMERIC = re.compile(r"[-+−(]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-)]?"
 @dataclass
 class Numbers:
     values: Floats  # NaN where missing or bad
-    bad: Bools
+    bad: Flags
 
 
 @dataclass
 class _Parsed(Numbers):
     """Cells that can be read two ways hold their decimal reading until the mark is known."""
 
-    doubtful: dict[str, Bools]  # by the mark that they hold
+    doubtful: dict[str, Flags]  # by the mark that they hold
     shown: set[str]  # decimal marks that other cells prove
 
 

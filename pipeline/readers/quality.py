@@ -3,7 +3,7 @@
 import numpy as np
 
 from pipeline.readers import words
-from pipeline.readers.grid import Bools
+from pipeline.readers.grid import Flags
 from pipeline.readers.numbers import is_missing
 from pipeline.readers.roles import Field, listed
 
@@ -11,7 +11,7 @@ _OPC_GOOD = range(192, 220)  # OPC Data Access: below 64 is bad, and below 192 u
 _OPC_UA_UNCERTAIN = 0x40000000
 
 
-def flagged_rows(field: Field) -> tuple[Bools, str | None]:
+def flagged_rows(field: Field) -> tuple[Flags, str | None]:
     """The rows flagged as no true measurement, and a warning if some flags are not understood."""
     texts, codes = field.column.distinct
     flags = [words.plain(text) if not is_missing(text) and text != field.name else "" for text in texts.to_pylist()]

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from pipeline.readers import words
-from pipeline.readers.grid import Bools, Ints, mask
+from pipeline.readers.grid import Flags, Ints, mask
 
 NO_TIME = np.iinfo(np.int64).min
 SECOND_US = 10**6
@@ -65,9 +65,9 @@ class Stamps:
 
     text: pa.Array
     fields: Ints  # three for each date: in the order written where `open`, else year, month and day
-    open: Bools  # whether the order of the fields is yet to be decided
+    open: Flags  # whether the order of the fields is yet to be decided
     clock_us: Micros  # since midnight, less any stated offset; NO_TIME for a text that is no time
-    zoned: Bools  # whether it states its offset
+    zoned: Flags  # whether it states its offset
 
     def days(self, order: str) -> Micros:
         """Days since 1970, or NO_TIME."""

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from pipeline.readers import words
 from pipeline.readers.date_order import Dates, choose_order
 from pipeline.readers.formats import read_grids
-from pipeline.readers.grid import Bools, Column, Grid, Ints, clean_ids, mask
+from pipeline.readers.grid import Column, Flags, Grid, Ints, clean_ids, mask
 from pipeline.readers.header import malformed_rows, row_text, split_header
 from pipeline.readers.numbers import is_missing, read_numbers
 from pipeline.readers.stamps import NO_TIME, parse_stamps
@@ -95,7 +95,7 @@ class Table:
         """All dates of a table share one order."""
         return [name, *(other for other in self.headers if other != name and _holds_dates(self._column(other)))]
 
-    def _parsed(self, name: str, values: pd.Series, bad: Bools, wanted: str) -> Parsed:
+    def _parsed(self, name: str, values: pd.Series, bad: Flags, wanted: str) -> Parsed:
         rows = np.flatnonzero(bad)
         cells = self._column(name).at(rows).to_pylist()
         problems = {

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-from pipeline.readers import limits
+from pipeline.readers import size_caps
 from pipeline.readers.archives import DAMAGED, Member, Unpacker
 from pipeline.readers.grid import Grid, columns_of
 from schemas.errors import InputError, suggestion
@@ -54,7 +54,7 @@ def _check_size(member: Member, unpacker: Unpacker) -> None:
     with zipfile.ZipFile(member.path) as archive:
         size = sum(entry.file_size for entry in archive.infolist())
         unpacker.spend(size)
-        limits.check_size(f"{member.label}, unpacked,", size, limits.MAX_DOCUMENT_BYTES)
+        size_caps.check_size(f"{member.label}, unpacked,", size, size_caps.MAX_DOCUMENT_BYTES)
         for name in archive.namelist():
             if not name.startswith("xl/worksheets/"):
                 continue
@@ -66,7 +66,7 @@ def _check_size(member: Member, unpacker: Unpacker) -> None:
                         columns = max(columns, *map(_column_number, {letters for letters, _ in cells}))
                         rows = max(rows, *map(int, {row for _, row in cells}))
                     carried = block[-200:]
-            limits.check_shape(member.label, rows, columns, limits.MAX_SHEET_CELLS)
+            size_caps.check_shape(member.label, rows, columns, size_caps.MAX_SHEET_CELLS)
 
 
 def _column_number(letters: bytes) -> int:

@@ -8,10 +8,10 @@ from markupsafe import Markup
 
 from pipeline.lake import Lake
 from pipeline.report.balances import Row
+from pipeline.report.locale import Locale
 from pipeline.report.markup import part
 from pipeline.report.page import Figure, Page
 from pipeline.report.recent import grouped
-from pipeline.report.voice import Voice
 from schemas.tables.alerts import KINDS, LEAK_KINDS
 
 _SHOWN = 15
@@ -36,13 +36,13 @@ def leaks(alerts: Sequence[Row]) -> list[Row]:
     return [alert for alert in alerts if alert["kind"] in LEAK_KINDS]
 
 
-def alerts_figure(say: Voice, alerts: Sequence[Row]) -> Figure:
+def alerts_figure(say: Locale, alerts: Sequence[Row]) -> Figure:
     current = still_open(alerts)
     remark = say("figure.leak_alerts", count=say.count(len(leaks(current))))
     return Figure(say("figure.open_alerts"), say.count(len(current)), "", remark)
 
 
-def reasons(say: Voice, alerts: Sequence[Row]) -> list[str]:
+def reasons(say: Locale, alerts: Sequence[Row]) -> list[str]:
     """A line for each open leak, and one for each other kind."""
     lines: list[str] = []
     for kind, found in groupby(still_open(alerts), lambda alert: alert["kind"]):
@@ -58,7 +58,7 @@ def reasons(say: Voice, alerts: Sequence[Row]) -> list[str]:
     return lines
 
 
-def add_alerts(page: Page, say: Voice, alerts: Sequence[Row]) -> None:
+def add_alerts(page: Page, say: Locale, alerts: Sequence[Row]) -> None:
     cards = []
     for alert in alerts[:_SHOWN]:
         start, end = alert["started_on"], alert["cleared_on"]
@@ -80,7 +80,7 @@ def add_alerts(page: Page, say: Voice, alerts: Sequence[Row]) -> None:
         page.paragraph(say("common.more", count=say.count(len(alerts) - _SHOWN), table="alerts"))
 
 
-def _chip(say: Voice, alert: Row) -> Markup:
+def _chip(say: Locale, alert: Row) -> Markup:
     tone = "past" if alert["cleared_on"] else "urgent" if alert["kind"] in LEAK_KINDS else "minor"
     return part("chip", say.code("kind", alert["kind"]), tone)
 
@@ -89,10 +89,10 @@ def _subject(alert: Row) -> str | None:
     return None if alert["subject"] == alert["district"] else str(alert["subject"] or "")
 
 
-def _flow(say: Voice, alert: Row) -> str | None:
+def _flow(say: Locale, alert: Row) -> str | None:
     flow = alert["excess_m3_per_h"]
     return None if flow is None else say.amount(flow, "flow", alert["excess_limit95_m3_per_h"])
 
 
-def _cost(say: Voice, alert: Row) -> str | None:
+def _cost(say: Locale, alert: Row) -> str | None:
     return None if alert["cost_per_day"] is None else say("alert.cost", cost=say.amount(alert["cost_per_day"], "cost"))

@@ -4,11 +4,11 @@ import numpy as np
 
 from pipeline.report.balance_view import ili_remark
 from pipeline.report.balances import Balances
-from pipeline.report.voice import Voice
-from pipeline.site import Site
+from pipeline.report.locale import Locale
+from pipeline.site.folder import Site
 
 
-def annex_table(site: Site, say: Voice, balances: Balances) -> tuple[list[str], list[list[object]]]:
+def annex_table(site: Site, say: Locale, balances: Balances) -> tuple[list[str], list[list[object]]]:
     """Always metric. What the data cannot tell is left blank, with the reason."""
     whole = balances.whole
     districts = [(site.settings.district[name], row) for name, row in balances.districts.items() if row["days"]]

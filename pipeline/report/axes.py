@@ -5,12 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-import numpy as np
-from numpy.typing import NDArray
-
 from pipeline.report.formats import MONTHS, Language, month_text, number
-
-Floats = NDArray[np.float64]
+from twin.arrays import Floats
 
 _MOST_TICKS = 6  # as many as fit a phone
 _EPOCH = datetime(1970, 1, 1)

@@ -1,9 +1,9 @@
 """A balance on a page: headline figures, the IWA blocks and the indicators."""
 
 from pipeline.report.balances import Balances, Row
+from pipeline.report.locale import Locale, Quantity
 from pipeline.report.markup import part
 from pipeline.report.page import Figure, Page
-from pipeline.report.voice import Quantity, Voice
 
 INDICATORS: dict[str, Quantity] = {
     "ili": "plain",
@@ -29,7 +29,7 @@ _BLOCKS = (
 )
 
 
-def add_headline(page: Page, say: Voice, balances: Balances, row: Row, alerts: Figure) -> None:
+def add_headline(page: Page, say: Locale, balances: Balances, row: Row, alerts: Figure) -> None:
     """Daily means, and a warning where they would look surer than they are."""
     page.figures([alerts, *_daily_means(say, balances, row)])
     real_m3, limit_m3 = row["real_losses_m3"], row["real_losses_limit95_m3"]
@@ -49,7 +49,7 @@ def add_headline(page: Page, say: Voice, balances: Balances, row: Row, alerts: F
         page.note(" ".join(warnings))
 
 
-def _daily_means(say: Voice, balances: Balances, row: Row) -> list[Figure]:
+def _daily_means(say: Locale, balances: Balances, row: Row) -> list[Figure]:
     real_m3, recoverable_m3, cost, supplied_m3 = (
         balances.per_day(row, column)
         for column in ("real_losses_m3", "recoverable_losses_m3", "real_losses_cost", "supplied_m3")
@@ -76,7 +76,7 @@ def _daily_means(say: Voice, balances: Balances, row: Row) -> list[Figure]:
     ]
 
 
-def ili_remark(say: Voice, row: Row) -> str:
+def ili_remark(say: Locale, row: Row) -> str:
     if row["ili"] != row["ili"]:
         return say("figure.needs_size")
     if row["ili"] < 0:
@@ -84,7 +84,7 @@ def ili_remark(say: Voice, row: Row) -> str:
     return say("figure.band", band=row["ili_band"]) if row["ili_valid"] else say("figure.ili_invalid")
 
 
-def missing_text(say: Voice, balances: Balances, row: Row) -> str:
+def missing_text(say: Locale, balances: Balances, row: Row) -> str:
     """Empty where the period is whole."""
     if not row["missing_days"]:
         return ""
@@ -93,7 +93,7 @@ def missing_text(say: Voice, balances: Balances, row: Row) -> str:
     return say(key, missing=say.count(row["missing_days"]), total=say.count(balances.days * districts))
 
 
-def add_balance(page: Page, say: Voice, balances: Balances, row: Row) -> None:
+def add_balance(page: Page, say: Locale, balances: Balances, row: Row) -> None:
     """`balances` must have its details."""
     if not row["days"]:
         page.note(say("balance.none"))

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from pipeline.daily.periods import SAME_ERROR, period_balance
 from pipeline.lake import Lake
-from pipeline.periods import SAME_ERROR, period_balance
-from pipeline.site import Site
+from pipeline.site.folder import Site
 
 Row = dict[str, Any]
 

@@ -9,9 +9,10 @@ import numpy as np
 from markupsafe import Markup
 from numpy.typing import NDArray
 
-from pipeline.report.axes import Axis, Floats, name_axis, number_axis, time_axis
+from pipeline.report.axes import Axis, name_axis, number_axis, time_axis
 from pipeline.report.formats import Language
 from pipeline.report.markup import part
+from twin.arrays import Floats
 
 Colour = Literal["blue", "orange", "green", "red", "purple", "grey"]
 Values = Sequence[Any] | NDArray[Any]

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from pipeline.days import shift
 from pipeline.lake import Lake
+from pipeline.report.locale import Locale, Quantity
 from pipeline.report.page import Figure, Page
 from pipeline.report.recent import CHART_DAYS
-from pipeline.report.voice import Quantity, Voice
-from pipeline.site import Site
+from pipeline.site.folder import Site
 
 _MOST_ROWS = 50
 _EXAMPLES = 3
@@ -41,7 +41,7 @@ def read_quality(lake: Lake, first: date, last: date) -> dict[tuple[str, str], S
 
 
 def add_completeness(
-    page: Page, site: Site, say: Voice, series: Sequence[SeriesQuality], *, with_district: bool
+    page: Page, site: Site, say: Locale, series: Sequence[SeriesQuality], *, with_district: bool
 ) -> None:
     has_fit = any(item.role for item in series)
     header = [say("data.series"), *(say.column(f"data.{share}", "percent") for share in _SHARES)]
@@ -62,7 +62,7 @@ def refused_files(lake: Lake) -> int:
 
 
 def data_page(
-    site: Site, lake: Lake, say: Voice, span: tuple[date, date], quality: Mapping[tuple[str, str], SeriesQuality]
+    site: Site, lake: Lake, say: Locale, span: tuple[date, date], quality: Mapping[tuple[str, str], SeriesQuality]
 ) -> Page:
     """`span` is that of `quality`."""
     page = Page(say("common.data"), site.settings.name, say.language, [(say("common.overview"), "index.html")])
@@ -94,7 +94,7 @@ def data_page(
     return page
 
 
-def _add_validation(page: Page, lake: Lake, say: Voice) -> None:
+def _add_validation(page: Page, lake: Lake, say: Locale) -> None:
     def explained(expectation: str) -> str:
         kind, _, column = expectation.rstrip(")").partition("(")
         code = f"{kind}:{say.code('checked', column)}"
@@ -114,10 +114,12 @@ def _add_validation(page: Page, lake: Lake, say: Voice) -> None:
         page.table(header, [(file, explained(expectation), detail) for file, expectation, detail in failed])
 
 
-def _add_quarantine(page: Page, lake: Lake, say: Voice, first: date) -> None:
-    lake.con.execute(f"""
-        CREATE OR REPLACE TEMP TABLE faults AS FROM {lake.table("quarantine", first)}
-        WHERE time IS NULL OR coalesce(end_time, time) >= DATE '{first}' OR reason = 'time_out_of_range'""")
+def _add_quarantine(page: Page, lake: Lake, say: Locale, first: date) -> None:
+    lake.temp_table(
+        "faults",
+        f"""FROM {lake.table("quarantine", first)}
+        WHERE time IS NULL OR coalesce(end_time, time) >= DATE '{first}' OR reason = 'time_out_of_range'""",
+    )
     page.heading(say("data.quarantine"))
     page.paragraph(say("data.quarantined", day=say.day(first)))
     totals = lake.rows("""SELECT reason, count(*) AS faults, sum("rows"), count(DISTINCT subject) FROM faults

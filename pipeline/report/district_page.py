@@ -11,16 +11,16 @@ from pipeline.days import shift
 from pipeline.lake import digest
 from pipeline.report import charts
 from pipeline.report.alert_view import add_alerts, alerts_figure, leaks
-from pipeline.report.axes import Floats
 from pipeline.report.balance_view import add_balance, add_headline
 from pipeline.report.balances import Row
 from pipeline.report.data_page import SeriesQuality, add_completeness
 from pipeline.report.formats import month_text
+from pipeline.report.locale import Locale
 from pipeline.report.network_view import NetworkDay, add_maps
 from pipeline.report.page import Band, Bars, Dashed, Line, Page, Points
 from pipeline.report.recent import Recent
-from pipeline.report.voice import Voice
-from pipeline.site import Site
+from pipeline.site.folder import Site
+from twin.arrays import Floats
 
 FOLDER = "districts"
 _MOST_LOGGERS = 4
@@ -36,7 +36,7 @@ def page_name(district: str) -> str:
 
 def district_page(
     site: Site,
-    say: Voice,
+    say: Locale,
     name: str,
     recent: Recent,
     alerts: Sequence[Row],
@@ -80,7 +80,7 @@ def district_page(
     return page
 
 
-def add_split(page: Page, say: Voice, recent: Recent, supplied_m3: Floats, real_m3: Floats) -> None:
+def add_split(page: Page, say: Locale, recent: Recent, supplied_m3: Floats, real_m3: Floats) -> None:
     supplied, real = say.convert(supplied_m3, "daily"), say.convert(real_m3, "daily")
     series = [
         charts.Stack(say("chart.leakage"), recent.days, real, "orange", low=0 * real),
@@ -89,7 +89,7 @@ def add_split(page: Page, say: Voice, recent: Recent, supplied_m3: Floats, real_
     page.chart(say("chart.daily"), series, unit=say.unit("daily"))
 
 
-def _add_night(page: Page, say: Voice, name: str, recent: Recent, alerts: Sequence[Row]) -> None:
+def _add_night(page: Page, say: Locale, name: str, recent: Recent, alerts: Sequence[Row]) -> None:
     flow, leakage, level, expected, limit = (
         say.convert(recent.daily(name, f"{column}_m3_per_h"), "flow")
         for column in ("night_flow", "night_leakage", "night_level", "expected", "expected_limit95")
@@ -129,7 +129,7 @@ def hourly_leakage(real_m3: Floats, hour_days: np.ndarray, pressure_m: Floats, e
     return spread
 
 
-def _add_hours(page: Page, say: Voice, name: str, recent: Recent, exponent: float) -> None:
+def _add_hours(page: Page, say: Locale, name: str, recent: Recent, exponent: float) -> None:
     modelled_m, logged_m = recent.hourly(name, "pressure_m"), recent.hourly(name, "logger_pressure_m")
     pressure_m = logged_m if np.isnan(modelled_m).all() else modelled_m
     leakage = say.convert(
@@ -145,7 +145,7 @@ def _add_hours(page: Page, say: Voice, name: str, recent: Recent, exponent: floa
 
 
 def _add_twin(
-    page: Page, site: Site, say: Voice, name: str, recent: Recent, network: NetworkDay | None, sensors: Sequence[str]
+    page: Page, site: Site, say: Locale, name: str, recent: Recent, network: NetworkDay | None, sensors: Sequence[str]
 ) -> None:
     page.heading(say("twin.heading", day=say.day(recent.last)))
     if network:
@@ -177,7 +177,7 @@ def _add_twin(
 def _add_data(
     page: Page,
     site: Site,
-    say: Voice,
+    say: Locale,
     name: str,
     recent: Recent,
     sensors: Sequence[str],
@@ -213,7 +213,7 @@ def _add_data(
         page.table([say("common.day"), *volumes, say("data.restated_on")], rows)
 
 
-def _add_months(page: Page, say: Voice, months: Sequence[Row]) -> None:
+def _add_months(page: Page, say: Locale, months: Sequence[Row]) -> None:
     page.heading(say("chart.months"))
     if len(months) > 3:
         middles: list[date] = [shift(row["month"], 14) for row in months]

@@ -5,7 +5,7 @@ from importlib.metadata import version
 
 from pipeline.lake import Lake, digest, read_lake
 from pipeline.report.files import write_whole
-from pipeline.site import Site
+from pipeline.site.folder import Site
 
 _STATE = ".state"  # a folder in `reports/`
 _OWN_PAGES = ("index.html", "data.html")
@@ -56,7 +56,7 @@ def write_latest(site: Site) -> None:
 def _fingerprint(site: Site, lake: Lake, others: list[str]) -> str:
     tables = [sorted(lake.digests(name).items()) for name in _SHOWN_TABLES]
     settings = site.settings.model_dump(exclude={"alerts", "source"})
-    return digest(version("dmatwin"), settings, lake.state.get("layout"), tables, others)
+    return digest(version("dmatwin"), settings, lake.state.layout_key, tables, others)
 
 
 def _is_current(site: Site, fingerprint: str) -> bool:

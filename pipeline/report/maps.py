@@ -13,10 +13,11 @@ import numpy as np
 from markupsafe import Markup
 from numpy.typing import NDArray
 
-from pipeline.report.axes import Floats, round_step, step_decimals
+from pipeline.report.axes import round_step, step_decimals
 from pipeline.report.charts import dots
 from pipeline.report.formats import Language, number
 from pipeline.report.markup import part
+from twin.arrays import Floats
 
 if TYPE_CHECKING:
     from twin.hydraulics.network import Network

@@ -11,12 +11,12 @@ import pyarrow.parquet as pq
 
 from pipeline.ingest.inbox import content_hash
 from pipeline.lake import Lake, digest
-from pipeline.report.axes import Floats
 from pipeline.report.files import write_whole
+from pipeline.report.locale import Locale
 from pipeline.report.maps import Drawing, draw, network_map
 from pipeline.report.page import Page
-from pipeline.report.voice import Voice
-from pipeline.site import Site
+from pipeline.site.folder import Site
+from twin.arrays import Floats
 
 _LEAST_DEFICIT_M3 = 1e-3  # a node's, in a day; less is the solver's noise
 _SCHEMA = pa.schema(
@@ -40,9 +40,7 @@ def read_networks(site: Site, lake: Lake, day: date, cache: Path) -> dict[str, N
     if not lake.row_counts("node_results").get(day):
         return {}
     drawings = _drawings(site, cache)
-    lake.con.register("drawings", drawings)
-    values = (
-        lake.frame(f"""
+    sql = f"""
         SELECT pressure_m, use_m3, leakage_m3, deficit_m3 FROM (
             SELECT district, unnest(nodes) AS node, unnest(range(len(nodes))) AS place FROM drawings
         ) LEFT JOIN (
@@ -50,10 +48,9 @@ def read_networks(site: Site, lake: Lake, day: date, cache: Path) -> dict[str, N
                 sum(leakage_m3_per_h) AS leakage_m3,
                 sum(greatest(reference_demand_m3_per_h - metered_m3_per_h - unmetered_m3_per_h, 0)) AS deficit_m3
             FROM {lake.table("node_results", day, day)} GROUP BY district, node
-        ) USING (district, node) ORDER BY district, place""")
-        .to_numpy(float, na_value=np.nan)
-        .round(6)
-    )
+        ) USING (district, node) ORDER BY district, place"""
+    with lake.attached("drawings", drawings):
+        values = lake.frame(sql).to_numpy(float, na_value=np.nan).round(6)
     networks, start = {}, 0
     for name, nodes, xy, segments in zip(*drawings.columns, strict=True):
         own, start = values[start : start + len(nodes)], start + len(nodes)
@@ -63,7 +60,7 @@ def read_networks(site: Site, lake: Lake, day: date, cache: Path) -> dict[str, N
     return networks
 
 
-def add_maps(page: Page, say: Voice, network: NetworkDay) -> None:
+def add_maps(page: Page, say: Locale, network: NetworkDay) -> None:
     pressure_m = np.where(network.use_m3 > 0, network.pressure_m, np.nan)
     lowest = ""
     if np.isfinite(pressure_m).any():
@@ -111,7 +108,7 @@ def _drawings(site: Site, cache: Path) -> pa.Table:
 
 
 def _drawn(site: Site) -> pa.Table:
-    from pipeline.layout.site import site_layout
+    from pipeline.site.layout import site_layout
 
     rows = []
     for plan in site_layout(site, None).plans.values():

@@ -8,17 +8,17 @@ import numpy as np
 
 from pipeline.lake import Lake
 from pipeline.report.alert_view import add_alerts, alerts_figure, leaks, reasons, still_open
-from pipeline.report.axes import Floats
 from pipeline.report.balance_view import add_balance, add_headline
 from pipeline.report.balances import Row
 from pipeline.report.charts import sparkline
 from pipeline.report.data_page import refused_files
 from pipeline.report.district_page import add_split, page_name
+from pipeline.report.locale import Locale
 from pipeline.report.markup import part
 from pipeline.report.page import Bars, Figure, Line, Page
 from pipeline.report.recent import BALANCE_DAYS, RANKING_DAYS, Recent
-from pipeline.report.voice import Voice
-from pipeline.site import Site
+from pipeline.site.folder import Site
+from twin.arrays import Floats
 
 _LEAST_COVERED = 0.98  # of the usual supply, for a day's sum over the districts to be drawn
 _NAMES_SHOWN = 8
@@ -29,7 +29,7 @@ _USE_ROWS = 12_000_000  # a small site's year, or a city's day
 def overview_page(
     site: Site,
     lake: Lake,
-    say: Voice,
+    say: Locale,
     recent: Recent | None,
     alerts: Mapping[str | None, list[Row]],
     others: Sequence[str],
@@ -64,7 +64,7 @@ def overview_page(
     return page
 
 
-def _add_gaps(page: Page, say: Voice, recent: Recent) -> None:
+def _add_gaps(page: Page, say: Locale, recent: Recent) -> None:
     if recent.end > recent.last:
         page.note(say("overview.later_days", day=say.day(recent.last), end=say.day(recent.end)))
     step = (recent.last - recent.first).days
@@ -75,7 +75,7 @@ def _add_gaps(page: Page, say: Voice, recent: Recent) -> None:
         page.note(say("overview.no_balance_on", day=say.day(recent.last), names=names))
 
 
-def _add_ranking(page: Page, say: Voice, recent: Recent, alerts: Mapping[str | None, list[Row]]) -> None:
+def _add_ranking(page: Page, say: Locale, recent: Recent, alerts: Mapping[str | None, list[Row]]) -> None:
     week, past = recent.week, (recent.last - recent.first).days + 1
 
     def urgency(name: str) -> tuple[float, ...]:
@@ -116,7 +116,7 @@ def _add_ranking(page: Page, say: Voice, recent: Recent, alerts: Mapping[str | N
     page.add(part("ranking", header, rows, say("overview.filter")))
 
 
-def _plain_reason(say: Voice, row: Row) -> str:
+def _plain_reason(say: Locale, row: Row) -> str:
     real_m3, recoverable_m3 = row["real_losses_m3"], row["recoverable_losses_m3"]
     if not row["days"]:
         return part("chip", say("overview.no_balance"), "minor")
@@ -131,7 +131,7 @@ def _plain_reason(say: Voice, row: Row) -> str:
     return say("overview.background_only" if recoverable_m3 == 0 else "overview.unranked")
 
 
-def _change(say: Voice, real_m3: Floats) -> str:
+def _change(say: Locale, real_m3: Floats) -> str:
     now, before = real_m3[-RANKING_DAYS:], real_m3[-2 * RANKING_DAYS : -RANKING_DAYS]
     if np.isnan(now).all() or np.isnan(before).all() or np.nanmean(before) <= 0:
         return ""
@@ -139,7 +139,7 @@ def _change(say: Voice, real_m3: Floats) -> str:
     return say("overview.change", change="+" * (change > 0) + say.count(change))
 
 
-def _add_totals(page: Page, say: Voice, recent: Recent) -> None:
+def _add_totals(page: Page, say: Locale, recent: Recent) -> None:
     supplied_m3, real_m3 = (
         np.array([recent.daily(name, column) for name in recent.week.districts]).reshape(-1, len(recent.days))
         for column in ("supplied_m3", "real_losses_m3")
@@ -152,7 +152,7 @@ def _add_totals(page: Page, say: Voice, recent: Recent) -> None:
         page.paragraph(say("overview.utility_days"))
 
 
-def _add_consumption(page: Page, lake: Lake, say: Voice) -> None:
+def _add_consumption(page: Page, lake: Lake, say: Locale) -> None:
     """For a site with meter reads and no inflow."""
     read, filled = lake.row_counts("use_read"), lake.row_counts("use_filled")
     days: list[date] = []
@@ -165,10 +165,12 @@ def _add_consumption(page: Page, lake: Lake, say: Voice) -> None:
     if not days:
         return
     use = lake.table("consumption", days[-1], days[0])
-    lake.con.execute(f"""
-        CREATE OR REPLACE TEMP TABLE use_hours AS SELECT time, fsum(volume_m3) AS volume_m3,
+    lake.temp_table(
+        "use_hours",
+        f"""SELECT time, fsum(volume_m3) AS volume_m3,
             coalesce(fsum(volume_m3) FILTER (origin = 'measured'), 0) AS measured_m3
-        FROM {use} GROUP BY time""")
+        FROM {use} GROUP BY time""",
+    )
     meters = lake.rows(f"SELECT count(DISTINCT meter_id) FROM {use}")[0][0]
     daily = lake.frame("""SELECT time::DATE AS day, fsum(volume_m3) AS volume_m3,
         fsum(measured_m3) AS measured_m3 FROM use_hours GROUP BY day ORDER BY day""")

@@ -29,11 +29,11 @@ import numpy as np
 from markupsafe import Markup, escape
 
 from pipeline.report import charts, maps
-from pipeline.report.axes import Floats
 from pipeline.report.charts import Band, Bars, Dashed, Line, Points, Series, Values
 from pipeline.report.files import write_whole
 from pipeline.report.formats import UNKNOWN, Language, day_text, number
 from pipeline.report.markup import part
+from twin.arrays import Floats
 
 if TYPE_CHECKING:
     from twin.hydraulics.network import Network

@@ -6,17 +6,17 @@ from pathlib import Path
 import pandas as pd
 
 from pipeline.console import log
+from pipeline.daily.periods import uncertainty_ranking
 from pipeline.lake import read_lake
-from pipeline.periods import uncertainty_ranking
 from pipeline.report.balance_view import missing_text
 from pipeline.report.balances import read_balances, with_details
 from pipeline.report.files import write_whole
+from pipeline.report.locale import Locale
 from pipeline.report.period_names import period_name
 from pipeline.report.print_page import print_page
-from pipeline.report.voice import Voice
 from pipeline.report.workbook import sheets
 from pipeline.report.xlsx import workbook_bytes
-from pipeline.site import Site
+from pipeline.site.folder import Site
 from schemas.errors import SettingsError
 from schemas.settings.report import Report
 
@@ -28,7 +28,7 @@ def write_period(site: Site, first: date, last: date) -> list[Path]:
     """
     if first > last:
         raise SettingsError(f"The first day, {first}, is after the last, {last}. Swap them.")
-    say = Voice(site.settings.report)
+    say = Locale(site.settings.report)
     with read_lake(site) as lake:
         balances = read_balances(site, lake, first, last)
         if not balances.whole["days"]:
@@ -45,7 +45,7 @@ def write_period(site: Site, first: date, last: date) -> list[Path]:
             for whole in (True, False)
         )
         book = workbook_bytes(sheets(site, lake, say, balances, pd.concat([whole, districts], ignore_index=True)))
-    if missing := missing_text(Voice(Report()), balances, balances.whole):
+    if missing := missing_text(Locale(Report()), balances, balances.whole):
         log.warning("%s", missing)
     name = f"balance-{period_name(first, last, site.settings.report.fiscal_year_start_month)}"
     paths = [site.reports / f"{name}.{suffix}" for suffix in ("xlsx", "html")]

@@ -5,17 +5,17 @@ import pandas as pd
 from pipeline.report.annex import annex_table
 from pipeline.report.balance_view import add_balance, missing_text
 from pipeline.report.balances import Balances
+from pipeline.report.locale import Locale
 from pipeline.report.markup import part
 from pipeline.report.page import Numeric, Page
-from pipeline.report.voice import Voice
 from pipeline.report.workbook import ASSUMPTIONS, assumption, row_name, uncertainty_table
-from pipeline.site import Site
+from pipeline.site.folder import Site
 
 _MOST_SOURCES = 5
 _MOST_DISTRICT_BALANCES = 20  # beyond this the table of districts stands for them
 
 
-def print_page(site: Site, say: Voice, balances: Balances, ranking: pd.DataFrame) -> Page:
+def print_page(site: Site, say: Locale, balances: Balances, ranking: pd.DataFrame) -> Page:
     """`ranking` is `uncertainty_ranking` for the utility."""
     page = Page(say("period.title", name=site.settings.name), say.span(balances.first, balances.last), say.language)
     page.heading(say("common.utility"))
@@ -38,7 +38,7 @@ def print_page(site: Site, say: Voice, balances: Balances, ranking: pd.DataFrame
     return page
 
 
-def _add_districts(page: Page, say: Voice, balances: Balances) -> None:
+def _add_districts(page: Page, say: Locale, balances: Balances) -> None:
     terms = ("supplied", "authorised", "apparent_losses", "real_losses")
     header = [
         say("common.district"),
@@ -63,7 +63,7 @@ def _add_districts(page: Page, say: Voice, balances: Balances) -> None:
     )
 
 
-def _add_assumptions(page: Page, site: Site, say: Voice, balances: Balances) -> None:
+def _add_assumptions(page: Page, site: Site, say: Locale, balances: Balances) -> None:
     rows = []
     for key in ASSUMPTIONS:
         found = {assumption(site, say, name, key) for name in balances.districts}

@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.daily.twin_tables import LEAST_MEASURED_SHARE
-from pipeline.days import HOUR_S, day_range, hour_starts_s, shift
+from pipeline.days import day_range, hour_starts_s, shift
 from pipeline.lake import Lake
-from pipeline.report.axes import Floats
 from pipeline.report.balances import Balances, Row, read_balances, with_details
-from pipeline.site import Site
+from pipeline.site.folder import Site
+from schemas.units import HOUR_S
+from twin.arrays import Floats
 
 CHART_DAYS = 90
 BALANCE_DAYS = 30
@@ -60,16 +61,10 @@ class Recent:
     twin_notes: dict[str, list[Row]]
 
 
-def records(lake: Lake, sql: str) -> list[Row]:
-    result = lake.con.execute(sql)
-    names = [column[0] for column in result.description]
-    return [dict(zip(names, row, strict=True)) for row in result.fetchall()]
-
-
 def grouped(lake: Lake, sql: str) -> dict[Any, list[Row]]:
     """By `district`; any other key gives an empty list."""
     groups = defaultdict(list)
-    for row in records(lake, sql):
+    for row in lake.records(sql):
         groups[row["district"]].append(row)
     return groups
 

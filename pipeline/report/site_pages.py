@@ -8,17 +8,16 @@ from pipeline.lake import Lake
 from pipeline.report.alert_view import read_alerts
 from pipeline.report.data_page import data_page, read_quality
 from pipeline.report.district_page import FOLDER, district_page, page_name
+from pipeline.report.locale import Locale
 from pipeline.report.network_view import NetworkDay, read_networks
 from pipeline.report.overview import overview_page
 from pipeline.report.recent import read_recent
-from pipeline.report.voice import Voice
-from pipeline.site import Site
-from pipeline.site_cache import group_facts
+from pipeline.site.folder import Site
 
 
 def write_pages(site: Site, lake: Lake, others: Sequence[str], cache: Path) -> list[str]:
     """Gives their names within `reports/`. The overview comes last, so that it never links to a missing page."""
-    say, recent = Voice(site.settings.report), read_recent(site, lake)
+    say, recent = Locale(site.settings.report), read_recent(site, lake)
     latest = max([*lake.days("samples"), *lake.days("reads")], default=date(2000, 1, 1))
     span = (recent.month.first, recent.month.last) if recent else (latest, latest)
     alerts, quality = read_alerts(lake, recent.first if recent else latest), read_quality(lake, *span)
@@ -41,7 +40,7 @@ def _sensors(site: Site, lake: Lake, networks: Mapping[str, NetworkDay]) -> dict
     """Each district's own sensors, then the others that lie in it."""
     settings = site.settings
     found = {name: [*d.inflows, *d.outflows, *d.tanks, *d.loggers] for name, d in settings.district.items()}
-    for group in group_facts(lake).values():
+    for group in lake.state.groups.values():
         names = [name for name in group["districts"] if name in found]
         homes = {node: name for name in names if name in networks for node in networks[name].nodes}
         for tag in group["sensors"]:

@@ -8,9 +8,9 @@ from pipeline.lake import Lake
 from pipeline.report.annex import annex_table
 from pipeline.report.balance_view import INDICATORS, missing_text
 from pipeline.report.balances import Balances, Row
-from pipeline.report.voice import Voice
+from pipeline.report.locale import Locale
 from pipeline.report.xlsx import Sheet
-from pipeline.site import Site
+from pipeline.site.folder import Site
 from schemas.tables.results import TERMS
 
 Cells = list[object]
@@ -23,7 +23,7 @@ ASSUMPTIONS = (
 )
 
 
-def sheets(site: Site, lake: Lake, say: Voice, balances: Balances, ranking: pd.DataFrame) -> list[Sheet]:
+def sheets(site: Site, lake: Lake, say: Locale, balances: Balances, ranking: pd.DataFrame) -> list[Sheet]:
     """`ranking` is `uncertainty_ranking` for the utility and then its districts."""
     title = f"{site.settings.name}, {say.span(balances.first, balances.last)}"
     status = f"{say('common.status')}: {say.code('status', balances.whole['status'])}."
@@ -51,11 +51,11 @@ def sheets(site: Site, lake: Lake, say: Voice, balances: Balances, ranking: pd.D
     ]
 
 
-def row_name(say: Voice, row: Row) -> str:
+def row_name(say: Locale, row: Row) -> str:
     return row["district"] if isinstance(row["district"], str) else say("common.utility")
 
 
-def uncertainty_table(say: Voice, ranking: pd.DataFrame) -> Table:
+def uncertainty_table(say: Locale, ranking: pd.DataFrame) -> Table:
     variance = ranking["limit95_m3"] ** 2
     shares_pct = 100 * variance / variance.groupby(ranking["district"], dropna=False).transform("sum")
     header = [
@@ -70,7 +70,7 @@ def uncertainty_table(say: Voice, ranking: pd.DataFrame) -> Table:
     ]
 
 
-def assumption(site: Site, say: Voice, name: str, key: str) -> tuple[object, str]:
+def assumption(site: Site, say: Locale, name: str, key: str) -> tuple[object, str]:
     """Its value in a district, and whether that was set."""
     district = site.settings.district[name]
     value = getattr(district, key)
@@ -78,16 +78,16 @@ def assumption(site: Site, say: Voice, name: str, key: str) -> tuple[object, str
     return say.code("choice", value) if isinstance(value, str) else value, origin
 
 
-def _lead(say: Voice, balances: Balances) -> Iterator[tuple[Row, Cells]]:
+def _lead(say: Locale, balances: Balances) -> Iterator[tuple[Row, Cells]]:
     for row in balances.rows():
         yield row, [row_name(say, row), say.code("status", row["status"]), int(row["days"]), int(row["missing_days"])]
 
 
-def _lead_header(say: Voice) -> list[str]:
+def _lead_header(say: Locale) -> list[str]:
     return [say(key) for key in ("common.district", "common.status", "balance.days", "balance.missing_days")]
 
 
-def _balance(say: Voice, balances: Balances) -> Table:
+def _balance(say: Locale, balances: Balances) -> Table:
     columns = {f"{term}_m3": say(f"term.{term}") for term in TERMS}
     columns |= {
         f"{term}_limit95_m3": f"{say('balance.limit')}: {say(f'term.{term}')}"
@@ -102,7 +102,7 @@ def _balance(say: Voice, balances: Balances) -> Table:
     return header, [lead + [say.convert(row[c], "volume") for c in columns] for row, lead in _lead(say, balances)]
 
 
-def _indicators(say: Voice, balances: Balances) -> Table:
+def _indicators(say: Locale, balances: Balances) -> Table:
     header = _lead_header(say) + [
         say.column(f"indicator.{column}", quantity) for column, quantity in INDICATORS.items()
     ]
@@ -118,7 +118,7 @@ def _indicators(say: Voice, balances: Balances) -> Table:
     return header, rows
 
 
-def _inputs(say: Voice, balances: Balances) -> Table:
+def _inputs(say: Locale, balances: Balances) -> Table:
     volumes = [say.column(key, "volume") for key in ("period.as_measured", "period.reconciled", "balance.limit")]
     return [say("common.district"), say("period.term"), *volumes, say("period.origin")], [
         [
@@ -132,7 +132,7 @@ def _inputs(say: Voice, balances: Balances) -> Table:
     ]
 
 
-def _meters(site: Site, lake: Lake, say: Voice, balances: Balances) -> Table:
+def _meters(site: Site, lake: Lake, say: Locale, balances: Balances) -> Table:
     found = lake.rows(f"""SELECT sensor, fsum(value), 100 * avg(measured_share)
         FROM {lake.table("sensor_hours", balances.first, balances.last)} GROUP BY sensor""")
     totals = {tag: (None if m3 is None else say.convert(m3, "volume"), measured_pct) for tag, m3, measured_pct in found}
@@ -150,7 +150,7 @@ def _meters(site: Site, lake: Lake, say: Voice, balances: Balances) -> Table:
     ]
 
 
-def _assumptions(site: Site, say: Voice, balances: Balances) -> Table:
+def _assumptions(site: Site, say: Locale, balances: Balances) -> Table:
     return [say(key) for key in ("common.district", "period.setting", "common.value", "period.origin")], [
         [name, say(f"setting.{key}"), *assumption(site, say, name, key)]
         for name in balances.districts

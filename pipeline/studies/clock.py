@@ -8,10 +8,10 @@ from datetime import date, datetime, time, timedelta
 
 import numpy as np
 
-from pipeline.days import DAY_S, HOUR_S
 from schemas.errors import SettingsError
+from schemas.units import DAY_S, HOUR_S
+from twin.arrays import Floats, Ints
 from twin.hydraulics.scenario import Schedule
-from twin.hydraulics.toolkit import Floats, Ints
 
 
 def clock_s(text: str) -> int:

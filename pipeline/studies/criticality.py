@@ -6,9 +6,9 @@ from pipeline.report.page import Bars
 from pipeline.studies.findings import Findings
 from pipeline.studies.subject import Subject
 from pipeline.studies.sweep import check_size, sweep
-from twin.districts import listed
 from twin.hydraulics.solver import Solver
 from twin.hydraulics.topology import may_open
+from twin.network.districts import listed
 from twin.studies.criticality import Closures, ranked
 from twin.studies.day import hour_state, solved
 from twin.studies.service import resilience_index

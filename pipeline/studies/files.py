@@ -6,11 +6,11 @@ from typing import Annotated, Self, TypeVar
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from pipeline.days import DAY_S
+from pipeline.site.toml_files import read_toml
 from pipeline.studies.clock import clock_s
-from pipeline.toml_files import read_toml
 from schemas.errors import SettingsError
 from schemas.settings.base import Identifier, Section
+from schemas.units import DAY_S
 
 File = TypeVar("File", bound=Section)
 MAX_CHANGES = 200  # of each kind

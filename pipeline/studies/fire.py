@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pipeline.days import HOUR_S
 from pipeline.report.page import Dashed, Line
 from pipeline.studies.clock import finite
 from pipeline.studies.findings import Findings
 from pipeline.studies.subject import Subject
 from pipeline.studies.sweep import check_size, sweep
 from schemas.errors import SettingsError
+from schemas.units import HOUR_S
 from twin.hydraulics.solver import Solver
 from twin.studies.day import hour_state, solved
 from twin.studies.edits import with_split_pipe

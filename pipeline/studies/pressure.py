@@ -10,8 +10,8 @@ from pipeline.studies.findings import Findings
 from pipeline.studies.pressure_report import Question, Report
 from pipeline.studies.subject import Subject
 from schemas.errors import SettingsError, suggestion
-from twin.districts import listed
 from twin.hydraulics.solver import Solver, solve
+from twin.network.districts import listed
 from twin.studies.constraints import Constraint, Tolerated
 from twin.studies.day import solved
 from twin.studies.edits import pipe_index, with_new_valve

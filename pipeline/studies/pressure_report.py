@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.days import DAY_S, HOUR_S
 from pipeline.report.page import Dashed, Line, Points
 from pipeline.studies.findings import Findings
 from pipeline.studies.subject import Subject
-from twin.districts import listed
+from schemas.units import DAY_S, HOUR_S
+from twin.arrays import Floats
 from twin.hydraulics.scenario import Schedule
 from twin.hydraulics.solution import Solution
-from twin.hydraulics.toolkit import Floats
+from twin.network.districts import listed
+from twin.network.zones import Zone
 from twin.studies.controllers import Curve, Pilots, Power
 from twin.studies.in_service import burst_change
 from twin.studies.pressure import MODES, Design, Options, PressureStudy, valve_flow_m3_per_h
 from twin.studies.service import lowest_pressure, reference_pressure_m, stored_m3
 from twin.studies.zone_pressure import mean_pressure_m
-from twin.studies.zones import Zone
 
 Row = dict[str, Any]
 _BELOW_M = 0.05  # a node counts as below its reference pressure by more than this

@@ -4,16 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pipeline.days import HOUR_S
 from pipeline.report.page import Dashed, Line, Points
 from pipeline.studies.clock import daily_values
 from pipeline.studies.findings import Findings
 from pipeline.studies.subject import Subject
 from schemas.errors import SettingsError
-from twin.districts import listed
+from schemas.units import HOUR_S
+from twin.arrays import Floats
 from twin.hydraulics.solution import Solution
 from twin.hydraulics.solver import Solver
-from twin.hydraulics.toolkit import Floats
+from twin.network.districts import listed
 from twin.studies.day import hour_state, solved
 from twin.studies.energy import pump_energy
 from twin.studies.pumps import LOADS_PCT, Duty, Stage, Station, planned_duty, pump_flow_m3_per_h

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.days import DAY_S, HOUR_S
 from pipeline.report.page import Dashed, Line
 from pipeline.studies import files
 from pipeline.studies.findings import Findings
 from pipeline.studies.subject import Subject
 from schemas.errors import SettingsError
+from schemas.units import DAY_S, HOUR_S
+from twin.arrays import Floats
 from twin.hydraulics.errors import NotSolvedError
 from twin.hydraulics.leakage import Leak
 from twin.hydraulics.scenario import CLOSED, OPEN, Scenario, Schedule
 from twin.hydraulics.solution import Solution
 from twin.hydraulics.solver import solve
-from twin.hydraulics.toolkit import Floats
 from twin.studies.day import solved
 from twin.studies.edits import with_diameters
 from twin.studies.service import delivered_m3_per_h, demand_nodes, impact, lowest_pressure, stored_m3

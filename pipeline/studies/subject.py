@@ -7,21 +7,22 @@ from pathlib import Path
 
 import numpy as np
 
+from pipeline.daily.loaded import current_layout, group_calibration, open_day
 from pipeline.daily.twin_day import TwinDay
-from pipeline.days import DAY_S, HOUR_S, clock_hours
+from pipeline.days import clock_hours
 from pipeline.lake import read_lake
-from pipeline.layout.site import Group, Layout
-from pipeline.loaded import current_layout, group_calibration, open_day
-from pipeline.site import Site, open_site
+from pipeline.site.folder import Site, open_site
+from pipeline.site.layout import Group, Layout
 from pipeline.studies.clock import Clock
 from pipeline.studies.findings import Findings
 from schemas.errors import SettingsError, suggestion
-from twin.districts import listed
+from schemas.units import DAY_S, HOUR_S
+from twin.arrays import Flags, Floats
 from twin.hydraulics.demand import FIXED, DemandCurve
 from twin.hydraulics.network import Network, read_network
 from twin.hydraulics.scenario import Scenario
-from twin.hydraulics.toolkit import Bools, Floats
 from twin.hydraulics.topology import to_ends
+from twin.network.districts import listed
 from twin.studies.day import model_day, peak_hour
 from twin.studies.service import reference_pressure_m
 
@@ -34,7 +35,7 @@ class Subject:
     clock: Clock
     source: Path
     customers: Floats  # NaN where nothing counts them
-    districts: Mapping[str, Bools] = field(default_factory=dict)
+    districts: Mapping[str, Flags] = field(default_factory=dict)
     site: Site | None = None
     loaded: TwinDay | None = None
     notes: Sequence[str] = ()
@@ -60,7 +61,7 @@ class Subject:
     def hour(self, clock_hour: int | None) -> int:
         return peak_hour(self.scenario) if clock_hour is None else self.clock.hour(clock_hour)
 
-    def inside(self, district: str | None) -> Bools:
+    def inside(self, district: str | None) -> Flags:
         if district is None:
             return np.ones(len(self.customers), dtype=bool)
         if district not in self.districts:

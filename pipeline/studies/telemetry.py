@@ -8,12 +8,12 @@ import numpy as np
 from pipeline.days import shift
 from pipeline.lake import Lake, read_lake
 from pipeline.report.page import Dashed, Line, Points
-from pipeline.site import Site
+from pipeline.site.folder import Site
 from pipeline.studies.clock import daily_values, finite
 from pipeline.studies.findings import Findings
 from pipeline.studies.subject import check_district, site_findings
 from schemas.errors import SettingsError, suggestion
-from twin.hydraulics.toolkit import Floats
+from twin.arrays import Floats
 from twin.studies.in_service import TRACKED_M, burst_change, change_of_mean, dependence, leakage_change
 
 _DAYS_EACH_SIDE = 7
@@ -87,7 +87,7 @@ def _samples(lake: Lake, outlet: str, others: dict[str, str | None], first: date
     joins = (f"ASOF LEFT JOIN {sensor} AS {name} ON o.time >= {name}.time" for name in others)
     sql = f"""SELECT o.time::TIMESTAMP AS local, o.value, {", ".join(values)}
         FROM {sensor} AS o {" ".join(joins)} ORDER BY o.time"""
-    columns = lake.con.execute(sql, [outlet, *(tag or "" for tag in others.values())]).fetchnumpy()
+    columns = lake.arrays(sql, [outlet, *(tag or "" for tag in others.values())])
     return {name: np.asarray(column) for name, column in columns.items()}
 
 

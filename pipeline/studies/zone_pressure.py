@@ -8,19 +8,20 @@ import numpy as np
 
 from pipeline.daily.sensors import hourly_arrays
 from pipeline.daily.twin_day import TwinDay
-from pipeline.days import HOUR_S, clock_hours, hour_starts_s
+from pipeline.days import clock_hours, hour_starts_s
 from pipeline.lake import read_lake
 from pipeline.report.page import Line
-from pipeline.site import Site
+from pipeline.site.folder import Site
 from pipeline.studies.clock import Clock
 from pipeline.studies.findings import Findings
 from pipeline.studies.subject import check_district, site_findings, site_subject
 from pipeline.studies.telemetry import check_sensor
 from schemas.errors import SettingsError
-from twin.districts import listed
-from twin.hydraulics.toolkit import Floats
+from schemas.units import HOUR_S
+from twin.arrays import Floats
 from twin.hydraulics.topology import components, may_open, to_ends
 from twin.losses.night_flow import night_hours, relative_leakage
+from twin.network.districts import listed
 from twin.studies import zone_pressure as methods
 from twin.studies.day import solved
 

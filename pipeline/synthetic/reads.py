@@ -11,9 +11,10 @@ import pyarrow as pa
 import pyarrow.csv
 from numpy.typing import NDArray
 
-from pipeline.days import HOUR_S, day_of, day_start_s, shift
+from pipeline.days import day_of, day_start_s, shift
 from pipeline.synthetic.plan import Plan
 from pipeline.synthetic.town import STEP_S, District, Happening, random_stream, step_starts_s
+from schemas.units import HOUR_S
 
 REGISTER_LIMIT_L = 10**7
 HAND_READ_EVERY_DAYS = 14

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pipeline.days import day_range
-from pipeline.site import SETTINGS_FILE
+from pipeline.site.folder import SETTINGS_FILE
 from pipeline.synthetic.plan import DEMO, Plan
 from pipeline.synthetic.reads import write_reads
 from pipeline.synthetic.scada import write_scada

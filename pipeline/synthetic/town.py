@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.days import HOUR_S, day_of, day_start_s, shift
+from pipeline.days import day_of, day_start_s, shift
 from pipeline.synthetic.plan import CustomerLeak, Event, NightIrrigation, Plan
 from pipeline.synthetic.streets import BLOCK_M, INLET_LENGTH_M, Streets, lay_streets
+from schemas.units import HOUR_S
 from twin.household.model import TYPICAL_HOME
 
 STEP_S = 900

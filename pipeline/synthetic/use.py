@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.days import HOUR_S, clock_hours
+from pipeline.days import clock_hours
 from pipeline.synthetic.plan import CustomerLeak, NightIrrigation, Plan
 from pipeline.synthetic.town import (
     STEP_S,
@@ -16,6 +16,7 @@ from pipeline.synthetic.town import (
     random_stream,
     step_starts_s,
 )
+from schemas.units import HOUR_S
 from twin.household.generate import draw_on_calendar
 from twin.household.model import TYPICAL_HOME
 

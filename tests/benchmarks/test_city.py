@@ -7,7 +7,7 @@ import wntr
 
 from benchmarks import city
 from benchmarks.city import append_day, write_city
-from pipeline.site import open_site
+from pipeline.site.folder import open_site
 from schemas.errors import SettingsError
 
 SIZE = {"meters": 3001, "districts": 3, "nodes": 902, "first_day": date(2025, 3, 29)}

@@ -1,5 +1,5 @@
 from benchmarks.detectors import Leak, match
-from twin.losses.detectors.changes import Change
+from twin.detection.changes import Change
 
 
 def alert(district, kind, day, found):

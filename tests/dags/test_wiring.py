@@ -74,7 +74,7 @@ def test_broken_sites_hide_no_dag(found):
 
 
 def test_parsing_imports_nothing_heavy(found):
-    assert "pipeline.scheduled" in found["imported"]
+    assert "pipeline.orchestration.scheduled" in found["imported"]
     assert not {"twin", "duckdb", "pandas", "scipy", "pyarrow", "great_expectations", "plotly"} & set(found["imported"])
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twin.hydraulics.toolkit import Floats
+from twin.arrays import Floats
 
 
 class Criterion(NamedTuple):

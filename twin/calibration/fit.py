@@ -6,12 +6,12 @@ from typing import Literal
 
 import numpy as np
 
-from twin.adjustments import Calibration
 from twin.calibration.loggers import LEAST_OFFSET_M, doubted_offsets, faulty
+from twin.calibration.partly_closed_valves import Verdict, relocated, verdicts, with_throttles, without
 from twin.calibration.problem import Problem, State
 from twin.calibration.roughness import FACTOR_BOUNDS
-from twin.calibration.throttles import Verdict, relocated, verdicts, with_throttles, without
-from twin.districts import listed
+from twin.loading.adjustments import Calibration
+from twin.network.districts import listed
 
 Kind = Literal[
     "throttle",

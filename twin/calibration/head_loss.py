@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twin.arrays import Floats
 from twin.hydraulics.network import Network, Pump
 from twin.hydraulics.solution import Solution
-from twin.hydraulics.toolkit import Floats
 
 GRAVITY_M_PER_S2 = 9.81
 VISCOSITY_M2_PER_S = 1.022e-6  # EPANET's default

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtri, stdtrit
 
-from twin.district_laws import ALPHA_BELOW_BETA
+from twin.arrays import Floats, Ints
 from twin.hydraulics.demand import DemandCurve
-from twin.hydraulics.toolkit import Floats, Ints
+from twin.loading.district_laws import ALPHA_BELOW_BETA
 
 LEAST_CHANGE = 0.05  # in pressure, as a share
 LEAST_NIGHTS, LEAST_WORKING_DAYS = 5, 6

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from twin.arrays import Floats
 from twin.calibration.problem import State
-from twin.districts import listed
-from twin.hydraulics.toolkit import Floats
 from twin.hydraulics.topology import components, may_open
-from twin.sensors import PlacedSensor
+from twin.network.districts import listed
+from twin.network.sensors import PlacedSensor
 
 LEAST_HOURS = 12
 STUCK_RANGE_M = 0.005

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.sparse import csr_array
 
-from twin.adjustments import Calibration
+from twin.arrays import Flags, Floats, Ints
 from twin.calibration.head_loss import LinkSlopes, link_slopes, velocity_head_m
 from twin.calibration.robust import DRIVER_DOUBT, Linear, Priors, covariance, medians, minimise
 from twin.calibration.roughness import FACTOR_BOUNDS, PER_RESISTANCE, RoughnessGroups
@@ -17,8 +17,8 @@ from twin.calibration.sensitivity import Linearised, hourly_sensitivities
 from twin.hydraulics.errors import NotSolvedError
 from twin.hydraulics.network import Network
 from twin.hydraulics.solution import Solution
-from twin.hydraulics.toolkit import Bools, Floats, Ints
-from twin.sensors import PlacedSensor
+from twin.loading.adjustments import Calibration
+from twin.network.sensors import PlacedSensor
 
 LOSS_BOUNDS = (1.0, 1e7)  # from an open gate valve to one that is as good as shut
 MOST_DRIVER_OFFSET_M = 30.0
@@ -44,15 +44,15 @@ class Problem:
     floor: Floats  # by sensor
     observe: Callable[[Calibration, int], Observed]  # loads the day of that number
     days: Sequence[int]
-    used: Bools  # by sensor
-    free_drivers: Bools
+    used: Flags  # by sensor
+    free_drivers: Flags
 
     @property
     def driver_part(self) -> slice:
         return slice(len(self.groups.names), len(self.groups.names) + len(self.drivers))
 
     @property
-    def loggers(self) -> Bools:
+    def loggers(self) -> Flags:
         """The sensors that may have an offset."""
         return self.used & [sensor.measures == "pressure" for sensor in self.sensors]
 
@@ -191,7 +191,7 @@ class State:
                 reach /= 3
         return state
 
-    def without_sensors(self, dropped: Bools) -> "State":
+    def without_sensors(self, dropped: Flags) -> "State":
         return replace(self, problem=replace(self.problem, used=self.problem.used & ~dropped))
 
     def _reaching(self, aim: Floats) -> Floats:

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 from scipy.optimize import lsq_linear
 
-from twin.hydraulics.toolkit import Bools, Floats
+from twin.arrays import Flags, Floats
 
 DEGREES = 4
 INDEPENDENT_READINGS = 16
@@ -115,7 +115,7 @@ def _bounded_step(hessian: Floats, gradient: Floats, low: Floats, high: Floats) 
     return np.asarray(np.clip(lsq_linear(root.T, target, (low, high), method="bvls").x, low, high))
 
 
-def covariance(jacobian: Floats, weights: Floats, curvature: Floats, free: Bools) -> Floats:
+def covariance(jacobian: Floats, weights: Floats, curvature: Floats, free: Flags) -> Floats:
     """Of the parameters, near the minimum; nil for those that are not free."""
     hessian = (normal_matrix(jacobian, weights) + curvature)[np.ix_(free, free)]
     full = np.zeros_like(curvature)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from twin.arrays import Floats, Ints
 from twin.hydraulics.network import Network
-from twin.hydraulics.toolkit import Floats, Ints
 
 DIAMETER_LIMITS_MM = (90, 170, 280)  # between the usual sizes, nominal or internal, metric or in inches
 MOST_KINDS = 6

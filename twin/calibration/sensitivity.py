@@ -11,9 +11,9 @@ import numpy as np
 from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
+from twin.arrays import Flags, Floats, Ints
 from twin.hydraulics.solution import Solution
-from twin.hydraulics.toolkit import Bools, Floats, Ints
-from twin.sensors import PlacedSensor, held_node
+from twin.network.sensors import PlacedSensor, held_node
 
 _CELLS_AT_ONCE = 2_000_000
 _SEEPAGE = 1e-9  # m3/h per m at each node, which keeps a zone with no held head solvable
@@ -29,8 +29,8 @@ class Linearised:
         # The flow through a valve that holds a head is an unknown of its own, after the nodes' heads.
         self.valves = np.flatnonzero(np.isin(network.link_kinds, ("prv", "psv")))
         self.size = self.nodes + len(self.valves)
-        self.free: Bools = network.is_junction & np.isfinite(solution.head_m)
-        self.holding: Bools = (solution.status[:, self.valves] == 2) & solution.solved[:, None]
+        self.free: Flags = network.is_junction & np.isfinite(solution.head_m)
+        self.holding: Flags = (solution.status[:, self.valves] == 2) & solution.solved[:, None]
         # Each row that is not continuity pins one unknown: a held head, or the flow of an idle valve.
         held = np.array([held_node(network, valve) for valve in self.valves.tolist()], dtype=np.int64)
         self.pinned = np.tile(np.arange(self.size), (len(solution.time_s), 1))
@@ -42,7 +42,7 @@ class Linearised:
             self.driver_rows[n] = row
             self.pinned[self.driving[:, n], row] = driver.index
 
-    def _driven(self, driver: PlacedSensor) -> tuple[int, Bools]:
+    def _driven(self, driver: PlacedSensor) -> tuple[int, Flags]:
         """The row that a logger's head takes over, and the steps in which it does."""
         solution, scenario = self.solution, self.solution.scenario
         able = np.isfinite(solution.head_m[:, driver.index])

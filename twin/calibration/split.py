@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from twin.arrays import Floats
 from twin.calibration.laws import Estimate
-from twin.hydraulics.toolkit import Floats
 
 LEAST_DAYS = 3
 LEAST_SWING = 0.15  # the standard deviation of use over its mean; a flatter day looks like leakage

@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from schemas.errors import InputError
+from schemas.units import DAY_S, HOUR_S
 from twin.household.model import TYPICAL_HOME, PulseModel, as_shares
 from twin.household.moments import correlation
-from twin.household.pulses import DAY_S, HOUR_S, Pulses
+from twin.household.pulses import Pulses
 
 MIN_PULSES = 30
 # Longer steps say next to nothing about durations. At shorter ones a register's rounding passes for short pulses.

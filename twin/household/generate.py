@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schemas.errors import SettingsError
+from schemas.units import DAY_S, HOUR_S
 from twin.household.model import PulseModel
-from twin.household.pulses import DAY_S, HOUR_S, Pulses
+from twin.household.pulses import Pulses
 
 MAX_DRAWS = 20_000_000
 

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schemas.errors import SettingsError
+from schemas.units import DAY_S, HOUR_S
 from twin.household.generate import draw_on_calendar
 from twin.household.model import TYPICAL_HOME, PulseModel
-from twin.household.pulses import DAY_S, HOUR_S
 
 MAX_HOME_DAYS = 2_000_000
 MAX_HOMES = 50_000

@@ -7,8 +7,6 @@ from numpy.typing import NDArray
 
 from schemas.errors import SettingsError
 
-HOUR_S = 3600
-DAY_S = 86_400
 MAX_VOLUMES = 50_000_000
 
 

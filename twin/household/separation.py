@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from schemas.errors import InputError
+from schemas.units import DAY_S
 from twin.household.levels import SAME_LEVEL_L_PER_S, Level, uses
-from twin.household.pulses import DAY_S, Pulses
+from twin.household.pulses import Pulses
 
 # The least that 2, 3 and 4 or more open taps give, as a share of their flows alone: head is lost inside the home.
 SHARED_FLOW = (0.84, 0.74, 0.62)

@@ -8,7 +8,7 @@ import numpy as np
 
 from schemas.errors import SettingsError, suggestion
 from schemas.settings.hydraulics import DemandLaw
-from twin.hydraulics.toolkit import Floats, Ints
+from twin.arrays import Floats, Ints
 
 Parameter = float | Floats  # one value, or one for each node
 LAWS: tuple[str, ...] = get_args(DemandLaw)

@@ -8,14 +8,16 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from schemas.units import HOUR_S
+from twin.arrays import Floats
 from twin.hydraulics.inp import ModelText, model_text, sections
 from twin.hydraulics.newton import PATIENT_OPTIONS
 from twin.hydraulics.operation import shifted_controls, start_level_m, valve_loss_floor
 from twin.hydraulics.patterns import mean_factors
-from twin.hydraulics.scenario import CLOSED, HOUR_S, OPEN
+from twin.hydraulics.scenario import CLOSED, OPEN
 from twin.hydraulics.solution import Solution
 from twin.hydraulics.solver import Solver
-from twin.hydraulics.toolkit import EN, FIRST_ERROR_CODE, Floats, Project
+from twin.hydraulics.toolkit import EN, FIRST_ERROR_CODE, Project
 
 _KEPT = (
     "JUNCTIONS RESERVOIRS TANKS PIPES PUMPS VALVES DEMANDS STATUS PATTERNS CURVES CONTROLS RULES ENERGY TIMES OPTIONS"

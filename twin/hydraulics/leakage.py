@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from twin.hydraulics.toolkit import Floats
+from twin.arrays import Floats
 
 # 0.6·√(2g), from mm² and m to m3/h. 0.6 is the discharge coefficient that EPANET uses.
 ORIFICE_M3_PER_H = 0.6 * np.sqrt(2 * 9.81456) * 1e-6 * 3600

@@ -11,10 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schemas.errors import SettingsError, suggestion
+from twin.arrays import Flags, Floats, Ints
 from twin.hydraulics.errors import ModelError
 from twin.hydraulics.inp import ModelText, read_model_text
 from twin.hydraulics.leakage import Leak, favad_leaks
-from twin.hydraulics.toolkit import EN, Bools, Floats, Ints, Project
+from twin.hydraulics.toolkit import EN, Project
 
 NODE_KINDS = np.array(["junction", "reservoir", "tank"])
 LINK_KINDS = np.array(["cv", "pipe", "pump", "prv", "psv", "pbv", "fcv", "tcv", "gpv", "pcv"])
@@ -83,8 +84,8 @@ class Network:
     roughness: Floats  # Hazen-Williams C, Darcy-Weisbach mm or Manning n
     minor_loss: Floats
     setting: Floats  # at the start: m, m3/h, a loss coefficient or a speed
-    closed: Bools  # at the start
-    operated: Bools  # by a control, a rule or a speed pattern
+    closed: Flags  # at the start
+    operated: Flags  # by a control, a rule or a speed pattern
     link_tags: Mapping[str, str]
     vertices: Mapping[int, Floats]  # of the links that bend
     headloss: Literal["H-W", "D-W", "C-M"]
@@ -112,11 +113,11 @@ class Network:
         return {name: index for index, name in enumerate(self.link_ids)}
 
     @cached_property
-    def is_junction(self) -> Bools:
+    def is_junction(self) -> Flags:
         return np.asarray(self.node_kinds == "junction")
 
     @cached_property
-    def is_pipe(self) -> Bools:
+    def is_pipe(self) -> Flags:
         return np.isin(self.link_kinds, ("pipe", "cv"))
 
     @property
@@ -290,7 +291,7 @@ def _demands(project: Project, junctions: int) -> tuple[ModelDemand, ...]:
     )
 
 
-def _leaks(project: Project, ends: Ints, length_m: Floats, is_junction: Bools) -> tuple[Leak, ...]:
+def _leaks(project: Project, ends: Ints, length_m: Floats, is_junction: Flags) -> tuple[Leak, ...]:
     """A pipe's [LEAKAGE], given per 100 m, is shared by the junctions at its ends."""
     at_junction = is_junction[ends]
     hundreds = at_junction * (length_m / 100 / np.maximum(at_junction.sum(axis=1), 1))[:, None]

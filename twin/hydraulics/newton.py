@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twin.arrays import Flags, Floats
 from twin.hydraulics.network import Network
 from twin.hydraulics.outflow import Outflow, Point
 from twin.hydraulics.scenario import Scenario
-from twin.hydraulics.toolkit import EN, Bools, Floats, Project
+from twin.hydraulics.toolkit import EN, Project
 from twin.hydraulics.topology import joined_to
 
 TOLERANCE = 1e-5  # of the total outflow
@@ -72,7 +73,7 @@ class Engine:
         project.open_hydraulics()
         self._usual_options = {option: call("getoption", option) for option in PATIENT_OPTIONS}
         self._patient = False
-        self._fed: dict[bytes, Bools | None] = {}
+        self._fed: dict[bytes, Flags | None] = {}
 
     def be_patient(self, patient: bool) -> bool:
         """Switch EPANET to slower and steadier iteration, or back. False if it was so already."""
@@ -81,7 +82,7 @@ class Engine:
             self._set_options(PATIENT_OPTIONS if patient else self._usual_options)
         return changed
 
-    def fed(self, passable: Bools, injecting: Bools | None) -> Bools | None:
+    def fed(self, passable: Flags, injecting: Flags | None) -> Flags | None:
         """The nodes with a path to a source, or None if all have one."""
         key = passable.tobytes() + (b"" if injecting is None else injecting.tobytes())
         if key not in self._fed:
@@ -105,7 +106,7 @@ class Newton:
         self.outflow, self.period_s = Outflow(scenario), scenario.period_s
         self.point = self.outflow.first_point()
         self.injects = bool((self.outflow.fixed < 0).any())
-        self.fed: Bools | None = None
+        self.fed: Flags | None = None
         self.slope: Floats | None = None  # b as EPANET holds it, while it is good enough to keep
         self.has_emitters = True
         self.solves = 0
@@ -173,7 +174,7 @@ class Newton:
         self.slope = None
         return None, failures > 0
 
-    def _solve_fixed(self, demand: Floats, injecting: Bools | None) -> tuple[Floats, Floats] | None:
+    def _solve_fixed(self, demand: Floats, injecting: Flags | None) -> tuple[Floats, Floats] | None:
         """Heads and statuses by plain EPANET, which is much quicker with no emitters. None unless all is well."""
         project = self.project
         if self.has_emitters:

@@ -6,10 +6,11 @@ from math import isnan
 import numpy as np
 
 from schemas.errors import SettingsError
+from schemas.units import DAY_S
+from twin.arrays import Floats, Ints
 from twin.hydraulics.network import Control, Network
-from twin.hydraulics.patterns import DAY_S
 from twin.hydraulics.scenario import CLOSED, OPEN, Scenario
-from twin.hydraulics.toolkit import EN, Floats, Ints, Project
+from twin.hydraulics.toolkit import EN, Project
 
 NEVER_S = 10**9
 # Open valves with next to no loss make EPANET's matrix singular at low flow. 0.1 costs 5 mm at 1 m/s.

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twin.arrays import Flags, Floats
 from twin.hydraulics.leakage import power_law
 from twin.hydraulics.scenario import Scenario
-from twin.hydraulics.toolkit import Bools, Floats
 
 LEAK_SPAN_M = 10.0  # the steep range of a node that only leaks
 MOVE_LIMIT = 0.3  # of the span
@@ -64,7 +64,7 @@ class Outflow:
             total = total + size[period] * slope
         return total
 
-    def injecting(self, period: int) -> Bools:
+    def injecting(self, period: int) -> Flags:
         return np.asarray(self.fixed[period] < 0)
 
     def damper(self) -> "Damper":

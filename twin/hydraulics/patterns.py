@@ -2,10 +2,9 @@
 
 import numpy as np
 
+from schemas.units import DAY_S
+from twin.arrays import Floats, Ints
 from twin.hydraulics.network import Network, Times
-from twin.hydraulics.toolkit import Floats, Ints
-
-DAY_S = 86400
 
 
 def mean_factors(times: Times, factors: Floats, starts_s: Ints, period_s: int) -> Floats:

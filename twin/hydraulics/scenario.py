@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from schemas.errors import SettingsError
+from schemas.units import HOUR_S
+from twin.arrays import Floats, Ints
 from twin.hydraulics.demand import FIXED, Demand, DemandCurve
 from twin.hydraulics.leakage import Leak
 from twin.hydraulics.network import Network
 from twin.hydraulics.patterns import model_demands
-from twin.hydraulics.toolkit import Floats, Ints
 
 OPEN, CLOSED = inf, -inf
-HOUR_S = 3600
 MAX_NODE_STEPS = 20_000_000
 
 

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from twin.arrays import Flags, Floats, Ints
 from twin.hydraulics.scenario import Scenario
-from twin.hydraulics.toolkit import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,7 +19,7 @@ class Solution:
 
     scenario: Scenario
     time_s: Ints
-    solved: Bools
+    solved: Flags
     head_m: Floats
     demand_m3_per_h: Floats  # delivered, less injections
     leakage_m3_per_h: Floats

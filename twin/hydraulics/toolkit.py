@@ -11,16 +11,13 @@ from typing import Any, Self
 import epanet
 import numpy as np
 from epanet_plus import EpanetConstants as EN
-from numpy.typing import NDArray
 
+from twin.arrays import Flags, Floats, Ints
 from twin.hydraulics.errors import ModelError
 from twin.hydraulics.inp import ModelText
 
-__all__ = ["EN", "Bools", "Floats", "Ints", "Project"]
+__all__ = ["EN", "Flags", "Floats", "Ints", "Project"]
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
-Bools = NDArray[np.bool_]
 
 KW_PER_HP = 0.7457
 UNBALANCED, UNSTABLE = 1, 2

@@ -4,22 +4,22 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+from twin.arrays import Flags, Floats, Ints
 from twin.hydraulics.network import Network
-from twin.hydraulics.toolkit import Bools, Floats, Ints
 
 
-def components(network: Network, passable: Bools) -> Ints:
+def components(network: Network, passable: Flags) -> Ints:
     """A label for each node, shared by those that the passable links join."""
     return np.asarray(connected_components(_graph(network, passable), directed=False)[1], dtype=np.int64)
 
 
-def joined_to(network: Network, passable: Bools, sources: Bools) -> Bools:
+def joined_to(network: Network, passable: Flags, sources: Flags) -> Flags:
     """The nodes that the passable links join to any of the sources."""
     labels = components(network, passable)
     return np.asarray(np.bincount(labels, sources)[labels] > 0)
 
 
-def shortest_path(network: Network, passable: Bools, start: int, end: int) -> list[int]:
+def shortest_path(network: Network, passable: Flags, start: int, end: int) -> list[int]:
     """The fewest passable links that lead from one node to another, which they must join."""
     _, previous = breadth_first_order(_graph(network, passable), end, directed=False)
     between = {
@@ -33,19 +33,19 @@ def shortest_path(network: Network, passable: Bools, start: int, end: int) -> li
     return path
 
 
-def may_open(network: Network) -> Bools:
+def may_open(network: Network) -> Flags:
     """The links that can carry water at some time: all but the pipes and valves that stay closed."""
     return np.asarray(~network.closed | network.operated | (network.link_kinds == "pump"))
 
 
-def to_ends(network: Network, by_link: Floats, nodes: Bools) -> Floats:
+def to_ends(network: Network, by_link: Floats, nodes: Flags) -> Floats:
     """Share each link's value among those of its ends that are in `nodes`."""
     ends = np.stack([network.start_node, network.end_node])
     shares = nodes[ends] * by_link / np.maximum(nodes[ends].sum(axis=0), 1)
     return np.asarray(np.bincount(ends.ravel(), shares.ravel(), len(nodes)), dtype=np.float64)
 
 
-def _graph(network: Network, passable: Bools) -> csr_array:
+def _graph(network: Network, passable: Flags) -> csr_array:
     start, end, size = network.start_node[passable], network.end_node[passable], len(network.node_ids)
     order = np.argsort(start, kind="stable")
     offsets = np.searchsorted(start[order], np.arange(size + 1))

@@ -8,9 +8,9 @@ from typing import Literal
 
 import numpy as np
 
+from twin.arrays import Floats
 from twin.losses.evidence import Evidence, MeterReads
-from twin.losses.gap import explain_gap, least_misfit
-from twin.losses.ledger import BASE_TERMS, Error, Floats, Ledger, meter_error_m3, terms
+from twin.losses.ledger import BASE_TERMS, Error, Ledger, meter_error_m3, terms
 from twin.losses.night_flow import (
     closest_shape,
     night_leakage_by_shape,
@@ -19,6 +19,7 @@ from twin.losses.night_flow import (
     relative_leakage,
 )
 from twin.losses.reconcile import close_on, reconcile
+from twin.losses.residual import explain_gap, least_misfit
 
 Status = Literal["final", "provisional", "incomplete"]
 

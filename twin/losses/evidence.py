@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schemas.settings.site import District
-from twin.losses.ledger import Floats
+from twin.arrays import Floats
 from twin.losses.night_flow import night_hours
 
 

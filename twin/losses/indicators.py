@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from twin.losses.ledger import Floats
+from twin.arrays import Floats
 
 _BACKGROUND_FACTORS = {"good": 1, "average": 2, "poor": 3}
 

@@ -8,11 +8,9 @@ Errors are 95% limits. Independent ones add in quadrature; one input may move se
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
 from schemas.tables.results import TERMS
-
-Floats = NDArray[np.float64]
+from twin.arrays import Floats
 
 # The other two terms, supplied and non-revenue, follow from these.
 BASE_TERMS = tuple(term for term in TERMS if term not in ("supplied", "non_revenue"))

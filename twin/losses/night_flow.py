@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from twin.losses.ledger import Floats
+from twin.arrays import Floats
 
 # Allowances from UK practice (Managing Leakage, 1994), in m3/h.
 HOUSEHOLD_M3_PER_H = 1.7e-3

@@ -5,7 +5,8 @@ from typing import Literal
 
 import numpy as np
 
-from twin.losses.ledger import SIGNS, Floats, Ledger, terms
+from twin.arrays import Floats
+from twin.losses.ledger import SIGNS, Ledger, terms
 
 
 def reconcile(ledger: Ledger, method: Literal["least_squares", "uk"]) -> Ledger:

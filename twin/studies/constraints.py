@@ -5,8 +5,8 @@ from typing import Literal
 
 import numpy as np
 
+from twin.arrays import Flags, Floats, Ints
 from twin.hydraulics.solution import Solution
-from twin.hydraulics.toolkit import Bools, Floats, Ints
 
 Tolerated = Literal["customers", "hours", "volume"]
 CUT_OFF_M = -1e3  # stands for the pressure of a node that has no supply
@@ -25,7 +25,7 @@ class Constraint:
     tolerated: Tolerated | None = None
     share: float = 0.0
 
-    def margin_m(self, solution: Solution, nodes: Bools) -> tuple[Floats, Ints]:
+    def margin_m(self, solution: Solution, nodes: Flags) -> tuple[Floats, Ints]:
         """By step, the margin over `nodes` and the node that sets it. A per cent of volume counts as a metre."""
         places, steps = np.flatnonzero(nodes), np.arange(len(solution.time_s))
         if not len(places):
@@ -46,7 +46,7 @@ class Constraint:
             margin_m = np.minimum(margin_m, 100 * (self.share - short))
         return margin_m, places[critical]
 
-    def excused(self, needed_m: Floats, hours: Floats) -> Bools:
+    def excused(self, needed_m: Floats, hours: Floats) -> Flags:
         """The times at which it may be missed: those that need the most pressure."""
         excused = np.zeros(len(hours), dtype=bool)
         if self.tolerated == "hours":

@@ -6,8 +6,9 @@ from typing import Literal
 import numpy as np
 from scipy.optimize import linprog
 
-from twin.hydraulics.scenario import HOUR_S, Schedule
-from twin.hydraulics.toolkit import Floats, Ints
+from schemas.units import HOUR_S
+from twin.arrays import Floats, Ints
+from twin.hydraulics.scenario import Schedule
 
 FlowControl = Literal["curve", "power", "pilots"]
 CURVE_POINTS = 8

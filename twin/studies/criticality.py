@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twin.arrays import Floats
 from twin.hydraulics.scenario import CLOSED
 from twin.hydraulics.solution import Solution
 from twin.hydraulics.solver import Solver
-from twin.hydraulics.toolkit import Floats
 from twin.studies.service import demand_nodes, impact, lowest_pressure, resilience_index
 
 

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from schemas.units import DAY_S, HOUR_S
 from twin.hydraulics.demand import Demand, DemandCurve
 from twin.hydraulics.errors import NotSolvedError
 from twin.hydraulics.network import Network
-from twin.hydraulics.patterns import DAY_S, model_demands
-from twin.hydraulics.scenario import CLOSED, HOUR_S, OPEN, Scenario, model_curve
+from twin.hydraulics.patterns import model_demands
+from twin.hydraulics.scenario import CLOSED, OPEN, Scenario, model_curve
 from twin.hydraulics.solution import Solution
 from twin.hydraulics.solver import Solver
 

@@ -6,9 +6,11 @@ import numpy as np
 from scipy.sparse import csc_array, diags_array
 from scipy.sparse.linalg import spsolve
 
-from twin.hydraulics.scenario import HOUR_S, Schedule
+from schemas.units import HOUR_S
+from twin.arrays import Floats
+from twin.hydraulics.scenario import Schedule
 from twin.hydraulics.solution import Solution
-from twin.hydraulics.toolkit import EN, Floats, Project
+from twin.hydraulics.toolkit import EN, Project
 from twin.studies.service import delivered_m3_per_h
 
 KW_PER_M3_PER_H_M = 9.81 / 3600

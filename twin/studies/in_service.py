@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from twin.hydraulics.toolkit import Floats
+from twin.arrays import Floats
 
 TRACKED_M = 1.0
 

@@ -7,17 +7,18 @@ from typing import Literal
 import numpy as np
 
 from schemas.errors import SettingsError
-from twin.districts import listed
+from schemas.units import HOUR_S
+from twin.arrays import Flags, Floats, Ints
 from twin.hydraulics.errors import NotSolvedError
-from twin.hydraulics.scenario import HOUR_S, Schedule
+from twin.hydraulics.scenario import Schedule
 from twin.hydraulics.solution import Solution
 from twin.hydraulics.solver import MAX_ADJUSTMENTS, Solver, State
-from twin.hydraulics.toolkit import Bools, Floats, Ints
+from twin.network.districts import listed
+from twin.network.zones import TRICKLE_M3_PER_H, Zone, valve_zones
 from twin.studies.constraints import CUT_OFF_M, Constraint
 from twin.studies.controllers import Controller, FlowControl, Needs, fit_schedule, fit_to_flow
 from twin.studies.day import solved
 from twin.studies.service import demand_nodes, reference_pressure_m
-from twin.studies.zones import TRICKLE_M3_PER_H, Zone, valve_zones
 
 Aim = Literal["leakage", "input", "service"]
 MODES = ("fixed", "time", "flow", "remote")
@@ -51,7 +52,7 @@ class UnreachableError(SettingsError):
         self.time_s, self.node, self.pressure_m, self.behind = time_s, node, pressure_m, behind
 
 
-def lowest_holding(holds: Callable[[Floats], Bools], low: Floats, high: Floats) -> Floats:
+def lowest_holding(holds: Callable[[Floats], Flags], low: Floats, high: Floats) -> Floats:
     """Bisection on many values at once, as one run of the day tries a setting for each hour."""
     floor = low
     while (high - low).max() > PRECISION_M:
@@ -78,7 +79,7 @@ class PressureStudy:
         opened = solved(solver.solve(self._opened), "the day with the valves wide open")
         self.zones = valve_zones(real, opened, [network.link(valve) for valve in valves])
         supplied = demand_nodes(scenario) & np.isfinite(real.head_m).all(axis=0)
-        self.served: Bools = supplied & np.any([zone.fed for zone in self.zones], axis=0)
+        self.served: Flags = supplied & np.any([zone.fed for zone in self.zones], axis=0)
         for zone in self.zones:
             if not (self.served & zone.fed).any():
                 names = listed(network.link_ids[valve] for valve in zone.valves)

@@ -8,17 +8,17 @@ import numpy as np
 from scipy.optimize import brentq
 
 from schemas.errors import SettingsError
-from twin.districts import listed
+from twin.arrays import Flags, Floats
 from twin.hydraulics.network import Pump
 from twin.hydraulics.scenario import CLOSED, Scenario, Schedule
 from twin.hydraulics.solution import Solution
 from twin.hydraulics.solver import Solver
-from twin.hydraulics.toolkit import Bools, Floats
 from twin.hydraulics.topology import components, may_open
+from twin.network.districts import listed
+from twin.network.zones import ONE_WAY, downstream
 from twin.studies.day import solved
 from twin.studies.energy import KW_PER_M3_PER_H_M
 from twin.studies.service import demand_nodes, lowest_pressure
-from twin.studies.zones import ONE_WAY, downstream
 
 LOADS_PCT = tuple(range(30, 131, 10))
 _SPEEDS = (0.05, 4.0)  # between which a station's head is sought
@@ -82,7 +82,7 @@ class Station:
         if len(set(components(network, two_way)[[network.end_node[network.link(name)] for name in self.pumps]])) > 1:
             raise SettingsError(f"{listed(self.pumps)} deliver to different zones. Name the pumps of one station.")
 
-    def reach(self) -> tuple[Bools, bool]:
+    def reach(self) -> tuple[Flags, bool]:
         """The demand nodes whose pressure it sets, and whether it is their only source."""
         network = self.solver.network
         links = [network.link(name) for name in self.pumps]

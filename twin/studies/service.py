@@ -4,16 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from schemas.units import HOUR_S
+from twin.arrays import Flags, Floats
 from twin.hydraulics.demand import FIXED
-from twin.hydraulics.scenario import HOUR_S, Scenario
+from twin.hydraulics.scenario import Scenario
 from twin.hydraulics.solution import Solution
-from twin.hydraulics.toolkit import Bools, Floats
 
 NOTICED_DROP_M = 0.5  # a node that was short already is affected only if it loses more than this
 NO_WATER_SHARE = 0.01  # of its reference demand
 
 
-def demand_nodes(scenario: Scenario) -> Bools:
+def demand_nodes(scenario: Scenario) -> Flags:
     return np.asarray(scenario.reference_m3_per_h.any(axis=0))
 
 
@@ -41,7 +42,7 @@ def stored_m3(run: Solution) -> float:
     return float(sum(np.interp(run.end_levels_m[name], tank.levels_m, tank.volumes_m3) for name, tank in tanks))
 
 
-def lowest_pressure(solution: Solution, nodes: Bools) -> tuple[float, str | None]:
+def lowest_pressure(solution: Solution, nodes: Flags) -> tuple[float, str | None]:
     """The lowest at any time among the nodes that are not cut off, and its node."""
     lowest_m = np.where(nodes, np.fmin.reduce(solution.pressure_m, axis=0), np.nan)
     if np.isnan(lowest_m).all():

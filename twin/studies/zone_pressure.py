@@ -5,9 +5,9 @@ from itertools import combinations
 
 import numpy as np
 
+from twin.arrays import Flags, Floats, Ints
 from twin.hydraulics.solution import Solution
 from twin.hydraulics.solver import Solver
-from twin.hydraulics.toolkit import Bools, Floats, Ints
 from twin.studies.service import demand_nodes
 
 FLOW_EXPONENT = 1.852
@@ -40,7 +40,7 @@ def fitted_loss_m(inlet_m: Floats, critical_m: Floats, flow_m3_per_h: Floats) ->
     return np.asarray(k * term) if k > 0 else None
 
 
-def flow_ranges(flow_m3_per_h: Floats) -> list[Bools]:
+def flow_ranges(flow_m3_per_h: Floats) -> list[Flags]:
     """The times of low, middle and high flow, about as many of each."""
     edges = np.nanquantile(flow_m3_per_h, np.arange(1, FLOW_RANGES) / FLOW_RANGES)
     ranges = np.where(np.isnan(flow_m3_per_h), -1, edges.searchsorted(flow_m3_per_h))
@@ -53,7 +53,7 @@ def nearest_to_mean(pressure_m: Floats, mean_m: Floats) -> tuple[int, float]:
     return int(gaps_m.argmin()), float(gaps_m.min())
 
 
-def best_average(loggers_m: Mapping[str, Floats], mean_m: Floats, night: Bools) -> tuple[str, ...]:
+def best_average(loggers_m: Mapping[str, Floats], mean_m: Floats, night: Flags) -> tuple[str, ...]:
     """Up to three loggers whose mean moves from its night value most nearly in proportion to the zone's.
 
     That gives the best night-day factor. Its level matters less, as the key `pressure_m` can state it.

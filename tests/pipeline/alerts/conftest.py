@@ -17,7 +17,7 @@ from tests.support import copy_site
 @pytest.fixture(autouse=True)
 def alerts_alone(monkeypatch):
     """No report is written, which would take most of the time, and no real address is told."""
-    monkeypatch.setattr("pipeline.stages.report", lambda site: None)
+    monkeypatch.setattr("pipeline.orchestration.stages.report", lambda site: None)
     monkeypatch.delenv("DMATWIN_NOTIFY", raising=False)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
 
@@ -27,7 +27,7 @@ def _burst_morning(tmp_path_factory):
     folder = write_street(tmp_path_factory.mktemp("street"), 24 * (BURST_DAY + 1) + 6)
     with pytest.MonkeyPatch.context() as patch:
         patch.delenv("DMATWIN_NOTIFY", raising=False)
-        patch.setattr("pipeline.stages.report", lambda site: None)
+        patch.setattr("pipeline.orchestration.stages.report", lambda site: None)
         run_site(folder)
     return folder
 

@@ -9,7 +9,7 @@ import pytest
 from pipeline import query_site, run_site
 from pipeline.alerts.update import missing_telemetry, update_alerts
 from pipeline.lake import write_lake
-from pipeline.site import open_site
+from pipeline.site.folder import open_site
 from tests.pipeline.alerts.street import (
     BURST,
     BURST_DAY,

@@ -8,7 +8,7 @@ import pytest
 from pipeline import run_site
 from pipeline.alerts.notify import notify_failure, send_notifications
 from pipeline.alerts.outbox import News, group_news
-from pipeline.site import open_site
+from pipeline.site.folder import open_site
 from tests.pipeline.alerts.street import BURST, BURST_DAY, DAYS, SUPPLY, write_flow, write_street
 from tests.sites import file_states
 from tests.support import dmatwin

@@ -4,7 +4,7 @@ import pytest
 
 from pipeline.alerts.places import find_places
 from pipeline.lake import write_lake
-from pipeline.site import open_site
+from pipeline.site.folder import open_site
 from pipeline.synthetic.plan import Plan
 from pipeline.synthetic.site import write_site
 from schemas.settings.site import Settings

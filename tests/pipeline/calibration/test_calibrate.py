@@ -8,10 +8,10 @@ from filelock import FileLock
 
 from pipeline import query_site
 from pipeline.calibration import group
-from pipeline.calibration.run import NothingToCalibrateError, calibrate_site
-from pipeline.calibration.store import outdated_calibrations
+from pipeline.daily.calibrations import outdated_calibrations
 from pipeline.lake import read_lake
-from pipeline.site import open_site
+from pipeline.orchestration.calibrate import NothingToCalibrateError, calibrate_site
+from pipeline.site.folder import open_site
 from tests.calibration_sites import THROTTLE, district_files, grid_text, write_site
 from tests.sites import FLOW, SCADA, file_states, write_file, write_settings
 from tests.support import copy_site, dmatwin

@@ -6,8 +6,8 @@ import pytest
 
 from benchmarks import calibration as utility
 from pipeline import query_site, run_site
-from pipeline.calibration.run import calibrate_site
-from pipeline.site import open_site
+from pipeline.orchestration.calibrate import calibrate_site
+from pipeline.site.folder import open_site
 from tests.support import copy_site
 
 

@@ -19,7 +19,7 @@ import xlwt
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pipeline.readers import limits
+from pipeline.readers import size_caps
 from schemas.errors import InputError
 
 HEADER = ["meter_id", "time", "reading"]
@@ -226,13 +226,13 @@ REFUSED = {
     "line 8, character": FORMS["json"][:90],
     "do not fit the header's 3 columns": CSV.replace(".", ","),
     "line 5: a second table": CSV + "reading,time,meter_id\n5,2025-03-14 10:00,7\n",
-    "expands past the limit": gzip.compress(b"0" * (limits.FREE_EXPANSION_BYTES + 1)),
+    "expands past the limit": gzip.compress(b"0" * (size_caps.FREE_EXPANSION_BYTES + 1)),
     "nested past the limit of 3": zipped({"a": zipped({"b": zipped({"c": zipped({"d.csv": CSV})})})}),
-    "limit of 10,000 files": zipped({f"{n}.csv": "" for n in range(limits.MAX_MEMBERS + 1)}),
+    "limit of 10,000 files": zipped({f"{n}.csv": "" for n in range(size_caps.MAX_MEMBERS + 1)}),
     "limit of 20 levels": '{"a":' * 30 + "[]" + "}" * 30,
     "nested past the limit of 20": "[" * 100_000,
-    "limit of 20,000 columns": "time" + ",x" * limits.MAX_COLUMNS,
-    "line over the limit of 4 MiB": CSV + "x" * (limits.MAX_LINE_BYTES + 1),
+    "limit of 20,000 columns": "time" + ",x" * size_caps.MAX_COLUMNS,
+    "line over the limit of 4 MiB": CSV + "x" * (size_caps.MAX_LINE_BYTES + 1),
     "limit of 30,000,000 cells": far_cell(),
 }
 
@@ -244,6 +244,6 @@ def test_refusals_name_the_file_and_the_cause(read, message):
 
 
 def test_a_file_past_the_size_limit_is_refused(read, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_BYTES", len(CSV) - 1)
+    monkeypatch.setattr(size_caps, "MAX_BYTES", len(CSV) - 1)
     with pytest.raises(InputError, match="over the limit"):
         read(CSV)

@@ -12,7 +12,7 @@ from pipeline import run_site
 from pipeline.lake import write_lake
 from pipeline.report.district_page import hourly_leakage, page_name
 from pipeline.report.latest import write_latest
-from pipeline.site import open_site
+from pipeline.site.folder import open_site
 from schemas.tables import TABLES
 from tests.pipeline.report.pages import sheet_rows, text_of
 from tests.sites import AMR, FLOW, SCADA, START, file_states, reads, register_l, samples, write_file, write_settings

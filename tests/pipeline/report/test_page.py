@@ -8,17 +8,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pipeline.metering.history import REASONS as METER_REASONS
 from pipeline.report.axes import number_axis, time_axis
 from pipeline.report.formats import number
+from pipeline.report.locale import Locale, words
 from pipeline.report.maps import Drawing, network_map
 from pipeline.report.page import Band, Bars, Figure, Line, Page, Points
-from pipeline.report.voice import Voice, words
-from pipeline.scada.faults import REASONS as SENSOR_REASONS
 from schemas.errors import DmatwinError
 from schemas.settings.report import Report
 from schemas.tables.alerts import EXPLANATIONS, KINDS
 from twin.losses import daily
+from twin.quality.meters.history import REASONS as METER_REASONS
+from twin.quality.sensors.faults import REASONS as SENSOR_REASONS
 
 
 def paths(html):
@@ -75,8 +75,8 @@ def test_a_map_has_north_up_and_puts_each_node_in_its_class():
 def test_numbers_in_each_language():
     assert [number(value, "en") for value in (12345.6, 0.04567, -1e-9, None)] == ["12,346", "0.046", "0", "–"]
     assert number(-1234.5, "es", 1) == "−1\u202f234,5"
-    assert Voice(Report(units="us")).amount(100, "flow", 0.05).split() == ["440", "±", "0.220", "gpm"]
-    assert Voice(Report(language="es")).day(date(2025, 8, 1)).split() == ["1", "ago", "2025"]
+    assert Locale(Report(units="us")).amount(100, "flow", 0.05).split() == ["440", "±", "0.220", "gpm"]
+    assert Locale(Report(language="es")).day(date(2025, 8, 1)).split() == ["1", "ago", "2025"]
 
 
 def test_both_languages_take_the_same_values():
@@ -92,7 +92,7 @@ def test_the_lakes_codes_have_words_and_unknown_ones_pass_through():
     codes["reason"] = [*METER_REASONS, *filter(None, SENSOR_REASONS)]
     assert errors and notes
     assert [code for section in codes for code in codes[section] if f"{section}.{code}" not in words()] == []
-    say = Voice(Report())
+    say = Locale(Report())
     assert say.code("source", "meter:a:{b}") == "the accuracy of a:{b}"
     assert say.code("note", "from_the_future") == "from_the_future"
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from pipeline.lake import read_lake
 from pipeline.report.balances import read_balances, with_details
 from pipeline.report.period_names import latest_period, parse_period, period_name
-from pipeline.site import open_site
+from pipeline.site.folder import open_site
 from tests.pipeline.report.pages import sheet_rows, text_of
 from tests.sites import file_states
 from tests.support import dmatwin

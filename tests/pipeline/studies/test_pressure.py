@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from pipeline.site import open_site
+from pipeline.site.folder import open_site
 from pipeline.synthetic.plan import Plan
 from pipeline.synthetic.site import write_site
 from tests.pipeline.studies.asking import LEAKS, STREET, ask, column, loss_m, refusal, street_loss_m, written

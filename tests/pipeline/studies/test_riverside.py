@@ -8,8 +8,8 @@ import pytest
 from pytest import approx
 
 from pipeline import query_site
-from pipeline.loaded import open_day
-from pipeline.site import open_site
+from pipeline.daily.loaded import open_day
+from pipeline.site.folder import open_site
 from tests.pipeline.studies.asking import ask, column, refusal, written
 from tests.sites import file_states
 from tests.support import copy_site, dmatwin

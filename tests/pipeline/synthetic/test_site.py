@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import wntr
 
-from pipeline.site import open_site
+from pipeline.site.folder import open_site
 from pipeline.synthetic.plan import (
     DEMO,
     Burst,

@@ -15,7 +15,7 @@ from twin.calibration.robust import weigh
 from twin.calibration.roughness import roughness_groups
 from twin.hydraulics.network import read_network
 from twin.hydraulics.solver import Solver
-from twin.sensors import PlacedSensor
+from twin.network.sensors import PlacedSensor
 
 
 def network_of(tmp_path, text):

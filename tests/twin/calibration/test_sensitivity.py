@@ -11,7 +11,7 @@ from twin.calibration.sensitivity import Linearised, hourly_sensitivities
 from twin.hydraulics.network import read_network
 from twin.hydraulics.scenario import Schedule
 from twin.hydraulics.solver import solve
-from twin.sensors import PlacedSensor
+from twin.network.sensors import PlacedSensor
 
 SECOND_SOURCE = "[RESERVOIRS]\nS {}\n"
 CASES = {

@@ -1,0 +1,84 @@
+"""What the terminal shows after a run."""
+
+from datetime import date
+from pathlib import Path
+
+from pipeline.console import log, print_table
+from pipeline.lake import Lake, literal, read_lake
+from pipeline.orchestration.stages import RunResult
+from pipeline.site.folder import Site, open_site
+
+_ROWS_SHOWN = 12
+
+
+def print_summary(site: Site, result: RunResult, first: date | None, last: date | None) -> None:
+    days = result.days
+    done = f"{len(days)} day{'s' * (len(days) > 1)} published, {days[0]} to {days[-1]}" if days else "no day to publish"
+    print(f"{site.settings.name}: {result.files} new file{'s' * (result.files != 1)}, {done}.")
+    with read_lake(site) as lake:
+        held = lake.days("group_inputs")
+        if held and not any((first or date.min) <= day <= (last or date.max) for day in held):
+            log.warning("The chosen days have no data. The site's data run from %s to %s.", held[0], held[-1])
+        if days:
+            _warn_of_misfits(lake, days[0], days[-1])
+        if lake.days("balance"):
+            _print_latest(lake, first, last)
+            _print_alerts(lake)
+        elif read := lake.days("use_read") + lake.days("use_filled"):
+            print(f"Validated consumption runs from {min(read)} to {max(read)}. A balance needs a district's inflow.")
+    if (page := site.reports / "index.html").exists():
+        print(f"\nReport: {page}")
+
+
+def _warn_of_misfits(lake: Lake, first: date, last: date) -> None:
+    rows = lake.rows(f"""
+        SELECT district, count(*), sum(measured_m3), sum(supplied_m3) FROM {lake.table("balance", first, last)} JOIN (
+            SELECT district, day, sum(measured_m3) AS measured_m3 FROM {lake.table("balance_terms", first, last)}
+            WHERE term IN ('billed_metered', 'unbilled_metered') GROUP BY ALL) USING (district, day)
+        WHERE contains(notes, 'use_implausible') GROUP BY 1 ORDER BY 2 DESC, 1 LIMIT {_ROWS_SHOWN}""")
+    for district, days, metered_m3, supplied_m3 in rows:
+        log.warning(
+            f"district.%s: on {days} day{'s' * (days > 1)}, customers' meters show {metered_m3:,.0f} m3 of a supply of "
+            f"{supplied_m3:,.0f} m3, which is implausible. Check `unit` and `reading` of the sources and sensors, the "
+            "register and the boundary.",
+            district,
+        )
+
+
+def _print_latest(lake: Lake, first: date | None, last: date | None) -> None:
+    table = lake.table("balance", first, last)
+    day = lake.rows(f"SELECT coalesce(max(day) FILTER (status <> 'incomplete'), max(day)) FROM {table}")[0][0]
+    if day is None:
+        return
+    rows = lake.rows(f"""
+        SELECT district, supplied_m3, real_losses_m3, real_losses_limit95_m3, night_flow_m3_per_h, status
+        FROM {lake.table("balance", day, day)} LEFT JOIN {lake.table("night_flow", day, day)} USING (district, day)
+        ORDER BY real_losses_m3 DESC NULLS LAST, district""")
+    print(f"\nWater balance of {day}")
+    header = ("district", "supplied m3", "real losses m3", "95% limit m3", "night flow m3/h", "status")
+    print_table(header, rows[:_ROWS_SHOWN])
+    if len(rows) > _ROWS_SHOWN:
+        print(f"and {len(rows) - _ROWS_SHOWN} districts with smaller losses")
+
+
+def _print_alerts(lake: Lake) -> None:
+    if not lake.digests("alerts"):
+        return
+    rows = lake.rows(f"""SELECT kind, district, subject, started_on, excess_m3_per_h FROM {lake.table("alerts")}
+        WHERE cleared_on IS NULL ORDER BY excess_m3_per_h DESC NULLS LAST, alert_id""")
+    print(f"\n{len(rows) or 'No'} open alert{'s' * (len(rows) != 1)}")
+    if rows:
+        print_table(("kind", "district", "subject", "since", "m3/h"), rows[:_ROWS_SHOWN], decimals=2)
+
+
+def print_against_truth(folder: Path) -> None:
+    """For a synthetic site, whose true losses are known."""
+    with read_lake(open_site(folder)) as lake:
+        rows = lake.rows(f"""
+            SELECT district, sum(truth.real_losses_m3), sum(ours.real_losses_m3),
+                100 * avg(abs(ours.real_losses_m3 / truth.real_losses_m3 - 1)),
+                100 * avg((abs(ours.real_losses_m3 - truth.real_losses_m3) <= real_losses_limit95_m3)::INT)
+            FROM {lake.table("balance")} AS ours JOIN read_csv({literal(folder / "truth" / "balance.csv")}) AS truth
+            USING (district, day) WHERE status <> 'incomplete' GROUP BY district ORDER BY district""")
+    print("\nReal losses over the whole period, against the simulation's truth")
+    print_table(("district", "true m3", "found m3", "mean daily error %", "days within limit %"), rows)

@@ -1,0 +1,61 @@
+"""The loaded twin of a day, for export, calibration and studies."""
+
+import json
+from collections.abc import Iterator, Sequence
+from datetime import date
+
+from pipeline.daily.facts import layout_key, load_layout
+from pipeline.daily.inputs import DayReader
+from pipeline.daily.plan import day_states
+from pipeline.daily.twin_day import GroupTwin, TwinDay
+from pipeline.lake import Lake, read_lake
+from pipeline.site.folder import Site
+from pipeline.site.layout import Group, Layout
+from schemas.errors import InputError, SettingsError
+from twin.loading.adjustments import Calibration
+from twin.loading.inputs import DayInputs
+
+
+def current_layout(site: Site, lake: Lake) -> Layout:
+    """Raises SettingsError unless the lake's series were made from the present settings and models."""
+    if lake.state.layout_key != layout_key(site, lake):
+        state = "has changed since its last run" if lake.state.layout_key else "has not been run yet"
+        raise SettingsError(f"{site.folder} {state}. Run `dmatwin run {site.folder}` first.")
+    return load_layout(site, lake)
+
+
+def group_calibration(lake: Lake, group: Group) -> Calibration | None:
+    stored = lake.state.calibrations.get(group.name)
+    return None if stored is None else Calibration(**stored["values"])
+
+
+def day_inputs(site: Site, lake: Lake, layout: Layout, group: Group, first: date, last: date) -> list[DayInputs]:
+    """What the daily run loads the group's twin with, on each of the days that has data."""
+    states = lake.rows(
+        f"SELECT day, carried_levels FROM {day_states(lake, first, last)} WHERE group_name = ? ORDER BY day",
+        [group.name],
+    )
+    if not states:
+        return []
+    reader = DayReader(site, lake, layout, [group], states[0][0], states[-1][0])
+    return [reader.twin_inputs(group, day, json.loads(levels)) for day, levels in states]
+
+
+def open_day(site: Site, day: date, groups: Sequence[str] | None = None) -> Iterator[tuple[Group, TwinDay]]:
+    """Each group that has a network, or each of the named ones, loaded and calibrated as in the daily run."""
+    with read_lake(site) as lake:
+        layout = current_layout(site, lake)
+        chosen = [group for group in layout.groups if group.network and (groups is None or group.name in groups)]
+        if not chosen:
+            raise SettingsError(f"{site.folder}: no district has a network. Name a model with the key `network`.")
+        days = lake.days("group_inputs")
+        if day not in days:
+            held = f"Choose a day from {days[0]} to {days[-1]}." if days else "Add files to the inbox and run it."
+            raise SettingsError(f"{site.folder} has no data for {day}. {held}")
+        for group in chosen:
+            (inputs,) = day_inputs(site, lake, layout, group, day, day)
+            if not inputs.districts:
+                raise InputError(f"The supply of {', '.join(group.districts)} is unknown on {day}. Choose another day.")
+            with GroupTwin(site, layout, group, group_calibration(lake, group)) as twin:
+                loaded = twin.load(inputs)
+            yield group, loaded

@@ -1,0 +1,66 @@
+"""Solves jobs in this process, or in several where the work is worth it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from concurrent.futures import as_completed
+from dataclasses import replace
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from pipeline.console import progress
+from pipeline.daily.facts import layout_key, load_layout
+from pipeline.daily.plan import Job, Solved
+from pipeline.lake import read_lake
+from pipeline.site.folder import Site
+from pipeline.workers import worker_pool
+from schemas.errors import LakeError
+
+if TYPE_CHECKING:
+    from pipeline.site.layout import Layout
+
+_WORTH_A_PROCESS = 60_000  # node-days; starting one costs about as much as a tenth of this
+_JOBS_PER_WORKER = 4  # enough for an even load and a moving progress bar
+
+
+def jobs_for(workers: int) -> int:
+    return _JOBS_PER_WORKER * workers if workers > 1 else 1
+
+
+def solve_jobs(site: Site, jobs: Sequence[Job], layout: Layout | None, workers: int) -> Solved:
+    """With no `layout`, the models are read here."""
+    from pipeline.daily.solve import solve_job  # EPANET and scipy, which a run with nothing new does without
+
+    solved, total = Solved(), sum(job.node_days for job in jobs)
+    workers = min(workers, len(jobs))
+    with progress("Solving days", total) as advance:
+        if workers == 1 or total < _WORTH_A_PROCESS:
+            layout = layout or planned_layout(site)
+            for job in jobs:
+                solved.add(solve_job(site, job, layout, advance))
+            return solved
+        with worker_pool(workers) as pool:
+            for _ in range(workers):
+                pool.submit(_start_worker)  # while the models are read here
+            layout = layout or planned_layout(site)
+            futures = {pool.submit(solve_job, site, job, _part_of(layout, job)): job for job in jobs}
+            for future in as_completed(futures):
+                solved.add(future.result())
+                advance(futures[future].node_days)
+    return solved
+
+
+def planned_layout(site: Site) -> Layout:
+    """The layout that the jobs were planned on. Raises LakeError if the site's files no longer give it."""
+    with read_lake(site) as lake:
+        if layout_key(site, lake) != lake.state.layout_key:
+            raise LakeError(f"{site.folder}: the settings or a model changed during the run. Run again.")
+        return load_layout(site, lake)
+
+
+def _start_worker() -> None:
+    import_module("pipeline.daily.solve")
+
+
+def _part_of(layout: Layout, job: Job) -> Layout:
+    return replace(layout, meters=None, plans={name: layout.plans[name] for name in job.groups if name in layout.plans})

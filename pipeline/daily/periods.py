@@ -1,0 +1,187 @@
+"""Balances over any period, by district or for the whole utility, with their limits and indicators.
+
+A systematic error, such as a meter's bias, is added up over days and districts before it is squared.
+"""
+
+from collections.abc import Iterable
+from datetime import date
+from itertools import groupby
+
+import numpy as np
+import pandas as pd
+
+from pipeline.days import shift
+from pipeline.lake import Lake, LakeWriter
+from pipeline.site.folder import Site
+from schemas.tables.results import TERMS
+from twin.losses.indicators import background_leakage_m3_per_h, ili_band, ili_is_valid, uarl_m3_per_day
+
+# Rows of `balance_errors` that agree in these, and in their source, are one error. A sensor's is named `source:tag`.
+SAME_ERROR = "if(systematic, NULL, day), if(systematic OR contains(source, ':'), NULL, district)"
+_BULK = ("system_input", "exported")
+_ESTIMATES = ("real_losses_top_down_m3", "real_losses_night_flow_m3", "gap_m3")
+_ADDED_UP = ("uarl_m3", "background_losses_m3", "recoverable_losses_m3", "real_losses_cost", "apparent_losses_cost")
+
+
+def period_balance(site: Site, lake: Lake, first: date, last: date, *, whole: bool = False) -> pd.DataFrame:
+    """A row per district, or with `whole` one for the utility, whose `district` is null.
+
+    The columns are those of `balance_monthly` with a null `month`, and `<term>_limit95_m3` and `<term>_measured_m3`.
+    """
+    rows = _with_indicators(site, lake, _totals(lake, first, last))
+    if not whole or rows.empty:
+        return rows
+    total = _totals(lake, first, last, whole=True)
+    known = rows[rows["days"] > 0]
+    for column in (*_ADDED_UP, "mains_km", "connections"):
+        total[column] = known[column].sum(skipna=False, min_count=1)
+    weights = known["connections"].fillna(1) * known["pressure_m"].notna()
+    total["pressure_m"] = (known["pressure_m"] * weights).sum() / weights.sum() if weights.sum() else np.nan
+    # Each district counts for the days on which it has a balance.
+    connection_days, km_days = ((known[c] * known["days"]).sum(skipna=False) for c in ("connections", "mains_km"))
+    defaults = site.settings.defaults
+    return _with_ratios(
+        total,
+        connection_days,
+        km_days,
+        defaults.ili_band_a_limit,
+        defaults.ili_least_size,
+        defaults.ili_least_pressure_m,
+    )
+
+
+def uncertainty_ranking(lake: Lake, first: date, last: date, *, whole: bool = False) -> pd.DataFrame:
+    """`district`, `source` and its `limit95_m3` on real losses, largest first."""
+    return lake.frame(f"""SELECT owner AS district, source, sqrt(real_losses_m3) AS limit95_m3
+        FROM {_variances(lake, first, last, whole)} WHERE real_losses_m3 > 1e-12
+        ORDER BY district, limit95_m3 DESC, source""")
+
+
+def update_months(site: Site, lake: LakeWriter, days: Iterable[date]) -> None:
+    months = sorted({day.replace(day=1) for day in days})
+    for _, of_year in groupby(months, lambda month: month.year):
+        own = list(of_year)
+        last = shift(shift(own[-1], 32).replace(day=1), -1)
+        rows = _with_indicators(site, lake, _totals(lake, own[0], last, monthly=True))
+        # Sums in another order differ in their last digits.
+        rounded = rows.round(dict.fromkeys(rows.select_dtypes(float), 6))
+        lake.replace_days("balance_monthly", own, rounded if len(rows) else None)
+
+
+def _keys(whole: bool, monthly: bool) -> str:
+    month = "date_trunc('month', day)" if monthly else "NULL"
+    return f"{'NULL::VARCHAR' if whole else 'district'} AS owner, {month}::DATE AS month"
+
+
+def _transfers(lake: Lake, first: date, last: date) -> str:
+    """Flows between two districts, on the days when both have a balance."""
+    return f"""(SELECT sensor, day, any_value(volume_m3) AS volume_m3 FROM {lake.table("transfers", first, last)}
+        GROUP BY sensor, day HAVING count(*) = 2)"""
+
+
+def _variances(lake: Lake, first: date, last: date, whole: bool, monthly: bool = False) -> str:
+    """Squared limits of each term, by district and source."""
+    errors = lake.table("balance_errors", first, last)
+    if whole:
+        # Water that passes between districts neither enters nor leaves the utility, and nor does its error.
+        inside = ", ".join(f"if(sensor IS NULL, {term}_m3, 0) AS {term}_m3" for term in _BULK)
+        errors = f"""(SELECT errors.* REPLACE ({inside})
+            FROM {errors} AS errors LEFT JOIN {_transfers(lake, first, last)} AS t
+            ON t.day = errors.day AND t.sensor = nullif(regexp_extract(source, ':(.*)', 1), ''))"""
+    return f"""(
+        SELECT owner, month, source, {", ".join(f"sum({term}_m3 ** 2) AS {term}_m3" for term in TERMS)} FROM (
+            SELECT {_keys(whole, monthly)}, source, {", ".join(f"sum({term}_m3) AS {term}_m3" for term in TERMS)}
+            FROM {errors} GROUP BY owner, month, source, {SAME_ERROR}
+        ) GROUP BY ALL)"""
+
+
+def _totals(lake: Lake, first: date, last: date, *, whole: bool = False, monthly: bool = False) -> pd.DataFrame:
+    keys, length = _keys(whole, monthly), "day(last_day(month))" if monthly else (last - first).days + 1
+    inside = f"(SELECT coalesce(fsum(volume_m3), 0) FROM {_transfers(lake, first, last)})" if whole else "0"
+
+    def less_transfers(term: str) -> str:
+        return f" - {inside}" if term in _BULK else ""
+
+    volumes = ", ".join(f"fsum({term}_m3){less_transfers(term)} AS {term}_m3" for term in TERMS)
+    measured = ", ".join(
+        f"fsum(measured_m3) FILTER (term = '{t}'){less_transfers(t)} AS {t}_measured_m3" for t in TERMS
+    )
+    limits = ", ".join(f"sqrt(sum({term}_m3)) AS {term}_limit95_m3" for term in TERMS)
+    # An estimate that some of the days lack cannot be compared with the period's other volumes.
+    estimates = ", ".join(f"if(count({c}) = count(supplied_m3), fsum({c}), NULL) AS {c}" for c in _ESTIMATES)
+    return lake.frame(f"""
+        WITH sums AS (
+            SELECT {keys}, {volumes}, {estimates}, avg(pressure_m) FILTER (supplied_m3 NOT NULL) AS pressure_m,
+                count(DISTINCT day) FILTER (supplied_m3 NOT NULL) AS days,
+                {length} * count(DISTINCT district) - count(supplied_m3) AS missing_days,
+                CASE WHEN days = 0 THEN 'incomplete' WHEN missing_days > 0 OR bool_or(status = 'provisional')
+                    THEN 'provisional' ELSE 'final' END AS status,
+                list(string_split(notes, ' ')).flatten().list_distinct().list_sort()
+                    .array_to_string(' ').trim() AS notes
+            FROM {lake.table("balance", first, last)} GROUP BY owner, month
+        ), measured AS (
+            SELECT {keys}, {measured} FROM {lake.table("balance_terms", first, last)} GROUP BY owner, month
+        ), limits AS (
+            SELECT owner, month, {limits},
+                first(source ORDER BY real_losses_m3.round(6) DESC, source) AS largest_uncertainty
+            FROM {_variances(lake, first, last, whole, monthly)} GROUP BY owner, month
+        )
+        SELECT sums.owner AS district, sums.* EXCLUDE (owner), measured.* EXCLUDE (owner, month),
+            limits.* EXCLUDE (owner, month)
+        FROM sums
+        LEFT JOIN measured ON (measured.owner, measured.month) IS NOT DISTINCT FROM (sums.owner, sums.month)
+        LEFT JOIN limits ON (limits.owner, limits.month) IS NOT DISTINCT FROM (sums.owner, sums.month)
+        ORDER BY district, sums.month""")
+
+
+def _with_indicators(site: Site, lake: Lake, rows: pd.DataFrame) -> pd.DataFrame:
+    facts = lake.state.districts
+    rows = rows[rows["district"].isin(facts.keys() & site.settings.district.keys())].reset_index(drop=True)
+    districts = [site.settings.district[name] for name in rows["district"]]
+
+    def setting(key: str) -> np.ndarray:
+        return np.array([getattr(district, key) for district in districts], float)
+
+    mains_km = np.array([facts[name]["mains_km"] for name in rows["district"]], float)
+    connections = np.array([facts[name]["connections"] for name in rows["district"]], float)
+    pressure_m, real_m3 = (rows[column].to_numpy(float) for column in ("pressure_m", "real_losses_m3"))
+    days = np.where(rows["days"] > 0, rows["days"], np.nan)
+    conditions = [district.condition for district in districts]
+    background_m3 = np.clip(
+        24 * days * background_leakage_m3_per_h(mains_km, connections, pressure_m, conditions), None, real_m3.clip(0)
+    )
+    rows = rows.assign(
+        mains_km=mains_km,
+        connections=connections,
+        uarl_m3=days * uarl_m3_per_day(mains_km, connections, setting("service_length_m"), pressure_m),
+        background_losses_m3=background_m3,
+        recoverable_losses_m3=real_m3.clip(0) - background_m3,
+        real_losses_cost=real_m3 * setting("production_cost_per_m3"),
+        apparent_losses_cost=rows["apparent_losses_m3"] * setting("tariff_per_m3"),
+    )
+    keys = ("ili_band_a_limit", "ili_least_size", "ili_least_pressure_m")
+    return _with_ratios(rows, connections * days, mains_km * days, *map(setting, keys))
+
+
+def _with_ratios(
+    rows: pd.DataFrame,
+    connection_days: np.ndarray | float,
+    km_days: np.ndarray | float,
+    band_a_limit: np.ndarray | float,
+    least_size: np.ndarray | float,
+    least_pressure_m: np.ndarray | float,
+) -> pd.DataFrame:
+    def per(column: str, amount: np.ndarray | float) -> pd.Series:
+        return rows[column] / np.where(np.greater(amount, 0), amount, np.nan)
+
+    ili = per("real_losses_m3", rows["uarl_m3"])
+    return rows.assign(
+        ili=ili,
+        ili_valid=ili.notna()
+        & ili_is_valid(rows["mains_km"], rows["connections"], rows["pressure_m"], least_size, least_pressure_m),
+        ili_band=ili_band(ili, band_a_limit),
+        real_losses_l_per_connection_day=1000 * per("real_losses_m3", connection_days),
+        real_losses_m3_per_km_day=per("real_losses_m3", km_days),
+        apparent_losses_l_per_connection_day=1000 * per("apparent_losses_m3", connection_days),
+        non_revenue_pct=100 * per("non_revenue_m3", rows["supplied_m3"]),
+    )

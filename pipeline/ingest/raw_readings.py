@@ -1,0 +1,128 @@
+"""Adds validated rows to the record, and notes which days must be derived again."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from datetime import date
+
+import pandas as pd
+
+from pipeline.days import day_of, day_range
+from pipeline.ingest.rows import RAW_TABLES
+from pipeline.ingest.validation import Check
+from pipeline.lake import LakeWriter, empty
+from schemas.tables import TABLES
+
+_STAGED_TABLES = ("samples", "reads", "file_faults")
+
+
+def mark_stale(lake: LakeWriter, kind: str, days: Iterable[date]) -> None:
+    """Note days whose validated tables lag the record. The note is committed with it, so it survives a crash."""
+    marked = _stale_days(lake, kind)
+    marked[:] = sorted({*marked, *map(str, days)})
+
+
+def take_stale(lake: LakeWriter, kind: str) -> list[date]:
+    marked = _stale_days(lake, kind)
+    days = [date.fromisoformat(day) for day in marked]
+    marked.clear()
+    return days
+
+
+def _stale_days(lake: LakeWriter, kind: str) -> list[str]:
+    return lake.state.stale_sample_days if kind == "scada" else lake.state.stale_read_days
+
+
+class Staging:
+    """Collects several files' rows, so that a day's partition is rewritten once for all of them."""
+
+    def __init__(self, lake: LakeWriter) -> None:
+        self._lake = lake
+        self._reset()
+
+    def _reset(self) -> None:
+        self.rows = 0
+        self._days: dict[str, set[date]] = defaultdict(set)
+        self._dropped: set[int] = set()
+        self._may_lose_ids = False
+        self._versions: list[tuple[int, int]] = []
+        self._checks: dict[int, list[Check]] = {}
+        for name in _STAGED_TABLES:
+            self._lake.temp_table(f"new_{name}", f"FROM {empty(name)}")
+        self._lake.workspace.execute(
+            "CREATE OR REPLACE TEMP TABLE new_ids (id VARCHAR, first TIMESTAMPTZ, last TIMESTAMPTZ)"
+        )
+
+    def add(self, kind: str, file_id: int, checks: list[Check], earlier_ids: Iterable[int] = ()) -> list[date]:
+        """Take `good_rows`, `bad_rows` and `summary`. Rows that they repeat leave the earlier versions of the file."""
+        con = self._lake.workspace
+        self.rows += self._lake.rows(f"INSERT INTO new_{RAW_TABLES[kind].name} FROM good_rows")[0][0]
+        con.execute("INSERT INTO new_file_faults FROM bad_rows")
+        if kind == "amr":
+            con.execute("INSERT INTO new_ids SELECT subject, first_time, last_time FROM summary WHERE good > 0")
+        # Every zone's offset is a whole number of quarter hours.
+        quarters = self._lake.rows("SELECT DISTINCT epoch_us(time) // 900000000 FROM good_rows")
+        days = {day_of(quarter * 900, self._lake.timezone) for (quarter,) in quarters}
+        self._days[kind] |= days
+        self._checks[file_id] = checks
+        self._versions += [(earlier, file_id) for earlier in earlier_ids]
+        return sorted(days)
+
+    def drop(self, kind: str, file_id: int, days: list[str], *, read_again: bool = False) -> None:
+        """`read_again` says that the same rows are being added, which spares a search of all reads for lost ids."""
+        self._dropped.add(file_id)
+        self._may_lose_ids |= kind == "amr" and not read_again
+        if days:
+            self._days[kind].update(day_range(*map(date.fromisoformat, days)))
+
+    def flush(self) -> None:
+        lake = self._lake
+        dropped = f"file_id IN ({', '.join(map(str, [-1, *self._dropped]))})"
+        for kind, days in self._days.items():
+            if days:
+                mark_stale(
+                    lake, kind, lake.replace_days(RAW_TABLES[kind].name, days, self._merged(kind, days, dropped))
+                )
+        if self._checks or self._dropped:
+            renewed = f"{dropped} OR file_id IN ({', '.join(map(str, [-1, *self._checks]))})"
+            # A database is read again from a recent time on, so its earlier faults stay.
+            lake.replace(
+                "file_faults", f"FROM {lake.table('file_faults')} WHERE NOT {dropped} UNION FROM new_file_faults"
+            )
+            checks = [
+                (i, c.suite, c.expectation, c.success, c.detail) for i, made in self._checks.items() for c in made
+            ]
+            with lake.attached("new_checks", pd.DataFrame(checks, columns=TABLES["file_checks"].names)):
+                kept = f"FROM {lake.table('file_checks')} WHERE NOT ({renewed})"
+                lake.replace("file_checks", f"{kept} UNION ALL FROM new_checks")
+        if self._days.get("amr"):
+            self._note_meter_ids()
+        if self._may_lose_ids:
+            ids = f"(SELECT DISTINCT meter_id AS reported_id FROM {lake.table('reads')})"
+            lake.replace("meter_ids", f"FROM {lake.table('meter_ids')} SEMI JOIN {ids} USING (reported_id)")
+        self._reset()
+
+    def _merged(self, kind: str, days: set[date], dropped: str) -> str:
+        table = RAW_TABLES[kind]
+        subject, value = table.names[0], table.names[2]
+        kept = (
+            f"SELECT old.* FROM (FROM {self._lake.table(table.name, min(days), max(days))} WHERE NOT {dropped}) AS old"
+        )
+        if self._versions:
+            # A database has one id for all its versions, and its present value replaces the earlier one.
+            pairs = ", ".join(f"({earlier}, {later})" for earlier, later in self._versions)
+            kept += f""" ANTI JOIN (
+                    FROM new_{table.name} JOIN (VALUES {pairs}) AS versions(earlier, file_id) USING (file_id)
+                ) AS new ON old.file_id = new.earlier AND old.{subject} = new.{subject} AND old.time = new.time
+                    AND (old.{value} = new.{value} OR new.earlier = new.file_id)"""
+        return f"{kept} UNION ALL FROM new_{table.name}"
+
+    def _note_meter_ids(self) -> None:
+        self._lake.replace(
+            "meter_ids",
+            f"""
+            SELECT reported_id, coalesce(meter_id, reported_id) AS meter_id, coalesce(category, '') AS category,
+                least(first_day, first::DATE) AS first_day, greatest(last_day, last::DATE) AS last_day
+            FROM {self._lake.table("meter_ids")}
+            FULL JOIN (SELECT id AS reported_id, min(first) AS first, max(last) AS last FROM new_ids GROUP BY 1)
+            USING (reported_id)""",
+        )

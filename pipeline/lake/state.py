@@ -1,0 +1,136 @@
+"""What the lake remembers beside its tables. It is stored in the manifest, so it is committed with them.
+
+Most of it is fingerprints of what a table was last made from, by which a run tells what is out of date.
+Days are ISO dates, as JSON has no other form for them.
+"""
+
+from dataclasses import dataclass, field, fields
+from typing import Any, Self, TypedDict
+
+
+class IngestedFile(TypedDict):
+    """One content, read in one way. A database source is one such file."""
+
+    names: list[str]  # the name that wins comes first
+    content: str  # a hash of its bytes
+    reading: str  # a fingerprint of the settings that it was read with
+    kind: str
+    size: int
+    rows: int
+    days: list[str]  # first and last
+    version: int  # among the contents that one name has had
+
+
+class FilledMeters(TypedDict):
+    """What the missing data of customer meters were filled from."""
+
+    inputs: str
+    days: dict[str, str]
+
+
+class DistrictFacts(TypedDict):
+    """From the settings where they give it, else from the register and the model."""
+
+    connections: int | None
+    households: int | None
+    mains_km: float | None
+    meters: int
+    businesses: int
+    tank_volumes: dict[str, list[list[float]]]  # levels and volumes, by sensor
+
+
+class GroupFacts(TypedDict):
+    """A group is the districts that share a network file, and so are solved together."""
+
+    districts: list[str]
+    sensors: list[str]
+    judged: list[str]  # the sensors whose fit it reports
+    nodes: int
+    free_tanks: bool  # some tank has no level sensor, so each day starts where the last ended
+    failure: str | None  # why it has no twin although it has a network
+    key: str  # a fingerprint of its settings, model and customers
+
+
+class StoredCalibration(TypedDict):
+    name: str
+    values: dict[str, Any]  # the fields of twin.loading.adjustments.Calibration
+    basis: str  # a fingerprint of the model and the loggers that it corrects
+
+
+class Places(TypedDict):
+    """Which district each sensor lies in, and which districts touch."""
+
+    district: dict[str, str]  # by sensor
+    loggers: dict[str, list[str]]  # the rest by district
+    neighbours: dict[str, list[str]]
+    possible_neighbours: dict[str, list[str]]
+
+
+class CachedPlaces(TypedDict):
+    key: str
+    places: Places
+
+
+class AlertInputs(TypedDict):
+    """What the alerts were last judged from."""
+
+    rules: str
+    prices: str
+    leaks: dict[str, str]  # by day, for the leak detectors
+    spells: dict[str, str]  # by day, for the episodes of other trouble; the lake's format fixes this name
+    newest: str  # the last day with samples
+
+
+@dataclass
+class LakeState:
+    # Ingest
+    timezone: str | None = None  # in which the tables are cut into days
+    ingested: dict[str, IngestedFile] = field(default_factory=dict)  # by file id
+    inbox: dict[str, list[Any]] = field(default_factory=dict)  # each file's stamp and hash, to spare hashing it again
+    polled: dict[str, list[Any]] = field(default_factory=dict)  # each database's newest time, and a hash of its rows
+    register_key: str | None = None
+    matched_ids_key: list[dict[str, str]] | None = None
+    known_volumes_key: str | None = None
+    # Validation
+    stale_sample_days: list[str] = field(default_factory=list)  # `scada` lags the raw readings on these
+    stale_read_days: list[str] = field(default_factory=list)  # and `consumption` on these
+    scada_rules_key: str | None = None
+    filled_meters: FilledMeters | None = None
+    # Daily results
+    layout_key: str | None = None  # what `districts` and `groups` were worked out from
+    districts: dict[str, DistrictFacts] = field(default_factory=dict)
+    groups: dict[str, GroupFacts] = field(default_factory=dict)
+    series_keys: dict[str, str] = field(default_factory=dict)  # by day
+    owners_key: str | None = None  # the districts and sensors that results were published for
+    indicators_key: str | None = None
+    calibrations: dict[str, StoredCalibration] = field(default_factory=dict)  # those in use, by group
+    # Alerts
+    alert_places: CachedPlaces | None = None
+    alert_inputs: AlertInputs | None = None
+    night_due: str | None = None  # the latest day whose night is over by the scheduler's clock
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Self:
+        keys = {one.name: _STORED_AS.get(one.name, one.name) for one in fields(cls)}
+        return cls(**{name: stored[key] for name, key in keys.items() if key in stored})
+
+    def to_json(self) -> dict[str, Any]:
+        return {_STORED_AS.get(name, name): value for name, value in vars(self).items() if value}
+
+
+# The manifest's keys are part of the lake's format. A field that is not listed is stored under its own name.
+_STORED_AS = {
+    "ingested": "taken",
+    "register_key": "register",
+    "matched_ids_key": "matched",
+    "known_volumes_key": "known_volumes",
+    "stale_sample_days": "stale_scada",
+    "stale_read_days": "stale_amr",
+    "scada_rules_key": "scada_rules",
+    "filled_meters": "filled",
+    "layout_key": "layout",
+    "series_keys": "series",
+    "owners_key": "owners",
+    "indicators_key": "indicators",
+    "alert_inputs": "alerts",
+}

@@ -1,1 +1,0 @@
-"""Where districts, sensors and meters lie on the network files."""

@@ -1,0 +1,117 @@
+"""Checks a site and says how each of its files would be read. Writes nothing in the site."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from duckdb import DuckDBPyConnection
+
+from pipeline.console import log
+from pipeline.ingest.inbox import inbox_files
+from pipeline.ingest.known_volumes import read_known_volumes
+from pipeline.ingest.rows import RAW_TABLES, prepare_rows
+from pipeline.lake import connect
+from pipeline.readers.database import read_database
+from pipeline.readers.readings import Readings, read_readings
+from pipeline.readers.register import read_register
+from pipeline.site.folder import Site
+from pipeline.site.layout import Layout, site_layout
+from schemas.errors import InputError, suggestion
+from schemas.settings.source import Source
+from twin.quality.sensors.faults import REASONS, impossible
+
+
+def check_site(site: Site) -> list[str]:
+    """Prints what it finds, and gives the failures."""
+    settings, failures, register = site.settings, [], None
+    print(f"{settings.name} ({settings.timezone})")
+    try:
+        if settings.meters:
+            register = read_register(site.path(settings.meters))
+            print(f"{settings.meters}: {len(register):,} meters.")
+        if settings.known_volumes:
+            print(f"{settings.known_volumes}: {read_known_volumes(site)['volume_m3'].sum():,.1f} m3.")
+    except InputError as error:
+        failures.append(str(error))
+    layout = site_layout(site, register)
+    print("The settings are valid.")
+    _describe_layout(site, layout)
+    failures += layout.failures.values()
+    with tempfile.TemporaryDirectory() as scratch, connect(settings.timezone, Path(scratch)) as con:
+        con.execute("CREATE TABLE seen (kind VARCHAR, id VARCHAR)")
+        for source in settings.source:
+            failures += _check_source(site, source, con)
+        sensors = {tag for (tag,) in con.execute("SELECT id FROM seen WHERE kind = 'scada'").fetchall()}
+        if sensors and (silent := [tag for tag in settings.sensor if tag not in sensors]):
+            log.warning("No file has values of the sensors %s.", ", ".join(silent))
+        if register is not None:
+            con.register("register", register)
+            count, examples = con.execute("""SELECT count(DISTINCT id), min(DISTINCT id, 3) FROM seen WHERE kind = 'amr'
+                AND ltrim(id, '0') NOT IN (SELECT ltrim(meter_id, '0') FROM register)""").fetchall()[0]
+            if count:
+                log.warning(
+                    "%d meters with reads, such as %s, are not in %s.", count, ", ".join(examples), settings.meters
+                )
+    if not settings.source:
+        log.warning("There is no [[source]] yet, so there is nothing to read.")
+    return failures
+
+
+def _describe_layout(site: Site, layout: Layout) -> None:
+    meters = {} if layout.meters is None else layout.meters["district"].value_counts().to_dict()
+    for group in layout.groups:
+        plan = layout.plans.get(group.name)
+        for name in group.districts:
+            parts = [f"{meters.get(name, 0):,} meters"]
+            if plan is not None:
+                parts.append(f"{len(plan.members[name]):,} nodes and {layout.districts[name].mains_km:.1f} km of mains")
+            print(f"district {name}: {', '.join(parts)}{'' if plan else ', no twin'}.")
+            if not site.settings.district[name].inflows:
+                log.warning("district.%s has no inflows, so it gets no balance.", name)
+    for warning in layout.warnings:
+        log.warning("%s", warning)
+
+
+def _check_source(site: Site, source: Source, con: DuckDBPyConnection) -> list[str]:
+    settings, failures = site.settings, []
+    paths: dict[str, Path | None] = {file.name: file.path for file in inbox_files(site) if file.source == source}
+    if source.url_env:
+        paths[f"database:{source.url_env}"] = None
+    elif not paths:
+        log.warning("No file matches '%s'.", source.files)
+    for name, path in paths.items():
+        try:
+            if path is None:
+                readings = read_database(source, settings.timezone, settings.sensor, con, None)
+            else:
+                readings = read_readings(path, source, settings.timezone, settings.sensor, con)
+            prepare_rows(con, name, source, settings, 0)
+            _describe_file(site, name, source, readings, con)
+        except InputError as error:
+            failures.append(str(error))
+    return failures
+
+
+def _describe_file(site: Site, name: str, source: Source, readings: Readings, con: DuckDBPyConnection) -> None:
+    subject = RAW_TABLES[source.kind].names[0]
+    rows, ids, first, last = con.execute(f"""SELECT count(*), count(DISTINCT {subject}),
+        strftime(min(time), '%Y-%m-%d %H:%M'), strftime(max(time), '%Y-%m-%d %H:%M') FROM good_rows""").fetchall()[0]
+    con.execute(f"INSERT INTO seen SELECT DISTINCT '{source.kind}', {subject} FROM good_rows EXCEPT FROM seen")
+    print(f"\n{name}\n  {readings.description.replace(chr(10), chr(10) + '  ')}")
+    owners = f"{ids:,} {'sensor' if source.kind == 'scada' else 'meter'}{'s' * (ids != 1)}"
+    print(f"  {rows:,} readings of {owners}" + (f", {first} to {last}" if rows else ""))
+    rejected = con.execute("""SELECT reason, sum("rows"), min(line), arg_min(detail, line) FROM bad_rows
+        GROUP BY reason ORDER BY reason""").fetchall()
+    for reason, count, line, detail in rejected:
+        print(f"  {count:,} would be quarantined as {reason}, the first at line {line} ({detail})")
+    readings.warn(name)
+    if source.kind == "scada":
+        for tag, usual in con.execute("SELECT sensor, median(value) FROM good_rows GROUP BY 1 ORDER BY 1").fetchall():
+            if REASONS[impossible(np.array([usual]), sensor := site.settings.sensor[tag])[0]] == "out_of_range":
+                log.warning(
+                    "%s: %s reads about %g %s, which is out of range. Check its unit.", name, tag, usual, sensor.unit
+                )
+    for unknown in readings.unknown_ids[:5]:
+        print(f"  '{unknown}' has no [sensor] table and is left out. {suggestion(unknown, site.settings.sensor)}")
+    if rejected and not rows:
+        raise InputError(f"{name}: every row would be rejected. Check its [[source]].")

@@ -1,0 +1,138 @@
+"""A day's whole way, from the inbox to the report: `run_site`, and then each stage in the order in which it runs.
+
+The scheduler calls the same stages, one to a task. Each does only what is out of date, so any can be run again safely.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date
+from os import PathLike
+from typing import TYPE_CHECKING
+
+from pipeline.alerts.notify import send_notifications
+from pipeline.alerts.update import update_alerts
+from pipeline.console import log
+from pipeline.daily.calibrations import outdated_calibrations
+from pipeline.daily.facts import model_failures, refresh_facts
+from pipeline.daily.parallel import jobs_for, solve_jobs
+from pipeline.daily.plan import Job, Solved, plan_jobs
+from pipeline.daily.publish import publish_staged
+from pipeline.daily.refresh import refresh_series
+from pipeline.ingest.known_volumes import update_known_volumes
+from pipeline.ingest.metering.update import update_consumption
+from pipeline.ingest.register import update_register
+from pipeline.ingest.scada import update_scada
+from pipeline.ingest.sources import Ingested, ingest_sources
+from pipeline.ingest.warnings import warn_of_new_faults
+from pipeline.ingest.zone import follow_timezone
+from pipeline.lake import read_lake, write_lake
+from pipeline.report.latest import write_latest
+from pipeline.site.folder import Site, open_site
+from schemas.errors import SettingsError
+
+if TYPE_CHECKING:
+    from pipeline.site.layout import Layout
+
+_NOTES_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class RunResult:
+    files: int  # newly ingested
+    days: tuple[date, ...]  # published or restated
+    failures: tuple[str, ...]  # files and district-days that failed; all else was published
+
+
+@dataclass(frozen=True)
+class Summed:
+    failures: list[str]  # models that give no twin, for as long as they do not
+    warnings: list[str]
+    layout: Layout | None  # if it had to be worked out, which spares the solve stage from reading the models again
+
+
+def run_site(
+    folder: str | PathLike[str], first: date | None = None, last: date | None = None, *, workers: int = 1
+) -> RunResult:
+    """Do what `dmatwin run` does. With `workers` above 1, a script needs the guard `if __name__ == "__main__"`."""
+    if first and last and first > last:
+        raise SettingsError(f"The first day, {first}, is after the last, {last}. Swap them.")
+    site = open_site(folder)
+    ingested = ingest(site)
+    summed = sum_districts(site, last)
+    publish(site)  # what an interrupted run had solved
+    solved = Solved()
+    # A second round, in order, mends days that took a tank's level from a day that another job was solving.
+    for most_jobs in (jobs_for(workers), 1):
+        if not (jobs := plan(site, first, last, most_jobs)):
+            break
+        solved.add(solve(site, jobs, summed.layout, workers))
+        publish(site)
+    _warn(summed, solved)
+    alert(site)
+    report(site)
+    failures = dict.fromkeys([*ingested.failures, *summed.failures, *solved.failures])
+    return RunResult(ingested.files, tuple(sorted(solved.days)), tuple(failures))
+
+
+def ingest(site: Site, forget: Sequence[str] = ()) -> Ingested:
+    """Store what is new as raw readings, and validate them into `scada` and `consumption`."""
+    with write_lake(site) as lake:
+        follow_timezone(lake)
+        ingested = ingest_sources(site, lake, forget)
+        ingested.failures += update_register(site, lake) + update_known_volumes(site, lake)
+        update_scada(site, lake)
+        update_consumption(lake)
+        warn_of_new_faults(site, lake, ingested.file_ids)
+    return ingested
+
+
+def sum_districts(site: Site, last: date | None = None) -> Summed:
+    """Place sensors and meters in their districts, and add them up to each district's hourly supply and consumption."""
+    with write_lake(site) as lake:
+        layout = refresh_facts(site, lake)
+        refresh_series(site, lake, last)
+        return Summed(model_failures(lake), outdated_calibrations(site, lake), layout)
+
+
+def plan(site: Site, first: date | None, last: date | None, most_jobs: int) -> list[Job]:
+    """Find the days whose inputs differ from those that were published, and share them into jobs."""
+    with read_lake(site) as lake:
+        return plan_jobs(lake, first, last, most_jobs)
+
+
+def solve(site: Site, jobs: Sequence[Job], layout: Layout | None = None, workers: int = 1) -> Solved:
+    """Work out each day's minimum night flow, water balance and twin, and stage the results for `publish`.
+
+    The balance and the twin need each other, so they are solved together. The twin is loaded with the balance's real
+    losses, and the balance scales night leakage up to a day with the twin's average zone pressure.
+    """
+    return solve_jobs(site, jobs, layout, workers)
+
+
+def publish(site: Site) -> None:
+    """Move the staged results into the tables, all in one commit, and add up the months that they change."""
+    with write_lake(site) as lake:
+        publish_staged(site, lake)
+
+
+def alert(site: Site) -> None:
+    """Raise, update and clear alerts, and send the notifications."""
+    with write_lake(site) as lake:
+        update_alerts(site, lake)
+    send_notifications(site)
+
+
+def report(site: Site) -> None:
+    """Bring the site's pages up to date."""
+    write_latest(site)
+
+
+def _warn(summed: Summed, solved: Solved) -> None:
+    for warning in summed.warnings:
+        log.warning("%s", warning)
+    for note, days in solved.notes.most_common(_NOTES_SHOWN):
+        log.warning("%s%s", note, f" ({days} days)" * (days > 1))
+    if len(solved.notes) > _NOTES_SHOWN:
+        log.warning("The twin left %d more notes in the table twin_days.", len(solved.notes) - _NOTES_SHOWN)

@@ -1,0 +1,103 @@
+"""The report's words and units. Pages hold metric values until they pass through here."""
+
+import tomllib
+from collections.abc import Mapping
+from datetime import date
+from functools import cache
+from pathlib import Path
+from typing import Literal, TypeVar
+
+from pipeline.report.formats import UNKNOWN, day_text, number
+from pipeline.report.page import Figure, Numeric
+from schemas.settings.report import Report
+from schemas.units import KM_PER_MILE, M3_PER_GAL, M_PER_FT, M_PER_PSI
+from twin.arrays import Floats
+
+Quantity = Literal[
+    "volume", "daily", "flow", "pressure", "mains", "length", "per_connection", "per_mains", "percent", "cost", "plain"
+]
+Amount = TypeVar("Amount", float, Floats)
+
+# The metric unit, the US one, and the factor from the first to the second.
+_UNITS: dict[Quantity, tuple[str, str, float]] = {
+    "volume": ("m³", "kgal", 1e-3 / M3_PER_GAL),
+    "daily": ("m³/{day}", "kgal/{day}", 1e-3 / M3_PER_GAL),
+    "flow": ("m³/h", "gpm", 1 / (60 * M3_PER_GAL)),
+    "pressure": ("m", "psi", 1 / M_PER_PSI),
+    "mains": ("km", "mi", 1 / KM_PER_MILE),
+    "length": ("m", "ft", 1 / M_PER_FT),
+    "per_connection": ("L/{connection}/{day}", "gal/{connection}/{day}", 1e-3 / M3_PER_GAL),
+    "per_mains": ("m³/km/{day}", "gal/mi/{day}", KM_PER_MILE / M3_PER_GAL),
+    "percent": ("%", "%", 1),
+    "cost": ("{currency}", "{currency}", 1),
+    "plain": ("", "", 1),
+}
+
+
+@cache
+def words() -> Mapping[str, list[str]]:
+    """English and Spanish by key. A key of a section is `section.key`."""
+    sections = tomllib.loads((Path(__file__).parent / "words.toml").read_text(encoding="utf-8"))
+    return {f"{name}.{key}": pair for name, section in sections.items() for key, pair in section.items()}
+
+
+class Locale:
+    def __init__(self, settings: Report) -> None:
+        self.language = settings.language
+        self._words = {key: pair[settings.language == "es"] for key, pair in words().items()}
+        us = settings.units == "us"
+        parts = {"day": self("unit.day"), "connection": self("unit.connection"), "currency": settings.currency}
+        self._units = {
+            quantity: (other if us else metric).format(**parts) for quantity, (metric, other, _) in _UNITS.items()
+        }
+        self._factors = {quantity: factor if us else 1 for quantity, (_, _, factor) in _UNITS.items()}
+
+    def __call__(self, key: str, /, **values: object) -> str:
+        text = self._words[key]
+        return text.format(**values) if values else text
+
+    def code(self, section: str, code: str | None) -> str:
+        """A code of the lake in plain words. One that is not known here is shown as it is."""
+        if not isinstance(code, str):
+            return UNKNOWN
+        kind, _, tag = code.partition(":")
+        text = self._words.get(f"{section}.{kind}")
+        return code if text is None else text.format(tag=tag)
+
+    def unit(self, quantity: Quantity) -> str:
+        return self._units[quantity]
+
+    def convert(self, value: Amount, quantity: Quantity) -> Amount:
+        return value * self._factors[quantity]
+
+    def column(self, key: str, quantity: Quantity) -> str:
+        return f"{self(key)} ({self.unit(quantity)})" if self.unit(quantity) else self(key)
+
+    def number(self, value: float | None, quantity: Quantity = "plain", limit: float | None = None) -> Numeric:
+        """With its 95% limit, where that is known."""
+        if value is None or value != value:
+            return Numeric(UNKNOWN)
+        text = number(self.convert(value, quantity), self.language, 1 if quantity == "percent" else None)
+        if limit is None or limit != limit:
+            return Numeric(text)
+        decimals = len(text.partition("," if self.language == "es" else ".")[2]) if value else None
+        limit = self.convert(limit, quantity)
+        if decimals is not None and not round(limit, decimals):
+            decimals = None  # "± 0" would claim an exact figure
+        return Numeric(f"{text}\xa0±\xa0{number(limit, self.language, decimals)}")
+
+    def amount(self, value: float | None, quantity: Quantity, limit: float | None = None) -> Numeric:
+        text = self.number(value, quantity, limit)
+        return text if text == UNKNOWN else Numeric(f"{text}\xa0{self.unit(quantity)}".rstrip())
+
+    def figure(self, key: str, value: float, quantity: Quantity, remark: str = "") -> Figure:
+        return Figure(self(key), self.number(value, quantity), self.unit(quantity) if value == value else "", remark)
+
+    def count(self, value: float) -> Numeric:
+        return Numeric(number(value, self.language, 0))
+
+    def day(self, day: date) -> str:
+        return day_text(day, self.language).replace(" ", "\xa0")
+
+    def span(self, first: date, last: date) -> str:
+        return self.day(first) if first == last else f"{self.day(first)} – {self.day(last)}"

@@ -1,1 +1,0 @@
-"""From reported samples to validated series."""

@@ -1,0 +1,121 @@
+"""Gives each meter of the register its district and its node."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from schemas.errors import suggestion
+from twin.arrays import Flags, Ints
+from twin.hydraulics.network import Network
+from twin.loading.district_laws import Customers
+from twin.network.districts import listed
+from twin.network.nearest import joined, nearest_nodes, pipe_segments
+
+
+class Territory(NamedTuple):
+    network: Network
+    members: Mapping[str, Ints]  # the nodes of each district that could be found
+
+
+class _Nodes:
+    """The junctions of all the networks, numbered in one series."""
+
+    def __init__(self, territories: Sequence[Territory]) -> None:
+        sizes = [len(territory.network.node_ids) for territory in territories]
+        self.territories = territories
+        self.firsts: list[int] = np.cumsum([0, *sizes]).tolist()
+        # A last entry answers for the index −1, which is no node.
+        self.ids = np.array([*(name for t in territories for name in t.network.node_ids), None], dtype=object)
+        self.district = np.full(len(self.ids), None, dtype=object)
+        self.is_junction = np.concatenate([*(t.network.is_junction for t in territories), [False]])
+        self.homes: dict[str, tuple[Territory, int]] = {}
+        for territory, first in zip(territories, self.firsts, strict=False):
+            for name, members in territory.members.items():
+                self.district[first + members] = name
+                self.homes[name] = territory, first
+
+    def by_id(self, ids: pd.Series, districts: pd.Series) -> tuple[Ints, Flags]:
+        """Each meter's node, or −1, and whether its id is in several districts with nothing to choose between them."""
+        table = pd.DataFrame({"id": self.ids, "district": self.district}, dtype=object)[self.is_junction]
+        inside = table.dropna()
+        repeated = inside["id"].duplicated(keep=False)
+        unique = pd.concat([inside[~repeated], table[~table["id"].isin(inside["id"])].drop_duplicates("id")])
+        found = np.append(unique.index, -1)[pd.Index(unique["id"]).get_indexer(ids)]
+        shared = ids.isin(inside["id"][repeated]).to_numpy()
+        if shared.any():
+            pairs = pd.MultiIndex.from_arrays([ids[shared], districts[shared]])
+            found[shared] = np.append(inside.index, -1)[pd.MultiIndex.from_frame(inside).get_indexer(pairs)]
+        return found, shared & districts.isna().to_numpy()
+
+    def by_place(self, xy: pd.DataFrame, district: str | None) -> Ints:
+        if district is None:
+            homes = zip(self.territories, self.firsts, strict=False)
+            segments = joined(pipe_segments(t.network, t.network.is_junction, first) for t, first in homes)
+        else:
+            territory, first = self.homes[district]
+            allowed = np.zeros(len(territory.network.node_ids), dtype=bool)
+            allowed[territory.members[district]] = True
+            segments = pipe_segments(territory.network, allowed & territory.network.is_junction, first)
+        return nearest_nodes(segments, xy.to_numpy(dtype=np.float64))
+
+
+def place_meters(
+    register: pd.DataFrame, source: str, districts: Sequence[str], territories: Sequence[Territory], whole: bool
+) -> tuple[pd.DataFrame, dict[str, Customers], list[str]]:
+    """The register with `district` and `node` filled in, each district's customers, and warnings.
+
+    `whole` says that every model was opened and divided, so that a meter which is not found lies in no district.
+    """
+    meters = register.reset_index(drop=True)
+    nodes, warnings = _Nodes(territories), []
+
+    def warn(rows: Flags, problem: str) -> None:
+        if rows.any():
+            first = int(meters["line"][rows].iloc[0])
+            names = listed(meters["meter_id"][rows].head(3))
+            warnings.append(f"{source}: {rows.sum():,} meters ({names}; first on line {first}) {problem}")
+
+    given = meters["district"].astype(object).where(meters["district"].notna(), None)
+    unknown = (given.notna() & ~given.isin(districts)).to_numpy()
+    if unknown.any():
+        name = given[unknown].iloc[0]
+        warn(unknown, f"name a district that the settings lack, such as '{name}'. {suggestion(name, districts)}")
+    named = meters["node"].notna().to_numpy()
+    found, ambiguous = nodes.by_id(meters["node"].astype(object), given)
+    warn(ambiguous, "are on a node whose id is in the models of several districts. Give them a district.")
+    modelled = (given.isna() | given.isin(list(nodes.homes))).to_numpy() & bool(territories)
+    if (lost := named & modelled & (found < 0) & ~ambiguous & whole).any():
+        name = meters["node"][lost].iloc[0]
+        nearest = suggestion(name, nodes.ids[nodes.is_junction].tolist())
+        warn(lost, f"are on a node that is no junction of their model, such as '{name}'. {nearest}")
+    located = ~named & modelled & (meters["x"].notna() & meters["y"].notna()).to_numpy()
+    for district, rows in meters.loc[located, ["x", "y"]].groupby(given[located].fillna("")):
+        found[rows.index] = nodes.by_place(rows, str(district) or None)
+    warn(located & (found < 0), "are far from every pipe. Give x and y in the model's coordinates.")
+    by_node = pd.Series(nodes.district[found], dtype=object)
+    elsewhere = (found >= 0) & (given.notna() & (given != by_node)).to_numpy()
+    warn(elsewhere & modelled, "are on a node outside the district given for them. The district is used, not the node.")
+    found[elsewhere] = -1
+    district = given.where(given.notna(), by_node).where(~unknown, None)
+    if len(districts) == 1 and not nodes.homes:
+        district = district.where(given.notna(), districts[0])
+    warn(
+        district.isna().to_numpy(), "lie in no district, so their use is in no balance. Give each a district or a node."
+    )
+    placed = meters.assign(district=district.astype("str"), node=pd.Series(nodes.ids[found], dtype="str"))
+    return placed, _customers(placed, found, nodes), warnings
+
+
+def _customers(meters: pd.DataFrame, found: Ints, nodes: _Nodes) -> dict[str, Customers]:
+    serving = meters[(found >= 0) & meters["removed"].isna()]
+    categories = pd.Categorical(serving["category"])
+    category = np.append(categories.categories.to_numpy(dtype=object), "")[categories.codes]  # few distinct objects
+    floors = serving["floors"].to_numpy(dtype=np.float64, na_value=np.nan)
+    boosted = serving["boosted"].to_numpy(dtype=bool, na_value=False)
+    node = found[serving.index]
+    return {
+        str(name): Customers(node[rows] - nodes.homes[str(name)][1], category[rows], floors[rows], boosted[rows])
+        for name, rows in serving.groupby("district").indices.items()
+    }

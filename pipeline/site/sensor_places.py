@@ -1,0 +1,107 @@
+"""Finds the network file that each sensor is in, and its place there."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+from schemas.errors import SettingsError, suggestion
+from schemas.settings.site import Sensor, Settings
+from twin.hydraulics.network import Network
+from twin.network.districts import listed, stub_beyond
+from twin.network.sensors import PlacedSensor, place_sensor
+
+
+def place_sensors(
+    settings: Settings, districts: Mapping[str, Sequence[str]], networks: Mapping[str, Network], warnings: list[str]
+) -> dict[str, dict[str, PlacedSensor]]:
+    """The sensors of each open network, by group and tag. `districts` has every group that names a network.
+
+    Raises SettingsError for an id that is in none of the networks where it should be.
+    """
+    listing: dict[str, list[str]] = defaultdict(list)  # the groups that list each tag, with the one it feeds first
+    for key in ("inflows", "outflows", "tanks", "loggers"):
+        for group, names in districts.items():
+            for tag in (tag for name in names for tag in getattr(settings.district[name], key)):
+                if group not in listing[tag]:
+                    listing[tag].append(group)
+    unmodelled = settings.district.keys() - {name for names in districts.values() for name in names}
+    elsewhere = {tag for name in unmodelled for tag in district_tags(settings, name)}
+    placed: dict[str, dict[str, PlacedSensor]] = {group: {} for group in networks}
+    named = {name for sensor in settings.sensor.values() for name in (sensor.link, sensor.node, sensor.drives)}
+    having: dict[str | None, list[str]] = defaultdict(list)  # the groups with each of those ids
+    for group, network in networks.items():
+        for name in named.intersection(network.node_ids + network.link_ids):
+            having[name].append(group)
+    for tag, sensor in settings.sensor.items():
+        if not (sensor.link or sensor.node or sensor.drives) or (tag in elsewhere and tag not in listing):
+            continue
+        likely = listing.get(tag) or having[sensor.link or sensor.node or sensor.drives]
+        holders = [group for group in likely if group in networks and _holds(networks[group], sensor)]
+        if not holders:
+            if (wanted := listing.get(tag) or list(districts)) and networks.keys() >= set(wanted):
+                _refuse(tag, sensor, [networks[group] for group in wanted])
+            continue
+        if len(holders) > 1 and tag in listing and sensor.measures == "flow":
+            holders = [g for g in holders if _on_edge(settings, districts[g], networks[g], tag)] or holders[:1]
+        driving = [group for group in holders if _holds_driven(networks[group], sensor)] or holders[:1]
+        if tag not in listing or sensor.measures != "flow":
+            holders = driving if sensor.drives else holders
+            if len(holders) > 1:
+                warnings.append(
+                    f"sensor.{tag} is left out of the twin, as its place is in several models: "
+                    f"{listed(networks[group].name for group in holders)}. List it in one district's loggers."
+                )
+                continue
+        for group in holders:
+            placed[group][tag] = place_sensor(tag, sensor, networks[group], with_drive=group in driving)
+    for sensors in placed.values():
+        _refuse_doubles(sensors)
+    return placed
+
+
+def district_tags(settings: Settings, name: str) -> tuple[str, ...]:
+    district = settings.district[name]
+    return (*district.inflows, *district.outflows, *district.tanks, *district.loggers)
+
+
+def _holds(network: Network, sensor: Sensor) -> bool:
+    if sensor.link or sensor.node:
+        return sensor.link in network.link_index or sensor.node in network.node_index
+    return _holds_driven(network, sensor)
+
+
+def _holds_driven(network: Network, sensor: Sensor) -> bool:
+    return sensor.drives in network.link_index or (sensor.measures != "flow" and sensor.drives in network.node_index)
+
+
+def _on_edge(settings: Settings, districts: Sequence[str], network: Network, tag: str) -> bool:
+    """Whether a link of the meter's id is that meter. Ids repeat across files, so it may be just another pipe."""
+    if len(districts) > 1:
+        return True
+    sensor = settings.sensor[tag]
+    stub = stub_beyond(network, network.link_index[sensor.link or sensor.drives or ""])
+    if stub is None:
+        return False
+    sources = ~network.is_junction
+    return bool(sources[stub if tag in settings.district[districts[0]].inflows else ~stub].any())
+
+
+def _refuse(tag: str, sensor: Sensor, networks: Sequence[Network]) -> None:
+    if len(networks) == 1:
+        place_sensor(tag, sensor, networks[0])
+    key = "link" if sensor.link else "node" if sensor.node else "drives"
+    known = {name for network in networks for name in (network.node_ids if key == "node" else network.link_ids)}
+    name = getattr(sensor, key)
+    raise SettingsError(
+        f"sensor.{tag}.{key}: '{name}' is in none of {listed(n.name for n in networks)}. {suggestion(name, known)}"
+    )
+
+
+def _refuse_doubles(sensors: dict[str, PlacedSensor]) -> None:
+    drivers: dict[tuple[bool, str], str] = {}
+    for tag, sensor in sensors.items():
+        if sensor.drives is not None:
+            other = drivers.setdefault((sensor.drives in ("reservoir", "tank"), sensor.driven), tag)
+            if other != tag:
+                raise SettingsError(
+                    f"sensor.{tag}.drives: sensor.{other} already drives '{sensor.driven}'. Remove one."
+                )

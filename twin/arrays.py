@@ -1,0 +1,28 @@
+"""The array types that all engineering shares, and operations on runs and intervals."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+
+
+def spans_of(flags: Flags) -> tuple[Ints, Ints]:
+    """The start and the end, exclusive, of each run of True."""
+    edges = np.diff(flags.astype(np.int8), prepend=0, append=0)
+    return np.flatnonzero(edges == 1), np.flatnonzero(edges == -1)
+
+
+def expand(starts: Ints, counts: Ints) -> tuple[Ints, Ints]:
+    """The ranges `start .. start + count - 1` laid end to end: which range each item is from, and the items."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts - starts)[owner]
+
+
+def cut(start_s: Ints, end_s: Ints, edges_s: Ints) -> tuple[Ints, Ints, Ints, Ints]:
+    """The parts of intervals between edges: the interval, the cell, and the part's start and end."""
+    first = np.maximum(np.searchsorted(edges_s, start_s, "right") - 1, 0)
+    past = np.minimum(np.searchsorted(edges_s, end_s), len(edges_s) - 1)
+    owner, cell = expand(first, np.maximum(past - first, 0) * (end_s > start_s))
+    return owner, cell, np.maximum(start_s[owner], edges_s[cell]), np.minimum(end_s[owner], edges_s[cell + 1])

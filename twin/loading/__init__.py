@@ -1,0 +1,1 @@
+"""A day's demands, leakage and boundary conditions on a network model."""

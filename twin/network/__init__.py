@@ -1,0 +1,1 @@
+"""Districts and zones on a network model, and where sensors and meters lie on it."""

@@ -1,0 +1,1 @@
+"""Validating and filling sensor samples and meter reads."""

@@ -1,0 +1,1 @@
+"""From the reads of customer meters to the volumes that they used."""
