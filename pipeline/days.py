@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from schemas.units import HOUR_S
 
 EPOCH = date(1970, 1, 1)
-_LONGEST_SILENCE_DAYS = 92  # a longer one separates two records, as after a logger's clock was reset
+_LONGEST_SILENCE_DAYS = 92  # a longer one separates two stretches of data, as after a logger's clock was reset
 
 
 def shift(day: date, days: int) -> date:

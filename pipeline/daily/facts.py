@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from importlib.metadata import version
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from pipeline.console import log
 from pipeline.ingest.inbox import content_hash
@@ -19,6 +19,14 @@ _INDICATOR_KEYS = {
     *("mains_km", "service_length_m", "condition", "production_cost_per_m3", "tariff_per_m3"),
     *("ili_band_a_limit", "ili_least_size", "ili_least_pressure_m"),
 }
+
+
+class _Customers(NamedTuple):
+    """A district's meters in service."""
+
+    meters: int
+    homes: int
+    fingerprint: int  # of all that the twin takes from the register
 
 
 def model_failures(lake: Lake) -> list[str]:
@@ -52,24 +60,24 @@ def refresh_facts(site: Site, lake: LakeWriter) -> Layout | None:
     layout = load_layout(site, lake)
     for warning in layout.warnings:
         log.warning("%s", warning)
-    with lake.attached(
-        "placed", layout.meters if layout.meters is not None else lake.frame(f"FROM {empty('register')}")
-    ):
+    meters = layout.meters if layout.meters is not None else lake.frame(f"FROM {empty('register')}")
+    with lake.attached("placed", meters):
         lake.replace("meter_places", "FROM placed")
         found = lake.rows("""
             SELECT district::VARCHAR, count(*) FILTER (removed IS NULL),
                 count(*) FILTER (removed IS NULL AND category = 'residential'),
                 sum(hash(hash(node, category, floors, boosted, removed IS NULL)))
             FROM placed GROUP BY 1""")
-    customers = {district: counts for district, *counts in found}
-    facts = {name: _facts(site, layout, name, *customers.get(name, (0, 0))[:2]) for name in site.settings.district}
+    customers = {district: _Customers(*counts) for district, *counts in found}
+    facts = {name: _facts(site, layout, name, customers.get(name)) for name in site.settings.district}
     lake.state.districts = facts
     lake.state.groups = _groups(site, layout, facts, customers)
     lake.state.layout_key = key
     return layout
 
 
-def _facts(site: Site, layout: Layout, name: str, meters: int, homes: int) -> DistrictFacts:
+def _facts(site: Site, layout: Layout, name: str, customers: _Customers | None) -> DistrictFacts:
+    meters, homes = (customers.meters, customers.homes) if customers else (0, 0)
     district, modelled = site.settings.district[name], layout.districts[name]
     return DistrictFacts(
         connections=district.connections if district.connections is not None else meters or None,
@@ -82,12 +90,12 @@ def _facts(site: Site, layout: Layout, name: str, meters: int, homes: int) -> Di
 
 
 def _groups(
-    site: Site, layout: Layout, facts: dict[str, DistrictFacts], customers: dict[str, list[int]]
+    site: Site, layout: Layout, facts: dict[str, DistrictFacts], customers: dict[str, _Customers]
 ) -> dict[str, GroupFacts]:
     settings, groups = site.settings, {}
     inflows = {tag for district in settings.district.values() for tag in district.inflows}
     shared = inflows & {tag for district in settings.district.values() for tag in district.outflows}
-    judged: set[str] = set()
+    judged: set[str] = set()  # a sensor in several models has its fit reported by the first
     for group in layout.groups:
         plan = layout.plans.get(group.name)
         own = [tag for tag in (plan.judged if plan else ()) if tag not in judged]
@@ -103,7 +111,7 @@ def _groups(
                 (
                     name,
                     settings.district[name].model_dump(exclude_unset=True, exclude=_INDICATOR_KEYS),
-                    customers.get(name),
+                    list(customers[name]) if name in customers else None,
                 )
                 for name in group.districts
             ],

@@ -19,11 +19,14 @@ from twin.loading.inputs import DayInputs, DistrictDay, SensorDay
 from twin.losses.daily import DayBalance, day_balance, supply_is_known
 from twin.losses.evidence import Evidence, MeterReads
 
-_UNLISTED_SHARE = 0.05  # counts of connections are seldom exact
+# Judgement: counts of connections are seldom exact, so an excess over the meters within this share is no customer.
+_UNLISTED_SHARE = 0.05
+# With more than this share of meters read in every hour, the balance has no use for the model's demand pattern.
+_MOSTLY_READ_SHARE = 0.5
 
 
 class Balancer:
-    """A district's day at any zone pressure. Loading the twin asks again for pressures that it has tried."""
+    """A district's balance at any average zone pressure, remembered because the twin tries some pressures twice."""
 
     def __init__(self, evidence: Evidence) -> None:
         self.evidence = evidence
@@ -72,23 +75,28 @@ class DayReader:
     def evidence(self, name: str, day: date) -> Evidence:
         hours, facts = self._hours(day), self._facts[name]
         columns = {column: values[self._place[name], hours] for column, values in self._reads.items()}
-        # A day that the meters' record covers only in part would book the rest of its use as leakage.
+        # A day that the meters' reads cover only in part would book the rest of its use as leakage.
         reads = None if np.isnan(columns["metered_m3_per_h"]).any() else MeterReads(**columns)
-        unplaced_m3, placed_m3 = self._unplaced.get(day, (0.0, 1.0))
+        is_mostly_read = reads is not None and reads.read_share.min() > _MOSTLY_READ_SHARE
+        district = self._settings.district[name]
+        # Each connection is taken for a home, unless homes or residents are counted.
+        households = facts["households"] or (None if district.population else facts["connections"])
         unlisted = (facts["connections"] or 0) - facts["meters"]
+        # The root of its share of consumption, so that the districts' errors add in quadrature to the unplaced volume.
+        unplaced_m3, placed_m3 = self._unplaced.get(day, (0.0, 1.0))
+        own_unplaced_m3 = unplaced_m3 * np.sqrt(np.nansum(columns["metered_m3_per_h"]) / placed_m3)
         return Evidence(
-            self._settings.district[name],
-            self._clock[hours],
-            self._sensors.bulk(name, facts, hours),
-            reads,
-            self._known.get((name, day), {}),
-            [] if reads and reads.read_share.min() > 0.5 else self._model_use(name, day),
-            self._sensors.logger_pressure_m(name, hours),
-            households=facts["households"]
-            or (None if self._settings.district[name].population else facts["connections"]),
+            settings=district,
+            clock_hours=self._clock[hours],
+            bulk=self._sensors.bulk(name, facts, hours),
+            reads=reads,
+            known_m3=self._known.get((name, day), {}),
+            model_use_m3_per_h=[] if is_mostly_read else self._model_use(name, day),
+            logger_pressure_m=self._sensors.logger_pressure_m(name, hours),
+            households=households,
             businesses=facts["businesses"],
             unlisted_customers=unlisted if unlisted > _UNLISTED_SHARE * facts["meters"] else 0,
-            unplaced_m3=unplaced_m3 * np.sqrt(np.nansum(columns["metered_m3_per_h"]) / placed_m3),
+            unplaced_m3=own_unplaced_m3,
             reads_due=self._has_amr and reads is None and facts["meters"] > 0,
         )
 
@@ -105,7 +113,7 @@ class DayReader:
             at = self._sensors.place[tag], hours
             if not np.isnan(self._sensors.value[at]).all():
                 time_s, value = self._samples.get(tag, (np.zeros(0, np.int64), np.zeros(0)))
-                own = slice(*np.searchsorted(time_s, self._edges_s[(day - self._first).days :][:2]))
+                own = slice(*np.searchsorted(time_s, self._day_edges_s(day)))
                 start = float(self._sensors.start_value[at][0])
                 sensors[tag] = SensorDay(
                     self._sensors.value[at], self._sensors.measured_share[at], start, time_s[own], value[own]
@@ -126,9 +134,13 @@ class DayReader:
         shapes = (district.model_use_m3_per_h(one, hours_s, self._settings.timezone) for one in days)
         return [shape for shape in shapes if shape is not None]
 
-    def _hours(self, day: date) -> slice:
+    def _day_edges_s(self, day: date) -> Ints:
         n = (day - self._first).days
-        return slice(*(self._edges_s[n : n + 2] - self._edges_s[0]) // HOUR_S)
+        return self._edges_s[n : n + 2]
+
+    def _hours(self, day: date) -> slice:
+        start, end = (self._day_edges_s(day) - self._edges_s[0]) // HOUR_S
+        return slice(start, end)
 
 
 def _driving_samples(lake: Lake, tags: list[str], first: date, last: date) -> dict[str, tuple[Ints, Floats]]:

@@ -9,6 +9,8 @@ from datetime import date
 from pipeline.lake import Lake, digest, literal
 from pipeline.lake.state import GroupFacts
 
+_NODES_PER_BALANCE = 20  # a district's balance takes about as long as solving this many nodes
+
 
 @dataclass(frozen=True)
 class Job:
@@ -56,8 +58,8 @@ def day_states(lake: Lake, first: date | None = None, last: date | None = None) 
 
 
 def work_of(group: GroupFacts) -> int:
-    """The work in one day of a group, in node-days. A district's balance costs about as much as 20 nodes."""
-    return group["nodes"] + 20 * len(group["districts"])
+    """The work in one day of a group, in node-days."""
+    return group["nodes"] + _NODES_PER_BALANCE * len(group["districts"])
 
 
 def plan_jobs(lake: Lake, first: date | None, last: date | None, most_jobs: int) -> list[Job]:
@@ -76,8 +78,11 @@ def plan_jobs(lake: Lake, first: date | None, last: date | None, most_jobs: int)
         for n in range(parts):
             own = days[n * len(days) // parts : (n + 1) * len(days) // parts]
             pieces.append(Job((name,), own[0], end if n == parts - 1 else own[-1], size * len(own)))
-    if len(pieces) <= most_jobs:
-        return pieces
+    return pieces if len(pieces) <= most_jobs else _packed(pieces, most_jobs, end)
+
+
+def _packed(pieces: list[Job], most_jobs: int, end: date) -> list[Job]:
+    """The largest piece first, each to the job that has the least work so far."""
     jobs = [Job((), end, end, 0)] * most_jobs
     for piece in sorted(pieces, key=lambda piece: -piece.node_days):
         n, job = min(enumerate(jobs), key=lambda item: item[1].node_days)

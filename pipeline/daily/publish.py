@@ -14,12 +14,13 @@ from pipeline.site.folder import Site
 from schemas.tables import TABLES
 
 STAGED = ".staged"
-_ABANDONED_S = 3600
-_NODE_HOURS_AT_ONCE = 6_000_000
+_ABANDONED_S = 3600  # a job writes its folder in seconds, so one that is unfinished after this was killed
+_NODE_HOURS_AT_ONCE = 6_000_000  # bounds the rows of one merge
 RESULT_TABLES = (
     *("balance", "balance_terms", "balance_errors", "transfers", "night_flow", "twin_days"),
     *("node_results", "zone_hours", "modelled_hours", "model_fit", "published"),
 )
+# A result table's first column names a row's owner. This is the kind, in the table `owners`, of each such column.
 _OWNER_KINDS = {"district": "districts", "sensor": "judged", "group_name": "group"}
 
 
@@ -53,6 +54,7 @@ def _modified_s(path: Path) -> float:
 
 
 def _merge(lake: LakeWriter, folders: list[Path]) -> set[date]:
+    """Each group's day is taken from one folder that solved it from today's inputs. Gives the days published."""
     places = ", ".join(f"({literal(folder / 'published')}, {n})" for n, folder in enumerate(folders))
     lake.temp_table(
         "chosen",
@@ -102,6 +104,7 @@ def _drop_orphans(lake: LakeWriter) -> set[date]:
 
 
 def _replace(lake: LakeWriter, name: str, days: Iterable[date], rows: str | None) -> set[date]:
+    """`replace_days`, which also moves the balances that it replaces to `balance_history`."""
     if not (days := sorted(days)):
         return set()
     before = lake.table(name, days[0], days[-1])

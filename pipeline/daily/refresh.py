@@ -9,7 +9,10 @@ from pipeline.site.folder import Site
 
 _SERIES = ("district_hours", "node_use", "completeness", "group_inputs")
 _SERIES_FROM = ("sensor_hours", "scada", "use_read", "use_filled", "known_volumes")
-_CELLS_AT_ONCE = 100_000_000  # a rough bound on the numbers in memory
+# Rough counts of the numbers that a day holds in memory, and a bound on them.
+_CELLS_PER_METER = 72
+_CELLS_PER_SENSOR = 2000
+_CELLS_AT_ONCE = 100_000_000
 
 
 def refresh_series(site: Site, lake: LakeWriter, last: date | None = None) -> None:
@@ -32,7 +35,8 @@ def refresh_series(site: Site, lake: LakeWriter, last: date | None = None) -> No
     if stale:
         from pipeline.daily.series import update_series
 
-        cells = 72 * sum(district["meters"] for district in facts.values()) + 2000 * len(site.settings.sensor)
+        meters = sum(district["meters"] for district in facts.values())
+        cells = _CELLS_PER_METER * meters + _CELLS_PER_SENSOR * len(site.settings.sensor)
         with progress("Adding up districts", len(stale)) as advance:
             for batch in batches(stale, _CELLS_AT_ONCE, dict.fromkeys(stale, cells)):
                 update_series(site, lake, batch)

@@ -1,6 +1,7 @@
 """Turns computed days into the rows of the result tables."""
 
 from collections import defaultdict
+from dataclasses import replace
 from datetime import date
 from functools import cache
 from typing import Any
@@ -8,10 +9,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from pipeline.daily.rows import BalanceErrorRow, BalanceRow, BalanceTermRow, NightFlowRow, Row, TransferRow
 from pipeline.daily.twin_day import TwinDay
 from pipeline.lake.columns import instants, labels
 from schemas.tables import TABLES
 from schemas.tables.results import TERMS
+from twin.arrays import Floats
 from twin.losses.daily import DayBalance
 from twin.losses.evidence import Evidence
 from twin.losses.ledger import all_terms
@@ -31,50 +34,46 @@ class Results:
     def start(self, group: str, day: date) -> None:
         self._owner = {"group_name": group, "result_day": day, "day": day}
 
-    def add(self, name: str, **row: Any) -> None:
-        self._rows[name].append(self._owner | row)
+    def add(self, row: Row) -> None:
+        self._rows[row.table.name].append(self._owner | row.cells())
 
     def add_balance(self, district: str, evidence: Evidence, balance: DayBalance) -> None:
-        row = {
-            "district": district,
-            "status": balance.status,
-            "notes": " ".join(balance.notes),
-            "pressure_m": balance.pressure_m,
-        }
+        row = BalanceRow(district, balance.status, " ".join(balance.notes), balance.pressure_m)
         if balance.measured is not None and balance.reconciled is not None:
-            measured, final = (all_terms(ledger.volumes_m3) for ledger in (balance.measured, balance.reconciled))
-            limits = dict(zip(TERMS, balance.reconciled.limits95_m3().round(_DIGITS), strict=True))
-            row |= _volumes(final) | {
-                "real_losses_limit95_m3": limits["real_losses"],
-                "real_losses_top_down_m3": round(balance.top_down_m3, _DIGITS),
-                "real_losses_night_flow_m3": round(balance.night_flow_m3, _DIGITS),
-                "gap_m3": round(balance.top_down_m3 - balance.night_flow_m3, _DIGITS),
-            }
-            for term, before, after in zip(TERMS, measured.round(_DIGITS), final.round(_DIGITS), strict=True):
-                volumes = {"measured_m3": before, "reconciled_m3": after, "limit95_m3": limits[term]}
-                self.add(
-                    "balance_terms", district=district, term=term, origin=_origin(term, evidence, balance), **volumes
-                )
+            measured_m3 = all_terms(balance.measured.volumes_m3)
+            reconciled_m3 = all_terms(balance.reconciled.volumes_m3)
+            limits95_m3 = _by_term(balance.reconciled.limits95_m3())
+            row = replace(
+                row,
+                volumes_m3=_by_term(reconciled_m3),
+                real_losses_limit95_m3=limits95_m3["real_losses"],
+                real_losses_top_down_m3=round(balance.top_down_m3, _DIGITS),
+                real_losses_night_flow_m3=round(balance.night_flow_m3, _DIGITS),
+                gap_m3=round(balance.top_down_m3 - balance.night_flow_m3, _DIGITS),
+            )
+            for term, before, after in zip(
+                TERMS, measured_m3.round(_DIGITS), reconciled_m3.round(_DIGITS), strict=True
+            ):
+                origin = _origin(term, evidence, balance)
+                self.add(BalanceTermRow(district, term, before, after, limits95_m3[term], origin))
             for error in balance.reconciled.errors:
-                effects = _volumes(all_terms(error.effect_m3))
-                self.add(
-                    "balance_errors", district=district, source=error.source, systematic=error.systematic, **effects
-                )
+                effects_m3 = _by_term(all_terms(error.effect_m3))
+                self.add(BalanceErrorRow(district, error.source, error.systematic, volumes_m3=effects_m3))
             for sensor in evidence.bulk:
                 if sensor.shared:
-                    self.add("transfers", district=district, sensor=sensor.tag, volume_m3=sensor.flow_m3_per_h.sum())
-        self.add("balance", **row)
+                    self.add(TransferRow(district, sensor.tag, sensor.flow_m3_per_h.sum()))
+        self.add(row)
         if night := balance.night:
-            supplied = evidence.supplied_m3_per_h
             self.add(
-                "night_flow",
-                district=district,
-                night_flow_m3_per_h=night.flow_m3_per_h,
-                night_use_m3_per_h=night.use_m3_per_h,
-                night_leakage_m3_per_h=night.leakage_m3_per_h,
-                night_day_factor_h=night.day_factor_h,
-                night_leakage_limit95_m3_per_h=night.leakage_limit95_m3_per_h,
-                lowest_flow_m3_per_h=np.nanmin(supplied),
+                NightFlowRow(
+                    district=district,
+                    night_flow_m3_per_h=night.flow_m3_per_h,
+                    night_use_m3_per_h=night.use_m3_per_h,
+                    night_leakage_m3_per_h=night.leakage_m3_per_h,
+                    night_day_factor_h=night.day_factor_h,
+                    night_leakage_limit95_m3_per_h=night.leakage_limit95_m3_per_h,
+                    lowest_flow_m3_per_h=np.nanmin(evidence.supplied_m3_per_h),
+                )
             )
 
     def add_twin(self, twin: TwinDay, balances: dict[str, DayBalance], judged: list[str]) -> None:
@@ -116,25 +115,34 @@ def _staged_schema(name: str) -> pa.Schema:
     return pa.schema(field.with_type(pa.float32()) if field.type == pa.float64() else field for field in schema)
 
 
-def _volumes(values_m3: np.ndarray) -> dict[str, float]:
-    return dict(zip((f"{term}_m3" for term in TERMS), (values_m3.round(_DIGITS) + 0.0).tolist(), strict=True))
+def _by_term(values_m3: Floats) -> dict[str, float]:
+    rounded_m3 = values_m3.round(_DIGITS) + 0.0  # adding zero turns -0.0 into 0.0
+    return dict(zip(TERMS, rounded_m3.tolist(), strict=True))
 
 
 def _origin(term: str, evidence: Evidence, balance: DayBalance) -> str:
-    notes = balance.notes
-    if term in ("system_input", "exported", "storage_change"):
-        return "estimated" if any(s.term == term and s.estimated_share.any() for s in evidence.bulk) else "measured"
-    if term in ("billed_metered", "unbilled_metered"):
-        return "assumed" if evidence.reads is None else "estimated" if "use_estimated" in notes else "measured"
-    if term == "billed_unmetered" and evidence.reads is None:
+    if term in ("supplied", "real_losses", "non_revenue"):
         return "derived"
-    if term in evidence.known_m3 or (term == "billed_unmetered" and "unlisted_customers" in notes):
-        return "estimated"
-    return "derived" if term in ("supplied", "real_losses", "non_revenue") else "assumed"
+    if term in ("system_input", "exported", "storage_change"):
+        is_estimated = any(sensor.estimated_share.any() for sensor in evidence.bulk if sensor.term == term)
+        return "estimated" if is_estimated else "measured"
+    if term in ("billed_metered", "unbilled_metered"):
+        if evidence.reads is None:
+            return "assumed"
+        return "estimated" if "use_estimated" in balance.notes else "measured"
+    if term == "billed_unmetered":
+        if evidence.reads is None:
+            return "derived"
+        if "unlisted_customers" in balance.notes:
+            return "estimated"
+    return "estimated" if term in evidence.known_m3 else "assumed"
 
 
 def _with_reconciled_supply(nodes: pa.Table, balances: dict[str, DayBalance]) -> pa.Table:
-    """The twin is loaded with supply as measured. Reconciliation's slight change to it goes to unmetered use."""
+    """The twin is loaded with supply as measured. Reconciliation's slight change to it goes to unmetered use.
+
+    Each node and hour takes a part in proportion to its demand.
+    """
     unmetered = nodes["unmetered_m3_per_h"].to_numpy().copy()
     demand = unmetered + nodes["metered_m3_per_h"].to_numpy()
     districts = nodes["district"].combine_chunks().dictionary_encode()

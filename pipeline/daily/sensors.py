@@ -13,7 +13,8 @@ from schemas.units import HOUR_S
 from twin.arrays import Floats
 from twin.losses.evidence import BulkSensor
 
-_TANK_ACCURACY_PCT = 3.0  # of its plan area
+_TANK_ACCURACY_PCT = 3.0  # judgement: the 95% confidence limit of a tank's plan area
+_HALF_SLICE_M = 0.005  # the plan area is the volume of a slice of 1 cm around the level, over its height
 
 
 def hourly_arrays(
@@ -79,8 +80,8 @@ def _storage(start_m: Floats, end_m: Floats, curve: list[list[float]] | None) ->
     if curve is None:  # the model that gives its shape could not be read
         return np.full(len(start_m), np.nan), 0.0
     levels_m, volumes_m3 = curve
-    known_m = start_m[~np.isnan(start_m)][:1]
-    area_m2 = (
-        np.interp(known_m + 0.005, levels_m, volumes_m3) - np.interp(known_m - 0.005, levels_m, volumes_m3)
-    ).sum() * 100
+    first_level_m = start_m[~np.isnan(start_m)][:1]  # empty where no level is known, which gives an area of zero
+    above_m3 = np.interp(first_level_m + _HALF_SLICE_M, levels_m, volumes_m3)
+    below_m3 = np.interp(first_level_m - _HALF_SLICE_M, levels_m, volumes_m3)
+    area_m2 = (above_m3 - below_m3).sum() * (1 / (2 * _HALF_SLICE_M))
     return np.interp(end_m, levels_m, volumes_m3) - np.interp(start_m, levels_m, volumes_m3), float(area_m2)

@@ -1,135 +1,81 @@
 """Adds sensors and meters up to hourly series per district and node, and fingerprints each group's day."""
 
-from dataclasses import dataclass
 from datetime import date
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from pipeline.daily.sensors import SensorHours, numbered
+from pipeline.daily.consumption import ESTIMATED, INTERPOLATED, UNBILLED, Consumption, sum_consumption
+from pipeline.daily.sensors import SensorHours
 from pipeline.days import day_edges_s, hour_starts_s
-from pipeline.ingest.metering.blocks import MeterRows, Meters, load_meters
 from pipeline.lake import LakeWriter, literal
 from pipeline.lake.columns import instants, labels
 from pipeline.site.folder import Site
-from pipeline.workers import threaded
-from schemas.tables.base import ORIGINS
 from schemas.units import HOUR_S
 from twin.arrays import Floats, Ints, expand
-from twin.quality.meters.reads import ML_PER_M3
 
-_READ, _INTERPOLATED, _ESTIMATED = range(len(ORIGINS))
-
-
-@dataclass(frozen=True)
-class _Use:
-    district: Ints  # of each place; the last district stands for none
-    node: pa.Array
-    by_place_m3: Floats  # places by hours
-    by_kind_m3: Floats  # districts by billed or not by origin by hours
-    meters: Floats  # likewise
+# Two digits are enough for a confidence limit, and spare the other districts a restatement for each late read.
+_UNPLACED_DIGITS = 2
 
 
 def update_series(site: Site, lake: LakeWriter, days: list[date]) -> None:
     """`days` are consecutive."""
     names = list(site.settings.district)
     edges_s = day_edges_s(days[0], days[-1], lake.timezone)
-    use = _sum_use(lake, names, days, edges_s)
-    lake.replace_days("district_hours", days, _district_hours(site, lake, days, use))
-    lake.replace_days("node_use", days, _node_use(names, days, edges_s, use))
+    day_edges_h = (edges_s - edges_s[0]) // HOUR_S
+    consumption = sum_consumption(lake, names, days[0], days[-1])
+    lake.replace_days("district_hours", days, _district_hours(site, lake, days, consumption))
+    lake.replace_days("node_use", days, _node_use(names, days, day_edges_h, consumption))
     lake.replace_days("completeness", days, _completeness(lake, days))
-    by_day_m3 = np.add.reduceat(use.by_kind_m3.sum(axis=(1, 2)), (edges_s[:-1] - edges_s[0]) // HOUR_S, axis=1)
-    _store_group_inputs(site, lake, days, by_day_m3[-1], by_day_m3[:-1].sum(axis=0))
+    daily_m3 = np.add.reduceat(consumption.volume_m3.sum(axis=(1, 2)), day_edges_h[:-1], axis=1)
+    _store_group_inputs(site, lake, days, unplaced_m3=daily_m3[-1], placed_m3=daily_m3[:-1].sum(axis=0))
 
 
-def _sum_use(lake: LakeWriter, names: list[str], days: list[date], edges_s: Ints) -> _Use:
-    hours, everyone = int(edges_s[-1] - edges_s[0]) // HOUR_S, load_meters(lake)
-    placed = lake.arrow(f"""
-        SELECT meter_id, place AS district, coalesce(node, '') AS node, (NOT billed)::INT AS unbilled,
-            dense_rank() OVER (ORDER BY place, coalesce(node, '')) AS spot
-        FROM {lake.table("meter_places")} JOIN {numbered(names, "district")} USING (district)""")
-    spots = placed.take(np.unique(placed["spot"].to_numpy(), return_index=True)[1])
-    district = np.r_[len(names), spots["district"].to_numpy()].astype(np.int64)
-    row = pc.index_in(everyone.ids, placed["meter_id"].combine_chunks())
-    spot, unbilled = (placed[name].take(row).fill_null(0).to_numpy() for name in ("spot", "unbilled"))
-    kind = district[spot] * 6 + unbilled * 3
-    read = MeterRows("use_read", lake.paths("use_read", days[0], days[-1]), ("time", "volume_m3"))
-    columns = ("time", "volume_m3", "origin")
-    filled = MeterRows("use_filled", lake.paths("use_filled", days[0], days[-1]), columns, {"origin": ORIGINS})
-
-    def hourly(block: Meters) -> tuple[Ints, Ints, Floats]:
-        volume_ml, origin = np.zeros((len(block), hours + 2)), np.full((len(block), hours + 2), -1, np.int8)
-        for rows in (read.read(block.ids), filled.read(block.ids)):
-            # The first and last columns take the other days in the files.
-            cell = rows["meter"] * (hours + 2) + np.clip((rows["time_s"] - edges_s[0]) // HOUR_S + 1, 0, hours + 1)
-            # An hour within a run of ordinary reads is close to what was used, even where one read was missed.
-            volume_ml.ravel()[cell], origin.ravel()[cell] = rows["volume_ml"], rows.get("origin", _READ)
-        own, hour = slice(block.first, block.first + len(block)), np.arange(hours)
-        known = origin[:, 1:-1] >= 0
-        by_kind = (kind[own, None] + origin[:, 1:-1]) * hours + hour
-        return (spot[own, None] * hours + hour)[known], by_kind[known], volume_ml[:, 1:-1][known]
-
-    by_place_ml = np.zeros(len(district) * hours)
-    by_kind_ml, meters = np.zeros((2, (len(names) + 1) * 6 * hours))
-    for by_place, by_kind, volume_ml in threaded(hourly, everyone.blocks(len(everyone) * hours)):
-        np.add.at(by_place_ml, by_place, volume_ml)
-        by_kind_ml += np.bincount(by_kind, volume_ml, len(by_kind_ml))
-        meters += np.bincount(by_kind, minlength=len(meters))
-    shape = len(names) + 1, 2, 3, hours
-    by_place_m3 = by_place_ml.reshape(-1, hours)[1:] / ML_PER_M3
-    return _Use(
-        district[1:],
-        spots["node"].combine_chunks(),
-        by_place_m3,
-        by_kind_ml.reshape(shape) / ML_PER_M3,
-        meters.reshape(shape),
-    )
-
-
-def _district_hours(site: Site, lake: LakeWriter, days: list[date], use: _Use) -> pa.Table:
+def _district_hours(site: Site, lake: LakeWriter, days: list[date], consumption: Consumption) -> pa.Table:
     settings, facts = site.settings, lake.state.districts
     hours_s = hour_starts_s(days[0], days[-1], lake.timezone)
     sensors = SensorHours(lake, settings, list(settings.sensor), days[0], days[-1])
-    supplied, known, pressure = np.full((3, len(settings.district), len(hours_s)), np.nan)
+    supplied, measured_share, pressure_m = np.full((3, len(settings.district), len(hours_s)), np.nan)
     for n, name in enumerate(settings.district):
         if bulk := sensors.bulk(name, facts[name], slice(None)):
             supplied[n] = np.sum([sensor.sign * sensor.flow_m3_per_h for sensor in bulk], axis=0)
-            known[n] = 1 - np.max([sensor.estimated_share for sensor in bulk], axis=0)
-        if (logged := sensors.logger_pressure_m(name, slice(None))) is not None:
-            pressure[n] = logged
-    meters = use.meters[:-1].sum(axis=1)
-    volume_m3 = use.by_kind_m3[:-1] * np.where(meters.sum(axis=1) > 0, 1, np.nan)[:, None, None]
+            measured_share[n] = 1 - np.max([sensor.estimated_share for sensor in bulk], axis=0)
+        if (logged_m := sensors.logger_pressure_m(name, slice(None))) is not None:
+            pressure_m[n] = logged_m
+    meters_by_origin = consumption.meters[:-1].sum(axis=1)
+    meters = meters_by_origin.sum(axis=1)
+    # With no meter in an hour, its consumption is unknown rather than zero.
+    volume_m3 = np.where(meters[:, None, None] > 0, consumption.volume_m3[:-1], np.nan)
     columns = {
         "supplied_m3_per_h": supplied,
-        "measured_share": np.nan_to_num(known).round(9),
+        "measured_share": np.nan_to_num(measured_share).round(9),
         "metered_m3_per_h": volume_m3.sum(axis=(1, 2)),
-        "unbilled_m3_per_h": volume_m3[:, 1].sum(axis=1),
-        "interpolated_m3_per_h": volume_m3[:, :, _INTERPOLATED].sum(axis=1),
-        "estimated_m3_per_h": volume_m3[:, :, _ESTIMATED].sum(axis=1),
-        "meters": meters.sum(axis=1),
-        "interpolated_meters": meters[:, _INTERPOLATED],
-        "estimated_meters": meters[:, _ESTIMATED],
-        "logger_pressure_m": pressure,
+        "unbilled_m3_per_h": volume_m3[:, UNBILLED].sum(axis=1),
+        "interpolated_m3_per_h": volume_m3[:, :, INTERPOLATED].sum(axis=1),
+        "estimated_m3_per_h": volume_m3[:, :, ESTIMATED].sum(axis=1),
+        "meters": meters,
+        "interpolated_meters": meters_by_origin[:, INTERPOLATED],
+        "estimated_meters": meters_by_origin[:, ESTIMATED],
+        "logger_pressure_m": pressure_m,
     }
     district, hour = np.indices(supplied.shape).reshape(2, -1)
     keys = {"district": labels(list(settings.district), district), "time": instants(hours_s[hour])}
     return pa.table(keys | {name: values.ravel() for name, values in columns.items()})
 
 
-def _node_use(names: list[str], days: list[date], edges_s: Ints, use: _Use) -> pa.Table:
-    edges = (edges_s - edges_s[0]) // HOUR_S
-    has_reads = np.add.reduceat(use.meters.sum(axis=(1, 2)), edges[:-1], axis=1) > 0
-    place, day = np.nonzero(has_reads[use.district])
-    lengths = np.diff(edges)[day]
-    owner, hour = expand(edges[day], lengths)
-    offsets = pa.array(np.r_[0, np.cumsum(lengths)], pa.int32())
+def _node_use(names: list[str], days: list[date], day_edges_h: Ints, consumption: Consumption) -> pa.Table:
+    """A row for each node on each day on which its district has consumption."""
+    district_has_reads = np.add.reduceat(consumption.meters.sum(axis=(1, 2)), day_edges_h[:-1], axis=1) > 0
+    node, day = np.nonzero(district_has_reads[consumption.node_district])
+    day_hours = np.diff(day_edges_h)[day]
+    row, hour = expand(day_edges_h[day], day_hours)
+    offsets = pa.array(np.r_[0, np.cumsum(day_hours)], pa.int32())
     return pa.table(
         {
-            "district": labels(names, use.district[place]),
-            "node": use.node.take(place),
+            "district": labels(names, consumption.node_district[node]),
+            "node": consumption.node_ids.take(node),
             "day": pa.array(days).take(day),
-            "use_m3_per_h": pa.ListArray.from_arrays(offsets, use.by_place_m3[place[owner], hour]),
+            "use_m3_per_h": pa.ListArray.from_arrays(offsets, consumption.node_volume_m3[node[row], hour]),
         }
     )
 
@@ -152,19 +98,25 @@ def _completeness(lake: LakeWriter, days: list[date]) -> str:
 
 
 def _store_group_inputs(site: Site, lake: LakeWriter, days: list[date], unplaced_m3: Floats, placed_m3: Floats) -> None:
+    """Fingerprint all the data of each group's day. `unplaced_m3` is each day's consumption in no district."""
+
     def table(name: str) -> str:
         return lake.table(name, days[0], days[-1])
 
-    members = [
-        (group, kind, name)
-        for group, facts in lake.state.groups.items()
-        for kind in ("districts", "sensors")
-        for name in facts[kind]
-    ]
-    member_rows = pa.table(dict(zip(("group_name", "kind", "name"), zip(*members, strict=True), strict=True)))
-    # Two digits are enough for a limit, and spare the other districts a restatement for each late read.
-    rounded = [[float(f"{m3:.2g}") for m3 in volumes] for volumes in (unplaced_m3, placed_m3 * (unplaced_m3 > 0))]
-    unplaced = pa.table({"day": days, "unplaced_m3": rounded[0], "placed_m3": rounded[1]})
+    def rounded(volumes_m3: Floats) -> list[float]:
+        return [float(f"{volume_m3:.{_UNPLACED_DIGITS}g}") for volume_m3 in volumes_m3]
+
+    members = pa.Table.from_pylist(
+        [
+            {"group_name": group, "kind": kind, "name": name}
+            for group, facts in lake.state.groups.items()
+            for kind, names in (("districts", facts["districts"]), ("sensors", facts["sensors"]))
+            for name in names
+        ]
+    )
+    # The placed volume matters only for sharing out the unplaced one, so otherwise it stays out of the fingerprint.
+    placed_m3 = placed_m3 * (unplaced_m3 > 0)
+    unplaced = pa.table({"day": days, "unplaced_m3": rounded(unplaced_m3), "placed_m3": rounded(placed_m3)})
     drivers = ", ".join(["NULL", *(literal(tag) for tag, sensor in site.settings.sensor.items() if sensor.drives)])
     sql = f"""
         WITH hashes AS (
@@ -178,5 +130,5 @@ def _store_group_inputs(site: Site, lake: LakeWriter, days: list[date], unplaced
         SELECT group_name, day, hex(sum(hash(one)) + hash(unplaced_m3, placed_m3)) AS digest, unplaced_m3, placed_m3
         FROM hashes JOIN members USING (kind, name) JOIN unplaced USING (day)
         GROUP BY group_name, day, unplaced_m3, placed_m3"""
-    with lake.attached("members", member_rows), lake.attached("unplaced", unplaced):
+    with lake.attached("members", members), lake.attached("unplaced", unplaced):
         lake.replace_days("group_inputs", days, sql)

@@ -18,6 +18,7 @@ from pipeline.daily.loaded import group_calibration
 from pipeline.daily.plan import Job, Solved, day_states, work_of
 from pipeline.daily.publish import STAGED
 from pipeline.daily.results import Results
+from pipeline.daily.rows import PublishedRow, TwinDayRow
 from pipeline.daily.twin_day import GroupTwin, TwinDay
 from pipeline.days import batches, shift
 from pipeline.lake import Lake, read_lake
@@ -27,14 +28,17 @@ from pipeline.site.layout import Group, Layout
 from schemas.errors import DmatwinError
 from twin.loading.inputs import DayInputs
 
-_NODE_DAYS_AT_ONCE = 70_000
+_NODE_DAYS_AT_ONCE = 70_000  # bounds the results that are held in memory before they are staged
+_LEVEL_DECIMALS = 3  # whole millimetres, so that a restatement dies out along the days
 
 
 class _DayState(NamedTuple):
+    """Columns of `day_states`. Levels are those of tanks, as JSON."""
+
     inputs: str
     published_inputs: str | None
-    start_levels: str | None
-    carried_levels: str
+    start_levels: str | None  # that the published day took from the day before; None if it needed none
+    carried_levels: str  # at which the day before now ends
     stale: bool
 
 
@@ -70,7 +74,8 @@ class _Solver:
                 with ExitStack() as stack:
                     twin = self._opened(group, stack)
                     for day in days:
-                        if self._is_due(group, day, state := states[day].get(group.name)) and state:
+                        state = states[day].get(group.name)
+                        if state and self._is_due(group, day, state):
                             self._day(group, day, state, twin, reader, results)
             _stage(self.site.lake / STAGED, results)
         return self.solved
@@ -81,10 +86,9 @@ class _Solver:
     def _is_due(self, group: Group, day: date, state: _DayState | None) -> bool:
         if state is None:
             return False
-        return state.inputs != state.published_inputs or state.start_levels not in (
-            None,
-            self._carried(group, day, state),
-        )
+        inputs_changed = state.inputs != state.published_inputs
+        levels_changed = state.start_levels is not None and state.start_levels != self._carried(group, day, state)
+        return inputs_changed or levels_changed
 
     def _opened(self, group: Group, stack: ExitStack) -> GroupTwin | str | None:
         """The twin, or why it cannot be had, or None for districts with no network."""
@@ -105,9 +109,11 @@ class _Solver:
         reader: DayReader,
         results: Results,
     ) -> None:
+        """The twin asks each balancer for real losses as it loads, and its last pressures give the final balance."""
         balancers = {name: Balancer(reader.evidence(name, day)) for name in group.districts}
         carried, start_levels = self._carried(group, day, state), None
-        loaded, reason = None, twin if isinstance(twin, str) else None
+        loaded = None
+        reason = twin if isinstance(twin, str) else None  # why there is no loaded twin
         if isinstance(twin, GroupTwin):
             inputs = reader.twin_inputs(group, day, json.loads(carried), balancers)
             start_levels = carried if self._lacks_levels(group, inputs) else None
@@ -118,19 +124,12 @@ class _Solver:
         for name, balance in balances.items():
             results.add_balance(name, balancers[name].evidence, balance)
             if twin is not None:
-                results.add("twin_days", district=name, **self._twin_summary(group, name, loaded, reason))
+                results.add(self._twin_row(group, name, loaded, reason))
         if loaded:
             results.add_twin(loaded, balances, self.facts[group.name]["judged"])
-        # Whole millimetres, so that a restatement dies out along the days.
-        levels = (
-            {tank: round(level, 3) for tank, level in loaded.tank_levels_m.items() if np.isfinite(level)}
-            if loaded
-            else None
-        )
-        self.end_levels[group.name, day] = end_levels = (
-            carried if levels is None else json.dumps(levels, sort_keys=True)
-        )
-        results.add("published", inputs=state.inputs, start_levels=start_levels, end_levels=end_levels)
+        end_levels = _levels_json(loaded) if loaded else carried
+        self.end_levels[group.name, day] = end_levels
+        results.add(PublishedRow(state.inputs, start_levels, end_levels))
         self.solved.days.add(day)
         self.solved.district_days += len(group.districts)
         if self.advance and state.stale:
@@ -163,20 +162,28 @@ class _Solver:
         self.solved.notes.update(loaded.notes)
         return loaded, None
 
-    def _twin_summary(self, group: Group, name: str, loaded: TwinDay | None, reason: str | None) -> dict[str, object]:
+    def _twin_row(self, group: Group, name: str, loaded: TwinDay | None, reason: str | None) -> TwinDayRow:
         stored = self.calibrations.get(group.name)
-        summary: dict[str, object] = {"calibration": stored and stored["name"], "solved_hours": 0, "notes": reason}
+        calibration = stored["name"] if stored else None
         if loaded is None:
-            return summary
+            return TwinDayRow(name, calibration, notes=reason)
         if name in loaded.problems:
-            return summary | {"notes": loaded.problems[name]}
-        return summary | {
-            "solved_hours": len(loaded.hour_starts_s) - len(loaded.unsolved_hours),
-            "lowest_pressure_m": loaded.lowest_pressure_m[name],
-            "deficit_m3": loaded.deficit_m3[name],
-            "surplus_m3": loaded.surplus_m3[name],
-            "notes": " ".join(loaded.model_notes + loaded.district_notes[name]) or None,
-        }
+            return TwinDayRow(name, calibration, notes=loaded.problems[name])
+        return TwinDayRow(
+            name,
+            calibration,
+            notes=" ".join(loaded.model_notes + loaded.district_notes[name]) or None,
+            solved_hours=len(loaded.hour_starts_s) - len(loaded.unsolved_hours),
+            lowest_pressure_m=loaded.lowest_pressure_m[name],
+            deficit_m3=loaded.deficit_m3[name],
+            surplus_m3=loaded.surplus_m3[name],
+        )
+
+
+def _levels_json(loaded: TwinDay) -> str:
+    levels_m = loaded.tank_levels_m.items()
+    known_m = {tank: round(level_m, _LEVEL_DECIMALS) for tank, level_m in levels_m if np.isfinite(level_m)}
+    return json.dumps(known_m, sort_keys=True)
 
 
 def _stage(folder: Path, results: Results) -> None:

@@ -10,7 +10,7 @@ import duckdb
 from schemas.tables import TABLES
 from schemas.tables.base import Table
 
-_MEMORY_LIMIT = "1500MB"
+_MEMORY_LIMIT = "1500MB"  # beyond it DuckDB spills to disk, which keeps a city's run within 2 GB
 
 
 def literal(value: object) -> str:

@@ -35,6 +35,10 @@ if TYPE_CHECKING:
     from duckdb import DuckDBPyConnection
 
 _ROWS_PER_FILE = 500_000  # days of one year share a file up to this size: few files, yet a quick rewrite
+# A block of meters is read by whole row groups. Small groups waste less of that, and large ones compress better.
+_ROW_GROUPS_PER_FILE = 32
+_FEWEST_GROUP_ROWS = 2**14
+_MOST_GROUP_ROWS = 2**16
 
 
 class LakeWriter(Lake):
@@ -101,9 +105,11 @@ class LakeWriter(Lake):
     def _rewrite_year(
         self, table: Table, year: str, changed: set[str], new: Days, source: str, in_memory: pa.Table | None
     ) -> None:
+        """Replace the year's files that hold a `changed` day. `new` are those of the days that still have rows."""
         of_year = [part for part in self._parts[table.name] if part["file"].startswith(year)]
         old = [part for part in of_year if not changed.isdisjoint(part["days"])]
-        most_rows = _ROWS_PER_FILE // (24 if any(column.type == "DOUBLE[]" for column in table.columns) else 1)
+        holds_a_day_per_row = any(column.type == "DOUBLE[]" for column in table.columns)
+        most_rows = _ROWS_PER_FILE // 24 if holds_a_day_per_row else _ROWS_PER_FILE
         # New days join the file before them while it has room.
         before = [part for part in of_year if max(part["days"]) < min(changed)][-1:]
         if before and new and _rows(before[0]["days"]) + new[min(new)][0] <= most_rows:
@@ -130,7 +136,8 @@ class LakeWriter(Lake):
         order, options = "", "FORMAT parquet, COMPRESSION zstd, COMPRESSION_LEVEL 1, PARQUET_VERSION v2"
         if table.by_meter:
             order = f'ORDER BY meter_id, "{table.split_by}"'
-            options += f", ROW_GROUP_SIZE {min(max(_rows(days) // 32, 2**14), 2**16)}"
+            group_rows = min(max(_rows(days) // _ROW_GROUPS_PER_FILE, _FEWEST_GROUP_ROWS), _MOST_GROUP_ROWS)
+            options += f", ROW_GROUP_SIZE {group_rows}"
         with self._new_file(table, min(days)) as (pending, file):
             self._con.execute(f"COPY (FROM {source} {order}) TO {literal(pending)} ({options}, USE_TMP_FILE false)")
         return Part(file=file, days=days)

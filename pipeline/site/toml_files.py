@@ -28,7 +28,7 @@ def read_toml(path: Path, model: type[Model]) -> Model:
 
 def _text(path: Path) -> str:
     if path.stat().st_size > _MAX_BYTES:
-        raise SettingsError(f"{path} is over the limit of 16 MiB. Is it the right file?")
+        raise SettingsError(f"{path} is over the size cap of 16 MiB. Is it the right file?")
     raw = path.read_bytes()
     try:
         text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
