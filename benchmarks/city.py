@@ -17,13 +17,13 @@ from numpy.typing import NDArray
 
 from pipeline.days import clock_hours, hour_starts_s, shift
 from pipeline.site.folder import SETTINGS_FILE
+from pipeline.synthetic.consumption import hourly_shares
 from pipeline.synthetic.reads import PLAIN_CSV, REGISTER_LIMIT_L, utc_text
 from pipeline.synthetic.settings_text import DEFAULTS
 from pipeline.synthetic.site import CONSUMED_PER_METERED, REGISTERED_PER_METERED, require_empty
 from pipeline.synthetic.streets import BLOCK_M, HAZEN_WILLIAMS_C, INLET_LENGTH_M, Streets, lay_streets, network_text
 from pipeline.synthetic.town import HOME_M3_PER_H
 from pipeline.synthetic.truth import LEAK_EXPONENT, LEAKAGE_M3_PER_H_PER_HOME
-from pipeline.synthetic.use import hourly_shares
 from schemas.errors import SettingsError
 from schemas.units import HOUR_S
 

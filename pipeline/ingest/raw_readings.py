@@ -7,8 +7,8 @@ from datetime import date
 import pandas as pd
 
 from pipeline.days import day_of, day_range
-from pipeline.ingest.rows import RAW_TABLES
-from pipeline.ingest.validation import Check
+from pipeline.ingest.expectations import Check
+from pipeline.ingest.row_rules import RAW_TABLES
 from pipeline.lake import LakeWriter, empty
 from schemas.tables import TABLES
 

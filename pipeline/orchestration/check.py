@@ -9,7 +9,7 @@ from duckdb import DuckDBPyConnection
 from pipeline.console import log
 from pipeline.ingest.inbox import inbox_files
 from pipeline.ingest.known_volumes import read_known_volumes
-from pipeline.ingest.rows import RAW_TABLES, prepare_rows
+from pipeline.ingest.row_rules import RAW_TABLES, prepare_rows
 from pipeline.lake import connect
 from pipeline.readers.database import read_database
 from pipeline.readers.readings import Readings, read_readings

@@ -20,13 +20,14 @@ from pipeline.daily.parallel import jobs_for, solve_jobs
 from pipeline.daily.plan import Job, Solved, plan_jobs
 from pipeline.daily.publish import publish_staged
 from pipeline.daily.refresh import refresh_series
+from pipeline.ingest.fault_warnings import warn_of_new_faults
+from pipeline.ingest.intake import Ingested
 from pipeline.ingest.known_volumes import update_known_volumes
 from pipeline.ingest.metering.update import update_consumption
 from pipeline.ingest.register import update_register
 from pipeline.ingest.scada import update_scada
-from pipeline.ingest.sources import Ingested, ingest_sources
-from pipeline.ingest.warnings import warn_of_new_faults
-from pipeline.ingest.zone import follow_timezone
+from pipeline.ingest.sources import ingest_sources
+from pipeline.ingest.timezone_change import follow_timezone
 from pipeline.lake import read_lake, write_lake
 from pipeline.report.latest import write_latest
 from pipeline.site.folder import Site, open_site

@@ -15,12 +15,12 @@ import duckdb
 import numpy as np
 import sqlalchemy as sa
 
+from pipeline.readers.columns.fields import Tags
+from pipeline.readers.columns.layout import find_layout
 from pipeline.readers.grid import Grid, columns_of
-from pipeline.readers.layout import find_layout
-from pipeline.readers.output import write_tables
+from pipeline.readers.notation.timestamps import EXCEL_EPOCH_DAYS, NO_TIME, SECOND_US
 from pipeline.readers.readings import Readings, in_utc, interpret
-from pipeline.readers.roles import Tags
-from pipeline.readers.stamps import EXCEL_EPOCH_DAYS, NO_TIME, SECOND_US
+from pipeline.readers.rows.temp_tables import write_tables
 from schemas.errors import InputError
 from schemas.settings.source import Source, parse_zone
 

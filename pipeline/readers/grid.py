@@ -16,10 +16,9 @@ from numpy.typing import NDArray
 
 from pipeline.readers import size_caps
 from schemas.errors import InputError
+from twin.arrays import Flags, Floats, Ints
 
-Flags = NDArray[np.bool_]
-Ints = NDArray[np.integer[Any]]
-Floats = NDArray[np.float64]
+NarrowInts = NDArray[np.integer[Any]]  # of any width: a number for each row of a large file is held in 32 bits
 
 BROKEN_QUOTES = -1  # in place of a row's count of fields
 ROUNDED_ID = r"^\d[.,]\d+[eE]\+\d\d$"  # 1.23457E+11, which stands for a million ids
@@ -48,7 +47,7 @@ class Column:
         return _trimmed(self.cells.filter(chosen))  # `take` would first copy the whole column into one piece
 
     @cached_property
-    def distinct(self) -> tuple[pa.Array, Ints]:
+    def distinct(self) -> tuple[pa.Array, NarrowInts]:
         """The different texts, and for each row which one it has."""
         if not len(self.cells):
             return pa.array([], pa.string()), np.empty(0, np.int32)
@@ -73,10 +72,10 @@ class Grid:
     label: str  # names the table in messages
     format: str
     columns: list[Column]
-    lines: Ints
+    lines: NarrowInts
     names: list[str] | None = None  # where the format keeps them apart from the rows
     separator: str | None = None
-    field_counts: Ints | None = None  # of each row of delimited text
+    field_counts: NarrowInts | None = None  # of each row of delimited text
     titles: list[str] = field(default_factory=list)  # names of the file and sheet, and text above the header
     sheet: str | None = None
 

@@ -10,20 +10,20 @@ import numpy as np
 import pyarrow as pa
 
 from pipeline.console import log
-from pipeline.readers.checks import check_reading, check_repeats, check_unit
-from pipeline.readers.clock_changes import Series, to_utc
-from pipeline.readers.date_order import ORDER_NAMES, AmbiguousDatesError, choose_order
-from pipeline.readers.extract import Ids, Part, extract, read_dates
-from pipeline.readers.formats import read_grids
+from pipeline.readers.columns.fields import Tags, listed
+from pipeline.readers.columns.header import split_header
+from pipeline.readers.columns.layout import Layout, fields_of, find_layout, header_score
+from pipeline.readers.columns.split_times import join_split_times
+from pipeline.readers.columns.time_columns import stated_offset
+from pipeline.readers.formats.detect import read_grids
 from pipeline.readers.grid import Grid, NoTableError
-from pipeline.readers.header import split_header
-from pipeline.readers.layout import Layout, fields_of, find_layout, header_score
-from pipeline.readers.numbers import MARK_NAMES, read_numbers
-from pipeline.readers.output import Rows, joined, write_tables
-from pipeline.readers.roles import Tags, listed
-from pipeline.readers.split_times import join_split_times
-from pipeline.readers.stamps import NO_TIME
-from pipeline.readers.times import stated_offset
+from pipeline.readers.notation.clock_changes import Series, to_utc
+from pipeline.readers.notation.date_order import ORDER_NAMES, AmbiguousDatesError, choose_order
+from pipeline.readers.notation.numbers import MARK_NAMES, read_numbers
+from pipeline.readers.notation.timestamps import NO_TIME
+from pipeline.readers.rows.cross_checks import cross_check
+from pipeline.readers.rows.extract import Ids, Part, extract, read_dates
+from pipeline.readers.rows.temp_tables import Rows, joined, write_tables
 from schemas.errors import InputError
 from schemas.settings.source import Source, parse_zone
 
@@ -97,9 +97,7 @@ def interpret(grids: list[Grid], label: str, source: Source, sensors: Collection
         descriptions.append(_describe(table, mark, order))
         if layout.channels:
             own, more = extract(grid, layout, numbers, own_dates, order, ids)
-            warnings += (
-                more + check_unit(grid, layout, source) + check_reading(layout, source) + check_repeats(grid, own[0])
-            )
+            warnings += more + cross_check(grid, layout, source, own[0])
             parts.append([replace(part, lines=part.lines + lines_before) for part in own] if lines_before else own)
             lines_before += int(grid.lines[-1])
     rows = joined([part for own in parts for part in own], ids.names)

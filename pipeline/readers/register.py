@@ -7,7 +7,7 @@ import pandas as pd
 
 from pipeline.readers import words
 from pipeline.readers.grid import ROUNDED_ID
-from pipeline.readers.numbers import is_missing
+from pipeline.readers.notation.numbers import is_missing
 from pipeline.readers.tables import Table, read_table
 from schemas.errors import InputError
 

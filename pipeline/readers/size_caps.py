@@ -20,16 +20,16 @@ def size_text(size_bytes: int) -> str:
     return f"{size_bytes / 2**30:g} GiB" if size_bytes >= 2**30 else f"{size_bytes / 2**20:g} MiB"
 
 
-def check_size(label: str, size_bytes: int, limit_bytes: int) -> None:
-    if size_bytes > limit_bytes:
-        raise InputError(f"{label} is over the limit of {size_text(limit_bytes)}. Split it into smaller files.")
+def check_size(label: str, size_bytes: int, cap_bytes: int) -> None:
+    if size_bytes > cap_bytes:
+        raise InputError(f"{label} is over the size cap of {size_text(cap_bytes)}. Split it into smaller files.")
 
 
 def check_shape(label: str, rows: int, columns: int, max_cells: int = MAX_CELLS) -> None:
     if columns > MAX_COLUMNS:
-        raise InputError(f"{label} has over the limit of {MAX_COLUMNS:,} columns. Export a row for each reading.")
+        raise InputError(f"{label} has over the size cap of {MAX_COLUMNS:,} columns. Export a row for each reading.")
     if rows * columns > max_cells:
         raise InputError(
-            f"{label} spans {rows:,} rows by {columns:,} columns, over the limit of {max_cells:,} cells. "
+            f"{label} spans {rows:,} rows by {columns:,} columns, over the size cap of {max_cells:,} cells. "
             "Delete stray cells far from the table, or split the file."
         )

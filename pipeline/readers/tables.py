@@ -11,13 +11,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.readers import words
-from pipeline.readers.date_order import Dates, choose_order
-from pipeline.readers.formats import read_grids
-from pipeline.readers.grid import Column, Flags, Grid, Ints, clean_ids, mask
-from pipeline.readers.header import malformed_rows, row_text, split_header
-from pipeline.readers.numbers import is_missing, read_numbers
-from pipeline.readers.stamps import NO_TIME, parse_stamps
+from pipeline.readers.columns.header import malformed_rows, row_text, split_header
+from pipeline.readers.formats.detect import read_grids
+from pipeline.readers.grid import Column, Grid, clean_ids, mask
+from pipeline.readers.notation.date_order import Dates, choose_order
+from pipeline.readers.notation.numbers import is_missing, read_numbers
+from pipeline.readers.notation.timestamps import NO_TIME, parse_stamps
 from schemas.errors import InputError, suggestion
+from twin.arrays import Flags, Ints
 
 _MOST_MISFITS = 100
 _FOOTER_ROWS = 10

@@ -15,6 +15,7 @@ from pipeline.days import day_of, day_start_s, shift
 from pipeline.synthetic.plan import Plan
 from pipeline.synthetic.town import STEP_S, District, Happening, random_stream, step_starts_s
 from schemas.units import HOUR_S
+from twin.arrays import Floats, Ints
 
 REGISTER_LIMIT_L = 10**7
 HAND_READ_EVERY_DAYS = 14
@@ -23,9 +24,7 @@ FAULTY_METERS = 5
 PLAIN_CSV = pyarrow.csv.WriteOptions(quoting_style="none", quoting_header="none")
 
 
-def write_reads(
-    inbox: Path, plan: Plan, districts: Sequence[District], registered_m3: NDArray[np.float64]
-) -> list[Happening]:
+def write_reads(inbox: Path, plan: Plan, districts: Sequence[District], registered_m3: Floats) -> list[Happening]:
     """Write the reads of `registered_m3[meter, step]`, and return the faults put into them."""
     ids = np.concatenate([district.meter_ids for district in districts])
     installed_l = random_stream(plan, "registers").uniform(50_000, 2_000_000, (len(ids), 1))
@@ -36,7 +35,7 @@ def write_reads(
     return _write_hourly_reads(inbox / "amr", plan, ids[hourly], registers_l[hourly]) if hourly.any() else []
 
 
-def _read_l(plan: Plan, registers_l: NDArray[np.float64], times_s: NDArray[np.int64]) -> NDArray[np.int64]:
+def _read_l(plan: Plan, registers_l: Floats, times_s: Ints) -> Ints:
     """The whole litres that each meter (rows) shows at its own times."""
     position = (times_s - step_starts_s(plan)[0]) / STEP_S
     step = np.minimum(position.astype(np.int64), registers_l.shape[1] - 2)
@@ -44,7 +43,7 @@ def _read_l(plan: Plan, registers_l: NDArray[np.float64], times_s: NDArray[np.in
     return np.asarray(before + (position - step) * (after - before), dtype=np.int64)
 
 
-def _write_hand_reads(folder: Path, plan: Plan, ids: NDArray[np.str_], registers_l: NDArray[np.float64]) -> None:
+def _write_hand_reads(folder: Path, plan: Plan, ids: NDArray[np.str_], registers_l: Floats) -> None:
     days = sorted({*range(0, plan.days, HAND_READ_EVERY_DAYS), plan.days - 1})
     midnights_s = np.array([day_start_s(shift(plan.first_day, day), plan.timezone) for day in days])
     times_s = midnights_s + 60 * random_stream(plan, "rounds").integers(9 * 60, 14 * 60, (len(ids), len(days)))
@@ -59,9 +58,7 @@ def _write_hand_reads(folder: Path, plan: Plan, ids: NDArray[np.str_], registers
     table.to_csv(folder / "hand_reads.csv", index=False, date_format="%Y-%m-%d %H:%M", lineterminator="\n")
 
 
-def _write_hourly_reads(
-    folder: Path, plan: Plan, ids: NDArray[np.str_], registers_l: NDArray[np.float64]
-) -> list[Happening]:
+def _write_hourly_reads(folder: Path, plan: Plan, ids: NDArray[np.str_], registers_l: Floats) -> list[Happening]:
     # Each meter reports at its own minute. A read at the first and the last midnight makes every day whole.
     start_s, end_s = step_starts_s(plan)[[0, -1]] + (0, STEP_S)
     minute = random_stream(plan, "minutes").integers(1, 60, (len(ids), 1))
@@ -87,15 +84,13 @@ def _write_hourly_reads(
     return faults
 
 
-def utc_text(times_s: NDArray[np.int64]) -> pa.Array:
+def utc_text(times_s: Ints) -> pa.Array:
     """Whole minutes as ISO 8601 text. Each minute is formatted once, however many reads share it."""
     minutes = np.arange(times_s.min(), times_s.max() + 1, 60).astype("datetime64[s]")
     return pa.array(np.datetime_as_string(minutes, timezone="UTC").tolist()).take((times_s - times_s.min()) // 60)
 
 
-def _spoil(
-    plan: Plan, ids: NDArray[np.str_], times_s: NDArray[np.int64], reads_l: NDArray[np.int64], copies: NDArray[np.int64]
-) -> list[Happening]:
+def _spoil(plan: Plan, ids: NDArray[np.str_], times_s: Ints, reads_l: Ints, copies: Ints) -> list[Happening]:
     """Change reads, and how often each is sent, in place. The last meters suffer, clear of those with events."""
     hours = reads_l.shape[1]
     rng = random_stream(plan, "lost reads")

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from pipeline.days import day_range
 from pipeline.site.folder import SETTINGS_FILE
+from pipeline.synthetic.consumption import STEPS_PER_HOUR, metered_use_m3
 from pipeline.synthetic.plan import DEMO, Plan
 from pipeline.synthetic.reads import write_reads
 from pipeline.synthetic.scada import write_scada
@@ -16,8 +16,8 @@ from pipeline.synthetic.settings_text import UNAUTHORISED_USE_PCT, UNDER_REGISTR
 from pipeline.synthetic.streets import network_text
 from pipeline.synthetic.town import HOME_M3_PER_H, District, Happening, day_of_step, lay_town
 from pipeline.synthetic.truth import Flows, solve_truth
-from pipeline.synthetic.use import STEPS_PER_HOUR, metered_use_m3
 from schemas.errors import SettingsError
+from twin.arrays import Floats
 
 REGISTERED_PER_METERED = 1 - UNDER_REGISTRATION_PCT / 100
 CONSUMED_PER_METERED = 1 + REGISTERED_PER_METERED * UNAUTHORISED_USE_PCT / 100
@@ -82,7 +82,7 @@ def _register(plan: Plan, districts: Sequence[District]) -> pd.DataFrame:
     )
 
 
-def _true_balance(plan: Plan, use_m3: Mapping[str, NDArray[np.float64]], flows: Mapping[str, Flows]) -> pd.DataFrame:
+def _true_balance(plan: Plan, use_m3: Mapping[str, Floats], flows: Mapping[str, Flows]) -> pd.DataFrame:
     day = day_of_step(plan)
     tables = []
     for name, state in flows.items():

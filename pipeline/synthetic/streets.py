@@ -8,9 +8,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import minimum_spanning_tree
+
+from twin.arrays import Floats, Ints
 
 BLOCK_M = 85.0
 INLET_LENGTH_M = 250.0
@@ -24,12 +25,12 @@ DIAMETERS_MM = np.array([32, 40, 50, 63, 80, 100, 125, 150, 200, 250, 300, 400, 
 class Streets:
     number: int
     """From 1. It is part of every id in the district."""
-    xy_m: NDArray[np.float64]
-    elevation_m: NDArray[np.float64]
-    pipes: NDArray[np.int64]
+    xy_m: Floats
+    elevation_m: Floats
+    pipes: Ints
     """The two junctions of each pipe."""
-    diameter_mm: NDArray[np.float64]
-    main_street: NDArray[np.int64]
+    diameter_mm: Floats
+    main_street: Ints
     """Its junctions, from the inlet on."""
     inlet_mm: float
     setting_m: float
@@ -39,7 +40,7 @@ class Streets:
         return [f"J{self.number}-{n + 1}" for n in range(len(self.xy_m))]
 
     @property
-    def length_m(self) -> NDArray[np.float64]:
+    def length_m(self) -> Floats:
         start_m, end_m = self.xy_m[self.pipes.T]
         return np.asarray(np.linalg.norm(end_m - start_m, axis=1).round(1))
 
@@ -52,12 +53,12 @@ class Streets:
         """Behind the PRV."""
         return self.prv_elevation_m + self.setting_m
 
-    def length_shares(self) -> NDArray[np.float64]:
+    def length_shares(self) -> Floats:
         """Each junction's share of the mains: half of each pipe that meets it."""
         return np.bincount(self.pipes.ravel(), np.repeat(self.length_m, 2)) / (2 * float(self.length_m.sum()))
 
 
-def diameter_mm(flow_m3_per_h: float | NDArray[np.float64], velocity_m_per_s: float) -> NDArray[np.float64]:
+def diameter_mm(flow_m3_per_h: float | Floats, velocity_m_per_s: float) -> Floats:
     """The nominal size that carries a flow nearest to this velocity."""
     exact_mm = 1000 * np.sqrt(4 * np.atleast_1d(flow_m3_per_h) / 3600 / (math.pi * velocity_m_per_s))
     return np.asarray(DIAMETERS_MM[np.abs(exact_mm[:, None] - DIAMETERS_MM).argmin(axis=1)], dtype=float)
@@ -110,7 +111,7 @@ def lay_streets(
     )
 
 
-def network_text(cascade: Sequence[Streets], demands_m3_per_h: Sequence[NDArray[np.float64]]) -> str:
+def network_text(cascade: Sequence[Streets], demands_m3_per_h: Sequence[Floats]) -> str:
     """An EPANET file in which a reservoir feeds the first district, and each district feeds the next."""
     first = cascade[0]
     reservoir = f"R{first.number}"

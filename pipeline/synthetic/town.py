@@ -6,12 +6,12 @@ from datetime import date
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pipeline.days import day_of, day_start_s, shift
 from pipeline.synthetic.plan import CustomerLeak, Event, NightIrrigation, Plan
 from pipeline.synthetic.streets import BLOCK_M, INLET_LENGTH_M, Streets, lay_streets
 from schemas.units import HOUR_S
+from twin.arrays import Flags, Floats, Ints
 from twin.household.model import TYPICAL_HOME
 
 STEP_S = 900
@@ -35,8 +35,8 @@ class District:
     name: str
     streets: Streets
     meter_ids: list[str]
-    meter_junction: NDArray[np.int64]
-    meter_size: NDArray[np.float64]
+    meter_junction: Ints
+    meter_size: Floats
     """Each meter's mean use, in typical homes."""
 
     @property
@@ -45,7 +45,7 @@ class District:
         streets = self.streets
         return {f"PT{streets.number}N": len(streets.xy_m) - 1, f"PT{streets.number}S": len(streets.main_street) - 1}
 
-    def at_junctions(self, by_meter: NDArray[np.float64]) -> NDArray[np.float64]:
+    def at_junctions(self, by_meter: Floats) -> Floats:
         total = np.zeros((len(self.streets.xy_m), *by_meter.shape[1:]))
         for junction, values in zip(self.meter_junction, by_meter, strict=True):
             total[junction] += values
@@ -84,17 +84,17 @@ def lay_town(plan: Plan) -> list[District]:
     return districts
 
 
-def step_starts_s(plan: Plan) -> NDArray[np.int64]:
+def step_starts_s(plan: Plan) -> Ints:
     end_s = day_start_s(shift(plan.last_day, 1), plan.timezone)
     return np.arange(day_start_s(plan.first_day, plan.timezone), end_s, STEP_S, dtype=np.int64)
 
 
-def day_of_step(plan: Plan) -> NDArray[np.intp]:
+def day_of_step(plan: Plan) -> Ints:
     midnights_s = [day_start_s(shift(plan.first_day, n), plan.timezone) for n in range(plan.days)]
     return np.searchsorted(midnights_s, step_starts_s(plan), side="right") - 1
 
 
-def active_steps(plan: Plan, event: Event) -> NDArray[np.bool_]:
+def active_steps(plan: Plan, event: Event) -> Flags:
     def time_s(day: int) -> int:
         return day_start_s(shift(plan.first_day, day), plan.timezone) + event.hour * HOUR_S
 
@@ -102,7 +102,7 @@ def active_steps(plan: Plan, event: Event) -> NDArray[np.bool_]:
     return (steps_s >= time_s(event.day)) & (steps_s < time_s(event.day + (event.days or plan.days)))
 
 
-def day_span(plan: Plan, active: NDArray[np.bool_]) -> tuple[date, date]:
+def day_span(plan: Plan, active: Flags) -> tuple[date, date]:
     """The first and last day of some steps."""
     times_s = step_starts_s(plan)[active]
     return day_of(times_s[0], plan.timezone), day_of(times_s[-1], plan.timezone)

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from epanet_plus import EpanetAPI
 from epanet_plus import EpanetConstants as EN
-from numpy.typing import NDArray
 
 from pipeline.synthetic.plan import Burst, Event, GrowingLeak, OpenBoundaryValve, Plan, RaisedPressure
 from pipeline.synthetic.streets import BOUNDARY_VALVE, BOUNDARY_VALVE_MM
 from pipeline.synthetic.town import District, Happening, active_steps, day_span, random_stream, step_starts_s
 from schemas.errors import SettingsError
+from twin.arrays import Floats
 
 LEAK_EXPONENT = 1.15
 LEAKAGE_M3_PER_H_PER_HOME = 0.0035
@@ -26,7 +26,7 @@ LEAKAGE_M3_PER_H_PER_HOME = 0.0035
 class Leak(NamedTuple):
     event: Burst | GrowingLeak
     junction: int
-    coefficient: NDArray[np.float64]
+    coefficient: Floats
     """C in q = C·p^N1, in each step."""
 
 
@@ -34,17 +34,17 @@ class Leak(NamedTuple):
 class Flows:
     """A district's state in each step."""
 
-    inlet_m3_per_h: NDArray[np.float64]
-    supplied_m3_per_h: NDArray[np.float64]
+    inlet_m3_per_h: Floats
+    supplied_m3_per_h: Floats
     """All that enters less all that leaves, by the boundary valve too."""
-    leakage_m3_per_h: NDArray[np.float64]
-    prv_pressure_m: NDArray[np.float64]
-    pressure_m: NDArray[np.float64]
+    leakage_m3_per_h: Floats
+    prv_pressure_m: Floats
+    pressure_m: Floats
     """By junction (rows)."""
 
 
 def solve_truth(
-    plan: Plan, cascade: Sequence[District], network_text: str, demands_m3_per_h: Mapping[str, NDArray[np.float64]]
+    plan: Plan, cascade: Sequence[District], network_text: str, demands_m3_per_h: Mapping[str, Floats]
 ) -> tuple[dict[str, Flows], list[Happening]]:
     """Solve one network, step by step, given each district's demand by junction (rows) and step (columns)."""
     steps = len(step_starts_s(plan))
@@ -129,7 +129,7 @@ def _leaks(plan: Plan, district: District) -> list[Leak]:
     return leaks
 
 
-def _emitters(plan: Plan, district: District, leaks: Sequence[Leak]) -> NDArray[np.float64]:
+def _emitters(plan: Plan, district: District, leaks: Sequence[Leak]) -> Floats:
     """C by step (rows) and junction: background leakage, roughly by length of main, and the plan's leaks."""
     streets = district.streets
     rng = random_stream(plan, "background", district.name)
@@ -142,7 +142,7 @@ def _emitters(plan: Plan, district: District, leaks: Sequence[Leak]) -> NDArray[
     return coefficients
 
 
-def _prv_settings_m(plan: Plan, district: District) -> NDArray[np.float64]:
+def _prv_settings_m(plan: Plan, district: District) -> Floats:
     # A real valve wanders a little about its setting, which gives its logger something to tell the twin.
     steps = len(step_starts_s(plan))
     settings_m = district.streets.setting_m + random_stream(plan, "prv", district.name).normal(0, 0.1, steps)
@@ -152,7 +152,7 @@ def _prv_settings_m(plan: Plan, district: District) -> NDArray[np.float64]:
     return settings_m
 
 
-def _valve_loss_coefficients(plan: Plan, cascade: Sequence[District]) -> NDArray[np.float64]:
+def _valve_loss_coefficients(plan: Plan, cascade: Sequence[District]) -> Floats:
     """K = 2·g·Δh/v² of the boundary valve in each step. Infinite while it is shut."""
     upper, lower = (district.streets for district in cascade)
     coefficients = np.full(len(step_starts_s(plan)), np.inf)
@@ -164,11 +164,11 @@ def _valve_loss_coefficients(plan: Plan, cascade: Sequence[District]) -> NDArray
 
 
 def _happenings(
-    plan: Plan, district: District, leaks: Sequence[Leak], state: Flows, bypass_m3_per_h: NDArray[np.float64]
+    plan: Plan, district: District, leaks: Sequence[Leak], state: Flows, bypass_m3_per_h: Floats
 ) -> Iterator[Happening]:
     """The district's events on the mains, each with the mean flow that EPANET gave it."""
 
-    def row(kind: str, event: Event, where: str, flow_m3_per_h: NDArray[np.float64] | None) -> Happening:
+    def row(kind: str, event: Event, where: str, flow_m3_per_h: Floats | None) -> Happening:
         active = active_steps(plan, event)
         mean_m3_per_h = None if flow_m3_per_h is None else round(float(flow_m3_per_h[active].mean()), 3)
         return Happening(kind, district.name, where, *day_span(plan, active), mean_m3_per_h)

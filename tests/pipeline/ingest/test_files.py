@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 from pipeline import query_site
+from pipeline.ingest.expectations import validate
 from pipeline.ingest.inbox import precedence
 from pipeline.ingest.metering import blocks, first_pass
-from pipeline.ingest.validation import validate
 from schemas.tables.readings import READS
 from tests.sites import (
     AMR,

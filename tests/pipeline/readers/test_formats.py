@@ -226,14 +226,14 @@ REFUSED = {
     "line 8, character": FORMS["json"][:90],
     "do not fit the header's 3 columns": CSV.replace(".", ","),
     "line 5: a second table": CSV + "reading,time,meter_id\n5,2025-03-14 10:00,7\n",
-    "expands past the limit": gzip.compress(b"0" * (size_caps.FREE_EXPANSION_BYTES + 1)),
-    "nested past the limit of 3": zipped({"a": zipped({"b": zipped({"c": zipped({"d.csv": CSV})})})}),
-    "limit of 10,000 files": zipped({f"{n}.csv": "" for n in range(size_caps.MAX_MEMBERS + 1)}),
-    "limit of 20 levels": '{"a":' * 30 + "[]" + "}" * 30,
-    "nested past the limit of 20": "[" * 100_000,
-    "limit of 20,000 columns": "time" + ",x" * size_caps.MAX_COLUMNS,
-    "line over the limit of 4 MiB": CSV + "x" * (size_caps.MAX_LINE_BYTES + 1),
-    "limit of 30,000,000 cells": far_cell(),
+    "expands past the size cap": gzip.compress(b"0" * (size_caps.FREE_EXPANSION_BYTES + 1)),
+    "nested past the size cap of 3": zipped({"a": zipped({"b": zipped({"c": zipped({"d.csv": CSV})})})}),
+    "size cap of 10,000 files": zipped({f"{n}.csv": "" for n in range(size_caps.MAX_MEMBERS + 1)}),
+    "size cap of 20 levels": '{"a":' * 30 + "[]" + "}" * 30,
+    "nested past the size cap of 20": "[" * 100_000,
+    "size cap of 20,000 columns": "time" + ",x" * size_caps.MAX_COLUMNS,
+    "line over the size cap of 4 MiB": CSV + "x" * (size_caps.MAX_LINE_BYTES + 1),
+    "size cap of 30,000,000 cells": far_cell(),
 }
 
 
@@ -245,5 +245,5 @@ def test_refusals_name_the_file_and_the_cause(read, message):
 
 def test_a_file_past_the_size_limit_is_refused(read, monkeypatch):
     monkeypatch.setattr(size_caps, "MAX_BYTES", len(CSV) - 1)
-    with pytest.raises(InputError, match="over the limit"):
+    with pytest.raises(InputError, match="over the size cap"):
         read(CSV)

@@ -13,14 +13,14 @@ import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
 from pipeline.readers import size_caps
-from pipeline.readers.encoding import blocks, check_line_length
-from pipeline.readers.grid import BROKEN_QUOTES, Column, Grid, Ints, columns_of
+from pipeline.readers.formats.encoding import blocks, check_line_length
+from pipeline.readers.grid import BROKEN_QUOTES, Column, Grid, NarrowInts, columns_of
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 _MAX_RAGGED_ROWS = 2000  # more than these are quicker read row by row
 _MAX_CELL_LINES = 50  # a quote that stays open for longer is a stray one
 _NUMBER = re.compile(r"[-+]?[\d. ']*\d,\d+|[-+]?\d{1,3}(,\d{3})+(\.\d+)?")
-_Cells = tuple[list[Column], Ints, Ints]  # columns, lines and field counts
+_Cells = tuple[list[Column], NarrowInts, NarrowInts]  # columns, lines and field counts
 
 
 def read_delimited(path: Path, label: str, encoding: str) -> Grid:

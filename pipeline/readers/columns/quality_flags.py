@@ -3,9 +3,9 @@
 import numpy as np
 
 from pipeline.readers import words
-from pipeline.readers.grid import Flags
-from pipeline.readers.numbers import is_missing
-from pipeline.readers.roles import Field, listed
+from pipeline.readers.columns.fields import Field, listed
+from pipeline.readers.notation.numbers import is_missing
+from twin.arrays import Flags
 
 _OPC_GOOD = range(192, 220)  # OPC Data Access: below 64 is bad, and below 192 uncertain
 _OPC_UA_UNCERTAIN = 0x40000000

@@ -8,9 +8,10 @@ from datetime import date
 import numpy as np
 import pyarrow.compute as pc
 
-from pipeline.readers.grid import Grid, Ints, mask
-from pipeline.readers.stamps import NO_TIME, ORDERS, Micros, Stamps
+from pipeline.readers.grid import Grid, NarrowInts, mask
+from pipeline.readers.notation.timestamps import NO_TIME, ORDERS, Stamps
 from schemas.errors import InputError
+from twin.arrays import Ints
 
 ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _STATED = {
@@ -33,7 +34,7 @@ class Dates:
 
     grid: Grid
     stamps: Stamps
-    codes: Ints  # each row's entry in `stamps`
+    codes: NarrowInts  # each row's entry in `stamps`
     header: str
     frequent: bool  # whether it is known to be read more often than monthly
 
@@ -68,7 +69,7 @@ def choose_order(columns: Sequence[Dates], given: str | None, cure: str) -> str 
     return fitting[0]
 
 
-def _best_fitting(columns: Sequence[Dates], days: dict[str, Micros], read: dict[str, int]) -> list[str]:
+def _best_fitting(columns: Sequence[Dates], days: dict[str, Ints], read: dict[str, int]) -> list[str]:
     """The orders that read most rows. A typing error such as 31/02/25, a good date year first, must not decide."""
     near = [order for order in ORDERS if read[order] >= 0.9 * max(read.values())]
     if len(running := _by_run_of_days(columns, {order: days[order] for order in near})) == 1:
@@ -120,12 +121,12 @@ def _refuse_half_converted(column: Dates, order: str) -> None:
         )
 
 
-def _as_stated(columns: Sequence[Dates], days: dict[str, Micros]) -> list[str]:
+def _as_stated(columns: Sequence[Dates], days: dict[str, Ints]) -> list[str]:
     """A header such as 'Date (DD/MM/YYYY)'."""
     return [order for order in days if any(re.search(_STATED[order], c.header, re.IGNORECASE) for c in columns)]
 
 
-def _by_run_of_days(columns: Sequence[Dates], days: dict[str, Micros]) -> list[str]:
+def _by_run_of_days(columns: Sequence[Dates], days: dict[str, Ints]) -> list[str]:
     """Days that follow each other. One read on each of 01/02, 01/03 and 01/04 may be monthly, and proves nothing."""
     if not all(column.frequent for column in columns):
         return []
@@ -133,7 +134,7 @@ def _by_run_of_days(columns: Sequence[Dates], days: dict[str, Micros]) -> list[s
     return [order for order, step in steps.items() if len(step) and (step <= 7).mean() >= 0.5]
 
 
-def _by_name(columns: Sequence[Dates], days: dict[str, Micros]) -> list[str]:
+def _by_name(columns: Sequence[Dates], days: dict[str, Ints]) -> list[str]:
     """A date or month in the name of the file or sheet, or above the header. The first that decides counts."""
     for first, last in _named_periods(title for column in columns for title in column.grid.titles):
         near = [order for order, found in days.items() if ((found >= first) & (found <= last)).any()]
@@ -152,7 +153,7 @@ def _named_periods(titles: Iterable[str]) -> Iterable[tuple[int, int]]:
                 yield first, first + 30
 
 
-def _by_punctuation(columns: Sequence[Dates], days: dict[str, Micros]) -> list[str]:
+def _by_punctuation(columns: Sequence[Dates], days: dict[str, Ints]) -> list[str]:
     """Nobody writes the month first with points, and a two-digit year comes first only with hyphens."""
 
     def all_have(mark: str) -> bool:

@@ -8,8 +8,8 @@ from unicodedata import normalize
 
 from pipeline.readers import words
 from pipeline.readers.grid import Column, Grid, NoTableError
-from pipeline.readers.numbers import is_missing, is_number
-from pipeline.readers.stamps import is_clock, is_date, is_numeric_time
+from pipeline.readers.notation.numbers import is_missing, is_number
+from pipeline.readers.notation.timestamps import is_clock, is_date, is_numeric_time
 from schemas.errors import InputError, suggestion
 
 

@@ -1,4 +1,4 @@
-"""Signs that a table, though readable, does not mean what the settings say."""
+"""Checks that a table, though readable, means what the settings say."""
 
 import re
 
@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 
 from pipeline.readers import words
-from pipeline.readers.extract import Part
+from pipeline.readers.columns.layout import Layout, fields_of
 from pipeline.readers.grid import Grid
-from pipeline.readers.layout import Layout, fields_of
-from pipeline.readers.stamps import DAY_US
+from pipeline.readers.notation.timestamps import DAY_US
+from pipeline.readers.rows.extract import Part
 from schemas.errors import InputError
 from schemas.settings.source import Source
 from schemas.units import Quantity, unit_factor
@@ -18,6 +18,11 @@ _CUMULATIVE = words.word_set("register index cumulative totalizer totaliser acum
 _NOT_CUMULATIVE = words.word_set("diff delta interval flow flowrate caudal vazao portata debit durchfluss")
 _SAMPLE_ROWS = 100_000
 _FEWEST_ROWS = 20  # among fewer, a correction or two would look like a rule
+
+
+def cross_check(grid: Grid, layout: Layout, source: Source, first_part: Part) -> list[str]:
+    """Gives warnings, and raises InputError for a plain contradiction."""
+    return check_unit(grid, layout, source) + check_reading(layout, source) + check_repeats(grid, first_part)
 
 
 def check_unit(grid: Grid, layout: Layout, source: Source) -> list[str]:

@@ -49,7 +49,7 @@ class Unpacker:
     def check_room(self, size_bytes: int) -> None:
         if size_bytes > self._bytes_left:
             raise InputError(
-                f"{self._path} expands past the limit of {size_caps.size_text(size_caps.MAX_BYTES)} or "
+                f"{self._path} expands past the size cap of {size_caps.size_text(size_caps.MAX_BYTES)} or "
                 f"{size_caps.MAX_EXPANSION} times its size. Unpack it, and split what is too large."
             )
 
@@ -64,7 +64,7 @@ class Unpacker:
                 yield member
                 return
             if depth == size_caps.MAX_ARCHIVE_DEPTH:
-                raise InputError(f"{member.label}: archives are nested past the limit of {depth}. Unpack it first.")
+                raise InputError(f"{member.label}: archives are nested past the size cap of {depth}. Unpack it first.")
             for item in inner:
                 yield from self._unpack(item, depth + 1)
         except DAMAGED as error:
@@ -115,7 +115,7 @@ class Unpacker:
 
     def _check_count(self, more: int) -> None:
         if self._count + more > size_caps.MAX_MEMBERS:
-            raise InputError(f"{self._path} holds over the limit of {size_caps.MAX_MEMBERS:,} files. Split it.")
+            raise InputError(f"{self._path} holds over the size cap of {size_caps.MAX_MEMBERS:,} files. Split it.")
 
     def _copy(self, stream: IO[bytes] | BufferedIOBase) -> Path:
         self._check_count(1)

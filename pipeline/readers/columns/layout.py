@@ -6,10 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from pipeline.readers import words
+from pipeline.readers.columns.fields import Field, Tags, folded, id_rank, listed, named_field, value_rank
 from pipeline.readers.grid import Grid, NoTableError
-from pipeline.readers.numbers import is_number
-from pipeline.readers.roles import Field, Tags, folded, id_rank, listed, named_field, value_rank
-from pipeline.readers.stamps import is_clock, is_date, is_numeric_time, is_zone
+from pipeline.readers.notation.numbers import is_number
+from pipeline.readers.notation.timestamps import is_clock, is_date, is_numeric_time, is_zone
 from schemas.errors import InputError
 from schemas.settings.source import Source
 

@@ -15,7 +15,7 @@ from typing import Any
 import pandas as pd
 from duckdb import DuckDBPyConnection
 
-from pipeline.ingest.rows import EARLIEST, latest
+from pipeline.ingest.row_rules import EARLIEST, latest
 from schemas.tables.base import Table
 
 _SAMPLE_ROWS = 20_000

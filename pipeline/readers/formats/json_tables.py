@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.json as arrow_json
 
 from pipeline.readers import size_caps
-from pipeline.readers.encoding import check_line_length
+from pipeline.readers.formats.encoding import check_line_length
 from pipeline.readers.grid import BROKEN_QUOTES, Column, Grid, columns_of
 from schemas.errors import InputError
 
@@ -51,7 +51,7 @@ def read_json(path: Path, label: str, encoding: str) -> Grid:
         raise InputError(f"{label} holds a number with thousands of digits. Export it again.") from None
     except RecursionError:
         raise InputError(
-            f"{label} is nested past the limit of {size_caps.MAX_JSON_DEPTH} levels. Export a list of records."
+            f"{label} is nested past the size cap of {size_caps.MAX_JSON_DEPTH} levels. Export a list of records."
         ) from None
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pipeline.console import log
 from pipeline.readers import size_caps
-from pipeline.readers.archives import first_bytes
+from pipeline.readers.formats.archives import first_bytes
 from schemas.errors import InputError
 
 _MARKS = (
@@ -63,7 +63,7 @@ def check_line_length(path: Path, label: str) -> None:
         end = re.search(rb"[\r\n]", block)
         if carried + (end.start() if end else len(block)) > size_caps.MAX_LINE_BYTES:
             raise InputError(
-                f"{label} has a line over the limit of {size_caps.size_text(size_caps.MAX_LINE_BYTES)}. "
+                f"{label} has a line over the size cap of {size_caps.size_text(size_caps.MAX_LINE_BYTES)}. "
                 "Export it with a line for each row."
             )
         last_feed = block.rfind(b"\n")

@@ -9,13 +9,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.readers import words
-from pipeline.readers.grid import Ints
-from pipeline.readers.layout import When
-from pipeline.readers.roles import Field
-from pipeline.readers.stamps import Stamps, parse_stamps
+from pipeline.readers.columns.fields import Field
+from pipeline.readers.columns.layout import When
+from pipeline.readers.grid import NarrowInts
+from pipeline.readers.notation.timestamps import Stamps, parse_stamps
 
 
-def read_stamps(when: When, stamp: str) -> tuple[Stamps, Ints]:
+def read_stamps(when: When, stamp: str) -> tuple[Stamps, NarrowInts]:
     """The different times of a table, each parsed once, and for each row which one it has."""
     text, codes = when.date.column.distinct
     if when.clock is None:
@@ -61,7 +61,9 @@ def stated_offset(when: When) -> str | None:
     return found[0] if found else None
 
 
-def _joined(left: pa.Array, left_codes: Ints, right: pa.Array, right_codes: Ints) -> tuple[pa.Array, Ints]:
+def _joined(
+    left: pa.Array, left_codes: NarrowInts, right: pa.Array, right_codes: NarrowInts
+) -> tuple[pa.Array, NarrowInts]:
     pairs = pa.array(left_codes.astype(np.int64) * len(right) + right_codes).dictionary_encode()
     first, second = np.divmod(pairs.dictionary.to_numpy(), max(1, len(right)))
     text = pc.binary_join_element_wise(left.take(first), right.take(second), " ")

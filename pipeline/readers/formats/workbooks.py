@@ -8,11 +8,16 @@ import numpy as np
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from pipeline.readers import size_caps
-from pipeline.readers.archives import DAMAGED, Member, Unpacker
+from pipeline.readers.formats.archives import DAMAGED, Member, Unpacker
 from pipeline.readers.grid import Grid, columns_of
 from schemas.errors import InputError, suggestion
 
 _FILLED_CELL = re.compile(rb' r="([A-Z]{1,3})(\d{1,9})"[^>/]*>')
+
+
+def is_workbook(start: bytes) -> bool:
+    """A zip file that was not unpacked as an archive, or the container of the older xls."""
+    return start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
 
 
 def read_workbook(member: Member, unpacker: Unpacker, wanted: str | None) -> Iterator[Grid]:

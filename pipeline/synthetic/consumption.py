@@ -1,7 +1,6 @@
 """The water that passes each customer meter."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pipeline.days import clock_hours
 from pipeline.synthetic.plan import CustomerLeak, NightIrrigation, Plan
@@ -17,6 +16,7 @@ from pipeline.synthetic.town import (
     step_starts_s,
 )
 from schemas.units import HOUR_S
+from twin.arrays import Flags, Floats, Ints
 from twin.household.generate import draw_on_calendar
 from twin.household.model import TYPICAL_HOME
 
@@ -26,13 +26,13 @@ WEEKEND_L = (8, 5, 2.6, 1.8, 1.7, 2.4, 5, 10, 18, 25, 26, 24, 21, 20, 19, 15, 13
 WEATHER_SD = 0.03
 
 
-def hourly_shares(weekend: NDArray[np.bool_], clock_hour: NDArray[np.int64]) -> NDArray[np.float64]:
+def hourly_shares(weekend: Flags, clock_hour: Ints) -> Floats:
     """The share of a typical home's mean day that it uses in each of these hours."""
     weekend_shares = np.array(WEEKEND_L) / TYPICAL_HOME.daily_volume_l
     return np.where(weekend, weekend_shares[clock_hour], np.array(TYPICAL_HOME.hourly_shares)[clock_hour])
 
 
-def metered_use_m3(plan: Plan, district: District) -> tuple[NDArray[np.float64], list[Happening]]:
+def metered_use_m3(plan: Plan, district: District) -> tuple[Floats, list[Happening]]:
     """The true volume through each meter (rows) in each step (columns), and the events that are part of it."""
     day = day_of_step(plan)[::STEPS_PER_HOUR]
     clock_hour = clock_hours(step_starts_s(plan)[::STEPS_PER_HOUR], plan.timezone)

@@ -15,7 +15,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from pipeline.readers import words
-from pipeline.readers.grid import Flags, Ints, mask
+from pipeline.readers.grid import NarrowInts, mask
+from twin.arrays import Flags, Ints
 
 NO_TIME = np.iinfo(np.int64).min
 SECOND_US = 10**6
@@ -23,7 +24,6 @@ HOUR_US = 3600 * SECOND_US
 DAY_US = 24 * HOUR_US
 EXCEL_EPOCH_DAYS = 25569  # 1970-01-01 as a spreadsheet's serial number
 ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}  # where the year, month and day stand
-Micros = NDArray[np.int64]
 
 # Abbreviations with one meaning. CST and IST have several.
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2}
@@ -64,12 +64,12 @@ class Stamps:
     """One entry for each different text."""
 
     text: pa.Array
-    fields: Ints  # three for each date: in the order written where `open`, else year, month and day
+    fields: NarrowInts  # three for each date: in the order written where `open`, else year, month and day
     open: Flags  # whether the order of the fields is yet to be decided
-    clock_us: Micros  # since midnight, less any stated offset; NO_TIME for a text that is no time
+    clock_us: Ints  # since midnight, less any stated offset; NO_TIME for a text that is no time
     zoned: Flags  # whether it states its offset
 
-    def days(self, order: str) -> Micros:
+    def days(self, order: str) -> Ints:
         """Days since 1970, or NO_TIME."""
         year, month, day = np.where(self.open, self.fields[list(ORDERS[order])], self.fields).astype(np.int64)
         year = np.where(year < 100, year + np.where(year < 70, 2000, 1900), year)
@@ -79,7 +79,7 @@ class Stamps:
         valid &= (year > 1900) & (year < 2200) & (self.clock_us != NO_TIME)
         return np.where(valid, days.astype(np.int64), NO_TIME)
 
-    def micros(self, order: str) -> Micros:
+    def micros(self, order: str) -> Ints:
         """Since 1970, in UTC where `zoned` and else on the local clock; or NO_TIME."""
         days = self.days(order)
         return np.where(days == NO_TIME, NO_TIME, days * DAY_US + self.clock_us)
@@ -141,9 +141,9 @@ def parse_stamps(text: pa.Array) -> Stamps:
 class _Group:
     shape: str
     data: NDArray[np.uint8]
-    starts: Ints
+    starts: NarrowInts
 
-    def digits(self, start: int, end: int) -> Micros:
+    def digits(self, start: int, end: int) -> Ints:
         first = len(self.shape[:start].encode())
         number = np.zeros(len(self.starts), np.int64)
         for place in range(first, first + end - start):
@@ -154,7 +154,7 @@ class _Group:
 def _read_fields(stamps: Stamps, rows: Ints, group: _Group, found: re.Match[str]) -> None:
     parts = {name: text for name, text in found.groupdict().items() if text}
 
-    def field(name: str) -> Micros:
+    def field(name: str) -> Ints:
         return group.digits(*found.span(name)) if name in parts else np.zeros(len(rows), np.int64)
 
     if "a" in parts:
@@ -205,7 +205,7 @@ def _read_numeric(stamps: Stamps, rows: Ints, group: _Group, numeric: re.Match[s
         _read_fields(stamps, rows[dated], _Group(group.shape, group.data, group.starts[dated]), compact)
 
 
-def _set_instants(stamps: Stamps, rows: Ints, micros: Micros, zoned: bool) -> None:
+def _set_instants(stamps: Stamps, rows: Ints, micros: Ints, zoned: bool) -> None:
     days = (micros // DAY_US).astype("datetime64[D]")
     months = days.astype("datetime64[M]")
     count = months.astype(np.int64)

@@ -10,8 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.readers import words
-from pipeline.readers.grid import Column, Flags, Floats, Grid, mask
+from pipeline.readers.grid import Column, Grid, mask
 from schemas.errors import InputError
+from twin.arrays import Flags, Floats
 
 MARK_NAMES = {".": "point", ",": "comma"}
 _OTHER = {".": ",", ",": "."}

@@ -6,8 +6,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from pipeline.readers.grid import Flags, Floats, Ints
-from pipeline.readers.stamps import DAY_US, HOUR_US, NO_TIME, SECOND_US, Micros
+from pipeline.readers.notation.timestamps import DAY_US, HOUR_US, NO_TIME, SECOND_US
+from twin.arrays import Flags, Floats, Ints
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _WINDOW_US = 3 * HOUR_US  # readings this near a change show the order and the pace of a series
@@ -41,13 +41,13 @@ class Series:
     """Rows in file order, with those that have no value: an empty cell still shows which hour comes next."""
 
     ids: Ints
-    clock_us: Micros  # NO_TIME for a row that is not on the local clock
+    clock_us: Ints  # NO_TIME for a row that is not on the local clock
     values: Floats
 
 
 @dataclass(frozen=True)
 class Located:
-    times_us: Micros  # meaningless for a row that is not on the local clock
+    times_us: Ints  # meaningless for a row that is not on the local clock
     warnings: list[str]
     note: str
 
@@ -224,7 +224,7 @@ def _second_pass(series: Series, rows: Ints, change: Change, registers: bool) ->
     return rows[second], bool(shuffled.any()) and not registers
 
 
-def _later_of_twins(ids: Ints, clock: Micros, values: Floats) -> Flags:
+def _later_of_twins(ids: Ints, clock: Ints, values: Floats) -> Flags:
     """For rows sorted by their text or exported twice: of those with one id and time, the ones unlike the first."""
     order = np.lexsort((clock, ids))
     starts = np.ones(len(ids), bool)

@@ -7,17 +7,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.readers.date_order import Dates
-from pipeline.readers.grid import ROUNDED_ID, Flags, Floats, Grid, Ints, clean_ids
-from pipeline.readers.header import is_total, malformed_rows, row_text
-from pipeline.readers.layout import Channel, Layout, When
-from pipeline.readers.numbers import Numbers, is_number
-from pipeline.readers.quality import flagged_rows
-from pipeline.readers.roles import Field, Tags, folded
-from pipeline.readers.stamps import NO_TIME, Micros
-from pipeline.readers.times import read_stamps
+from pipeline.readers.columns.fields import Field, Tags, folded
+from pipeline.readers.columns.header import is_total, malformed_rows, row_text
+from pipeline.readers.columns.layout import Channel, Layout, When
+from pipeline.readers.columns.quality_flags import flagged_rows
+from pipeline.readers.columns.time_columns import read_stamps
+from pipeline.readers.grid import ROUNDED_ID, Grid, NarrowInts, clean_ids
+from pipeline.readers.notation.date_order import Dates
+from pipeline.readers.notation.numbers import Numbers, is_number
+from pipeline.readers.notation.timestamps import NO_TIME
 from schemas.errors import InputError
 from schemas.settings.source import Source
+from twin.arrays import Flags, Floats, Ints
 
 NO_ID = -1
 _UNKNOWN_ID = -2
@@ -38,11 +39,11 @@ class Fault:
 class Part:
     """The readings of one channel, with an entry for every row of its table."""
 
-    ids: Ints  # places in the file's `Ids`, or negative
-    micros: Micros
+    ids: NarrowInts  # places in the file's `Ids`, or negative
+    micros: Ints
     zoned: Flags
     values: Floats  # NaN for a row that gives no reading
-    lines: Ints
+    lines: NarrowInts
     faults: list[Fault]
 
 
@@ -55,7 +56,7 @@ class Ids:
     unknown: dict[str, None] = field(default_factory=dict)
     rounded: list[str] = field(default_factory=list)  # examples of ids that a spreadsheet cut short
 
-    def codes(self, text: pa.Array) -> Ints:
+    def codes(self, text: pa.Array) -> NarrowInts:
         text = clean_ids(text)
         rounded = pc.match_substring_regex(text, ROUNDED_ID)
         self.rounded += text.filter(rounded)[:1].to_pylist()
@@ -85,7 +86,7 @@ def when_key(when: When) -> object:
     return when.date.index, when.clock if isinstance(when.clock, str) else None
 
 
-def _several_a_day(channel: Channel, fields: Ints, codes: Ints) -> bool:
+def _several_a_day(channel: Channel, fields: NarrowInts, codes: NarrowInts) -> bool:
     """Judged on rows enough to hold a few hours of the largest site."""
     first = codes[:2_000_000]
     days = (fields[0].astype(np.int64) * 10**8 + fields[1].astype(np.int64) * 10**4 + fields[2])[first]
@@ -111,7 +112,7 @@ def extract(
     warnings = []
     flags: dict[int, Flags] = {}
     reported = {key: np.zeros(len(timed), bool) for key in times}
-    codes: Ints
+    codes: NarrowInts
     id_codes = None
     for channel, column in zip(layout.channels, numbers, strict=True):
         key = when_key(channel.when)
@@ -151,7 +152,7 @@ def _zoned(dates: Dates) -> Flags:
     return np.full(len(dates.codes), zoned.any()) if zoned.all() or not zoned.any() else zoned[dates.codes]
 
 
-def _id_codes(item: Field, ids: Ids, readings: Flags) -> Ints:
+def _id_codes(item: Field, ids: Ids, readings: Flags) -> NarrowInts:
     text, rows = item.column.distinct
     codes = ids.codes(text)
     if (codes == _UNKNOWN_ID).any():

@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.readers.extract import Part
-from pipeline.readers.stamps import NO_TIME
+from pipeline.readers.notation.timestamps import NO_TIME
+from pipeline.readers.rows.extract import Part
 
 _TIME = pa.timestamp("us", "UTC")
 _BATCH_ROWS = 2**18

@@ -9,10 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.readers import words
-from pipeline.readers.grid import BROKEN_QUOTES, Flags, Grid, Ints, mask
-from pipeline.readers.numbers import is_number
-from pipeline.readers.stamps import is_date
+from pipeline.readers.grid import BROKEN_QUOTES, Grid, NarrowInts, mask
+from pipeline.readers.notation.numbers import is_number
+from pipeline.readers.notation.timestamps import is_date
 from schemas.errors import InputError
+from twin.arrays import Flags
 
 _NEAR_ROWS = 3  # a header of several rows has tags, names and units within this many
 
@@ -101,7 +102,7 @@ def malformed_rows(grid: Grid) -> Flags:
     return malformed
 
 
-def _spilled(text: pa.ChunkedArray, field_counts: Ints) -> Flags:
+def _spilled(text: pa.ChunkedArray, field_counts: NarrowInts) -> Flags:
     """A note beside the table, in a row as long as all others, has shifted nothing."""
     filled = mask(pc.not_equal(text, ""))
     is_note = ~mask(pc.match_substring_regex(text, r"^\d")) & (field_counts == np.median(field_counts))

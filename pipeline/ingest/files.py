@@ -1,0 +1,153 @@
+"""Brings the inbox's new and changed files into the raw readings.
+
+A file is known by its content and its reading key, which is a fingerprint of the settings that it is read with.
+Renaming or copying it therefore adds nothing, and changing those settings has it read again.
+"""
+
+from collections import defaultdict
+
+from pipeline.console import log, progress
+from pipeline.ingest.expectations import load_in_background
+from pipeline.ingest.inbox import InboxFile, content_hash, file_stamp, is_at_rest, precedence
+from pipeline.ingest.intake import Intake, file_id
+from pipeline.ingest.intervals import needs_spans
+from pipeline.lake.state import IngestedFile
+from pipeline.readers.readings import read_readings
+from schemas.errors import InputError
+from schemas.settings.source import Source
+
+_ROWS_PER_COMMIT = 5_000_000  # Judgement: bounds memory, and the work that a crash loses
+_LARGE_BYTES = 100_000_000  # Judgement: reading this much takes about as long as importing Great Expectations
+_SMALL_FILE_RATIO = 4  # Judgement: a file this many times smaller than its source's largest may be a few late rows
+
+
+class FileIngestion:
+    def __init__(self, intake: Intake, inbox: list[InboxFile]) -> None:
+        self._intake, self._ingested = intake, intake.ingested
+        self._files = _in_reading_order(inbox)
+        self._replaced_reading_keys: set[str] = set()  # those that changed settings have replaced in this run
+        # File ids as they were when the run began. Some may have been dropped since.
+        self._by_name: dict[str, list[str]] = defaultdict(list)
+        self._by_content: dict[str, list[str]] = defaultdict(list)
+        for key, entry in self._ingested.items():
+            self._by_content[entry["content"]].append(key)
+            for name in entry["names"]:
+                self._by_name[name].append(key)
+        self._wanted: dict[str, set[str]] = defaultdict(set)  # each name's reading keys: two sources may share a file
+        for file in self._files:
+            self._wanted[file.name].add(intake.reading_keys[file.source])
+
+    def read_all(self) -> dict[str, list[object]]:
+        """Gives each file's stamp and content hash, which spare the next run from hashing it again."""
+        intake = self._intake
+        known = intake.lake.state.inbox
+        seen: dict[str, list[object]] = {}
+        with progress("Reading files", len(self._files)) as advance:
+            for file in self._files:
+                stamp, content = known.get(file.name, (None, ""))
+                is_unchanged = stamp == file.stamp
+                try:
+                    if is_unchanged or is_at_rest(file):
+                        content = content if is_unchanged else content_hash(file.path)
+                        self._read(file, content)
+                        seen[file.name] = [file.stamp, content]
+                    else:
+                        _warn_still_copying(file)
+                except OSError as error:
+                    intake.result.failures.append(f"{file.name}: {error.strerror}. Check that it can be opened.")
+                if intake.staging.rows >= _ROWS_PER_COMMIT:
+                    intake.commit()
+                advance(1)
+        return seen
+
+    def _read(self, file: InboxFile, content: str) -> None:
+        intake, ingested = self._intake, self._ingested
+        key = file_id(content, intake.reading_keys[file.source])
+        earlier = [old for old in self._by_name[file.name] if old in ingested and ingested[old]["content"] != content]
+        version = max((ingested[old]["version"] + 1 for old in earlier), default=0)
+        if key in ingested:
+            self._seen_again(key, file.name, version)
+            return
+        size_bytes = file.stamp[0]
+        if size_bytes > _LARGE_BYTES:
+            load_in_background()
+        try:
+            settings = intake.site.settings
+            readings = read_readings(file.path, file.source, settings.timezone, settings.sensor, intake.lake.workspace)
+            checks = intake.validate(file.name, file.source, key, readings)
+        except InputError as error:
+            intake.refused[key] = (file.name, str(error).replace(str(file.path), file.name))
+            checks = None
+        changed_while_read = file_stamp(file.path) != file.stamp
+        if changed_while_read:
+            intake.refused.pop(key, None)
+            _warn_still_copying(file)
+        elif checks is not None:
+            self._drop_outdated(file, content, earlier)
+            earlier_ids = [int(old) for old in earlier if old in ingested]
+            intake.add(key, file.name, file.source, checks, earlier_ids, content)
+            ingested[key].update({"size": size_bytes, "version": version})
+            self._by_content[content].append(key)
+            intake.lake.workspace.execute("DROP TABLE readings")  # its room is needed to sort the rows
+
+    def _seen_again(self, key: str, name: str, version: int) -> None:
+        """A copy under another name, or an earlier content put back, may change which file wins."""
+        entry = self._ingested[key]
+        before = (entry["names"][0], entry["version"])
+        entry["names"] = sorted({*entry["names"], name}, key=precedence)
+        entry["version"] = max(entry["version"], version)
+        if before != (entry["names"][0], entry["version"]):
+            self._intake.rank_again(entry)
+
+    def _drop_outdated(self, file: InboxFile, content: str, earlier: list[str]) -> None:
+        """Drops this content as other settings read it, and a version that was only the start of this file."""
+        ingested, reading = self._ingested, self._intake.reading_keys[file.source]
+        outdated = [key for key in self._by_content[content] if key in ingested and not self._is_wanted(ingested[key])]
+        for key in earlier:
+            entry = ingested[key]
+            of_other_source = entry["reading"] != reading and entry["reading"] in self._wanted[file.name]
+            has_other_names = entry["names"] != [file.name]
+            if of_other_source or has_other_names:
+                continue
+            was_appended_to = content_hash(file.path, entry["size"]) == entry["content"]
+            if was_appended_to:
+                outdated.append(key)
+        for key in outdated:
+            same_settings = ingested[key]["reading"] == reading
+            if not same_settings:
+                self._replaced_reading_keys.add(ingested[key]["reading"])
+            self._intake.drop(key, read_again=same_settings)
+
+    def _is_wanted(self, entry: IngestedFile) -> bool:
+        """Whether a source still reads one of its names with the same settings."""
+        return any(entry["reading"] in self._wanted[name] for name in entry["names"])
+
+    def warn_of_old_settings(self) -> None:
+        gone = self._replaced_reading_keys.difference(self._intake.reading_keys.values())
+        if left := [entry for entry in self._ingested.values() if entry["reading"] in gone and entry["days"]]:
+            days = sorted(day for entry in left for day in entry["days"])
+            log.warning(
+                "The settings of a source changed, but its earlier files, such as %s, are gone or overwritten. Their "
+                "rows from %s to %s stay as they were read then. If that was wrong, put the files back, or drop "
+                "them with `dmatwin ingest --forget`.",
+                left[0]["names"][0],
+                days[0],
+                days[-1],
+            )
+
+
+def _warn_still_copying(file: InboxFile) -> None:
+    log.warning("%s is still being written. The next run will take it.", file.name)
+
+
+def _in_reading_order(files: list[InboxFile]) -> list[InboxFile]:
+    """Meter reads first, as they are the large files. A small file of intervals follows those that show its step."""
+    largest: dict[Source, int] = defaultdict(int)
+    for file in files:
+        largest[file.source] = max([largest[file.source], *file.stamp[:1]])
+
+    def turn(file: InboxFile) -> tuple[bool, bool]:
+        small = _SMALL_FILE_RATIO * sum(file.stamp[:1]) < largest[file.source]  # a file that has just gone has no stamp
+        return file.source.kind != "amr", needs_spans(file.source) and small
+
+    return sorted(files, key=turn)

@@ -1,0 +1,128 @@
+"""What files and databases share on their way into the raw readings: validation, staging and the commit."""
+
+from dataclasses import dataclass, field
+from datetime import date
+from functools import partial
+from posixpath import dirname
+
+import pandas as pd
+
+from pipeline.console import log
+from pipeline.days import day_of, day_range, shift
+from pipeline.ingest.expectations import Check, summarise, validate
+from pipeline.ingest.inbox import precedence, reading_key
+from pipeline.ingest.raw_readings import Staging, mark_stale
+from pipeline.ingest.row_rules import RAW_TABLES, latest, prepare_rows
+from pipeline.lake import LakeWriter, digest
+from pipeline.lake.state import IngestedFile
+from pipeline.readers.readings import Readings
+from pipeline.site.folder import Site
+from schemas.errors import InputError
+from schemas.settings.source import Source
+
+_INTERVAL_CONTEXT_DAYS = 7  # Judgement: a week either side shows the interval of hourly and of daily values
+
+
+@dataclass
+class Ingested:
+    file_ids: list[int] = field(default_factory=list)
+    rows: int = 0
+    failures: list[str] = field(default_factory=list)
+
+    @property
+    def files(self) -> int:
+        return len(self.file_ids)
+
+
+class Intake:
+    """One run's additions to the raw readings. Nothing is lasting until `commit`."""
+
+    def __init__(self, site: Site, lake: LakeWriter) -> None:
+        self.site, self.lake = site, lake
+        self.staging = Staging(lake)
+        self.result = Ingested()
+        self.ingested = lake.state.ingested  # by file id
+        # Names and messages by file id. They are tried again on each run, as a full disk may have been the cause.
+        self.refused: dict[str, tuple[str, str]] = {}
+        self.reading_keys = {source: reading_key(site, source) for source in site.settings.source}
+
+    def validate(self, name: str, source: Source, key: str, readings: Readings) -> list[Check]:
+        """Applies the row rules and the suites to the tables that a reader left. Raises InputError to refuse them."""
+        con, table = self.lake.workspace, RAW_TABLES[source.kind]
+        readings.warn(name)
+        prepare_rows(con, name, source, self.site.settings, int(key), partial(self._earlier, name, source))
+        summarise(con, table)
+        good = self.lake.rows("SELECT coalesce(sum(good), 0) FROM summary")[0][0]
+        bad = self.lake.rows('SELECT sum("rows") OVER (), line, reason, detail FROM bad_rows ORDER BY line LIMIT 1')
+        if bad:
+            count, line, reason, detail = bad[0]
+            first = f"the first at line {line}, {reason} ({detail})"
+            if not good:
+                raise InputError(f"{name}: every row was rejected, {first}. Check its [[source]] with `dmatwin check`.")
+            log.warning("%s: %s went to the quarantine table, %s.", name, f"{count:,} row{'s' * (count > 1)}", first)
+        checks = validate(con, table)
+        for check in checks:
+            if not check.success and check.blocks:
+                raise InputError(f"{name}: failed {check.expectation}: {check.detail}. Correct these rows.")
+            if not check.success and good:
+                log.warning("%s: most rows of some sensors or meters were rejected: %s.", name, check.detail)
+        return checks
+
+    def _earlier(self, name: str, source: Source, first_s: int, last_s: int) -> str:
+        """What files read in the same way, from the same folder, gave near these times."""
+        table, way = RAW_TABLES[source.kind], (self.reading_keys[source], dirname(name))
+        ids = [key for key, taken in self.ingested.items() if (taken["reading"], dirname(taken["names"][0])) == way]
+        first_s, last_s = (min(max(time_s, 0), int(latest().timestamp())) for time_s in (first_s, last_s))
+        margins = ((first_s, -_INTERVAL_CONTEXT_DAYS), (last_s, _INTERVAL_CONTEXT_DAYS))
+        days = (shift(day_of(time_s, self.lake.timezone), by) for time_s, by in margins)
+        return f"""(SELECT {table.names[0]} AS id, time FROM (FROM {self.lake.table(table.name, *days)}
+            UNION ALL FROM new_{table.name}) WHERE file_id IN ({", ".join(["-1", *ids])}))"""
+
+    def add(
+        self, key: str, name: str, source: Source, checks: list[Check], earlier_ids: list[int], content: str
+    ) -> None:
+        """Stages the rows that `validate` passed. `earlier_ids` are earlier versions, whose rows they may repeat."""
+        before = self.staging.rows
+        days = [str(day) for day in self.staging.add(source.kind, int(key), checks, earlier_ids)]
+        days = sorted(days + (self.ingested[key]["days"] if key in self.ingested else []))
+        rows = self.staging.rows - before
+        self.ingested[key] = IngestedFile(
+            names=[name],
+            content=content,
+            reading=self.reading_keys[source],
+            kind=source.kind,
+            size=0,
+            rows=rows,
+            days=days[:1] + days[-1:],
+            version=0,
+        )
+        self.result.file_ids.append(int(key))
+        self.result.rows += rows
+
+    def drop(self, key: str, *, read_again: bool = False) -> None:
+        """Takes a file's rows out of the raw readings."""
+        entry = self.ingested.pop(key)
+        self.staging.drop(entry["kind"], int(key), entry["days"], read_again=read_again)
+
+    def rank_again(self, entry: IngestedFile) -> None:
+        """Has a file's days derived again, because it may now win or lose against other files."""
+        if entry["days"]:
+            mark_stale(self.lake, entry["kind"], day_range(*map(date.fromisoformat, entry["days"])))
+
+    def commit(self) -> None:
+        self.staging.flush()
+        ranked = sorted(
+            self.ingested.items(), key=lambda item: (precedence(item[1]["names"][0]), item[1]["version"], item[0])
+        )
+        files: list[tuple[object, ...]] = [
+            (int(key), entry["names"][0], entry["kind"], entry["rows"], rank, None)
+            for rank, (key, entry) in enumerate(ranked)
+        ]
+        files += [(int(key), name, None, 0, -1, message) for key, (name, message) in self.refused.items()]
+        self.lake.replace("files", pd.DataFrame(files, columns=["file_id", "file", "kind", "rows", "rank", "refusal"]))
+        self.lake.commit()
+
+
+def file_id(content: str, reading: str) -> str:
+    """The id of one content read with one set of settings. Fifteen hexadecimal digits fit a BIGINT."""
+    return str(int(digest(content, reading)[:15], 16))

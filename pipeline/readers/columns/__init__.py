@@ -1,0 +1,1 @@
+"""Where a table's header is, and which columns hold its times, ids, values and quality flags."""
