@@ -8,6 +8,7 @@ import gc
 import logging
 import sys
 from importlib import import_module
+from typing import Annotated
 
 import typer
 
@@ -26,15 +27,31 @@ class _Stderr(logging.Handler):
         print(prefix + record.getMessage(), file=sys.stderr)
 
 
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        from importlib.metadata import version
+
+        print(f"dmatwin {version('dmatwin')}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version and exit.")
+    ] = False,
+) -> None:
+    """The options that come before any command."""
+
+
 def build_app() -> typer.Typer:
     app = typer.Typer(
-        help="Water balances, night-flow alerts and a digital twin for drinking-water networks.",
+        help="Water balances, minimum night flow, leak alerts and a digital twin for district metered areas (DMAs).",
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    app.callback()(lambda: None)
+    app.callback()(_options)
     for name in _COMMAND_MODULES:
         import_module(f"pipeline.cli.{name}").register(app)
     return app
