@@ -31,7 +31,8 @@ TIMEZONE = "Europe/Madrid"
 RECIPE_FILE = "city.json"
 SAMPLE_S = 300
 MIN_NODES_PER_DISTRICT = 15
-GAPS_PER_METER_DAY = 0.01
+# Judgement: rates of faults that give validation some work every day.
+DROPOUTS_PER_METER_DAY = 0.01
 OUTAGES_PER_METER_WEEK = 0.002
 WILD_READS_PER_READ = 1e-5
 METER_LIFE_DAYS = 15 * 365
@@ -190,8 +191,9 @@ def _write_reads(
     hourly_l: NDArray[np.float64],
 ) -> None:
     meters, rng = city.recipe.meters, city.recipe.random("faults", number)
-    gap_from = np.where(rng.random(meters) < GAPS_PER_METER_DAY, rng.integers(22, size=meters), len(hours_s))
-    gap_until = gap_from + rng.integers(2, 11, meters)
+    # A dropout loses 2 to 10 hours of reads, and an outage 2 to 5 days. A meter with neither gets a start past the end.
+    dropout_from = np.where(rng.random(meters) < DROPOUTS_PER_METER_DAY, rng.integers(22, size=meters), len(hours_s))
+    dropout_until = dropout_from + rng.integers(2, 11, meters)
     week, weekday = divmod(number, 7)
     weekly = city.recipe.random("outages", week)
     out_from = np.where(weekly.random(meters) < OUTAGES_PER_METER_WEEK, weekly.integers(5, size=meters), 7)
@@ -206,7 +208,7 @@ def _write_reads(
             read_l = (register_l + hourly_l[hour] * city.minute / 60).astype(np.int64) % REGISTER_LIMIT_L
             read_l[rng.integers(meters, size=rng.poisson(WILD_READS_PER_READ * meters))] += 5 * REGISTER_LIMIT_L
             rows = pa.table([city.meter_ids, utc_text(start_s + 60 * city.minute), read_l], schema=schema)
-            writer.write_table(rows.filter(working & ((hour < gap_from) | (hour >= gap_until))))
+            writer.write_table(rows.filter(working & ((hour < dropout_from) | (hour >= dropout_until))))
             register_l += hourly_l[hour]
 
 

@@ -1,4 +1,4 @@
-"""Which days a run covers. All of it follows from the run's own record, so every task and retry agrees."""
+"""Which days a run covers. All of it follows from what Airflow stores about the run, so every task and retry agrees."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,22 +20,26 @@ class Run:
     timezone: str
 
     def days_to_publish(self) -> tuple[date | None, date]:
-        """One day for a backfill or a chosen day. Else all up to the run's day, as late data restate earlier days."""
+        """The first and last day. A backfill, or a run with a day chosen in its configuration, covers that one day.
+
+        Any other run has no first day, because late data may restate any earlier one.
+        """
         last = self.last_day()
-        return (last if self.kind == "backfill" or self._chosen() else None), last
+        return (last if self.kind == "backfill" or self._chosen_day() else None), last
 
     def last_day(self) -> date:
         """The run's day. Only a chosen one may be today, which is not over."""
-        return self._chosen() or min(self._logical_day(), self._now().date() - _DAY)
+        return self._chosen_day() or min(self._logical_day(), self._now().date() - _DAY)
 
     def day_of_night(self, night_hour: int) -> date:
         """The run's day, or the day before while its night hour is not over."""
         now = self._now()
-        return min(self._chosen() or self._logical_day(), now.date() - _DAY * (now.hour <= night_hour))
+        latest_night = now.date() if now.hour > night_hour else now.date() - _DAY
+        return min(self._chosen_day() or self._logical_day(), latest_night)
 
     def day_of_month(self) -> date:
         """A day in the month to report on. Only a chosen one may be in this month."""
-        return self._chosen() or min(self._logical_day(), self._now().date().replace(day=1) - _DAY)
+        return self._chosen_day() or min(self._logical_day(), self._now().date().replace(day=1) - _DAY)
 
     def _now(self) -> datetime:
         return self.run_after.astimezone(ZoneInfo(self.timezone))
@@ -44,10 +48,10 @@ class Run:
         if self.logical_date is None:
             return self._now().date()
         # Airflow reads a bare date as midnight UTC, which is the evening before in the Americas.
-        typed = self.kind == "manual" and self.logical_date.astimezone(UTC).time() == time()
-        return self.logical_date.astimezone(UTC if typed else ZoneInfo(self.timezone)).date()
+        is_bare_date = self.kind == "manual" and self.logical_date.astimezone(UTC).time() == time()
+        return self.logical_date.astimezone(UTC if is_bare_date else ZoneInfo(self.timezone)).date()
 
-    def _chosen(self) -> date | None:
+    def _chosen_day(self) -> date | None:
         if unknown := sorted(set(self.conf) - {"day"}):
             raise SettingsError(f"The run's configuration has no key '{unknown[0]}'. {suggestion(unknown[0], ['day'])}")
         if (text := self.conf.get("day")) is None:

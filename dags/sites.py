@@ -12,7 +12,7 @@ from pipeline.site.folder import SETTINGS_FILE, open_site
 from schemas.settings.site import District
 
 SITES_VARIABLE = "DMATWIN_SITES"
-_LONGEST_NAME = 100
+_LONGEST_NAME = 100  # characters; Airflow's ids and tags have a size cap
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from schemas.errors import DmatwinError, SettingsError
 _LONGEST_LABEL = 60
 
 
-def _step(hours: float, **options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def _site_task(hours: float, **options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Makes a function of a site into a task that times out after `hours` and runs even after a failure before it.
 
     The site is bound outside Airflow's arguments, which are templates: a folder's name must stay text.
@@ -33,6 +33,7 @@ def _step(hours: float, **options: Any) -> Callable[[Callable[..., Any]], Callab
                 except (PartlyFailed, SettingsError) as error:  # a retry would change nothing, or hide the failure
                     raise AirflowFailException(str(error)) from None
 
+            # Airflow reads the signature to learn the task's arguments, so the site is left out of it.
             _, *others = inspect.signature(function).parameters.values()
             call.__signature__ = inspect.Signature(others)  # type: ignore[attr-defined]
             shared = {
@@ -59,7 +60,7 @@ def _tell_failure(folder: str, context: Context) -> None:
     scheduled.tell_failure(folder, f"{place} failed", body)
 
 
-def _run(site: ListedSite) -> Run:
+def _current_run(site: ListedSite) -> Run:
     if site.fault:  # its zone is unknown
         raise SettingsError(site.fault)
     run = get_current_context()["dag_run"]
@@ -67,7 +68,7 @@ def _run(site: ListedSite) -> Run:
 
 
 def _days(site: ListedSite) -> tuple[str | None, str]:
-    first, last = _run(site).days_to_publish()
+    first, last = _current_run(site).days_to_publish()
     return (str(first) if first else None), str(last)
 
 
@@ -75,7 +76,7 @@ def site_asset(site: ListedSite, what: str) -> Asset:
     return Asset(name=f"dmatwin_{site.name}_{what}", uri=f"dmatwin://sites/{site.name}/{what}")
 
 
-@_step(hours=3)
+@_site_task(hours=3)
 def ingest(site: ListedSite) -> int:
     """Reads and validates new files and database rows. Fails while a file is refused, after taking the others."""
     try:
@@ -85,26 +86,26 @@ def ingest(site: ListedSite) -> int:
         raise
 
 
-@_step(hours=0.25)
+@_site_task(hours=0.25)
 def announce(_: ListedSite) -> None:
     """Updates the lake's asset if new data arrived."""
     if not get_current_context()["ti"].xcom_pull("ingest"):
         raise AirflowSkipException("Nothing new arrived.")
 
 
-@_step(hours=3)
+@_site_task(hours=3)
 def plan(site: ListedSite) -> list[NamedJob]:
     """Adds up the districts' series, and shares the days that are out of date into jobs."""
     return scheduled.plan(site.folder, *_days(site), conf.getint("core", "max_active_tasks_per_dag"))
 
 
-@_step(hours=0.25, trigger_rule="all_success")
+@_site_task(hours=0.25, trigger_rule="all_success")
 def check_models(site: ListedSite) -> None:
     """Fails while a model gives no twin. Its districts still get their balances."""
     scheduled.check_models(site.folder)
 
 
-@_step(hours=12, trigger_rule="all_success", map_index_template="{{ label }}")
+@_site_task(hours=12, trigger_rule="all_success", map_index_template="{{ label }}")
 def solve(site: ListedSite, job: NamedJob) -> int:
     """Works out the balances and the twin for some groups of districts, and stages them."""
     label = f"{', '.join(job['districts'])[:_LONGEST_LABEL]}, from {job['first']}"
@@ -112,50 +113,50 @@ def solve(site: ListedSite, job: NamedJob) -> int:
     return scheduled.solve(site.folder, job)
 
 
-@_step(hours=3)
+@_site_task(hours=3)
 def publish(site: ListedSite) -> None:
     """Moves all that was staged into the lake's tables, in one commit."""
     scheduled.publish(site.folder)
 
 
-@_step(hours=12)
+@_site_task(hours=12)
 def catch_up(site: ListedSite) -> int:
     """Solves and publishes what is still out of date, such as days after one that left a tank at another level."""
     return scheduled.catch_up(site.folder, *_days(site))
 
 
-@_step(hours=1)
+@_site_task(hours=1)
 def alert(site: ListedSite) -> None:
-    """Raises and clears alerts, and sends their news."""
+    """Raises and clears alerts, and sends their notifications."""
     scheduled.alert(site.folder)
 
 
-@_step(hours=1)
+@_site_task(hours=1)
 def watch_night(site: ListedSite) -> None:
-    """Judges last night's flows, raises an alert for missing telemetry, and sends the news."""
-    scheduled.watch_night(site.folder, str(_run(site).day_of_night(site.night_hour)))
+    """Judges last night's flows, raises an alert for missing telemetry, and sends the notifications."""
+    scheduled.watch_night(site.folder, str(_current_run(site).day_of_night(site.night_hour)))
 
 
-@_step(hours=1)
+@_site_task(hours=1)
 def report(site: ListedSite) -> None:
     """Brings the site's pages up to date."""
     scheduled.report(site.folder)
 
 
-@_step(hours=0.25)
+@_site_task(hours=0.25)
 def watch_drift(site: ListedSite) -> None:
     """Updates the drift asset, which starts a calibration, if a model has drifted since the last one."""
-    if _run(site).kind == "backfill" or not scheduled.new_drift(site.folder):
+    if _current_run(site).kind == "backfill" or not scheduled.new_drift(site.folder):
         raise AirflowSkipException("No new drift.")
 
 
-@_step(hours=12)
+@_site_task(hours=12)
 def calibrate(site: ListedSite) -> int:
     """Fits the models to the latest three weeks. The next daily run restates the days of a model that changed."""
-    return scheduled.recalibrate(site.folder, str(_run(site).last_day()))
+    return scheduled.recalibrate(site.folder, str(_current_run(site).last_day()))
 
 
-@_step(hours=1)
+@_site_task(hours=1)
 def report_month(site: ListedSite) -> list[str]:
     """Writes a month's workbook and print page."""
-    return scheduled.report_month(site.folder, str(_run(site).day_of_month()))
+    return scheduled.report_month(site.folder, str(_current_run(site).day_of_month()))

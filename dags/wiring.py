@@ -14,6 +14,8 @@ from schemas.errors import SettingsError
 
 _RETRIES = {"retries": 3, "retry_delay": timedelta(seconds=20), "retry_exponential_backoff": 3.0}
 _DAILY_TIME = time(7)
+_NIGHT_HOURS_READ = 3  # the detectors read flows up to this many hours after the start of `night_hour`
+_TELEMETRY_DELAY_MIN = 15  # Judgement: time for the last of those flows to arrive
 _REPORT_DAY = 5  # of the month after, so that late reads are in
 _FIRST_IN_QUEUE = {"priority_weight": 1000, "weight_rule": "absolute"}
 
@@ -30,7 +32,7 @@ def _ingest(site: ListedSite) -> DAG:
 
 
 def _night(site: ListedSite) -> DAG:
-    at = _clock("DMATWIN_NIGHT_TIME", time((site.night_hour + 3) % 24, 15))  # the detectors read up to that hour
+    at = _clock("DMATWIN_NIGHT_TIME", time((site.night_hour + _NIGHT_HOURS_READ) % 24, _TELEMETRY_DELAY_MIN))
     schedule = CronTriggerTimetable(f"{at.minute} {at.hour} * * *", timezone=site.timezone)
     with _dag(site, "night", "Alerts on last night's flows and missing telemetry.", schedule) as dag:
         dag.default_args |= _FIRST_IN_QUEUE
@@ -89,7 +91,10 @@ def _ingestion(site: ListedSite) -> Any:
 
 
 def _in_order(dag: DAG, *steps: Any) -> None:
-    """Airflow judges a run by its last tasks, and these go on after a failure. So one more task looks at them all."""
+    """Chains the steps, and ends with a task that fails the run if any other failed.
+
+    Airflow judges a run by its last tasks alone, and ours run even after a failure before them.
+    """
     for before, after in pairwise(steps):
         if after.operator.task_id not in before.operator.downstream_task_ids:
             before >> after

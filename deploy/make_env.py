@@ -6,7 +6,7 @@ import os
 import secrets
 from pathlib import Path
 
-_UNPRIVILEGED = 50000
+_UNPRIVILEGED = 50000  # the Dockerfile's default user and group, for a folder that root owns
 _SITE_VARIABLES = """\
 # Every Airflow service gets these. Add the variable that each database source names in `url_env`.
 # DMATWIN_NOTIFY='mailtos://user:password@example.org'
