@@ -17,14 +17,14 @@ from benchmarks import solver
 from benchmarks.city import append_day, write_city
 from benchmarks.measure import Cost, best, dmatwin, python, show
 from pipeline import query_site
+from tests.support import SHARED_DATA
 from twin.hydraulics.network import read_network
 
-DATA = Path(__file__).parent.parent.parent / "shared" / "data"
 CITY = {"meters": 430_000, "districts": 400, "nodes": 120_000}
 COPY = """
 import duckdb, sys
 duckdb.execute("SET enable_progress_bar = false").execute(f"COPY (FROM '{sys.argv[1]}') TO '{sys.argv[2]}'")"""
-# What one would write first: no rollovers, gaps or wild reads, and five checks on every row.
+# What one would write first: no rollovers, missing or wild reads, and five checks on every row.
 PANDAS = """
 import os, sys
 os.environ["GX_ANALYTICS_ENABLED"], sys.stderr = "false", open(os.devnull, "w")
@@ -45,7 +45,7 @@ def part_of_city(share: float) -> dict[str, int]:
     return {key: round(value * share) for key, value in CITY.items()}
 
 
-def load(cost: Cost) -> str:
+def resources(cost: Cost) -> str:
     return f"{cost.peak_gb:.1f} GB, {cost.cpu_s / cost.wall_s:.1f} cores"
 
 
@@ -58,7 +58,8 @@ def add_day(site: Path) -> Path:
 
 
 def bench_solver(_: Path) -> None:
-    for path in (DATA / "networks/ky4.inp", DATA / "networks/Net6.inp", DATA / "ltown/L-TOWN.inp"):
+    for name in ("networks/ky4.inp", "networks/Net6.inp", "ltown/L-TOWN.inp"):
+        path = SHARED_DATA / name
         if not path.exists():
             print(f"{path} is absent, so it is not measured.", file=sys.stderr)
             continue
@@ -76,7 +77,7 @@ def bench_city(folder: Path) -> None:
     reads = add_day(site)
     copy = best(lambda: python(COPY, reads, folder / "copy.parquet"))
     ingest = dmatwin("ingest", site)
-    show("ingest a city day, to hourly use", ingest.wall_s, "DuckDB copy", copy.wall_s, load(ingest))
+    show("ingest a city day, to hourly use", ingest.wall_s, "DuckDB copy", copy.wall_s, resources(ingest))
     script = python(PANDAS, reads, folder / "copy.parquet")
     show(
         "the same", ingest.wall_s, "pandas and Great Expectations", script.wall_s, f"that takes {script.peak_gb:.1f} GB"
@@ -91,11 +92,11 @@ def bench_city(folder: Path) -> None:
         run.wall_s,
         "DuckDB copy and bare EPANET",
         copy.wall_s + bare_s,
-        load(run),
+        resources(run),
     )
     quick_jobs(site, "the city")
-    count = sum(1 for path in site.glob("inbox/amr/*") for _ in path.open("rb"))
-    sizes = {table.name: sum(f.stat().st_size for f in table.glob("*")) / count for table in site.glob("lake/*/")}
+    read_count = sum(1 for path in site.glob("inbox/amr/*") for _ in path.open("rb"))
+    sizes = {table.name: sum(f.stat().st_size for f in table.glob("*")) / read_count for table in site.glob("lake/*/")}
     largest = ", ".join(f"{name} {sizes[name]:.1f}" for name in sorted(sizes, key=sizes.__getitem__, reverse=True)[:4])
     print(f"Bytes stored per read: {sum(sizes.values()):.1f} ({largest}).", file=sys.stderr)
 

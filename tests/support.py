@@ -1,6 +1,7 @@
 """Helpers that tests share."""
 
 import io
+import os
 import shutil
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
@@ -10,7 +11,9 @@ from pipeline.cli.main import main
 from pipeline.console import log
 
 ROOT = Path(__file__).parent.parent
-SHARED_DATA = ROOT.parent / "shared" / "data"
+REFERENCE_VARIABLE = "DMATWIN_REFERENCE_DATA"
+REFERENCE_FOLDER = Path(os.environ.get(REFERENCE_VARIABLE) or ROOT.parent / "shared").absolute()
+SHARED_DATA = REFERENCE_FOLDER / "data"
 
 
 class Outcome(NamedTuple):
