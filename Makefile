@@ -2,8 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 INSTALL := $(BIN)/python -m pip install --quiet --compile -c constraints.txt
+# The tests that call functions and run no site. A slow one among them has the marker `slow`.
+QUICK_TESTS := tests/twin tests/pipeline/readers tests/pipeline/site tests/released tests/test_docs.py
 
-.PHONY: demo test lint docs bench airflow
+.PHONY: demo test test-quick lint hooks docs docs-serve figures bench airflow
 
 demo: $(VENV)/.base
 	$(BIN)/dmatwin demo demo
@@ -11,14 +13,27 @@ demo: $(VENV)/.base
 test: $(VENV)/.dev
 	PATH="$(BIN):$$PATH" $(BIN)/python -m pytest -n 2 --dist worksteal
 
+test-quick: $(VENV)/.dev
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow" --durations 5 $(QUICK_TESTS)
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-docs: $(VENV)/.base
+hooks: $(VENV)/.dev
+	$(BIN)/pre-commit install
+
+docs: $(VENV)/.docs
 	$(BIN)/python docs/generate.py
+	$(BIN)/mkdocs build
+
+docs-serve: docs
+	$(BIN)/mkdocs serve
+
+figures: $(VENV)/.docs
+	for script in $(wildcard docs/figures/*.py); do PYTHONPATH=. $(BIN)/python $$script || exit; done
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.scale $(BENCH)
@@ -34,6 +49,6 @@ $(VENV)/.base: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e .
 	touch $@
 
-$(VENV)/.airflow $(VENV)/.dev: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.airflow $(VENV)/.dev $(VENV)/.docs: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e '.[$*]'
 	touch $@ $(VENV)/.base

@@ -1,0 +1,61 @@
+site_name: dmatwin
+site_description: Water balances, minimum night flow and a digital twin for district metered areas
+site_dir: build/manual
+use_directory_urls: false  # so that the pages also open from disk
+
+strict: true
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+exclude_docs: |
+  *.py
+  __pycache__/
+
+theme:
+  name: material
+  font: false  # web fonts would be fetched from another host
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.sections
+    - search.highlight
+
+plugins:
+  - search
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+nav:
+  - Start here:
+      - What dmatwin does: index.md
+      - Tutorial: tutorial.md
+      - Limitations: limitations.md
+  - How to do each job:
+      - Everyday jobs: everyday-jobs.md
+      - Read files and databases: input-files.md
+      - Write reports: reports.md
+      - Audit from period totals: audit.md
+      - Run what-if studies: studies.md
+      - Run on a schedule: airflow.md
+      - Back up and upgrade: operations.md
+  - Methods:
+      - Validation: validation.md
+      - Water balance: balance.md
+      - Alerts: alerts.md
+      - The twin: twin.md
+      - Calibration: calibration.md
+      - Household demand: household-demand.md
+  - Reference:
+      - Glossary: glossary.md
+      - Settings: settings.md
+      - Data dictionary: tables.md
+      - Python: python.md
+      - Performance: performance.md
+      - Architecture: architecture.md
