@@ -4,7 +4,8 @@
 
 The streets are those of the benchmark network Net6, which WNTR ships. Its pumps and tanks become pipes and junctions,
 and it is cut into five districts: one with two sources, and four behind PRVs. The truth differs from the model in each
-pipe's roughness, each node's demand and leakage, and three throttles; and a third of the loggers are at fault.
+pipe's roughness, each node's demand and leakage, and three partly closed valves. A third of the loggers are at
+fault.
 """
 
 import sys
@@ -54,7 +55,7 @@ class Utility:
     folder: Path
     last: date
     truth: Solution
-    throttles: dict[str, float]
+    valve_losses: dict[str, float]
 
 
 @dataclass
@@ -86,9 +87,9 @@ def write_utility(folder: Path, seed: int = 1, days: int = 7, streets_of: str = 
     nodes = [f"J{n}" for n in rng.choice(len(streets.district), CHECK_LOGGERS, replace=False)]
     loggers = {f"L{n}": node for n, node in enumerate(nodes, 1)}
     sound = [network.node(node) for node in nodes[9:]]
-    truth, throttles = _throttled(_true_scenario(network, streets, days, rng), sound, rng)
+    truth, valve_losses = _with_partly_closed_valves(_true_scenario(network, streets, days, rng), sound, rng)
     _write_sensors(folder, streets, truth, loggers, rng)
-    return Utility(folder, shift(FIRST, days - 1), truth, throttles)
+    return Utility(folder, shift(FIRST, days - 1), truth, valve_losses)
 
 
 def _lay_out(source: Network, rng: np.random.Generator) -> _Streets:
@@ -181,8 +182,10 @@ def _true_scenario(network: Network, streets: _Streets, days: int, rng: np.rando
     )
 
 
-def _throttled(scenario: Scenario, loggers: list[int], rng: np.random.Generator) -> tuple[Solution, dict[str, float]]:
-    """Throttles two valves and a pipe, each of which costs some sound logger 1.5 m or more at the peak."""
+def _with_partly_closed_valves(
+    scenario: Scenario, loggers: list[int], rng: np.random.Generator
+) -> tuple[Solution, dict[str, float]]:
+    """Partly closes two valves and a pipe, each of which costs some sound logger 1.5 m or more at the peak."""
     network, losses = scenario.network, np.zeros(len(scenario.network.link_ids))
     peak = scenario.window(8 * HOUR_S)
     for kind in ("tcv", "tcv", "pipe"):
@@ -195,8 +198,8 @@ def _throttled(scenario: Scenario, loggers: list[int], rng: np.random.Generator)
             if np.abs(solve(replace(peak, extra_minor_loss=trial)).head_m - before.head_m)[0, loggers].max() > 1.5:
                 losses = trial
                 break
-    throttles = {network.link_ids[link]: float(losses[link]) for link in np.flatnonzero(losses)}
-    return solve(replace(scenario, extra_minor_loss=losses)), throttles
+    valve_losses = {network.link_ids[link]: float(losses[link]) for link in np.flatnonzero(losses)}
+    return solve(replace(scenario, extra_minor_loss=losses)), valve_losses
 
 
 def _write_sensors(
@@ -274,7 +277,7 @@ def main(seeds: list[int]) -> None:
                 *np.sqrt(np.mean(np.square([before_m, after_m]), axis=1))
             )
         )
-        print(f"  true throttles: {utility.throttles}")
+        print(f"  true partly closed valves: {utility.valve_losses}")
         for finding in outcome.of("throttle", "offset_m", "excluded_sensor"):
             print(f"  {finding.kind} {finding.subject} {finding.value:.2f} applied={finding.applied} {finding.note}")
 

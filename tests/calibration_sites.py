@@ -1,4 +1,4 @@
-"""A small looped district whose truth is known: rough pipes, and perhaps a throttle."""
+"""A small looped district whose truth is known: rough pipes, and perhaps a partly closed valve."""
 
 from dataclasses import replace
 
@@ -13,7 +13,7 @@ from twin.hydraulics.scenario import Scenario, Schedule
 from twin.hydraulics.solver import solve
 
 LOGGERS = {"A": "J04", "B": "J22", "C": "J40", "D": "J44", "E": "J13", "F": "J31"}
-THROTTLE = "H01"
+PARTLY_CLOSED = "H01"
 TRUE_FACTOR = 0.8
 SHAPE = DAY_L / DAY_L.mean()
 
@@ -42,7 +42,7 @@ def grid_scenario(network, days=1):
 
 def made_true(scenario, loss=300.0, factor=TRUE_FACTOR):
     network = scenario.network
-    losses = loss * (np.array(network.link_ids) == THROTTLE)
+    losses = loss * (np.array(network.link_ids) == PARTLY_CLOSED)
     return replace(scenario, roughness_factor=np.where(network.is_pipe, factor, 1.0), extra_minor_loss=losses)
 
 

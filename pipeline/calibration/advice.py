@@ -19,23 +19,28 @@ from twin.losses.daily import day_balance
 from twin.losses.evidence import Evidence
 from twin.losses.ledger import meter_error_m3
 
-LEAST_READ_SHARE = 0.5  # of the meters, for registered use to have the day's true shape
-NIGHT_USE_LIMIT = 0.1  # of night use that was read hourly
-UNTESTED_EXPONENT_LIMIT = 0.5
+LEAST_READ_SHARE = 0.5  # Judgement: of the meters, for registered use to have the day's true shape.
+# Judgement: the share of a day, and of a night hour, for which the bulk meters must have measured the supply.
+LEAST_MEASURED_DAY_SHARE, LEAST_MEASURED_HOUR_SHARE = 0.95, 0.9
+# Judgement: 95% confidence limits of legitimate night consumption, as a share of it, if read hourly and if estimated.
+READ_NIGHT_USE_LIMIT95, ESTIMATED_NIGHT_USE_LIMIT95 = 0.1, 0.5
+UNTESTED_EXPONENT_LIMIT95 = 0.5  # Judgement: the 95% confidence limit of an N1 that is only a setting.
 LEAST_CONTROLS = 40  # boosted customers; fewer scatter more from day to day than the weather moves them
-MOST_OF_USUAL = 3.0  # of a meter's median day; more is a leak or a pool, and says nothing of pressure
+MOST_OF_USUAL = 3.0  # Judgement: times a meter's median day; more is a leak or a pool, and says nothing of pressure.
+LEAST_USUAL_M3 = 0.02  # Judgement: a home whose median day is less stands empty.
+LEAST_HOURS_READ = 23  # a whole day, even when the clocks go forward
 
 
 class _DistrictDay(NamedTuple):
     day: date
     evidence: Evidence
     zone_pressure_m: Floats  # by hour
-    node_pressure_m: Floats  # as its use met it
+    node_pressure_m: Floats  # by node: the day's mean, weighted by each hour's consumption
     node_use_m3: Floats
 
 
 class Advice:
-    """Gathers the calibrated days."""
+    """Collects each day as the calibrated twin loads it, and then makes the estimates for each district."""
 
     def __init__(self, site: Site, lake: Lake, days: Days) -> None:
         self._settings, self._lake, self._laws = site.settings, lake, days.twin.laws
@@ -70,25 +75,26 @@ class Advice:
         return findings
 
     def _nights(self, name: str) -> tuple[Nights, float]:
-        """With the 95% limit of the error that night use puts in all of them, as a share of leakage."""
+        """The nights, and the 95% confidence limit of their common error from night consumption, as a share."""
         days = self._days[name]
-        leakage, pressure_m, limit = np.array([_night(day) for day in days]).reshape(-1, 3).T
+        leakage, pressure_m, limit95 = np.array([_night(day) for day in days]).reshape(-1, 3).T
         known = leakage > 0
-        bias_share = float(np.median(limit[known] / leakage[known])) if known.any() else 0.0
+        bias_share = float(np.median(limit95[known] / leakage[known])) if known.any() else 0.0
         return Nights([day.day for day in days], leakage, pressure_m), bias_share
 
     def _split(self, name: str, fitted: Estimate) -> tuple[Estimate, Estimate]:
-        days = [day for day in self._days[name] if _is_measured(day.evidence).mean() > 0.95]
-        exponent, limit = fitted.value, fitted.high - fitted.value
+        """Leakage and unregistered use: from hourly reads where there are enough, and otherwise from the pattern."""
+        days = [day for day in self._days[name] if _measured_share(day.evidence).mean() > LEAST_MEASURED_DAY_SHARE]
+        exponent, limit95 = fitted.value, fitted.high - fitted.value
         if np.isnan(exponent):
-            exponent, limit = self._settings.district[name].leak_exponent, UNTESTED_EXPONENT_LIMIT
+            exponent, limit95 = self._settings.district[name].leak_exponent, UNTESTED_EXPONENT_LIMIT95
         read = [
             SplitDay(day.evidence.supplied_m3_per_h, reads.metered_m3_per_h, day.zone_pressure_m)
             for day in days
             if (reads := day.evidence.reads) and reads.read_share.mean() >= LEAST_READ_SHARE
         ]
         if read:
-            return split_by_reads(read, exponent, limit, _meter_limit_pct(days))
+            return split_by_reads(read, exponent, limit95, _meter_limit95_pct(days))
         shaped = [
             SplitDay(day.evidence.supplied_m3_per_h, np.mean(shapes, axis=0), day.zone_pressure_m)
             for day in days
@@ -128,44 +134,47 @@ class Advice:
                 JOIN {lake.table("meter_places")} AS p USING (meter_id)
                 JOIN (SELECT meter_id, bool_or(boosted) AS boosted FROM {lake.table("register")} GROUP BY 1)
                     USING (meter_id)
-                WHERE p.district = ? AND hours >= 23 AND day IN (SELECT unnest(?))
+                WHERE p.district = ? AND hours >= {LEAST_HOURS_READ} AND day IN (SELECT unnest(?))
                 WINDOW meter AS (PARTITION BY meter_id))
             SELECT boosted, day, count(*),
                 round(avg(least(volume_m3 / usual_m3, {MOST_OF_USUAL})), 9)
-            FROM read WHERE usual_m3 > 0.02 AND days >= {len(days) / 2} GROUP BY ALL""",
+            FROM read WHERE usual_m3 > {LEAST_USUAL_M3} AND days >= {len(days) / 2} GROUP BY ALL""",
             [name, days],
         )
         use, meters = np.full((2, len(days)), np.nan), np.zeros((2, len(days)))
         for boosted, day, count, multiple in rows:
             use[int(boosted), days.index(day)], meters[int(boosted), days.index(day)] = multiple, count
+        # A day on which under half of the meters were read stands for other customers than the rest do.
         use[meters < meters.max(axis=1, keepdims=True) / 2] = np.nan
         return use[0], use[1] if np.median(meters[1]) >= LEAST_CONTROLS else None
 
 
-def _is_measured(evidence: Evidence) -> Floats:
+def _measured_share(evidence: Evidence) -> Floats:
     """By hour: the least share that any of the bulk sensors measured."""
     return np.asarray(np.min([sensor.measured_share for sensor in evidence.bulk], axis=0))
 
 
 def _night(day: _DistrictDay) -> tuple[float, float, float]:
-    """Night leakage, its pressure, and the 95% limit of its error from night use. NaN for a night not measured."""
+    """Night leakage in m3/h, its pressure in m, and its 95% confidence limit. NaN for a night that was not measured."""
     evidence, reads, settings = day.evidence, day.evidence.reads, day.evidence.settings
     if reads is not None and evidence.at_night(reads.read_share) >= LEAST_READ_SHARE:
         # With use known hour by hour, the hours on either side are as good as the night hour, and steady it.
-        hours = ((evidence.clock_hours - settings.night_hour + 1) % 24 <= 2) & (_is_measured(evidence) > 0.9)
+        within_an_hour = (evidence.clock_hours - settings.night_hour + 1) % 24 <= 2
+        hours = within_an_hour & (_measured_share(evidence) > LEAST_MEASURED_HOUR_SHARE)
         if not hours.any():
             return np.nan, np.nan, np.nan
         use = float(reads.metered_m3_per_h[hours].mean())
         use += meter_error_m3(use, settings.meter_under_registration_pct)
-        limit = NIGHT_USE_LIMIT * use + 0.5 * reads.unread_m3_per_h[hours].mean()
-        return evidence.supplied_m3_per_h[hours].mean() - use, day.zone_pressure_m[hours].mean(), limit
+        limit95 = READ_NIGHT_USE_LIMIT95 * use + ESTIMATED_NIGHT_USE_LIMIT95 * reads.unread_m3_per_h[hours].mean()
+        return evidence.supplied_m3_per_h[hours].mean() - use, day.zone_pressure_m[hours].mean(), limit95
     night = day_balance(evidence, day.zone_pressure_m).night
     if night is None:
         return np.nan, np.nan, np.nan
-    return night.leakage_m3_per_h, evidence.at_night(day.zone_pressure_m), 0.5 * abs(night.use_m3_per_h)
+    limit95 = ESTIMATED_NIGHT_USE_LIMIT95 * abs(night.use_m3_per_h)
+    return night.leakage_m3_per_h, evidence.at_night(day.zone_pressure_m), limit95
 
 
-def _meter_limit_pct(days: list[_DistrictDay]) -> float:
-    """The 95% limit of the bias in the supply, from the accuracy of the meters that give it."""
+def _meter_limit95_pct(days: list[_DistrictDay]) -> float:
+    """The 95% confidence limit of the bias in the supply, from the accuracy of the meters that give it."""
     limits_m3 = sum(np.array([s.accuracy_pct * s.flow_m3_per_h.sum() for s in day.evidence.bulk]) for day in days)
     return float(np.linalg.norm(limits_m3) / max(sum(day.evidence.supplied_m3_per_h.sum() for day in days), 1e-9))

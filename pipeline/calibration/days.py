@@ -20,9 +20,11 @@ from twin.losses.evidence import Evidence
 from twin.network.sensors import PlacedSensor
 
 HELD_OUT_EVERY = 3  # which, unlike 7, holds out each weekday in turn
-# Errors repeat from day to day, so more days than these add time and little else.
+# Judgement: a model's errors repeat from day to day, so more days add time and little else. Each pair is a budget of
+# nodes × days and a cap on days: for the final fit, and for the search for partly closed valves.
 FIT_NODE_DAYS, MOST_FIT_DAYS = 30_000, 14
 SEARCH_NODE_DAYS, MOST_SEARCH_DAYS = 4_000, 4
+MOST_ESTIMATED_SHARE = 0.5  # Judgement: an hour's supply counts as measured if less than this was estimated.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,20 +51,22 @@ class Days:
             if not inputs.districts:
                 self.lost[day] = "the supply is unknown"
                 continue
-            inputs = self._without_guesses(inputs, [evidence[name] for name in inputs.districts])
+            inputs = self._without_estimated_hours(inputs, [evidence[name] for name in inputs.districts])
             try:
                 loaded = twin.load(inputs, Calibration())
             except NotSolvedError:
                 self.lost[day] = "the model has no solution"
                 continue
             levels_m = {tank: level for tank, level in loaded.tank_levels_m.items() if np.isfinite(level)}
-            nil = np.zeros(len(inputs.hour_starts_s))
-            measured = np.column_stack([-residuals(inputs.sensors.get(s.tag), nil) for s in self.sensors])
+            zeros = np.zeros(len(inputs.hour_starts_s))
+            measured = np.column_stack([-residuals(inputs.sensors.get(s.tag), zeros) for s in self.sensors])
             self.days.append(Day(inputs, evidence, measured, self.errors(inputs, loaded)))
 
-    def _without_guesses(self, inputs: DayInputs, evidence: Sequence[Evidence]) -> DayInputs:
+    def _without_estimated_hours(self, inputs: DayInputs, evidence: Sequence[Evidence]) -> DayInputs:
         """An hour whose supply is estimated says nothing of the model, so its readings count as not measured."""
-        known = np.all([bulk.estimated_share < 0.5 for district in evidence for bulk in district.bulk], axis=0)
+        known = np.all(
+            [bulk.estimated_share < MOST_ESTIMATED_SHARE for district in evidence for bulk in district.bulk], axis=0
+        )
         checks = {s.tag: inputs.sensors[s.tag] for s in self.sensors if s.tag in inputs.sensors}
         kept = {tag: replace(day, measured_share=day.measured_share * known) for tag, day in checks.items()}
         return replace(inputs, sensors={**inputs.sensors, **kept})
@@ -89,18 +93,22 @@ class Days:
         return np.concatenate(parts)
 
     def parts(self, numbers: list[int]) -> tuple[list[int], list[int], list[int]]:
-        """The days to fit on, those of them to seek throttles on, and those held out."""
+        """The days to fit on, those of them to seek partly closed valves on, and those held out."""
         held = numbers[HELD_OUT_EVERY - 1 :: HELD_OUT_EVERY] or numbers[-1:]
         nodes = len(self.twin.plan.network.node_ids)
-        fitted = spread([n for n in numbers if n not in held], min(max(FIT_NODE_DAYS // nodes, 2), MOST_FIT_DAYS))
-        # The most complete and ordinary days, as a burst near a logger looks like a throttle.
-        levels = np.array([medians(self.days[n].errors) for n in fitted])
-        missing = np.array([np.isnan(self.days[n].errors).mean() for n in fitted])
-        odd = np.abs(levels - np.median(levels, axis=0)).argsort(axis=0, kind="stable").argsort(axis=0).mean(axis=1)
-        order = np.lexsort((odd, missing.round(1)))[: min(max(SEARCH_NODE_DAYS // nodes, 1), MOST_SEARCH_DAYS)]
-        return fitted, sorted(fitted[n] for n in order), held
+        fit_count = min(max(FIT_NODE_DAYS // nodes, 2), MOST_FIT_DAYS)
+        search_count = min(max(SEARCH_NODE_DAYS // nodes, 1), MOST_SEARCH_DAYS)
+        fitted = evenly_spaced([n for n in numbers if n not in held], fit_count)
+        # The search takes the most complete and ordinary days, as a burst near a logger looks like a valve. Each sensor
+        # ranks the days by how far their median error lies from its usual one.
+        median_errors = np.array([medians(self.days[n].errors) for n in fitted])
+        missing_share = np.array([np.isnan(self.days[n].errors).mean() for n in fitted])
+        departures = np.abs(median_errors - np.median(median_errors, axis=0))
+        mean_rank = departures.argsort(axis=0, kind="stable").argsort(axis=0).mean(axis=1)
+        best_first = np.lexsort((mean_rank, missing_share.round(1)))
+        return fitted, sorted(fitted[n] for n in best_first[:search_count]), held
 
 
-def spread(numbers: list[int], most: int) -> list[int]:
+def evenly_spaced(numbers: list[int], most: int) -> list[int]:
     """At most so many, evenly spaced."""
     return [numbers[n] for n in np.linspace(0, len(numbers) - 1, min(most, len(numbers))).round().astype(int)]

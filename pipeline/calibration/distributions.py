@@ -16,7 +16,7 @@ from twin.calibration.fit import Finding, Fit
 from twin.loading.district_laws import district_laws
 
 DISTRIBUTIONS: tuple[LeakDistribution, ...] = get_args(LeakDistribution)
-# Distributions whose RMSEs are closer than both of these are not told apart.
+# Judgement: a distribution whose RMSE is within either of these of the best one's is not told apart from it.
 TOLD_APART_M, TOLD_APART_SHARE = 0.05, 0.2
 
 
@@ -30,12 +30,12 @@ def compare_distributions(
     """
     plan, calibration = days.twin.plan, fitted.calibration
     problem = fitted.state.problem
-    bare = problem.calibration(fitted.state.throttles, fitted.state.values)
+    without_sensor_offsets = problem.calibration(fitted.state.valve_links, fitted.state.values)
     on_search, on_held = (
-        replace(problem, days=part).state(fitted.state.throttles, fitted.state.values) for part in (search, held)
+        replace(problem, days=part).state(fitted.state.valve_links, fitted.state.values) for part in (search, held)
     )
-    places = np.array([sensor.index for sensor in days.sensors])
-    kept = np.array([sensor.tag in calibration.offset_m for sensor in days.sensors])
+    nodes = np.array([sensor.index for sensor in days.sensors])
+    has_offset = np.array([sensor.tag in calibration.offset_m for sensor in days.sensors])
     errors_m: dict[str, dict[str, float]] = {name: {} for name in plan.members}
     for distribution in DISTRIBUTIONS:
         districts = dict(site.settings.district)
@@ -46,18 +46,18 @@ def compare_distributions(
             continue
         other = replace(site, settings=site.settings.model_copy(update={"district": districts}))
         with GroupTwin(other, layout, group) as twin:
-            fit_errors, held_errors = (days.errors_on(part, bare, twin) for part in (search, held))
-        values = on_search.linear(np.where(problem.used, fit_errors, np.nan), on_search.jacobian, 1.0).values
+            fit_errors, held_errors = (days.errors_on(part, without_sensor_offsets, twin) for part in (search, held))
+        values = on_search.linear_fit(np.where(problem.used, fit_errors, np.nan), on_search.jacobian, 1.0).values
         step, offsets_m = np.split(values, [len(on_search.values)])
-        held_errors += on_held.jacobian @ (step - on_search.values) + offsets_m * kept
+        held_errors += on_held.jacobian @ (step - on_search.values) + offsets_m * has_offset
         for name in possible:
             errors_m[name][distribution] = float(
-                rmse(held_errors[:, problem.loggers & np.isin(places, plan.members[name])])
+                rmse(held_errors[:, problem.loggers & np.isin(nodes, plan.members[name])])
             )
     return [
         finding
-        for name, its in errors_m.items()
-        for finding in _findings(name, its, site.settings.district[name].leak_distribution)
+        for name, by_distribution in errors_m.items()
+        for finding in _findings(name, by_distribution, site.settings.district[name].leak_distribution)
     ]
 
 

@@ -6,7 +6,7 @@ from datetime import date
 import numpy as np
 
 from pipeline.calibration.advice import Advice
-from pipeline.calibration.days import Days, spread
+from pipeline.calibration.days import Days, evenly_spaced
 from pipeline.calibration.distributions import compare_distributions
 from pipeline.calibration.outcome import HeldOut, Outcome
 from pipeline.daily.inputs import DayReader
@@ -25,20 +25,21 @@ from twin.hydraulics.errors import NotSolvedError
 from twin.loading.adjustments import Calibration
 from twin.network.districts import listed
 
-MOST_LINKS_BY_SENSORS = 3_000_000  # each pair takes 24 numbers a day, twice over, while throttles are ranked
-FLOOR_M = 0.03
-FLOOR_FLOW_SHARE = 0.02
-BETTER = 0.98  # a new calibration restates every day, which is not worth a smaller gain
+# A size cap, for memory: each pair takes 24 numbers a day, twice over, while partly closed valves are ranked.
+MOST_LINKS_BY_SENSORS = 3_000_000
+# Judgement: errors below these are as good as none, in metres and as a share of a meter's mean flow.
+NOISE_FLOOR_M, NOISE_FLOOR_FLOW_SHARE = 0.03, 0.02
+MOST_ERROR_RATIO = 0.98  # Judgement: a new calibration restates every day, which a gain under 2% is not worth.
 
 
 def calibrate_group(site: Site, lake: Lake, layout: Layout, group: Group, first: date, last: date) -> Outcome:
-    """Raises InputError if its days or loggers are too few, or the model too large."""
+    """Fits one model. Raises InputError if its days or loggers are too few, or if it is too large."""
     plan = layout.plans[group.name]
     links, sensors = len(plan.network.link_ids), len(plan.sensors) + len(plan.network.tanks)
     if links * sensors > MOST_LINKS_BY_SENSORS:
         raise InputError(
-            f"its {links:,} links times {sensors:,} sensors and tanks are over the limit of {MOST_LINKS_BY_SENSORS:,}. "
-            "Split the model, and give each district its part with the key `network`."
+            f"its {links:,} links times {sensors:,} sensors and tanks are over the size cap of "
+            f"{MOST_LINKS_BY_SENSORS:,}. Split the model, and give each district its part with the key `network`."
         )
     asked = [day for day in lake.days("group_inputs") if first <= day <= last]
     with GroupTwin(site, layout, group) as twin:
@@ -63,7 +64,9 @@ def calibrate_group(site: Site, lake: Lake, layout: Layout, group: Group, first:
         old = stored and stored["name"]
         old_errors = days.errors_on(held, Calibration(**stored["values"])) if stored and old != name else None
         in_use, verdict = _choose(name, old, old_errors, held_out, problem.floor)
-        compared = compare_distributions(site, layout, group, days, fitted, search, spread(held, len(search) + 1))
+        compared = compare_distributions(
+            site, layout, group, days, fitted, search, evenly_spaced(held, len(search) + 1)
+        )
     return Outcome(
         group=group.name,
         model=group.network.name if group.network else group.name,
@@ -84,7 +87,7 @@ def calibrate_group(site: Site, lake: Lake, layout: Layout, group: Group, first:
 
 
 def _problem(days: Days) -> tuple[Problem, list[int], list[int], list[Finding]]:
-    """With the days to seek throttles on, those held out, and the dead sensors."""
+    """The problem, the days to seek partly closed valves on, the days held out, and the dead sensors."""
     plan, sensors = days.twin.plan, days.sensors
     if len(days.days) < 2:
         why = " or ".join(sorted(set(days.lost.values())))
@@ -102,7 +105,7 @@ def _problem(days: Days) -> tuple[Problem, list[int], list[int], list[Finding]]:
         raise InputError("its loggers have readings on one day only, and two are needed. Choose other days.")
     fitted, search, held = days.parts(numbers)
     mean = np.nansum(np.abs(measured), axis=0) / np.maximum(np.isfinite(measured).sum(axis=0), 1)
-    floor = np.maximum(FLOOR_FLOW_SHARE * mean * [sensor.measures == "flow" for sensor in sensors], FLOOR_M)
+    floor = np.maximum(NOISE_FLOOR_FLOW_SHARE * mean * [sensor.measures == "flow" for sensor in sensors], NOISE_FLOOR_M)
     drivers = [sensor for sensor in plan.sensors.values() if sensor.drives in ("valve", "reservoir")]
     free = np.array([any(driver.tag in days.days[n].inputs.sensors for n in search) for driver in drivers], dtype=bool)
     groups = roughness_groups(plan.network)
@@ -137,10 +140,13 @@ def _choose(
     """The calibration to use, and a sentence on why."""
 
     def beats(new: Floats, other: Floats) -> bool:
-        solved = np.isfinite(new[:, held.used]).sum() > LEAST_SOLVED_SHARE * np.isfinite(other[:, held.used]).sum()
-        return bool(solved and not error_ratio(new[:, held.used], other[:, held.used], floor[held.used]) >= BETTER)
+        new, other = new[:, held.used], other[:, held.used]
+        solves_as_many_hours = np.isfinite(new).sum() > LEAST_SOLVED_SHARE * np.isfinite(other).sum()
+        # The ratio is NaN where the two solve no hour in common, and then the hours solved decide alone.
+        return bool(solves_as_many_hours and not error_ratio(new, other, floor[held.used]) >= MOST_ERROR_RATIO)
 
-    if old == name or (beats(held.after, held.before) and (old_errors is None or beats(held.after, old_errors))):
+    is_best = beats(held.after, held.before) and (old_errors is None or beats(held.after, old_errors))
+    if old == name or is_best:
         return name, f"Daily runs use this calibration, {name}."
     if old_errors is None or beats(held.before, old_errors):
         return None, (

@@ -22,7 +22,7 @@ def write_page(site: Site, plan: Plan, outcome: Outcome) -> None:
     page.figures(
         [
             Figure("Pressure error, RMSE", held.rmse_m(held.after), "m", f"was {held.rmse_m(held.before):.2f} m"),
-            Figure("Throttled links", len(outcome.of("throttle"))),
+            Figure("Partly closed valves", len(outcome.of("throttle"))),
             Figure("Offsets applied", len(outcome.calibration.offset_m)),
             Figure("Sensors left out", len(outcome.of("excluded_sensor"))),
         ]
@@ -42,7 +42,7 @@ def write_page(site: Site, plan: Plan, outcome: Outcome) -> None:
     page.heading("Night leakage against pressure")
     for name, nights in outcome.nights.items():
         series = [Points("Nights", nights.pressure_m, nights.leakage_m3_per_h)]
-        page.chart(name, series, unit="m³/h", x_label="Zone pressure, m", from_zero=True)
+        page.chart(name, series, unit="m³/h", x_label="Average zone pressure, m", from_zero=True)
     _days(page, outcome, ZoneInfo(site.settings.timezone))
     page.write(outcome.page)
 
@@ -61,9 +61,9 @@ def _overview(page: Page, plan: Plan, outcome: Outcome) -> None:
     )
     marks = {s.tag: network.node_ids[s.index] for s in held.sensors[:_SENSORS_SHOWN] if s.measures == "pressure"}
     for link in outcome.calibration.extra_minor_loss:
-        marks[f"Throttle {link}"] = network.node_ids[network.start_node[network.link(link)]]
+        marks[f"Partly closed {link}"] = network.node_ids[network.start_node[network.link(link)]]
     factors = np.where(network.is_pipe, outcome.calibration.link_arrays(network)[0], np.nan)
-    page.network_map("Roughness factors, loggers and throttles", network, links=factors, marks=marks)
+    page.network_map("Roughness factors, loggers and partly closed valves", network, links=factors, marks=marks)
 
 
 def _days(page: Page, outcome: Outcome, zone: ZoneInfo) -> None:

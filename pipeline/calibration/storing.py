@@ -11,6 +11,7 @@ from pipeline.lake import LakeWriter
 from pipeline.lake.state import StoredCalibration
 from pipeline.site.folder import Site
 from schemas.tables.calibration import CALIBRATION_FINDINGS, CALIBRATIONS
+from twin.calibration.fit import Finding
 
 
 def store_calibrations(site: Site, lake: LakeWriter, outcomes: Sequence[Outcome]) -> None:
@@ -41,12 +42,7 @@ def store_calibrations(site: Site, lake: LakeWriter, outcomes: Sequence[Outcome]
         [[outcome.name for outcome in outcomes]],
     )
     schema = CALIBRATION_FINDINGS.arrow_schema()
-    findings = [
-        dict(zip(schema.names, (outcome.name, f.kind, f.subject, *numbers, f.applied, f.note or None), strict=True))
-        for outcome in outcomes
-        for f in outcome.findings
-        for numbers in [[float(f"{value:.4g}") for value in (f.value, f.low, f.high)]]
-    ]
+    findings = [_finding_row(outcome.name, finding) for outcome in outcomes for finding in outcome.findings]
     lake.replace(
         CALIBRATION_FINDINGS.name, pa.concat_tables([others.cast(schema), pa.Table.from_pylist(findings, schema)])
     )
@@ -64,4 +60,18 @@ def _row(outcome: Outcome, version: int) -> dict[str, object]:
         "rmse_before_m": round(held.rmse_m(held.before), 3),
         "rmse_after_m": round(held.rmse_m(held.after), 3),
         "awwa_met": ", ".join(met) or None,
+    }
+
+
+def _finding_row(calibration: str, finding: Finding) -> dict[str, object]:
+    value, low, high = (float(f"{number:.4g}") for number in (finding.value, finding.low, finding.high))
+    return {
+        "calibration": calibration,
+        "kind": finding.kind,
+        "subject": finding.subject,
+        "value": value,
+        "low95": low,
+        "high95": high,
+        "applied": finding.applied,
+        "note": finding.note or None,
     }

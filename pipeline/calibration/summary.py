@@ -10,6 +10,7 @@ from pipeline.calibration.outcome import HeldOut, Outcome
 from pipeline.console import print_table
 from twin.calibration.criteria import Grade, rmse
 from twin.calibration.fit import Finding
+from twin.calibration.partly_closed_valves import LEAST_EFFECT_M
 
 _ADVICE = {
     "leak_exponent": "N1 (leak_exponent)",
@@ -17,6 +18,7 @@ _ADVICE = {
     "leakage_m3_per_day": "leakage, m3/day",
     "unregistered_use_pct": "unregistered use, % of use",
 }
+_CONFIDENCE_HEADER = ("95% from", "to")
 _WHY_ADVICE = (
     "These are advice, and are not applied: N1 and unregistered use move the published balance, and a burst or the "
     "weather during a change of pressure would bias them. To adopt one, set its key under [district]; unregistered use "
@@ -35,24 +37,28 @@ def sections(outcome: Outcome) -> Iterator[Section]:
     held = outcome.held_out
     yield _criteria(held)
     yield _sensors(outcome)
-    throttles = [[f.subject, *_numbers(f), f.note] for f in outcome.of("throttle")]
-    none = "None was found. Only one that costs a logger 0.6 m or more, in a way that roughness cannot, can be."
+    valves = [[f.subject, *_numbers(f), f.note] for f in outcome.of("throttle")]
+    none = (
+        f"None was found. A valve can be found only if it changes a logger's pressure by {LEAST_EFFECT_M:g} m or more, "
+        "in a way that roughness cannot explain."
+    )
     yield Section(
-        "Throttled links", ["link", "loss coefficient", *_LIMITS, "note"], throttles, [none] * (not throttles)
+        "Partly closed valves", ["link", "loss coefficient", *_CONFIDENCE_HEADER, "note"], valves, [none] * (not valves)
     )
     factors = [[f.subject, *_numbers(f), f.note] for f in outcome.of("roughness_factor")]
-    yield Section("Roughness, as a factor on the model's values", ["pipes", "factor", *_LIMITS, "note"], factors, [])
+    yield Section(
+        "Roughness, as a factor on the model's values", ["pipes", "factor", *_CONFIDENCE_HEADER, "note"], factors, []
+    )
     offsets = [[f.subject, *_numbers(f), "yes" if f.applied else "no", f.note] for f in outcome.of("offset_m")]
-    header = ["logger", "offset, m", *_LIMITS, "applied", "note"]
+    header = ["logger", "offset, m", *_CONFIDENCE_HEADER, "applied", "note"]
     yield Section("Offsets: the reading less the true pressure", header, offsets, ["None."] * (not offsets))
     if excluded := outcome.of("excluded_sensor"):
         yield Section("Sensors left out of the fit", [], [], [f"{f.subject}: {f.note}." for f in excluded])
     advice = [[f.subject, _ADVICE[f.kind], *_numbers(f), f.note] for f in outcome.findings if f.kind in _ADVICE]
-    yield Section("Laws and losses", ["district", "estimate of", "value", *_LIMITS, "note"], advice, [_WHY_ADVICE])
+    yield Section(
+        "Laws and losses", ["district", "estimate of", "value", *_CONFIDENCE_HEADER, "note"], advice, [_WHY_ADVICE]
+    )
     yield _distributions(outcome)
-
-
-_LIMITS = ("95% from", "to")
 
 
 def _numbers(finding: Finding) -> list[object]:
@@ -106,17 +112,17 @@ def _distributions(outcome: Outcome) -> Section:
     found = {finding.subject: finding for finding in outcome.of("distribution_rmse_m")}
     rows: list[list[object]] = []
     for district in outcome.nights:
-        its = {name: found[f"{district}: {name}"] for name in DISTRIBUTIONS}
-        known = [name for name, finding in its.items() if np.isfinite(finding.value)]
-        close = [name for name in known if its[name].note != "fits worse"]
+        by_distribution = {name: found[f"{district}: {name}"] for name in DISTRIBUTIONS}
+        known = [name for name, finding in by_distribution.items() if np.isfinite(finding.value)]
+        close = [name for name in known if by_distribution[name].note != "fits worse"]
         if len(known) < 2:
             verdict = "there is nothing to compare" if known else "no logger is in the district"
         elif len(close) == 1:
             verdict = f"{close[0]} fits best"
         else:
             verdict = f"the loggers cannot tell {'them' if close == known else ', '.join(close)} apart"
-        configured = next(name for name, finding in its.items() if finding.applied)
-        rows.append([district, *(finding.value for finding in its.values()), configured, verdict])
+        configured = next(name for name, finding in by_distribution.items() if finding.applied)
+        rows.append([district, *(finding.value for finding in by_distribution.values()), configured, verdict])
     header = ["district", *DISTRIBUTIONS, "in the settings", "verdict"]
     return Section("Leak distributions: RMSE in metres, each with its own fit", header, rows, [])
 
@@ -145,5 +151,5 @@ def print_overview(outcomes: tuple[Outcome, ...]) -> None:
         ]
         for outcome in outcomes
     ]
-    print_table(["model", "RMSE before, m", "after", "throttled", "left out", "in use"], rows, decimals=2)
+    print_table(["model", "RMSE before, m", "after", "partly closed", "left out", "in use"], rows, decimals=2)
     print(f"The rest is in the table calibration_findings, and on each model's page in {outcomes[0].page.parent}.")

@@ -21,7 +21,7 @@ def calibrate(
     first: Annotated[date, day_option("--from", "The first day to use.")],
     last: Annotated[date, day_option("--to", "The last day to use. Every third day is held out to judge the fit.")],
 ) -> None:
-    """Fit roughness, throttled valves and logger offsets, and store the calibration that later runs use."""
+    """Fit roughness, partly closed valves and logger offsets, and store the calibration that later runs use."""
     from pipeline.calibration.summary import print_outcome, print_overview
     from pipeline.orchestration.calibrate import calibrate_site
     from pipeline.site.folder import open_site

@@ -28,10 +28,16 @@ CALIBRATION_FINDINGS = Table(
     "thing that a calibration fitted, estimated or left out",
     (
         _CALIBRATION,
-        Column("kind", "VARCHAR", "What it is. A `throttle` is a loss coefficient.", required=True, allowed=KINDS),
+        Column(
+            "kind",
+            "VARCHAR",
+            "What it is. A `throttle` is a partly closed valve, and its value is a loss coefficient.",
+            required=True,
+            allowed=KINDS,
+        ),
         text("subject", "The link, group of pipes, sensor or district; for a distribution, `district: name`."),
         number("value", "Null where the data do not give it."),
-        number("low95", "The lower end of its 95% interval."),
+        number("low95", "The lower end of its 95% confidence interval."),
         number("high95", "The upper end."),
         Column("applied", "BOOLEAN", "Whether it is part of the calibration, and not advice."),
         text("note", "What it rests on, or why there is no value."),

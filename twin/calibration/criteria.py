@@ -8,10 +8,12 @@ from twin.arrays import Floats
 
 
 class Criterion(NamedTuple):
+    """What a model must meet to be fit for one use."""
+
     use: str
     pressure_m: float
     share: float  # of the pressure readings that must be within that
-    flow_pct: float
+    flow_pct: float  # the largest flow error allowed
 
 
 AWWA = (
@@ -36,14 +38,16 @@ def flow_error_pct(errors_m3_per_h: Floats, measured_m3_per_h: Floats) -> float:
 
 
 def grade(criterion: Criterion, errors_m: Floats, flow_pct: float) -> Grade:
+    """With no pressure reading a criterion is not met. With no flow meter (NaN), pressure alone decides."""
     if not (errors_m := errors_m[np.isfinite(errors_m)]).size:
         return Grade(np.nan, flow_pct, False)
     within = float(np.mean(np.abs(errors_m) <= criterion.pressure_m))
-    return Grade(100 * within, flow_pct, within >= criterion.share and not flow_pct > criterion.flow_pct)
+    flow_fails = flow_pct > criterion.flow_pct
+    return Grade(100 * within, flow_pct, within >= criterion.share and not flow_fails)
 
 
 def rmse(errors: Floats, axis: int | None = None) -> Floats:
-    """Of the errors that are known; NaN if none is."""
+    """The root-mean-square of the errors that are known, in their unit; NaN if none is."""
     count = np.isfinite(errors).sum(axis=axis)
     return np.asarray(np.sqrt(np.nansum(errors**2, axis=axis) / np.where(count > 0, count, np.nan)))
 
@@ -52,7 +56,8 @@ def error_ratio(new: Floats, old: Floats, floor: Floats) -> float:
     """The geometric mean over the sensors of the ratio of their RMSEs, so that metres and flows can be mixed.
 
     The errors are hours by sensors. Only hours that both models solved count; NaN if there is none.
+    Each sensor's noise `floor` is added in quadrature, so that a ratio of two negligible errors is near 1.
     """
-    both = 0 * (new + old)
-    ratios = np.hypot(rmse(new + both, 0), floor) / np.hypot(rmse(old + both, 0), floor)
+    nan_unless_both = 0 * (new + old)
+    ratios = np.hypot(rmse(new + nan_unless_both, 0), floor) / np.hypot(rmse(old + nan_unless_both, 0), floor)
     return float(np.exp(np.nanmean(np.log(ratios)))) if np.isfinite(ratios).any() else np.nan

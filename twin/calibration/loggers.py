@@ -8,11 +8,17 @@ from twin.hydraulics.topology import components, may_open
 from twin.network.districts import listed
 from twin.network.sensors import PlacedSensor
 
-LEAST_HOURS = 12
-STUCK_RANGE_M = 0.005
-MOST_OFFSET_M = 10.0  # more is a wrong zone or node, a wrong unit or a logger that is off the main
-LEAST_OFFSET_M = 0.25  # less is within the accuracy of a logger and of a surveyed level
+LEAST_HOURS = 12  # Judgement: half a day, so that both low and high flows may be among them.
+# Judgement: a logger is stuck if its readings span less than this while the model's span over 100 times as much.
+STUCK_RANGE_M, STUCK_RATIO = 0.005, 100
+MOST_OFFSET_M = 10.0  # Judgement: more is a wrong zone or node, a wrong unit or a logger that is off the main.
+LEAST_OFFSET_M = 0.25  # Judgement: less is within the accuracy of a logger and of a surveyed level.
+# Judgement: a logger is erratic if its residuals' scale exceeds both this and a multiple of the others' median.
 ERRATIC_M, ERRATIC_TIMES_USUAL = 0.5, 5.0
+SIGNIFICANT_ERRORS = 2  # standard errors by which an offset must differ from zero: about 95% confidence
+MOST_SHARE_BY_FLOW = 0.5  # Judgement: an offset that mostly goes with flow is a head loss.
+# Judgement: offsets within 30% of each other are alike, and a zone shares one if over two thirds of its loggers do.
+ALIKE_OFFSET_SHARE, SHARED_BY_LOGGERS = 0.3, 2 / 3
 
 
 def dead(sensor: PlacedSensor, measured: Floats, modelled: Floats) -> str | None:
@@ -22,14 +28,16 @@ def dead(sensor: PlacedSensor, measured: Floats, modelled: Floats) -> str | None
         return "it has no readings on these days"
     if known.sum() < LEAST_HOURS:
         return f"only {known.sum()} of its hours can be compared with the twin, and {LEAST_HOURS} are needed"
-    if sensor.measures == "pressure" and np.ptp(measured[known]) < STUCK_RANGE_M < np.ptp(modelled[known]) / 100:
+    is_flat = np.ptp(measured[known]) < STUCK_RANGE_M
+    should_vary = np.ptp(modelled[known]) / STUCK_RATIO > STUCK_RANGE_M
+    if sensor.measures == "pressure" and is_flat and should_vary:
         return f"it is stuck at {measured[known][0]:.1f} m"
     return None
 
 
 def faulty(state: State) -> dict[int, str]:
     """The loggers that the fitted model cannot explain, by number, with the reason."""
-    loggers, scale = state.problem.loggers, state.here.weighed.scale
+    loggers, scale = state.problem.loggers, state.current.weighed.scale
     found = {}
     for n in np.flatnonzero(loggers).tolist():
         others = np.delete(scale, n)[np.delete(loggers, n)]
@@ -49,31 +57,34 @@ def faulty(state: State) -> dict[int, str]:
 def doubted_offsets(state: State) -> dict[int, str]:
     """Offsets large enough to keep that may be a fault of the model instead, by sensor, with the reason."""
     problem, offsets_m = state.problem, state.offsets_m
-    errors_m = state.errors[len(state.values) :]
+    errors_m = state.standard_errors[len(state.values) :]
     zones = _zones(state)
     doubts = {}
     for n in np.flatnonzero(problem.loggers & (np.abs(offsets_m) >= LEAST_OFFSET_M)).tolist():
         zone = problem.loggers & (zones == zones[n])
-        alike = zone & (np.abs(offsets_m - offsets_m[n]) < 0.3 * abs(offsets_m[n]))
-        if abs(offsets_m[n]) < 2 * errors_m[n]:
+        alike = zone & (np.abs(offsets_m - offsets_m[n]) < ALIKE_OFFSET_SHARE * abs(offsets_m[n]))
+        if abs(offsets_m[n]) < SIGNIFICANT_ERRORS * errors_m[n]:
             doubts[n] = "the data cannot tell it from a loss of head"
-        elif _by_flow_m(state, n) / offsets_m[n] > 0.5:
+        elif _by_flow_m(state, n) / offsets_m[n] > MOST_SHARE_BY_FLOW:
             doubts[n] = "it grows with flow, so it is a loss of head that the model lacks"
-        elif alike.sum() >= 2 and alike.sum() > 2 / 3 * zone.sum():
+        elif alike.sum() >= 2 and alike.sum() > SHARED_BY_LOGGERS * zone.sum():
             tags = listed(problem.sensors[k].tag for k in np.flatnonzero(alike).tolist())
             doubts[n] = f"{tags} share it, so check the valve setting or the source head of their zone"
     return doubts
 
 
 def _by_flow_m(state: State, sensor: int) -> float:
-    """The part of a logger's mean reading less the model that goes with the square of the network's outflow."""
+    """The part of a logger's offset that goes with flow, as a head loss would.
+
+    It is b·mean(Q²), from the weighted regression reading − model = a + b·Q², where Q is the network's total demand.
+    """
     solutions = (day.solution for day in state.observed)
     squared = np.concatenate([s.by_period(np.maximum(s.demand_m3_per_h, 0).sum(axis=1)) for s in solutions]) ** 2
-    weights = state.here.weighed.weights[:, sensor]
+    weights = state.current.weighed.weights[:, sensor]
     known = weights > 0
     mean = np.average(squared[known], weights=weights[known])
     centred = squared[known] - mean
-    covariance = weights[known] @ (centred * -state.here.residuals[known, sensor])
+    covariance = weights[known] @ (centred * -state.current.residuals[known, sensor])
     return float(mean * covariance / max(weights[known] @ centred**2, 1e-12))
 
 

@@ -4,9 +4,11 @@ Each sensor's residuals r follow Student's t with a scale s of its own, which is
 
     cost = Σ_sensors n·[ln s + mean_t (ν + 1)/2·ln(1 + (r² + floor²)/(ν·s²))] + priors
 
-So a wild hour counts for little, and so does a whole logger that no model fits. Errors repeat from day to day, so a
-sensor counts as n independent readings however long its record. Offsets have Cauchy's prior: most are near nil, and a
-large one costs little more than a moderate one.
+So an outlying hour counts for little, and so does a whole logger that no model fits. A model's errors repeat from day
+to day, so a sensor counts as at most n independent readings however many hours it has. Offsets have a Cauchy prior:
+most are near zero, and a large one costs little more than a moderate one.
+
+The cost is a negative log-likelihood and has no unit. Residuals, scales and floors are in each sensor's own unit.
 """
 
 from dataclasses import dataclass
@@ -18,27 +20,31 @@ from scipy.optimize import lsq_linear
 
 from twin.arrays import Flags, Floats
 
-DEGREES = 4
-INDEPENDENT_READINGS = 16
-USUAL_OFFSET_M = 0.15
+STUDENT_DEGREES = 4  # ν. Judgement: tails heavy enough to ignore outliers, at little loss on clean data.
+INDEPENDENT_READINGS = 16  # n. Judgement: somewhat fewer than the hours of one day.
+USUAL_OFFSET_M = 0.15  # the scale of the Cauchy prior. Judgement: the error of a sound logger and its surveyed level.
 # A logger that drives a boundary shifts its whole zone, so it takes two others that agree to put an offset on it.
-DRIVER_DOUBT = 1.5
+DRIVER_CAUCHY_WEIGHT = 1.5
+CONVERGED_COST = 1e-3  # Judgement: a round that lowers the cost by less ends the iteration.
 
 
 @dataclass(frozen=True, eq=False)
 class Priors:
     """The parameters are those of the network, and then each sensor's offset."""
 
-    precision: Floats  # of the Gaussian part, about nil
-    doubt: Floats  # the weight of each parameter's Cauchy prior; 0 for none
+    precision: Floats  # of the Gaussian part, whose mean is zero
+    cauchy_weight: Floats  # the weight of each parameter's Cauchy prior; 0 for none
     floor: Floats  # by sensor: errors below this are as good as none
 
     def cost(self, values: Floats) -> float:
-        return float(values @ self.precision @ values / 2 + self.doubt @ np.log1p((values / USUAL_OFFSET_M) ** 2))
+        """xᵀ·precision·x/2 + Σ weight·ln(1 + (x/USUAL_OFFSET_M)²)."""
+        return float(
+            values @ self.precision @ values / 2 + self.cauchy_weight @ np.log1p((values / USUAL_OFFSET_M) ** 2)
+        )
 
     def curvature(self, values: Floats) -> Floats:
-        """Of the parabola about nil that touches the cost at `values`."""
-        return self.precision + np.diag(2 * self.doubt / (USUAL_OFFSET_M**2 + values**2))
+        """The Hessian of the parabola, centred on zero, that has the cost's gradient at `values`."""
+        return self.precision + np.diag(2 * self.cauchy_weight / (USUAL_OFFSET_M**2 + values**2))
 
 
 class Weighed(NamedTuple):
@@ -48,21 +54,31 @@ class Weighed(NamedTuple):
 
 
 def weigh(residuals: Floats, floor: Floats, scale: Floats | None = None, rounds: int = 12) -> Weighed:
-    """`residuals` are hours by sensors, with NaN for none. `scale` is a first guess."""
+    """Fits each sensor's scale s, and gives the cost and the least-squares weights w = (ν + 1)/(ν·s² + r² + floor²).
+
+    The scale is the fixed point of s² = mean(s²·w·(r² + floor²)), and at least the floor. The weights are then scaled
+    so that each sensor counts as at most INDEPENDENT_READINGS readings.
+
+    `residuals` are hours by sensors, with NaN for none. `scale` is a first guess.
+    """
     known = np.isfinite(residuals)
     hours = known.sum(axis=0)
     share = known / np.maximum(hours, 1)
     squares = np.nan_to_num(residuals) ** 2 + floor**2
     variance = np.exp((share * np.log(squares)).sum(axis=0)) if scale is None else scale**2
     for _ in range(rounds):
-        variance = np.maximum((share * (DEGREES + 1) * squares / (DEGREES + squares / variance)).sum(axis=0), floor**2)
+        variance = np.maximum(
+            (share * (STUDENT_DEGREES + 1) * squares / (STUDENT_DEGREES + squares / variance)).sum(axis=0), floor**2
+        )
     readings = share * np.minimum(hours, INDEPENDENT_READINGS)
-    losses = np.log(variance / floor**2) / 2 + (DEGREES + 1) / 2 * np.log1p(squares / variance / DEGREES)
-    weights = readings * (DEGREES + 1) / (DEGREES * variance + squares)
+    losses = np.log(variance / floor**2) / 2 + (STUDENT_DEGREES + 1) / 2 * np.log1p(
+        squares / variance / STUDENT_DEGREES
+    )
+    weights = readings * (STUDENT_DEGREES + 1) / (STUDENT_DEGREES * variance + squares)
     return Weighed(float((readings * losses).sum()), np.sqrt(variance), weights)
 
 
-class Linear(NamedTuple):
+class LinearFit(NamedTuple):
     """The minimum for a linear model."""
 
     values: Floats
@@ -81,33 +97,37 @@ def normal_matrix(jacobian: Floats, weights: Floats) -> Floats:
 
 def minimise(
     residuals: Floats, jacobian: Floats, start: Floats, priors: Priors, low: Floats, high: Floats, rounds: int = 25
-) -> Linear:
+) -> LinearFit:
     """By reweighted least squares within bounds. `residuals` are those at `start`, offsets included.
 
     `jacobian` is hours by sensors by the network's parameters. A parameter whose bounds are equal stays there.
     """
     count, free = jacobian.shape[2], low < high
-    values, now = start, residuals
-    weighed = weigh(now, priors.floor)
+    values, current_residuals = start, residuals
+    weighed = weigh(current_residuals, priors.floor)
     cost = weighed.cost + priors.cost(values)
     for _ in range(rounds if free.any() else 0):
         curvature = priors.curvature(values)
-        pull = weighed.weights * np.nan_to_num(now)
-        gradient = np.concatenate([np.tensordot(pull, jacobian, 2), pull.sum(axis=0)]) + curvature @ values
+        weighted_residuals = weighed.weights * np.nan_to_num(current_residuals)
+        gradient = (
+            np.concatenate([np.tensordot(weighted_residuals, jacobian, 2), weighted_residuals.sum(axis=0)])
+            + curvature @ values
+        )
         hessian = normal_matrix(jacobian, weighed.weights) + curvature
         values = values.copy()
         values[free] += _bounded_step(hessian[np.ix_(free, free)], gradient[free], *((low, high) - values)[:, free])
         step = values - start
-        now = residuals + jacobian @ step[:count] + step[count:]
-        weighed = weigh(now, priors.floor, weighed.scale, 2)
+        current_residuals = residuals + jacobian @ step[:count] + step[count:]
+        weighed = weigh(current_residuals, priors.floor, weighed.scale, 2)
         before, cost = cost, weighed.cost + priors.cost(values)
-        if before - cost < 1e-3:
+        if before - cost < CONVERGED_COST:
             break
-    return Linear(values, now, weighed, cost)
+    return LinearFit(values, current_residuals, weighed, cost)
 
 
 def _bounded_step(hessian: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:
-    root = np.linalg.cholesky(hessian + np.diag(1e-10 * np.diag(hessian) + 1e-12))
+    """The step x within the bounds that minimises xᵀ·H·x/2 + gᵀ·x: Newton's step, if that lies within them."""
+    root = np.linalg.cholesky(_with_ridge(hessian))
     step: Floats = -cho_solve((root, True), gradient)
     if np.all((low <= step) & (step <= high)):
         return step
@@ -116,13 +136,18 @@ def _bounded_step(hessian: Floats, gradient: Floats, low: Floats, high: Floats) 
 
 
 def covariance(jacobian: Floats, weights: Floats, curvature: Floats, free: Flags) -> Floats:
-    """Of the parameters, near the minimum; nil for those that are not free."""
+    """The parameters' covariance near the minimum, (JᵀWJ + prior curvature)⁻¹; zero for those that are not free."""
     hessian = (normal_matrix(jacobian, weights) + curvature)[np.ix_(free, free)]
     full = np.zeros_like(curvature)
-    full[np.ix_(free, free)] = np.linalg.inv(hessian + np.diag(1e-10 * np.diag(hessian) + 1e-12))
+    full[np.ix_(free, free)] = np.linalg.inv(_with_ridge(hessian))
     return full
 
 
+def _with_ridge(hessian: Floats) -> Floats:
+    """A slightly larger diagonal keeps the matrix positive definite where the data say nothing of a parameter."""
+    return hessian + np.diag(1e-10 * np.diag(hessian) + 1e-12)
+
+
 def medians(residuals: Floats) -> Floats:
-    """By sensor; 0 for one with no residual."""
+    """The median residual of each sensor; 0 for one with no residual."""
     return np.asarray(np.nanmedian(np.where(np.isnan(residuals).all(axis=0), 0.0, residuals), axis=0))

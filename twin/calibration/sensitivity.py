@@ -1,8 +1,10 @@
-"""How sensors' readings answer to a loss of head in any link, from the solved state and with no further run.
+"""The derivatives of sensors' readings with respect to a head loss in any link, by the adjoint method.
 
-With the outflows fixed, a link passes dQ = c·(dH_start − dH_end − e) more when a loss e is added to it. Continuity at
-each junction, and one equation for each head that is held, make a sparse system M·x = b. It is factored once a step,
-and one solve with Mᵀ for each sensor gives that sensor's answer to all the links at once.
+They come from the solved state, with no further run of the model, and hold for small changes.
+
+With the outflows fixed, a link of conductance c passes dQ = c·(dH_start − dH_end − e) more when a loss e is added to
+it. Continuity at each junction, and one equation for each head that is held, make a sparse system M·x = b. It is
+factored once a step, and one solve with Mᵀ for each sensor gives its derivatives for all the links at once.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -13,14 +15,19 @@ from scipy.sparse.linalg import splu
 
 from twin.arrays import Flags, Floats, Ints
 from twin.hydraulics.solution import Solution
+from twin.hydraulics.solver import ACTIVE
 from twin.network.sensors import PlacedSensor, held_node
 
-_CELLS_AT_ONCE = 2_000_000
+_CELLS_AT_ONCE = 2_000_000  # steps × links × outputs in one solve: 16 MB an array
 _SEEPAGE = 1e-9  # m3/h per m at each node, which keeps a zone with no held head solvable
 
 
 class Linearised:
-    """`drivers` are the loggers that set a reservoir's head or a valve's setting."""
+    """A solved day as one linear system for each step.
+
+    `conductance` is dQ/dh in m3/h per m, as steps by links. `drivers` are the loggers that set a reservoir's head or a
+    valve's setting.
+    """
 
     def __init__(self, solution: Solution, conductance: Floats, drivers: Sequence[PlacedSensor]) -> None:
         self.solution, self.conductance, self.drivers = solution, conductance, drivers
@@ -30,7 +37,7 @@ class Linearised:
         self.valves = np.flatnonzero(np.isin(network.link_kinds, ("prv", "psv")))
         self.size = self.nodes + len(self.valves)
         self.free: Flags = network.is_junction & np.isfinite(solution.head_m)
-        self.holding: Flags = (solution.status[:, self.valves] == 2) & solution.solved[:, None]
+        self.holding: Flags = (solution.status[:, self.valves] == ACTIVE) & solution.solved[:, None]
         # Each row that is not continuity pins one unknown: a held head, or the flow of an idle valve.
         held = np.array([held_node(network, valve) for valve in self.valves.tolist()], dtype=np.int64)
         self.pinned = np.tile(np.arange(self.size), (len(solution.time_s), 1))
@@ -45,14 +52,14 @@ class Linearised:
     def _driven(self, driver: PlacedSensor) -> tuple[int, Flags]:
         """The row that a logger's head takes over, and the steps in which it does."""
         solution, scenario = self.solution, self.solution.scenario
-        able = np.isfinite(solution.head_m[:, driver.index])
+        has_effect = np.isfinite(solution.head_m[:, driver.index])
         if driver.drives == "valve":
             valve = int(self.valves.searchsorted(self.network.link(driver.driven)))
             row, schedule = self.nodes + valve, scenario.settings.get(driver.driven)
-            able &= self.holding[:, valve]
+            has_effect &= self.holding[:, valve]
         else:
             row, schedule = self.network.node(driver.driven), scenario.heads_m.get(driver.driven)
-        return row, able & (schedule is not None and np.isfinite(schedule.at(solution.time_s)))
+        return row, has_effect & (schedule is not None and np.isfinite(schedule.at(solution.time_s)))
 
     def by_step(self, sensors: Sequence[PlacedSensor]) -> Iterator[Floats]:
         """Each step's derivatives, as causes by effects.
@@ -63,12 +70,14 @@ class Linearised:
         heads, flows = self._outputs(sensors)
         at_once = max(_CELLS_AT_ONCE // flows.size, 1)
         for first in range(0, len(self.solution.time_s), at_once):
-            yield from self._answers(np.arange(first, min(first + at_once, len(self.solution.time_s))), heads, flows)
+            yield from self._derivatives(
+                np.arange(first, min(first + at_once, len(self.solution.time_s))), heads, flows
+            )
 
     def own_conductance(self, step: int, links: Ints) -> Floats:
         """The flow that each link loses to other paths for each metre of loss added to it, in m3/h."""
         meters = [PlacedSensor("", "flow", link) for link in links.tolist()]
-        return np.asarray(-self._answers(np.array([step]), *self._outputs(meters))[0, links, np.arange(len(links))])
+        return np.asarray(-self._derivatives(np.array([step]), *self._outputs(meters))[0, links, np.arange(len(links))])
 
     def _outputs(self, sensors: Sequence[PlacedSensor]) -> tuple[Floats, Floats]:
         """The weights of the heads and of the flows in each reading, and then in each tank's inflow."""
@@ -82,22 +91,23 @@ class Linearised:
             flows[:, n] = (network.end_node == tank) * 1.0 - (network.start_node == tank)
         return heads, flows
 
-    def _answers(self, steps: Ints, heads: Floats, flows: Floats) -> Floats:
+    def _derivatives(self, steps: Ints, heads: Floats, flows: Floats) -> Floats:
+        """Steps by causes by outputs. `heads` and `flows` define the outputs, as `_outputs` gives them."""
         network, conductance = self.network, self.conductance[steps]
-        right = np.tile(heads, (len(steps), 1, 1))
+        right_side = np.tile(heads, (len(steps), 1, 1))
         links, outputs = np.nonzero(flows)
-        through = conductance[:, links] * flows[links, outputs]
+        weighted_conductance = conductance[:, links] * flows[links, outputs]
         each = np.arange(len(steps))[:, None]
-        np.add.at(right, (each, network.start_node[links], outputs), through)
-        np.add.at(right, (each, network.end_node[links], outputs), -through)
-        right[:, self.nodes :] = flows[self.valves] * self.holding[steps, :, None]
+        np.add.at(right_side, (each, network.start_node[links], outputs), weighted_conductance)
+        np.add.at(right_side, (each, network.end_node[links], outputs), -weighted_conductance)
+        right_side[:, self.nodes :] = flows[self.valves] * self.holding[steps, :, None]
         try:
             factors = splu(
                 self._transposed(steps), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, panel_size=1
             )
-            adjoint = factors.solve(right.reshape(-1, right.shape[2])).reshape(right.shape)
+            adjoint = factors.solve(right_side.reshape(-1, right_side.shape[2])).reshape(right_side.shape)
         except RuntimeError:  # two boundaries hold one head, so neither can move
-            adjoint = np.zeros_like(right)
+            adjoint = np.zeros_like(right_side)
         by_driver = adjoint[:, self.driver_rows] * self.driving[steps, :, None]
         by_tank = adjoint[:, [network.node_index[name] for name in network.tanks]]
         adjoint = adjoint[:, : self.nodes] * self.free[steps, :, None]
@@ -138,13 +148,13 @@ def hourly_sensitivities(
     rise_m_per_m3 = _rise_m_per_m3(solution)
     levels: Floats | None = None  # parameters by tanks
     means = np.zeros(0)
-    for step, answers in enumerate(linearised.by_step(sensors)):
-        effects = to_parameters(step, answers[:causes])
+    for step, derivatives in enumerate(linearised.by_step(sensors)):
+        effects = to_parameters(step, derivatives[:causes])
         if levels is None:
             levels = np.zeros((len(effects), len(network.tanks)))
             means = np.zeros((scenario.periods, len(sensors), len(effects)))
         if network.tanks:
-            effects = effects + levels @ answers[causes:]
+            effects = effects + levels @ derivatives[causes:]
             levels += effects[:, len(sensors) :] * rise_m_per_m3[step] * hours[step]
             levels *= rise_m_per_m3[min(step + 1, len(hours) - 1)] > 0
         means[solution.period[step]] += weights[step] * effects[:, : len(sensors)].T

@@ -12,7 +12,7 @@ from pipeline.daily.calibrations import outdated_calibrations
 from pipeline.lake import read_lake
 from pipeline.orchestration.calibrate import NothingToCalibrateError, calibrate_site
 from pipeline.site.folder import open_site
-from tests.calibration_sites import THROTTLE, district_files, grid_text, write_site
+from tests.calibration_sites import PARTLY_CLOSED, district_files, grid_text, write_site
 from tests.sites import FLOW, SCADA, file_states, write_file, write_settings
 from tests.support import copy_site, dmatwin
 
@@ -43,8 +43,14 @@ def test_it_names_what_it_found(first_call):
     assert status == 0
     found = rows(folder, "SELECT kind, subject, value FROM calibration_findings WHERE applied ORDER BY ALL")
     assert [row[1:] for row in found if row[0] == "offset_m"] == [("B", pytest.approx(2, abs=0.1))]
-    assert [row[1] for row in found if row[0] == "throttle"] == [THROTTLE]
-    for words in (THROTTLE, "E: it reads 20.0 m below", "F: it has no readings", "design and operation", "not applied"):
+    assert [row[1] for row in found if row[0] == "throttle"] == [PARTLY_CLOSED]
+    for words in (
+        PARTLY_CLOSED,
+        "E: it reads 20.0 m below",
+        "F: it has no readings",
+        "design and operation",
+        "not applied",
+    ):
         assert words in out
     ((name, before_m, after_m, met),) = rows(
         folder, "SELECT calibration, rmse_before_m, rmse_after_m, awwa_met FROM calibrations"
@@ -52,7 +58,7 @@ def test_it_names_what_it_found(first_call):
     assert after_m < 0.1 < 1 < before_m
     assert met == "planning, design and operation, water quality"
     page = (folder / "reports" / f"calibration-{name}.html").read_text(encoding="utf-8")
-    assert f"Throttle {THROTTLE}" in page
+    assert f"Partly closed {PARTLY_CLOSED}" in page
     assert page.count("<svg") > 6
 
 
@@ -79,7 +85,7 @@ def test_the_old_one_stays_if_the_new_is_no_better_and_n1_comes_from_a_change_of
     assert not applied
 
 
-def test_a_model_that_was_put_right_is_noticed_and_loses_its_throttle(calibrated):
+def test_a_model_that_was_put_right_is_noticed_and_loses_its_partly_closed_valve(calibrated):
     def warnings():
         with read_lake(site := open_site(calibrated)) as lake:
             return outdated_calibrations(site, lake)
@@ -130,7 +136,7 @@ def test_many_models_get_a_line_each(calibrated, monkeypatch):
     monkeypatch.setattr("pipeline.cli.calibrate._SHOWN_IN_FULL", 0)
     status, out, _ = dmatwin("calibrate", calibrated, *DAYS)
     assert (status, len(out.splitlines())) == (0, 4)
-    assert all(word in out.splitlines()[2] for word in ("town.inp", THROTTLE, "E, F", "town-2025-01-08"))
+    assert all(word in out.splitlines()[2] for word in ("town.inp", PARTLY_CLOSED, "E, F", "town-2025-01-08"))
 
 
 def test_a_model_with_a_tank(tmp_path):

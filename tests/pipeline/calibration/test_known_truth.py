@@ -38,6 +38,6 @@ def test_a_utility_with_faulty_loggers(tmp_path):
     offsets_m = {tag: m for tag, m in outcome.calibration.offset_m.items() if tag != utility.DRIFTING}
     assert {tag: offsets_m.pop(tag) for tag in utility.OFFSETS_M} == pytest.approx(utility.OFFSETS_M, abs=0.25)
     assert all(abs(m) < 0.5 for m in offsets_m.values())  # a sound logger can take up the model's error near it
-    assert {"P226", "P784"} <= outcome.calibration.extra_minor_loss.keys() & case.throttles.keys()
+    assert {"P226", "P784"} <= outcome.calibration.extra_minor_loss.keys() & case.valve_losses.keys()
     held = outcome.held_out
     assert held.rmse_m(held.after) < 0.3 < 2 < held.rmse_m(held.before)

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.calibration_sites import LOGGERS, SHAPE, THROTTLE, TRUE_FACTOR, grid_scenario, grid_text, made_true
+from tests.calibration_sites import LOGGERS, PARTLY_CLOSED, SHAPE, TRUE_FACTOR, grid_scenario, grid_text, made_true
 from twin.calibration.criteria import AWWA, error_ratio, flow_error_pct, grade
 from twin.calibration.fit import fit
 from twin.calibration.problem import Observed, Problem
@@ -52,7 +52,7 @@ def of(result, kind):
 
 
 def assert_truth_found(result):
-    assert result.calibration.extra_minor_loss == pytest.approx({THROTTLE: 300}, rel=0.2)
+    assert result.calibration.extra_minor_loss == pytest.approx({PARTLY_CLOSED: 300}, rel=0.2)
     assert result.calibration.roughness_factor["H22"] == pytest.approx(TRUE_FACTOR, abs=0.04)
 
 
@@ -61,18 +61,18 @@ def test_the_truth_is_found_and_lies_in_its_intervals(tmp_path):
     assert_truth_found(result)
     assert not result.calibration.offset_m
     assert all(f.low < TRUE_FACTOR < f.high for f in of(result, "roughness_factor").values())
-    assert of(result, "throttle")[THROTTLE].low < 300 < of(result, "throttle")[THROTTLE].high
+    assert of(result, "throttle")[PARTLY_CLOSED].low < 300 < of(result, "throttle")[PARTLY_CLOSED].high
 
 
 @pytest.mark.parametrize(("headloss", "roughness", "factor"), [("H-W", 130, 0.7), ("D-W", 0.1, 20), ("C-M", 0.01, 1.4)])
-def test_roughness_alone_names_no_throttle(tmp_path, headloss, roughness, factor):
+def test_roughness_alone_names_no_partly_closed_valve(tmp_path, headloss, roughness, factor):
     result = fitted(tmp_path, loss=0, text=grid_text(headloss, roughness), factor=factor)
     assert not result.calibration.extra_minor_loss
     assert result.calibration.roughness_factor["V00"] == pytest.approx(factor, rel=0.1)
 
 
 def test_a_shut_valve_is_found(tmp_path):
-    assert fitted(tmp_path, loss=1e9).calibration.extra_minor_loss[THROTTLE] > 1e5
+    assert fitted(tmp_path, loss=1e9).calibration.extra_minor_loss[PARTLY_CLOSED] > 1e5
 
 
 @pytest.mark.parametrize(

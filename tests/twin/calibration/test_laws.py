@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from tests.calibration_sites import SHAPE
-from twin.calibration.laws import demand_beta, leak_exponent
+from twin.calibration.laws import constant_episodes, demand_beta, leak_exponent
 from twin.calibration.split import SplitDay, by_spread, split_by_pattern, split_by_reads
 from twin.hydraulics.demand import DemandCurve
 
-SPELL_M = np.repeat([40.0, 48, 40], 7)
+NIGHT_PRESSURE_M = np.repeat([40.0, 48, 40], 7)
 
 
 def test_the_published_two_points():
@@ -20,7 +20,7 @@ def test_the_interval_of_n1_holds_the_truth_through_a_burst():
     rng, found = np.random.default_rng(0), []
     for _ in range(100):
         burst = 1 + 0.4 * (np.arange(21) >= rng.choice([3, 10, 17]))
-        found.append(leak_exponent(SPELL_M**1.2 * burst * rng.lognormal(0, 0.02, 21), SPELL_M)[:3])
+        found.append(leak_exponent(NIGHT_PRESSURE_M**1.2 * burst * rng.lognormal(0, 0.02, 21), NIGHT_PRESSURE_M)[:3])
     value, low, high = np.array(found).T
     assert np.mean((low < 1.2) & (high > 1.2)) >= 0.9
     assert np.abs(value - 1.2).mean() < 0.07
@@ -28,8 +28,8 @@ def test_the_interval_of_n1_holds_the_truth_through_a_burst():
 
 
 def test_a_burst_on_the_night_of_the_rise_is_not_taken_for_a_sure_n1():
-    leakage = SPELL_M**1.2 * (1 + 0.3 * (np.arange(21) >= 7)) * np.random.default_rng(0).lognormal(0, 0.01, 21)
-    found = leak_exponent(leakage, SPELL_M)
+    leakage = NIGHT_PRESSURE_M**1.2 * (1 + 0.3 * (np.arange(21) >= 7)) * np.random.default_rng(0).lognormal(0, 0.01, 21)
+    found = leak_exponent(leakage, NIGHT_PRESSURE_M)
     assert np.isnan(found.value)
     assert "too uncertain" in found.note
 
@@ -38,10 +38,10 @@ def test_a_burst_on_the_night_of_the_rise_is_not_taken_for_a_sure_n1():
     ("leakage", "pressure_m", "reason"),
     [
         (np.full(21, 4.0), np.linspace(40, 41, 21), "hardly varied"),
-        (np.array([4, np.nan, -1, 5, 5, 4]), SPELL_M[4:10], "4 nights"),
+        (np.array([4, np.nan, -1, 5, 5, 4]), NIGHT_PRESSURE_M[4:10], "4 nights"),
         (np.zeros(0), np.zeros(0), "0 nights"),
-        (SPELL_M**-0.5, SPELL_M, "no leak law"),
-        (SPELL_M * np.random.default_rng(0).lognormal(0, 0.4, 21), SPELL_M, "too uncertain"),
+        (NIGHT_PRESSURE_M**-0.5, NIGHT_PRESSURE_M, "no leak law"),
+        (NIGHT_PRESSURE_M * np.random.default_rng(0).lognormal(0, 0.4, 21), NIGHT_PRESSURE_M, "too uncertain"),
     ],
 )
 def test_n1_is_refused_with_the_reason(leakage, pressure_m, reason):
@@ -107,3 +107,20 @@ def test_flat_use_gives_no_split():
     flat = [day._replace(use_m3_per_h=np.ones(24)) for day in days_of(0)]
     assert "0 whole days" in split_by_pattern(flat, 1.0).note
     assert np.isnan(split_by_reads(flat, 1.0, 0.1, 0)[0].value)
+
+
+def test_a_step_is_cut_only_if_it_saves_more_than_its_penalty():
+    """Uncut, the squares about the mean of 2 are 4 × 2² = 16. Cut, they are 0."""
+    step = np.array([[0.0, 0, 4, 4]])
+    costs, episodes = constant_episodes(step, 15)
+    assert (costs.tolist(), episodes.tolist()) == ([2 * 15], [0, 0, 1, 1])
+    costs, episodes = constant_episodes(step, 17)
+    assert (costs.tolist(), episodes.tolist()) == ([16 + 17], [0, 0, 0, 0])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_episodes_are_the_best_of_all_cuts(seed):
+    levels = np.random.default_rng(seed).normal(0, 2, 7)
+    every_cut = (np.split(levels, np.flatnonzero(cuts) + 1) for cuts in np.ndindex((2,) * 6))
+    least = min(sum(len(part) * part.var() + 3 for part in parts) for parts in every_cut)
+    assert constant_episodes(levels[None], 3)[0] == pytest.approx([least])

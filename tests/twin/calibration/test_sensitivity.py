@@ -71,8 +71,8 @@ def test_roughness_and_minor_loss(tmp_path, case):
     )
     up, down = (readings(replace(scenario, roughness_factor=np.exp(x * chosen)), sensors) for x in (0.005, -0.005))
     assert_close(found[:, :, 0], (up - down) / 0.01, case)
-    throttled = readings(replace(scenario, extra_minor_loss=0.3 * link), sensors)
-    assert_close(found[:, :, 1], (throttled - readings(scenario, sensors)) / 0.3, case)
+    partly_closed = readings(replace(scenario, extra_minor_loss=0.3 * link), sensors)
+    assert_close(found[:, :, 1], (partly_closed - readings(scenario, sensors)) / 0.3, case)
 
 
 def test_a_logger_that_drives_from_afar_holds_its_own_head(tmp_path):
