@@ -86,19 +86,21 @@ def pressure(
     output: Output = None,
 ) -> None:
     """Design fixed, time, flow and remote control of PRVs."""
+    from pipeline.studies.base_case import full_service_m, open_base_case
     from pipeline.studies.pressure import study_pressure
-    from pipeline.studies.pressure_report import Question
-    from pipeline.studies.subject import full_service_m, open_subject
+    from pipeline.studies.pressure_report import PressureRequest
     from twin.studies.pressure import WIDE_OPEN_M, Options
 
     valves, pipes = valve or [], new_valve or []
     full_m = full_service_m(None if (tolerate or "").startswith("volume") else service_pressure)
-    subject = open_subject(source, day, district, links=valves + pipes, short_below_m=full_m)
+    base = open_base_case(source, day, district, links=valves + pipes, short_below_m=full_m)
     options = Options(
         aim.value, periods, flow_control.value, min_setting, WIDE_OPEN_M if max_setting is None else max_setting
     )
-    question = Question(valves, pipes, service_pressure, tolerate, options, other_bursts / 100, production_cost, tariff)
-    _deliver(study_pressure(subject, question), output_format, output)
+    request = PressureRequest(
+        valves, pipes, service_pressure, tolerate, options, other_bursts / 100, production_cost, tariff
+    )
+    _deliver(study_pressure(base, request), output_format, output)
 
 
 def tracking(
@@ -176,10 +178,10 @@ def loggers(
     output: Output = None,
 ) -> None:
     """Say where to put pressure loggers."""
+    from pipeline.studies.base_case import open_base_case
     from pipeline.studies.loggers import study_loggers
-    from pipeline.studies.subject import open_subject
 
-    _deliver(study_loggers(open_subject(source, day, district), district, count), output_format, output)
+    _deliver(study_loggers(open_base_case(source, day, district), district, count), output_format, output)
 
 
 def scenario(
@@ -192,13 +194,13 @@ def scenario(
     output: Output = None,
 ) -> None:
     """Run the day again with outages, bursts or other changes."""
+    from pipeline.studies.base_case import full_service_m, open_base_case
     from pipeline.studies.files import ScenarioFile, read_file
     from pipeline.studies.scenario import study_scenario
-    from pipeline.studies.subject import full_service_m, open_subject
 
     changes = read_file(file, ScenarioFile)
-    subject = open_subject(source, day, district, short_below_m=full_service_m(service_pressure))
-    _deliver(study_scenario(subject, file, changes, service_pressure), output_format, output)
+    base = open_base_case(source, day, district, short_below_m=full_service_m(service_pressure))
+    _deliver(study_scenario(base, file, changes, service_pressure), output_format, output)
 
 
 def criticality(
@@ -212,11 +214,11 @@ def criticality(
     output: Output = None,
 ) -> None:
     """Close each pipe in turn, and rank them by unserved demand."""
+    from pipeline.studies.base_case import full_service_m, open_base_case
     from pipeline.studies.criticality import study_criticality
-    from pipeline.studies.subject import full_service_m, open_subject
 
-    subject = open_subject(source, day, district, short_below_m=full_service_m(service_pressure))
-    _deliver(study_criticality(subject, district, hour, service_pressure, workers), output_format, output)
+    base = open_base_case(source, day, district, short_below_m=full_service_m(service_pressure))
+    _deliver(study_criticality(base, district, hour, service_pressure, workers), output_format, output)
 
 
 def fire(
@@ -235,13 +237,11 @@ def fire(
     output: Output = None,
 ) -> None:
     """Test hydrants against a residual pressure, and find the flow available."""
+    from pipeline.studies.base_case import open_base_case
     from pipeline.studies.fire import study_fire
-    from pipeline.studies.subject import open_subject
 
-    subject = open_subject(source, day, district)
-    _deliver(
-        study_fire(subject, hydrant or [], flow, residual_pressure, district, hour, workers), output_format, output
-    )
+    base = open_base_case(source, day, district)
+    _deliver(study_fire(base, hydrant or [], flow, residual_pressure, district, hour, workers), output_format, output)
 
 
 def pumps(
@@ -263,11 +263,11 @@ def pumps(
     output: Output = None,
 ) -> None:
     """Find a station's duty point and staging, and what pumping costs."""
+    from pipeline.studies.base_case import open_base_case
     from pipeline.studies.pumps import study_pumps
-    from pipeline.studies.subject import open_subject
 
-    subject = open_subject(source, day, district, links=pump or [])
-    findings = study_pumps(subject, pump or [], node, flow, hour, service_pressure, energy_price or [])
+    base = open_base_case(source, day, district, links=pump or [])
+    findings = study_pumps(base, pump or [], node, flow, hour, service_pressure, energy_price or [])
     _deliver(findings, output_format, output)
 
 

@@ -16,8 +16,9 @@ from twin.studies.rising_main import (
     yearly_cost,
 )
 
+# Mendiluce's stopping time, with both coefficients at 1, suits mains longer than this and of a gentler slope.
 _SHORT_MAIN_M, _STEEP_MAIN = 1500.0, 0.2
-_ATMOSPHERE_M = 10.0
+_ATMOSPHERE_M = 10.0  # water boils at about this much below atmospheric pressure
 
 
 def study_rising_main(path: Path) -> Findings:
@@ -39,7 +40,9 @@ def study_rising_main(path: Path) -> Findings:
             | {"cost_per_m_year": sum(cost), "velocity_in_range": slowest <= velocity <= fastest}
         )
     if not (allowed := [row for row in rows if row["velocity_in_range"]]):
-        least_mm, most_mm = ((velocity_m_per_s(main.flow_m3_per_h, 1.0) / limit) ** 0.5 for limit in (fastest, slowest))
+        least_mm, most_mm = (
+            (velocity_m_per_s(main.flow_m3_per_h, 1.0) / velocity_bound) ** 0.5 for velocity_bound in (fastest, slowest)
+        )
         raise SettingsError(
             f"{path}: no [[pipe]] keeps the velocity from {slowest} to {fastest} m/s. "
             f"Add one of {least_mm:.0f} to {most_mm:.0f} mm."

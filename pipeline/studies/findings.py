@@ -1,4 +1,4 @@
-"""What a study found, told three ways: on the terminal, as JSON and as a page."""
+"""What a study found, in three forms: on the terminal, as JSON and as a page."""
 
 import json
 import math
@@ -27,14 +27,17 @@ class Findings:
             self.warn(note)
 
     def warn(self, text: str) -> None:
+        """A caveat, for standard error and the page."""
         log.warning("%s", text)
         self.page.note(text)
 
     def fail(self, text: str) -> None:
+        """A part that could not be worked out. The rest is still delivered, with exit status 1."""
         self.failures.append(text)
         self.page.note(text)
 
     def say(self, text: str) -> None:
+        """A sentence for the terminal and the page."""
         self._printed.append(text)
         self.page.paragraph(text.replace(" m3", " m³"))
 

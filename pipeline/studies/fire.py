@@ -1,13 +1,13 @@
-"""`study fire`."""
+"""`study fire`: tests hydrants against a residual pressure."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from pipeline.report.page import Dashed, Line
+from pipeline.studies.base_case import BaseCase
 from pipeline.studies.clock import finite
 from pipeline.studies.findings import Findings
-from pipeline.studies.subject import Subject
 from pipeline.studies.sweep import check_size, sweep
 from schemas.errors import SettingsError
 from schemas.units import HOUR_S
@@ -16,11 +16,11 @@ from twin.studies.day import hour_state, solved
 from twin.studies.edits import with_split_pipe
 from twin.studies.fire import MAX_FLOW_M3_PER_H, FireTest
 
-_STATES_PER_NODE = 8
+_STATES_PER_NODE = 8  # about the solutions that finding one node's available flow takes
 
 
 def study_fire(
-    subject: Subject,
+    base: BaseCase,
     hydrants: Sequence[str],
     flow_m3_per_h: float,
     residual_m: float,
@@ -29,16 +29,16 @@ def study_fire(
     workers: int | None,
 ) -> Findings:
     """Named hydrants draw together. With none named, each junction draws alone."""
-    subject, names = _with_hydrants(subject, hydrants)
-    network, hour = subject.network, subject.hour(clock_hour)
-    nodes = [network.node_ids[n] for n in np.flatnonzero(network.is_junction & subject.inside(district))]
+    base, names = _with_hydrants(base, hydrants)
+    network, hour = base.network, base.hour(clock_hour)
+    nodes = [network.node_ids[n] for n in np.flatnonzero(network.is_junction & base.inside(district))]
     draws = [tuple(names)] if names else [(node,) for node in nodes]
     check_size(network, len(draws), _STATES_PER_NODE, "Name a --district, or each --hydrant.")
     with Solver(network) as solver:
-        before = solved(solver.solve(hour_state(solver, solved(solver.solve(subject.scenario)), hour)))
+        before = solved(solver.solve(hour_state(solver, solved(solver.solve(base.scenario)), hour)))
         test = FireTest(before, flow_m3_per_h, residual_m)
         results = sweep("Opening hydrants", solver, test, draws, workers)
-        findings = subject.findings("Fire flow", "-".join(["fire", *(names.values() or filter(None, [district]))]))
+        findings = base.findings("Fire flow", "-".join(["fire", *(names.values() or filter(None, [district]))]))
         findings.data = rows = [
             {
                 "node": names.get(node, node),
@@ -51,7 +51,7 @@ def study_fire(
             for draw, result in zip(draws, results, strict=True)
             for node, pressure_m in zip(draw, result.pressures_m, strict=True)
         ]
-        asked = f"{flow_m3_per_h:g} m3/h with {residual_m:g} m left, at {subject.clock.label(hour * HOUR_S)}"
+        asked = f"{flow_m3_per_h:g} m3/h with {residual_m:g} m left, at {base.clock.label(hour * HOUR_S)}"
         if names:
             findings.say(f"The hydrants {'can' if results[0].passes else 'cannot'} each give {asked}.")
             _draw_hydrants(findings, solver, test, names, results[0].available_m3_per_h)
@@ -73,27 +73,27 @@ def study_fire(
     return findings
 
 
-def _with_hydrants(subject: Subject, hydrants: Sequence[str]) -> tuple[Subject, dict[str, str]]:
-    """The subject with a node for each `PIPE@METRES`, and what the user calls each hydrant, by its node."""
+def _with_hydrants(base: BaseCase, hydrants: Sequence[str]) -> tuple[BaseCase, dict[str, str]]:
+    """The base case with a node for each `PIPE@METRES`, and what the user calls each hydrant, by its node."""
     if len(set(hydrants)) < len(hydrants):
         raise SettingsError("A hydrant is named twice. For two at one node, name it once and double --flow.")
     names, places = {}, []
     for hydrant in hydrants:
         pipe, at, distance = hydrant.rpartition("@")
-        if hydrant in subject.network.node_index or not at:
-            subject.network.node(hydrant)
+        if hydrant in base.network.node_index or not at:
+            base.network.node(hydrant)
             names[hydrant] = hydrant
             continue
         try:
             places.append((finite(distance), pipe, hydrant))
         except ValueError as error:
             raise SettingsError(f"--hydrant {hydrant}: {error}") from None
-    scenario = subject.scenario
+    scenario = base.scenario
     # The farthest first, as a split pipe's id stays with its first part.
     for distance_m, pipe, hydrant in sorted(places, reverse=True):
         scenario, node = with_split_pipe(scenario, pipe, distance_m)
         names[node] = hydrant
-    return subject.on(scenario), names
+    return base.on(scenario), names
 
 
 def _draw_hydrants(findings: Findings, solver: Solver, test: FireTest, names: dict[str, str], most: float) -> None:

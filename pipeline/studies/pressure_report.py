@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pipeline.report.page import Dashed, Line, Points
+from pipeline.studies.base_case import BaseCase
 from pipeline.studies.findings import Findings
-from pipeline.studies.subject import Subject
 from schemas.units import DAY_S, HOUR_S
 from twin.arrays import Floats
 from twin.hydraulics.scenario import Schedule
@@ -22,11 +22,16 @@ from twin.studies.service import lowest_pressure, reference_pressure_m, stored_m
 from twin.studies.zone_pressure import mean_pressure_m
 
 Row = dict[str, Any]
-_BELOW_M = 0.05  # a node counts as below its reference pressure by more than this
+_BELOW_M = 0.05  # Judgement: a node must be this far below its reference pressure to count as below it.
+_IDLE_M3_PER_H = 0.01  # Judgement: a valve that passes less is shut.
+_NOTABLE_STORAGE_SHARE = 0.01  # Judgement: of a mean hour's demand; a greater loss of storage is warned of.
+_SUCTION_M = -0.1  # Judgement: a pressure below this is negative by more than rounding.
 
 
 @dataclass(frozen=True)
-class Question:
+class PressureRequest:
+    """What the user asked of `study pressure`."""
+
     valves: Sequence[str]
     new_valves: Sequence[str]  # pipes
     service_m: float | None
@@ -39,10 +44,10 @@ class Question:
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    subject: Subject
-    question: Question
+    base: BaseCase
+    request: PressureRequest
     study: PressureStudy
-    names: Mapping[str, str]
+    names: Mapping[str, str]  # what the user calls each valve, by its id
     findings: Findings
 
     def write(self, designs: Sequence[Design]) -> None:
@@ -75,12 +80,12 @@ class Report:
         if np.isnan(rows[0]["cost_saved_per_year"]):
             findings.say("For savings in money, give --production-cost or the district key production_cost_per_m3.")
         findings.page.heading("Settings")
-        told = [
+        setting_rows = [
             {"mode": row["mode"], "valve": valve, "setting": _in_words(settings)}
             for row in rows
             for valve, settings in row["settings"].items()
         ]
-        findings.table({"mode": "mode", "valve": "valve", "setting": "outlet pressure"}, told)
+        findings.table({"mode": "mode", "valve": "valve", "setting": "outlet pressure"}, setting_rows)
         curves = rows[MODES.index("flow")]["settings"].items()
         if points := [{"valve": valve, **point} for valve, settings in curves for point in settings.get("curve", ())]:
             columns = {"valve": "flow control of", "flow_m3_per_h": "flow m3/h", "setting_m": "outlet m"}
@@ -88,12 +93,12 @@ class Report:
         self._draw(designs, rows[-1]["settings"])
 
     def _outcome(self, design: Design) -> Row:
-        real, new, question = self.study.real, design.solution, self.question
+        real, new, request = self.study.real, design.solution, self.request
         leakage_m3 = real.volume_m3(real.leakage_m3_per_h) - new.volume_m3(new.leakage_m3_per_h)
         use_m3 = real.volume_m3(real.demand_m3_per_h) - new.volume_m3(new.demand_m3_per_h)
         days = 365 * DAY_S / real.scenario.duration_s
         before_m, after_m = (float(np.nanmax(self._zone_pressure_m(run))) for run in (real, new))
-        cost = self._valued(leakage_m3 + use_m3, "production_cost_per_m3", question.production_cost_per_m3)
+        cost = self._valued(leakage_m3 + use_m3, "production_cost_per_m3", request.production_cost_per_m3)
         return {
             "mode": design.mode,
             "leakage_saved_m3": leakage_m3.sum(),
@@ -103,10 +108,10 @@ class Report:
             "leakage_saved_m3_per_year": round(leakage_m3.sum() * days),
             "consumption_saved_m3_per_year": round(use_m3.sum() * days),
             "cost_saved_per_year": cost * days,
-            "revenue_lost_per_year": self._valued(use_m3, "tariff_per_m3", question.tariff_per_m3) * days,
-            "burst_frequency_change_pct": 100 * burst_change(before_m, after_m, question.other_bursts_share),
+            "revenue_lost_per_year": self._valued(use_m3, "tariff_per_m3", request.tariff_per_m3) * days,
+            "burst_frequency_change_pct": 100 * burst_change(before_m, after_m, request.other_bursts_share),
             "settings": {
-                self.names[self.subject.network.link_ids[valve]]: self._settings(design, zone, offset_m)
+                self.names[self.base.network.link_ids[valve]]: self._settings(design, zone, offset_m)
                 for zone in self.study.zones
                 for valve, offset_m in zip(zone.valves, zone.offsets_m, strict=True)
             },
@@ -120,21 +125,21 @@ class Report:
             "deficit_m3": run.volume_m3(run.deficit_m3_per_h)[served].sum(),
             "lowest_pressure_m": lowest_m,
             "lowest_node": node,
-            "customers_below_reference": (self.subject.customers * below.any(axis=0)).sum(),
+            "customers_below_reference": (self.base.customers * below.any(axis=0)).sum(),
             "hours_below_reference": run.duration_s @ below.any(axis=1) / HOUR_S,
         }
 
     def _zone_pressure_m(self, run: Solution) -> Floats:
-        weights = self.subject.pressure_weights() * np.any([zone.fed for zone in self.study.zones], axis=0)
+        weights = self.base.pressure_weights() * np.any([zone.fed for zone in self.study.zones], axis=0)
         return mean_pressure_m(run.pressure_m, weights if weights.any() else self.study.served.astype(float))
 
     def _valued(self, volume_m3: Floats, key: str, given: float | None) -> float:
-        """At each district's own price. NaN if one that the valves feed has none."""
-        site = self.subject.site
+        """The value of volumes by node, at each district's price `key`. NaN if a district that is fed has no price."""
+        site = self.base.site
         if given is not None or site is None:
             return float(volume_m3.sum()) * (np.nan if given is None else given)
         total = 0.0
-        for name, inside in self.subject.districts.items():
+        for name, inside in self.base.districts.items():
             if (price := getattr(site.settings.district[name], key)) is not None:
                 total += price * float(volume_m3[inside].sum())
             elif (inside & self.study.served).any():
@@ -142,7 +147,7 @@ class Report:
         return total
 
     def _settings(self, design: Design, zone: Zone, offset_m: float) -> Row:
-        controller, label = design.controllers[zone], self.subject.clock.label
+        controller, label = design.controllers[zone], self.base.clock.label
         if design.mode == "remote":
             return self._ideal(design, zone, offset_m)
         match controller:
@@ -162,13 +167,13 @@ class Report:
 
     def _ideal(self, design: Design, zone: Zone, offset_m: float) -> Row:
         study, run = self.study, design.solution
-        steps, ids = run.time_s.searchsorted(study.times_s), self.subject.network.node_ids
+        steps, ids = run.time_s.searchsorted(study.times_s), self.base.network.node_ids
         flows = valve_flow_m3_per_h(run, zone)[steps]
         settings_m = study.settings_m(zone, design.controllers[zone], study.times_s, flows) + offset_m
         critical = study.constraint.margin_m(run, study.served & zone.own)[1][steps]
         points = [
             {
-                "start": self.subject.clock.label(int(study.times_s[n])),
+                "start": self.base.clock.label(int(study.times_s[n])),
                 "flow_m3_per_h": flows[n],
                 "setting_m": settings_m[n],
                 "critical_node": ids[critical[n]] if critical[n] >= 0 else None,
@@ -180,7 +185,8 @@ class Report:
         return {"critical_nodes": nodes, "ideal_curve": points}
 
     def _warn(self, designs: Sequence[Design], rows: Sequence[Row]) -> None:
-        warn, study, network = self.findings.warn, self.study, self.subject.network
+        warn, study, network = self.findings.warn, self.study, self.base.network
+        remote = designs[MODES.index("remote")].solution
         if not study.real.leakage_m3_per_h.any():
             warn("The network has no leakage on this day, so none can be saved.")
         elif rows[0]["leakage_saved_m3"] < 0:
@@ -191,25 +197,26 @@ class Report:
                 warn(
                     f"Water also enters the zone of {valves} through {listed(zone.other_inlets)}. Control every inlet."
                 )
-            if (idle := (valve_flow_m3_per_h(designs[-1].solution, zone) < 0.01) @ designs[-1].solution.duration_s) > 0:
-                warn(f"No water passes {valves} for {idle / HOUR_S:.1f} hours, as other sources then serve the zone.")
+            idle_h = (valve_flow_m3_per_h(remote, zone) < _IDLE_M3_PER_H) @ remote.duration_s / HOUR_S
+            if idle_h > 0:
+                warn(f"No water passes {valves} for {idle_h:.1f} hours, as other sources then serve the zone.")
         change_m3 = min(row["storage_change_m3"] for row in rows)
-        if change_m3 < -0.01 * study.real.volume_m3(study.real.demand_m3_per_h).sum() / 24:
+        if change_m3 < -_NOTABLE_STORAGE_SHARE * study.real.volume_m3(study.real.demand_m3_per_h).sum() / 24:
             warn(f"The tanks end up to {-change_m3:,.1f} m3 lower than on the real day, so pumps must run longer.")
-        lowest_m, node = lowest_pressure(designs[-1].solution, np.any([zone.fed for zone in study.zones], axis=0))
-        if lowest_m < -0.1:
+        lowest_m, node = lowest_pressure(remote, np.any([zone.fed for zone in study.zones], axis=0))
+        if lowest_m < _SUCTION_M:
             warn(f"The pressure at '{node}', which has no demand, falls to {lowest_m:.1f} m. Raise --min-setting.")
         for note in dict.fromkeys(note for design in designs for note in design.solution.notes):
             warn(note)
 
     def _draw(self, designs: Sequence[Design], ideal: Mapping[str, Row]) -> None:
-        subject, study, page, network = self.subject, self.study, self.findings.page, self.subject.network
+        base, study, page, network = self.base, self.study, self.findings.page, self.base.network
         runs = [(Line, design.mode, design.solution) for design in designs] + [(Dashed, "real day", study.real)]
 
         def over_day(title: str, unit: str, values: Sequence[Floats]) -> None:
             pairs = zip(runs, values, strict=True)
-            lines = [kind(name, subject.clock.axis(run.time_s, subject.day), y) for (kind, name, run), y in pairs]
-            page.chart(title, lines, unit=unit, x_label="" if subject.day else "hours")
+            lines = [kind(name, base.clock.axis(run.time_s, base.day), y) for (kind, name, run), y in pairs]
+            page.chart(title, lines, unit=unit, x_label="" if base.day else "hours")
 
         marks: dict[str, str] = {}
         for zone in study.zones:
@@ -217,8 +224,9 @@ class Report:
             points = ideal[name]["ideal_curve"]
             flows = np.array([point["flow_m3_per_h"] for point in points])
             along = np.linspace(flows[0], flows[-1], 100)
+            flow_controller = designs[MODES.index("flow")].controllers[zone]
             series = [
-                Line("flow control", along, study.settings_m(zone, designs[2].controllers[zone], along, along)),
+                Line("flow control", along, study.settings_m(zone, flow_controller, along, along)),
                 *(
                     Points(f"ideal, set by {node}", *np.array([[p["flow_m3_per_h"], p["setting_m"]] for p in own]).T)
                     for node in ideal[name]["critical_nodes"]
@@ -233,7 +241,7 @@ class Report:
         page.heading("The day")
         over_day("Lowest pressure", "m", [np.fmin.reduce(run.pressure_m[:, study.served], axis=1) for *_, run in runs])
         over_day("Leakage", "m³/h", [run.leakage_m3_per_h.sum(axis=1) for *_, run in runs])
-        remote = designs[-1].solution
+        remote = designs[MODES.index("remote")].solution
         lowest_m = np.where(study.served, np.fmin.reduce(remote.pressure_m), np.nan)
         cut_m = (study.real.by_period(study.real.pressure_m) - remote.by_period(remote.pressure_m)).mean(axis=0)
         page.network_map("Lowest pressure under remote control", network, nodes=lowest_m, unit="m", marks=marks)

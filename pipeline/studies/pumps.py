@@ -1,13 +1,13 @@
-"""`study pumps`."""
+"""`study pumps`: a station's duty point and staging, and the day's energy."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from pipeline.report.page import Dashed, Line, Points
+from pipeline.studies.base_case import BaseCase
 from pipeline.studies.clock import daily_values
 from pipeline.studies.findings import Findings
-from pipeline.studies.subject import Subject
 from schemas.errors import SettingsError
 from schemas.units import HOUR_S
 from twin.arrays import Floats
@@ -20,35 +20,37 @@ from twin.studies.pumps import LOADS_PCT, Duty, Stage, Station, planned_duty, pu
 
 
 def study_pumps(
-    subject: Subject,
+    base: BaseCase,
     pumps: Sequence[str],
     node: str | None,
     flow_m3_per_h: float | None,
     clock_hour: int | None,
-    given_m: float | None,
+    service_pressure_m: float | None,
     prices: Sequence[str],
 ) -> Findings:
-    network, hour = subject.network, subject.hour(clock_hour)
-    tariff = subject.clock.on_run(daily_values("--energy-price", prices)) if prices else None
+    network, hour = base.network, base.hour(clock_hour)
+    tariff = base.clock.on_run(daily_values("--energy-price", prices)) if prices else None
     if node is not None and (pumps or flow_m3_per_h is None):
         raise SettingsError("--node places a station that is yet to be built. Give it a --flow, and no --pump.")
     if node is None and not network.pumps:
         raise SettingsError(f"{network.name} has no pump. For a new station, give its --node and --flow.")
-    pumps = [] if node is not None else _station(subject, pumps, required=flow_m3_per_h is not None)
+    pumps = [] if node is not None else _station(base, pumps, required=flow_m3_per_h is not None)
     duty: Duty | None = None
     stages: list[Stage] = []
     with Solver(network) as solver:
-        real = solved(solver.solve(subject.scenario))
+        real = solved(solver.solve(base.scenario))
         state = hour_state(solver, real, hour)
         if node is not None and flow_m3_per_h is not None:
             duty = planned_duty(solver, state, node, flow_m3_per_h)
-        findings = subject.findings("Pumps", "-".join(["pumps", *pumps]))
+        findings = base.findings("Pumps", "-".join(["pumps", *pumps]))
         if pumps:
-            duty, stages = _design(findings, Station(solver, state, pumps), flow_m3_per_h, subject.service_m(given_m))
+            duty, stages = _design(
+                findings, Station(solver, state, pumps), flow_m3_per_h, base.service_m(service_pressure_m)
+            )
     energy = pump_energy(real, tariff)
     rows = [{key: value for key, value in each._asdict().items() if key != "power_kw"} for each in energy]
     findings.data = {"duty": duty and duty._asdict(), "staging": [stage._asdict() for stage in stages], "energy": rows}
-    at = subject.clock.label(hour * HOUR_S)
+    at = base.clock.label(hour * HOUR_S)
     if duty is not None:
         findings.say(
             f"Duty point of {listed(pumps) or f'a station at {node}'} at {at}: {duty.flow_m3_per_h:,.1f} m3/h at a "
@@ -57,23 +59,23 @@ def study_pumps(
     elif not pumps:
         findings.say("For a duty point and staging, name the pumps of one station with --pump.")
     if stages:
-        _tell_staging(findings, subject, pumps, stages)
+        _show_staging(findings, base, pumps, stages)
     if rows:
         findings.page.heading("Energy over the day")
         columns = {"pump": "pump", "hours_run": "run h", "volume_m3": "pumped m3", "energy_kwh": "kWh", "cost": "cost"}
         findings.table(columns | {"leaked_kwh": "leaked kWh", "leaked_cost": "leaked cost"}, rows)
         if all(np.isnan(each.cost) for each in energy):
             findings.say("For costs, give --energy-price.")
-        times = subject.clock.axis(real.time_s, subject.day)
+        times = base.clock.axis(real.time_s, base.day)
         total = Line("all pumps", times, np.sum([each.power_kw for each in energy], axis=0))
-        findings.page.chart("Power", [total], unit="kW", x_label="" if subject.day else "hours", from_zero=True)
+        findings.page.chart("Power", [total], unit="kW", x_label="" if base.day else "hours", from_zero=True)
     _draw_map(findings, real, hour, at, pumps, node)
     return findings
 
 
-def _station(subject: Subject, named: Sequence[str], required: bool) -> list[str]:
+def _station(base: BaseCase, named: Sequence[str], required: bool) -> list[str]:
     """The named pumps, or all the model's if they join the same two nodes."""
-    network = subject.network
+    network = base.network
     if named:
         return list(dict.fromkeys(named))
     links = [network.link(name) for name in network.pumps]
@@ -92,10 +94,11 @@ def _design(findings: Findings, station: Station, flow: float | None, service_m:
         duty = station.point(solved(station.running(len(station.pumps)), "the hour with all the pumps on"))
     else:
         duty = station.duty(flow, service_m)
-    if not station.reach()[0].any():
+    zone = station.zone()
+    if not zone.demand_nodes.any():
         findings.warn("The station feeds no demand node before a tank or a PRV, so it has no set-point curve.")
         return duty, []
-    if not station.reach()[1]:
+    if not zone.has_no_other_source:
         findings.warn("Another source shares the zone, so the set points are a first estimate. Go by the twin's count.")
     stages = []
     for load_pct in LOADS_PCT:
@@ -106,7 +109,7 @@ def _design(findings: Findings, station: Station, flow: float | None, service_m:
     return duty, stages
 
 
-def _tell_staging(findings: Findings, subject: Subject, pumps: Sequence[str], stages: Sequence[Stage]) -> None:
+def _show_staging(findings: Findings, base: BaseCase, pumps: Sequence[str], stages: Sequence[Stage]) -> None:
     rows = [
         stage._asdict() | {key: "too few" for key in ("pumps_by_curve", "pumps_needed") if getattr(stage, key) is None}
         for stage in stages
@@ -115,7 +118,8 @@ def _tell_staging(findings: Findings, subject: Subject, pumps: Sequence[str], st
     columns |= {"critical_node": "critical", "pumps_by_curve": "pumps by curve", "pumps_needed": "in the twin"}
     findings.table(columns | {"lowest_pressures_m": "lowest m with 0, 1... pumps"}, rows)
     flows, heads_m = np.array([(stage.flow_m3_per_h, stage.head_m) for stage in stages]).T
-    curves = [subject.network.pumps[name] for name in pumps]
+    curves = [base.network.pumps[name] for name in pumps]
+    # The axis reaches the shut-off head, which is 4/3 of the design head on a curve of one point.
     top_m = max(heads_m.max(), *(1.34 * pump.heads_m.max(initial=0.0) for pump in curves))
     along_m = np.linspace(max(0.7 * heads_m.min(), 0.1 * top_m), top_m, 200)
     capacity = np.cumsum([[pump_flow_m3_per_h(pump, head_m) for head_m in along_m] for pump in curves], axis=0)

@@ -1,4 +1,4 @@
-"""`study scenario`."""
+"""`study scenario`: applies a file's changes to the day, and reports who loses supply."""
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
@@ -9,8 +9,8 @@ import numpy as np
 
 from pipeline.report.page import Dashed, Line
 from pipeline.studies import files
+from pipeline.studies.base_case import BaseCase
 from pipeline.studies.findings import Findings
-from pipeline.studies.subject import Subject
 from schemas.errors import SettingsError
 from schemas.units import DAY_S, HOUR_S
 from twin.arrays import Floats
@@ -23,44 +23,44 @@ from twin.studies.day import solved
 from twin.studies.edits import with_diameters
 from twin.studies.service import delivered_m3_per_h, demand_nodes, impact, lowest_pressure, stored_m3
 
-BURST_EXPONENT = 0.5
+BURST_EXPONENT = 0.5  # an orifice: Q = K·√p
 
 
 @dataclass(eq=False)
 class _Changes:
-    """Arrays are periods by nodes."""
+    """Collects a file's changes into one scenario. Arrays are periods by nodes."""
 
-    subject: Subject
+    base: BaseCase
     real: Solution
     scenario: Scenario
-    wanted: Floats
-    allowed: Floats
+    wanted: Floats  # the factor on what customers want
+    allowed: Floats  # the share of that which rationing leaves them
     bursts: Floats  # their coefficients
 
     def add(self, kind: str, change: object) -> None:
-        network, real = self.subject.network, self.real
+        network, real = self.base.network, self.real
         match change:
             case files.Switch():
                 for link in change.links:
                     if kind == "open" and network.link_kinds[network.link(link)] == "cv":
                         raise SettingsError(f"'{link}' has a check valve, which opens by itself. Leave it out.")
                     self.scenario = self.scenario.with_setting(
-                        link, self._while(change, CLOSED if kind == "close" else OPEN)
+                        link, self._during(change, CLOSED if kind == "close" else OPEN)
                     )
             case files.Setting():
                 self.scenario = self.scenario.with_setting(change.link, self._settings(change))
             case files.Head():
                 self.scenario = self.scenario.with_head(change.node, self._heads(change))
             case files.Demand():
-                self.wanted *= 1 + (change.factor - 1) * self._where(change)
+                self.wanted *= 1 + (change.factor - 1) * self._shares_by_node(change)
             case files.Drought():
-                self.allowed *= 1 - change.cut_pct / 100 * self._where(change)
+                self.allowed *= 1 - change.cut_pct / 100 * self._shares_by_node(change)
             case files.Burst():
                 node = network.node(change.node)
                 pressure_m = real.by_period(real.pressure_m[:, node]).mean()
                 if not (network.is_junction[node] and pressure_m > 0):
                     raise SettingsError(f"'{change.node}' is not a junction under pressure. Name another node.")
-                self.bursts[:, node] += change.flow_m3_per_h / pressure_m**BURST_EXPONENT * self._shares(change)
+                self.bursts[:, node] += change.flow_m3_per_h / pressure_m**BURST_EXPONENT * self._hour_shares(change)
             case files.Resize():
                 self.scenario = with_diameters(self.scenario, dict.fromkeys(change.links, change.diameter_mm))
 
@@ -69,45 +69,47 @@ class _Changes:
         bursts = (Leak(self.bursts, BURST_EXPONENT),) if self.bursts.any() else ()
         return replace(scenario, leaks=scenario.leaks + bursts)
 
-    def _while(self, change: files.Timed, value: float) -> Schedule:
+    def _during(self, change: files.Timed, value: float) -> Schedule:
+        """`value` while the change lasts, and NaN, which leaves the day as it was, at other times."""
         times_s = np.array(sorted({0, change.start, change.end} - {DAY_S}))
         if change.start < change.end:
             inside = (times_s >= change.start) & (times_s < change.end)
         else:
             inside = (times_s >= change.start) | (times_s < change.end)
-        on = self.subject.clock.on_run(Schedule(times_s, np.where(inside, 1.0, np.nan)))
+        on = self.base.clock.on_run(Schedule(times_s, np.where(inside, 1.0, np.nan)))
         return Schedule(on.times_s, on.values * value)
 
-    def _shares(self, change: files.Timed) -> Floats:
+    def _hour_shares(self, change: files.Timed) -> Floats:
         """Of each hour, the part that the change covers."""
-        minutes = self._while(change, 1.0).at(np.arange(0, self.scenario.duration_s, 60))
+        minutes = self._during(change, 1.0).at(np.arange(0, self.scenario.duration_s, 60))
         return np.asarray(np.nan_to_num(minutes).reshape(-1, 60).mean(axis=1))
 
-    def _where(self, change: files.Placed) -> Floats:
-        nodes = self.subject.inside(change.district)
+    def _shares_by_node(self, change: files.Placed) -> Floats:
+        """Hours by nodes: the share of each hour that the change covers, and zero at nodes that it does not reach."""
+        nodes = self.base.inside(change.district)
         if change.nodes is not None:
-            nodes = np.isin(np.arange(len(nodes)), [self.subject.network.node(name) for name in change.nodes])
-        return np.outer(self._shares(change), nodes)
+            nodes = np.isin(np.arange(len(nodes)), [self.base.network.node(name) for name in change.nodes])
+        return np.outer(self._hour_shares(change), nodes)
 
     def _settings(self, change: files.Setting) -> Schedule:
-        network, link = self.subject.network, self.subject.network.link(change.link)
+        network, link = self.base.network, self.base.network.link(change.link)
         if (kind := network.link_kinds[link]) in ("pipe", "cv", "gpv"):
             raise SettingsError(f"'{change.link}' is a {kind}, which has no setting. Use [[close]] or [[open]].")
         if change.value is not None:
-            return self._while(change, change.value)
+            return self._during(change, change.value)
         switched = network.operated[link] or network.closed[link] or change.link in self.scenario.flows_m3_per_h
         real = Schedule.of(np.nan if switched else network.setting[link])
         if (measured := self.real.scenario.settings.get(change.link)) is not None:
             real = measured.over(real)
-        by = self._while(change, change.change or 0.0)
+        by = self._during(change, change.change or 0.0)
         times_s = np.union1d(by.times_s, real.times_s.clip(0, self.scenario.duration_s - 1))
         if np.isnan(real.at(times_s)[np.isfinite(by.at(times_s))]).any():
             raise SettingsError(f"'{change.link}' has no steady or measured setting to change from. Give a `value`.")
         return Schedule(times_s, real.at(times_s) + by.at(times_s))
 
     def _heads(self, change: files.Head) -> Schedule:
-        node, on = self.subject.network.node(change.node), self._while(change, 1.0)
-        if change.change_m is None or self.subject.network.node_kinds[node] == "tank":
+        node, on = self.base.network.node(change.node), self._during(change, 1.0)
+        if change.change_m is None or self.base.network.node_kinds[node] == "tank":
             times_s = on.times_s  # a tank is set to the head once, and then fills and drains
         else:
             times_s = np.union1d(on.times_s, self.real.time_s)
@@ -117,10 +119,10 @@ class _Changes:
         )
 
 
-def study_scenario(subject: Subject, path: Path, file: files.ScenarioFile, given_m: float | None) -> Findings:
-    real = solved(solve(subject.scenario))
-    shape = subject.scenario.reference_m3_per_h.shape
-    changes = _Changes(subject, real, subject.scenario, np.ones(shape), np.ones(shape), np.zeros(shape))
+def study_scenario(base: BaseCase, path: Path, file: files.ScenarioFile, service_pressure_m: float | None) -> Findings:
+    real = solved(solve(base.scenario))
+    shape = base.scenario.reference_m3_per_h.shape
+    changes = _Changes(base, real, base.scenario, np.ones(shape), np.ones(shape), np.zeros(shape))
     for kind, entries in file:
         for number, change in enumerate(() if kind == "name" else entries, 1):
             try:
@@ -130,13 +132,13 @@ def study_scenario(subject: Subject, path: Path, file: files.ScenarioFile, given
     changed = solve(changes.finished())
     if not changed.solved.any():
         raise NotSolvedError(f"{path}: no hour of this scenario has a hydraulic solution. Try its changes one by one.")
-    found = impact(real, changed, subject.service_m(given_m), changes.wanted, changes.allowed)
-    findings = subject.findings(file.name or path.stem, f"scenario-{path.stem}")
+    found = impact(real, changed, base.service_m(service_pressure_m), changes.wanted, changes.allowed)
+    findings = base.findings(file.name or path.stem, f"scenario-{path.stem}")
     if found.unsolved_h:
         findings.fail(f"{found.unsolved_h:.1f} hours have no hydraulic solution, and are in none of the figures.")
     for note in changed.notes:
         findings.warn(note)
-    served, ids, customers = demand_nodes(subject.scenario), subject.network.node_ids, subject.customers
+    served, ids, customers = demand_nodes(base.scenario), base.network.node_ids, base.customers
     burst_flows = changes.bursts[changed.period] * np.fmax(changed.pressure_m, 0.0) ** BURST_EXPONENT
     days = {
         "real_day": _totals(real, np.zeros(len(real.time_s))),
@@ -189,10 +191,10 @@ def study_scenario(subject: Subject, path: Path, file: files.ScenarioFile, given
         findings.say(
             f"The tanks end with {abs(stored):,.1f} m3 {'less' if stored < 0 else 'more'} than on the real day."
         )
-    _draw_day(findings, subject, real, changed)
+    _draw_day(findings, base, real, changed)
     hours = np.where(found.affected_h > 0, found.affected_h, np.nan)
-    findings.page.network_map("Time affected", subject.network, nodes=hours, unit="h", warm=True)
-    findings.page.network_map("Lowest pressure", subject.network, nodes=np.where(served, lowest_m, np.nan), unit="m")
+    findings.page.network_map("Time affected", base.network, nodes=hours, unit="h", warm=True)
+    findings.page.network_map("Lowest pressure", base.network, nodes=np.where(served, lowest_m, np.nan), unit="m")
     if nodes:
         columns = {"node": "node", "customers": "customers", "affected_hours": "affected h"}
         columns |= {"hours_without_water": "no water h", "supply_lost_m3": "lost m3", "lowest_pressure_m": "lowest m"}
@@ -209,12 +211,12 @@ def _totals(run: Solution, burst_m3_per_h: Floats) -> dict[str, float]:
     }
 
 
-def _draw_day(findings: Findings, subject: Subject, real: Solution, changed: Solution) -> None:
-    served, charts = demand_nodes(subject.scenario), defaultdict(list)
+def _draw_day(findings: Findings, base: BaseCase, real: Solution, changed: Solution) -> None:
+    served, charts = demand_nodes(base.scenario), defaultdict(list)
     for kind, name, run in ((Line, "scenario", changed), (Dashed, "real day", real)):
-        times, lowest_m = subject.clock.axis(run.time_s, subject.day), run.pressure_m[:, served]
+        times, lowest_m = base.clock.axis(run.time_s, base.day), run.pressure_m[:, served]
         charts["Use", "m³/h"].append(kind(name, times, delivered_m3_per_h(run).sum(axis=1)))
         charts["Leakage", "m³/h"].append(kind(name, times, run.leakage_m3_per_h.sum(axis=1)))
         charts["Lowest pressure", "m"].append(kind(name, times, np.fmin.reduce(lowest_m, axis=1, initial=np.nan)))
     for (title, unit), lines in charts.items():
-        findings.page.chart(title, lines, unit=unit, x_label="" if subject.day else "hours")
+        findings.page.chart(title, lines, unit=unit, x_label="" if base.day else "hours")

@@ -1,4 +1,4 @@
-"""Runs one question on many pipes or nodes, on several cores."""
+"""Runs one task for each of many pipes or nodes, on several cores."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -12,17 +12,18 @@ from twin.hydraulics.network import Network
 from twin.hydraulics.solver import Solver
 
 Item = TypeVar("Item")
-Answer = TypeVar("Answer")
+Result = TypeVar("Result")
 
-MAX_NODE_STATES = 2_000_000_000
-WORTH_PROCESSES_S = 5.0
-_CHUNKS_PER_WORKER = 25
+MAX_NODE_STATES = 2_000_000_000  # Judgement: a size cap on runs × steps × nodes, so that a sweep ends within hours.
+WORTH_PROCESSES_S = 5.0  # Judgement: with less work left, starting other processes costs more than it saves.
+_TIMED_ITEMS = 3  # run before the time left is estimated
+_CHUNKS_PER_WORKER = 25  # enough for the workers to finish together and for the progress bar to move
 
 
 def check_size(network: Network, runs: int, states: int, cure: str) -> None:
     if runs * states * len(network.node_ids) > MAX_NODE_STATES:
         raise SettingsError(
-            f"{network.name}: {runs * states:,} states of {len(network.node_ids):,} nodes are over the limit of "
+            f"{network.name}: {runs * states:,} states of {len(network.node_ids):,} nodes are over the size cap of "
             f"{MAX_NODE_STATES:,} results. {cure}"
         )
 
@@ -30,32 +31,32 @@ def check_size(network: Network, runs: int, states: int, cure: str) -> None:
 def sweep(
     description: str,
     solver: Solver,
-    question: Callable[[Solver, Item], Answer],
+    task: Callable[[Solver, Item], Result],
     items: Sequence[Item],
     workers: int | None,
-) -> list[Answer]:
-    """The answers in the items' order. The first few show whether other processes are worth their start."""
+) -> list[Result]:
+    """The results in the items' order. The first few show whether other processes are worth their start."""
     workers = workers or default_workers()
-    answers: list[Answer] = []
+    results: list[Result] = []
     started_s = time.perf_counter()
     with progress(description, len(items)) as advance:
         for done, item in enumerate(items):
             left_s = (time.perf_counter() - started_s) / max(done, 1) * (len(items) - done)
-            if workers > 1 and done >= 3 and left_s > WORTH_PROCESSES_S:
+            if workers > 1 and done >= _TIMED_ITEMS and left_s > WORTH_PROCESSES_S:
                 break
-            answers.append(question(solver, item))
+            results.append(task(solver, item))
             advance(1)
         else:
-            return answers
+            return results
         size = max(len(items) // (workers * _CHUNKS_PER_WORKER), 4)
-        chunks = [items[first : first + size] for first in range(len(answers), len(items), size)]
+        chunks = [items[first : first + size] for first in range(len(results), len(items), size)]
         with worker_pool(workers) as pool:
-            for part in pool.map(partial(_answer, solver.network, question), chunks):
-                answers += part
+            for part in pool.map(partial(_run_chunk, solver.network, task), chunks):
+                results += part
                 advance(len(part))
-    return answers
+    return results
 
 
-def _answer(network: Network, question: Callable[[Solver, Item], Answer], items: Sequence[Item]) -> list[Answer]:
+def _run_chunk(network: Network, task: Callable[[Solver, Item], Result], items: Sequence[Item]) -> list[Result]:
     with Solver(network) as solver:
-        return [question(solver, item) for item in items]
+        return [task(solver, item) for item in items]

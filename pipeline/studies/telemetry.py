@@ -9,18 +9,20 @@ from pipeline.days import shift
 from pipeline.lake import Lake, read_lake
 from pipeline.report.page import Dashed, Line, Points
 from pipeline.site.folder import Site
+from pipeline.studies.base_case import check_district, site_findings
 from pipeline.studies.clock import daily_values, finite
 from pipeline.studies.findings import Findings
-from pipeline.studies.subject import check_district, site_findings
 from schemas.errors import SettingsError, suggestion
 from twin.arrays import Floats
 from twin.studies.in_service import TRACKED_M, burst_change, change_of_mean, dependence, leakage_change
 
 _DAYS_EACH_SIDE = 7
+_LEAST_DAYS_EACH_SIDE = 3  # Judgement: fewer say too little of the scatter of the days.
 _POINTS_DRAWN = 3000
-# The 95% limit of the night-day factor, by the balance's note on where the pressure came from.
-_FACTOR_LIMITS = {"pressure_unknown": 0.2, "pressure_from_loggers": 0.06, "": 0.02}
-_LEAST_PRESSURE_CHANGE = 0.05  # from which an exponent is worked out
+# Judgement: the night-day factor's 95% confidence limit, as a share, by the balance's note on where the pressure came
+# from. The first note that any day has decides, and "" (the twin) matches every day.
+_FACTOR_LIMIT95 = {"pressure_unknown": 0.2, "pressure_from_loggers": 0.06, "": 0.02}
+_LEAST_PRESSURE_CHANGE = 0.05  # Judgement: a smaller share of change gives no exponent worth reporting.
 
 
 def check_sensor(site: Site, flag: str, tag: str, measures: str) -> None:
@@ -92,7 +94,9 @@ def _samples(lake: Lake, outlet: str, others: dict[str, str | None], first: date
 
 
 def _intended_m(entries: Sequence[str], samples: dict[str, Floats], flow: str | None) -> Floats:
-    if not all("=" in entry and ":" not in entry for entry in entries):
+    """The set point at each sample, from one pressure, several HH:MM=M or several FLOW=M."""
+    follows_flow = all("=" in entry and ":" not in entry for entry in entries)
+    if not follows_flow:
         seconds = samples["local"].astype("datetime64[s]").astype(np.int64) % 86400
         return daily_values("--set-point", entries).at(seconds)
     if flow is None:
@@ -122,24 +126,25 @@ def study_savings(
         days = lake.frame(_days_sql(lake, first, last), [district] * 3)
     dates = days["day"].dt.date
     before, after = days[dates < changed], days[dates > changed]
-    if min(len(before), len(after)) < 3:
+    if min(len(before), len(after)) < _LEAST_DAYS_EACH_SIDE:
         raise SettingsError(
             f"'{district}' has night leakage on {len(before)} days from {first} to before {changed}, and on "
-            f"{len(after)} from after it to {last}. Each side needs 3: widen --from and --to, or run the site first."
+            f"{len(after)} from after it to {last}. Each side needs {_LEAST_DAYS_EACH_SIDE}: "
+            "widen --from and --to, or run the site first."
         )
     findings = site_findings(site, "Savings of a pressure scheme", f"savings-{district}", f"{first} to {last}")
-    note = next(note for note in _FACTOR_LIMITS if days["notes"].fillna("").str.contains(note).any())
+    note = next(note for note in _FACTOR_LIMIT95 if days["notes"].fillna("").str.contains(note).any())
     if note == "pressure_unknown":
         findings.warn(
             "Pressure is unknown on some days, so the night's saving is taken to hold all day. That overstates a "
             "scheme that lowers pressure mostly at night. See `dmatwin study zone-pressure`."
         )
-    meter = max((site.settings.sensor[tag].accuracy_pct for tag in settings.inflows), default=0.0) / 100
+    meter_bias = max((site.settings.sensor[tag].accuracy_pct for tag in settings.inflows), default=0.0) / 100
     measures = {
-        "night_leakage_m3_per_h": ("night leakage m3/h", meter),
+        "night_leakage_m3_per_h": ("night leakage m3/h", meter_bias),
         "night_day_factor_h": ("night-day factor h", 0.0),
-        "leakage_m3_per_day": ("leakage m3/day", meter),
-        "real_losses_m3_per_day": ("reconciled real losses m3/day", meter),
+        "leakage_m3_per_day": ("leakage m3/day", meter_bias),
+        "real_losses_m3_per_day": ("reconciled real losses m3/day", meter_bias),
         "pressure_m": ("average pressure m", 0.0),
         "highest_pressure_m": ("its daily highest m", 0.0),
     }
@@ -149,11 +154,11 @@ def study_savings(
     }
     leakage, pressure, highest = (changes[key] for key in ("leakage_m3_per_day", "pressure_m", "highest_pressure_m"))
     # A scheme changes the day's shape of pressure, so the factor's error does not cancel between the two sides.
-    limit95 = float(np.hypot(leakage.limit95, _FACTOR_LIMITS[note] * leakage.after))
+    limit95 = float(np.hypot(leakage.limit95, _FACTOR_LIMIT95[note] * leakage.after))
     changes["leakage_m3_per_day"] = leakage = leakage._replace(limit95=limit95)
     price = settings.production_cost_per_m3 if production_cost_per_m3 is None else production_cost_per_m3
     expected, exponent = np.nan, np.nan
-    if min(*pressure[:2], *leakage[:2]) > 0:
+    if min(pressure.before, pressure.after, leakage.before, leakage.after) > 0:
         expected = -leakage.before * leakage_change(pressure.before, pressure.after, settings.leak_exponent)
         if abs(pressure.change) > _LEAST_PRESSURE_CHANGE * pressure.before:
             exponent = np.log(leakage.after / leakage.before) / np.log(pressure.after / pressure.before)
@@ -171,11 +176,13 @@ def study_savings(
     }
     findings.say(
         f"Leakage in '{district}' {'rose' if leakage.change > 0 else 'fell'} by {abs(leakage.change):,.1f} m3/day, "
-        f"with a 95% limit of {leakage.limit95:,.1f}, from {len(before)} days before {changed} to {len(after)} after."
+        f"with a 95% confidence limit of {leakage.limit95:,.1f}, "
+        f"from {len(before)} days before {changed} to {len(after)} after."
         + (" That is no clear change." if abs(leakage.change) <= leakage.limit95 else "")
     )
     rows = [{"measure": label, **changes[key]._asdict()} for key, (label, _) in measures.items()]
-    columns = {"measure": "", "before": "before", "after": "after", "change": "change", "limit95": "95% limit"}
+    columns = {"measure": "", "before": "before", "after": "after", "change": "change"}
+    columns |= {"limit95": "95% confidence limit"}
     findings.table(columns, [row for row in rows if np.isfinite(row["change"])])
     columns = {"leakage_saved_m3_per_year": "saved m3/year", "cost_saved_per_year": "cost saved a year"}
     columns |= {"expected_saved_m3_per_day": "expected from pressure m3/day", "leak_exponent": "measured N1"}

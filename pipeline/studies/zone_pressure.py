@@ -1,4 +1,4 @@
-"""`study zone-pressure`."""
+"""`study zone-pressure`: a district's average zone pressure (AZP) by each method that its data allow."""
 
 import json
 from dataclasses import dataclass, field
@@ -12,9 +12,9 @@ from pipeline.days import clock_hours, hour_starts_s
 from pipeline.lake import read_lake
 from pipeline.report.page import Line
 from pipeline.site.folder import Site
+from pipeline.studies.base_case import check_district, site_base_case, site_findings
 from pipeline.studies.clock import Clock
 from pipeline.studies.findings import Findings
-from pipeline.studies.subject import check_district, site_findings, site_subject
 from pipeline.studies.telemetry import check_sensor
 from schemas.errors import SettingsError
 from schemas.units import HOUR_S
@@ -49,17 +49,18 @@ class _Estimates:
 
     @property
     def best(self) -> str | None:
+        """The most trusted method that was possible, against which loggers are chosen."""
         return next((m for m in ("twin_by_connections", "twin_by_length", "head_loss") if m in self.pressure_m), None)
 
 
 def study_zone_pressure(site: Site, day: date, district: str, survey: Survey) -> Findings:
     check_district(site, district)
     settings = site.settings.district[district]
-    subject = site_subject(site, day, district) if settings.network or site.settings.network else None
+    base = site_base_case(site, day, district) if settings.network or site.settings.network else None
     findings = site_findings(
-        site, "Average zone pressure", f"zone-pressure-{district}", str(day), subject.notes if subject else ()
+        site, "Average zone pressure", f"zone-pressure-{district}", str(day), base.notes if base else ()
     )
-    loaded = subject.loaded if subject else None
+    loaded = base.loaded if base else None
     heights_m = _logger_heights_m(site, district, survey, loaded)
     with read_lake(site) as lake:
         (flow,) = hourly_arrays(
@@ -108,20 +109,20 @@ def study_zone_pressure(site: Site, day: date, district: str, survey: Survey) ->
         factor_h = summary(np.mean([loggers_m[tag] for tag in chosen], axis=0))["night_day_factor_h"]
         findings.data["advice"] = {"loggers": chosen, "pressure_m": best_m.mean(), "night_day_factor_h": factor_h}
         findings.say(
-            f"{'The balance uses the twin. For days without it' if subject else 'For the balance'}, set loggers = "
+            f"{'The balance uses the twin. For days without it' if base else 'For the balance'}, set loggers = "
             f"{json.dumps(chosen, ensure_ascii=False)} and pressure_m = {best_m.mean():.1f} in [district.{district}]. "
             f"Their mean follows {estimates.best} best, and gives a factor of {factor_h:.2f} h."
         )
-    elif subject is None:
+    elif base is None:
         findings.say("The balance uses the mean of the loggers. The head-loss method would show how near that is.")
     times = Clock(hours * HOUR_S).axis(np.arange(len(hours)) * HOUR_S, day)
     findings.page.chart("Average zone pressure", [Line(m, times, p) for m, p in estimates.pressure_m.items()], unit="m")
     findings.page.chart("Loggers", [Line(tag, times, p) for tag, p in [*loggers_m.items()][:12]], unit="m")
-    if subject is not None and loaded is not None:
+    if base is not None and loaded is not None:
         solution, placed = loaded.loading.solution, loaded.plan.sensors
-        mean_m = np.where(subject.inside(district), solution.by_period(solution.pressure_m).mean(axis=0), np.nan)
-        marks = {tag: subject.network.node_ids[placed[tag].index] for tag in loggers_m if tag in placed}
-        findings.page.network_map("Mean pressure", subject.network, nodes=mean_m, unit="m", marks=marks)
+        mean_m = np.where(base.inside(district), solution.by_period(solution.pressure_m).mean(axis=0), np.nan)
+        marks = {tag: base.network.node_ids[placed[tag].index] for tag in loggers_m if tag in placed}
+        findings.page.network_map("Mean pressure", base.network, nodes=mean_m, unit="m", marks=marks)
     return findings
 
 
@@ -140,15 +141,16 @@ def _logger_heights_m(site: Site, district: str, survey: Survey, loaded: TwinDay
         meters = [loaded.plan.sensors[tag].index for tag in site.settings.district[district].inflows]
         near = {*laws.nodes, *network.start_node[meters], *network.end_node[meters]}
         for tag, sensor in loaded.plan.sensors.items():
-            if sensor.measures == "pressure" and (
-                tag in tags or (sensor.index in near and zones[sensor.index] == own_zone)
-            ):
+            if sensor.measures != "pressure":
+                continue
+            reads_own_zone = sensor.index in near and zones[sensor.index] == own_zone
+            if tag in tags or reads_own_zone:
                 heights_m[tag] = sensor.datum_m
     return heights_m
 
 
 def _from_twin(estimates: _Estimates, loaded: TwinDay, district: str) -> float:
-    """Returns the weighted mean elevation."""
+    """Adds the twin's means by connections and by length of mains. Returns the weighted mean elevation."""
     if problem := loaded.problems.get(district):
         raise SettingsError(f"{problem} Choose another day.")
     network, solution = loaded.plan.network, solved(loaded.loading.solution)
@@ -169,7 +171,11 @@ def _from_inlet(
     survey: Survey,
     mean_elevation_m: float | None,
 ) -> None:
-    """By default the inlet is the logger of highest head, and the critical point that of most head loss."""
+    """Adds the topographic and head-loss methods.
+
+    Topographic: AZP = inlet head − mean elevation. Head loss: that, less a share of the loss to the critical point.
+    By default the inlet is the logger of highest head, and the critical point that of most head loss.
+    """
     heads_m = {tag: values + heights_m[tag] for tag, values in loggers_m.items() if np.isfinite(heights_m[tag])}
     inlet = survey.inlet
     if inlet is None and len(heads_m) == len(loggers_m):
@@ -200,6 +206,7 @@ def _from_inlet(
 
 
 def _from_loggers(estimates: _Estimates, loggers_m: dict[str, Floats], listed_tags: tuple[str, ...]) -> None:
+    """Adds the loggers' mean, and the method that takes the nearest logger in each range of flow."""
     if all(tag in loggers_m for tag in listed_tags):
         tags = listed_tags or tuple(loggers_m)
         estimates.add("logger_mean", np.mean([loggers_m[tag] for tag in tags], axis=0), ", ".join(tags))

@@ -33,10 +33,11 @@ class Constraint:
         pressure_m = np.nan_to_num(solution.pressure_m[:, places], nan=CUT_OFF_M)
         spare_m = pressure_m - self.service_m[places]
         if self.tolerated == "customers":
+            # In each step the worst-off nodes are excused, up to the tolerated share of the customers.
             order = spare_m.argsort(axis=1)
-            counted = np.cumsum(self.customers[places][order], axis=1)
+            cumulative_customers = np.cumsum(self.customers[places][order], axis=1)
             excused = np.zeros(spare_m.shape, dtype=bool)
-            np.put_along_axis(excused, order, counted <= self.share * counted[:, -1:], axis=1)
+            np.put_along_axis(excused, order, cumulative_customers <= self.share * cumulative_customers[:, -1:], axis=1)
             spare_m = np.where(excused, pressure_m, spare_m)  # they still may not be drained
         critical = spare_m.argmin(axis=1)
         margin_m = spare_m[steps, critical]

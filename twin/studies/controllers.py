@@ -11,13 +11,13 @@ from twin.arrays import Floats, Ints
 from twin.hydraulics.scenario import Schedule
 
 FlowControl = Literal["curve", "power", "pilots"]
-CURVE_POINTS = 8
-POWERS = np.arange(1.0, 3.01, 0.1)
+CURVE_POINTS = 8  # Judgement: few enough to enter in a controller by hand.
+POWERS = np.arange(1.0, 3.01, 0.1)  # the n of a + b·Qⁿ that are tried, around head loss's 1.85 to 2
 
 
 @dataclass(frozen=True, eq=False)
 class Needs:
-    """The ideal operation, by slot of the day."""
+    """The lowest sufficient setting in each slot of the day, with the flow through the valves at that setting."""
 
     times_s: Ints
     flow_m3_per_h: Floats
@@ -50,6 +50,8 @@ class Power:
 
 @dataclass(frozen=True)
 class Pilots:
+    """Two pilot valves: the high setting above the switching flow, and the low one otherwise."""
+
     low_m: float
     high_m: float
     switch_m3_per_h: float
@@ -76,6 +78,7 @@ def fit_schedule(needs: Needs, periods: int) -> Schedule:
 
 
 def _best_steps(need_m: Floats, cost: Floats, steps: int) -> Floats:
+    """The hourly settings, in at most `steps` runs of one value, that meet each need at the least Σ setting·cost."""
     size = len(need_m)
     spans = np.full((size + 1, size + 1), np.inf)  # the cost of one setting from hour i up to hour j
     np.fill_diagonal(spans, 0.0)
@@ -124,7 +127,10 @@ def _fit_pilots(needs: Needs) -> FlowController:
 
 
 def _cheapest_above(basis: Floats, needs: Needs) -> Floats:
-    """Coefficients, none negative, whose settings meet every need at the least cost. Never below the least need."""
+    """Solves the linear programme: minimise Σ cost·setting, where setting = basis·x ≥ need in every slot.
+
+    x[0] is the lowest setting, and is at least the least need. The other coefficients are rises, and not negative.
+    """
     bounds = [(needs.setting_m.min(), None)] + [(0, None)] * (basis.shape[1] - 1)
     cost = needs.cost_m3_per_m / needs.cost_m3_per_m.sum() @ basis
     return np.asarray(linprog(cost, -basis, -needs.setting_m, bounds=bounds).x)

@@ -1,4 +1,4 @@
-"""What the closure of one pipe costs."""
+"""What the closure of one pipe does to customers' supply."""
 
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -13,7 +13,8 @@ from twin.hydraulics.solution import Solution
 from twin.hydraulics.toolkit import EN, Project
 from twin.studies.service import delivered_m3_per_h
 
-KW_PER_M3_PER_H_M = 9.81 / 3600
+KW_PER_M3_PER_H_M = 9.81 / 3600  # ρ·g: the hydraulic power of 1 m3/h lifted by 1 m
+RUNNING_M3_PER_H = 1e-3  # EPANET leaves a trickle, less than this, in a stopped pump
 
 
 class PumpEnergy(NamedTuple):
@@ -28,7 +29,7 @@ class PumpEnergy(NamedTuple):
 
 
 def power_kw(flow_m3_per_h: Floats | float, head_m: Floats | float, efficiency: Floats | float) -> Floats:
-    """9.81·Q·H/η, with Q in m3/s."""
+    """The power that a pump draws, P = ρ·g·Q·H/η, for an efficiency η above 0 and up to 1."""
     return np.asarray(KW_PER_M3_PER_H_M * flow_m3_per_h * head_m / efficiency)
 
 
@@ -39,7 +40,7 @@ def pump_energy(solution: Solution, prices_per_kwh: Schedule | None = None) -> l
     with Project(network.text) as project:
         for name in network.pumps:
             link = network.link(name)
-            flow = np.where(solution.flow_m3_per_h[:, link] > 1e-3, solution.flow_m3_per_h[:, link], 0.0)
+            flow = np.where(solution.flow_m3_per_h[:, link] > RUNNING_M3_PER_H, solution.flow_m3_per_h[:, link], 0.0)
             head_m = solution.head_m[:, network.end_node[link]] - solution.head_m[:, network.start_node[link]]
             power = power_kw(flow, np.fmax(head_m, 0.0), _efficiency(project, link + 1, flow))
             prices = prices_per_kwh or _model_prices(project, link + 1, solution)
@@ -57,8 +58,8 @@ def pump_energy(solution: Solution, prices_per_kwh: Schedule | None = None) -> l
 def leaked_share(solution: Solution) -> Floats:
     """Of the water that passes each node over the run, the share that ends as leakage, there or further on.
 
-    With full mixing, f_i·(all that leaves i) = leakage_i + Σ_j V_ij·f_j. Water that stays in a tank is taken to share
-    the fate of the water that left it.
+    With full mixing at the nodes, the shares f solve f_i·(all that leaves i) = leakage_i + Σ_j V_ij·f_j, where V_ij is
+    the volume that flows from i to j. Water that stays in a tank is given the same share as the water that left it.
     """
     network, size = solution.scenario.network, len(solution.scenario.network.node_ids)
     flow = solution.flow_m3_per_h

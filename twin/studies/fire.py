@@ -48,10 +48,12 @@ class FireTest:
         # Head loss is nearly linear in the square of the flow, so the root is sought there.
         @cache
         def lowest(squared: float) -> tuple[float, int]:
+            """The least margin over the residual pressure, in m, and its node."""
             state = known.get(squared) or self.drawing(solver, hydrants, squared**0.5)
             pressure_m = np.where(watched, np.nan_to_num(state.pressure_m[0], nan=CUT_OFF_M), np.inf)
             return float(pressure_m.min()) - self.residual_m, int(pressure_m.argmin())
 
+        # Triple the flow until the residual pressure fails, which brackets the root. All three are squares of flows.
         low, high, most = 0.0, self.flow_m3_per_h**2, max(MAX_FLOW_M3_PER_H, self.flow_m3_per_h) ** 2
         pressures_m, passes = tuple(wanted.pressure_m[0, places].tolist()), lowest(high)[0] >= 0
         while lowest(high)[0] >= 0:

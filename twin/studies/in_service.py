@@ -7,16 +7,23 @@ from scipy.special import stdtrit
 
 from twin.arrays import Floats
 
-TRACKED_M = 1.0
+TRACKED_M = 1.0  # the band around the set point that `within_1_m_pct` counts
 
 
 def leakage_change(before_m: float, after_m: float, exponent: float) -> float:
-    """As a share: (P1/P0)^N1 − 1."""
+    """The relative change in leakage, (P1/P0)^N1 − 1, for average zone pressures above zero.
+
+    The power law holds over the range of pressure for which N1 was found.
+    """
     return float((after_m / before_m) ** exponent - 1)
 
 
 def burst_change(before_m: float, after_m: float, other_share: float) -> float:
-    """As a share: (1 − share that does not depend on pressure)·((P1/P0)³ − 1), with P the zone's highest pressure."""
+    """The relative change in burst frequency, (1 − s)·((P1/P0)³ − 1). NaN unless P0 is above zero.
+
+    P is the zone's highest pressure, and s the share of bursts that does not depend on pressure, from 0 to 1. The law
+    is empirical: it describes the mean of many schemes, and one zone may differ widely.
+    """
     return (1 - other_share) * ((after_m / before_m) ** 3 - 1) if before_m > 0 else np.nan
 
 
@@ -28,7 +35,10 @@ class Change(NamedTuple):
 
 
 def change_of_mean(before: Floats, after: Floats, bias_share: float = 0.0) -> Change:
-    """Welch's 95% limit from the scatter of the days, and a bias in proportion to the change, added in squares."""
+    """The change between two sets of daily values, with its 95% confidence limit. NaN with under two on a side.
+
+    limit95² = t²·(s0²/n0 + s1²/n1) + (bias_share·change)², where t has Welch's degrees of freedom.
+    """
     before, after = before[np.isfinite(before)], after[np.isfinite(after)]
     if min(len(before), len(after)) < 2:
         return Change(np.nan, np.nan, np.nan, np.nan)
@@ -47,7 +57,7 @@ class Dependence(NamedTuple):
 
 
 def dependence(error_m: Floats, cause: Floats) -> Dependence:
-    """NaN where either does not vary."""
+    """The correlation and least-squares slope of the error against a possible cause; NaN if either does not vary."""
     known = np.isfinite(error_m + cause)
     if known.sum() < 3 or min(np.ptp(error_m[known]), np.ptp(cause[known])) < 1e-9:
         return Dependence(np.nan, np.nan)

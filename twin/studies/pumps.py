@@ -16,12 +16,13 @@ from twin.hydraulics.solver import Solver
 from twin.hydraulics.topology import components, may_open
 from twin.network.districts import listed
 from twin.network.zones import ONE_WAY, downstream
+from twin.studies.constraints import CUT_OFF_M
 from twin.studies.day import solved
 from twin.studies.energy import KW_PER_M3_PER_H_M
 from twin.studies.service import demand_nodes, lowest_pressure
 
 LOADS_PCT = tuple(range(30, 131, 10))
-_SPEEDS = (0.05, 4.0)  # between which a station's head is sought
+_SPEEDS = (0.05, 4.0)  # relative speeds between which a station's head is sought: up to 16 times its rated head
 
 
 class Duty(NamedTuple):
@@ -30,7 +31,14 @@ class Duty(NamedTuple):
     outlet_pressure_m: float
 
 
+class StationZone(NamedTuple):
+    demand_nodes: Flags  # those whose pressure the station sets
+    has_no_other_source: bool
+
+
 class Stage(NamedTuple):
+    """The station at one load, as a percentage of the hour's demand."""
+
     load_pct: int
     flow_m3_per_h: float
     set_point_m: float  # the outlet pressure that just serves the critical node
@@ -82,26 +90,26 @@ class Station:
         if len(set(components(network, two_way)[[network.end_node[network.link(name)] for name in self.pumps]])) > 1:
             raise SettingsError(f"{listed(self.pumps)} deliver to different zones. Name the pumps of one station.")
 
-    def reach(self) -> tuple[Flags, bool]:
-        """The demand nodes whose pressure it sets, and whether it is their only source."""
+    def zone(self) -> StationZone:
         network = self.solver.network
         links = [network.link(name) for name in self.pumps]
         passable = may_open(network)
         passable[links] = False
         two_way = passable & ~np.isin(network.link_kinds, ONE_WAY)
         zone = downstream(network, network.end_node[links], two_way, two_way)
-        fed_otherwise = (zone & ~network.is_junction).any() or (
-            passable & zone[network.end_node] & ~zone[network.start_node]
-        ).any()
-        return zone & demand_nodes(self.state), not fed_otherwise
+        has_tank_or_reservoir = (zone & ~network.is_junction).any()
+        has_other_inlet = (passable & zone[network.end_node] & ~zone[network.start_node]).any()
+        return StationZone(zone & demand_nodes(self.state), not (has_tank_or_reservoir or has_other_inlet))
 
     def running(self, count: int, load: float = 1.0, speed: float = 1.0) -> Solution:
+        """The hour with the first `count` pumps on at a relative `speed`, and its demand scaled by `load`."""
         scenario = self.state.with_demand_scaled(load)
         for n, name in enumerate(self.pumps):
             scenario = scenario.with_setting(name, speed if n < count else CLOSED)
         return self.solver.solve(scenario)
 
     def point(self, solution: Solution) -> Duty:
+        """The station's operating point in a solved hour."""
         network = self.solver.network
         links = [network.link(name) for name in self.pumps]
         suction, outlet = network.start_node[links[0]], network.end_node[links[0]]
@@ -110,7 +118,7 @@ class Station:
 
     def duty(self, flow_m3_per_h: float, service_m: Floats) -> Duty:
         """The head that drives the flow in. For a sole source, the set point at the load that takes that flow."""
-        if not self.reach()[1]:
+        if not self.zone().has_no_other_source:
             return self.point(self._forced(flow_m3_per_h, 1.0))
 
         def excess(load: float) -> float:
@@ -126,7 +134,7 @@ class Station:
 
     def stage(self, load_pct: int, full_flow_m3_per_h: float, service_m: Floats) -> Stage:
         """Beside another source the station's flow follows the load, and P_set = P_outlet + (service − P_min)."""
-        (nodes, alone), load, network = self.reach(), load_pct / 100, self.solver.network
+        (nodes, alone), load, network = self.zone(), load_pct / 100, self.solver.network
         state = self._just_serving(load, service_m) if alone else self._forced(full_flow_m3_per_h * load, load)
         spare_m = np.where(nodes, state.pressure_m[0] - service_m, np.nan)
         lack_m, critical = -float(np.nanmin(spare_m)), network.node_ids[int(np.nanargmin(spare_m))]
@@ -146,6 +154,7 @@ class Station:
         )
 
     def _forced(self, flow_m3_per_h: float, load: float) -> Solution:
+        """The hour with this flow imposed on the pumps in equal shares, whatever head it takes."""
         scenario, share = self.state.with_demand_scaled(load), Schedule.of(flow_m3_per_h / len(self.pumps))
         settings = {name: values for name, values in scenario.settings.items() if name not in self.pumps}
         flows = {**scenario.flows_m3_per_h, **dict.fromkeys(self.pumps, share)}
@@ -158,13 +167,14 @@ class Station:
         return solution
 
     def _just_serving(self, load: float, service_m: Floats) -> Solution:
-        nodes = self.reach()[0]
+        """The hour with all pumps at the speed that just gives the critical node its service pressure."""
+        nodes = self.zone().demand_nodes
         if not nodes.any():
             raise SettingsError("The station feeds neither a tank nor a demand node. Name another.")
 
         def spare_m(speed: float) -> float:
             pressure_m = self.running(len(self.pumps), load, speed).pressure_m[0]
-            return float(np.nan_to_num(np.fmin.reduce((pressure_m - service_m)[nodes]), nan=-1e3))
+            return float(np.nan_to_num(np.fmin.reduce((pressure_m - service_m)[nodes]), nan=CUT_OFF_M))
 
         low, high = _SPEEDS
         high = next((speed for speed in (1.0, 2.0, high) if spare_m(speed) >= 0), np.nan)

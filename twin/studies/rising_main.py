@@ -9,10 +9,10 @@ from typing import NamedTuple
 GRAVITY_M_PER_S2 = 9.81
 VISCOSITY_M2_PER_S = 1.02e-6  # water at 20 °C
 VELOCITY_RANGE_M_PER_S = (0.5, 2.5)
-LAYING_FACTOR = 1.2
+LAYING_FACTOR = 1.2  # the cost of a laid pipe over its price
 PIPE_UPKEEP, WORKS_UPKEEP = 0.01, 0.03  # a year, of the cost; works are pumps and storage
 PUMP_LIFE_YEARS = 15
-# 10¹⁰ over the modulus of elasticity in kgf/m².
+# The k of the wave speed: 10¹⁰ over the modulus of elasticity in kgf/m².
 WALL_FACTORS = {"steel": 0.5, "ductile-iron": 0.6, "cast-iron": 1.0, "concrete": 5.0, "pvc": 33.3, "pe": 111.1}
 
 
@@ -40,7 +40,11 @@ def velocity_m_per_s(flow_m3_per_h: float, diameter_mm: float) -> float:
 
 
 def friction_m(flow_m3_per_h: float, diameter_mm: float, length_m: float, roughness_mm: float) -> float:
-    """Darcy-Weisbach, with f = 64/Re below Re 2000 and by Swamee and Jain above."""
+    """Darcy-Weisbach's head loss, h = f·(L/D)·v²/2g, for a flow above zero.
+
+    f = 64/Re below Re 2,000, and otherwise Swamee and Jain's 0.25/log10(ε/3.7D + 5.74/Re^0.9)², which is only
+    approximate below Re 4,000.
+    """
     velocity, diameter_m = velocity_m_per_s(flow_m3_per_h, diameter_mm), diameter_mm / 1000
     reynolds = velocity * diameter_m / VISCOSITY_M2_PER_S
     f = 64 / reynolds if reynolds < 2000 else 0.25 / log10(roughness_mm / diameter_mm / 3.7 + 5.74 / reynolds**0.9) ** 2
@@ -61,13 +65,17 @@ def yearly_cost(
     interest: float,
     years: int,
 ) -> YearlyCost:
-    """Capital is paid off over `years`, in which the pumps are bought again every 15."""
-    a = annuity(interest, years)
+    """Each part's capital cost times (annuity + upkeep), and a year's energy, per metre of main.
+
+    `interest` is a share a year. Capital is paid off over `years`, in which the pumps are bought again every
+    PUMP_LIFE_YEARS; those purchases are discounted to the present.
+    """
+    repayment_share = annuity(interest, years)
     purchases = sum((1 + interest) ** -year for year in range(0, years, PUMP_LIFE_YEARS))
     return YearlyCost(
-        LAYING_FACTOR * price_per_m * (a + PIPE_UPKEEP),
-        storage_cost / length_m * (a + WORKS_UPKEEP),
-        pumps_cost / length_m * (purchases * a + WORKS_UPKEEP),
+        LAYING_FACTOR * price_per_m * (repayment_share + PIPE_UPKEEP),
+        storage_cost / length_m * (repayment_share + WORKS_UPKEEP),
+        pumps_cost / length_m * (purchases * repayment_share + WORKS_UPKEEP),
         energy_cost_per_day * 365 / length_m,
     )
 

@@ -10,8 +10,9 @@ from twin.hydraulics.demand import FIXED
 from twin.hydraulics.scenario import Scenario
 from twin.hydraulics.solution import Solution
 
-NOTICED_DROP_M = 0.5  # a node that was short already is affected only if it loses more than this
-NO_WATER_SHARE = 0.01  # of its reference demand
+NOTICED_DROP_M = 0.5  # Judgement: a node that was short already is affected only if it loses more than this.
+NO_WATER_SHARE = 0.01  # Judgement: a node that gets less of its reference demand than this is without water.
+CLEARLY_SERVED_M = 0.01  # above the service pressure, so that a node just at it is not affected by rounding
 
 
 def demand_nodes(scenario: Scenario) -> Flags:
@@ -64,9 +65,10 @@ class Impact:
 def impact(
     real: Solution, changed: Solution, service_m: Floats, wanted: Floats | None = None, allowed: Floats | None = None
 ) -> Impact:
-    """`wanted` is the factor by which customers' wishes were scaled, and `allowed` the share that rationing left them.
+    """Compares a changed run with the real one, node by node, at each time at which either takes a step.
 
-    Both are periods by nodes, and `changed` has them in its demands already.
+    `wanted` is the factor on what customers want, and `allowed` the share of that which rationing left them. Both are
+    periods by nodes, and `changed` has them in its demands already.
     """
     times_s = np.union1d(real.time_s, changed.time_s)
     duration_s = real.scenario.duration_s
@@ -76,15 +78,18 @@ def impact(
     unsolved_h = float(hours[~known].sum())
     before, after, hours = before[known], after[known], hours[known]
     factor = 1.0 if wanted is None else wanted[real.period[before]]
-    reference, had = real.reference_m3_per_h[before] * factor, delivered_m3_per_h(real)[before] * factor
-    has, had_m, has_m = delivered_m3_per_h(changed)[after], real.pressure_m[before], changed.pressure_m[after]
-    served = demand_nodes(real.scenario) & (had_m > 0)
-    dry = served & (~(has_m > 0) | (has < NO_WATER_SHARE * np.minimum(reference, had)))
-    low = (has_m < service_m) & ((had_m >= service_m + 0.01) | (has_m < had_m - NOTICED_DROP_M))
+    reference, drawn_before = real.reference_m3_per_h[before] * factor, delivered_m3_per_h(real)[before] * factor
+    drawn_after = delivered_m3_per_h(changed)[after]
+    before_m, after_m = real.pressure_m[before], changed.pressure_m[after]
+    served = demand_nodes(real.scenario) & (before_m > 0)
+    dry = served & (~(after_m > 0) | (drawn_after < NO_WATER_SHARE * np.minimum(reference, drawn_before)))
+    was_adequate = before_m >= service_m + CLEARLY_SERVED_M
+    fell_noticeably = after_m < before_m - NOTICED_DROP_M
+    low = (after_m < service_m) & (was_adequate | fell_noticeably)
     rationed = False if allowed is None else allowed[real.period[before]] < 1
     return Impact(
-        supply_lost_m3=hours @ np.maximum(had - has, 0.0),
-        unserved_m3=hours @ np.maximum(np.minimum(reference, had) - has, 0.0),
+        supply_lost_m3=hours @ np.maximum(drawn_before - drawn_after, 0.0),
+        unserved_m3=hours @ np.maximum(np.minimum(reference, drawn_before) - drawn_after, 0.0),
         affected_h=hours @ (dry | served & (low | rationed)),
         without_water_h=hours @ dry,
         unsolved_h=unsolved_h,
@@ -94,6 +99,7 @@ def impact(
 def resilience_index(solution: Solution, service_m: Floats) -> float:
     """Todini's index: Σ q·(H − H*) / (power put in − Σ q·H*), with H* the head at the service pressure.
 
+    q is a node's delivered demand and H its head. The index is 1 with no head loss, and 0 with no pressure to spare.
     Power comes from reservoirs, tanks, injections and pumps. Both sums are over the solved steps.
     """
     network, steps = solution.scenario.network, solution.solved

@@ -10,19 +10,21 @@ from twin.hydraulics.solution import Solution
 from twin.hydraulics.solver import Solver
 from twin.studies.service import demand_nodes
 
-FLOW_EXPONENT = 1.852
+FLOW_EXPONENT = 1.852  # of Hazen-Williams
 # Along a main that gives off water evenly, the loss at x is 1 − (1 − x)^2.852 of the whole. This is its mean.
 MEAN_LOSS_SHARE = 1 - 1 / (FLOW_EXPONENT + 2)
-FLOW_RANGES = 3
-MOST_AVERAGED, MOST_COMPARED = 3, 20  # loggers
-PROBE_SHARE = 0.1  # of the demand, added at one node to see where pressure answers
-MOST_PROBES = 300
-SENSITIVE_SHARE = 0.5  # of the largest answer at any node
-LEAST_ANSWER_M = 1e-4
+FLOW_RANGES = 3  # low, middle and high
+MOST_AVERAGED, MOST_COMPARED = 3, 20  # Judgement: loggers in one mean, and loggers whose combinations are tried.
+# Judgement: a head-loss curve needs this many hours, over which Q^1.852 spans more than this share of its highest.
+LEAST_FIT_HOURS, LEAST_LOSS_RANGE = 6, 0.2
+PROBE_SHARE = 0.1  # Judgement: of the demand, added at one node as a trial burst.
+MOST_PROBES = 300  # Judgement, for speed: each is one solution of the network.
+SENSITIVE_SHARE = 0.5  # Judgement: a node detects a probe if its pressure drops by this share of the largest drop.
+LEAST_DROP_M = 1e-4  # less is the solver's noise
 
 
 def mean_pressure_m(pressure_m: Floats, weights: Floats) -> Floats:
-    """Times by nodes, to the weighted mean of those that are not cut off."""
+    """The average zone pressure Σ w·p / Σ w at each time, over the nodes that are not cut off."""
     counted = np.isfinite(pressure_m) @ weights
     return np.asarray(np.nan_to_num(pressure_m) @ weights / np.where(counted > 0, counted, np.nan))
 
@@ -34,7 +36,7 @@ def fitted_loss_m(inlet_m: Floats, critical_m: Floats, flow_m3_per_h: Floats) ->
     """
     term, difference_m = np.maximum(flow_m3_per_h, 0.0) ** FLOW_EXPONENT, inlet_m - critical_m
     known = np.isfinite(term + difference_m)
-    if known.sum() < 6 or np.ptp(term[known]) <= 0.2 * term[known].max():
+    if known.sum() < LEAST_FIT_HOURS or np.ptp(term[known]) <= LEAST_LOSS_RANGE * term[known].max():
         return None
     k = np.polyfit(term[known], difference_m[known], 1)[0]
     return np.asarray(k * term) if k > 0 else None
@@ -48,9 +50,9 @@ def flow_ranges(flow_m3_per_h: Floats) -> list[Flags]:
 
 
 def nearest_to_mean(pressure_m: Floats, mean_m: Floats) -> tuple[int, float]:
-    """Of times by places, the place with the least root-mean-square gap to the mean, and that gap."""
-    gaps_m = np.ma.masked_invalid((pressure_m - mean_m[:, None]) ** 2).mean(axis=0).filled(np.inf) ** 0.5
-    return int(gaps_m.argmin()), float(gaps_m.min())
+    """The column of `pressure_m` (times by places) with the least RMSE against the mean, and that RMSE."""
+    rmse_m = np.ma.masked_invalid((pressure_m - mean_m[:, None]) ** 2).mean(axis=0).filled(np.inf) ** 0.5
+    return int(rmse_m.argmin()), float(rmse_m.min())
 
 
 def best_average(loggers_m: Mapping[str, Floats], mean_m: Floats, night: Flags) -> tuple[str, ...]:
@@ -69,7 +71,7 @@ def best_average(loggers_m: Mapping[str, Floats], mean_m: Floats, night: Flags) 
 
 
 def sensitive_nodes(solver: Solver, state: Solution, nodes: Ints, count: int) -> list[tuple[int, float]]:
-    """Nodes that between them feel a rise in demand anywhere, each with the share of places covered so far.
+    """Nodes that between them detect a rise in demand anywhere, each with the share of places covered so far.
 
     ∂p/∂demand is found by adding demand at each demand node, or at an even sample of them, then thresholded and
     covered greedily.
@@ -78,14 +80,14 @@ def sensitive_nodes(solver: Solver, state: Solution, nodes: Ints, count: int) ->
     places = nodes[demand_nodes(scenario)[nodes]]
     probes = places[np.linspace(0, len(places) - 1, min(len(places), MOST_PROBES)).astype(int)]
     extra_m3_per_h = PROBE_SHARE * scenario.reference_m3_per_h[0, nodes].sum()
-    feels = np.zeros((len(probes), len(nodes)), dtype=bool)
+    detects = np.zeros((len(probes), len(nodes)), dtype=bool)
     for row, probe in enumerate(probes):
         probed = solver.solve(scenario.with_demand(solver.network.node_ids[probe], extra_m3_per_h))
         drop_m = np.nan_to_num(state.pressure_m[0, nodes] - probed.pressure_m[0, nodes])
-        feels[row] = drop_m >= max(SENSITIVE_SHARE * drop_m.max(), LEAST_ANSWER_M)
+        detects[row] = drop_m >= max(SENSITIVE_SHARE * drop_m.max(), LEAST_DROP_M)
     chosen: list[tuple[int, float]] = []
     covered = np.zeros(len(probes), dtype=bool)
-    while len(chosen) < count and (gains := feels[~covered].sum(axis=0)).any():
-        covered |= feels[:, gains.argmax()]
+    while len(chosen) < count and (gains := detects[~covered].sum(axis=0)).any():
+        covered |= detects[:, gains.argmax()]
         chosen.append((int(nodes[gains.argmax()]), float(covered.mean())))
     return chosen

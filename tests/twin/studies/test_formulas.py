@@ -12,7 +12,9 @@ from twin.hydraulics.network import read_network
 from twin.hydraulics.solver import Solver
 from twin.studies.controllers import Needs, fit_schedule, fit_to_flow
 from twin.studies.day import hour_state, model_day
-from twin.studies.in_service import burst_change, change_of_mean, leakage_change
+from twin.studies.energy import power_kw
+from twin.studies.in_service import burst_change, change_of_mean, dependence, leakage_change
+from twin.studies.pressure import lowest_sufficient
 from twin.studies.rising_main import annuity, yearly_cost
 from twin.studies.zone_pressure import MEAN_LOSS_SHARE, best_average, fitted_loss_m, sensitive_nodes
 
@@ -111,3 +113,21 @@ def test_an_hour_on_its_own_is_as_it_was_in_the_day(shared_data):
         heads_m = [solver.solve(hour_state(solver, day, hour)).head_m[0] for hour in range(24)]
     assert len(set(day.status[:, network.link("9")])) == 2
     assert np.array(heads_m) == approx(day.head_m[day.first_steps()], abs=0.01)
+
+
+@given(st.lists(st.floats(-10, 110), min_size=1, max_size=24))
+def test_bisection_errs_on_the_safe_side_and_keeps_to_its_range(needs):
+    needs_m = np.array(needs)
+    found_m = lowest_sufficient(lambda trial_m: trial_m >= needs_m, np.zeros(len(needs)), np.full(len(needs), 100.0))
+    assert found_m == approx(needs_m.clip(0, 100), abs=0.004)
+    assert (found_m >= needs_m)[(needs_m > 0.004) & (needs_m <= 100)].all()
+
+
+def test_100_litres_a_second_lifted_50_m_at_75_pct_take_65_4_kw():
+    assert power_kw(360.0, 50.0, 0.75) == approx(65.4)
+
+
+def test_droop_is_the_slope_of_the_error_against_flow():
+    flow = np.array([10.0, 20, np.nan, 30, 40])
+    assert dependence(np.array([0.5, 0, 9, -0.5, -1]), flow) == approx((-1, -0.05))
+    assert np.isnan(dependence(np.zeros(5), flow)).all()

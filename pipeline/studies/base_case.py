@@ -1,4 +1,4 @@
-"""What a study works on: the loaded twin of a site's day, or a model on its own."""
+"""The base case that a study changes: the loaded twin of a site's day, or the first day of a model on its own."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -28,15 +28,15 @@ from twin.studies.service import reference_pressure_m
 
 
 @dataclass(frozen=True, eq=False)
-class Subject:
-    """Arrays are by node of the scenario's network."""
+class BaseCase:
+    """A day's scenario, with what is known of its customers and districts. Arrays are by node of its network."""
 
     scenario: Scenario
     clock: Clock
     source: Path
     customers: Floats  # NaN where nothing counts them
     districts: Mapping[str, Flags] = field(default_factory=dict)
-    site: Site | None = None
+    site: Site | None = None  # None for a model on its own, as is `loaded`
     loaded: TwinDay | None = None
     notes: Sequence[str] = ()
 
@@ -49,7 +49,7 @@ class Subject:
         return None if self.loaded is None else self.loaded.day
 
     def findings(self, title: str, name: str) -> Findings:
-        """`name` goes into that of the page."""
+        """Empty findings for a study of this case. `name` goes into the file name of their page."""
         if self.site is None:
             return Findings(title, self.source.name, self.source.with_name(f"{self.source.stem}-{_slug(name)}.html"))
         return site_findings(self.site, title, name, str(self.day), self.notes)
@@ -59,9 +59,11 @@ class Subject:
         return reference_pressure_m(self.scenario) if given_m is None else np.full(len(self.customers), given_m)
 
     def hour(self, clock_hour: int | None) -> int:
+        """The hour of the run at that hour of the clock; by default the hour of most demand."""
         return peak_hour(self.scenario) if clock_hour is None else self.clock.hour(clock_hour)
 
     def inside(self, district: str | None) -> Flags:
+        """Flags the district's nodes, or all nodes for None."""
         if district is None:
             return np.ones(len(self.customers), dtype=bool)
         if district not in self.districts:
@@ -71,13 +73,13 @@ class Subject:
         return self.districts[district]
 
     def pressure_weights(self) -> Floats:
-        """Of an average pressure: customers, else length of mains."""
+        """Each node's weight in the average zone pressure: its customers, or else its length of mains."""
         if np.nan_to_num(self.customers).any():
             return np.nan_to_num(self.customers)
         return to_ends(self.network, self.network.length_m, self.network.is_junction)
 
-    def on(self, scenario: Scenario) -> "Subject":
-        """With the scenario of an edited network."""
+    def on(self, scenario: Scenario) -> "BaseCase":
+        """The same case on an edited network, whose new nodes have no customers and are in no district."""
         old = np.array([self.network.node_index.get(name, -1) for name in scenario.network.node_ids])
         nobody = np.nan if np.isnan(self.customers).all() else 0.0
         return replace(
@@ -98,15 +100,15 @@ def _slug(name: str) -> str:
     return "".join(char if char.isalnum() else "-" for char in name)[:60]
 
 
-def open_subject(
+def open_base_case(
     source: Path,
     day: date | None,
     district: str | None = None,
     *,
     links: Sequence[str] = (),
     short_below_m: float | None = None,
-) -> Subject:
-    """Of a site's several networks, takes the district's, or else the one that has all the `links`.
+) -> BaseCase:
+    """Opens a site's day or an .inp file. Of several networks, takes the district's or the one with all the `links`.
 
     With `short_below_m`, a bare model of fixed demands delivers less below that pressure, on Wagner's curve.
     """
@@ -114,21 +116,21 @@ def open_subject(
         site = open_site(source)
         if day is None:
             raise SettingsError("A study of a site starts from a real day. Name one, as in --day 2025-03-30.")
-        return site_subject(site, day, district, links)
+        return site_base_case(site, day, district, links)
     if day is not None or district is not None:
         raise SettingsError(f"{source} is a model on its own, with no days or districts. Drop --day and --district.")
     network = read_network(source)
     curve = None if short_below_m is None or network.pressure_driven else DemandCurve("wagner", 0.0, short_below_m)
     clock = Clock((network.times.clock_start_s + np.arange(0, DAY_S, HOUR_S)) % DAY_S)
-    return Subject(model_day(network, curve), clock, source, np.full(len(network.node_ids), np.nan))
+    return BaseCase(model_day(network, curve), clock, source, np.full(len(network.node_ids), np.nan))
 
 
 def full_service_m(given_m: float | None) -> float:
-    """For `short_below_m`."""
+    """The pressure below which a bare model delivers less: the service pressure if given, or else the default."""
     return given_m or float(FIXED.reference_pressure_m)
 
 
-def site_subject(site: Site, day: date, district: str | None, links: Sequence[str] = ()) -> Subject:
+def site_base_case(site: Site, day: date, district: str | None, links: Sequence[str] = ()) -> BaseCase:
     with read_lake(site) as lake:
         group = _group(site, current_layout(site, lake), district, links)
         calibrated = group_calibration(lake, group) is not None
@@ -140,15 +142,19 @@ def site_subject(site: Site, day: date, district: str | None, links: Sequence[st
         districts[name] = np.isin(np.arange(size), members)
         laws = loaded.loading.districts[name].laws
         # With no register on the nodes, the district's connections are spread like its demand.
-        spread = (site.settings.district[name].connections or np.nan) / max(demand_m3[laws.nodes].sum(), 1e-9)
-        customers[laws.nodes] = laws.connections if laws.connections.any() else spread * demand_m3[laws.nodes]
+        connections_per_m3 = (site.settings.district[name].connections or np.nan) / max(
+            demand_m3[laws.nodes].sum(), 1e-9
+        )
+        customers[laws.nodes] = (
+            laws.connections if laws.connections.any() else connections_per_m3 * demand_m3[laws.nodes]
+        )
     if np.isnan(customers).any():
         customers[:] = np.nan
     notes = [*loaded.problems.values(), *loaded.notes]
     if not calibrated:
         notes.append("The twin is not calibrated, so its head losses are the model's own. See `dmatwin calibrate`.")
     clock = Clock(clock_hours(loaded.hour_starts_s, site.settings.timezone) * HOUR_S)
-    return Subject(scenario, clock, site.folder, customers, districts, site, loaded, notes)
+    return BaseCase(scenario, clock, site.folder, customers, districts, site, loaded, notes)
 
 
 def check_district(site: Site, district: str) -> None:
