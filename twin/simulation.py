@@ -30,6 +30,9 @@ __all__ = ["DemandCurve", "Leakage", "Results", "simulate"]
 
 Law = str | DemandCurve
 
+SHARE_TOLERANCE = 1e-3  # of the sum of the laws' shares, so that thirds may be written as 0.3333
+MIN_LEAK_EXPONENT, MAX_LEAK_EXPONENT = 0.3, 3  # just outside the field values of N1, which run from 0.4 to 2.9
+
 
 @dataclass(frozen=True)
 class Leakage:
@@ -56,7 +59,7 @@ class Results:
     demand_m3_per_h: pd.DataFrame  # delivered; an injection is negative
     leakage_m3_per_h: pd.DataFrame
     deficit_m3_per_h: pd.DataFrame  # reference demand that is not delivered
-    surplus_m3_per_h: pd.DataFrame  # use above the reference demand
+    surplus_m3_per_h: pd.DataFrame  # consumption above the reference demand
     flow_m3_per_h: pd.DataFrame  # links
     unsolved_s: tuple[int, ...]  # the times of all steps with no solution
     notes: tuple[str, ...]
@@ -131,7 +134,7 @@ def _curves(
 ) -> list[tuple[DemandCurve, Floats]]:
     """Each curve with its share of each node's demand."""
     mix = law if isinstance(law, Mapping) else {law: 1.0}
-    if not abs(sum(mix.values()) - 1) <= 1e-3 or min(mix.values()) < 0:
+    if not abs(sum(mix.values()) - 1) <= SHARE_TOLERANCE or min(mix.values()) < 0:
         raise SettingsError("The shares of the demand laws must be positive and add up to 1.")
     size = len(network.node_ids)
     by_law: dict[str, dict[int, DemandCurve]] = defaultdict(dict)
@@ -171,8 +174,11 @@ def _leak(network: Network, leakage: Leakage) -> Leak:
                 f"{network.name} has nothing to spread leakage by '{name}'. Choose another distribution."
             )
         coefficient = leakage.coefficient * weights[name] / weights[name].sum()
-    if not (np.isfinite(coefficient).all() and coefficient.min() >= 0 and 0.3 <= leakage.exponent <= 3):
-        raise SettingsError("Leakage needs coefficients of 0 or more, and an exponent from 0.3 to 3.")
+    has_valid_coefficients = np.isfinite(coefficient).all() and coefficient.min() >= 0
+    if not (has_valid_coefficients and MIN_LEAK_EXPONENT <= leakage.exponent <= MAX_LEAK_EXPONENT):
+        raise SettingsError(
+            f"Leakage needs coefficients of 0 or more, and an exponent from {MIN_LEAK_EXPONENT} to {MAX_LEAK_EXPONENT}."
+        )
     return Leak(coefficient, leakage.exponent)
 
 

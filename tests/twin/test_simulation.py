@@ -55,7 +55,7 @@ def test_leakage(model, leakage, expected):
         ({"leakage": Leakage(-1)}, "0 or more"),
         ({"leakage": Leakage(1, distribution="lenght")}, "Did you mean 'length'"),
         ({"hours": -1}, "0 or more"),
-        ({"hours": 1e9}, "over the limit"),
+        ({"hours": 1e9}, "over the size cap"),
     ],
 )
 def test_wrong_arguments(model, arguments, message):

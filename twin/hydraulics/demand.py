@@ -1,4 +1,8 @@
-"""Demand curves: demand = q_ref·y(x), with x = (p − p_min)/(p_ref − p_min). Each law returns y and dy/dx."""
+"""Demand curves: demand = q_ref·y(x), with x = (p − p_min)/(p_ref − p_min). Each law returns y and dy/dx.
+
+q_ref is the reference demand, which a node takes at its reference pressure p_ref. p_min is the height of its lowest
+tap. Pressures are in m; x and y have no unit, and any x is valid.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -37,15 +41,15 @@ def ddp3(x: Floats, alpha: Parameter, constants: tuple[Floats, Floats, Floats]) 
 def ddp2(x: Floats, alpha: Parameter) -> tuple[Floats, Floats]:
     """y = α·x²/(x² + α − 1), with α > 1."""
     x = np.maximum(x, 0.0)
-    below = x * x + alpha - 1
-    return alpha * x * x / below, 2 * alpha * (alpha - 1) * x / below**2
+    denominator = x * x + alpha - 1
+    return alpha * x * x / denominator, 2 * alpha * (alpha - 1) * x / denominator**2
 
 
 def ddp1(x: Floats, alpha: Parameter) -> tuple[Floats, Floats]:
     """y = α·x/(x + α − 1), with α > 1."""
     x = np.maximum(x, 0.0)
-    below = x + alpha - 1
-    return alpha * x / below, (x > 0) * alpha * (alpha - 1) / below**2
+    denominator = x + alpha - 1
+    return alpha * x / denominator, (x > 0) * alpha * (alpha - 1) / denominator**2
 
 
 def wagner(x: Floats, exponent: Parameter) -> tuple[Floats, Floats]:

@@ -10,21 +10,25 @@ import numpy as np
 
 from schemas.units import HOUR_S
 from twin.arrays import Floats
+from twin.hydraulics.engine import DAMPED_OPTIONS
 from twin.hydraulics.inp import ModelText, model_text, sections
-from twin.hydraulics.newton import PATIENT_OPTIONS
-from twin.hydraulics.operation import shifted_controls, start_level_m, valve_loss_floor
+from twin.hydraulics.leakage import GRAVITY_M_PER_S2
+from twin.hydraulics.operation import LEVEL_ROUNDING_M, shifted_controls, start_level_m, valve_loss_floor
 from twin.hydraulics.patterns import mean_factors
 from twin.hydraulics.scenario import CLOSED, OPEN
 from twin.hydraulics.solution import Solution
 from twin.hydraulics.solver import Solver
-from twin.hydraulics.toolkit import EN, FIRST_ERROR_CODE, Project
+from twin.hydraulics.toolkit import ACTIVE, EN, FIRST_ERROR_CODE, Project
 
 _KEPT = (
     "JUNCTIONS RESERVOIRS TANKS PIPES PUMPS VALVES DEMANDS STATUS PATTERNS CURVES CONTROLS RULES ENERGY TIMES OPTIONS"
 )
 _DRAWING = "TAGS COORDINATES VERTICES LABELS"
 _KEPT_OPTIONS = ("UNITS", "HEADLOSS", "VISCOSITY", "SPECIFIC", "CHECKFREQ", "MAXCHECK", "DAMPLIMIT")
-MAX_ID_BYTES = 31
+MAX_ID_BYTES = 31  # EPANET's own cap
+LIFT_PER_KW = 367.25  # head in m times flow in m3/h that 1 kW gives: 3600·1000/(ρ·g)
+RUNNING_M3_PER_H = 0.1  # Judgement: a pump with less flow is taken to be off
+POWER_CURVE_POINTS = 150  # EPANET joins them with straight lines, so they must lie close
 
 
 def day_inp(solution: Solution, outflows_m3_per_h: Mapping[str, Floats], title: str) -> str:
@@ -40,7 +44,7 @@ def day_inp(solution: Solution, outflows_m3_per_h: Mapping[str, Floats], title: 
 def with_damping(inp: str) -> str:
     """The file with the options that the solver falls back on where EPANET does not converge."""
     for name, option in (("CHECKFREQ", EN.EN_CHECKFREQ), ("MAXCHECK", EN.EN_MAXCHECK), ("DAMPLIMIT", EN.EN_DAMPLIMIT)):
-        inp = re.sub(rf"(?m)^{name} \S+$", f"{name} {PATIENT_OPTIONS[option]}", inp)
+        inp = re.sub(rf"(?m)^{name} \S+$", f"{name} {DAMPED_OPTIONS[option]}", inp)
     return inp
 
 
@@ -48,7 +52,7 @@ def plain_epanet_gap_m(inp: str, solution: Solution) -> float:
     """The largest difference in head between the solution and EPANET's own run of the file, at the hours' starts."""
     network = solution.scenario.network
     wanted = {int(solution.time_s[step]): solution.head_m[step] for step in solution.first_steps()}
-    gap_m = 0.0
+    difference_m = 0.0
     with Project(model_text(inp, "The exported model")) as project:
         project.open_hydraulics()
         ids = (project.text.restore(project.call("getnodeid", n + 1)) for n in range(len(network.node_ids)))
@@ -59,10 +63,10 @@ def plain_epanet_gap_m(inp: str, solution: Solution) -> float:
             if code >= FIRST_ERROR_CODE:
                 return np.inf
             if time_s in wanted:
-                gaps_m = np.abs(project.node_values(EN.EN_HEAD) - wanted[time_s][order])[order >= 0]
-                gap_m = float(np.fmax.reduce(gaps_m, initial=gap_m))
+                differences_m = np.abs(project.node_values(EN.EN_HEAD) - wanted[time_s][order])[order >= 0]
+                difference_m = float(np.fmax.reduce(differences_m, initial=difference_m))
             if not project.call("nextH"):
-                return gap_m
+                return difference_m
 
 
 class _Writer:
@@ -131,16 +135,19 @@ class _Writer:
         factor = np.ones(len(network.link_ids)) if scenario.roughness_factor is None else scenario.roughness_factor
         extra = np.zeros(len(network.link_ids)) if scenario.extra_minor_loss is None else scenario.extra_minor_loss
         least = valve_loss_floor(network) * self.solution.valve_losses_floored
-        throttling = self.project.link_values(EN.EN_INITSTATUS) == 2
+        is_active = self.project.link_values(EN.EN_INITSTATUS) == ACTIVE
         for link in np.flatnonzero((factor != 1) | (extra != 0) | (least > 0)).tolist():
             self.call("setlinkvalue", link + 1, EN.EN_ROUGHNESS, network.roughness[link] * factor[link])
             self.call(
                 "setlinkvalue", link + 1, EN.EN_MINORLOSS, max(network.minor_loss[link] + extra[link], least[link])
             )
-            if network.link_kinds[link] == "tcv" and throttling[link]:
+            if network.link_kinds[link] == "tcv" and is_active[link]:
                 self.set_initial(link, max(network.setting[link] + extra[link], least[link]))
         for name, tank in network.tanks.items():
-            level_m = min(max(start_level_m(scenario, name), tank.min_level_m + 1e-9), tank.max_level_m - 1e-9)
+            level_m = min(
+                max(start_level_m(scenario, name), tank.min_level_m + LEVEL_ROUNDING_M),
+                tank.max_level_m - LEVEL_ROUNDING_M,
+            )
             self.project.attempt("setnodevalue", network.node_index[name] + 1, EN.EN_TANKLEVEL, level_m)
 
     def set_operation(self) -> None:
@@ -189,9 +196,12 @@ class _Writer:
         }
 
     def loss_coefficients(self, link: int) -> Floats:
+        """K = 2g·Δh/v² at each step: the TCV setting that loses the same head as the link did."""
         solution, (start, end) = self.solution, self.ends(link)
         speed = solution.flow_m3_per_h[:, link] / 3600 / (np.pi / 4 * (self.network.diameter_mm[link] / 1000) ** 2)
-        loss = np.abs(solution.head_m[:, start] - solution.head_m[:, end]) * 2 * 9.81456 / np.fmax(speed**2, 1e-8)
+        loss = (
+            np.abs(solution.head_m[:, start] - solution.head_m[:, end]) * 2 * GRAVITY_M_PER_S2 / np.fmax(speed**2, 1e-8)
+        )
         return np.where(solution.status[:, link] > 0, np.round(np.nan_to_num(loss), 3), CLOSED)
 
     def set_initial(self, link: int, setting: float) -> None:
@@ -209,11 +219,13 @@ class _Writer:
             if pump.power_kw:
                 link = self.network.link(name)
                 ran = self.solution.flow_m3_per_h[:, link]
-                ran = ran[ran > 0.1] if (ran > 0.1).any() else np.array([pump.power_kw * 7])  # else a lift of 50 m
-                flows = np.geomspace(ran.min() / 2, ran.max() * 2, 150)
+                ran = ran[ran > RUNNING_M3_PER_H]
+                if not ran.size:
+                    ran = np.array([pump.power_kw * 7])  # the flow at a lift of about 50 m
+                flows = np.geomspace(ran.min() / 2, ran.max() * 2, POWER_CURVE_POINTS)
                 self.call("addcurve", f"power_{link + 1}")
                 curve = self.call("getcount", EN.EN_CURVECOUNT)
-                self.call("setcurve", curve, flows.tolist(), (367.25 * pump.power_kw / flows).tolist(), len(flows))
+                self.call("setcurve", curve, flows.tolist(), (LIFT_PER_KW * pump.power_kw / flows).tolist(), len(flows))
                 self.call("setlinkvalue", link + 1, EN.EN_PUMP_HCURVE, curve)
 
     def reservoirs(self) -> list[str]:

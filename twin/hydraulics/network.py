@@ -55,7 +55,7 @@ class Control(NamedTuple):
     link: int
     setting: float
     node: int
-    level: float
+    level: float  # a pressure or a tank's level in m; for a timed control, its time in seconds
 
 
 @dataclass(frozen=True)
@@ -187,7 +187,9 @@ def _parse(text: ModelText) -> Network:
         length_m = np.where(np.isin(link_kinds, ("pipe", "cv")), project.link_values(EN.EN_LENGTH), 0.0)
         pumps = np.flatnonzero(link_kinds == "pump").tolist()
         reservoirs = np.flatnonzero(node_kinds == "reservoir").tolist()
-        speed_patterns = {k: p for k in pumps if (p := int(call("getlinkvalue", k + 1, EN.EN_LINKPATTERN)))}
+        speed_patterns = {
+            link: pattern for link in pumps if (pattern := int(call("getlinkvalue", link + 1, EN.EN_LINKPATTERN)))
+        }
         controls, rule_links = _controls(project), _rule_links(project)
         operated = np.zeros(len(links), dtype=bool)
         operated[[control.link - 1 for control in controls.values()]] = True
@@ -225,7 +227,9 @@ def _parse(text: ModelText) -> Network:
             pressure_driven=tuple(pressure_driven) if model == EN.EN_PDA else None,
             controls=controls,
             rule_links=rule_links,
-            head_patterns={n: p for n in reservoirs if (p := int(call("getnodevalue", n + 1, EN.EN_PATTERN)))},
+            head_patterns={
+                node: pattern for node in reservoirs if (pattern := int(call("getnodevalue", node + 1, EN.EN_PATTERN)))
+            },
             speed_patterns=speed_patterns,
             times=Times(*(call("gettimeparam", code) for code in (*timings, EN.EN_STARTTIME))),
         )
@@ -264,6 +268,7 @@ def _pump(project: Project, link: int) -> Pump:
 
 
 def _demands(project: Project, junctions: int) -> tuple[ModelDemand, ...]:
+    """All the junctions' demands, grouped by pattern and category."""
     call = project.call
     default, multiplier = int(call("getoption", EN.EN_DEMANDPATTERN)), call("getoption", EN.EN_DEMANDMULT)
     grouped: dict[tuple[int, str], dict[int, float]] = {}
@@ -294,13 +299,13 @@ def _demands(project: Project, junctions: int) -> tuple[ModelDemand, ...]:
 def _leaks(project: Project, ends: Ints, length_m: Floats, is_junction: Flags) -> tuple[Leak, ...]:
     """A pipe's [LEAKAGE], given per 100 m, is shared by the junctions at its ends."""
     at_junction = is_junction[ends]
-    hundreds = at_junction * (length_m / 100 / np.maximum(at_junction.sum(axis=1), 1))[:, None]
-    area_mm2, expansion_mm2_per_m = (
-        np.bincount(ends.ravel(), (hundreds * project.link_values(code)[:, None]).ravel(), len(is_junction)).astype(
-            float
-        )
-        for code in (EN.EN_LEAK_AREA, EN.EN_LEAK_EXPAN)
-    )
+    hundreds_of_m = at_junction * (length_m / 100 / np.maximum(at_junction.sum(axis=1), 1))[:, None]
+
+    def by_node(code: int) -> Floats:
+        at_ends = hundreds_of_m * project.link_values(code)[:, None]
+        return np.bincount(ends.ravel(), at_ends.ravel(), len(is_junction)).astype(float)
+
+    area_mm2, expansion_mm2_per_m = by_node(EN.EN_LEAK_AREA), by_node(EN.EN_LEAK_EXPAN)
     emitters = Leak(project.node_values(EN.EN_EMITTER), project.call("getoption", EN.EN_EMITEXPON))
     return tuple(leak for leak in (emitters, *favad_leaks(area_mm2, expansion_mm2_per_m)) if leak.coefficient.any())
 

@@ -1,38 +1,47 @@
-"""Newton's method for the nodal outflow, around EPANET.
+"""Solves one time step with pressure-dependent outflows, by Newton's method around EPANET.
 
-EPANET solves the network with its valves, pumps, tanks and controls. At each step the outflow f(p) of every node is
-linearised as a + b·p, and handed to it as a base demand a and an emitter of coefficient b and exponent 1.
+EPANET solves the network with its valves, pumps, tanks and controls, but it has only one demand curve and one emitter
+exponent. So each node's outflow f(p), in m3/h at a pressure p in m, is replaced by a straight line through a trial
+pressure p₀:
+
+    f(p) ≈ a + b·p,    b = f′(p₀),    a = f(p₀) − b·p₀
+
+EPANET takes a as a base demand, and b as the coefficient of an emitter with exponent 1. At the pressures p that it
+returns, the error of each node is |f(p) − a − b·p|. While that is beyond the tolerances, p becomes the next p₀.
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from twin.arrays import Flags, Floats
-from twin.hydraulics.network import Network
+from twin.hydraulics.engine import Engine
 from twin.hydraulics.outflow import Outflow, Point
 from twin.hydraulics.scenario import Scenario
-from twin.hydraulics.toolkit import EN, Project
-from twin.hydraulics.topology import joined_to
+from twin.hydraulics.toolkit import EN
 
-TOLERANCE = 1e-5  # of the total outflow
-NODE_TOLERANCE = 1e-3
+# Judgement: both shares are far below the error of any flow meter.
+TOTAL_TOLERANCE = 1e-5  # of the network's total outflow
+NODE_TOLERANCE = 1e-3  # of one node's outflow, as the error of a small zone can hide in the total
+NEGLIGIBLE_FLOW_M3_PER_H = 1e-6  # is allowed on top, so that a network with no outflow can converge
+# A node may pass its own tolerance by 1/100 of the total's. Judgement: one with next to no outflow needs some slack.
+NODE_SLACK_DIVISOR = 100
+
+# Setting the emitters is a good part of a solve's cost, so the slopes b are kept while they work. Old slopes can only
+# slow the iteration: the line still passes through f(p₀). Judgement; both are multiples of the allowed error.
+KEEP_SLOPES_BELOW = 0.3  # so well converged that the next step can use them too
+RETRY_SLOPES_BELOW = 30  # a step's first iteration came so near that a second with them should converge
+
 LEAST_SLOPE = 3.6e-7  # m3/h per m; EPANET takes a coefficient of 0 for no emitter
-DRAIN_SLOPE = 0.01  # empties a cut-off node, so that EPANET opens any valve that could feed it
-MAX_ITERATIONS = 80
-MAX_FAILURES = 2  # of EPANET's own iteration, within one step
+DRAIN_SLOPE = 0.01  # m3/h per m; empties a cut-off node, so that EPANET opens any valve that could feed it
+MAX_ITERATIONS = 80  # Judgement: a few are usual, and the rest leave room for damped moves
+MAX_EPANET_FAILURES = 2  # in one step. EPANET resumes from its last flows, so a second try can succeed
 ABSURD_PRESSURE_M = 3000.0  # flow that has nowhere to come from or go to gives heads of 1e5 m and more
-# At EPANET's own least gradient of head loss, 1e-7, rounding in hundreds of open valves swamps a night's flow. This
-# one adds at most 1 mm to a link's loss at 1 m3/s.
-LEAST_GRADIENT = "[OPTIONS]\nRQTOL 0.0001\n"
-# The EPANET manual's advice for a network whose valves and pumps keep changing state.
-PATIENT_OPTIONS = {EN.EN_CHECKFREQ: 10, EN.EN_MAXCHECK: 100, EN.EN_DAMPLIMIT: 0.01}
 
 
 class State(NamedTuple):
-    """One solved step."""
+    """One solved step. Arrays are by node or by link, and mean what those of a Solution do."""
 
     time_s: int
     head_m: Floats
@@ -42,60 +51,11 @@ class State(NamedTuple):
     status: Floats
 
 
-class Engine:
-    """An open project in which each junction has one demand with no pattern, and no leakage of EPANET's own."""
+class Attempt(NamedTuple):
+    """The outcome of trying to solve a step."""
 
-    def __init__(self, network: Network) -> None:
-        self.network = network
-        self.project = project = Project(replace(network.text, ascii=LEAST_GRADIENT + network.text.ascii))
-        call = project.call
-        for node, count in enumerate(project.each("getnumdemands", range(1, int(network.is_junction.sum()) + 1)), 1):
-            for demand in range(count, 1, -1):
-                call("deletedemand", node, demand)
-            if not count:
-                call("adddemand", node, 0.0, "", "")
-        project.set_node_values(EN.EN_PATTERN, np.zeros(len(network.node_ids)))  # the Operator restores reservoirs'
-        for code in (EN.EN_LEAK_AREA, EN.EN_LEAK_EXPAN):
-            for link in np.flatnonzero(project.link_values(code)).tolist():
-                call("setlinkvalue", link + 1, code, 0.0)
-        call("setdemandmodel", EN.EN_DDA, 0.0, 1.0, 0.5)
-        self.trials = max(int(call("getoption", EN.EN_TRIALS)), 100)
-        options = {
-            EN.EN_DEMANDPATTERN: 0,
-            EN.EN_DEMANDMULT: 1,
-            EN.EN_EMITEXPON: 1,
-            EN.EN_EMITBACKFLOW: 1,
-            EN.EN_TRIALS: self.trials,
-            EN.EN_UNBALANCED: 0,  # go on, so that we can try again
-            EN.EN_ACCURACY: min(max(call("getoption", EN.EN_ACCURACY), 1e-5), 1e-3),
-        }
-        self._set_options(options)
-        project.open_hydraulics()
-        self._usual_options = {option: call("getoption", option) for option in PATIENT_OPTIONS}
-        self._patient = False
-        self._fed: dict[bytes, Flags | None] = {}
-
-    def be_patient(self, patient: bool) -> bool:
-        """Switch EPANET to slower and steadier iteration, or back. False if it was so already."""
-        changed, self._patient = patient != self._patient, patient
-        if changed:
-            self._set_options(PATIENT_OPTIONS if patient else self._usual_options)
-        return changed
-
-    def fed(self, passable: Flags, injecting: Flags | None) -> Flags | None:
-        """The nodes with a path to a source, or None if all have one."""
-        key = passable.tobytes() + (b"" if injecting is None else injecting.tobytes())
-        if key not in self._fed:
-            if len(self._fed) > 500:
-                self._fed.clear()
-            sources = ~self.network.is_junction
-            fed = joined_to(self.network, passable, sources if injecting is None else sources | injecting)
-            self._fed[key] = None if fed.all() else fed
-        return self._fed[key]
-
-    def _set_options(self, options: Mapping[int, float]) -> None:
-        for option, value in options.items():
-            self.project.call("setoption", option, value)
+    state: State | None  # None if no solution was found
+    epanet_failed: bool = False  # the step is unsolved, and EPANET's own iteration failed on the way
 
 
 class Newton:
@@ -106,90 +66,103 @@ class Newton:
         self.outflow, self.period_s = Outflow(scenario), scenario.period_s
         self.point = self.outflow.first_point()
         self.injects = bool((self.outflow.fixed < 0).any())
-        self.fed: Flags | None = None
-        self.slope: Floats | None = None  # b as EPANET holds it, while it is good enough to keep
+        self.fed: Flags | None = None  # the nodes that the last solve joined to a source; None if it joined all
+        self.slope: Floats | None = None  # b as EPANET holds it; None if it must be set again
         self.has_emitters = True
         self.solves = 0
 
     def start_afresh(self) -> None:
         self.point, self.slope = self.outflow.first_point(), None
 
-    def solve(self, time_s: int, flows: Mapping[int, float], shut: list[int]) -> tuple[State | None, bool]:
-        """The solved step or None, and whether it was EPANET's own iteration that failed.
-
-        `flows` are forced through links that are closed, and `shut` are check valves to be taken as closed.
-        """
-        network, project, outflow = self.network, self.project, self.outflow
+    def solve(self, time_s: int, flows: Mapping[int, float], shut: list[int]) -> Attempt:
+        """`flows` are forced through links that are closed, in m3/h. `shut` are check valves to be taken as closed."""
+        outflow = self.outflow
         period = min(time_s // self.period_s, len(outflow.fixed) - 1)
         injecting = outflow.injecting(period) if self.injects else None
         forced = self._forced_outflow(flows)
-        if outflow.is_fixed and self.fed is None and not shut:
+        needs_no_emitters = outflow.is_fixed and self.fed is None and not shut
+        if needs_no_emitters:
             demand = outflow.fixed[period]
             if solved := self._solve_fixed(demand if forced is None else demand + forced, injecting):
-                return State(time_s, solved[0], demand, outflow.none, self._flows(flows, shut), solved[1]), False
+                head_m, status = solved
+                return Attempt(State(time_s, head_m, demand, outflow.zeros, self._link_flows(flows, shut), status))
+
         point, damper, failures = self.point, None, 0
-        total = np.add(*outflow.flows(point, period))
+        point_outflow = np.add(*outflow.flows(point, period))
         for iteration in range(MAX_ITERATIONS):
-            base, slope = self._linearise(point, period, total, forced)
+            base, slope = self._linearise(point, period, point_outflow, forced)
             self.solves += 1
-            if not project.balances(self.engine.trials):
+            if not self.project.balances(self.engine.trials):
                 failures += 1
-                if failures == MAX_FAILURES:
+                if failures == MAX_EPANET_FAILURES:
                     break
                 continue
-            head_m, status = project.node_values(EN.EN_HEAD), project.link_values(EN.EN_STATUS)
-            if shut:
-                status[shut] = 0
+
+            head_m, status = self._heads_and_statuses(shut)
             fed = self.engine.fed(status > 0, injecting)
-            same_nodes = fed is self.fed or (fed is not None and self.fed is not None and (fed == self.fed).all())
+            same_nodes_fed = _same_nodes(fed, self.fed)
             self.fed = fed
-            pressure_m = head_m - network.elevation_m
-            if fed is not None:
+            pressure_m = head_m - self.network.elevation_m
+            if fed is not None:  # EPANET's head at a cut-off node means nothing
                 pressure_m = np.where(fed, pressure_m, point.pressure_m)
+
             reached = outflow.point(pressure_m)
             demand, leakage = outflow.flows(reached, period)
-            reached_total = demand + leakage
-            error = np.abs(reached_total - base - slope * pressure_m)
+            reached_outflow = demand + leakage
+            error = np.abs(reached_outflow - base - slope * pressure_m)
             if fed is not None:
                 error, demand, leakage = error * fed, demand * fed, leakage * fed
                 head_m[~fed] = np.nan
-            excess = _excess(error, np.abs(reached_total)) if same_nodes else np.inf
-            # Setting the emitters is a good part of a solve's cost, so the slopes are kept while they serve.
-            serving = excess < 0.3 or (iteration == 0 and 1 < excess < 30)
-            if not (serving or (outflow.is_fixed and same_nodes)):
+            # If a node was cut off or joined again, EPANET was given the outflows of the wrong nodes.
+            ratio = error_ratio(error, np.abs(reached_outflow)) if same_nodes_fed else np.inf
+
+            has_converged = ratio <= 1
+            line_is_exact = outflow.is_fixed and same_nodes_fed
+            slopes_work = ratio < KEEP_SLOPES_BELOW or (iteration == 0 and 1 < ratio < RETRY_SLOPES_BELOW)
+            if not (slopes_work or line_is_exact):
                 self.slope = None
-            if excess <= 1 or (outflow.is_fixed and same_nodes):
-                if not np.abs(pressure_m).max() < ABSURD_PRESSURE_M:
-                    break
-                if excess <= 1:
-                    self.point = reached
-                    return State(time_s, head_m, demand, leakage, self._flows(flows, shut), status), False
+            if (has_converged or line_is_exact) and not _is_plausible(pressure_m):
+                break
+            if has_converged:
+                self.point = reached
+                return Attempt(State(time_s, head_m, demand, leakage, self._link_flows(flows, shut), status))
+
             damper = damper or outflow.damper()
             next_m = pressure_m if outflow.is_fixed else damper.toward(point.pressure_m, pressure_m)
-            if next_m is pressure_m:
-                point, total = reached, reached_total
+            is_undamped = next_m is pressure_m
+            if is_undamped:
+                point, point_outflow = reached, reached_outflow
             else:
                 point, self.slope = outflow.point(next_m), None
-                total = np.add(*outflow.flows(point, period))
+                point_outflow = np.add(*outflow.flows(point, period))
         self.slope = None
-        return None, failures > 0
+        return Attempt(None, epanet_failed=failures > 0)
+
+    def _heads_and_statuses(self, shut: list[int]) -> tuple[Floats, Floats]:
+        head_m, status = self.project.node_values(EN.EN_HEAD), self.project.link_values(EN.EN_STATUS)
+        if shut:
+            status[shut] = 0
+        return head_m, status
 
     def _solve_fixed(self, demand: Floats, injecting: Flags | None) -> tuple[Floats, Floats] | None:
-        """Heads and statuses by plain EPANET, which is much quicker with no emitters. None unless all is well."""
+        """Heads and statuses by plain EPANET, which is much quicker with no emitters.
+
+        None if EPANET fails, a head is absurd or a node is cut off. The full iteration deals with those.
+        """
         project = self.project
         if self.has_emitters:
-            project.set_node_values(EN.EN_EMITTER, self.outflow.none)
+            project.set_node_values(EN.EN_EMITTER, self.outflow.zeros)
             self.has_emitters, self.slope = False, None
         project.set_node_values(EN.EN_BASEDEMAND, demand)
         self.solves += 1
         if not project.balances(self.engine.trials):
             return None
-        head_m, status = project.node_values(EN.EN_HEAD), project.link_values(EN.EN_STATUS)
-        sound = np.abs(head_m - self.network.elevation_m).max() < ABSURD_PRESSURE_M
-        return (head_m, status) if sound and self.engine.fed(status > 0, injecting) is None else None
+        head_m, status = self._heads_and_statuses(shut=[])
+        is_sound = _is_plausible(head_m - self.network.elevation_m) and self.engine.fed(status > 0, injecting) is None
+        return (head_m, status) if is_sound else None
 
     def _linearise(self, point: Point, period: int, total: Floats, forced: Floats | None) -> tuple[Floats, Floats]:
-        """Hand EPANET the line a + b·p that meets the outflow at `point`, and return a and b."""
+        """Hand EPANET the line a + b·p that meets the outflow `total` at `point`, and return a and b."""
         if self.slope is None:
             self.slope = np.maximum(self.outflow.slope(point, period), LEAST_SLOPE)
             given = self.slope if self.fed is None else np.where(self.fed, self.slope, DRAIN_SLOPE)
@@ -201,6 +174,7 @@ class Newton:
         return base, self.slope
 
     def _forced_outflow(self, flows: Mapping[int, float]) -> Floats | None:
+        """A forced flow is a demand at the start of its closed link, and an injection at the end."""
         if not flows:
             return None
         forced = np.zeros(len(self.network.node_ids))
@@ -209,16 +183,34 @@ class Newton:
             forced[self.network.end_node[link]] -= flow
         return forced
 
-    def _flows(self, flows: Mapping[int, float], shut: list[int]) -> Floats:
+    def _link_flows(self, flows: Mapping[int, float], shut: list[int]) -> Floats:
         flow_m3_per_h = self.project.link_values(EN.EN_FLOW)
         for link in (*shut, *flows):
             flow_m3_per_h[link] = flows.get(link, 0.0)
         return flow_m3_per_h
 
 
-def _excess(error: Floats, outflow: Floats) -> float:
-    """The error as a multiple of what is allowed, in total or at a node: a small zone's can hide in the total."""
-    allowed, total = TOLERANCE * float(outflow.sum()) + 1e-6, float(error.sum())
-    if total < allowed / 100:
-        return total / allowed
-    return max(total, 100 * float((error - NODE_TOLERANCE * outflow).max())) / allowed
+def error_ratio(error_m3_per_h: Floats, outflow_m3_per_h: Floats) -> float:
+    """The nodes' errors e as a multiple of what their outflows q allow. A step has converged at 1 or less.
+
+        allowed = TOTAL_TOLERANCE·Σq + NEGLIGIBLE_FLOW_M3_PER_H
+        ratio = max(Σe, NODE_SLACK_DIVISOR·max(e − NODE_TOLERANCE·q)) / allowed
+
+    Neither e nor q may be negative.
+    """
+    allowed = TOTAL_TOLERANCE * float(outflow_m3_per_h.sum()) + NEGLIGIBLE_FLOW_M3_PER_H
+    total_error = float(error_m3_per_h.sum())
+    if total_error < allowed / NODE_SLACK_DIVISOR:  # no node can be beyond its slack
+        return total_error / allowed
+    worst_node_excess = float((error_m3_per_h - NODE_TOLERANCE * outflow_m3_per_h).max())
+    return max(total_error, NODE_SLACK_DIVISOR * worst_node_excess) / allowed
+
+
+def _is_plausible(pressure_m: Floats) -> bool:
+    """False also where a pressure is NaN."""
+    return bool(np.abs(pressure_m).max() < ABSURD_PRESSURE_M)
+
+
+def _same_nodes(first: Flags | None, second: Flags | None) -> bool:
+    """None stands for all nodes."""
+    return first is second or (first is not None and second is not None and bool((first == second).all()))

@@ -6,22 +6,28 @@ from math import isnan
 import numpy as np
 
 from schemas.errors import SettingsError
-from schemas.units import DAY_S
+from schemas.units import DAY_S, HOUR_S
 from twin.arrays import Floats, Ints
 from twin.hydraulics.network import Control, Network
 from twin.hydraulics.scenario import CLOSED, OPEN, Scenario
-from twin.hydraulics.toolkit import EN, Project
+from twin.hydraulics.toolkit import ACTIVE, EN, Project
 
-NEVER_S = 10**9
+NEVER_S = 10**9  # a time step that no run reaches
 # Open valves with next to no loss make EPANET's matrix singular at low flow. 0.1 costs 5 mm at 1 m/s.
 VALVE_LOSS_FLOOR = 0.1
+# Smaller valves get no floor. Judgement: such a size is often a default, with a speed that means nothing.
+LEAST_FLOORED_DIAMETER_MM = 40
 # EPANET will not close a pipe that has a check valve. This loss coefficient lets through as little as a closed link.
 SHUT_LOSS = 1e14
+LEVEL_ROUNDING_M = 1e-9  # a tank this near its lowest or highest level is at that level
+NEARLY_EMPTY_M = 0.05  # Judgement: no tank falls this far in half a second, so fuller ones need no check
+# A full or empty tank's level is searched for in quarters of the last bit of its head, this many to either side.
+LEVEL_SEARCH_STEPS = 32
 
 
 def valve_loss_floor(network: Network) -> Floats:
-    """By link. Valves under 40 mm are left out: that size is often a default, with a speed that means nothing."""
-    return np.asarray(VALVE_LOSS_FLOOR * (~network.is_pipe & (network.diameter_mm >= 40)))
+    """The least minor loss coefficient of each link, for a run in which EPANET fails without one."""
+    return np.asarray(VALVE_LOSS_FLOOR * (~network.is_pipe & (network.diameter_mm >= LEAST_FLOORED_DIAMETER_MM)))
 
 
 def shifted_controls(scenario: Scenario) -> tuple[dict[int, Control], dict[int, float]]:
@@ -34,9 +40,10 @@ def shifted_controls(scenario: Scenario) -> tuple[dict[int, Control], dict[int, 
         return dict(network.controls), {}
     cycle_s = max(-(-network.times.duration_s // DAY_S), 1) * DAY_S
     start_s = scenario.model_start_s % cycle_s
-    controls, fired = {}, []
+    controls = {}
+    fired: list[tuple[float, int, Control]] = []  # seconds ago, −index and the control
     for index, control in network.controls.items():
-        if control.kind == EN.EN_TIMER:
+        if control.kind == EN.EN_TIMER:  # a timed control's `level` is its time in seconds
             if control.level >= cycle_s:
                 continue
             if control.level <= start_s:
@@ -45,7 +52,9 @@ def shifted_controls(scenario: Scenario) -> tuple[dict[int, Control], dict[int, 
         elif control.kind == EN.EN_TIMEOFDAY:
             fired.append(((start_s + network.times.clock_start_s - control.level) % DAY_S, -index, control))
         controls[index] = control
-    return controls, {control.link - 1: _control_setting(control) for *_, control in sorted(fired, reverse=True)}
+    # A link keeps the setting of its latest control, and of the last in the file where several fired together.
+    oldest_first = [control for *_, control in sorted(fired, reverse=True)]
+    return controls, {control.link - 1: _control_setting(control) for control in oldest_first}
 
 
 def _control_setting(control: Control) -> float:
@@ -58,7 +67,11 @@ def start_level_m(scenario: Scenario, name: str) -> float:
 
 
 class Operator:
-    """Links and nodes are indices into the network's arrays."""
+    """Operates the links, reservoirs and tanks of one open project, and remembers what it has changed there.
+
+    Links and nodes are indices into the network's arrays. A link is "held" while a setting of ours takes the place of
+    the model's controls. Settings are those of `Scenario.settings`.
+    """
 
     def __init__(self, project: Project, network: Network) -> None:
         self._project, self._network = project, network
@@ -68,11 +81,11 @@ class Operator:
         self._tank_nodes = np.array(list(self._tanks), dtype=np.int64)
         self._empty_head_m = network.elevation_m[self._tank_nodes] + [t.min_level_m for t in self._tanks.values()]
         self._controls = dict(network.controls)
-        self._throttling = (network.link_kinds == "tcv") & (project.link_values(EN.EN_INITSTATUS) == 2)
-        self._throttle_settings = network.setting
+        self._is_active_tcv = (network.link_kinds == "tcv") & (project.link_values(EN.EN_INITSTATUS) == ACTIVE)
+        self._initial_settings = network.setting
         self._held: dict[int, float] = {}  # the setting to give back to each link that is held
-        self._applied: dict[int, float] = {}
-        self.floored = False
+        self._applied: dict[int, float] = {}  # the setting at which each is held
+        self.floored = False  # whether open valves have VALVE_LOSS_FLOOR
 
     def start(self, scenario: Scenario) -> Ints:
         """Begin a run. Returns the times at which anything that we schedule changes."""
@@ -80,7 +93,7 @@ class Operator:
         self._scenario, self.floored = scenario, False
         self.hold({})
         self._set_pipes()
-        controls, left = shifted_controls(scenario)
+        controls, start_settings = shifted_controls(scenario)
         for index in network.controls:
             if controls.get(index) != self._controls.get(index):
                 self._set_control(index, controls.get(index))
@@ -93,7 +106,7 @@ class Operator:
         self.set_levels({network.node_index[name]: start_level_m(scenario, name) for name in network.tanks})
         times_s = self._set_clock()
         call("initH", EN.EN_INITFLOW)
-        for link, setting in left.items():
+        for link, setting in start_settings.items():
             self._set_link(link, setting)
         self._times_s = times_s
         self._settings = {network.link(name): values.at(times_s) for name, values in scenario.settings.items()}
@@ -102,7 +115,7 @@ class Operator:
         return times_s
 
     def scheduled(self, time_s: int) -> tuple[dict[int, float], dict[int, float]]:
-        """Set the heads for a step, and return its settings and forced flows."""
+        """Set the heads for a step, and return its settings and forced flows. A link with both takes the setting."""
         row = int(self._times_s.searchsorted(time_s, side="right")) - 1
         for node, heads_m in self._heads.items():
             if node not in self._tanks:
@@ -110,8 +123,8 @@ class Operator:
             elif not isnan(heads_m[row]) and time_s in self._scenario.heads_m[self._network.node_ids[node]].times_s:
                 self.set_levels({node: heads_m[row] - self._network.elevation_m[node]})
         settings = {link: values[row] for link, values in self._settings.items() if not isnan(values[row])}
-        flows = {k: values[row] for k, values in self._flows.items() if not isnan(values[row]) and k not in settings}
-        return settings, flows
+        flows = {link: values[row] for link, values in self._flows.items() if not isnan(values[row])}
+        return settings, {link: flow for link, flow in flows.items() if link not in settings}
 
     def hold(self, settings: Mapping[int, float]) -> None:
         """Keep these links at these settings, and hand all others back to the model's controls."""
@@ -139,18 +152,27 @@ class Operator:
         return list(self._controls.values())
 
     def set_levels(self, levels_m: Mapping[int, float]) -> None:
+        """Set tanks' levels, by node. A level outside a tank's range leaves it empty or full."""
         for node, level_m in levels_m.items():
             tank = self._tanks[node]
-            if tank.min_level_m + 1e-9 < level_m < tank.max_level_m - 1e-9:
+            if tank.min_level_m + LEVEL_ROUNDING_M < level_m < tank.max_level_m - LEVEL_ROUNDING_M:
                 self._project.call("setnodevalue", node + 1, EN.EN_TANKLEVEL, level_m)
-                continue
-            # EPANET shuts a tank only when it is at its limit to the last bit, and refuses a level beyond that. So
-            # the limit is approached from outside, in steps finer than the rounding on the way into feet.
-            limit_m, inward = (tank.min_level_m, 1) if level_m <= tank.min_level_m + 1e-9 else (tank.max_level_m, -1)
-            bit_m = inward * float(np.spacing(abs(self._network.elevation_m[node]) + limit_m)) / 4
-            for bits in range(-32, 33):
-                if not self._project.attempt("setnodevalue", node + 1, EN.EN_TANKLEVEL, limit_m + bits * bit_m)[0]:
-                    break
+            elif level_m <= tank.min_level_m + LEVEL_ROUNDING_M:
+                self._set_end_level(node, tank.min_level_m, inward=1)
+            else:
+                self._set_end_level(node, tank.max_level_m, inward=-1)
+
+    def _set_end_level(self, node: int, end_m: float, inward: int) -> None:
+        """Put a tank exactly at its lowest or highest level.
+
+        EPANET shuts a tank only when it is at that level to the last bit, and refuses a level beyond it. So the level
+        is approached from outside, in steps finer than the rounding on the way into feet, until EPANET accepts it.
+        """
+        step_m = inward * float(np.spacing(abs(self._network.elevation_m[node]) + end_m)) / 4
+        for steps in range(-LEVEL_SEARCH_STEPS, LEVEL_SEARCH_STEPS + 1):
+            refused = self._project.attempt("setnodevalue", node + 1, EN.EN_TANKLEVEL, end_m + steps * step_m)[0]
+            if not refused:
+                break
 
     def empty_drained_tanks(self, head_m: Floats) -> bool:
         """Empty the tanks that have under half a second's water left. True if there was one.
@@ -158,13 +180,18 @@ class Operator:
         EPANET rounds that time to 0, overlooks it, and draws on the empty tank for a whole step.
         """
         above_m = head_m[self._tank_nodes] - self._empty_head_m
-        if not any(1e-9 < height_m < 0.05 for height_m in above_m.tolist()):
-            return False
+        # Plain Python, as this runs at every step and tanks are few.
+        nearly_empty = [
+            node
+            for node, height_m in zip(self._tanks, above_m.tolist(), strict=True)
+            if LEVEL_ROUNDING_M < height_m < NEARLY_EMPTY_M
+        ]
         drained = {}
-        for node in self._tank_nodes[(above_m > 1e-9) & (above_m < 0.05)].tolist():
+        for node in nearly_empty:
             codes = (EN.EN_TANKVOLUME, EN.EN_MINVOLUME, EN.EN_DEMAND)
             volume_m3, least_m3, inflow_m3_per_h = (self._project.call("getnodevalue", node + 1, c) for c in codes)
-            if volume_m3 - least_m3 < -inflow_m3_per_h / 3600 / 2:
+            half_second_outflow_m3 = -inflow_m3_per_h / HOUR_S / 2
+            if volume_m3 - least_m3 < half_second_outflow_m3:
                 drained[node] = -np.inf
         self.set_levels(drained)
         return bool(drained)
@@ -174,22 +201,24 @@ class Operator:
         if self.floored:
             return False
         floor, before = valve_loss_floor(self._network), self._minor_loss
-        throttles = np.flatnonzero((self._network.link_kinds == "tcv") & (floor > 0)).tolist()
-        slack = {link: loss for link in throttles if 0 <= (loss := self.setting(link)) < VALVE_LOSS_FLOOR}
-        self._before_floor = before, slack
+        tcvs = np.flatnonzero((self._network.link_kinds == "tcv") & (floor > 0)).tolist()
+        low_tcv_settings = {link: loss for link in tcvs if 0 <= (loss := self.setting(link)) < VALVE_LOSS_FLOOR}
+        self._before_floor = before, low_tcv_settings
         self._minor_loss = self._set_each(EN.EN_MINORLOSS, before, np.maximum(before, floor))
-        for link in slack:
+        for link in low_tcv_settings:
             self._set_link(link, VALVE_LOSS_FLOOR)
-        self.floored = bool(slack) or bool((floor > before).any())
+        self.floored = bool(low_tcv_settings) or bool((floor > before).any())
         return self.floored
 
     def unfloor_valve_losses(self) -> None:
-        before, slack = self._before_floor
+        """Undo `floor_valve_losses`, where it did not help."""
+        before, low_tcv_settings = self._before_floor
         self._minor_loss, self.floored = self._set_each(EN.EN_MINORLOSS, self._minor_loss, before), False
-        for link, loss in slack.items():
+        for link, loss in low_tcv_settings.items():
             self._set_link(link, loss)
 
     def _set_clock(self) -> Ints:
+        """Put EPANET on the scenario's clock. Returns the times at which a step must start."""
         scenario, network, call = self._scenario, self._network, self._project.call
         times, offset_s = network.times, scenario.model_start_s or 0
         end_s = scenario.duration_s
@@ -215,20 +244,22 @@ class Operator:
         minor_loss = network.minor_loss if extra is None else network.minor_loss + extra
         self._roughness = self._set_each(EN.EN_ROUGHNESS, self._roughness, roughness)
         self._minor_loss = self._set_each(EN.EN_MINORLOSS, self._minor_loss, minor_loss)
-        # A throttle valve's setting is its loss coefficient, and takes the place of its minor loss.
-        settings = network.setting if extra is None else network.setting + extra * self._throttling
-        self._throttle_settings = self._set_each(EN.EN_INITSETTING, self._throttle_settings, settings)
+        # A TCV's setting is its loss coefficient, and takes the place of its minor loss.
+        settings = network.setting if extra is None else network.setting + extra * self._is_active_tcv
+        self._initial_settings = self._set_each(EN.EN_INITSETTING, self._initial_settings, settings)
 
     def _set_each(self, code: int, old: Floats, new: Floats) -> Floats:
+        """Send EPANET only the link values that changed. Returns `new`."""
         for link in np.flatnonzero(old != new).tolist():
             self._project.call("setlinkvalue", link + 1, code, new[link])
         return new
 
     def _set_head(self, node: int, head_m: float) -> None:
+        """Hold a reservoir at a head. NaN gives it back the model's head and pattern."""
         call, network = self._project.call, self._network
-        own = isnan(head_m)
-        call("setnodevalue", node + 1, EN.EN_PATTERN, network.head_patterns.get(node, 0) if own else 0)
-        call("setnodevalue", node + 1, EN.EN_TANKLEVEL, network.elevation_m[node] if own else head_m)
+        as_modelled = isnan(head_m)
+        call("setnodevalue", node + 1, EN.EN_PATTERN, network.head_patterns.get(node, 0) if as_modelled else 0)
+        call("setnodevalue", node + 1, EN.EN_TANKLEVEL, network.elevation_m[node] if as_modelled else head_m)
 
     def setting(self, link: int) -> float:
         """The setting that would put a link back as it is now."""
@@ -242,8 +273,10 @@ class Operator:
         setting: float = self._project.call("getlinkvalue", link + 1, EN.EN_SETTING)
         if kind == "pump":
             return CLOSED if shut else setting
-        regulating = setting != 0 or self._project.call("getlinkvalue", link + 1, EN.EN_STATUS) == 2
-        return setting if regulating else CLOSED if shut else OPEN
+        regulating = setting != 0 or self._project.call("getlinkvalue", link + 1, EN.EN_STATUS) == ACTIVE
+        if regulating:
+            return setting
+        return CLOSED if shut else OPEN
 
     def _set_link(self, link: int, setting: float) -> None:
         network, kind = self._network, self._network.link_kinds[link]
@@ -259,6 +292,7 @@ class Operator:
             self._project.call("setlinkvalue", link + 1, EN.EN_SETTING, setting)
 
     def _switch_controls(self, link: int, on: bool) -> None:
+        """Switch a link's controls, rules and speed pattern. A rule goes off only while all its links are held."""
         network, call = self._network, self._project.call
         for index, control in self._controls.items():
             if control.link == link + 1:

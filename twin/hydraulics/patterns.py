@@ -8,7 +8,10 @@ from twin.hydraulics.network import Network, Times
 
 
 def mean_factors(times: Times, factors: Floats, starts_s: Ints, period_s: int) -> Floats:
-    """A pattern's mean over periods that start at these times of the model's run."""
+    """A pattern's mean over periods that start at these times of the model's run.
+
+    The mean is (I(t + period) − I(t))/period, where I is the integral of the repeating pattern.
+    """
     step_s = times.pattern_step_s
     totals = np.concatenate([[0.0], np.cumsum(factors)])
 
@@ -21,7 +24,7 @@ def mean_factors(times: Times, factors: Floats, starts_s: Ints, period_s: int) -
 
 
 def model_demands(network: Network, starts_s: Ints, period_s: int) -> tuple[Floats, Floats]:
-    """Use and injection in m3/h, each as periods by nodes and not negative."""
+    """Consumption and injection in m3/h, each as periods by nodes and not negative."""
     use, injection = np.zeros((2, len(starts_s), len(network.node_ids)))
     for demand in network.demands:
         flows = np.outer(mean_factors(network.times, demand.factors, starts_s, period_s), demand.base_m3_per_h)

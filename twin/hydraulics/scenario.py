@@ -16,8 +16,11 @@ from twin.hydraulics.leakage import Leak
 from twin.hydraulics.network import Network
 from twin.hydraulics.patterns import model_demands
 
-OPEN, CLOSED = inf, -inf
+OPEN, CLOSED = inf, -inf  # as a link's setting
+# Size caps of a run. Its results are held in memory, where each array of this many values takes 160 MB.
 MAX_NODE_STEPS = 20_000_000
+MAX_STEPS = 200_000
+LEAST_SPAN_M = 0.03  # from a model's minimum to its required pressure, as a demand curve needs the two apart
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +170,9 @@ def model_curve(network: Network) -> DemandCurve:
     if network.pressure_driven is None:
         return FIXED
     min_pressure_m, reference_pressure_m, exponent = network.pressure_driven
-    return DemandCurve("wagner", min_pressure_m, max(reference_pressure_m, min_pressure_m + 0.03), exponent=exponent)
+    return DemandCurve(
+        "wagner", min_pressure_m, max(reference_pressure_m, min_pressure_m + LEAST_SPAN_M), exponent=exponent
+    )
 
 
 def model_scenario(network: Network, curve: DemandCurve | None = None, duration_s: int | None = None) -> Scenario:
@@ -176,10 +181,10 @@ def model_scenario(network: Network, curve: DemandCurve | None = None, duration_
     duration_s = times.duration_s if duration_s is None else duration_s
     period_s = gcd(times.pattern_step_s, times.pattern_start_s)
     steps = duration_s // min(period_s, times.hydraulic_step_s) + 1
-    if steps * len(network.node_ids) > MAX_NODE_STEPS or steps > MAX_NODE_STEPS // 100:
+    if steps * len(network.node_ids) > MAX_NODE_STEPS or steps > MAX_STEPS:
         raise SettingsError(
-            f"{network.name}: {steps:,} steps of {len(network.node_ids):,} nodes are over the limit of "
-            f"{MAX_NODE_STEPS // 100:,} steps or {MAX_NODE_STEPS:,} results. Ask for fewer hours."
+            f"{network.name}: {steps:,} steps of {len(network.node_ids):,} nodes are over the size cap of "
+            f"{MAX_STEPS:,} steps or {MAX_NODE_STEPS:,} results. Ask for fewer hours."
         )
     starts_s = np.arange(duration_s // period_s + 1, dtype=np.int64) * period_s
     use, injection = model_demands(network, starts_s, period_s)

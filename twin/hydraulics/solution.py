@@ -59,7 +59,7 @@ class Solution:
 
     @cached_property
     def surplus_m3_per_h(self) -> Floats:
-        """Use above the reference demand, caused by more pressure than is needed."""
+        """Consumption above the reference demand, caused by more pressure than is needed."""
         return np.maximum(self._delivered_m3_per_h() - self.reference_m3_per_h, 0.0)
 
     def volume_m3(self, flow_m3_per_h: Floats) -> Floats:
@@ -72,6 +72,7 @@ class Solution:
         first = self.first_steps()
         if len(first) == len(self.time_s):
             return values
+        # A period may consist of the last instant alone, which lasts no time but must have a weight.
         weights = np.maximum(self.duration_s, 1e-9).reshape(-1, *[1] * (values.ndim - 1))
         return np.asarray(np.add.reduceat(values * weights, first) / np.add.reduceat(weights, first))
 

@@ -1,23 +1,30 @@
-"""Runs a scenario step by step, with remedies for the steps that EPANET cannot solve as they are."""
+"""Runs a scenario step by step, with remedies for the steps that EPANET cannot solve as they are.
+
+A step goes through these modules: `operation` sets its heads, valves and pumps; `newton` solves it, with the laws of
+`outflow`; EPANET then moves the tanks on to the next step.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Self
 
 import numpy as np
 
+from schemas.units import HOUR_S
+from twin.hydraulics.engine import Engine
 from twin.hydraulics.errors import NotSolvedError
 from twin.hydraulics.network import Network
-from twin.hydraulics.newton import ABSURD_PRESSURE_M, Engine, Newton, State
-from twin.hydraulics.operation import Operator
-from twin.hydraulics.scenario import CLOSED, MAX_NODE_STEPS, OPEN, Scenario
+from twin.hydraulics.newton import ABSURD_PRESSURE_M, Newton, State
+from twin.hydraulics.operation import VALVE_LOSS_FLOOR, Operator
+from twin.hydraulics.scenario import CLOSED, MAX_NODE_STEPS, MAX_STEPS, OPEN, Scenario
 from twin.hydraulics.solution import Solution
-from twin.hydraulics.toolkit import EN
+from twin.hydraulics.toolkit import ACTIVE, EN
 
 __all__ = ["MAX_ADJUSTMENTS", "Adjuster", "Solver", "State", "solve"]
 
-MAX_ADJUSTMENTS = 60
-ACTIVE = 2
-
+MAX_ADJUSTMENTS = 60  # solves of one step for an Adjuster. Judgement: one that needs more is hunting
+# Switching links add steps that no one asked for, so a run may pass the size caps of `model_scenario` twice over.
+MAX_RUN_NODE_STEPS, MAX_RUN_STEPS = 2 * MAX_NODE_STEPS, 2 * MAX_STEPS
+STALLED_M3_PER_H = 0.01  # Judgement: no pump runs on so little, and at constant power its head P/(ρ·g·Q) runs away
 
 # Sees a solved step, and returns settings by link id with which to solve it again, or None to accept it.
 Adjuster = Callable[[State], Mapping[str, float] | None]
@@ -62,13 +69,15 @@ class Solver:
 
 
 class _Run:
+    """One scenario, from its first step to its Solution."""
+
     def __init__(self, engine: Engine, operator: Operator, scenario: Scenario, adjust: Adjuster | None) -> None:
         self.engine, self.operator, self.scenario, self.adjust = engine, operator, scenario, adjust
         self.network, self.project = engine.network, engine.project
         self.newton = Newton(engine, scenario)
         self.check_valves = self.network.link_kinds == "cv"
-        self.adjusted: dict[int, float] = {}
-        self.events: dict[str, list[int]] = {}
+        self.adjusted: dict[int, float] = {}  # the Adjuster's settings, by link
+        self.events: dict[str, list[int]] = {}  # the times at which each note applies
 
     def to_end(self) -> Solution:
         scenario, network, project = self.scenario, self.network, self.project
@@ -83,7 +92,7 @@ class _Run:
             states.append(state)
             if time_s >= scenario.duration_s:
                 break
-            if len(states) * len(network.node_ids) > 2 * MAX_NODE_STEPS or len(states) > MAX_NODE_STEPS // 50:
+            if len(states) * len(network.node_ids) > MAX_RUN_NODE_STEPS or len(states) > MAX_RUN_STEPS:
                 raise NotSolvedError(
                     f"{network.name}: {len(states):,} steps reached only {clock(time_s)}. "
                     "Look for controls that switch a link back and forth, or ask for fewer hours."
@@ -93,7 +102,7 @@ class _Run:
             if state is None:
                 time_s = self.skip(time_s, min(next_s, time_s + scenario.max_step_s))
             else:
-                step_s = project.call("nextH")
+                step_s = project.call("nextH")  # shorter than was asked if a control acts or a tank fills
                 time_s += step_s
                 if scenario.flows_m3_per_h and tanks:
                     self.store_forced_flows(state, step_s)
@@ -106,7 +115,8 @@ class _Run:
         """A forced flow is a demand at its link's ends, which EPANET ignores at a tank."""
         network = self.network
         for link in map(network.link, self.scenario.flows_m3_per_h):
-            volume_m3 = state.flow_m3_per_h[link] * (state.status[link] == 0) * step_s / 3600
+            is_forced = state.status[link] == 0
+            volume_m3 = state.flow_m3_per_h[link] * is_forced * step_s / HOUR_S
             for node, gain_m3 in ((network.start_node[link], -volume_m3), (network.end_node[link], volume_m3)):
                 if gain_m3 and (tank := network.tanks.get(network.node_ids[node])):
                     level_m = self.project.call("getnodevalue", node + 1, EN.EN_PRESSURE)
@@ -114,14 +124,15 @@ class _Run:
                     self.operator.set_levels({int(node): float(np.interp(stored_m3, tank.volumes_m3, tank.levels_m))})
 
     def skip(self, time_s: int, next_s: int) -> int:
-        """Pass an unsolved step with the tanks as they are, as its flows mean nothing."""
-        timers = [c.level for c in self.operator.controls() if c.kind == EN.EN_TIMER]
+        """Pass an unsolved step with the tanks as they are, as its flows mean nothing. Returns the next step's time."""
+        timers = [control.level for control in self.operator.controls() if control.kind == EN.EN_TIMER]
         next_s = int(min([next_s, *(at_s for at_s in timers if at_s > time_s)]))
         self.project.call("settimeparam", EN.EN_HTIME, next_s)
         self.newton.start_afresh()
         return next_s
 
     def step(self, time_s: int) -> State | None:
+        """Solve a step until the Adjuster accepts it. None if it has no solution, or is never accepted."""
         settings, flows = self.operator.scheduled(time_s)
         for _ in range(MAX_ADJUSTMENTS):
             state = self.solve_with_remedies(time_s, settings | self.adjusted, dict(flows))
@@ -132,18 +143,23 @@ class _Run:
         return None
 
     def solve_with_remedies(self, time_s: int, settings: dict[int, float], flows: dict[int, float]) -> State | None:
+        """Solve a step, and again after each remedy that applies. `settings` and `flows` are changed in place.
+
+        In order: close a tank that has run dry; switch on EPANET's damping; give open valves a small loss; open a PSV
+        that cannot hold its setting; free a forced flow that is impossible. None can apply for ever, so the loop ends.
+        """
         network, floored_here = self.network, False
-        self.engine.be_patient(False)
+        self.engine.set_damping(False)
         while True:
             self.operator.hold(settings | dict.fromkeys(flows, CLOSED))
             shut = [link for link in (*flows, *settings) if self.check_valves[link] and settings.get(link, 0) <= 0]
-            state, failed = self.newton.solve(time_s, flows, shut)
+            state, epanet_failed = self.newton.solve(time_s, flows, shut)
             if state is not None and network.tanks and self.operator.empty_drained_tanks(state.head_m):
                 self.note("A tank ran dry and was closed, where plain EPANET may go on drawing from it,", time_s)
                 continue
-            if failed and self.engine.be_patient(True):
+            if epanet_failed and self.engine.set_damping(True):
                 continue
-            if failed and self.operator.floor_valve_losses():
+            if epanet_failed and self.operator.floor_valve_losses():
                 floored_here = True
             elif (link := self.unreachable_psv(state, settings)) is not None:
                 # EPANET 2.3 keeps such a valve active, and draws the demand behind it from nowhere.
@@ -158,32 +174,38 @@ class _Run:
         if floored_here and state is None:
             self.operator.unfloor_valve_losses()
         elif floored_here:
-            self.note("EPANET needed open valves to have a loss coefficient of 0.1, starting", time_s)
+            self.note(f"EPANET needed open valves to have a loss coefficient of {VALVE_LOSS_FLOOR}, starting", time_s)
         return state
 
     def unreachable_psv(self, state: State | None, settings: Mapping[int, float]) -> int | None:
+        """In an unsolved step, an active PSV that lets through less than the fixed demands behind it."""
         if state is not None:
             return None
         network = self.network
         pressure_m = self.project.node_values(EN.EN_HEAD) - network.elevation_m
-        starved = (network.link_kinds == "psv") & (pressure_m[network.end_node] < -ABSURD_PRESSURE_M)
-        starved &= self.project.link_values(EN.EN_STATUS) == ACTIVE
-        return next((link for link in np.flatnonzero(starved).tolist() if settings.get(link) != OPEN), None)
+        is_active_psv = (network.link_kinds == "psv") & (self.project.link_values(EN.EN_STATUS) == ACTIVE)
+        outlet_is_starved = pressure_m[network.end_node] < -ABSURD_PRESSURE_M
+        unreachable: list[int] = np.flatnonzero(is_active_psv & outlet_is_starved).tolist()
+        return next((link for link in unreachable if settings.get(link) != OPEN), None)
 
     def impossible_flow(self, state: State | None, flows: Mapping[int, float]) -> int | None:
-        """The largest forced flow with an end that no source holds at a head. Freeing it gives the zone one."""
+        """The largest forced flow with an end that no source holds at a head. Freeing it gives the zone one.
+
+        If the step is unsolved and no flow has such an end, the largest of all is taken.
+        """
         if not flows:
             return None
         network = self.network
         if state is not None:
-            loose = np.isnan(state.head_m)
+            headless = np.isnan(state.head_m)
         else:
-            loose = ~(np.abs(self.project.node_values(EN.EN_HEAD) - network.elevation_m) < ABSURD_PRESSURE_M)
-            loose = loose if self.newton.fed is None else loose | ~self.newton.fed
-        stuck = [
-            k for k, flow in flows.items() if flow and (loose[network.start_node[k]] or loose[network.end_node[k]])
-        ]
-        return max(stuck or (flows if state is None else ()), key=lambda link: abs(flows[link]), default=None)
+            headless = ~(np.abs(self.project.node_values(EN.EN_HEAD) - network.elevation_m) < ABSURD_PRESSURE_M)
+            headless = headless if self.newton.fed is None else headless | ~self.newton.fed
+        has_headless_end = headless[network.start_node] | headless[network.end_node]
+        suspects = [link for link, flow in flows.items() if flow and has_headless_end[link]]
+        if state is None and not suspects:
+            suspects = list(flows)
+        return max(suspects, key=lambda link: abs(flows[link]), default=None)
 
     def note(self, event: str, time_s: int) -> None:
         times_s = self.events.setdefault(event, [])
@@ -201,7 +223,7 @@ class _Run:
                 continue
             for name, pump in network.pumps.items():
                 link = network.link_index[name]
-                if pump.power_kw and state.status[link] and abs(state.flow_m3_per_h[link]) < 0.01:
+                if pump.power_kw and state.status[link] and abs(state.flow_m3_per_h[link]) < STALLED_M3_PER_H:
                     self.note(f"The constant-power pump '{name}' stalled, with doubtful heads near it,", time_s)
         return Solution(
             scenario=self.scenario,

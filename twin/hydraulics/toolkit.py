@@ -20,7 +20,8 @@ __all__ = ["EN", "Flags", "Floats", "Ints", "Project"]
 
 
 KW_PER_HP = 0.7457
-UNBALANCED, UNSTABLE = 1, 2
+ACTIVE = 2  # the status of a valve that regulates; 0 is closed and 1 is open
+UNBALANCED, UNSTABLE = 1, 2  # EPANET's warnings that its iteration did not converge
 FIRST_ERROR_CODE = 100  # lower codes are warnings
 
 
