@@ -24,7 +24,7 @@ from twin.loading.adjustments import Calibration
 from twin.loading.boundaries import with_drives, with_outside
 from twin.loading.day import Loading, load_day
 from twin.loading.district_laws import DistrictLaws, district_laws
-from twin.loading.inputs import DayInputs, DistrictDay, SensorDay
+from twin.loading.inputs import DayInputs, DistrictDay, SensorDay, no_real_losses
 from twin.loading.shares import DistrictLoad
 from twin.network.districts import listed
 from twin.network.sensors import PlacedSensor, driven_node
@@ -42,13 +42,13 @@ class TwinDay:
     modelled: dict[str, Floats]  # what each sensor would read, with its offset, by hour; NaN where unsolved
     zone_pressure_m: dict[str, Floats]
     deficit_m3: dict[str, float]  # reference demand that was not delivered, over the solved hours
-    surplus_m3: dict[str, float]  # use above the reference demand
+    surplus_m3: dict[str, float]  # consumption above the reference demand
     lowest_pressure_m: dict[str, float]  # at any node with demand; NaN if there is none
     tank_levels_m: dict[str, float]  # at the day's end
     unsolved_hours: tuple[int, ...]  # counted from the day's first
     model_notes: list[str]
     district_notes: dict[str, list[str]]
-    problems: dict[str, str]
+    problems: dict[str, str]  # why a district has no results
 
     @property
     def notes(self) -> list[str]:
@@ -80,13 +80,14 @@ class GroupTwin:
         self._in_district = np.zeros(len(plan.network.node_ids), dtype=bool)
         for name, nodes in plan.members.items():
             self._in_district[nodes] = True
-            place = plan.network, nodes, plan.customers.get(name)
+            customers = plan.customers.get(name)
             try:
-                self.laws[name] = district_laws(name, site.settings.district[name], *place)
+                self.laws[name] = district_laws(name, site.settings.district[name], plan.network, nodes, customers)
             except InputError as error:
                 # Its supply must still pass through its neighbours, but its own results are withheld.
                 self._problems[name] = str(error)
-                self.laws[name] = district_laws(name, DistrictHydraulics(leak_distribution="demand"), *place)
+                fallback = DistrictHydraulics(leak_distribution="demand")  # which needs no data
+                self.laws[name] = district_laws(name, fallback, plan.network, nodes, customers)
         self.solver = Solver(plan.network)
 
     def __enter__(self) -> Self:
@@ -101,29 +102,20 @@ class GroupTwin:
         starts_s = plan.clock.hour_starts_s(inputs.day, inputs.hour_starts_s, self._settings.timezone)
         use, injection = model_demands(network, starts_s, HOUR_S)
         boundaries, notes = self._boundaries(inputs, calibration, use - injection)
-        problems, loads = dict(self._problems), {}
-        for name, laws in self.laws.items():
-            known = inputs.districts.get(name)
-            if known is None or not np.isfinite(known.supplied_m3_per_h).all():
-                problems[name] = f"The supply of '{name}' is unknown on {inputs.day}."
-                known = self._assumed_day(name, inputs, use[:, laws.nodes].sum(axis=1))
-            elif not np.isfinite(known.real_losses_m3(None)):
-                problems[name] = f"The real losses of '{name}' are unknown on {inputs.day}."
-                known = replace(known, real_losses_m3=lambda _: 0.0)
-            loads[name] = self._load(laws, known, use[:, laws.nodes], inputs.sensors)
+        loads, problems = self._district_loads(inputs, use)
         sound = [name for name in self.laws if name not in problems]
         if sound and problems:
             notes.append(
                 f"The outflows of {listed(problems)} are assumed, which may bear on its neighbours' pressures."
             )
-        loggers = [
+        remote_loggers = [  # those that drive a head from some way off
             sensor
             for sensor in plan.sensors.values()
             if sensor.drives in ("valve", "reservoir")
             and sensor.tag in inputs.sensors
             and sensor.index != driven_node(network, sensor)
         ]
-        loading = load_day(self.solver, boundaries, loads, loggers)
+        loading = load_day(self.solver, boundaries, loads, remote_loggers)
         modelled = {
             tag: sensor.modelled(loading.solution) + calibration.offset_m.get(tag, 0.0)
             for tag, sensor in plan.sensors.items()
@@ -152,7 +144,24 @@ class GroupTwin:
             problems=problems,
         )
 
+    def _district_loads(
+        self, inputs: DayInputs, model_m3_per_h: Floats
+    ) -> tuple[dict[str, DistrictLoad], dict[str, str]]:
+        """Every district's load, and the problems of those for which something had to be assumed."""
+        loads, problems = {}, dict(self._problems)
+        for name, laws in self.laws.items():
+            day = inputs.districts.get(name)
+            if day is None or not np.isfinite(day.supplied_m3_per_h).all():
+                problems[name] = f"The supply of '{name}' is unknown on {inputs.day}."
+                day = self._assumed_day(name, inputs, model_m3_per_h[:, laws.nodes].sum(axis=1))
+            elif not np.isfinite(day.real_losses_m3(None)):
+                problems[name] = f"The real losses of '{name}' are unknown on {inputs.day}."
+                day = replace(day, real_losses_m3=no_real_losses)
+            loads[name] = self._district_load(laws, day, model_m3_per_h[:, laws.nodes], inputs.sensors)
+        return loads, problems
+
     def _boundaries(self, inputs: DayInputs, calibration: Calibration, model: Floats) -> tuple[Scenario, list[str]]:
+        """The day with all but the districts' outflows, and notes. `model` is the model's net demand in m3/h."""
         plan, network = self.plan, self.plan.network
         roughness_factor, extra_minor_loss = calibration.link_arrays(network)
         scenario = Scenario(
@@ -183,35 +192,36 @@ class GroupTwin:
         if district.inflows and not district.tanks and hourly.keys() >= set(district.inflows):
             signed = [hourly[tag] for tag in district.inflows] + [-hourly[t] for t in district.outflows if t in hourly]
             supplied = np.sum(signed, axis=0)
-        return DistrictDay(supplied, lambda _: 0.0, [], np.zeros((0, len(supplied))))
+        return DistrictDay(supplied, no_real_losses, [], np.zeros((0, len(supplied))))
 
-    def _load(
+    def _district_load(
         self, laws: DistrictLaws, day: DistrictDay, model_m3_per_h: Floats, sensors: Mapping[str, SensorDay]
     ) -> DistrictLoad:
         network = self.plan.network
-        # The last column takes use that is on none of the district's junctions.
-        columns = np.full(len(network.node_ids) + 1, len(laws.nodes))
-        columns[laws.nodes] = np.arange(len(laws.nodes))
-        places = columns[[network.node_index.get(node, -1) for node in day.use_nodes]]
+        # Each node's place among the district's junctions. An extra last place takes consumption on none of them.
+        place_of_node = np.full(len(network.node_ids) + 1, len(laws.nodes))
+        place_of_node[laws.nodes] = np.arange(len(laws.nodes))
+        places = place_of_node[[network.node_index.get(node, -1) for node in day.use_nodes]]
         metered = np.zeros((len(laws.nodes) + 1, len(day.supplied_m3_per_h)))
         if len(places):
             np.add.at(metered, places, np.nan_to_num(day.use_m3_per_h))
+        check_loggers = [
+            (logger, sensors[tag].hourly)
+            for tag, logger in self.plan.sensors.items()
+            if (logger.measures, logger.role) == ("pressure", "check")
+            and place_of_node[logger.index] < len(laws.nodes)
+            and tag in sensors
+            and np.isfinite(sensors[tag].hourly).all()
+        ]
         return DistrictLoad(
-            laws,
-            np.maximum(day.supplied_m3_per_h, 0.0),
-            day.real_losses_m3,
-            metered[:-1].T,
-            np.bincount(places, minlength=len(metered))[:-1] > 0,
-            metered[-1],
-            model_m3_per_h,
-            [
-                (logger, sensors[tag].hourly)
-                for tag, logger in self.plan.sensors.items()
-                if (logger.measures, logger.role) == ("pressure", "check")
-                and columns[logger.index] < len(laws.nodes)
-                and tag in sensors
-                and np.isfinite(sensors[tag].hourly).all()
-            ],
+            laws=laws,
+            supplied_m3_per_h=np.maximum(day.supplied_m3_per_h, 0.0),
+            real_losses_m3=day.real_losses_m3,
+            metered_m3_per_h=metered[:-1].T,
+            has_meter=np.bincount(places, minlength=len(metered))[:-1] > 0,
+            unplaced_m3_per_h=metered[-1],
+            model_m3_per_h=model_m3_per_h,
+            loggers=check_loggers,
         )
 
     def _judged(self, sound: list[str]) -> list[PlacedSensor]:
@@ -226,7 +236,8 @@ class GroupTwin:
             nodes = np.array(
                 [network.start_node[sensor.index], network.end_node[sensor.index]] if flow else [sensor.index]
             )
-            if known[nodes].any() or (sound and not assumed[nodes].any()):
+            in_sound_district, in_assumed_district = known[nodes].any(), assumed[nodes].any()
+            if in_sound_district or (sound and not in_assumed_district):
                 judged.append(sensor)
         return judged
 

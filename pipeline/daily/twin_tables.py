@@ -12,11 +12,13 @@ from twin.loading.inputs import SensorDay
 from twin.network.districts import listed
 from twin.network.sensors import PlacedSensor
 
-LEAST_MEASURED_SHARE = 0.5  # of an hour, for it to count in the fit
-SUPPLY_TOLERANCE = 1e-3
-DRIVEN_HEAD_TOLERANCE_M = 0.5
-FAR_LOGGER_M = 20
+LEAST_MEASURED_SHARE = 0.5  # of an hour, for it to count in the fit. Judgement: else the fit is mostly to an estimate
+# Differences beyond these get a note. Judgement, all of them.
+SUPPLY_TOLERANCE = 1e-3  # of the supply or the real losses; loading matches both to rounding where it can
+DRIVEN_HEAD_TOLERANCE_M = 0.5  # a valve that regulates meets its logger far more closely
 DRIVEN_FLOW_TOLERANCE = 0.05  # of the meter's largest hourly flow
+LEAST_NOTED_ERROR = 0.01  # m or m3/h, on top of those two, so that a meter at rest all day gets no note for rounding
+FAR_LOGGER_M = 20  # in every hour. Head loss does not explain so much; a wrong unit, node or elevation does
 
 FIT_SCHEMA = pa.schema(
     [("sensor", pa.string()), ("day", pa.date32()), ("role", pa.string())]
@@ -67,6 +69,7 @@ def residuals(day: SensorDay | None, modelled: Floats) -> Floats:
 def model_fit(
     day: date, sensors: Sequence[PlacedSensor], readings: Mapping[str, SensorDay], modelled: Mapping[str, Floats]
 ) -> pa.Table:
+    """Each sensor's bias mean(e), mean absolute error mean(|e|) and RMSE √mean(e²), over its hourly residuals e."""
     rows = []
     for sensor in sensors:
         errors = residuals(readings.get(sensor.tag), modelled[sensor.tag])
@@ -83,7 +86,7 @@ def _during(hours: int) -> str:
 def drive_notes(
     sensors: Sequence[PlacedSensor], readings: Mapping[str, SensorDay], modelled: Mapping[str, Floats]
 ) -> list[str]:
-    """Where the model could not follow a sensor that drives a valve."""
+    """Where the model could not follow a sensor that drives a valve or a flow."""
     notes = []
     for sensor in sensors:
         if sensor.drives not in ("valve", "flow") or sensor.tag not in readings:
@@ -92,7 +95,7 @@ def drive_notes(
         tolerance, unit = DRIVEN_HEAD_TOLERANCE_M, "m"
         if sensor.drives == "flow":
             tolerance, unit = DRIVEN_FLOW_TOLERANCE * np.nan_to_num(np.abs(readings[sensor.tag].hourly)).max(), "m3/h"
-        if hours := int((np.abs(errors) > tolerance + 0.01).sum()):
+        if hours := int((np.abs(errors) > tolerance + LEAST_NOTED_ERROR).sum()):
             notes.append(
                 f"{_during(hours)} '{sensor.driven}' could not follow the sensor '{sensor.tag}': the model is off by "
                 f"up to {errors[np.abs(errors).argmax()]:+.1f} {unit}."
@@ -103,6 +106,7 @@ def drive_notes(
 def far_logger_notes(
     sensors: Sequence[PlacedSensor], readings: Mapping[str, SensorDay], modelled: Mapping[str, Floats]
 ) -> list[str]:
+    """The check loggers that the twin misses widely even in their best hour."""
     loggers = [sensor.tag for sensor in sensors if (sensor.measures, sensor.role) == ("pressure", "check")]
     errors_m = {tag: np.abs(residuals(readings.get(tag), modelled[tag])) for tag in loggers}
     if far := [tag for tag in loggers if np.fmin.reduce(errors_m[tag]) > FAR_LOGGER_M]:
@@ -111,15 +115,16 @@ def far_logger_notes(
 
 
 def district_notes(name: str, supplied_m3_per_h: Floats, loading: Loading) -> list[str]:
+    """Where a district's twin does not match its supply or its real losses, or cannot serve some nodes."""
     district, solved = loading.districts[name], loading.solved_hours
     shares, notes = district.shares, []
     node_ids = loading.boundaries.network.node_ids
     ids = np.array([node_ids[node] for node in district.laws.nodes.tolist()], dtype=object)
-    gap = ((shares.demand + shares.leakage).sum(axis=1) - supplied_m3_per_h)[solved]
-    if hours := int((np.abs(gap) > SUPPLY_TOLERANCE * np.abs(supplied_m3_per_h[solved]) + 1e-9).sum()):
+    excess_m3_per_h = ((shares.demand + shares.leakage).sum(axis=1) - supplied_m3_per_h)[solved]
+    if hours := int((np.abs(excess_m3_per_h) > SUPPLY_TOLERANCE * np.abs(supplied_m3_per_h[solved]) + 1e-9).sum()):
         notes.append(
             f"{_during(hours)} the supply of '{name}' was negative or reached no node, so its node outflows differ "
-            f"from it by {gap.sum():+.1f} m3."
+            f"from it by {excess_m3_per_h.sum():+.1f} m3."
         )
     leakage_m3 = shares.leakage.sum()
     if abs(leakage_m3 - district.real_losses_m3) > SUPPLY_TOLERANCE * abs(district.real_losses_m3) + 1e-6:
@@ -131,7 +136,8 @@ def district_notes(name: str, supplied_m3_per_h: Floats, loading: Loading) -> li
         notes.append(
             f"The twin moved some leakage of '{name}' to other hours to fit its supply, as on a day of a burst."
         )
-    if (starved := (district.starved & (shares.demand > 0))[solved].any(axis=0)).any():
+    starved = (district.starved & (shares.demand > 0))[solved].any(axis=0)
+    if starved.any():
         notes.append(
             f"In '{name}' the model leaves too little pressure for the use at {listed(ids[starved])}. Their reference "
             "demand is taken as their use. Check their elevations, and the pipes that feed them."

@@ -15,6 +15,8 @@ from twin.network.nearest import joined, nearest_nodes, pipe_segments
 
 
 class Territory(NamedTuple):
+    """A network, and the districts on it."""
+
     network: Network
     members: Mapping[str, Ints]  # the nodes of each district that could be found
 
@@ -30,7 +32,7 @@ class _Nodes:
         self.ids = np.array([*(name for t in territories for name in t.network.node_ids), None], dtype=object)
         self.district = np.full(len(self.ids), None, dtype=object)
         self.is_junction = np.concatenate([*(t.network.is_junction for t in territories), [False]])
-        self.homes: dict[str, tuple[Territory, int]] = {}
+        self.homes: dict[str, tuple[Territory, int]] = {}  # each district's network, and its first number
         for territory, first in zip(territories, self.firsts, strict=False):
             for name, members in territory.members.items():
                 self.district[first + members] = name
@@ -41,7 +43,8 @@ class _Nodes:
         table = pd.DataFrame({"id": self.ids, "district": self.district}, dtype=object)[self.is_junction]
         inside = table.dropna()
         repeated = inside["id"].duplicated(keep=False)
-        unique = pd.concat([inside[~repeated], table[~table["id"].isin(inside["id"])].drop_duplicates("id")])
+        only_outside = table[~table["id"].isin(inside["id"])].drop_duplicates("id")
+        unique = pd.concat([inside[~repeated], only_outside])
         found = np.append(unique.index, -1)[pd.Index(unique["id"]).get_indexer(ids)]
         shared = ids.isin(inside["id"][repeated]).to_numpy()
         if shared.any():
@@ -50,6 +53,7 @@ class _Nodes:
         return found, shared & districts.isna().to_numpy()
 
     def by_place(self, xy: pd.DataFrame, district: str | None) -> Ints:
+        """The node of each point's nearest pipe, within the district if one is given; −1 if there is none near."""
         if district is None:
             homes = zip(self.territories, self.firsts, strict=False)
             segments = joined(pipe_segments(t.network, t.network.is_junction, first) for t, first in homes)
@@ -62,11 +66,12 @@ class _Nodes:
 
 
 def place_meters(
-    register: pd.DataFrame, source: str, districts: Sequence[str], territories: Sequence[Territory], whole: bool
+    register: pd.DataFrame, source: str, districts: Sequence[str], territories: Sequence[Territory], all_divided: bool
 ) -> tuple[pd.DataFrame, dict[str, Customers], list[str]]:
     """The register with `district` and `node` filled in, each district's customers, and warnings.
 
-    `whole` says that every model was opened and divided, so that a meter which is not found lies in no district.
+    A meter is placed by its node's id, else by x and y. A district that is given prevails over that of the node.
+    `all_divided` says that every model was opened and divided, so that a node that is not found does not exist.
     """
     meters = register.reset_index(drop=True)
     nodes, warnings = _Nodes(territories), []
@@ -77,30 +82,36 @@ def place_meters(
             names = listed(meters["meter_id"][rows].head(3))
             warnings.append(f"{source}: {rows.sum():,} meters ({names}; first on line {first}) {problem}")
 
-    given = meters["district"].astype(object).where(meters["district"].notna(), None)
-    unknown = (given.notna() & ~given.isin(districts)).to_numpy()
+    given_district = meters["district"].astype(object).where(meters["district"].notna(), None)
+    unknown = (given_district.notna() & ~given_district.isin(districts)).to_numpy()
     if unknown.any():
-        name = given[unknown].iloc[0]
+        name = given_district[unknown].iloc[0]
         warn(unknown, f"name a district that the settings lack, such as '{name}'. {suggestion(name, districts)}")
-    named = meters["node"].notna().to_numpy()
-    found, ambiguous = nodes.by_id(meters["node"].astype(object), given)
+
+    has_node_id = meters["node"].notna().to_numpy()
+    found, ambiguous = nodes.by_id(meters["node"].astype(object), given_district)
     warn(ambiguous, "are on a node whose id is in the models of several districts. Give them a district.")
-    modelled = (given.isna() | given.isin(list(nodes.homes))).to_numpy() & bool(territories)
-    if (lost := named & modelled & (found < 0) & ~ambiguous & whole).any():
+    modelled = (given_district.isna() | given_district.isin(list(nodes.homes))).to_numpy() & bool(territories)
+    if (lost := has_node_id & modelled & (found < 0) & ~ambiguous & all_divided).any():
         name = meters["node"][lost].iloc[0]
         nearest = suggestion(name, nodes.ids[nodes.is_junction].tolist())
         warn(lost, f"are on a node that is no junction of their model, such as '{name}'. {nearest}")
-    located = ~named & modelled & (meters["x"].notna() & meters["y"].notna()).to_numpy()
-    for district, rows in meters.loc[located, ["x", "y"]].groupby(given[located].fillna("")):
+
+    has_only_xy = ~has_node_id & modelled & (meters["x"].notna() & meters["y"].notna()).to_numpy()
+    for district, rows in meters.loc[has_only_xy, ["x", "y"]].groupby(given_district[has_only_xy].fillna("")):
         found[rows.index] = nodes.by_place(rows, str(district) or None)
-    warn(located & (found < 0), "are far from every pipe. Give x and y in the model's coordinates.")
-    by_node = pd.Series(nodes.district[found], dtype=object)
-    elsewhere = (found >= 0) & (given.notna() & (given != by_node)).to_numpy()
-    warn(elsewhere & modelled, "are on a node outside the district given for them. The district is used, not the node.")
-    found[elsewhere] = -1
-    district = given.where(given.notna(), by_node).where(~unknown, None)
+    warn(has_only_xy & (found < 0), "are far from every pipe. Give x and y in the model's coordinates.")
+
+    district_of_node = pd.Series(nodes.district[found], dtype=object)
+    in_other_district = (found >= 0) & (given_district.notna() & (given_district != district_of_node)).to_numpy()
+    warn(
+        in_other_district & modelled,
+        "are on a node outside the district given for them. The district is used, not the node.",
+    )
+    found[in_other_district] = -1
+    district = given_district.where(given_district.notna(), district_of_node).where(~unknown, None)
     if len(districts) == 1 and not nodes.homes:
-        district = district.where(given.notna(), districts[0])
+        district = district.where(given_district.notna(), districts[0])
     warn(
         district.isna().to_numpy(), "lie in no district, so their use is in no balance. Give each a district or a node."
     )

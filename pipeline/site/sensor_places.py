@@ -17,33 +17,38 @@ def place_sensors(
 
     Raises SettingsError for an id that is in none of the networks where it should be.
     """
-    listing: dict[str, list[str]] = defaultdict(list)  # the groups that list each tag, with the one it feeds first
+    listed_in: dict[str, list[str]] = defaultdict(list)  # each tag's groups, with the one that it feeds first
     for key in ("inflows", "outflows", "tanks", "loggers"):
         for group, names in districts.items():
             for tag in (tag for name in names for tag in getattr(settings.district[name], key)):
-                if group not in listing[tag]:
-                    listing[tag].append(group)
+                if group not in listed_in[tag]:
+                    listed_in[tag].append(group)
     unmodelled = settings.district.keys() - {name for names in districts.values() for name in names}
-    elsewhere = {tag for name in unmodelled for tag in district_tags(settings, name)}
+    unmodelled_tags = {tag for name in unmodelled for tag in district_tags(settings, name)}
     placed: dict[str, dict[str, PlacedSensor]] = {group: {} for group in networks}
     named = {name for sensor in settings.sensor.values() for name in (sensor.link, sensor.node, sensor.drives)}
-    having: dict[str | None, list[str]] = defaultdict(list)  # the groups with each of those ids
+    groups_with_id: dict[str | None, list[str]] = defaultdict(list)  # the groups with each of those ids
     for group, network in networks.items():
         for name in named.intersection(network.node_ids + network.link_ids):
-            having[name].append(group)
+            groups_with_id[name].append(group)
     for tag, sensor in settings.sensor.items():
-        if not (sensor.link or sensor.node or sensor.drives) or (tag in elsewhere and tag not in listing):
+        place = sensor.link or sensor.node or sensor.drives
+        belongs_to_no_model = tag in unmodelled_tags and tag not in listed_in
+        if not place or belongs_to_no_model:
             continue
-        likely = listing.get(tag) or having[sensor.link or sensor.node or sensor.drives]
-        holders = [group for group in likely if group in networks and _holds(networks[group], sensor)]
+        candidates = listed_in.get(tag) or groups_with_id[place]
+        holders = [group for group in candidates if group in networks and _holds(networks[group], sensor)]
         if not holders:
-            if (wanted := listing.get(tag) or list(districts)) and networks.keys() >= set(wanted):
+            wanted = listed_in.get(tag) or list(districts)
+            if wanted and networks.keys() >= set(wanted):  # else it may be in a file that could not be opened
                 _refuse(tag, sensor, [networks[group] for group in wanted])
             continue
-        if len(holders) > 1 and tag in listing and sensor.measures == "flow":
+        # A meter between two districts may be in the files of both. Any other sensor must be in just one.
+        is_boundary_meter = tag in listed_in and sensor.measures == "flow"
+        if is_boundary_meter and len(holders) > 1:
             holders = [g for g in holders if _on_edge(settings, districts[g], networks[g], tag)] or holders[:1]
         driving = [group for group in holders if _holds_driven(networks[group], sensor)] or holders[:1]
-        if tag not in listing or sensor.measures != "flow":
+        if not is_boundary_meter:
             holders = driving if sensor.drives else holders
             if len(holders) > 1:
                 warnings.append(
@@ -87,7 +92,7 @@ def _on_edge(settings: Settings, districts: Sequence[str], network: Network, tag
 
 def _refuse(tag: str, sensor: Sensor, networks: Sequence[Network]) -> None:
     if len(networks) == 1:
-        place_sensor(tag, sensor, networks[0])
+        place_sensor(tag, sensor, networks[0])  # which raises a more exact error
     key = "link" if sensor.link else "node" if sensor.node else "drives"
     known = {name for network in networks for name in (network.node_ids if key == "node" else network.link_ids)}
     name = getattr(sensor, key)
@@ -97,7 +102,7 @@ def _refuse(tag: str, sensor: Sensor, networks: Sequence[Network]) -> None:
 
 
 def _refuse_doubles(sensors: dict[str, PlacedSensor]) -> None:
-    drivers: dict[tuple[bool, str], str] = {}
+    drivers: dict[tuple[bool, str], str] = {}  # by whether a node is driven, as a link may have the same id
     for tag, sensor in sensors.items():
         if sensor.drives is not None:
             other = drivers.setdefault((sensor.drives in ("reservoir", "tank"), sensor.driven), tag)

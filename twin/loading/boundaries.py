@@ -15,6 +15,8 @@ from twin.hydraulics.scenario import OPEN, Scenario, Schedule
 from twin.hydraulics.topology import joined_to, may_open
 from twin.network.sensors import PlacedSensor, driven_node, flow_direction, pump_states
 
+LEVEL_TOLERANCE_M = 0.05  # Judgement: a level sensor may read this far outside its tank's range without a note
+
 
 class Readings(Protocol):
     """A sensor's day, in m3/h or m. NaN is unknown."""
@@ -41,14 +43,18 @@ class Outside:
 def metered_outsides(
     network: Network, regions: Ints, in_district: Flags, meters: Sequence[PlacedSensor]
 ) -> list[Outside]:
-    free = set(regions[in_district | ~network.is_junction].tolist())
-    found: dict[int, dict[str, tuple[int, int]]] = {}
+    """The regions that only take water through meters, such as an export. `regions` labels each node.
+
+    Their inflow is shared like the model's demands there, else among the nodes at the meters.
+    """
+    district_or_source_regions = set(regions[in_district | ~network.is_junction].tolist())
+    meter_ends: dict[int, dict[str, tuple[int, int]]] = {}  # by region and tag: the node and the sign
     for meter in meters:
         for node, sign in ((network.end_node[meter.index], meter.sign), (network.start_node[meter.index], -meter.sign)):
-            if regions[node] not in free:
-                found.setdefault(int(regions[node]), {})[meter.tag] = int(node), sign
+            if regions[node] not in district_or_source_regions:
+                meter_ends.setdefault(int(regions[node]), {})[meter.tag] = int(node), sign
     outsides = []
-    for region, ends in found.items():
+    for region, ends in meter_ends.items():
         nodes = np.flatnonzero(regions == region)
         weights = np.abs(mean_model_demand(network)[nodes])
         if not weights.any():
@@ -76,14 +82,14 @@ def with_outside(
     scenario: Scenario, in_district: Flags, outsides: Sequence[Outside], readings: Mapping[str, Readings], model: Floats
 ) -> Scenario:
     """Nodes outside the districts take what is metered into them, else the model's demands and leaks."""
-    own = ~in_district
-    demand = model * own
+    as_modelled = ~in_district
+    demand = model * as_modelled
     for outside in outsides:
         if all(tag in readings and np.isfinite(readings[tag].hourly).all() for tag in outside.meters):
             net = np.sum([sign * readings[tag].hourly for tag, sign in outside.meters.items()], axis=0)
             demand[:, outside.nodes] = np.outer(net, outside.shares)
-            own[outside.nodes] = False
-    leaks = (Leak(leak.coefficient * own, leak.exponent) for leak in scenario.network.leaks)
+            as_modelled[outside.nodes] = False
+    leaks = (Leak(leak.coefficient * as_modelled, leak.exponent) for leak in scenario.network.leaks)
     return replace(scenario, demands=(Demand(FIXED, demand),), leaks=tuple(k for k in leaks if k.coefficient.any()))
 
 
@@ -140,7 +146,7 @@ def with_drives(
 
 def _level_notes(network: Network, tag: str, name: str, level_m: float) -> list[str]:
     tank = network.tanks[name]
-    if tank.min_level_m - 0.05 <= level_m <= tank.max_level_m + 0.05:
+    if tank.min_level_m - LEVEL_TOLERANCE_M <= level_m <= tank.max_level_m + LEVEL_TOLERANCE_M:
         return []
     return [
         f"The sensor '{tag}' reads {level_m:.2f} m, outside the model's {tank.min_level_m:g} to {tank.max_level_m:g} m "

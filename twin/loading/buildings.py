@@ -9,16 +9,19 @@ from schemas.settings.hydraulics import Building
 from twin.arrays import Floats
 from twin.hydraulics.demand import DemandCurve, ddp3, ddp3_constants
 
-FLOOR_M = 3.5
-BUILDING_LOSS_M = 4.0
+# With these, the model of floors comes within 0.05 of the table's α for buildings of 2, 3 and 4 floors.
+FLOOR_M = 3.5  # the height of one floor
+BUILDING_LOSS_M = 4.0  # head lost between the street and the highest tap, as allowed for in p_ref
 TAP_PRESSURE_M = 9.0  # that a tap or shower needs at its design flow
 CISTERN_PRESSURE_M = 2.0  # that a cistern or machine needs
-PIPE_LOSS_M = 2.0  # of the building model
-MAX_FLOORS = 60
+PIPE_LOSS_M = 2.0  # head lost in the model of floors, at any flow
+MAX_FLOORS = 60  # Judgement: no street feeds more directly, and a slip in the register must not make the model huge
+LOW_PRESSURE_WEIGHT = 0.5  # in the fit of α, of the lower half of the curve, where a network seldom runs
 # A booster set feeds its floors in full while the street has 10 m. The last metre is a ramp, so that it has a slope.
 BOOSTER = DemandCurve("fujiwara", 9.0, 10.0)
 
-# α by Conejos and Martínez, at each of these β, for 30% and for 70% of use regulated by hand.
+# α by Conejos and Martínez, at each of these β, for each of these shares of consumption regulated by hand.
+_HAND_SHARES = (0.3, 0.7)
 _BETAS = (1.01, 1.03, 1.05, 1.10)
 _ALPHAS: dict[Building, tuple[tuple[float, ...], ...]] = {
     "1_to_2_floors": ((0.959, 1.013, 1.045, 1.099), (0.933, 1.000, 1.037, 1.099)),
@@ -46,20 +49,24 @@ DIRECT_FLOORS: dict[Building, int] = {
 
 
 def reference_pressure_m(highest_tap_m: float) -> float:
-    """The height of the highest tap fed directly, the losses in the building and the pressure at the tap."""
+    """p_ref = the height of the highest tap fed directly + the losses in the building + the pressure at the tap."""
     return highest_tap_m + BUILDING_LOSS_M + TAP_PRESSURE_M
 
 
 def table_alpha(building: Building, beta: float, hand_share: float) -> float:
     """α of DDP3, interpolated in the table: β from 1.01 to 1.10, and held outside shares of 0.3 to 0.7."""
     by_share = [np.interp(beta, _BETAS, row) for row in _ALPHAS[building]]
-    return float(np.interp(hand_share, (0.3, 0.7), (by_share[0], by_share[-1])))
+    return float(np.interp(hand_share, _HAND_SHARES, (by_share[0], by_share[-1])))
 
 
 def supplied_share(street_m: Floats, floor_shares: Sequence[float], hand_share: float) -> Floats:
     """The share of design flow that a building gets, given the share of its use on each floor from the ground up.
 
     Each floor has a hand-regulated and a fixed outlet. Each is an orifice, capped at its design flow.
+    On floor k, counted from 0, with h the hand-regulated share and each root held between 0 and 1:
+
+        p_k = street − PIPE_LOSS_M − k·FLOOR_M
+        share_k = h·√(p_k/TAP_PRESSURE_M) + (1 − h)·√(p_k/CISTERN_PRESSURE_M)
     """
     at_floor_m = street_m[:, None] - PIPE_LOSS_M - FLOOR_M * np.arange(len(floor_shares))
     taps, cisterns = (np.sqrt(np.clip(at_floor_m / need_m, 0, 1)) for need_m in (TAP_PRESSURE_M, CISTERN_PRESSURE_M))
@@ -75,13 +82,16 @@ def fitted_alpha(floor_shares: tuple[float, ...], beta: float, hand_share: float
     x = np.linspace(0.01, 0.99, 50)
     span_m = FLOOR_M * (len(floor_shares) - 1) + TAP_PRESSURE_M
     wanted = supplied_share(PIPE_LOSS_M + x * span_m, floor_shares, hand_share)
-    alphas = np.linspace(0.3, beta - 0.001, 400)[:, None]
-    errors = (ddp3(x, alphas, ddp3_constants(alphas, beta))[0] - wanted) ** 2 @ np.where(x < 0.5, 0.5, 1.0)
+    alphas = np.linspace(0.3, beta - 0.001, 400)[:, None]  # a grid search, in steps of about 0.002
+    curves, _ = ddp3(x, alphas, ddp3_constants(alphas, beta))
+    errors = (curves - wanted) ** 2 @ np.where(x < 0.5, LOW_PRESSURE_WEIGHT, 1.0)
     return float(alphas[errors.argmin(), 0])
 
 
 def floor_shares(floors: Floats) -> tuple[float, ...]:
     """The share of use on each floor, for customers spread evenly over the floors of their buildings."""
     counts = np.clip(floors, 1, MAX_FLOORS).astype(np.int64)
-    on_floor = np.cumsum(np.bincount(counts, 1 / counts)[:0:-1])[::-1] / len(counts)
+    # A customer in a building of n floors puts 1/n on each, so a floor sums over the buildings that reach it.
+    by_height = np.bincount(counts, 1 / counts)[1:]
+    on_floor = np.cumsum(by_height[::-1])[::-1] / len(counts)
     return tuple(np.round(on_floor, 3).tolist())

@@ -1,9 +1,16 @@
 """Loads a network with a day's measured supply, and finds the reference demands and leaks that reproduce it.
 
 Each district's hourly supply is known, so each pass solves fixed outflows that add up to it. Only their spread over
-the nodes depends on pressure, and that settles in two or three passes.
+the nodes depends on pressure, and that settles in two or three passes. One pass does this:
+
+1. Solve the day with the present outflows.
+2. Take each district's average zone pressure (AZP), and ask the balance for the real losses at that pressure.
+3. Share the supply out again as leakage and demand, at the solved pressures (`shares.share_out`).
+
+After the last pass, each node's reference demand is q_ref = q / y(p), with its demand q and its demand curve y.
 """
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,13 +29,18 @@ from twin.loading.district_laws import DistrictLaws
 from twin.loading.shares import DistrictLoad, Shares, share_out
 from twin.network.sensors import PlacedSensor, driven_node
 
-MAX_PASSES = 25
-UNDAMPED_PASSES = 5
+MAX_PASSES = 25  # Judgement: about ten times what is usual. A day that needs more is published with a note
+UNDAMPED_PASSES = 5  # Judgement: outflows that still move after these are swinging, so later passes move half way
+# The passes end when both of these hold. Judgement: they are below what a flow meter or a logger can resolve.
 SETTLED_SHARE = 1e-3  # of an hour's supply, that may still move between nodes
-SETTLED_HEAD_M = 0.005
-# Water that was delivered where the curve allows less than this says that the model or the curve is wrong there.
+SETTLED_HEAD_M = 0.005  # that a driven head may still move
+ROUNDING = 1e-9  # allowed in comparing flows in m3/h, and shares of an hour
+# Judgement: water that was delivered where the curve allows under this share of the reference demand says that the
+# model or the curve is wrong there. Dividing by so small a share would give an absurd reference demand.
 LEAST_SERVICE = 0.1
-MOST_SWING_ERROR = 0.3  # of the zone's pressure; a logger further off than this is faulty or elsewhere
+# Judgement: a logger whose error ranges over more than this share of the AZP in a day is faulty or elsewhere.
+MAX_SWING_ERROR = 0.3
+CUT_OFF_PRESSURE_M = -1e3  # stands for a node with no pressure: every demand curve gives nothing there
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,60 +55,51 @@ class LoadedDistrict:
     real_losses_m3: float  # as asked for, before it was clipped to what is possible
 
 
+class _Estimate(NamedTuple):
+    """What one pass finds for a district."""
+
+    shares: Shares
+    zone_pressure_m: Floats
+    real_losses_m3: float
+
+
 class Service(NamedTuple):
-    deficit_m3: float
-    surplus_m3: float
+    deficit_m3: float  # reference demand that was not delivered
+    surplus_m3: float  # consumption above the reference demand
     lowest_pressure_m: float  # at a node with demand
 
 
 @dataclass(frozen=True, eq=False)
 class Loading:
+    """A loaded day of one network."""
+
     boundaries: Scenario  # with the outflows of the nodes outside the districts
     solution: Solution  # of the last pass
     districts: Mapping[str, LoadedDistrict]
     solved_hours: Flags
-    settled: bool
+    settled: bool  # False if the passes ran out
 
     def service(self, name: str) -> Service:
         """Of one district, over the solved hours."""
         district, solution = self.districts[name], self.solution
-        short = (district.reference_m3_per_h - district.shares.demand)[self.solved_hours]
-        using = (district.shares.demand > 0) & self.solved_hours[:, None]
-        pressure_m = solution.pressure_m[:, district.laws.nodes][using[solution.period]]
+        shortfall = (district.reference_m3_per_h - district.shares.demand)[self.solved_hours]
+        has_demand = (district.shares.demand > 0) & self.solved_hours[:, None]
+        pressure_m = solution.pressure_m[:, district.laws.nodes][has_demand[solution.period]]
         lowest_m = np.fmin.reduce(pressure_m, initial=np.nan)
-        return Service(float(short[short > 0].sum()), float(np.abs(short[short < 0].sum())), float(lowest_m))
+        return Service(
+            float(shortfall[shortfall > 0].sum()), float(np.abs(shortfall[shortfall < 0].sum())), float(lowest_m)
+        )
 
     @cached_property
     def scenario(self) -> Scenario:
         """The loaded day. Solved as it is, it gives the day again; with changes, it answers to pressure."""
         shape = (self.boundaries.periods, len(self.boundaries.network.node_ids))
-        demands: dict[tuple[str, int], tuple[Floats, dict[str, Floats]]] = {}
-        leaks: dict[float, Floats] = {}
-        fixed = np.zeros(shape)
-        for district in self.districts.values():
-            nodes, laws = district.laws.nodes, []
-            fixed[:, nodes] = district.reference_m3_per_h * district.starved
-            for curve, share in district.laws.curves:
-                # Districts with the same law share one Demand, so that the solver's work does not grow with them.
-                laws.append(curve.law)
-                key = (curve.law, laws.count(curve.law))
-                if key not in demands:
-                    demands[key] = np.zeros(shape), {p: np.full(shape[1], getattr(FIXED, p)) for p in PARAMETERS}
-                reference, parameters = demands[key]
-                reference[:, nodes] = district.reference_m3_per_h * ~district.starved * share
-                for name, values in parameters.items():
-                    values[nodes] = getattr(curve, name)
-            for part, coefficient in zip(district.laws.leaks, district.shares.leak_coefficients, strict=True):
-                leaks.setdefault(part.exponent, np.zeros(shape))[:, nodes] += coefficient
-        loaded = [Demand(DemandCurve(law, **given), flows) for (law, _), (flows, given) in demands.items()]
+        districts = list(self.districts.values())
+        demands = (*_demands(shape, districts), *self.boundaries.demands)
         return replace(
             self.boundaries,
-            demands=tuple(
-                demand
-                for demand in (*loaded, Demand(FIXED, fixed), *self.boundaries.demands)
-                if demand.reference_m3_per_h.any()
-            ),
-            leaks=(*(Leak(k, exponent) for exponent, k in leaks.items()), *self.boundaries.leaks),
+            demands=tuple(demand for demand in demands if demand.reference_m3_per_h.any()),
+            leaks=(*_leaks(shape, districts), *self.boundaries.leaks),
         )
 
 
@@ -111,35 +114,39 @@ def load_day(
     shape = (boundaries.periods, len(boundaries.network.node_ids))
     shares = {name: _first_shares(load) for name, load in loads.items()}
     outflow = _outflow(shape, loads, shares)
-    losses_m = np.zeros((len(loggers), shape[0]))
+    head_losses_m = np.zeros((len(loggers), shape[0]))
     for number in range(MAX_PASSES):
-        driven = _with_losses(boundaries, loggers, losses_m)
+        driven = _with_head_losses(boundaries, loggers, head_losses_m)
         solution = solver.solve(replace(driven, demands=(*driven.demands, Demand(FIXED, outflow))))
-        solved = solution.by_period(solution.solved.astype(float)) > 1 - 1e-9
+        solved = solution.by_period(solution.solved.astype(float)) > 1 - ROUNDING  # hours with every step solved
         if not solved.any():
             raise NotSolvedError(
                 f"{boundaries.network.name}: no hour of the day has a hydraulic solution. Check that the model runs "
                 "in EPANET, and that its sources, valves and tanks can carry the measured flows."
             )
-        found = {name: _reshare(load, solution, solved) for name, load in loads.items()}
-        shares = {name: result[0] for name, result in found.items()}
-        wanted, wanted_losses_m = _outflow(shape, loads, shares), _losses_to(loggers, solution)
-        moved = np.abs(wanted - outflow)
-        settled = bool(np.all(np.abs(wanted_losses_m - losses_m) < SETTLED_HEAD_M)) and all(
-            np.all(moved[:, load.laws.nodes].sum(axis=1) <= SETTLED_SHARE * load.supplied_m3_per_h + 1e-9)
-            for load in loads.values()
-        )
+        estimates = {name: _estimate(load, solution, solved) for name, load in loads.items()}
+        next_outflow = _outflow(shape, loads, {name: estimate.shares for name, estimate in estimates.items()})
+        next_head_losses_m = _head_losses_to(loggers, solution)
+        heads_settled = bool(np.all(np.abs(next_head_losses_m - head_losses_m) < SETTLED_HEAD_M))
+        moved_m3_per_h = np.abs(next_outflow - outflow)
+        settled = heads_settled and all(_spread_settled(load, moved_m3_per_h) for load in loads.values())
         if settled:
             break
-        outflow = wanted if number < UNDAMPED_PASSES else (outflow + wanted) / 2
-        losses_m = wanted_losses_m
-    districts = {name: _finish(loads[name].laws, solution, *result) for name, result in found.items()}
+        outflow = next_outflow if number < UNDAMPED_PASSES else (outflow + next_outflow) / 2
+        head_losses_m = next_head_losses_m
+    districts = {name: _loaded_district(loads[name].laws, solution, estimate) for name, estimate in estimates.items()}
     return Loading(driven, solution, districts, solved, settled)
 
 
 def _first_shares(load: DistrictLoad) -> Shares:
-    level = np.ones_like(load.metered_m3_per_h)
-    return share_out(load, load.real_losses_m3(None), [level] * len(load.laws.leaks), level > 0)
+    """Before any pressure is known: as if every node were fed, at one pressure all day."""
+    ones = np.ones_like(load.metered_m3_per_h)
+    return share_out(load, load.real_losses_m3(None), powers=[ones] * len(load.laws.leaks), fed=ones > 0)
+
+
+def _spread_settled(load: DistrictLoad, moved_m3_per_h: Floats) -> bool:
+    moved_in_district = moved_m3_per_h[:, load.laws.nodes].sum(axis=1)
+    return bool(np.all(moved_in_district <= SETTLED_SHARE * load.supplied_m3_per_h + ROUNDING))
 
 
 def _outflow(shape: tuple[int, int], loads: Mapping[str, DistrictLoad], shares: Mapping[str, Shares]) -> Floats:
@@ -149,15 +156,15 @@ def _outflow(shape: tuple[int, int], loads: Mapping[str, DistrictLoad], shares: 
     return outflow
 
 
-def _reshare(load: DistrictLoad, solution: Solution, solved: Flags) -> tuple[Shares, Floats, float]:
-    """The shares at the solved pressures, the zone pressure and the real losses that follow from it."""
+def _estimate(load: DistrictLoad, solution: Solution, solved: Flags) -> _Estimate:
+    """The AZP of a solved pass, the real losses that follow from it, and the shares at its pressures."""
     pressure_m = solution.pressure_m[:, load.laws.nodes]
     hourly_m = solution.by_period(pressure_m)
     fed = np.isfinite(hourly_m)
-    weights = fed @ load.laws.pressure_weights
-    zone_m = np.where(fed, hourly_m, 0.0) @ load.laws.pressure_weights / np.where(weights > 0, weights, np.nan)
+    zone_m = average_zone_pressure_m(hourly_m, load.laws.pressure_weights)
     if load.loggers and solved.all():
-        zone_m = zone_m - _swing_error_m(load, solution, float(zone_m.mean()))
+        errors_m = np.array([logger.modelled(solution) - measured_m for logger, measured_m in load.loggers])
+        zone_m = zone_m - swing_error_m(errors_m, float(zone_m.mean()))
     losses_m3 = load.real_losses_m3(zone_m if np.isfinite(zone_m).any() else None)
     positive_m = np.fmax(pressure_m, 0.0)
     powers = [solution.by_period(positive_m**part.exponent) * fed for part in load.laws.leaks]
@@ -166,40 +173,88 @@ def _reshare(load: DistrictLoad, solution: Solution, solved: Flags) -> tuple[Sha
         fed[~solved] = fed[solved].any(axis=0)
         for power in powers:
             power[~solved] = power[solved].mean(axis=0)
-    return share_out(load, losses_m3, powers, fed), zone_m, losses_m3
+    return _Estimate(share_out(load, losses_m3, powers, fed), zone_m, losses_m3)
 
 
-def _swing_error_m(load: DistrictLoad, solution: Solution, mean_m: float) -> Floats:
-    """By how much the model's daily swing of pressure exceeds that at the loggers, hour by hour.
+def average_zone_pressure_m(pressure_m: Floats, weights: Floats) -> Floats:
+    """AZP_t = Σ w_i·p_it / Σ w_i, from hours by nodes. Nodes with a NaN pressure are left out; NaN if all are."""
+    fed = np.isfinite(pressure_m)
+    fed_weight = fed @ weights
+    return np.asarray(np.where(fed, pressure_m, 0.0) @ weights / np.where(fed_weight > 0, fed_weight, np.nan))
 
-    A stale model loses too little head by day, which would inflate the night-day factor. A logger's offset cancels,
-    and the inlet, where there is no error, counts as one more logger.
+
+def swing_error_m(errors_m: Floats, mean_pressure_m: float) -> Floats:
+    """The error in the daily swing of the model's AZP, hour by hour, judged at the n loggers that are believable.
+
+    `errors_m` is e, modelled less measured pressure, as loggers by hours. With ē a logger's mean over the day:
+
+        error_t = Σ (e_t − ē) / (n + 1)
+
+    A stale model loses too little head by day, which would inflate the night-day factor. A logger's offset cancels
+    with ē, and the inlet, where there is no error, counts as one more logger.
     """
-    errors_m = np.array([logger.modelled(solution) - measured_m for logger, measured_m in load.loggers])
-    errors_m = errors_m[np.ptp(errors_m, axis=1) < MOST_SWING_ERROR * mean_m]
-    error_m: Floats = (errors_m - errors_m.mean(axis=1, keepdims=True)).sum(axis=0) / (len(errors_m) + 1)
-    return error_m
+    is_believable = np.ptp(errors_m, axis=1) < MAX_SWING_ERROR * mean_pressure_m
+    errors_m = errors_m[is_believable]
+    swings_m = errors_m - errors_m.mean(axis=1, keepdims=True)
+    return np.asarray(swings_m.sum(axis=0) / (len(errors_m) + 1))
 
 
-def _finish(laws: DistrictLaws, solution: Solution, shares: Shares, zone_m: Floats, losses_m3: float) -> LoadedDistrict:
-    """q_ref = q / y(p)."""
-    pressure_m = np.nan_to_num(solution.pressure_m[:, laws.nodes], nan=-1e3)
-    service = solution.by_period(sum((share * curve(pressure_m)[0] for curve, share in laws.curves), 0 * pressure_m))
+def _loaded_district(laws: DistrictLaws, solution: Solution, estimate: _Estimate) -> LoadedDistrict:
+    """q_ref = q / y(p), where y is the hour's mean of the node's mix of demand curves."""
+    pressure_m = np.nan_to_num(solution.pressure_m[:, laws.nodes], nan=CUT_OFF_PRESSURE_M)
+    service_by_step = sum((share * curve(pressure_m)[0] for curve, share in laws.curves), 0 * pressure_m)
+    service = solution.by_period(service_by_step)
     starved = service < LEAST_SERVICE
-    reference = shares.demand / np.where(starved, 1.0, service)
-    return LoadedDistrict(laws, shares, reference, starved, zone_m, losses_m3)
+    reference = estimate.shares.demand / np.where(starved, 1.0, service)
+    return LoadedDistrict(laws, estimate.shares, reference, starved, estimate.zone_pressure_m, estimate.real_losses_m3)
 
 
-def _losses_to(loggers: Sequence[PlacedSensor], solution: Solution) -> Floats:
+def _head_losses_to(loggers: Sequence[PlacedSensor], solution: Solution) -> Floats:
     """The hourly loss of head from what each logger drives to the logger."""
     network = solution.scenario.network
     targets, places = [driven_node(network, logger) for logger in loggers], [logger.index for logger in loggers]
     return np.nan_to_num(solution.by_period(solution.head_m[:, targets] - solution.head_m[:, places]).T)
 
 
-def _with_losses(boundaries: Scenario, loggers: Sequence[PlacedSensor], losses_m: Floats) -> Scenario:
+def _with_head_losses(boundaries: Scenario, loggers: Sequence[PlacedSensor], losses_m: Floats) -> Scenario:
+    """Raise each driven head by the loss on the way to its logger, so that the logger's own pressure is met."""
     settings, heads_m = dict(boundaries.settings), dict(boundaries.heads_m)
     for logger, loss_m in zip(loggers, losses_m, strict=True):
         schedules = settings if logger.drives == "valve" else heads_m
         schedules[logger.driven] = Schedule.of(schedules[logger.driven].values + loss_m)
     return replace(boundaries, settings=settings, heads_m=heads_m)
+
+
+def _demands(shape: tuple[int, int], districts: Sequence[LoadedDistrict]) -> list[Demand]:
+    """The districts' reference demands on the whole network. Those of starved nodes are fixed.
+
+    Districts with the same law share one Demand, with parameters by node, so that the solver's work does not grow
+    with their number. A district that has a law twice, as boosters can cause, needs a second Demand of that law.
+    """
+    references: dict[tuple[str, int], Floats] = {}  # by law and its occurrence within a district
+    parameters: dict[tuple[str, int], dict[str, Floats]] = {}
+    fixed = np.zeros(shape)
+    for district in districts:
+        nodes = district.laws.nodes
+        fixed[:, nodes] = district.reference_m3_per_h * district.starved
+        occurrences: Counter[str] = Counter()
+        for curve, share in district.laws.curves:
+            occurrences[curve.law] += 1
+            key = (curve.law, occurrences[curve.law])
+            if key not in references:
+                references[key] = np.zeros(shape)
+                parameters[key] = {name: np.full(shape[1], getattr(FIXED, name)) for name in PARAMETERS}
+            references[key][:, nodes] = district.reference_m3_per_h * ~district.starved * share
+            for name, by_node in parameters[key].items():
+                by_node[nodes] = getattr(curve, name)
+    on_curves = [Demand(DemandCurve(law, **parameters[law, n]), flows) for (law, n), flows in references.items()]
+    return [*on_curves, Demand(FIXED, fixed)]
+
+
+def _leaks(shape: tuple[int, int], districts: Sequence[LoadedDistrict]) -> list[Leak]:
+    """The districts' leak coefficients on the whole network, with one Leak for each exponent."""
+    by_exponent: dict[float, Floats] = {}
+    for district in districts:
+        for part, coefficient in zip(district.laws.leaks, district.shares.leak_coefficients, strict=True):
+            by_exponent.setdefault(part.exponent, np.zeros(shape))[:, district.laws.nodes] += coefficient
+    return [Leak(coefficient, exponent) for exponent, coefficient in by_exponent.items()]

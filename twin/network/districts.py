@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,20 @@ from twin.arrays import Flags, Ints
 from twin.hydraulics.network import Network
 from twin.hydraulics.patterns import mean_model_demand
 from twin.hydraulics.topology import components, joined_to, may_open, shortest_path
+
+# Judgement: what lies beyond the inlet or outlet of a district's own model is a few nodes, or a small part of it.
+STUB_NODES = 3
+STUB_DIVISOR = 20  # one node in so many
+
+
+class Sides(NamedTuple):
+    """The regions at the two ends of a meter. A positive reading flows from `start` to `end`."""
+
+    start: int
+    end: int
+
+    def turned(self) -> "Sides":
+        return Sides(self.end, self.start)
 
 
 @dataclass(frozen=True)
@@ -32,12 +47,17 @@ class Division:
 
 
 def listed(names: Iterable[str], most: int = 5) -> str:
+    """For a message: 'a', 'b' and 3 more."""
     quoted = [f"'{name}'" for name in names]
     return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" if len(quoted) > most else "")
 
 
 def divide(network: Network, boundaries: Mapping[str, Boundary], passable: Flags) -> Division:
-    """`passable` marks the links that can carry water."""
+    """Cut the network into regions at its meters, and give each district those that its meters and tanks claim.
+
+    An inflow claims the region that it enters, and an outflow the one that it leaves. `passable` marks the links that
+    can carry water.
+    """
     meters = {
         tag: link for edge in boundaries.values() for tag, link in (*edge.inflows.items(), *edge.outflows.items())
     }
@@ -45,9 +65,12 @@ def divide(network: Network, boundaries: Mapping[str, Boundary], passable: Flags
     uncut[list(meters.values())] = False
     division = Division(components(network, uncut))
     regions = division.regions
-    sides = {tag: (int(regions[network.start_node[k]]), int(regions[network.end_node[k]])) for tag, k in meters.items()}
+    sides = {
+        tag: Sides(int(regions[network.start_node[link]]), int(regions[network.end_node[link]]))
+        for tag, link in meters.items()
+    }
     for tag in _reversed_meters(network, boundaries, sides, regions):
-        sides[tag] = sides[tag][::-1]
+        sides[tag] = sides[tag].turned()
         division.reversed_meters.add(tag)
         link = meters[tag]
         division.warnings.append(
@@ -63,7 +86,7 @@ def divide(network: Network, boundaries: Mapping[str, Boundary], passable: Flags
             owners[region].append(name)
     for name, edge in boundaries.items():
         inside = np.isin(regions, list(claims[name].values())) if claims[name] else np.ones(len(regions), dtype=bool)
-        bypassed = [tag for tag in (*edge.inflows, *edge.outflows) if sides[tag][0] == sides[tag][1]]
+        bypassed = [tag for tag in (*edge.inflows, *edge.outflows) if sides[tag].start == sides[tag].end]
         shared = [(tag, other) for tag, region in claims[name].items() for other in owners[region] if other != name]
         sources = [n for n in np.flatnonzero(inside & (network.node_kinds == "reservoir")) if n not in edge.tanks]
         if bypassed:
@@ -93,17 +116,60 @@ def divide(network: Network, boundaries: Mapping[str, Boundary], passable: Flags
     return division
 
 
-def _claims(edge: Boundary, sides: Mapping[str, tuple[int, int]], regions: Ints) -> dict[str, int]:
+def _claims(edge: Boundary, sides: Mapping[str, Sides], regions: Ints) -> dict[str, int]:
     """The region that each of a district's meters and tanks puts inside it."""
-    claims = {tag: sides[tag][1] for tag in edge.inflows} | {tag: sides[tag][0] for tag in edge.outflows}
+    claims = {tag: sides[tag].end for tag in edge.inflows} | {tag: sides[tag].start for tag in edge.outflows}
     return claims | {f"tank {n + 1}": int(regions[node]) for n, node in enumerate(edge.tanks)}
 
 
 def _reversed_meters(
-    network: Network, boundaries: Mapping[str, Boundary], sides: Mapping[str, tuple[int, int]], regions: Ints
+    network: Network, boundaries: Mapping[str, Boundary], sides: Mapping[str, Sides], regions: Ints
 ) -> list[str]:
     """Meters that can only be passed against their link, or whose district lies on their other side."""
     reservoirs = set(regions[network.node_kinds == "reservoir"].tolist())
+    listings = Counter(tag for edge in boundaries.values() for tag in (*edge.inflows, *edge.outflows))
+    found = _fed_only_backwards(network, sides, regions)
+    for edge in boundaries.values():
+        # An inflow from a dead end into the district's body is water from a neighbour that is not in the model.
+        as_drawn = _claims(edge, sides, regions)
+        claims_on = Counter(as_drawn.values())
+        found -= {
+            tag
+            for tag in edge.inflows
+            if listings[tag] == 1 and claims_on[as_drawn[tag]] > 1 and as_drawn[tag] not in reservoirs
+        }
+
+    # With those turned round, each other meter's claim is compared with the rest of its district's.
+    turned = {tag: pair.turned() if tag in found else pair for tag, pair in sides.items()}
+    claims = {name: _claims(edge, turned, regions) for name, edge in boundaries.items()}
+    claimants: dict[int, list[tuple[str, str]]] = defaultdict(list)  # the district and the meter, by region
+    for name, district_claims in claims.items():
+        for tag, region in district_claims.items():
+            claimants[region].append((name, tag))
+    for name, edge in boundaries.items():
+        for tag in {*edge.inflows, *edge.outflows} - found:
+            other_side, claimed = turned[tag] if tag in edge.inflows else turned[tag].turned()
+            own = {region for meter, region in claims[name].items() if meter != tag}
+            if claimed == other_side or claimed in own:
+                continue
+            foreign = {  # the sides that another district claims through another meter
+                region
+                for region in (claimed, other_side)
+                if any(district != name and meter != tag for district, meter in claimants[region])
+            }
+            claims_a_reservoir = claimed in reservoirs and not edge.fed_from_elsewhere
+            if claims_a_reservoir:
+                other_side_is_free = other_side not in reservoirs | foreign
+                is_reversed = other_side_is_free and (tag in edge.inflows or other_side in own)
+            else:
+                is_reversed = other_side in own and (claimed in foreign or listings[tag] == 1)
+            if is_reversed:
+                found.add(tag)
+    return sorted(found)
+
+
+def _fed_only_backwards(network: Network, sides: Mapping[str, Sides], regions: Ints) -> set[str]:
+    """The meters whose start has no source but through the meter itself, while their end has one."""
     sources = set(regions[~network.is_junction | (mean_model_demand(network) < 0)].tolist())
     neighbours: dict[int, list[tuple[str, int]]] = defaultdict(list)
     for tag, (start, end) in sides.items():
@@ -120,36 +186,7 @@ def _reversed_meters(
             waiting += onward
         return False
 
-    listings = Counter(tag for edge in boundaries.values() for tag in (*edge.inflows, *edge.outflows))
-    found = {tag for tag, (start, end) in sides.items() if not fed_without(tag, start) and fed_without(tag, end)}
-    for edge in boundaries.values():
-        # An inflow from a dead end into the district's body is water from a neighbour that is not in the model.
-        drawn = _claims(edge, sides, regions)
-        found -= {
-            tag
-            for tag in edge.inflows
-            if listings[tag] == 1 and list(drawn.values()).count(drawn[tag]) > 1 and drawn[tag] not in reservoirs
-        }
-    turned = {tag: pair[::-1] if tag in found else pair for tag, pair in sides.items()}
-    claims = {name: _claims(edge, turned, regions) for name, edge in boundaries.items()}
-    claimants: dict[int, list[tuple[str, str]]] = defaultdict(list)
-    for name, its in claims.items():
-        for tag, region in its.items():
-            claimants[region].append((name, tag))
-    for name, edge in boundaries.items():
-        for tag in {*edge.inflows, *edge.outflows} - found:
-            claimed, other_side = turned[tag][::-1] if tag in edge.inflows else turned[tag]
-            own = {region for meter, region in claims[name].items() if meter != tag}
-            if claimed == other_side or claimed in own:
-                continue
-            foreign = {r for r in (claimed, other_side) if any(d != name and m != tag for d, m in claimants[r])}
-            if claimed in reservoirs and not edge.fed_from_elsewhere:
-                wrong = other_side not in reservoirs | foreign and (tag in edge.inflows or other_side in own)
-            else:
-                wrong = other_side in own and (claimed in foreign or listings[tag] == 1)
-            if wrong:
-                found.add(tag)
-    return sorted(found)
+    return {tag for tag, (start, end) in sides.items() if not fed_without(tag, start) and fed_without(tag, end)}
 
 
 def _adopt_cut_off_nodes(network: Network, division: Division, passable: Flags) -> None:
@@ -179,7 +216,7 @@ def stub_beyond(network: Network, link: int) -> Flags | None:
     labels = components(network, passable)
     ends = labels[network.start_node[link]], labels[network.end_node[link]]
     smaller: Flags = min((labels == label for label in ends), key=np.sum)
-    return smaller if ends[0] != ends[1] and smaller.sum() <= max(3, len(labels) // 20) else None
+    return smaller if ends[0] != ends[1] and smaller.sum() <= max(STUB_NODES, len(labels) // STUB_DIVISOR) else None
 
 
 def mains_km(network: Network, nodes: Ints, meters: Boundary) -> float:

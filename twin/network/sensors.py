@@ -15,9 +15,11 @@ from twin.hydraulics.solution import Solution
 from twin.hydraulics.topology import components, may_open
 
 Drive = Literal["reservoir", "tank", "valve", "pump", "flow"]
+# Judgement, all four.
 RUNNING_SHARE = 0.1  # of a pump's usual flow; less is the noise of an idle meter
-LEAST_RUNNING_M3_PER_H = 0.36
-LONGEST_HOLD_S = 2 * HOUR_S  # that a pump is taken to stay as its last sample found it
+LEAST_RUNNING_M3_PER_H = 0.36  # 0.1 l/s, for a pump whose usual flow is unknown or tiny
+LONGEST_HOLD_S = 2 * HOUR_S  # between samples. In a longer interval, a sample holds for one hour
+PART_RUN_SHARE = 0.8  # of its neighbour's flow; a run's first or last sample below this ran for part of its interval
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,7 @@ def _driven_head(tag: str, driven: str, network: Network) -> tuple[Drive, int]:
 
 
 def held_node(network: Network, valve: int) -> int:
+    """The node whose pressure a valve holds: a PRV's outlet, or a PSV's inlet."""
     return int(network.end_node[valve] if network.link_kinds[valve] == "prv" else network.start_node[valve])
 
 
@@ -121,38 +124,43 @@ def flow_direction(network: Network, sensor: PlacedSensor) -> int:
 
 
 def pump_states(network: Network, pump: str, hourly: Floats, times_s: Ints, flows_m3_per_h: Floats) -> Schedule:
-    """When a pump ran, from its flow. Samples hold for a while; in longer gaps the hourly means decide.
+    """When a pump ran, from its flow. Each sample holds until the next; where samples are missing, hourly means decide.
 
-    A sample at the edge of a run that is well below the run's flow is a mean over a switch, and places it.
+    The schedule has the pump's speed while it ran, CLOSED while it did not, and NaN where that is unknown.
     """
     known = np.isfinite(flows_m3_per_h)
     times_s, flows_m3_per_h = times_s[known], flows_m3_per_h[known]
     curve = network.pumps[pump].flows_m3_per_h
-    usual = np.median(curve) if len(curve) else np.nanmax(np.concatenate([[0.0], hourly, flows_m3_per_h]))
-    least = max(RUNNING_SHARE * usual, LEAST_RUNNING_M3_PER_H)
+    usual_m3_per_h = np.median(curve) if len(curve) else np.nanmax(np.concatenate([[0.0], hourly, flows_m3_per_h]))
+    least = max(RUNNING_SHARE * usual_m3_per_h, LEAST_RUNNING_M3_PER_H)
     hours = _running(np.arange(len(hourly) + 1) * HOUR_S, hourly, least)
     if not len(times_s):
         states = hours
     else:
-        gaps_s = np.diff(times_s, append=times_s[-1] + HOUR_S)
-        lapses_s = (times_s + HOUR_S)[(gaps_s > LONGEST_HOLD_S) | (times_s == times_s[-1])]
+        intervals_s = np.diff(times_s, append=times_s[-1] + HOUR_S)
+        lapses_s = (times_s + HOUR_S)[(intervals_s > LONGEST_HOLD_S) | (times_s == times_s[-1])]
         order = np.argsort(np.concatenate([times_s, lapses_s]), kind="stable")
         edges_s = np.concatenate([times_s, lapses_s])[order]
         flows = np.concatenate([flows_m3_per_h, np.full(len(lapses_s), np.nan)])[order]
         states = _running(np.append(edges_s, edges_s[-1]), flows, least).over(hours)
     link = network.link(pump)
     speed = network.setting[link] if network.setting[link] > 0 else OPEN
+    # Only changes of state are kept. −1 stands for unknown, and −2 differs from any first state.
     switches = np.diff(np.nan_to_num(states.values, nan=-1.0), prepend=-2.0) != 0
     running = states.values[switches]
     return Schedule(states.times_s[switches], np.where(np.isnan(running), np.nan, np.where(running, speed, CLOSED)))
 
 
 def _running(edges_s: Ints, flows_m3_per_h: Floats, least_m3_per_h: float) -> Schedule:
-    """1 while running, 0 while not, and NaN where unknown, from the mean flow between each two edges."""
+    """1 while running, 0 while not, and NaN where unknown, from the mean flow between each two edges.
+
+    A mean q well below the flow Q beside it, at the start or end of a run, is taken to span the switch. The pump then
+    ran for q/Q of that interval.
+    """
     on = flows_m3_per_h > least_m3_per_h
     before, after = np.append(np.nan, flows_m3_per_h[:-1]), np.append(flows_m3_per_h[1:], np.nan)
-    starts = on & (before <= least_m3_per_h) & (flows_m3_per_h < 0.8 * after)
-    stops = on & (after <= least_m3_per_h) & (flows_m3_per_h < 0.8 * before)
+    starts = on & (before <= least_m3_per_h) & (flows_m3_per_h < PART_RUN_SHARE * after)
+    stops = on & (after <= least_m3_per_h) & (flows_m3_per_h < PART_RUN_SHARE * before)
     times_s, lengths_s = edges_s[:-1].astype(np.float64), np.diff(edges_s)
     times_s[starts] += lengths_s[starts] * (1 - flows_m3_per_h[starts] / after[starts])
     times_s[1:][stops[:-1]] -= lengths_s[stops] * (1 - flows_m3_per_h[stops] / before[stops])

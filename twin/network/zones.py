@@ -13,7 +13,7 @@ from twin.hydraulics.solution import Solution
 from twin.hydraulics.topology import components, may_open
 
 ONE_WAY = ("cv", "pump", "prv", "psv")
-TRICKLE_M3_PER_H = 1e-3
+TRICKLE_M3_PER_H = 1e-3  # Judgement: a smaller flow is the solver's rounding, and has no direction
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,10 @@ def downstream(network: Network, starts: Ints, forward: Flags, backward: Flags) 
 
 
 def valve_zones(real: Solution, opened: Solution, valves: Sequence[int]) -> list[Zone]:
-    """The lowest zone of a cascade comes first. `opened` is the day with the valves wide open."""
+    """The lowest zone of a cascade comes first. `real` is the day as it was, and `opened` that with the valves open.
+
+    Valves share a zone if links that pass water both ways join their outlets.
+    """
     network = real.scenario.network
     ran_forward, ran_backward = _directions(np.vstack([real.flow_m3_per_h, opened.flow_m3_per_h]))
     passable = may_open(network) | ran_forward | ran_backward
@@ -59,17 +62,28 @@ def valve_zones(real: Solution, opened: Solution, valves: Sequence[int]) -> list
         fed = downstream(network, outlets, forward, backward)
         own = downstream(network, outlets, forward & ~studied, backward & ~studied)
         inside = fed & network.is_junction
-        starts, ends = inside[network.start_node], inside[network.end_node]
+        starts_inside, ends_inside = inside[network.start_node], inside[network.end_node]
         unpumped = downstream(network, outlets, forward & (network.link_kinds != "pump"), backward)
-        inlets = ~studied & ((ends & ~starts & ran_forward) | (starts & ~ends & ran_backward))
-        inlets |= ~studied & ends & ~starts & passable & (network.link_kinds == "prv")
+        points_in, points_out = ends_inside & ~starts_inside, starts_inside & ~ends_inside
+        carried_water_in = (points_in & ran_forward) | (points_out & ran_backward)
+        is_standby_prv = points_in & passable & (network.link_kinds == "prv")
         # What enters behind a booster cannot take over the valves' flow.
-        inlets &= unpumped[np.where(ends, network.end_node, network.start_node)]
+        enters_unpumped = unpumped[np.where(ends_inside, network.end_node, network.start_node)]
+        inlets = ~studied & (carried_water_in | is_standby_prv) & enters_unpumped
         others = np.setdiff1d(valves, together)
         present_m = np.array([_present_setting_m(real, valve) for valve in together])
-        names = tuple(network.link_ids[link] for link in np.flatnonzero(inlets))
-        offsets_m, below = (present_m - present_m[0]).round(2), others[own[network.start_node[others]]]
-        zones.append(Zone(together, offsets_m, fed, own, unpumped, reached & ~fed, below, names))
+        zones.append(
+            Zone(
+                valves=together,
+                offsets_m=(present_m - present_m[0]).round(2),
+                fed=fed,
+                own=own,
+                unpumped=unpumped,
+                beside=reached & ~fed,
+                below=others[own[network.start_node[others]]],
+                other_inlets=tuple(network.link_ids[link] for link in np.flatnonzero(inlets)),
+            )
+        )
     return sorted(zones, key=lambda zone: int(zone.fed.sum()))
 
 
