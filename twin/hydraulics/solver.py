@@ -19,7 +19,7 @@ from twin.hydraulics.scenario import CLOSED, MAX_NODE_STEPS, MAX_STEPS, OPEN, Sc
 from twin.hydraulics.solution import Solution
 from twin.hydraulics.toolkit import ACTIVE, EN
 
-__all__ = ["MAX_ADJUSTMENTS", "Adjuster", "Solver", "State", "solve"]
+__all__ = ["ACTIVE", "MAX_ADJUSTMENTS", "Adjuster", "Solver", "State", "solve"]
 
 MAX_ADJUSTMENTS = 60  # solves of one step for an Adjuster. Judgement: one that needs more is hunting
 # Switching links add steps that no one asked for, so a run may pass the size caps of `model_scenario` twice over.
