@@ -16,8 +16,9 @@ from pipeline.site.layout import Group, Layout
 from schemas.units import HOUR_S
 from twin.arrays import Floats, Ints
 from twin.loading.inputs import DayInputs, DistrictDay, SensorDay
-from twin.losses.daily import DayBalance, day_balance, supply_is_known
+from twin.losses.daily import DayBalance, day_balance
 from twin.losses.evidence import Evidence, MeterReads
+from twin.losses.status import supply_is_known
 
 # Judgement: counts of connections are seldom exact, so an excess over the meters within this share is no customer.
 _UNLISTED_SHARE = 0.05

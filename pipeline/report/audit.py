@@ -21,11 +21,18 @@ from schemas.tables.results import TERMS
 from schemas.units import KM_PER_MILE, M3_PER_ACRE_FT, M3_PER_GAL, M_PER_PSI
 from twin.losses.audit import audit_balance, has_two_estimates
 from twin.losses.indicators import ili_band, ili_is_valid, uarl_m3_per_day
-from twin.losses.ledger import SIGNS, all_terms, terms
+from twin.losses.ledger import SIGNS, Ledger, all_terms, terms
 
+# Judgement: a size cap far above any country's count of utilities, which still fits in memory and in a worksheet.
 MAX_ROWS = 200_000
-_LARGEST = 1e15
-_AGREEMENT = 1e-3  # between two statements of one quantity, which may each be rounded
+# Judgement: no real volume comes near this in any unit, and squaring it for a confidence limit cannot overflow.
+_LARGEST_VALUE = 1e15
+# Judgement: two statements of one quantity may each be rounded, so they agree if they are within this share.
+_AGREEMENT_SHARE = 1e-3
+# Judgement: a header at least this similar to an input's name, on difflib's scale of 0 to 1, is a misspelling of it.
+_MISSPELLING_SIMILARITY = 0.8
+_DEFAULT_DAYS = 365.0
+_LINES_SHOWN = 8  # in a warning
 _VOLUME_UNITS = {"m3": 1.0, "mgal": 1e6 * M3_PER_GAL, "acre_ft": M3_PER_ACRE_FT}
 _GIVEN_TERMS = tuple(term for term in TERMS if term != "non_revenue")
 _AUTHORISED = ("billed_metered", "billed_unmetered", "unbilled_metered", "unbilled_unmetered")
@@ -45,10 +52,10 @@ _COLUMNS: dict[str, tuple[str, float]] = {
     "pressure_psi": ("pressure_m", M_PER_PSI),
 }
 _WARNINGS = {
-    "billed_metered_blank": "billed metered use is blank, and is taken as none",
+    "billed_metered_blank": "billed metered consumption is blank, and is taken as none",
     "apparent_losses_blank": "apparent losses are blank, so real losses include them",
-    "limits_partial": "some volumes have no limit and count as exact, so the limits are too narrow",
-    "real_losses_not_weighed": "the real losses given are left aside, for lack of a limit on them or on system input",
+    "limits_partial": "some volumes have no confidence limit and count as exact, so the result's limits are too narrow",
+    "real_losses_not_weighed": "the real losses given are left aside, as they or system input have no confidence limit",
     "negative_losses": "real losses are negative, so some input is wrong",
 }
 
@@ -64,22 +71,23 @@ class _BadRowError(Exception):
 
 
 def audit_file(path: Path, output: Path) -> Audit:
+    """Write the balance of each good row of `path` to `output`. If no row is good, nothing is written."""
     if not path.is_file():
         raise SettingsError(f"{path} is not a file. Name a table of period totals.")
     if output.is_dir() or (output.exists() and output.samefile(path)):
         raise SettingsError(f"--output {output} is the input or a folder. Name a new .csv or .xlsx file.")
     if output.suffix.lower() in (".xls", ".ods", ".json", ".parquet", ".gz", ".zip"):
         raise SettingsError(f"--output {output}: the result is CSV or xlsx. End its name in .csv or .xlsx.")
-    misfits: list[str] = []
-    audit = _audit(_read(path, misfits), misfits)
+    failures: list[str] = []
+    audit = _audit(_read(path, failures), failures)
     if len(audit.rows):
         _write(audit.rows, output)
     return audit
 
 
-def _read(path: Path, misfits: list[str]) -> Table:
+def _read(path: Path, failures: list[str]) -> Table:
     synonyms = {name: [name.replace("_m3", "_m³")] for name in _COLUMNS}
-    table = read_table(path, {"name": (), **synonyms}, ["name"], misfits)
+    table = read_table(path, {"name": (), **synonyms}, ["name"], failures)
     found = {_COLUMNS[name][0] for name in table.headers if name != "name"}
     for header in table.ignored:
         if cure := _misnamed(plain(header).replace(" ", "_"), found):
@@ -97,19 +105,20 @@ def _misnamed(key: str, found: set[str]) -> str | None:
     """The cure for a column that looks like an input. Left unread, its volume would be booked as leakage."""
     if key.startswith("import") and key.endswith(tuple(_VOLUME_UNITS)):
         return "Add imports to system input, and remove it."
-    absent = (
-        {quantity for quantity, _ in _COLUMNS.values()} - found - ({"supplied"} if "system_input" in found else set())
-    )
-    near = get_close_matches(key, _COLUMNS, n=1, cutoff=0.8) + [
-        f"{term}_m3" for term in _GIVEN_TERMS if key.startswith(term)
-    ]
-    meant = [name for name in near if _COLUMNS[name][0] in absent and not key.endswith("limit95_m3")]
+    if key.endswith("limit95_m3"):  # a column of this command's own output
+        return None
+    absent = {quantity for quantity, _ in _COLUMNS.values()} - found
+    if "system_input" in found:
+        absent.discard("supplied")
+    misspelt = get_close_matches(key, _COLUMNS, n=1, cutoff=_MISSPELLING_SIMILARITY)
+    with_another_unit = [f"{term}_m3" for term in _GIVEN_TERMS if key.startswith(term)]
+    meant = [name for name in misspelt + with_another_unit if _COLUMNS[name][0] in absent]
     return f"Did you mean '{meant[0]}'? Rename or remove it. Volumes end in _m3, _mgal or _acre_ft." if meant else None
 
 
 def _audit(table: Table, failures: list[str]) -> Audit:
     rows = []
-    flagged: dict[str, list[int]] = defaultdict(list)
+    lines_by_note: dict[str, list[int]] = defaultdict(list)
     for row, (name, cells, problem) in enumerate(_cells(table)):
         if problem:
             failures.append(problem)
@@ -122,10 +131,9 @@ def _audit(table: Table, failures: list[str]) -> Audit:
             failures.append(f"{table.place(row)}{f' ({name[:60]})' if name else ''}: {error}")
             continue
         for note in rows[-1]["notes"].split():
-            flagged[note].append(table.frame["line"].iat[row])
-    for note, lines in flagged.items():
-        shown = ", ".join(map(str, lines[:8])) + f" and {len(lines) - 8:,} more" * (len(lines) > 8)
-        log.warning("%s, line%s %s: %s.", table.label, "s" * (len(lines) > 1), shown, _WARNINGS[note])
+            lines_by_note[note].append(table.frame["line"].iat[row])
+    for note, lines in lines_by_note.items():
+        log.warning("%s, %s: %s.", table.label, _listed(lines), _WARNINGS[note])
     if repeated := [name for name, count in Counter(row["name"] for row in rows).items() if count > 1]:
         log.warning(
             "%s: %d names are on several rows, such as '%s'. Each row is computed.",
@@ -136,64 +144,80 @@ def _audit(table: Table, failures: list[str]) -> Audit:
     return Audit(_with_indicators(pd.DataFrame(rows)) if rows else pd.DataFrame(), failures)
 
 
+def _listed(lines: list[int]) -> str:
+    shown = ", ".join(map(str, lines[:_LINES_SHOWN]))
+    if len(lines) > _LINES_SHOWN:
+        shown += f" and {len(lines) - _LINES_SHOWN:,} more"
+    return f"lines {shown}" if len(lines) > 1 else f"line {shown}"
+
+
 def _cells(table: Table) -> Iterator[tuple[str, dict[str, float], str | None]]:
     """Each row's name, its numbers by column, and the first cell that is not one."""
     parsed = {column: table.numbers(column) for column in table.headers if column != "name"}
     problems = {row: text for column in reversed(parsed.values()) for row, text in column.problems.items()}
     values = zip(*(column.values.tolist() for column in parsed.values()), strict=True)
     for row, (name, numbers) in enumerate(zip(table.ids("name").fillna(""), values, strict=True)):
-        yield (
-            name,
-            {c: value for c, value in zip(parsed, numbers, strict=True) if not math.isnan(value)},
-            problems.get(row),
-        )
+        filled = {column: value for column, value in zip(parsed, numbers, strict=True) if not math.isnan(value)}
+        yield name, filled, problems.get(row)
 
 
 def _quantities(cells: dict[str, float]) -> dict[str, float]:
+    """A row's values by quantity, in metric units."""
     found: dict[str, float] = {}
     for column, value in cells.items():
         quantity, factor = _COLUMNS[column]
-        if (value < 0 and quantity not in _SIGNED) or abs(value) > _LARGEST or (quantity == "days" and not value):
+        is_wrongly_negative = value < 0 and quantity not in _SIGNED
+        is_empty_period = quantity == "days" and value == 0
+        if is_wrongly_negative or is_empty_period or abs(value) > _LARGEST_VALUE:
             raise _BadRowError(f"'{column}' cannot be {value:g}. Correct it.")
-        if not math.isclose(found.setdefault(quantity, value * factor), value * factor, rel_tol=_AGREEMENT):
+        if not math.isclose(found.setdefault(quantity, value * factor), value * factor, rel_tol=_AGREEMENT_SHARE):
             raise _BadRowError(f"'{column}' disagrees with another column for the same quantity. Leave one blank.")
     return found
 
 
 def _balance(given: dict[str, float]) -> dict[str, Any]:
+    """One row of the output, with the sizes that its indicators need."""
     volumes_m3 = {term: given[term] for term in _GIVEN_TERMS if term in given}
     limits_pct = {term: given[f"{term}_limit95_pct"] for term in _GIVEN_TERMS if f"{term}_limit95_pct" in given}
     _supplied_to_input(volumes_m3, limits_pct)
     if volumes_m3.keys().isdisjoint(_AUTHORISED):
         raise _BadRowError(
-            "all four parts of authorised use are blank. Give billed metered use, or 0 if there was none."
+            "all four parts of authorised consumption are blank. Give billed metered, or 0 if there was none."
         )
-    ledger, weighed = audit_balance(volumes_m3, limits_pct), has_two_estimates(volumes_m3, limits_pct)
+    ledger = audit_balance(volumes_m3, limits_pct)
+    is_weighed = has_two_estimates(volumes_m3, limits_pct)
     final = dict(zip(TERMS, all_terms(ledger.volumes_m3), strict=True))
     limits_m3 = ledger.limits95_m3() if ledger.errors else np.full(len(TERMS), np.nan)
-    second_m3 = volumes_m3.pop("real_losses", np.nan)
+    second_estimate_m3 = volumes_m3.pop("real_losses", np.nan)
     top_down_m3 = SIGNS @ terms(**volumes_m3)
+    estimates_differ = abs(second_estimate_m3 - top_down_m3) > _AGREEMENT_SHARE * abs(top_down_m3)
+    some_count_as_exact = any(volume_m3 and term not in limits_pct for term, volume_m3 in volumes_m3.items())
     notes = {
         "billed_metered_blank": "billed_metered" not in volumes_m3,
         "apparent_losses_blank": "apparent_losses" not in volumes_m3,
-        "limits_partial": ledger.errors and any(m3 and term not in limits_pct for term, m3 in volumes_m3.items()),
-        "real_losses_not_weighed": not weighed and abs(second_m3 - top_down_m3) > _AGREEMENT * abs(top_down_m3),
+        "limits_partial": bool(ledger.errors) and some_count_as_exact,
+        "real_losses_not_weighed": estimates_differ and not is_weighed,
         "negative_losses": round(final["real_losses"], 3) < 0,
     }
     return {
-        "days": given.get("days", 365.0),
+        "days": given.get("days", _DEFAULT_DAYS),
         **{f"{term}_m3": volume_m3 for term, volume_m3 in final.items()},
         **{f"{term}_limit95_m3": limit_m3 for term, limit_m3 in zip(TERMS, limits_m3, strict=True)},
         "real_losses_top_down_m3": top_down_m3,
-        "real_losses_night_flow_m3": second_m3,
-        "gap_m3": top_down_m3 - second_m3,
-        "largest_uncertainty": max(ledger.errors, key=lambda error: abs(error.effect_m3 @ terms(real_losses=1))).source
-        if ledger.errors
-        else None,
+        "real_losses_night_flow_m3": second_estimate_m3,
+        "gap_m3": top_down_m3 - second_estimate_m3,
+        "largest_uncertainty": _largest_uncertainty(ledger),
         **{name: given.get(name, np.nan) for name in _SIZES},
         "service_length_m": given.get("service_length_m", 0.0),
         "notes": " ".join(note for note, holds in notes.items() if holds),
     }
+
+
+def _largest_uncertainty(ledger: Ledger) -> str | None:
+    """The input that adds most to the confidence limit of real losses."""
+    if not ledger.errors:
+        return None
+    return max(ledger.errors, key=lambda error: abs(error.effect_m3 @ terms(real_losses=1))).source
 
 
 def _supplied_to_input(volumes_m3: dict[str, float], limits_pct: dict[str, float]) -> None:
@@ -205,18 +229,20 @@ def _supplied_to_input(volumes_m3: dict[str, float], limits_pct: dict[str, float
             raise _BadRowError("system input is blank. Give it.")
         volumes_m3["system_input"] = supplied_m3
     left_m3 = volumes_m3["system_input"] - passed_on_m3
-    if supplied_m3 is not None and not math.isclose(supplied_m3, left_m3, rel_tol=_AGREEMENT):
+    if supplied_m3 is not None and not math.isclose(supplied_m3, left_m3, rel_tol=_AGREEMENT_SHARE):
         raise _BadRowError("supplied is not system input less exports and the rise in storage. Leave it blank.")
     if left_m3 <= 0:
         raise _BadRowError("system input less exports and the rise in storage is not above 0. Correct them.")
     if supplied_limit_pct is not None and "system_input" not in limits_pct:
         if passed_on_m3:
-            raise _BadRowError("with exports or storage, supplied has no limit of its own. Give that of system input.")
+            raise _BadRowError(
+                "with exports or storage, supplied has no confidence limit of its own. Give that of system input."
+            )
         limits_pct["system_input"] = supplied_limit_pct
 
 
 def _with_indicators(rows: pd.DataFrame) -> pd.DataFrame:
-    usual = District()
+    defaults = District()
     mains_km, connections, pressure_m = (rows[name] for name in _SIZES)
     uarl_m3 = rows["days"] * uarl_m3_per_day(mains_km, connections, rows["service_length_m"], pressure_m)
 
@@ -224,12 +250,12 @@ def _with_indicators(rows: pd.DataFrame) -> pd.DataFrame:
         return rows[column] / amount.where(amount > 0)
 
     ili = per("real_losses_m3", uarl_m3)
-    valid = ili_is_valid(mains_km, connections, pressure_m, usual.ili_least_size, usual.ili_least_pressure_m)
+    valid = ili_is_valid(mains_km, connections, pressure_m, defaults.ili_least_size, defaults.ili_least_pressure_m)
     return rows.drop(columns=[*_SIZES, "service_length_m", "notes"]).assign(
         uarl_m3=uarl_m3,
         ili=ili,
         ili_valid=ili.notna() & valid,
-        ili_band=ili_band(ili.where(ili >= 0), usual.ili_band_a_limit),
+        ili_band=ili_band(ili.where(ili >= 0), defaults.ili_band_a_limit),
         real_losses_l_per_connection_day=1000 * per("real_losses_m3", connections * rows["days"]),
         real_losses_m3_per_km_day=per("real_losses_m3", mains_km * rows["days"]),
         apparent_losses_l_per_connection_day=1000 * per("apparent_losses_m3", connections * rows["days"]),

@@ -7,10 +7,10 @@ from twin.losses.reconcile import close_on, reconcile
 
 
 def audit_balance(volumes_m3: Mapping[str, float], limits95_pct: Mapping[str, float]) -> Ledger:
-    """Close a balance of base terms whose errors are independent. A term with no limit counts as exact.
+    """Close a balance of base terms whose errors are independent. A term with no confidence limit counts as exact.
 
-    Real losses are what the other terms leave. Where they are given too, with a limit, they are a second estimate,
-    and least squares shares out the gap.
+    Real losses are what the other terms leave. Where they are given too, with a confidence limit, they are a second
+    estimate, and least squares shares out the reconciliation residual.
     """
     errors = [
         Error(term, terms(**{term: volumes_m3[term] * limit_pct / 100}))
@@ -18,13 +18,11 @@ def audit_balance(volumes_m3: Mapping[str, float], limits95_pct: Mapping[str, fl
         if term in volumes_m3
     ]
     ledger = Ledger(terms(**volumes_m3), errors)
-    return (
-        reconcile(ledger, "least_squares")
-        if has_two_estimates(volumes_m3, limits95_pct)
-        else close_on(ledger, "real_losses")
-    )
+    if has_two_estimates(volumes_m3, limits95_pct):
+        return reconcile(ledger, "least_squares")
+    return close_on(ledger, "real_losses")
 
 
 def has_two_estimates(volumes_m3: Mapping[str, float], limits95_pct: Mapping[str, float]) -> bool:
-    """Weighing them takes a limit on each side."""
+    """Weighing them takes a confidence limit on each side."""
     return "real_losses" in volumes_m3 and {"real_losses", "system_input"} <= limits95_pct.keys()

@@ -11,6 +11,9 @@ from schemas.settings.site import District
 from twin.arrays import Floats
 from twin.losses.night_flow import night_hours
 
+# Judgement: with this share of a district's meters read hourly, they can stand as peers for the unread ones.
+LEAST_PEER_SHARE = 0.05
+
 
 @dataclass(frozen=True)
 class BulkSensor:
@@ -19,11 +22,11 @@ class BulkSensor:
     tag: str
     term: str  # system_input, exported or storage_change
     flow_m3_per_h: Floats  # NaN where unknown
-    measured_share: Floats
-    interpolated_share: Floats
-    accuracy_pct: float
+    measured_share: Floats  # of each hour
+    interpolated_share: Floats  # of each hour; the rest of it is estimated
+    accuracy_pct: float  # the 95% confidence limit of its bias
     shared: bool = False  # it also bounds another district
-    area_m2: float = 0.0
+    area_m2: float = 0.0  # of a tank
 
     @property
     def sign(self) -> int:
@@ -37,7 +40,11 @@ class BulkSensor:
 
 @dataclass(frozen=True)
 class MeterReads:
-    """The fields are those of the table `district_hours`."""
+    """The district's customer meters, added up by hour. The fields are those of the table `district_hours`.
+
+    `metered_m3_per_h` and `meters` are totals, and the other fields are parts of them. A meter's hour is interpolated
+    if it lies between distant reads, and estimated if no pair of reads covers it.
+    """
 
     metered_m3_per_h: Floats
     unbilled_m3_per_h: Floats
@@ -52,6 +59,14 @@ class MeterReads:
         return self.interpolated_m3_per_h + self.estimated_m3_per_h
 
     @property
+    def unread_meters(self) -> Floats:
+        return self.interpolated_meters + self.estimated_meters
+
+    @property
+    def has_hourly_peers(self) -> bool:
+        return bool(self.read_share.mean() >= LEAST_PEER_SHARE)
+
+    @property
     def read_share(self) -> Floats:
         """Of the meters, those read around each hour."""
         return (self.meters - self.interpolated_meters - self.estimated_meters) / np.maximum(self.meters, 1)
@@ -59,29 +74,48 @@ class MeterReads:
 
 @dataclass(frozen=True)
 class Evidence:
+    """One district on one local day. Every series has a value for each of `clock_hours`."""
+
     settings: District
-    clock_hours: NDArray[np.int64]
-    bulk: Sequence[BulkSensor]
-    reads: MeterReads | None = None
-    known_m3: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # by term: volume and 95% limit
-    model_use_m3_per_h: Sequence[Floats] = ()  # on each day of the model's week that this may be; for its shape
-    logger_pressure_m: Floats | None = None
-    households: float | None = None
+    clock_hours: NDArray[np.int64]  # the local hour, 0 to 23; one is missing or repeated when the clocks change
+    bulk: Sequence[BulkSensor]  # all that bound the district
+    reads: MeterReads | None = None  # None unless they cover the whole day
+    known_m3: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # by term: volume, confidence limit
+    # The network model's demand on each day of its week that this day may be. Only its pattern counts, not its level.
+    model_use_m3_per_h: Sequence[Floats] = ()
+    logger_pressure_m: Floats | None = None  # the mean of the district's `loggers`; NaN where unknown
+    households: float | None = None  # with `businesses`, for the night allowance and its scatter
     businesses: float = 0
     unlisted_customers: float = 0  # connections or homes beyond the meters in the register
-    unplaced_m3: float = 0  # how much use at meters in no district may belong here
+    unplaced_m3: float = 0  # how much consumption at meters in no district may belong here
     reads_due: bool = False  # the site has meter reads, but none for this district and day
+
+    @property
+    def hours(self) -> int:
+        return len(self.clock_hours)
+
+    @property
+    def flat_rate_m3(self) -> float:
+        """The known volume of customers who are billed without a meter."""
+        volume_m3, _ = self.known_m3.get("billed_unmetered", (0.0, 0.0))
+        return volume_m3
 
     @cached_property
     def night(self) -> NDArray[np.bool_]:
+        """Marks the hour of minimum night flow."""
         return night_hours(self.clock_hours, self.settings.night_hour)
 
     @cached_property
     def supplied_m3_per_h(self) -> Floats:
         if not self.bulk:
-            return np.full(len(self.clock_hours), np.nan)
+            return np.full(self.hours, np.nan)
         supplied: Floats = np.sum([sensor.sign * sensor.flow_m3_per_h for sensor in self.bulk], axis=0)
         return supplied
+
+    @cached_property
+    def night_flow_m3_per_h(self) -> float:
+        """The minimum night flow (MNF): the supply in the set night hour, whether or not another hour is lower."""
+        return self.at_night(self.supplied_m3_per_h)
 
     def at_night(self, hourly: Floats) -> float:
         return float(hourly[self.night].mean())

@@ -1,22 +1,28 @@
-"""Performance indicators. Each takes numbers or arrays, and gives NaN where an input is unknown."""
+"""Indicators of real losses. Each takes numbers or arrays, and gives NaN where an input is unknown."""
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from twin.arrays import Floats
 
+# Background leakage by the pipes' condition, as a multiple of that in good condition.
 _BACKGROUND_FACTORS = {"good": 1, "average": 2, "poor": 3}
 
 
 def uarl_m3_per_day(
     mains_km: ArrayLike, connections: ArrayLike, service_length_m: ArrayLike, pressure_m: ArrayLike
 ) -> Floats:
-    """Unavoidable real losses (IWA): (18 x mains km + 0.8 x connections + 25 x private pipe km) x pressure, L/day."""
+    """The IWA's unavoidable annual real losses (UARL), as a daily rate.
+
+        UARL in L/day = (18 x mains km + 0.8 x connections + 25 x private pipe km) x average pressure in m
+
+    `service_length_m` is the mean private pipe from the property line to the meter. The infrastructure leakage index
+    (ILI) is current annual real losses (CARL) over UARL, and `ili_is_valid` gives the range in which it holds.
+    """
     private_km = np.multiply(connections, service_length_m) / 1000
-    litres: Floats = (np.multiply(18, mains_km) + np.multiply(0.8, connections) + 25 * private_km) * np.asarray(
-        pressure_m
-    )
-    return litres / 1000
+    l_per_day_per_m = np.multiply(18, mains_km) + np.multiply(0.8, connections) + 25 * private_km
+    l_per_day: Floats = l_per_day_per_m * np.asarray(pressure_m)
+    return l_per_day / 1000
 
 
 def ili_is_valid(
@@ -27,8 +33,8 @@ def ili_is_valid(
     least_pressure_m: ArrayLike,
 ) -> NDArray[np.bool_]:
     """UARL was fitted to large systems at ordinary pressures. Size is connections + 20 x mains km."""
-    valid: NDArray[np.bool_] = np.add(connections, np.multiply(20, mains_km)) > least_size
-    return valid & np.greater(pressure_m, least_pressure_m)
+    is_large: NDArray[np.bool_] = np.add(connections, np.multiply(20, mains_km)) > least_size
+    return is_large & np.greater(pressure_m, least_pressure_m)
 
 
 def ili_band(ili: ArrayLike, band_a_limit: ArrayLike) -> NDArray[np.object_]:

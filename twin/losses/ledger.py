@@ -2,7 +2,7 @@
 
     supplied = system input - exported - rise in storage = authorised use + apparent losses + real losses
 
-Errors are 95% limits. Independent ones add in quadrature; one input may move several terms at once.
+Errors are 95% confidence limits. Independent ones add in quadrature; one input may move several terms at once.
 """
 
 from dataclasses import dataclass, field
@@ -14,7 +14,8 @@ from twin.arrays import Floats
 
 # The other two terms, supplied and non-revenue, follow from these.
 BASE_TERMS = tuple(term for term in TERMS if term not in ("supplied", "non_revenue"))
-SIGNS = np.array([1.0 if term == "system_input" else -1.0 for term in BASE_TERMS])  # SIGNS @ volumes is the gap
+# SIGNS @ volumes is the reconciliation residual: the system input that no other term accounts for.
+SIGNS = np.array([1.0 if term == "system_input" else -1.0 for term in BASE_TERMS])
 
 
 def terms(**volumes_m3: float) -> Floats:
@@ -37,35 +38,58 @@ def all_terms(base: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Error:
-    source: str
-    effect_m3: Floats  # on each base term, when the input is off by its 95% limit
+    """One input's error, independent of all others."""
+
+    source: str  # as in `balance_errors`
+    effect_m3: Floats  # on each base term, when the input is off by its 95% confidence limit
     systematic: bool = False  # the same on every day, like a meter's bias
     held: bool = False  # another district shares this input, so reconciliation must leave it as it is
 
 
+def nonzero_errors(*errors: Error) -> list[Error]:
+    """Those that move some term. The others would only fill `balance_errors` with zeros."""
+    return [error for error in errors if error.effect_m3.any()]
+
+
 @dataclass(frozen=True)
 class Ledger:
-    volumes_m3: Floats
+    """A balance, or a part of one. Parts are put together with `+`."""
+
+    volumes_m3: Floats  # of BASE_TERMS
     errors: list[Error] = field(default_factory=list)
 
+    def __add__(self, other: "Ledger") -> "Ledger":
+        return Ledger(self.volumes_m3 + other.volumes_m3, self.errors + other.errors)
+
+    def volume_m3(self, base_term: str) -> float:
+        return float(self.volumes_m3[BASE_TERMS.index(base_term)])
+
+    def limit95_m3(self, base_term: str) -> float:
+        index = BASE_TERMS.index(base_term)
+        return float(np.linalg.norm([error.effect_m3[index] for error in self.errors]))
+
     @property
-    def gap_m3(self) -> float:
+    def residual_m3(self) -> float:
+        """The reconciliation residual, which is zero once the balance is closed."""
         return float(SIGNS @ self.volumes_m3)
 
     def effects_m3(self, *, with_held: bool = True) -> Floats:
-        """Errors by base terms."""
+        """A row for each error, and a column for each base term."""
         chosen = [error.effect_m3 for error in self.errors if with_held or not error.held]
         return np.array(chosen).reshape(-1, len(BASE_TERMS))
 
     def limits95_m3(self) -> Floats:
-        """Of TERMS."""
+        """The 95% confidence limit of each of TERMS: the root of the sum of the squared effects on it."""
         limits: Floats = np.linalg.norm(all_terms(self.effects_m3()), axis=0)
         return limits
 
-    def gap_limit95_m3(self) -> float:
+    def residual_limit95_m3(self) -> float:
         return float(np.linalg.norm(self.effects_m3() @ SIGNS))
 
 
 def meter_error_m3(registered_m3: float, under_registration_pct: float) -> float:
-    """What meters miss. The share is of the true volume, so 1,000 registered at 2% misses 20.408."""
+    """What customer meters miss: registered x u / (100 - u), for u below 100%.
+
+    The share u is of the true volume, so 1,000 m3 registered at 2% misses 20.408 m3.
+    """
     return registered_m3 * under_registration_pct / (100 - under_registration_pct)

@@ -1,50 +1,67 @@
-"""What to make of a gap between top-down and night-flow losses that their errors cannot account for."""
+"""What to make of a reconciliation residual that the inputs' errors cannot account for.
+
+The residual is top-down less night-flow losses. Sharing out a large one would give a figure that fits neither estimate.
+"""
 
 import numpy as np
 
 from twin.arrays import Floats
 from twin.losses.evidence import Evidence
 from twin.losses.ledger import Error, Ledger, terms
+from twin.losses.night_flow import least_misfit
 
-_FEWEST_READ = 0.5  # of the meters, for the hourly losses to have a shape worth reading
+# Judgement: with fewer of the meters read hourly, the hourly losses mostly show how the others were filled in.
+_LEAST_READ_SHARE = 0.5
+# Judgement: an error of this multiple of the excess has 16 times its variance, and so takes nearly all the residual.
+_CAUSE_PER_EXCESS = 4
+# Judgement: if consumption is nearly flat it looks like leakage. The cap keeps an error that can close the balance.
+_MOST_SEEN_AT_NIGHT = 0.5
 
 
-def explain_gap(ledger: Ledger, day: Evidence, use_m3_per_h: Floats, leakage: Floats) -> tuple[Ledger, list[str]]:
-    """Add the error that takes up such a gap, and give a note on it. `leakage` is by hour, against the night's.
+def residual_is_large(ledger: Ledger, day: Evidence) -> bool:
+    return abs(ledger.residual_m3) > day.settings.gap_flag_pct / 100 * abs(ledger.volume_m3("system_input"))
 
-    A burst or a repair shows in the hourly losses as a step, which the night missed: top-down is right.
-    Unregistered use follows demand: the night is right. The limit grows by as much as the shape leaves in doubt.
+
+def explain_residual(
+    ledger: Ledger, day: Evidence, consumption_m3_per_h: Floats, relative_leakage: Floats
+) -> tuple[Ledger, list[str]]:
+    """The ledger with errors added that take up such a residual, and a note of its cause.
+
+    The excess is sqrt(residual^2 - its 95% confidence limit^2). Hourly losses, which are supply less consumption, tell
+    its cause. A burst or a repair shows in them as a step that the night missed, so top-down is right. Unregistered
+    consumption follows demand, so night flow is right. The closer the two fit, the more of the excess stays in doubt
+    between real and apparent losses. `relative_leakage` is each hour's leakage over the night hour's.
     """
-    excess_m3 = float(np.sqrt(max(ledger.gap_m3**2 - ledger.gap_limit95_m3() ** 2, 0)))
+    excess_m3 = float(np.sqrt(max(ledger.residual_m3**2 - ledger.residual_limit95_m3() ** 2, 0)))
     if not excess_m3:
         return ledger, []
-    errors, doubt, note = [], 1.0, "gap_unexplained"
-    if day.reads is not None and day.reads.read_share.mean() >= _FEWEST_READ and use_m3_per_h.sum() > 0:
-        losses_m3_per_h = day.supplied_m3_per_h - use_m3_per_h
-        hour = np.arange(len(leakage))
-        start, end = np.triu_indices(len(leakage) + 1, 1)
-        spells = leakage * ((hour >= start[:, None]) & (hour < end[:, None]))
-        as_step, as_use = (
-            least_misfit(losses_m3_per_h, leakage, spells),
-            least_misfit(losses_m3_per_h, leakage, use_m3_per_h[None]),
-        )
-        doubt = min(as_step, as_use) / max(as_step, as_use, 1e-12)
-        size_m3 = 4 * excess_m3  # so large that it takes nearly all of the gap
-        if as_step <= as_use:
-            note = "leakage_changed"
-            errors.append(Error(note, terms(real_losses=size_m3)))
-        else:
-            note = "unregistered_use"
-            night_share = day.at_night(use_m3_per_h) * leakage.sum() / use_m3_per_h.sum()
-            errors.append(Error(note, terms(apparent_losses=size_m3, real_losses=-size_m3 * min(night_share, 0.5))))
-    doubt_m3 = doubt * excess_m3
-    errors.append(Error("gap_unexplained", terms(real_losses=doubt_m3, apparent_losses=-doubt_m3), systematic=True))
-    return Ledger(ledger.volumes_m3, [*ledger.errors, *errors]), [note]
+    is_read_hourly = day.reads is not None and day.reads.read_share.mean() >= _LEAST_READ_SHARE
+    if not (is_read_hourly and consumption_m3_per_h.sum() > 0):
+        return ledger + Ledger(terms(), [_unexplained(excess_m3)]), ["gap_unexplained"]
+
+    losses_m3_per_h = day.supplied_m3_per_h - consumption_m3_per_h
+    step_misfit = least_misfit(losses_m3_per_h, relative_leakage, _leakage_steps(relative_leakage))
+    demand_misfit = least_misfit(losses_m3_per_h, relative_leakage, consumption_m3_per_h[None])
+    size_m3 = _CAUSE_PER_EXCESS * excess_m3
+    if step_misfit <= demand_misfit:
+        cause = Error("leakage_changed", terms(real_losses=size_m3))
+    else:
+        # The share of such consumption that the night flow has booked as leakage.
+        seen_at_night = day.at_night(consumption_m3_per_h) * relative_leakage.sum() / consumption_m3_per_h.sum()
+        real_m3 = -size_m3 * min(seen_at_night, _MOST_SEEN_AT_NIGHT)
+        cause = Error("unregistered_use", terms(apparent_losses=size_m3, real_losses=real_m3))
+    doubt = min(step_misfit, demand_misfit) / max(step_misfit, demand_misfit, 1e-12)
+    return ledger + Ledger(terms(), [cause, _unexplained(doubt * excess_m3)]), [cause.source]
 
 
-def least_misfit(losses: Floats, leakage: Floats, shapes: Floats) -> float:
-    """The least sum of squares left by fitting steady leakage plus any one of `shapes`."""
-    unit = leakage / np.linalg.norm(leakage)
-    losses, shapes = losses - (losses @ unit) * unit, shapes - np.outer(shapes @ unit, unit)
-    explained = (shapes @ losses) ** 2 / np.maximum((shapes**2).sum(axis=1), 1e-9)
-    return max(float(losses @ losses - explained.max()), 0.0)
+def _unexplained(volume_m3: float) -> Error:
+    """A volume that may be real or apparent losses. It widens both confidence limits, and moves neither term."""
+    return Error("gap_unexplained", terms(real_losses=volume_m3, apparent_losses=-volume_m3), systematic=True)
+
+
+def _leakage_steps(relative_leakage: Floats) -> Floats:
+    """A row for each run of hours in the day: the shape of a leak that runs in just those hours."""
+    hour = np.arange(len(relative_leakage))
+    start, end = np.triu_indices(len(relative_leakage) + 1, 1)
+    steps: Floats = relative_leakage * ((hour >= start[:, None]) & (hour < end[:, None]))
+    return steps

@@ -72,7 +72,7 @@ def test_units_days_and_uarl(audit):
     ("row", "message"),
     [
         ("B,,80,5", "system input is blank"),
-        ("B,100,,5", "authorised use are blank"),
+        ("B,100,,5", "authorised consumption are blank"),
         ("B,100,lots,5", "'lots'"),
         ("B,100,-80,5", "cannot be -80"),
         ("B,0,80,5", "not above 0"),
@@ -127,7 +127,7 @@ def test_names_stay_text_and_the_input_is_kept(audit, tmp_path):
     st.dictionaries(st.sampled_from(BASE_TERMS), st.floats(0.1, 50)),
 )
 def test_every_audit_closes(volumes_m3, limits_pct):
-    assert audit_balance(volumes_m3, limits_pct).gap_m3 == pytest.approx(0, abs=1e-6)
+    assert audit_balance(volumes_m3, limits_pct).residual_m3 == pytest.approx(0, abs=1e-6)
 
 
 def test_a_row_with_too_many_cells_is_reported_and_the_others_are_computed(tmp_path):

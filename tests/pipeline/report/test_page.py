@@ -86,8 +86,9 @@ def test_both_languages_take_the_same_values():
 
 
 def test_the_lakes_codes_have_words_and_unknown_ones_pass_through():
-    source = Path(daily.__file__).read_text(encoding="utf-8")
-    errors, notes = re.findall(r'_error\(\s*"(\w+)"', source), re.findall(r'notes\.append\("(\w+)"', source)
+    source = "".join(path.read_text(encoding="utf-8") for path in Path(daily.__file__).parent.glob("*.py"))
+    errors = re.findall(r'(?:Error|demand_errors|Allowance|share_of_billed)\(\s*"(\w+)"', source)
+    notes = re.findall(r'(?:notes\.append\(|note = |, \[|notes=\[)"(\w+)"', source)
     codes = {"source": errors, "note": notes, "kind": KINDS, "explanation": EXPLANATIONS}
     codes["reason"] = [*METER_REASONS, *filter(None, SENSOR_REASONS)]
     assert errors and notes

@@ -61,8 +61,8 @@ def test_a_shared_meter_is_not_moved_but_still_counts_in_the_limit():
 def test_any_balance_closes_and_so_do_its_errors(parts, method):
     before = ledger_of(dict(zip(BASE_TERMS, parts, strict=True)))
     after = reconcile(before, method)
-    assert after.gap_m3 == pytest.approx(0, abs=1e-8)
-    assert after.gap_limit95_m3() == pytest.approx(0, abs=1e-8)
+    assert after.residual_m3 == pytest.approx(0, abs=1e-8)
+    assert after.residual_limit95_m3() == pytest.approx(0, abs=1e-8)
     if method == "least_squares":
         assert (after.limits95_m3() <= before.limits95_m3() * (1 + 1e-9)).all()
 
@@ -99,3 +99,8 @@ def test_uarl_and_ili_bands():
     assert ili_band([1.9, 2, 7.9, 8, np.nan], 2).tolist() == ["A", "B", "C", "D", None]
     assert ili_band([3.9], 4).tolist() == ["A"]
     assert ili_is_valid([10, 10, 10], [2801, 2800, 5000], [26, 26, 25], 3000, 25).tolist() == [True, False, False]
+
+
+def test_leakage_from_the_shape_of_consumption_when_pressure_falls_by_day():
+    # As above, but mean leakage is 0.8 of the night's 4, so the mean flow is 13.2.
+    assert night_leakage_by_shape(6.5, 13.2, 0.25, 0.8) == pytest.approx(4)

@@ -66,7 +66,7 @@ def test_with_no_reads_the_models_shape_serves_at_any_level():
     balance = day_balance(evidence(1.7 * USE + 3, use=None, model_use_m3_per_h=[np.roll(USE, 2), USE]), PRESSURE)
     assert balance.real_losses_m3 == pytest.approx(72)
     assert np.isnan(balance.top_down_m3)
-    assert balance.reconciled.gap_m3 == pytest.approx(0)
+    assert balance.reconciled.residual_m3 == pytest.approx(0)
 
 
 def test_each_assumption_widens_the_limit():
