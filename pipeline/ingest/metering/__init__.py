@@ -1,1 +1,1 @@
-"""From reported meter reads to hourly use."""
+"""Runs the three passes of `twin.quality.meters` over the lake, and stores hourly consumption. Start at `update`."""

@@ -16,12 +16,12 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from pipeline.lake import Lake
+from pipeline.lake.columns import instants, labels
 from schemas.errors import LakeError
 from schemas.tables import TABLES
 from twin.arrays import Flags, Ints
 from twin.quality.meters.reads import ML_PER_M3, NEVER_S, UNKNOWN, ordering
-
-Columns = dict[str, NDArray[Any]]
+from twin.quality.rows import Rows
 
 _ROWS_AT_ONCE = 750_000
 _METERS_AT_ONCE = 30_000
@@ -33,12 +33,12 @@ class Meters:
     """Meters that have reads or are in the register, in the order of their ids."""
 
     ids: pa.Array
-    category: Ints  # a place in `categories`
+    category: Ints  # an index into `categories`
     registered: Flags
     installed_s: Ints
     removed_s: Ints
     categories: list[str]
-    first: int = 0  # in a block, the place of its first meter among all
+    first: int = 0  # in a block, the index of its first meter among all
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -47,6 +47,14 @@ class Meters:
         """Parts small enough to hold their share of `rows`."""
         size = min(max(len(self) * _ROWS_AT_ONCE // max(rows, 1), 1), _METERS_AT_ONCE)
         return [self._part(slice(n, n + size)) for n in range(0, len(self), size)]
+
+    def table_of(self, rows: Rows, replaced: Mapping[str, pa.Array] | None = None) -> pa.Table:
+        """`rows` as the lake stores them, with `meter_id` for `meter` and `time` for `time_s`."""
+        columns = rows.columns()
+        keys = {"meter_id": labels(self.ids, columns.pop("meter"))}
+        if "time_s" in columns:
+            keys["time"] = instants(columns.pop("time_s"))
+        return pa.table({**keys, **columns, **(replaced or {})})
 
     def _part(self, own: slice) -> "Meters":
         arrays = {name: value[own] for name, value in vars(self).items() if name not in ("categories", "first")}
@@ -73,7 +81,7 @@ def load_meters(lake: Lake) -> Meters:
 
 
 class MeterRows:
-    """Files of the table `name`. `words` lists the values of each other column of text, which is read as places."""
+    """Files of the table `name`. `words` lists the values of each other column of text, which is read as indices."""
 
     def __init__(
         self, name: str, paths: Sequence[Path], columns: Sequence[str], words: Mapping[str, Sequence[str]] | None = None
@@ -83,24 +91,25 @@ class MeterRows:
         self._files = [_File(path) for path in paths]
         self.rows = sum(file.metadata.num_rows for file in self._files)
 
-    def read(self, ids: pa.Array, within_s: tuple[int, int] | None = None) -> Columns:
-        """The rows of the sorted `ids`, with their places as `meter`. `within_s` also puts them in order of time.
+    def read(self, ids: pa.Array, within_s: tuple[int, int] | None = None) -> dict[str, NDArray[Any]]:
+        """The rows of the sorted `ids`, with their indices as `meter`. `within_s` also puts them in order of time.
 
-        Times are `time_s`, days are numbers, volumes and registers are in mL, and null is NaN or UNKNOWN.
+        Times are `time_s`, days are numbers, volumes and registers are in mL, and null is NaN or UNKNOWN. These are
+        the names and units of the types in `twin.quality.meters`, so that `Reads(**rows.read(ids))` builds one.
         """
         low, high, names = ids[0].as_py().encode(), ids[-1].as_py().encode(), self._empty.column_names
         groups = [group for file in self._files for group in file.read(low, high, names)] or [self._empty]
-        meter = _places([group["meter_id"] for group in groups], ids)
+        meter = _indices([group["meter_id"] for group in groups], ids)
         arrays = {"meter": meter} | dict(self._array(name, [group[name] for group in groups]) for name in names[1:])
         if within_s is None:
-            return chosen_rows(arrays, meter >= 0)
+            return _chosen_rows(arrays, meter >= 0)
         time_s = arrays["time_s"]
         chosen = np.flatnonzero((meter >= 0) & (time_s >= within_s[0]) & (time_s <= within_s[1]))
-        return chosen_rows(arrays, chosen[np.argsort(ordering(meter, time_s)[chosen], kind="stable")])
+        return _chosen_rows(arrays, chosen[np.argsort(ordering(meter, time_s)[chosen], kind="stable")])
 
     def _array(self, name: str, parts: list[pa.ChunkedArray]) -> tuple[str, NDArray[Any]]:
         if name in self._words:
-            return name, _places(parts, self._words[name])
+            return name, _indices(parts, self._words[name])
         column = pa.chunked_array([chunk for part in parts for chunk in part.chunks], parts[0].type)
         if name == "time":
             return "time_s", column.cast(pa.int64()).to_numpy() // 1_000_000
@@ -112,6 +121,8 @@ class MeterRows:
 
 
 class _File:
+    """A Parquet file, with the range of ids in each row group and whether its texts are stored as codes."""
+
     def __init__(self, path: Path) -> None:
         self._path = str(path)
         try:
@@ -132,25 +143,30 @@ class _File:
         """The row groups that may hold ids from `low` to `high`."""
         tables, texts = [], [name for name in columns if name in _TEXTS]
         for coded in (True, False):
-            if chosen := [n for n, (a, b, own) in enumerate(self._groups) if a <= high and b >= low and own == coded]:
+            chosen = [
+                n
+                for n, (first_id, last_id, is_coded) in enumerate(self._groups)
+                if first_id <= high and last_id >= low and is_coded == coded
+            ]
+            if chosen:
                 with pa.OSFile(self._path) as file:
                     parquet = pq.ParquetFile(file, metadata=self.metadata, read_dictionary=texts * coded)
                     tables += [parquet.read_row_group(n, columns, use_threads=False) for n in chosen]
         return tables
 
 
-def chosen_rows(columns: Columns, rows: NDArray[Any]) -> Columns:
+def _chosen_rows(columns: dict[str, NDArray[Any]], rows: NDArray[Any]) -> dict[str, NDArray[Any]]:
     return {name: values[rows] for name, values in columns.items()}
 
 
-def _places(columns: list[pa.ChunkedArray], values: pa.Array) -> Ints:
-    """Of each text among `values`, or -1. Where texts are stored as codes, each is looked up once."""
+def _indices(columns: list[pa.ChunkedArray], values: pa.Array) -> Ints:
+    """The index of each text among `values`, or -1. Where texts are stored as codes, each is looked up once."""
     chunks = [chunk for column in columns for chunk in column.chunks]
     texts = [chunk.dictionary if pa.types.is_dictionary(chunk.type) else chunk for chunk in chunks]
     found = pc.index_in(pa.chunked_array(texts, pa.string()), values).fill_null(-1).to_numpy().astype(np.int64)
     parts = np.split(found, np.cumsum([len(text) for text in texts], dtype=np.int64))
-    places = (
+    indices = (
         part if text is chunk else part[chunk.indices.to_numpy()]
         for chunk, text, part in zip(chunks, texts, parts, strict=False)
     )
-    return np.concatenate([found[:0], *places])
+    return np.concatenate([found[:0], *indices])

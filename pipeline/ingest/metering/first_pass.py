@@ -12,15 +12,21 @@ import pyarrow as pa
 
 from pipeline.days import day_edges_s, shift
 from pipeline.ingest.metering.blocks import MeterRows, Meters
-from pipeline.ingest.metering.peers import HOMES, as_peers
 from pipeline.lake import LakeWriter
 from pipeline.lake.columns import instants, labels
 from pipeline.workers import threaded
 from schemas.tables.base import ORIGINS
 from schemas.units import HOUR_S
 from twin.arrays import Ints
-from twin.quality.meters.reads import ML_PER_M3, NEVER_S, SHORT_STEP_S, Points, last_where, preceding
-from twin.quality.meters.regular import CONTEXT_AFTER_S, CONTEXT_BEFORE_S, OrdinaryUse, ordinary_use
+from twin.quality.meters.peers import HOMES, peer_contributions
+from twin.quality.meters.reads import ML_PER_M3, Reads, one_per_time
+from twin.quality.meters.regular import (
+    CONTEXT_AFTER_S,
+    CONTEXT_BEFORE_S,
+    RegularConsumption,
+    has_short_steps,
+    regular_consumption,
+)
 
 _CELLS_AT_ONCE = 200_000  # meters times hours; small enough for the processor's cache to help
 _DERIVED = ("use_read", "meter_days", "peer_hours", "key_reads", "superseded_reads")
@@ -67,55 +73,40 @@ def _block(
 ) -> tuple[dict[str, list[pa.Table]], list[tuple[int, Ints]]]:
     """Rows by table, and what the meters add to the peers of their categories."""
     columns = reads.read(meters.ids, (edges_s[0] - CONTEXT_BEFORE_S, edges_s[-1] + CONTEXT_AFTER_S))
-    points = Points(covered=np.zeros(len(columns["meter"]), bool), **columns)
-    points, superseded = _one_per_time(points, meters.ids, file_ids, ranks)
-    tables: dict[str, list[pa.Table]] = defaultdict(list, superseded_reads=[superseded])
+    raw = Reads(covered=np.zeros(len(columns["meter"]), bool), **columns)
+    kept, superseded, winner_ml = one_per_time(raw, file_ids, ranks)
+    tables: dict[str, list[pa.Table]] = defaultdict(list)
+    tables["superseded_reads"].append(_superseded(superseded, winner_ml, meters.ids))
 
-    # A meter that is read by hand or once a day has no ordinary run, and needs no array of hours.
-    close = (np.diff(points.time_s) <= SHORT_STEP_S) & (np.diff(points.meter) == 0)
-    hourly = np.zeros(len(meters), bool)
-    hourly[points.meter[1:][close]] = hourly[points.meter[(points.span_s > 0) & (points.span_s <= SHORT_STEP_S)]] = True
-    rare = ~hourly[points.meter]
-    keys = [points[rare & (points.time_s >= edges_s[0]) & (points.time_s < edges_s[-1])]]
-    points, chosen, number = points[~rare] if rare.any() else points, np.flatnonzero(hourly), np.cumsum(hourly) - 1
+    is_hourly = has_short_steps(kept, len(meters))
+    is_seldom_read = ~is_hourly[kept.meter]
+    anchors = [kept[is_seldom_read & (kept.time_s >= edges_s[0]) & (kept.time_s < edges_s[-1])]]
+    hourly_reads = kept[~is_seldom_read] if is_seldom_read.any() else kept
+    hourly_meters, index_among_hourly = np.flatnonzero(is_hourly), np.cumsum(is_hourly) - 1
 
-    edges, counted, by_day = (edges_s - edges_s[0]) // HOUR_S, [], []
-    homes = np.isin(meters.categories, HOMES)
-    size = max(_CELLS_AT_ONCE // (int(edges[-1]) + 24), 1)
-    for start in range(0, len(chosen), size):
-        own = chosen[start : start + size]
-        part = points[slice(*np.searchsorted(points.meter, [own[0], own[-1] + 1]))]
-        use = ordinary_use(replace(part, meter=number[part.meter] - start), len(own), int(edges_s[0]), int(edges[-1]))
-        keys.append(replace(use.keys, meter=own[use.keys.meter]))
-        tables["use_read"].append(_hours(use, meters.ids.take(own), edges_s))
-        by_day.append(_days(use, meters.ids.take(own), days, edges))
+    edges_h, counted, by_day = (edges_s - edges_s[0]) // HOUR_S, [], []
+    is_home = np.isin(meters.categories, HOMES)
+    meters_at_once = max(_CELLS_AT_ONCE // (int(edges_h[-1]) + 24), 1)
+    for start in range(0, len(hourly_meters), meters_at_once):
+        own = hourly_meters[start : start + meters_at_once]
+        part = hourly_reads[slice(*np.searchsorted(hourly_reads.meter, [own[0], own[-1] + 1]))]
+        part = replace(part, meter=index_among_hourly[part.meter] - start)
+        regular = regular_consumption(part, len(own), int(edges_s[0]), int(edges_h[-1]))
+        anchors.append(replace(regular.anchors, meter=own[regular.anchors.meter]))
+        tables["use_read"].append(_hours(regular, meters.ids.take(own), edges_s))
+        by_day.append(_days(regular, meters.ids.take(own), days, edges_h))
         category = meters.category[own]
-        sums = as_peers(use.volume_ml, use.full, homes[category], edges)
+        sums = peer_contributions(regular.volume_ml, regular.full, is_home[category], edges_h)
         counted += [(code, sums[:, category == code].sum(axis=1)) for code in np.unique(category).tolist()]
     if by_day:
         tables["meter_days"].append(pa.concat_tables(by_day).combine_chunks())
-    fields = dict(vars(Points.joined(keys)))
-    tables["key_reads"].append(
-        pa.table({"meter_id": labels(meters.ids, fields.pop("meter")), "time": instants(fields.pop("time_s"))} | fields)
-    )
+    tables["key_reads"].append(meters.table_of(Reads.joined(anchors)))
     return tables, counted
 
 
-def _one_per_time(points: Points, ids: pa.Array, file_ids: Ints, ranks: Ints) -> tuple[Points, pa.Table]:
-    """Of reads at one time, the one from the winning file, and in it the last. The others are listed if they differ."""
-    repeat = (points.time_s == preceding(points.time_s, -1)) & (points.meter == preceding(points.meter, -1))
-    lost, used_ml = points[:0], points.value_ml[:0]
-    if repeat.any():
-        rank = ranks[np.searchsorted(file_ids, points.file_id)]
-        # A day's total must not take the place of its first hour, as the other hours would count twice.
-        group, span_s = np.cumsum(~repeat) - 1, np.where(points.span_s == 0, NEVER_S, points.span_s)
-        coarse = span_s > 1.5 * np.minimum.reduceat(span_s, np.flatnonzero(~repeat))[group]
-        points = points[np.lexsort((-points.value_ml, -points.line, -rank, coarse, group))]
-        winner = last_where(~repeat)
-        differs = (points.value_ml != points.value_ml[winner]) & ((points.span_s == 0) == (points.span_s[winner] == 0))
-        lost, used_ml, points = points[differs], points.value_ml[winner[differs]], points[~repeat]
-    read, used = (pd.Series(values_ml / ML_PER_M3).astype(str) for values_ml in (lost.value_ml, used_ml))
-    return points, pa.table(
+def _superseded(lost: Reads, winner_ml: Ints, ids: pa.Array) -> pa.Table:
+    read, used = (pd.Series(values_ml / ML_PER_M3).astype(str) for values_ml in (lost.value_ml, winner_ml))
+    return pa.table(
         {
             "file_id": lost.file_id,
             "reason": labels(["superseded"], np.zeros(len(lost))),
@@ -129,27 +120,29 @@ def _one_per_time(points: Points, ids: pa.Array, file_ids: Ints, ranks: Ints) ->
     )
 
 
-def _hours(use: OrdinaryUse, ids: pa.Array, edges_s: Ints) -> pa.Table:
-    hours_s = np.broadcast_to(np.arange(edges_s[0], edges_s[-1], HOUR_S), use.full.shape)
+def _hours(regular: RegularConsumption, ids: pa.Array, edges_s: Ints) -> pa.Table:
+    hours_s = np.broadcast_to(np.arange(edges_s[0], edges_s[-1], HOUR_S), regular.full.shape)
     return pa.table(
         {
-            "meter_id": labels(ids, np.repeat(np.arange(len(ids), dtype=np.int32), use.full.sum(axis=1))),
-            "time": instants(hours_s[use.full]),
-            "volume_m3": use.volume_ml[use.full] / ML_PER_M3,
-            "origin": labels(ORIGINS, use.interpolated[use.full]),
+            "meter_id": labels(ids, np.repeat(np.arange(len(ids), dtype=np.int32), regular.full.sum(axis=1))),
+            "time": instants(hours_s[regular.full]),
+            "volume_m3": regular.volume_ml[regular.full] / ML_PER_M3,
+            "origin": labels(ORIGINS, regular.interpolated[regular.full]),
         }
     )
 
 
-def _days(use: OrdinaryUse, ids: pa.Array, days: list[date], edges: Ints) -> pa.Table:
-    hours = np.add.reduceat(use.full, edges[:-1], axis=1, dtype=np.int64)
-    lowest_ml = np.minimum.reduceat(np.where(use.full, use.volume_ml, np.iinfo(np.int64).max), edges[:-1], axis=1)
+def _days(regular: RegularConsumption, ids: pa.Array, days: list[date], edges_h: Ints) -> pa.Table:
+    hours = np.add.reduceat(regular.full, edges_h[:-1], axis=1, dtype=np.int64)
+    lowest_ml = np.minimum.reduceat(
+        np.where(regular.full, regular.volume_ml, np.iinfo(np.int64).max), edges_h[:-1], axis=1
+    )
     meter, day = np.nonzero(hours)
     return pa.table(
         {
             "meter_id": ids.take(meter),
             "day": pa.array(days).take(day),
-            "volume_m3": np.add.reduceat(use.volume_ml, edges[:-1], axis=1)[meter, day] / ML_PER_M3,
+            "volume_m3": np.add.reduceat(regular.volume_ml, edges_h[:-1], axis=1)[meter, day] / ML_PER_M3,
             "hours": hours[meter, day],
             "lowest_m3_per_h": lowest_ml[meter, day] / ML_PER_M3,
         }
