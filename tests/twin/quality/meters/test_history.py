@@ -1,0 +1,113 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from tests.twin.quality.meters.cases import HOUR, M3, START, ints, reads_of
+from twin.quality.meters.backward_steps import net_off_reverse_flow
+from twin.quality.meters.history import REASONS, read_history
+from twin.quality.meters.jumps import exceeds_domestic_meter
+from twin.quality.meters.reads import UNKNOWN, Reads
+from twin.quality.meters.wild_reads import wild_reads
+from twin.quality.origins import ESTIMATED, INTERPOLATED, MEASURED
+
+
+def outcome(reads):
+    """The reasons found, and each interval's volume in litres."""
+    history = read_history(reads, 1)
+    litres = [None if ml == UNKNOWN else ml / 1000 for ml in history.intervals.volume_ml]
+    return [list(REASONS)[code] for code in history.faults.reason], litres
+
+
+@pytest.mark.parametrize(
+    ("register_m3", "reasons", "litres"),
+    [
+        ([50, 50.01, 50.03], [], [10, 20]),
+        ([50, 50.01, 907, 50.03, 50.04], ["wild_read"], [10, 20, 10]),
+        ([50, 50.01, 7, 8, 50.04], ["wild_read"], [10, 30]),
+        ([50, 50.01, 0, 50.03], ["dropped_to_zero"], [10, 20]),
+        ([999.98, 999.99, 0.02, 0.03], ["rollover"], [10, 30, 10]),
+        ([99.98, 99.99, 0.02, 0.03], ["swap_or_reset"], [10, None, 10]),  # no register has just two digits
+        ([990, 990.01, 0.02, 0.03], ["swap_or_reset"], [10, None, 10]),  # a rollover would be 10 m3 in an hour
+        ([50, 50.01, 49.98, 49.99, 50, 50.02], ["reverse_flow"], [10, 0, 0, 0, 10]),
+        ([50, 50.01, 48.5, 48.51], ["swap_or_reset"], [10, None, 10]),
+        ([5000, 5000.01, 4998.5, 4998.51], ["reverse_flow"], [10, 0, 0]),  # under a thousandth of the register
+        ([50, 50.01, 50.02, 60.02, 60.03], ["jump"], [10, 10, None, 10]),
+        ([50, 50.01, 50.02, 53.02, 53.03], [], [10, 10, 3000, 10]),  # a domestic meter can pass 3 m3/h
+        ([50, 50.01, 60.01, 70.01, 70.02], [], [10, 10_000, 10_000, 10]),  # not isolated
+        ([50, 60, 60.01, 70.01, 70.02, 80.02], [], [10_000, 10, 10_000, 10, 10_000]),  # not rare
+    ],
+)
+def test_hourly_registers(register_m3, reasons, litres):
+    assert outcome(reads_of(register_m3)) == (reasons, litres)
+
+
+def test_the_worked_example_of_the_manual():
+    reads = reads_of([999.92, 999.94, 0, 999.98, 0.01, 0.03, 50.03, 50.05])
+    assert outcome(reads) == (["dropped_to_zero", "rollover", "jump"], [20, 40, 30, 20, None, 20])
+
+
+@pytest.mark.xfail(strict=True, reason="The wild read seems to undo the rollover, so the good reads between are lost.")
+def test_good_reads_between_a_rollover_and_a_high_wild_read_are_kept():
+    assert np.flatnonzero(wild_reads(reads_of([999.98, 999.99, 0.01, 0.02, 0.03, 99_999, 0.05]))).tolist() == [5]
+
+
+def test_a_swap_is_no_wild_read():
+    assert not wild_reads(reads_of([100, 101, 7, 8, 9])).any()
+
+
+def test_an_error_code_is_a_jump_however_often_it_comes():
+    reasons, litres = outcome(reads_of([0.01, 9999, 0.01, 9999, 0.01, 9999, 0.01], span_s=HOUR))
+    assert (reasons, litres) == (["jump"] * 3, [10, None, 10, None, 10, None])
+
+
+def test_a_first_interval_read_by_hand_is_believed_unless_it_ends_on_nines():
+    assert outcome(reads_of([100, 20_100], hours=[0, 720])) == ([], [20_000_000])
+    assert outcome(reads_of([100, 99_999], hours=[0, 720])) == (["jump"], [None])
+
+
+def test_a_domestic_meter_passes_96_m3_on_the_first_day_and_24_on_the_next():
+    assert exceeds_domestic_meter(ints(119, 121) * M3, ints(48, 48) * HOUR).tolist() == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("still_h", "rise_m3", "reasons"),
+    [(48, 0.98, ["stuck"]), (48, 0.02, []), (168, 0.02, ["not_advancing"]), (168, 3.4, ["stuck"]), (19, 0.5, [])],
+)
+def test_a_standstill_after_ten_days_at_20_litres_an_hour(still_h, rise_m3, reasons):
+    reads = reads_of([50, 54.8, 54.8, 54.8 + rise_m3], [0, 240, 240 + still_h, 241 + still_h])
+    found, litres = outcome(replace(reads, covered=np.array([True, True, False, False])))
+    assert (found, litres) == (reasons, [rise_m3 * 1000])
+
+
+def test_a_fault_names_its_read_and_the_intervals_their_origin():
+    history = read_history(reads_of([50, 50.01, 907, 50.03, 2, 2.01]), 1)
+    assert history.faults.line.tolist() == [4, 6]
+    assert (history.faults.start_s - START).tolist() == [2 * HOUR, 3 * HOUR]
+    assert history.intervals.origin.tolist() == [MEASURED, INTERPOLATED, ESTIMATED, MEASURED]
+
+
+def test_reverse_flow_is_netted_off_within_its_run_alone():
+    assert net_off_reverse_flow(ints(5, -3, 1, 4), np.ones(4, bool)).tolist() == [5, 0, 0, 2]
+    assert net_off_reverse_flow(ints(5, -3, 1, 4), np.arange(4) < 3).tolist() == [5, 0, 0, 4]
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_volume_is_conserved_through_wild_reads_and_a_rollover(seed):
+    random = np.random.default_rng(seed)
+    true_m3 = 998 + np.cumsum(random.integers(1, 60, 200)) / 1000
+    shown_m3 = true_m3 % 1000
+    shown_m3[random.choice(np.arange(110, 195, 5), 4, replace=False)] = random.choice([0, 777, 99_999], 4)
+    reasons, litres = outcome(reads_of(shown_m3))
+    assert reasons.count("rollover") == 1
+    assert sum(litres) == pytest.approx(1000 * (true_m3[-1] - true_m3[0]), abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_any_reads_give_no_negative_volume_and_meters_do_not_affect_each_other(seed):
+    random = np.random.default_rng(seed)
+    meters = [reads_of(np.abs(np.cumsum(random.standard_cauchy(40)))) for _ in range(3)]
+    together = read_history(Reads.joined([replace(own, meter=own.meter + n) for n, own in enumerate(meters)]), 3)
+    alone = np.concatenate([read_history(own, 1).intervals.volume_ml for own in meters])
+    assert together.intervals.volume_ml.tolist() == alone.tolist()
+    assert ((alone >= 0) | (together.intervals.origin == ESTIMATED)).all()
