@@ -43,13 +43,16 @@ def test_hourly_registers(register_m3, reasons, litres):
 
 
 def test_the_worked_example_of_the_manual():
-    reads = reads_of([999.92, 999.94, 0, 999.98, 0.01, 0.03, 50.03, 50.05])
-    assert outcome(reads) == (["dropped_to_zero", "rollover", "jump"], [20, 40, 30, 20, None, 20])
+    reads = reads_of([999.92, 999.94, 555.55, 999.98, 0.01, 0.03, 50.03, 50.05])
+    assert outcome(reads) == (["wild_read", "rollover", "jump"], [20, 40, 30, 20, None, 20])
 
 
 @pytest.mark.xfail(strict=True, reason="The wild read seems to undo the rollover, so the good reads between are lost.")
-def test_good_reads_between_a_rollover_and_a_high_wild_read_are_kept():
-    assert np.flatnonzero(wild_reads(reads_of([999.98, 999.99, 0.01, 0.02, 0.03, 99_999, 0.05]))).tolist() == [5]
+@pytest.mark.parametrize(
+    ("register_m3", "wild"), [([999.99, 0.01, 0.02, 0.03, 99_999, 0.05], 4), ([999.94, 0, 999.98, 999.99, 0.01], 1)]
+)
+def test_good_reads_between_a_rollover_and_a_wild_read_are_kept(register_m3, wild):
+    assert np.flatnonzero(wild_reads(reads_of(register_m3))).tolist() == [wild]
 
 
 def test_a_swap_is_no_wild_read():
