@@ -1,4 +1,4 @@
-"""Writes the settings page and the data dictionary from their declarations: `make docs`."""
+"""Writes the settings page and the data dictionary from their declarations: `python docs/generate.py`."""
 
 import json
 from pathlib import Path
@@ -31,8 +31,9 @@ def settings_page() -> str:
         "# Settings",
         "",
         "A site is a folder with a `dmatwin.toml`, and every path in that file is relative to the folder.",
-        "`dmatwin init` writes one to start from. An unknown key, an unknown unit or a dangling reference is an error.",
-        "`[defaults]` takes any district key, and a district's own value wins.",
+        "`dmatwin init` writes one to start from. An unknown key, unit or name is an error.",
+        "Each `[district.NAME]` table describes one district metered area (DMA). `[defaults]` takes the same keys for",
+        "all DMAs, and a DMA's own value wins.",
     ]
     for title, section in _SECTIONS.items():
         lines += ["", f"## {title}", "", "| key | default | meaning |", "|---|---|---|"]
@@ -51,6 +52,8 @@ def tables_page() -> str:
         "",
         '`dmatwin query SITE "SQL"` runs DuckDB SQL over these tables, in the site\'s time zone. `time` is an instant,',
         "and `day` is a calendar day of 23, 24 or 25 hours. Null means unknown, never zero.",
+        "A `district` is a district metered area (DMA). A column with `limit95` in its name is a 95% confidence limit:",
+        "half the width of the 95% interval.",
         "Other folders in `lake/` are internal.",
         "`--format csv` and `--format json` give values exactly as stored, for programs; for a spreadsheet use the",
         "workbook of `dmatwin report`, in which names cannot turn into formulas.",

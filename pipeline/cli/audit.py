@@ -13,10 +13,10 @@ def register(app: typer.Typer) -> None:
 
 
 def audit(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="Period totals, a row a system.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="Period totals, with a row for each system.")],
     output: Annotated[Path, typer.Option(metavar="FILE", help="The balances, as .csv or .xlsx.")],
 ) -> None:
-    """Compute water balances and ILI from period totals, with no telemetry."""
+    """Compute IWA water balances, non-revenue water (NRW) and ILI from period totals, with no telemetry."""
     from pipeline.report.audit import audit_file
 
     result = audit_file(file, output)

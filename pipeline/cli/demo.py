@@ -16,7 +16,7 @@ def register(app: typer.Typer) -> None:
 def demo(
     folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="A new or empty folder.")] = Path("demo"),
 ) -> None:
-    """Write a synthetic site with known truth, run it, and show the result."""
+    """Write a synthetic site whose true losses are known, run it, and compare the results with them."""
     from pipeline.cli.summary import print_against_truth
     from pipeline.site.folder import SETTINGS_FILE
     from pipeline.synthetic.site import write_site

@@ -20,19 +20,20 @@ def export(
     day: Annotated[date, day_option("--day", "The day to export.")],
     output: Annotated[Path, typer.Option(metavar="FILE", help="Ends in .inp or .geojson.")],
     district: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Export the model that holds this district, of several.")
+        str | None,
+        typer.Option(metavar="NAME", help="Where the site has several models, export the one that holds this DMA."),
     ] = None,
     epsg: Annotated[
         int | None, typer.Option(metavar="CODE", min=1, help="For GeoJSON: the system of the model's coordinates.")
     ] = None,
 ) -> None:
-    """Write a day's loaded twin as an EPANET file or as GeoJSON."""
+    """Write the model, with one day's consumption and leakage on it, as an EPANET file or as GeoJSON."""
     from pipeline.report.export import export_day
     from pipeline.site.folder import open_site
 
-    whole = export_day(open_site(site), day, output, district, epsg)
+    is_complete = export_day(open_site(site), day, output, district, epsg)
     print(output)
-    raise typer.Exit(0 if whole else 1)
+    raise typer.Exit(0 if is_complete else 1)
 
 
 def simulate(
@@ -43,15 +44,16 @@ def simulate(
         str | None,
         typer.Option(
             metavar="NAME",
-            help="ddp3, ddp2, ddp1, wagner, fujiwara, tanyimboh, orifice or fixed. By default the model's own demand "
-            "model, or ddp3 if a pressure is given for a demand-driven one.",
+            help="The demand law: ddp3, ddp2, ddp1, wagner, fujiwara, tanyimboh, orifice or fixed. By default the "
+            "model's own demand model, or ddp3 if a pressure is given for a demand-driven one.",
         ),
     ] = None,
     min_pressure: Annotated[
-        float | None, typer.Option(metavar="M", help="Where use stops: the model's, else 0.")
+        float | None, typer.Option(metavar="M", help="The pressure at which consumption stops: the model's, else 0.")
     ] = None,
     reference_pressure: Annotated[
-        float | None, typer.Option(metavar="M", help="Where use equals the model's demand: the model's, else 28.")
+        float | None,
+        typer.Option(metavar="M", help="The pressure at which consumption equals demand: the model's, else 28."),
     ] = None,
 ) -> None:
     """Solve any EPANET model on its own, and write each junction's pressure, demand and leakage."""
@@ -72,10 +74,11 @@ def simulate(
     except ModelError as error:
         raise SettingsError(str(error)) from None  # nothing was attempted
     own = model_curve(network)
-    pressures = min_pressure is not None or reference_pressure is not None
+    has_pressures = min_pressure is not None or reference_pressure is not None
+    default_law = "ddp3" if has_pressures and own.law == "fixed" else own.law
     curve = replace(
         own,
-        law=law.lower() if law else "ddp3" if pressures and own.law == "fixed" else own.law,
+        law=law.lower() if law else default_law,
         min_pressure_m=own.min_pressure_m if min_pressure is None else min_pressure,
         reference_pressure_m=own.reference_pressure_m if reference_pressure is None else reference_pressure,
     )

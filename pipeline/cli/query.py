@@ -15,7 +15,8 @@ import typer
 from pipeline.cli.options import SiteFolder
 from pipeline.console import log, print_table
 
-_ROWS_IN_A_TABLE = 10_000
+_ROWS_IN_A_TABLE = 10_000  # an aligned table is held in memory whole, while CSV and JSON are streamed
+_ROWS_A_BATCH = 10_000
 
 
 class Format(StrEnum):
@@ -44,7 +45,7 @@ def query(
             if result.fetchone():
                 log.warning("Only the first %d rows are shown. Use --format csv for all.", _ROWS_IN_A_TABLE)
             return
-        rows = (row for batch in iter(lambda: result.fetchmany(10_000), []) for row in batch)
+        rows = (row for batch in iter(lambda: result.fetchmany(_ROWS_A_BATCH), []) for row in batch)
         if output_format is Format.csv:
             writer = csv.writer(sys.stdout, lineterminator="\n")
             writer.writerow(header)
@@ -56,15 +57,15 @@ def query(
 def _json_list(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Iterator[str]:
     yield "["
     for n, row in enumerate(rows):
-        yield ("\n" if n == 0 else ",\n") + json.dumps(_plain(dict(zip(header, row, strict=True))), default=str)
+        yield ("\n" if n == 0 else ",\n") + json.dumps(_for_json(dict(zip(header, row, strict=True))), default=str)
     yield "\n]\n"
 
 
-def _plain(value: Any) -> Any:
+def _for_json(value: Any) -> Any:
     if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): _for_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_for_json(item) for item in value]
     if isinstance(value, float | Decimal):
         return float(value) if math.isfinite(value) else None
     return value.isoformat() if isinstance(value, date) else value

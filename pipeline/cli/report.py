@@ -22,7 +22,7 @@ def report(
     first: Annotated[date | None, day_option("--from", "The first day, in place of a period.")] = None,
     last: Annotated[date | None, day_option("--to", "The last day, in place of a period.")] = None,
 ) -> None:
-    """Write a period's workbook and print page, and bring the site's pages up to date."""
+    """Write a period's IWA water balance as a workbook and a print page, and bring the site's pages up to date."""
     from pipeline.lake import read_lake
     from pipeline.report.latest import write_latest
     from pipeline.report.period import write_period
@@ -38,9 +38,7 @@ def report(
         days = lake.days("balance")
     paths = []
     if not days:
-        log.warning(
-            "The site has no balance, so there is no workbook. It needs a district's inflow, and `dmatwin run`."
-        )
+        log.warning("The site has no balance, so there is no workbook. It needs a DMA's inflow, and `dmatwin run`.")
     elif first or last:
         paths = write_period(site, first or min(days[0], last or date.max), last or max(days[-1], first or date.min))
     else:

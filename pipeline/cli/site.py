@@ -46,7 +46,7 @@ def ingest(
         ),
     ] = None,
 ) -> None:
-    """Read and validate new files."""
+    """Read and validate new files of sensor samples and customer meter reads."""
     from pipeline.orchestration import stages
     from pipeline.site.folder import open_site
 
@@ -65,7 +65,10 @@ def run(
         int | None, typer.Option(min=1, help="Processes that solve the twin; one a core by default.")
     ] = None,
 ) -> None:
-    """Ingest, then compute and publish each day that is new or whose inputs changed."""
+    """Read new files, then publish each DMA's water balance, minimum night flow and alerts.
+
+    A DMA is a district metered area. Only days that are new, or whose inputs changed, are computed.
+    """
     from pipeline.cli.summary import print_summary
     from pipeline.orchestration.stages import run_site
     from pipeline.site.folder import open_site

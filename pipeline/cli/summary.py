@@ -8,7 +8,7 @@ from pipeline.lake import Lake, literal, read_lake
 from pipeline.orchestration.stages import RunResult
 from pipeline.site.folder import Site, open_site
 
-_ROWS_SHOWN = 12
+_ROWS_SHOWN = 12  # so that the summary fits one screen
 
 
 def print_summary(site: Site, result: RunResult, first: date | None, last: date | None) -> None:
@@ -16,21 +16,25 @@ def print_summary(site: Site, result: RunResult, first: date | None, last: date 
     done = f"{len(days)} day{'s' * (len(days) > 1)} published, {days[0]} to {days[-1]}" if days else "no day to publish"
     print(f"{site.settings.name}: {result.files} new file{'s' * (result.files != 1)}, {done}.")
     with read_lake(site) as lake:
-        held = lake.days("group_inputs")
-        if held and not any((first or date.min) <= day <= (last or date.max) for day in held):
-            log.warning("The chosen days have no data. The site's data run from %s to %s.", held[0], held[-1])
+        days_with_data = lake.days("group_inputs")
+        if days_with_data and not any((first or date.min) <= day <= (last or date.max) for day in days_with_data):
+            log.warning(
+                "The chosen days have no data. The site's data run from %s to %s.",
+                days_with_data[0],
+                days_with_data[-1],
+            )
         if days:
-            _warn_of_misfits(lake, days[0], days[-1])
+            _warn_of_implausible_consumption(lake, days[0], days[-1])
         if lake.days("balance"):
             _print_latest(lake, first, last)
             _print_alerts(lake)
         elif read := lake.days("use_read") + lake.days("use_filled"):
-            print(f"Validated consumption runs from {min(read)} to {max(read)}. A balance needs a district's inflow.")
+            print(f"Validated consumption runs from {min(read)} to {max(read)}. A balance needs a DMA's inflow.")
     if (page := site.reports / "index.html").exists():
         print(f"\nReport: {page}")
 
 
-def _warn_of_misfits(lake: Lake, first: date, last: date) -> None:
+def _warn_of_implausible_consumption(lake: Lake, first: date, last: date) -> None:
     rows = lake.rows(f"""
         SELECT district, count(*), sum(measured_m3), sum(supplied_m3) FROM {lake.table("balance", first, last)} JOIN (
             SELECT district, day, sum(measured_m3) AS measured_m3 FROM {lake.table("balance_terms", first, last)}
@@ -55,10 +59,10 @@ def _print_latest(lake: Lake, first: date | None, last: date | None) -> None:
         FROM {lake.table("balance", day, day)} LEFT JOIN {lake.table("night_flow", day, day)} USING (district, day)
         ORDER BY real_losses_m3 DESC NULLS LAST, district""")
     print(f"\nWater balance of {day}")
-    header = ("district", "supplied m3", "real losses m3", "95% limit m3", "night flow m3/h", "status")
+    header = ("DMA", "supplied m3", "real losses m3", "95% confidence limit m3", "minimum night flow m3/h", "status")
     print_table(header, rows[:_ROWS_SHOWN])
     if len(rows) > _ROWS_SHOWN:
-        print(f"and {len(rows) - _ROWS_SHOWN} districts with smaller losses")
+        print(f"and {len(rows) - _ROWS_SHOWN} DMAs with smaller losses")
 
 
 def _print_alerts(lake: Lake) -> None:
@@ -68,7 +72,7 @@ def _print_alerts(lake: Lake) -> None:
         WHERE cleared_on IS NULL ORDER BY excess_m3_per_h DESC NULLS LAST, alert_id""")
     print(f"\n{len(rows) or 'No'} open alert{'s' * (len(rows) != 1)}")
     if rows:
-        print_table(("kind", "district", "subject", "since", "m3/h"), rows[:_ROWS_SHOWN], decimals=2)
+        print_table(("kind", "DMA", "where", "since", "m3/h"), rows[:_ROWS_SHOWN], decimals=2)
 
 
 def print_against_truth(folder: Path) -> None:
@@ -81,4 +85,4 @@ def print_against_truth(folder: Path) -> None:
             FROM {lake.table("balance")} AS ours JOIN read_csv({literal(folder / "truth" / "balance.csv")}) AS truth
             USING (district, day) WHERE status <> 'incomplete' GROUP BY district ORDER BY district""")
     print("\nReal losses over the whole period, against the simulation's truth")
-    print_table(("district", "true m3", "found m3", "mean daily error %", "days within limit %"), rows)
+    print_table(("DMA", "true m3", "found m3", "mean daily error %", "days within confidence limit %"), rows)

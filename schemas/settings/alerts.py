@@ -17,9 +17,9 @@ class Alerts(Section):
     extra_holidays: tuple[date, ...] = ()
     """Local holidays that the calendar lacks, such as `[2025-06-24]`."""
     neighbours: tuple[tuple[Identifier, ...], ...] = ()
-    """Pairs of districts with a boundary valve that no model shows, such as `[["north", "port"]]`."""
+    """Pairs of DMAs with a boundary valve that no model shows, such as `[["north", "port"]]`."""
     customer_leak_l_per_h: float = Field(10.0, gt=0)
-    """The least flow, round the clock, that raises a `customer_leak`."""
+    """The least continuous flow at a customer's meter that raises a `customer_leak` alert."""
 
     @field_validator("holidays")
     @classmethod

@@ -21,7 +21,7 @@ Building = Literal[
     "zone_3_and_5_floors",
     "zone_mostly_4_to_6_floors",
 ]
-# One law, or the share of use that follows each.
+# One law, or the share of consumption that follows each.
 LawMix = Annotated[
     dict[DemandLaw, Annotated[float, Field(gt=0, le=1)]],
     BeforeValidator(lambda given: {given: 1.0} if isinstance(given, str) else given),
@@ -32,13 +32,13 @@ class StepTest(Section):
     """One sub-zone of a night step test. List them in the order in which they were shut off."""
 
     closed: tuple[Identifier, ...] = ()
-    """The links closed to shut it off. Leave this out for the rest of the district."""
+    """The links closed to shut it off. Leave this out for the rest of the DMA."""
     night_flow_m3_per_h: float = Field(ge=0)
-    """The sub-zone's night flow: the drop in inflow when it was shut off."""
+    """The sub-zone's minimum night flow: the drop in inflow when it was shut off."""
     night_use_m3_per_h: float = Field(0.0, ge=0)
-    """Its customers' night use."""
+    """Its legitimate night consumption."""
     pressure_m: float = Field(gt=0)
-    """Its average pressure before it was shut off."""
+    """Its average zone pressure before it was shut off."""
 
     @model_validator(mode="after")
     def _leaks(self) -> Self:
@@ -49,43 +49,48 @@ class StepTest(Section):
 
 class DistrictHydraulics(Section):
     network: str | None = None
-    """This district's own EPANET file, where the utility keeps one per district."""
+    """This DMA's own EPANET file, where the utility keeps one per DMA."""
     pattern_start_day: Weekday = "monday"
     """The weekday on which the model's run starts, which places its weekly patterns."""
     leak_distribution: LeakDistribution = "length"
-    """What leakage is spread over the nodes by."""
+    """What each node's share of leakage is in proportion to."""
     leak_exponent: float = Field(1.15, ge=0.3, le=3)
     """N1, the exponent of pressure in the leak law."""
     leak_law: Literal["power", "favad"] = "power"
-    """`favad` splits leakage into fixed and variable areas that act as `leak_exponent` at the day's pressures."""
+    """`power` makes leakage follow pressure^N1. `favad` uses fixed and variable area discharges, mixed so that they
+    respond like `leak_exponent` at the day's pressures."""
     leak_by_diameter: bool = False
-    """Weights `length` by diameter: in proportion up to 125 mm, and inversely above."""
+    """With the `length` distribution, weights each pipe by its diameter: in proportion up to 125 mm, and inversely
+    above."""
     leak_growth_per_year: float = Field(0.0, ge=0, le=0.2)
-    """Weights `length` by e^(this × age). A pipe's tag in the model gives the year in which it was laid."""
+    """With the `length` distribution, weights each pipe by e^(this × its age in years). A pipe's tag in the model gives
+    the year in which it was laid."""
     service_leak_pct: float = Field(0.0, ge=0, le=100)
-    """The share of real losses that is on services, with a distribution and an exponent of its own."""
+    """The share of real losses that is on service connections, with a distribution and an exponent of its own."""
     service_leak_distribution: LeakDistribution = "demand"
-    """What leakage on services is spread by."""
+    """As `leak_distribution`, for leakage on service connections."""
     service_leak_exponent: float | None = Field(None, ge=0.3, le=3)
-    """N1 of leakage on services; `leak_exponent` by default."""
+    """N1 of leakage on service connections; `leak_exponent` by default."""
     step_test: tuple[StepTest, ...] = ()
-    """Sub-zones of a step test, whose night flows set their shares of leakage."""
+    """Sub-zones of a step test, whose minimum night flows set their shares of leakage."""
     demand_law: LawMix = Field(default={"ddp3": 1.0})
-    """How use depends on pressure: a law, or shares such as `{ ddp3 = 0.7, fixed = 0.3 }`."""
+    """How consumption depends on pressure: a law, or shares such as `{ ddp3 = 0.7, fixed = 0.3 }`."""
     demand_law_by_category: dict[str, LawMix] = Field(default={})
-    """Other laws for categories of the register or, with no register, of the model's demands."""
+    """Laws that replace `demand_law` for some categories of the register or, with no register, of the model's
+    demands."""
     min_pressure_m: float = Field(0.0, ge=-10, le=200)
-    """The pressure at which use stops: the height of the lowest tap."""
+    """The pressure at which consumption stops: the height of the lowest tap."""
     reference_pressure_m: float | None = Field(None, gt=0, le=300)
     """The pressure that gives full service; from the register's `floors` or from `building`, else 28."""
     demand_alpha: float | None = Field(None, gt=0, le=10)
-    """α of the DDP laws; from the register's `floors` or from `building`, else 1.099 at the default β."""
+    """α of the demand laws `ddp1`, `ddp2` and `ddp3`; from the register's `floors` or from `building`, else 1.099
+    at the default β."""
     demand_beta: float = Field(1.10, gt=1, le=3)
-    """β of `ddp3`: the most that use can reach, as a multiple of the reference demand."""
+    """β of `ddp3`: the most that consumption can reach, as a multiple of the reference demand."""
     building: Building | None = None
     """The usual type of building, which gives α and the reference pressure where the register has no `floors`."""
     hand_regulated_pct: float = Field(50.0, ge=0, le=100)
-    """The share of use that is drawn at taps and showers, for α from `building` or `floors`."""
+    """The share of consumption that is drawn at taps and showers, for α from `building` or `floors`."""
 
     @model_validator(mode="after")
     def _laws_agree(self) -> Self:

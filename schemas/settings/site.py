@@ -1,4 +1,4 @@
-"""The site file as a whole, with its sensors and districts."""
+"""The site file as a whole, with its sensors and district metered areas (DMAs)."""
 
 from typing import Any, Literal, Self
 
@@ -25,9 +25,10 @@ class Sensor(Section):
     elevation_m: float | None = None
     """The logger's own elevation, where it differs from the node's."""
     drives: Identifier | None = None
-    """Makes it a boundary condition: the reservoir, PRV, pump or boundary valve that follows it."""
+    """The reservoir, pressure-reducing valve (PRV), pump or boundary valve that the twin sets from this sensor's
+    values. The sensor is then a boundary condition, not a check."""
     accuracy_pct: float = Field(2.0, ge=0, le=100)
-    """The 95% limit of a flow meter's bias."""
+    """The 95% confidence limit of a flow meter's bias, as a percentage of its reading."""
     area_m2: float | None = Field(None, gt=0)
     """A tank's plan area, for a level sensor whose tank is in no network."""
     minimum: float | None = None
@@ -54,53 +55,54 @@ class Sensor(Section):
 
 class District(DistrictHydraulics):
     inflows: tuple[Identifier, ...] = ()
-    """Tags of the flow meters that feed it."""
+    """Tags of the flow meters that feed the DMA."""
     outflows: tuple[Identifier, ...] = ()
-    """Tags of the flow meters through which it exports."""
+    """Tags of the flow meters through which the DMA exports water."""
     tanks: tuple[Identifier, ...] = ()
-    """Tags of the level sensors of its tanks."""
+    """Tags of the level sensors of the DMA's tanks."""
     loggers: tuple[Identifier, ...] = ()
-    """Tags of pressure loggers that stand for its average pressure, where no network places them."""
+    """Tags of pressure loggers that stand for the average zone pressure (AZP), where no network places them."""
     connections: int | None = Field(None, ge=0)
-    """Service connections; the count of its meters by default."""
+    """The number of service connections; the count of the DMA's customer meters by default."""
     households: int | None = Field(None, ge=0)
-    """Homes; the count of its residential meters by default."""
+    """The number of homes; the count of the DMA's residential meters by default."""
     population: int | None = Field(None, ge=0)
-    """Residents, for the night-use allowance where homes are not counted."""
+    """The number of residents. It sets the allowance for legitimate night consumption where homes are not counted."""
     mains_km: float | None = Field(None, ge=0)
     """Length of mains; from the network by default."""
     service_length_m: float = Field(0.0, ge=0)
     """Mean length of private pipe from the property line to the meter."""
     pressure_m: float | None = Field(None, gt=0)
-    """Average pressure, where neither a twin nor a logger gives it."""
+    """Average zone pressure (AZP), where neither a twin nor a logger gives it."""
     meter_under_registration_pct: float = Field(0.0, gt=-50, lt=90)
-    """The share of true use that customer meters miss."""
+    """The share of true consumption that customer meters miss."""
     unauthorised_use_pct: float = Field(0.25, ge=0, le=500)
-    """Unauthorised use, as a share of billed use."""
+    """Unauthorised consumption, as a share of billed consumption."""
     data_handling_error_pct: float = Field(0.25, ge=0, le=100)
-    """Use lost in billing, as a share of billed use."""
+    """Consumption lost in billing, as a share of billed consumption."""
     unbilled_unmetered_pct: float = Field(0.25, ge=0, le=100)
-    """Unbilled use that no meter or record shows, as a share of billed use."""
+    """Unbilled consumption that neither a meter nor `known_volumes` shows, as a share of billed consumption."""
     night_hour: int = Field(3, ge=0, le=23)
-    """The local hour at which the night-flow hour starts."""
+    """The local time, in hours, at which the hour taken for minimum night flow (MNF) starts."""
     night_use_m3_per_h: float | None = Field(None, ge=0)
-    """Night use from a survey, for days without hourly meter reads."""
+    """Legitimate night consumption from a survey, for days without hourly meter reads."""
     reconciliation: Literal["least_squares", "uk"] = "least_squares"
-    """How the gap between top-down and night-flow losses is shared out."""
+    """How the reconciliation residual, top-down real losses less those from MNF, is shared among the terms."""
     gap_flag_pct: float = Field(5.0, gt=0)
-    """A gap above this share of system input is flagged."""
+    """A reconciliation residual above this share of system input is flagged."""
     condition: Literal["good", "average", "poor"] = "average"
-    """The state of its pipes, which sets background leakage."""
+    """The condition of the DMA's pipes, which sets background leakage."""
     ili_band_a_limit: float = Field(2.0, gt=0)
-    """The ILI at which band A ends; 4 is usual outside high-income countries. Each further band doubles it."""
+    """The infrastructure leakage index (ILI) at which band A ends; 4 is usual outside high-income countries. Each
+    further band doubles it."""
     ili_least_size: float = Field(3000.0, ge=0)
     """ILI is valid where connections plus 20 per km of mains exceed this."""
     ili_least_pressure_m: float = Field(25.0, ge=0)
-    """ILI is valid above this pressure."""
+    """ILI is valid where AZP is above this."""
     production_cost_per_m3: float | None = Field(None, ge=0)
-    """Values real losses."""
+    """The cost of producing 1 m³, at which real losses are valued."""
     tariff_per_m3: float | None = Field(None, ge=0)
-    """Values apparent losses."""
+    """The price of 1 m³ to customers, at which apparent losses are valued."""
 
 
 class Settings(Section):
@@ -113,7 +115,7 @@ class Settings(Section):
     meters: str | None = None
     """The customer register."""
     known_volumes: str | None = None
-    """A table of authorised use that no meter sees."""
+    """A table of authorised consumption that no meter sees."""
     source: tuple[Source, ...] = ()
     sensor: dict[str, Sensor] = Field(default_factory=dict)
     defaults: District = District()

@@ -27,9 +27,9 @@ def parse_zone(name: str) -> tzinfo:
 
 class Source(Section):
     kind: Literal["scada", "amr"]
-    """Sensor samples, or customer meter reads."""
+    """`scada` for sensor samples, or `amr` for customer meter reads."""
     files: str | None = None
-    """A glob, relative to the site folder."""
+    """A pattern of file names, such as `inbox/scada/*`, relative to the site folder."""
     url_env: str | None = None
     """In place of `files`: the environment variable that holds a database URL."""
     query: str | None = None
@@ -60,7 +60,7 @@ class Source(Section):
     meter_id: Identifier | None = None
     """For a file that holds one meter, or one sensor, and no id column."""
     stamp: Literal["start", "end"] = "start"
-    """Which end of its interval a value is stamped with."""
+    """Whether a value's time marks the start or the end of its interval."""
 
     @field_validator("date_order", mode="before")
     @classmethod

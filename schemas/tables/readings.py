@@ -18,13 +18,13 @@ FILES = Table(
         FILE,
         text("kind", "`scada` or `amr`."),
         count("rows", "Rows taken."),
-        count("rank", "The higher wins."),
+        count("rank", "Where two files give the same reading, the higher rank wins."),
         text("refusal", "Why it could not be read."),
     ),
     public=False,
 )
 
-# The record: every value as it was reported, repeats included. All else can be rebuilt from these two.
+# The raw readings: every value as it was reported, repeats included. All else can be rebuilt from these two.
 SAMPLES = Table(
     "samples",
     "reported sample",
@@ -56,7 +56,7 @@ SCADA = Table(
         SENSOR,
         TIME,
         number("value", "The value used, in m3/h or m. Null where a rejected sample could not be replaced."),
-        number("reported_value", "The value in the file, in the same unit. Null in a gap."),
+        number("reported_value", "The value in the file, in the same unit. Null for missing data."),
         ORIGIN,
     ),
     split_by="time",
@@ -83,7 +83,7 @@ SENSOR_HABITS = Table(
         SENSOR,
         DAY,
         number("longest_run_s", "The longest time that the value stood still."),
-        number("usual_run_s", "The fifth longest."),
+        number("usual_run_s", "The fifth longest time that it stood still."),
         number("lowest", "The lowest value."),
         number("highest", "The highest value."),
     ),
@@ -94,17 +94,17 @@ SENSOR_HABITS = Table(
 _USE = (METER_ID, TIME, VOLUME, ORIGIN)
 CONSUMPTION = Table("consumption", "meter and hour", _USE, view=True)
 # Consumption is kept in two layers, so that a late read rewrites only the small one. The filled layer wins.
-USE_READ = Table("use_read", "meter and hour within a run of ordinary reads", _USE, "time", public=False, by_meter=True)
+USE_READ = Table("use_read", "meter and hour within a run of regular reads", _USE, "time", public=False, by_meter=True)
 USE_FILLED = Table("use_filled", "any other meter and hour", _USE, "time", public=False, by_meter=True)
 METER_DAYS = Table(
     "meter_days",
-    "meter and day with ordinary reads",
+    "meter and day with regular reads",
     (
         METER_ID,
         DAY,
         VOLUME,
-        count("hours", "Hours within runs of ordinary reads."),
-        number("lowest_m3_per_h", "The least use in one of those hours."),
+        count("hours", "Hours within runs of regular reads."),
+        number("lowest_m3_per_h", "The least consumption in one of those hours."),
     ),
     split_by="day",
     public=False,
@@ -116,7 +116,7 @@ PEER_HOURS = Table(
     (
         CATEGORY,
         TIME,
-        count("volume_ml", "Their use, each capped."),
+        count("volume_ml", "Their consumption, each capped."),
         count("meters", "Meters that were read in the hour."),
     ),
     split_by="time",
@@ -124,13 +124,13 @@ PEER_HOURS = Table(
 )
 KEY_READS = Table(
     "key_reads",
-    "read, or end of a run of ordinary reads, that needs the meter's whole history to be understood",
+    "anchor read: an irregular read or the end of a run of regular reads, judged with the meter's whole history",
     (
         METER_ID,
         TIME,
         count("value_ml", "The register; for interval reads, the volume up to the next row, or -1 if unknown."),
         count("span_s", "The time that an interval read covers; 0 for a register."),
-        Column("covered", "BOOLEAN", "The time up to the next row is a run of ordinary reads."),
+        Column("covered", "BOOLEAN", "The time up to the next row is a run of regular reads."),
         number("unit_m3", "The register's own unit."),
         FILE_ID,
         LINE,
@@ -149,10 +149,10 @@ METER_GAPS = Table(
         count("end_s", "Far in the future while no later read has come."),
         count("volume_ml", "-1 where the reads do not tell it."),
         ORIGIN,
-        count("weight", "The peers' use over the interval, where the volume is known."),
-        count("seen_ml", "Where it is not: the meter's ordinary use on the nearest days, or -1."),
-        count("seen_weight", "The peers' use in those same hours."),
-        number("level", "The meter's use as a multiple of its peers'. Null where it has no history."),
+        count("weight", "The peers' consumption over the interval, where the volume is known."),
+        count("seen_ml", "Where it is not: the meter's regular consumption on the nearest days, or -1."),
+        count("seen_weight", "The peers' consumption in those same hours."),
+        number("level", "The meter's consumption as a multiple of its peers'. Null where it has no history."),
     ),
     public=False,
 )
@@ -163,12 +163,12 @@ METER_IDS = Table(
         text("reported_id", "As in the files."),
         METER_ID,
         CATEGORY,
-        Column("first_day", "DATE", "Of its reads."),
-        Column("last_day", "DATE", "Of its reads."),
+        Column("first_day", "DATE", "The day of its first read."),
+        Column("last_day", "DATE", "The day of its last read."),
     ),
     public=False,
 )
-_BILLED = Column("billed", "BOOLEAN", "Whether its use is billed.")
+_BILLED = Column("billed", "BOOLEAN", "Whether its consumption is billed.")
 REGISTER = Table(
     "register",
     "meter in the last customer register that could be read",
@@ -180,7 +180,7 @@ REGISTER = Table(
         text("district", "As the register gives it."),
         CATEGORY,
         _BILLED,
-        number("floors", "Of the building."),
+        number("floors", "The floors of the building."),
         Column("boosted", "BOOLEAN", "Whether a booster set feeds it."),
         Column("installed", "DATE", "Its first day in service."),
         Column("removed", "DATE", "Its last day in service."),
@@ -201,7 +201,7 @@ _FAULT = (
     LINE,
     Column("time", "TIMESTAMPTZ", "When it starts, where known."),
     END_TIME,
-    count("rows", "How many rows it covers; 0 for a gap."),
+    count("rows", "How many rows it covers; 0 for missing data."),
     text("detail", "The offending value, and what was done about it."),
 )
 QUARANTINE = Table("quarantine", "rejected row or run of rows", (FILE, *_FAULT), view=True)
@@ -221,10 +221,15 @@ FILE_CHECKS = Table("file_checks", "file and expectation", (FILE_ID, *_CHECK), p
 
 COMPLETENESS = Table(
     "completeness",
-    "day and sensor, district's supply, or district's meters",
+    "day and sensor, DMA's supply, or DMA's meters",
     (
-        Column("kind", "VARCHAR", "What is counted.", allowed=("sensor", "supply", "meters")),
-        text("subject", "The sensor or the district."),
+        Column(
+            "kind",
+            "VARCHAR",
+            "What the shares describe: a sensor, a DMA's supply, or a DMA's customer meters.",
+            allowed=("sensor", "supply", "meters"),
+        ),
+        text("subject", "The sensor's tag or the DMA's name."),
         DAY,
         MEASURED_SHARE,
         INTERPOLATED_SHARE,

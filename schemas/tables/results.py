@@ -1,4 +1,4 @@
-"""Tables of results: hourly series per district, balances, night flow and the twin."""
+"""Tables of results: hourly series per district metered area (DMA), balances, minimum night flow and the twin."""
 
 from dataclasses import replace
 
@@ -6,34 +6,39 @@ from schemas.tables.base import DAY, DISTRICT, NODE, ORIGIN, SENSOR, TIME, Colum
 
 # The terms of the IWA balance. Each is a column with the suffix `_m3`.
 TERMS = {
-    "system_input": "Water that entered.",
-    "exported": "Water passed on to other districts or utilities.",
+    "system_input": "System input volume: water that entered the DMA.",
+    "exported": "Water passed on to other DMAs or utilities.",
     "storage_change": "The rise in the volume held in tanks.",
     "supplied": "System input less exports and the rise in storage.",
     "billed_metered": "Registered by billed meters, read or estimated.",
-    "billed_unmetered": "Billed use that no meter read shows. With no reads at all, all inferred use.",
+    "billed_unmetered": "Billed consumption that no meter read shows. With no reads at all, all inferred consumption.",
     "unbilled_metered": "Registered by meters that are not billed.",
     "unbilled_unmetered": "Flushing, fire fighting and the like.",
-    "apparent_losses": "Unauthorised use, customer meter error and data-handling error.",
-    "real_losses": "Leakage.",
-    "non_revenue": "Supplied less billed water.",
+    "apparent_losses": "Unauthorised consumption, customer meter error and data-handling error.",
+    "real_losses": "Leakage. Over a year, these are the current annual real losses (CARL).",
+    "non_revenue": "Non-revenue water (NRW): water supplied less billed consumption.",
 }
 _VOLUMES = tuple(number(f"{term}_m3", description) for term, description in TERMS.items())
 STATUS = Column("status", "VARCHAR", "How far to rely on it.", allowed=("final", "provisional", "incomplete"))
-PRESSURE = number("pressure_m", "Average zone pressure.")
+PRESSURE = number("pressure_m", "Average zone pressure (AZP).")
 _BALANCE = (
     *_VOLUMES[:-1],
-    number("real_losses_limit95_m3", "Half the width of the 95% interval of real losses."),
-    number("real_losses_top_down_m3", "Supplied less use and apparent losses, as measured. Null without meter reads."),
-    number("real_losses_night_flow_m3", "Night leakage times the night-day factor."),
+    number("real_losses_limit95_m3", "The 95% confidence limit of real losses."),
+    number(
+        "real_losses_top_down_m3",
+        "Supplied less consumption and apparent losses, as measured. Null without meter reads.",
+    ),
+    number(
+        "real_losses_night_flow_m3", "Real losses from minimum night flow: night leakage times the night-day factor."
+    ),
     _VOLUMES[-1],
     STATUS,
-    number("gap_m3", "Top-down less night-flow losses: what reconciliation shared out."),
+    number("gap_m3", "The reconciliation residual: top-down real losses less those from minimum night flow."),
     PRESSURE,
 )
 _NOTES = text("notes", "Codes of what was assumed or flagged, separated by spaces; see the page on the balance.")
 
-BALANCE = Table("balance", "district and day", (DISTRICT, DAY, *_BALANCE, _NOTES), split_by="day")
+BALANCE = Table("balance", "DMA and day", (DISTRICT, DAY, *_BALANCE, _NOTES), split_by="day")
 BALANCE_HISTORY = Table(
     "balance_history",
     "published balance that was later restated",
@@ -42,26 +47,26 @@ BALANCE_HISTORY = Table(
 )
 BALANCE_TERMS = Table(
     "balance_terms",
-    "district, day and term of the balance",
+    "DMA, day and term of the balance",
     (
         DISTRICT,
         DAY,
         Column("term", "VARCHAR", "The column of `balance`, without `_m3`.", allowed=tuple(TERMS)),
         number("measured_m3", "Before reconciliation."),
         number("reconciled_m3", "As in `balance`."),
-        number("limit95_m3", "Half the width of the 95% interval."),
+        number("limit95_m3", "The term's 95% confidence limit."),
         replace(ORIGIN, allowed=("measured", "estimated", "assumed", "derived")),
     ),
     split_by="day",
 )
 BALANCE_ERRORS = Table(
     "balance_errors",
-    "district, day and source of error, with its effect on each term at its 95% limit",
+    "DMA, day and source of error, with its effect on each term at its 95% confidence limit",
     (
         DISTRICT,
         DAY,
         text("source", "The uncertain input. A bulk meter is `meter:TAG`."),
-        Column("systematic", "BOOLEAN", "The same error every day and in every district, so it adds up linearly."),
+        Column("systematic", "BOOLEAN", "The same error every day and in every DMA, so it adds up linearly."),
         *_VOLUMES,
     ),
     split_by="day",
@@ -69,7 +74,7 @@ BALANCE_ERRORS = Table(
 )
 BALANCE_MONTHLY = Table(
     "balance_monthly",
-    "district and month",
+    "DMA and month",
     (
         DISTRICT,
         Column("month", "DATE", "The month's first day."),
@@ -77,19 +82,19 @@ BALANCE_MONTHLY = Table(
         _NOTES,
         count("days", "Days with a balance. Volumes are sums over these alone."),
         count("missing_days", "The period's other days."),
-        text("largest_uncertainty", "The input that adds most to the limit of real losses."),
+        text("largest_uncertainty", "The input that adds most to the 95% confidence limit of real losses."),
         number("mains_km", "Length of mains."),
         number("connections", "Service connections."),
-        number("uarl_m3", "Unavoidable real losses over the days with a balance."),
-        number("ili", "Infrastructure leakage index: real losses over UARL."),
+        number("uarl_m3", "Unavoidable annual real losses (UARL), scaled to the days with a balance."),
+        number("ili", "Infrastructure leakage index (ILI): CARL over UARL, both for these days."),
         Column("ili_valid", "BOOLEAN", "The system is large enough, and its pressure high enough, for ILI."),
-        text("ili_band", "A to D."),
+        text("ili_band", "The ILI's band, from A, the best, to D."),
         number("real_losses_l_per_connection_day", "Real losses per connection."),
         number("real_losses_m3_per_km_day", "Real losses per km of mains."),
         number("apparent_losses_l_per_connection_day", "Apparent losses per connection."),
-        number("non_revenue_pct", "Non-revenue water as a share of supplied."),
-        number("background_losses_m3", "The part of real losses that is too small to find."),
-        number("recoverable_losses_m3", "The rest of real losses."),
+        number("non_revenue_pct", "NRW as a percentage of water supplied."),
+        number("background_losses_m3", "Background leakage: the part of real losses in leaks too small to find."),
+        number("recoverable_losses_m3", "Real losses less background leakage."),
         number("real_losses_cost", "Real losses at production cost."),
         number("apparent_losses_cost", "Apparent losses at tariff."),
     ),
@@ -97,15 +102,20 @@ BALANCE_MONTHLY = Table(
 )
 NIGHT_FLOW = Table(
     "night_flow",
-    "district and night",
+    "DMA and night",
     (
         DISTRICT,
         DAY,
-        number("night_flow_m3_per_h", "Mean supply over the night hour."),
-        number("night_use_m3_per_h", "Use in that hour, with what meters miss."),
-        number("night_leakage_m3_per_h", "Night flow less night use."),
-        number("night_day_factor_h", "Turns night leakage into the day's volume."),
-        number("night_leakage_limit95_m3_per_h", "Half the width of the 95% interval of night leakage."),
+        number(
+            "night_flow_m3_per_h", "Minimum night flow (MNF): the mean supply over the hour that `night_hour` sets."
+        ),
+        number("night_use_m3_per_h", "Legitimate night consumption in that hour, with what meters miss."),
+        number("night_leakage_m3_per_h", "MNF less legitimate night consumption."),
+        number(
+            "night_day_factor_h",
+            "The night-day factor: the hours by which night leakage is multiplied to give the day's volume.",
+        ),
+        number("night_leakage_limit95_m3_per_h", "The 95% confidence limit of night leakage."),
         number("lowest_flow_m3_per_h", "The lowest supply in any clock hour of the day."),
     ),
     split_by="day",
@@ -113,7 +123,7 @@ NIGHT_FLOW = Table(
 
 DISTRICT_HOURS = Table(
     "district_hours",
-    "district and hour",
+    "DMA and hour",
     (
         DISTRICT,
         TIME,
@@ -124,8 +134,8 @@ DISTRICT_HOURS = Table(
         number("interpolated_m3_per_h", "The part spread between reads that are hours to months apart."),
         number("estimated_m3_per_h", "The part that no read confirms yet."),
         count("meters", "Meters in service."),
-        count("interpolated_meters", "Those between distant reads."),
-        count("estimated_meters", "Those estimated."),
+        count("interpolated_meters", "Meters whose volume is interpolated between distant reads."),
+        count("estimated_meters", "Meters whose volume is estimated."),
         number("logger_pressure_m", "The mean of its pressure loggers."),
     ),
     split_by="time",
@@ -133,47 +143,47 @@ DISTRICT_HOURS = Table(
 NODE_USE = Table(
     "node_use",
     "node and day",
-    (DISTRICT, NODE, DAY, Column("use_m3_per_h", "DOUBLE[]", "Registered use in each hour of the day.")),
+    (DISTRICT, NODE, DAY, Column("use_m3_per_h", "DOUBLE[]", "Registered consumption in each hour of the day.")),
     split_by="day",
     public=False,
 )
 KNOWN_VOLUMES = Table(
     "known_volumes",
-    "district, day and term that the file of known volumes adds to",
+    "DMA, day and term that the file of known volumes adds to",
     (
         DISTRICT,
         DAY,
         text("term", "The column of `balance`, without `_m3`."),
         number("volume_m3", "The day's share."),
-        number("limit95_m3", "Half the width of its 95% interval."),
+        number("limit95_m3", "Its 95% confidence limit."),
     ),
     split_by="day",
     public=False,
 )
 TRANSFERS = Table(
     "transfers",
-    "district, day and meter that it shares with another district",
+    "DMA, day and meter that it shares with another DMA",
     (DISTRICT, DAY, SENSOR, number("volume_m3", "Through the meter.")),
     split_by="day",
     public=False,
 )
-_GROUP = text("group_name", "Districts that are solved together.")
+_GROUP = text("group_name", "DMAs that are solved together.")
 GROUP_INPUTS = Table(
     "group_inputs",
-    "group of districts and day",
+    "group of DMAs and day",
     (
         _GROUP,
         DAY,
-        text("digest", "Of the data that its results are computed from."),
-        number("unplaced_m3", "The site's use at meters in no district."),
-        number("placed_m3", "The site's other use, where there is any such."),
+        text("digest", "A digest of the data that its results are computed from."),
+        number("unplaced_m3", "The site's consumption at meters in no DMA."),
+        number("placed_m3", "The site's other consumption, where some meters are in no DMA."),
     ),
     split_by="day",
     public=False,
 )
 PUBLISHED = Table(
     "published",
-    "group of districts and day",
+    "group of DMAs and day",
     (
         _GROUP,
         DAY,
@@ -193,16 +203,20 @@ NODE_RESULTS = Table(
         NODE,
         TIME,
         number("pressure_m", "At the start of the hour, under its mean flows. Null at a node that is cut off."),
-        number("metered_m3_per_h", "Use that meters registered."),
-        number("unmetered_m3_per_h", "All other use. Noise can make it slightly negative."),
+        number("metered_m3_per_h", "Consumption that meters registered."),
+        number("unmetered_m3_per_h", "All other consumption. Noise can make it slightly negative."),
         number("leakage_m3_per_h", "The node's share of real losses."),
         number("reference_demand_m3_per_h", "What customers would draw at their reference pressure."),
     ),
     split_by="time",
 )
-ZONE_HOURS = Table("zone_hours", "district and solved hour", (DISTRICT, TIME, PRESSURE), split_by="time", public=False)
+ZONE_HOURS = Table("zone_hours", "DMA and solved hour", (DISTRICT, TIME, PRESSURE), split_by="time", public=False)
 MODELLED_HOURS = Table(
-    "modelled_hours", "sensor and solved hour", (SENSOR, TIME, number("value", "The twin's.")), "time", public=False
+    "modelled_hours",
+    "sensor and solved hour",
+    (SENSOR, TIME, number("value", "The twin's value at the sensor.")),
+    "time",
+    public=False,
 )
 MODEL_FIT = Table(
     "model_fit",
@@ -210,7 +224,12 @@ MODEL_FIT = Table(
     (
         SENSOR,
         DAY,
-        Column("role", "VARCHAR", "A `boundary` sensor shaped the twin.", allowed=("boundary", "check")),
+        Column(
+            "role",
+            "VARCHAR",
+            "A `boundary` sensor is an input of the twin, so only a `check` sensor tests it.",
+            allowed=("boundary", "check"),
+        ),
         number("bias", "Mean of modelled less measured, in m3/h or m."),
         number("mae", "Mean absolute error."),
         number("rmse", "Root mean square error."),
@@ -219,14 +238,14 @@ MODEL_FIT = Table(
 )
 TWIN_DAYS = Table(
     "twin_days",
-    "district with a network, and day",
+    "DMA with a network, and day",
     (
         DISTRICT,
         DAY,
         count("solved_hours", "Hours with rows in `node_results`."),
         number("lowest_pressure_m", "At any demand node and hour."),
-        number("deficit_m3", "Demand that low pressure left unserved."),
-        number("surplus_m3", "Use above the reference demand."),
+        number("deficit_m3", "The service deficit: demand that low pressure left unserved."),
+        number("surplus_m3", "Consumption above the reference demand."),
         text("calibration", "The calibration used, if any."),
         text("notes", "What the twin assumed, or why it has no results."),
     ),
