@@ -7,14 +7,13 @@ from itertools import groupby
 from markupsafe import Markup
 
 from pipeline.lake import Lake
-from pipeline.report.balances import Row
 from pipeline.report.locale import Locale
 from pipeline.report.markup import part
 from pipeline.report.page import Figure, Page
-from pipeline.report.recent import grouped
+from pipeline.report.recent import Row, grouped
 from schemas.tables.alerts import KINDS, LEAK_KINDS
 
-_SHOWN = 15
+_MOST_ALERTS = 15  # Judgement: more would push the charts off the screen
 
 
 def read_alerts(lake: Lake, since: date) -> dict[str | None, list[Row]]:
@@ -36,63 +35,70 @@ def leaks(alerts: Sequence[Row]) -> list[Row]:
     return [alert for alert in alerts if alert["kind"] in LEAK_KINDS]
 
 
-def alerts_figure(say: Locale, alerts: Sequence[Row]) -> Figure:
+def alerts_figure(locale: Locale, alerts: Sequence[Row]) -> Figure:
     current = still_open(alerts)
-    remark = say("figure.leak_alerts", count=say.count(len(leaks(current))))
-    return Figure(say("figure.open_alerts"), say.count(len(current)), "", remark)
+    remark = locale.text("figure.leak_alerts", count=locale.count(len(leaks(current))))
+    return Figure(locale.text("figure.open_alerts"), locale.count(len(current)), "", remark)
 
 
-def reasons(say: Locale, alerts: Sequence[Row]) -> list[str]:
+def reasons(locale: Locale, alerts: Sequence[Row]) -> list[str]:
     """A line for each open leak, and one for each other kind."""
     lines: list[str] = []
     for kind, found in groupby(still_open(alerts), lambda alert: alert["kind"]):
         group = list(found)
         if len(group) > 1 and kind not in LEAK_KINDS:
-            lines.append(part("reason", _chip(say, group[0]), say("alert.several", count=say.count(len(group)))))
+            lines.append(
+                part("reason", _chip(locale, group[0]), locale.text("alert.several", count=locale.count(len(group))))
+            )
             continue
         for alert in group:
-            since = say("alert.since", day=say.day(alert["started_on"]))
-            state = [say("state.acknowledged")] * (alert["state"] == "acknowledged")
-            facts = [_subject(alert), _flow(say, alert), since, _cost(say, alert), *state]
-            lines.append(part("reason", _chip(say, alert), " · ".join(filter(None, facts))))
+            since = locale.text("alert.since", day=locale.day(alert["started_on"]))
+            state = [locale.text("state.acknowledged")] * (alert["state"] == "acknowledged")
+            facts = [_sensor_or_meter(alert), _flow(locale, alert), since, _cost(locale, alert), *state]
+            lines.append(part("reason", _chip(locale, alert), " · ".join(filter(None, facts))))
     return lines
 
 
-def add_alerts(page: Page, say: Locale, alerts: Sequence[Row]) -> None:
+def add_alerts(page: Page, locale: Locale, alerts: Sequence[Row]) -> None:
     cards = []
-    for alert in alerts[:_SHOWN]:
+    for alert in alerts[:_MOST_ALERTS]:
         start, end = alert["started_on"], alert["cleared_on"]
         facts = [
-            _subject(alert),
-            _flow(say, alert),
-            say.span(start, end) if end else say("alert.since", day=say.day(start)),
+            _sensor_or_meter(alert),
+            _flow(locale, alert),
+            locale.span(start, end) if end else locale.text("alert.since", day=locale.day(start)),
         ]
         if growth := alert["growth_m3_per_h_per_day"]:
-            facts.append(say("alert.growth", flow=say.amount(growth, "flow")))
+            facts.append(locale.text("alert.growth", flow=locale.amount(growth, "flow")))
         if lost_m3 := alert["lost_m3"]:
             key = "alert.unserved" if alert["kind"] == "low_pressure" else "alert.lost"
-            facts.append(say(key, volume=say.amount(lost_m3, "volume")))
-        facts += [_cost(say, alert), say.code("state", alert["state"])]
+            facts.append(locale.text(key, volume=locale.amount(lost_m3, "volume")))
+        facts += [_cost(locale, alert), locale.code("state", alert["state"])]
         texts = [alert["evidence"], *(alert["notes"] or "").splitlines()]
-        cards.append((_chip(say, alert), " · ".join(filter(None, facts)), alert["alert_id"], filter(None, texts)))
+        cards.append((_chip(locale, alert), " · ".join(filter(None, facts)), alert["alert_id"], filter(None, texts)))
     page.add(part("alerts", cards))
-    if len(alerts) > _SHOWN:
-        page.paragraph(say("common.more", count=say.count(len(alerts) - _SHOWN), table="alerts"))
+    if len(alerts) > _MOST_ALERTS:
+        page.paragraph(locale.text("common.more", count=locale.count(len(alerts) - _MOST_ALERTS), table="alerts"))
 
 
-def _chip(say: Locale, alert: Row) -> Markup:
+def _chip(locale: Locale, alert: Row) -> Markup:
     tone = "past" if alert["cleared_on"] else "urgent" if alert["kind"] in LEAK_KINDS else "minor"
-    return part("chip", say.code("kind", alert["kind"]), tone)
+    return part("chip", locale.code("kind", alert["kind"]), tone)
 
 
-def _subject(alert: Row) -> str | None:
+def _sensor_or_meter(alert: Row) -> str | None:
+    """None for an alert about the DMA as a whole."""
     return None if alert["subject"] == alert["district"] else str(alert["subject"] or "")
 
 
-def _flow(say: Locale, alert: Row) -> str | None:
+def _flow(locale: Locale, alert: Row) -> str | None:
     flow = alert["excess_m3_per_h"]
-    return None if flow is None else say.amount(flow, "flow", alert["excess_limit95_m3_per_h"])
+    return None if flow is None else locale.amount(flow, "flow", alert["excess_limit95_m3_per_h"])
 
 
-def _cost(say: Locale, alert: Row) -> str | None:
-    return None if alert["cost_per_day"] is None else say("alert.cost", cost=say.amount(alert["cost_per_day"], "cost"))
+def _cost(locale: Locale, alert: Row) -> str | None:
+    return (
+        None
+        if alert["cost_per_day"] is None
+        else locale.text("alert.cost", cost=locale.amount(alert["cost_per_day"], "cost"))
+    )

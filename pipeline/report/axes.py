@@ -9,7 +9,11 @@ from pipeline.report.formats import MONTHS, Language, month_text, number
 from twin.arrays import Floats
 
 _MOST_TICKS = 6  # as many as fit a phone
+_MOST_NAMES = 12
 _EPOCH = datetime(1970, 1, 1)
+_FIRST_MONDAY_H = 96  # 5 January 1970, so that weekly ticks fall on Mondays
+_WEEK_H = 168
+_TIME_STEPS_H = (1, 2, 3, 6, 12, 24, 48, 96, _WEEK_H, 2 * _WEEK_H)  # longer axes have ticks on months
 
 
 @dataclass(frozen=True)
@@ -52,9 +56,9 @@ def time_axis(low: float, high: float, language: Language) -> Axis:
     """Times are hours since 1970 on the local clock."""
     if high <= low:
         low, high = low - 24, high + 24
-    for step in (1, 2, 3, 6, 12, 24, 48, 96, 168, 336):
+    for step in _TIME_STEPS_H:
         if (high - low) / step < _MOST_TICKS:
-            monday = 96 if step >= 168 else 0
+            monday = _FIRST_MONDAY_H if step >= _WEEK_H else 0
             hours = range(math.ceil((low - monday) / step) * step + monday, math.floor(high) + 1, step)
             return Axis(low, high, [(hour, _time_text(hour, language)) for hour in hours])
     first, last = (_EPOCH + timedelta(hours=hour) for hour in (low, high))
@@ -65,7 +69,7 @@ def time_axis(low: float, high: float, language: Language) -> Axis:
 
 
 def name_axis(names: Sequence[str]) -> Axis:
-    return Axis(-0.5, len(names) - 0.5, list(enumerate(names))[:: math.ceil(len(names) / 12)])
+    return Axis(-0.5, len(names) - 0.5, list(enumerate(names))[:: math.ceil(len(names) / _MOST_NAMES)])
 
 
 def _time_text(hour: int, language: Language) -> str:

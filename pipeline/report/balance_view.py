@@ -1,10 +1,14 @@
 """A balance on a page: headline figures, the IWA blocks and the indicators."""
 
-from pipeline.report.balances import Balances, Row
+from math import isnan
+
+from pipeline.daily.period_balance import PeriodBalance
+from pipeline.report.balances import Balances
 from pipeline.report.locale import Locale, Quantity
 from pipeline.report.markup import part
 from pipeline.report.page import Figure, Page
 
+# Fields of `PeriodBalance`, in the order of the workbook's columns.
 INDICATORS: dict[str, Quantity] = {
     "ili": "plain",
     "uarl_m3": "volume",
@@ -20,7 +24,9 @@ INDICATORS: dict[str, Quantity] = {
     "connections": "plain",
     "pressure_m": "pressure",
 }
-_ROUGH = 0.3  # the limit of real losses, as a share of them
+# Judgement: real losses are called rough where their 95% confidence limit is more than this share of them.
+_ROUGH_SHARE = 0.3
+_LEAST_SHOWN_M3 = 1e-3  # Judgement: less than a litre of exports or storage is rounding, and gets no block
 # In the order of an indented list, which is how a phone shows them.
 _BLOCKS = (
     *("system_input", "exported", "storage_change", "supplied", "authorised"),
@@ -29,103 +35,124 @@ _BLOCKS = (
 )
 
 
-def add_headline(page: Page, say: Locale, balances: Balances, row: Row, alerts: Figure) -> None:
+def add_headline(page: Page, locale: Locale, balances: Balances, row: PeriodBalance, alerts: Figure) -> None:
     """Daily means, and a warning where they would look surer than they are."""
-    page.figures([alerts, *_daily_means(say, balances, row)])
-    real_m3, limit_m3 = row["real_losses_m3"], row["real_losses_limit95_m3"]
-    warnings = (
-        [say("balance.means_missing", days=say.count(row["missing_days"]))]
-        if row["days"] and row["missing_days"]
-        else []
-    )
-    if "use_implausible" in row["notes"]:
-        warnings.append(say("note.use_implausible"))
+    page.figures([alerts, *_daily_means(locale, balances, row)])
+    real_m3, limit_m3 = row.real_losses_m3, row.real_losses_limit95_m3
+    warnings = []
+    if row.days and row.missing_days:
+        warnings.append(locale.text("balance.means_missing", days=locale.count(row.missing_days)))
+    if "use_implausible" in row.notes:
+        warnings.append(locale.text("note.use_implausible"))
     elif real_m3 < 0:
-        warnings.append(say("note.negative_losses"))
-    elif real_m3 > 0 and limit_m3 > _ROUGH * real_m3:
-        source = say.code("source", row["largest_uncertainty"])
-        warnings.append(say("balance.rough", share=say.count(100 * limit_m3 / real_m3), source=source))
+        warnings.append(locale.text("note.negative_losses"))
+    elif real_m3 > 0 and limit_m3 > _ROUGH_SHARE * real_m3:
+        source = locale.code("source", row.largest_uncertainty)
+        warnings.append(locale.text("balance.rough", share=locale.count(100 * limit_m3 / real_m3), source=source))
     if warnings:
         page.note(" ".join(warnings))
 
 
-def _daily_means(say: Locale, balances: Balances, row: Row) -> list[Figure]:
-    real_m3, recoverable_m3, cost, supplied_m3 = (
-        balances.per_day(row, column)
-        for column in ("real_losses_m3", "recoverable_losses_m3", "real_losses_cost", "supplied_m3")
-    )
-    if not row["days"]:
-        return [say.figure("term.real_losses", real_m3, "daily", say("overview.no_balance"))]
-    worth = say("figure.needs_size") if recoverable_m3 != recoverable_m3 else ""
-    if recoverable_m3 > 0 and real_m3 > 0 and cost == cost:
-        parts = [each for each in (balances.districts.values() if row is balances.whole else [row]) if each["days"]]
-        value = sum(
-            each["real_losses_cost"] / each["real_losses_m3"] * each["recoverable_losses_m3"] / each["days"]
-            for each in parts
-            if each["real_losses_m3"] > 0
+def _daily_means(locale: Locale, balances: Balances, row: PeriodBalance) -> list[Figure]:
+    real_m3 = balances.per_day(row, "real_losses_m3")
+    if not row.days:
+        return [locale.figure("term.real_losses", real_m3, "daily", locale.text("overview.no_balance"))]
+    recoverable_m3, supplied_m3 = balances.per_day(row, "recoverable_losses_m3"), balances.per_day(row, "supplied_m3")
+    worth = locale.text("figure.needs_size") if isnan(recoverable_m3) else ""
+    has_cost = not isnan(balances.per_day(row, "real_losses_cost"))
+    if recoverable_m3 > 0 and real_m3 > 0 and has_cost:
+        # Each DMA has its own cost per m3.
+        cost_per_day = sum(
+            district.real_losses_cost / district.real_losses_m3 * district.recoverable_losses_m3 / district.days
+            for district in balances.parts(row)
+            if district.real_losses_m3 > 0
         )
-        worth = say("figure.worth", cost=say.amount(value, "cost"))
-    limit = say.amount(balances.limit_per_day(row, "real_losses"), "daily")
-    unpaid = say.number(balances.per_day(row, "non_revenue_m3"), "daily", balances.limit_per_day(row, "non_revenue"))
-    supplied = say("figure.of_supplied", volume=unpaid, supplied=say.amount(supplied_m3, "daily"))
+        worth = locale.text("figure.worth", cost=locale.amount(cost_per_day, "cost"))
+    limit = locale.amount(balances.limit_per_day(row, "real_losses"), "daily")
+    non_revenue = locale.number(
+        balances.per_day(row, "non_revenue_m3"), "daily", balances.limit_per_day(row, "non_revenue")
+    )
+    supplied = locale.text("figure.of_supplied", volume=non_revenue, supplied=locale.amount(supplied_m3, "daily"))
     return [
-        say.figure("term.real_losses", real_m3, "daily", say("figure.limit", limit=limit)),
-        say.figure("figure.recoverable", recoverable_m3, "daily", worth),
-        say.figure("term.non_revenue", row["non_revenue_pct"], "percent", supplied),
-        say.figure("indicator.ili", row["ili"], "plain", ili_remark(say, row)),
+        locale.figure("term.real_losses", real_m3, "daily", locale.text("figure.limit", limit=limit)),
+        locale.figure("figure.recoverable", recoverable_m3, "daily", worth),
+        locale.figure("term.non_revenue", row.non_revenue_pct, "percent", supplied),
+        locale.figure("indicator.ili", row.ili, "plain", ili_remark(locale, row)),
     ]
 
 
-def ili_remark(say: Locale, row: Row) -> str:
-    if row["ili"] != row["ili"]:
-        return say("figure.needs_size")
-    if row["ili"] < 0:
-        return say("note.negative_losses")
-    return say("figure.band", band=row["ili_band"]) if row["ili_valid"] else say("figure.ili_invalid")
+def ili_remark(locale: Locale, row: PeriodBalance) -> str:
+    if isnan(row.ili):
+        return locale.text("figure.needs_size")
+    if row.ili < 0:
+        return locale.text("note.negative_losses")
+    return locale.text("figure.band", band=row.ili_band) if row.ili_valid else locale.text("figure.ili_invalid")
 
 
-def missing_text(say: Locale, balances: Balances, row: Row) -> str:
+def missing_text(locale: Locale, balances: Balances, row: PeriodBalance) -> str:
     """Empty where the period is whole."""
-    if not row["missing_days"]:
+    if not row.missing_days:
         return ""
     districts = len(balances.districts) if row is balances.whole else 1
     key = "balance.missing_whole" if districts > 1 else "balance.missing"
-    return say(key, missing=say.count(row["missing_days"]), total=say.count(balances.days * districts))
+    return locale.text(key, missing=locale.count(row.missing_days), total=locale.count(balances.days * districts))
 
 
-def add_balance(page: Page, say: Locale, balances: Balances, row: Row) -> None:
+def add_balance(page: Page, locale: Locale, balances: Balances, row: PeriodBalance) -> None:
     """`balances` must have its details."""
-    if not row["days"]:
-        page.note(say("balance.none"))
+    if not row.days:
+        page.note(locale.text("balance.none"))
         return
-    if missing := missing_text(say, balances, row):
+    if missing := missing_text(locale, balances, row):
         page.note(missing)
-    blocks = []
-    for term in _BLOCKS:
-        column = "billed" if term == "revenue" else term
-        volume_m3, limit_m3 = row[f"{column}_m3"], row[f"{column}_limit95_m3"]
-        if term not in ("exported", "storage_change") or abs(volume_m3) > 1e-3:
-            value = say.amount(volume_m3, "volume", limit_m3 if volume_m3 or limit_m3 else None)
-            origin = row["origins"].get(term)
-            telling = origin and (volume_m3 or origin == "assumed")
-            blocks.append((term, say(f"term.{term}"), value, say.code("origin", origin) if telling else ""))
-    page.add(part("iwa", blocks))
-    sentences = [say("balance.limits", unit=say.unit("volume"), status=say.code("status", row["status"]))]
-    if row["gap_m3"] == row["gap_m3"]:
-        columns = {"top_down": "real_losses_top_down_m3", "night": "real_losses_night_flow_m3", "gap": "gap_m3"}
-        sentences.append(say("balance.estimates", **{key: say.amount(row[c], "volume") for key, c in columns.items()}))
-    if isinstance(row["largest_uncertainty"], str):
-        sentences.append(say("balance.largest", source=say.code("source", row["largest_uncertainty"])))
-    sentences += [say("note.no_meter_reads")] * ("no_meter_reads" in row["note_days"])
-    sentences += [say("note.negative_losses")] * (row["real_losses_m3"] < 0)
-    page.paragraph(" ".join(sentences))
-    known = [
-        (
-            say(f"indicator.{column}"),
-            say.count(row[column]) if column == "connections" else say.amount(row[column], quantity),
-            ili_remark(say, row) if column == "ili" else "",
+    page.add(part("iwa", _iwa_blocks(locale, row, balances.origins[row.district])))
+    page.paragraph(" ".join(_remarks(locale, row, balances.note_days[row.district])))
+    page.add(part("facts", _known_indicators(locale, row)))
+
+
+def _iwa_blocks(locale: Locale, row: PeriodBalance, origins: dict[str, str]) -> list[tuple[str, str, str, str]]:
+    """Each block's name, label, volume and origin."""
+    blocks: list[tuple[str, str, str, str]] = []
+    for name in _BLOCKS:
+        term = row.terms["billed" if name == "revenue" else name]
+        is_optional = name in ("exported", "storage_change")
+        if not is_optional or abs(term.volume_m3) > _LEAST_SHOWN_M3:
+            value = locale.amount(
+                term.volume_m3, "volume", term.limit95_m3 if term.volume_m3 or term.limit95_m3 else None
+            )
+            origin = origins.get(name)
+            shows_origin = origin and (term.volume_m3 or origin == "assumed")
+            blocks.append(
+                (name, locale.text(f"term.{name}"), value, locale.code("origin", origin) if shows_origin else "")
+            )
+    return blocks
+
+
+def _remarks(locale: Locale, row: PeriodBalance, note_days: dict[str, int]) -> list[str]:
+    sentences = [locale.text("balance.limits", unit=locale.unit("volume"), status=locale.code("status", row.status))]
+    if not isnan(row.gap_m3):
+        top_down, night = row.real_losses_top_down_m3, row.real_losses_night_flow_m3
+        volumes_m3 = {"top_down": top_down, "night": night, "residual": row.gap_m3}
+        sentences.append(
+            locale.text("balance.estimates", **{key: locale.amount(m3, "volume") for key, m3 in volumes_m3.items()})
         )
-        for column, quantity in INDICATORS.items()
-        if row[column] == row[column]
+    if row.largest_uncertainty is not None:
+        sentences.append(locale.text("balance.largest", source=locale.code("source", row.largest_uncertainty)))
+    if "no_meter_reads" in note_days:
+        sentences.append(locale.text("note.no_meter_reads"))
+    if row.real_losses_m3 < 0:
+        sentences.append(locale.text("note.negative_losses"))
+    return sentences
+
+
+def _known_indicators(locale: Locale, row: PeriodBalance) -> list[tuple[str, str, str]]:
+    """Each one's label, value and remark."""
+    return [
+        (
+            locale.text(f"indicator.{name}"),
+            locale.count(value) if name == "connections" else locale.amount(value, quantity),
+            ili_remark(locale, row) if name == "ili" else "",
+        )
+        for name, quantity in INDICATORS.items()
+        if not isnan(value := getattr(row, name))
     ]
-    page.add(part("facts", known))

@@ -23,7 +23,7 @@ _GRID = 10_000  # steps across a plot
 
 @dataclass(frozen=True)
 class Series:
-    """`x` holds numbers, dates, local times or names. None or NaN in `y` leaves a gap."""
+    """`x` holds numbers, dates, local times or names. None or NaN in `y` is missing data, and breaks a line."""
 
     label: str
     x: Values
@@ -74,7 +74,7 @@ def chart(
     if not known:
         return Markup()
     bars = [item for item in known if isinstance(item, Bars)]
-    xs, x_axis, x_kind, slot = _across(known, any(isinstance(item, Bars | Stack) for item in known), language)
+    xs, x_axis, x_kind, slot = _x_axis(known, any(isinstance(item, Bars | Stack) for item in known), language)
     heights = np.concatenate([np.asarray(part, float) for item in known for part in (item.y, getattr(item, "low", ()))])
     heights = np.append(heights[np.isfinite(heights)], [0.0] if from_zero or bars else [])
     y_axis = number_axis(float(heights.min()), float(heights.max()), language)
@@ -115,7 +115,7 @@ def sparkline(values: Floats) -> Markup:
 
 
 def line(across: Floats, down: Floats, grid: int = _GRID) -> str:
-    """An SVG path that breaks at unknown values. A value between two gaps shows as a dot."""
+    """An SVG path that breaks at unknown values. A value with no known neighbour shows as a dot."""
     x, y, breaks = _on_grid(across, down, grid)
     return "".join(
         f"M{_pairs(x[start:end], y[start:end])}{'h0' if end - start == 1 else ''}"
@@ -154,7 +154,7 @@ def _pairs(x: NDArray[np.int64], y: NDArray[np.int64]) -> str:
     return ("%d %d " * len(x) % tuple(np.column_stack([x, y]).ravel().tolist())).rstrip()
 
 
-def _across(series: Sequence[Series], has_bars: bool, language: Language) -> tuple[list[Floats], Axis, str, float]:
+def _x_axis(series: Sequence[Series], has_bars: bool, language: Language) -> tuple[list[Floats], Axis, str, float]:
     """Each series' x as numbers, their axis, its kind, and the room for a group of bars."""
     sample = next(iter(series[0].x))
     if isinstance(sample, str):

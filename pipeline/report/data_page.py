@@ -19,7 +19,7 @@ _QUANTITIES: dict[str, Quantity] = {"flow": "flow", "pressure": "pressure", "lev
 
 class SeriesQuality(NamedTuple):
     kind: str  # as in `completeness`
-    subject: str
+    name: str  # of the sensor or the DMA
     shares: list[float]  # of _SHARES
     role: str | None  # these three from `model_fit`
     bias: float | None
@@ -27,7 +27,7 @@ class SeriesQuality(NamedTuple):
 
 
 def read_quality(lake: Lake, first: date, last: date) -> dict[tuple[str, str], SeriesQuality]:
-    """By kind and subject, the least complete first."""
+    """By kind and name, the least complete first."""
     rows = lake.rows(f"""
         SELECT kind, subject, shares, role, bias, rmse FROM (
             SELECT kind, subject, [{", ".join(f"round(avg({share}_share), 6)" for share in _SHARES)}] AS shares
@@ -41,20 +41,26 @@ def read_quality(lake: Lake, first: date, last: date) -> dict[tuple[str, str], S
 
 
 def add_completeness(
-    page: Page, site: Site, say: Locale, series: Sequence[SeriesQuality], *, with_district: bool
+    page: Page, site: Site, locale: Locale, series: Sequence[SeriesQuality], *, with_district: bool
 ) -> None:
     has_fit = any(item.role for item in series)
-    header = [say("data.series"), *(say.column(f"data.{share}", "percent") for share in _SHARES)]
+    header = [locale.text("data.series"), *(locale.column(f"data.{share}", "percent") for share in _SHARES)]
     rows = []
     for item in series:
-        name = item.subject if item.kind == "sensor" else say(f"data.{item.kind}") + f", {item.subject}" * with_district
-        row = [name, *(say.number(100 * share, "percent") for share in item.shares)]
+        name = (
+            item.name if item.kind == "sensor" else locale.text(f"data.{item.kind}") + f", {item.name}" * with_district
+        )
+        row = [name, *(locale.number(100 * share, "percent") for share in item.shares)]
         if has_fit:
-            sensor = site.settings.sensor.get(item.subject)
+            sensor = site.settings.sensor.get(item.name)
             quantity = _QUANTITIES[sensor.measures] if sensor else "plain"
-            row += [say.amount(item.bias, quantity), say.amount(item.rmse, quantity), say.code("role", item.role)]
+            row += [
+                locale.amount(item.bias, quantity),
+                locale.amount(item.rmse, quantity),
+                locale.code("role", item.role),
+            ]
         rows.append(row)
-    page.table(header + [say("twin.bias"), say("twin.rmse"), say("twin.role")] * has_fit, rows)
+    page.table(header + [locale.text("twin.bias"), locale.text("twin.rmse"), locale.text("twin.role")] * has_fit, rows)
 
 
 def refused_files(lake: Lake) -> int:
@@ -62,74 +68,81 @@ def refused_files(lake: Lake) -> int:
 
 
 def data_page(
-    site: Site, lake: Lake, say: Locale, span: tuple[date, date], quality: Mapping[tuple[str, str], SeriesQuality]
+    site: Site, lake: Lake, locale: Locale, span: tuple[date, date], quality: Mapping[tuple[str, str], SeriesQuality]
 ) -> Page:
     """`span` is that of `quality`."""
-    page = Page(say("common.data"), site.settings.name, say.language, [(say("common.overview"), "index.html")])
+    page = Page(
+        locale.text("common.data"),
+        site.settings.name,
+        locale.language,
+        [(locale.text("common.overview"), "index.html")],
+    )
     files, readings = lake.rows(
         f"""SELECT count(*), coalesce(sum("rows"), 0) FROM {lake.table("files")} WHERE refusal IS NULL"""
     )[0]
     checks, passed = lake.rows(f"SELECT count(*), count(*) FILTER (success) FROM {lake.table('validation')}")[0]
     page.figures(
         [
-            Figure(say("data.files"), files, "", say("data.rows", count=say.count(readings))),
-            Figure(say("data.refused"), refused_files(lake)),
-            Figure(say("data.passed"), passed, say("data.of", count=say.count(checks))),
+            Figure(locale.text("data.files"), files, "", locale.text("data.rows", count=locale.count(readings))),
+            Figure(locale.text("data.refused"), refused_files(lake)),
+            Figure(locale.text("data.passed"), passed, locale.text("data.of", count=locale.count(checks))),
         ]
     )
     refused = f"SELECT file, refusal FROM {lake.table('files')} WHERE refusal NOT NULL ORDER BY rank DESC, file"
     if rows := lake.rows(f"{refused} LIMIT {_MOST_ROWS}"):
-        page.heading(say("data.refused"))
-        page.table([say("common.file"), say("data.reason")], rows)
+        page.heading(locale.text("data.refused"))
+        page.table([locale.text("common.file"), locale.text("data.reason")], rows)
     if quality:
-        page.heading(say("data.completeness"))
-        page.paragraph(say("data.worst_first", span=say.span(*span)))
-        add_completeness(page, site, say, list(quality.values())[:_MOST_ROWS], with_district=True)
+        page.heading(locale.text("data.completeness"))
+        page.paragraph(locale.text("data.worst_first", span=locale.span(*span)))
+        add_completeness(page, site, locale, list(quality.values())[:_MOST_ROWS], with_district=True)
         if len(quality) > _MOST_ROWS:
-            page.paragraph(say("common.more", count=say.count(len(quality) - _MOST_ROWS), table="completeness"))
+            page.paragraph(
+                locale.text("common.more", count=locale.count(len(quality) - _MOST_ROWS), table="completeness")
+            )
     if checks:
-        _add_validation(page, lake, say)
+        _add_validation(page, lake, locale)
     if files:
-        _add_quarantine(page, lake, say, shift(span[1], 1 - CHART_DAYS))
+        _add_quarantine(page, lake, locale, shift(span[1], 1 - CHART_DAYS))
     return page
 
 
-def _add_validation(page: Page, lake: Lake, say: Locale) -> None:
+def _add_validation(page: Page, lake: Lake, locale: Locale) -> None:
     def explained(expectation: str) -> str:
         kind, _, column = expectation.rstrip(")").partition("(")
-        code = f"{kind}:{say.code('checked', column)}"
-        return expectation if (text := say.code("expectation", code)) == code else text
+        code = f"{kind}:{locale.code('checked', column)}"
+        return expectation if (text := locale.code("expectation", code)) == code else text
 
     table = lake.table("validation")
-    page.heading(say("data.validation"))
+    page.heading(locale.text("data.validation"))
     totals = lake.rows(f"""SELECT expectation, count(*) FILTER (success), count(*) FILTER (NOT success) AS failed
         FROM {table} GROUP BY expectation ORDER BY failed DESC, expectation""")
-    header = [say("data.check"), say("data.files_passed"), say("data.files_failed")]
+    header = [locale.text("data.check"), locale.text("data.files_passed"), locale.text("data.files_failed")]
     page.table(header, [(explained(expectation), *counts) for expectation, *counts in totals])
     failed = lake.rows(
         f"SELECT file, expectation, detail FROM {table} WHERE NOT success ORDER BY ALL DESC LIMIT {_MOST_ROWS}"
     )
     if failed:
-        header = [say("data.files_failed"), say("data.check"), say("common.detail")]
+        header = [locale.text("data.files_failed"), locale.text("data.check"), locale.text("common.detail")]
         page.table(header, [(file, explained(expectation), detail) for file, expectation, detail in failed])
 
 
-def _add_quarantine(page: Page, lake: Lake, say: Locale, first: date) -> None:
+def _add_quarantine(page: Page, lake: Lake, locale: Locale, first: date) -> None:
     lake.temp_table(
         "faults",
         f"""FROM {lake.table("quarantine", first)}
         WHERE time IS NULL OR coalesce(end_time, time) >= DATE '{first}' OR reason = 'time_out_of_range'""",
     )
-    page.heading(say("data.quarantine"))
-    page.paragraph(say("data.quarantined", day=say.day(first)))
+    page.heading(locale.text("data.quarantine"))
+    page.paragraph(locale.text("data.quarantined", day=locale.day(first)))
     totals = lake.rows("""SELECT reason, count(*) AS faults, sum("rows"), count(DISTINCT subject) FROM faults
         GROUP BY reason ORDER BY faults DESC, reason""")
     if not totals:
-        page.paragraph(say("data.clean"))
+        page.paragraph(locale.text("data.clean"))
         return
-    header = [say(f"data.{key}") for key in ("reason", "faults", "fault_rows", "subjects")]
-    page.table(header, [(say.code("reason", reason), *counts) for reason, *counts in totals])
-    page.paragraph(say("data.latest"))
+    header = [locale.text(f"data.{key}") for key in ("reason", "faults", "fault_rows", "subjects")]
+    page.table(header, [(locale.code("reason", reason), *counts) for reason, *counts in totals])
+    page.paragraph(locale.text("data.latest"))
     # A wrong clock can give a time that Python cannot hold.
     start, end = (f"if(year({c}) BETWEEN 1000 AND 9000, {c}::TIMESTAMP, NULL)" for c in ("time", "end_time"))
     examples = lake.rows(f"""
@@ -138,10 +151,15 @@ def _add_quarantine(page: Page, lake: Lake, say: Locale, first: date) -> None:
             QUALIFY row_number() OVER (PARTITION BY reason ORDER BY time DESC, subject, file, line) <= {_EXAMPLES}
         ) ORDER BY reason, time DESC, subject, file, line""")
     header = [
-        say(key) for key in ("data.reason", "data.subject", "data.start", "data.end", "common.detail", "common.file")
+        locale.text(key)
+        for key in ("data.reason", "data.subject", "data.start", "data.end", "common.detail", "common.file")
     ]
     rows = [
-        (say.code("reason", reason), *cells, f"{file}, {say('data.line', line=line)}" if file and line else file)
+        (
+            locale.code("reason", reason),
+            *cells,
+            f"{file}, {locale.text('data.line', line=line)}" if file and line else file,
+        )
         for reason, *cells, file, line in examples
     ]
     page.table(header, rows, style="wide")

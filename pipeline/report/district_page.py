@@ -1,4 +1,4 @@
-"""One district's page."""
+"""The page of one district metered area (DMA)."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -12,20 +12,22 @@ from pipeline.lake import digest
 from pipeline.report import charts
 from pipeline.report.alert_view import add_alerts, alerts_figure, leaks
 from pipeline.report.balance_view import add_balance, add_headline
-from pipeline.report.balances import Row
 from pipeline.report.data_page import SeriesQuality, add_completeness
 from pipeline.report.formats import month_text
 from pipeline.report.locale import Locale
 from pipeline.report.network_view import NetworkDay, add_maps
 from pipeline.report.page import Band, Bars, Dashed, Line, Page, Points
-from pipeline.report.recent import Recent
+from pipeline.report.recent import MonthRow, Recent, Row
 from pipeline.site.folder import Site
 from twin.arrays import Floats
 
 FOLDER = "districts"
+# Judgement: these keep a page short enough to read. The tables of the lake have the rest.
 _MOST_LOGGERS = 4
-_MOST_LISTED = 5
-_MONTHS_LISTED = 13
+_MOST_RESTATEMENTS = 5
+_MOST_EXPLANATIONS = 3
+_MONTHS_LISTED = 13  # so that the latest can be compared with the same month a year before
+_LEAST_MONTHS_CHARTED = 4
 
 
 def page_name(district: str) -> str:
@@ -36,7 +38,7 @@ def page_name(district: str) -> str:
 
 def district_page(
     site: Site,
-    say: Locale,
+    locale: Locale,
     name: str,
     recent: Recent,
     alerts: Sequence[Row],
@@ -45,197 +47,224 @@ def district_page(
     quality: Mapping[tuple[str, str], SeriesQuality],
 ) -> Page:
     week, month = recent.week, recent.month
-    links = [(say("common.overview"), "../index.html"), (say("common.data"), "../data.html")]
+    links = [(locale.text("common.overview"), "../index.html"), (locale.text("common.data"), "../data.html")]
     page = Page(
-        name, f"{site.settings.name} · {say('figure.means', span=say.span(week.first, week.last))}", say.language, links
+        name,
+        f"{site.settings.name} · {locale.text('figure.means', span=locale.span(week.first, week.last))}",
+        locale.language,
+        links,
     )
-    add_headline(page, say, week, week.districts[name], alerts_figure(say, alerts))
+    add_headline(page, locale, week, week.districts[name], alerts_figure(locale, alerts))
     if alerts:
-        page.heading(say("alert.heading"))
-        add_alerts(page, say, alerts)
-    page.heading(say("chart.flows"))
-    _add_night(page, say, name, recent, alerts)
-    _add_hours(page, say, name, recent, site.settings.district[name].leak_exponent)
-    supplied_m3, real_m3, limit_m3 = (
-        recent.daily(name, c) for c in ("supplied_m3", "real_losses_m3", "real_losses_limit95_m3")
-    )
-    add_split(page, say, recent, supplied_m3, real_m3)
-    real, limit = say.convert(real_m3, "daily"), say.convert(limit_m3, "daily")
+        page.heading(locale.text("alert.heading"))
+        add_alerts(page, locale, alerts)
+    page.heading(locale.text("chart.flows"))
+    _add_night(page, locale, name, recent, alerts)
+    _add_hours(page, locale, name, recent, site.settings.district[name].leak_exponent)
+    add_daily_supply(page, locale, recent, recent.daily(name, "supplied_m3"), recent.daily(name, "real_losses_m3"))
+    _add_real_losses(page, locale, name, recent)
+    page.heading(locale.text("balance.heading", span=locale.span(month.first, month.last)))
+    add_balance(page, locale, month, month.districts[name])
+    _add_twin(page, site, locale, name, recent, network, sensors)
+    _add_data(page, site, locale, name, recent, sensors, quality)
+    _add_months(page, locale, recent.months[name])
+    page.paragraph(locale.text("common.abbreviations"))
+    return page
+
+
+def _add_real_losses(page: Page, locale: Locale, name: str, recent: Recent) -> None:
+    real = locale.convert(recent.daily(name, "real_losses_m3"), "daily")
+    limit = locale.convert(recent.daily(name, "real_losses_limit95_m3"), "daily")
     losses = [
-        Band(say("chart.limits"), recent.days, real + limit, "orange", low=real - limit),
-        Line(say("term.real_losses"), recent.days, real, "orange"),
+        Band(locale.text("chart.limits"), recent.days, real + limit, "orange", low=real - limit),
+        Line(locale.text("term.real_losses"), recent.days, real, "orange"),
         Points(
-            say("chart.provisional"),
+            locale.text("chart.provisional"),
             recent.days,
             np.where(recent.daily(name, "provisional") == 1, real, np.nan),
             "grey",
         ),
     ]
-    page.chart(say("chart.losses"), losses, unit=say.unit("daily"), from_zero=True)
-    page.heading(say("balance.heading", span=say.span(month.first, month.last)))
-    add_balance(page, say, month, month.districts[name])
-    _add_twin(page, site, say, name, recent, network, sensors)
-    _add_data(page, site, say, name, recent, sensors, quality)
-    _add_months(page, say, recent.months[name])
-    return page
+    page.chart(locale.text("chart.losses"), losses, unit=locale.unit("daily"), from_zero=True)
 
 
-def add_split(page: Page, say: Locale, recent: Recent, supplied_m3: Floats, real_m3: Floats) -> None:
-    supplied, real = say.convert(supplied_m3, "daily"), say.convert(real_m3, "daily")
+def add_daily_supply(page: Page, locale: Locale, recent: Recent, supplied_m3: Floats, real_m3: Floats) -> None:
+    """Each day's supply as a bar, split into real losses and the rest."""
+    supplied, real = locale.convert(supplied_m3, "daily"), locale.convert(real_m3, "daily")
     series = [
-        charts.Stack(say("chart.leakage"), recent.days, real, "orange", low=0 * real),
-        charts.Stack(say("chart.use"), recent.days, supplied, "blue", low=real.clip(0)),
+        charts.Stack(locale.text("chart.leakage"), recent.days, real, "orange", low=0 * real),
+        charts.Stack(locale.text("chart.use"), recent.days, supplied, "blue", low=real.clip(0)),
     ]
-    page.chart(say("chart.daily"), series, unit=say.unit("daily"))
+    page.chart(locale.text("chart.daily"), series, unit=locale.unit("daily"))
 
 
-def _add_night(page: Page, say: Locale, name: str, recent: Recent, alerts: Sequence[Row]) -> None:
+def _add_night(page: Page, locale: Locale, name: str, recent: Recent, alerts: Sequence[Row]) -> None:
     flow, leakage, level, expected, limit = (
-        say.convert(recent.daily(name, f"{column}_m3_per_h"), "flow")
+        locale.convert(recent.daily(name, f"{column}_m3_per_h"), "flow")
         for column in ("night_flow", "night_leakage", "night_level", "expected", "expected_limit95")
     )
-    days, title = recent.days, say("chart.night")
+    days, title = recent.days, locale.text("chart.night")
     series = [
-        Band(say("chart.expected"), days, expected + limit, "green", low=expected - limit),
-        Line(say("chart.night_flow"), days, flow, "grey"),
-        Line(say("chart.night_level"), days, level, "blue"),
-        Points(say("chart.explained"), days, np.where(recent.daily(name, "explained") == 1, level, np.nan), "purple"),
+        Band(locale.text("chart.expected"), days, expected + limit, "green", low=expected - limit),
+        Line(locale.text("chart.night_flow"), days, flow, "grey"),
+        Line(locale.text("chart.night_level"), days, level, "blue"),
+        Points(
+            locale.text("chart.explained"),
+            days,
+            np.where(recent.daily(name, "explained") == 1, level, np.nan),
+            "purple",
+        ),
     ]
     if np.isnan(level).all():
-        title = say("chart.night_flow")
-        series = [Line(title, days, flow, "blue"), Line(say("chart.night_leakage"), days, leakage, "orange")]
-    elif "no_meter_reads" in recent.month.districts[name]["note_days"]:
-        series[2] = Line(say("chart.night_watched"), days, level, "blue")
+        title = locale.text("chart.night_flow")
+        series = [Line(title, days, flow, "blue"), Line(locale.text("chart.night_leakage"), days, leakage, "orange")]
+    elif "no_meter_reads" in recent.month.note_days[name]:
+        series[2] = Line(locale.text("chart.night_watched"), days, level, "blue")
     spans = [
-        (say.code("kind", alert["kind"]), alert["started_on"], alert["cleared_on"] or recent.end)
+        (locale.code("kind", alert["kind"]), alert["started_on"], alert["cleared_on"] or recent.last_published)
         for alert in leaks(alerts)
     ]
     remarks = [
-        f"{say.span(row['first'], row['last'])}: {say.code('explanation', row['explanation'])}"
+        f"{locale.span(row['first'], row['last'])}: {locale.code('explanation', row['explanation'])}"
         f"{f' ({by})' if (by := row['explained_by']) else ''}."
-        for row in recent.explained[name][:3]
+        for row in recent.explained[name][:_MOST_EXPLANATIONS]
     ]
     detectable = recent.daily(name, "detectable_m3_per_h")
     if (known := detectable[np.isfinite(detectable)]).size:
-        remarks.append(say("chart.detectable", flow=say.amount(known[-1], "flow")))
-    page.add(charts.chart(title, series, say.language, unit=say.unit("flow"), spans=spans, caption=" ".join(remarks)))
+        remarks.append(locale.text("chart.detectable", flow=locale.amount(known[-1], "flow")))
+    page.add(
+        charts.chart(title, series, locale.language, unit=locale.unit("flow"), spans=spans, caption=" ".join(remarks))
+    )
 
 
 def hourly_leakage(real_m3: Floats, hour_days: np.ndarray, pressure_m: Floats, exponent: float) -> Floats:
-    """Each day's real losses, spread over its hours by pressure^N1; evenly on a day with any pressure unknown."""
+    """Spread each day's real losses, in m3, over its hours by the power law of leakage. The result is in m3/h.
+
+        leakage[hour] = real losses[day] * p[hour]^N1 / (sum of p^N1 over the day's hours)
+
+    p is average zone pressure in m, kept just above zero, and N1 is `exponent`. `hour_days` gives each hour's index in
+    `real_m3`. A day with any pressure unknown is spread evenly.
+    """
     weights = pressure_m.clip(1e-6) ** exponent
     weights = np.where(np.isnan(np.bincount(hour_days, weights))[hour_days], 1, weights)
     spread: Floats = real_m3[hour_days] * weights / np.bincount(hour_days, weights)[hour_days]
     return spread
 
 
-def _add_hours(page: Page, say: Locale, name: str, recent: Recent, exponent: float) -> None:
+def _add_hours(page: Page, locale: Locale, name: str, recent: Recent, exponent: float) -> None:
     modelled_m, logged_m = recent.hourly(name, "pressure_m"), recent.hourly(name, "logger_pressure_m")
     pressure_m = logged_m if np.isnan(modelled_m).all() else modelled_m
-    leakage = say.convert(
+    leakage = locale.convert(
         hourly_leakage(recent.daily(name, "real_losses_m3"), recent.hour_days, pressure_m, exponent), "flow"
     )
-    supplied = say.convert(recent.hourly(name, "supplied_m3_per_h"), "flow")
+    supplied = locale.convert(recent.hourly(name, "supplied_m3_per_h"), "flow")
     series = [
-        Band(say("chart.leakage"), recent.hours, leakage, "orange", low=0 * leakage),
-        Band(say("chart.use"), recent.hours, supplied, "blue", low=leakage.clip(0)),
-        Line(say("data.supply"), recent.hours, supplied, "blue"),
+        Band(locale.text("chart.leakage"), recent.hours, leakage, "orange", low=0 * leakage),
+        Band(locale.text("chart.use"), recent.hours, supplied, "blue", low=leakage.clip(0)),
+        Line(locale.text("data.supply"), recent.hours, supplied, "blue"),
     ]
-    page.chart(say("chart.hourly"), series, unit=say.unit("flow"), from_zero=True)
+    page.chart(locale.text("chart.hourly"), series, unit=locale.unit("flow"), from_zero=True)
 
 
 def _add_twin(
-    page: Page, site: Site, say: Locale, name: str, recent: Recent, network: NetworkDay | None, sensors: Sequence[str]
+    page: Page,
+    site: Site,
+    locale: Locale,
+    name: str,
+    recent: Recent,
+    network: NetworkDay | None,
+    sensors: Sequence[str],
 ) -> None:
-    page.heading(say("twin.heading", day=say.day(recent.last)))
+    page.heading(locale.text("twin.heading", day=locale.day(recent.last)))
     if network:
-        add_maps(page, say, network)
+        add_maps(page, locale, network)
     elif site.settings.network or site.settings.district[name].network:
-        page.paragraph(say("twin.no_results", day=say.day(recent.last)))
+        page.paragraph(locale.text("twin.no_results", day=locale.day(recent.last)))
     else:
-        page.paragraph(say("twin.no_model"))
+        page.paragraph(locale.text("twin.no_model"))
     page.bullets([line for row in recent.twin_notes[name] for line in (row["notes"] or "").splitlines()])
     loggers = []
     for tag in sensors:
         measured, modelled = (
-            say.convert(recent.sensors(tag, column), "pressure") for column in ("measured", "modelled")
+            locale.convert(recent.sensors(tag, column), "pressure") for column in ("measured", "modelled")
         )
         if site.settings.sensor[tag].measures == "pressure" and np.isfinite(measured - modelled).any():
             loggers.append((-np.nanmean(np.abs(measured - modelled)), tag, measured, modelled))
     if loggers:
-        page.heading(say("twin.fit"))
+        page.heading(locale.text("twin.fit"))
     if len(loggers) > _MOST_LOGGERS:
-        page.paragraph(say("twin.worst", shown=_MOST_LOGGERS, count=len(loggers)))
+        page.paragraph(locale.text("twin.worst", shown=_MOST_LOGGERS, count=len(loggers)))
     for _, tag, measured, modelled in sorted(loggers, key=lambda logger: logger[:2])[:_MOST_LOGGERS]:
         series = [
-            Line(say("twin.measured"), recent.hours, measured, "blue"),
-            Dashed(say("twin.modelled"), recent.hours, modelled, "orange"),
+            Line(locale.text("twin.measured"), recent.hours, measured, "blue"),
+            Dashed(locale.text("twin.modelled"), recent.hours, modelled, "orange"),
         ]
-        page.chart(tag, series, unit=say.unit("pressure"))
+        page.chart(tag, series, unit=locale.unit("pressure"))
 
 
 def _add_data(
     page: Page,
     site: Site,
-    say: Locale,
+    locale: Locale,
     name: str,
     recent: Recent,
     sensors: Sequence[str],
     quality: Mapping[tuple[str, str], SeriesQuality],
 ) -> None:
     month = recent.month
-    page.heading(say("data.heading"))
-    page.paragraph(say("data.shares", span=say.span(month.first, month.last)))
+    page.heading(locale.text("data.heading"))
+    page.paragraph(locale.text("data.shares", span=locale.span(month.first, month.last)))
     keys = [("supply", name), ("meters", name), *(("sensor", tag) for tag in sensors)]
-    add_completeness(page, site, say, [quality[key] for key in keys if key in quality], with_district=False)
+    add_completeness(page, site, locale, [quality[key] for key in keys if key in quality], with_district=False)
     shares = [
-        Line(say(f"data.{kind}"), recent.days, 100 * recent.daily(name, f"{kind}_share"))
+        Line(locale.text(f"data.{kind}"), recent.days, 100 * recent.daily(name, f"{kind}_share"))
         for kind in ("supply", "meters")
     ]
-    page.chart(say("data.by_day"), shares, unit="%", from_zero=True)
-    if notes := month.districts[name]["note_days"]:
+    page.chart(locale.text("data.by_day"), shares, unit="%", from_zero=True)
+    if notes := month.note_days[name]:
         page.table(
-            [say("data.note"), say("data.days")], [(say.code("note", note), days) for note, days in notes.items()]
+            [locale.text("data.note"), locale.text("data.days")],
+            [(locale.code("note", note), days) for note, days in notes.items()],
         )
     restated = recent.restated[name]
-    page.paragraph(say("data.restated", count=len(restated)) if restated else say("data.not_restated"))
+    page.paragraph(locale.text("data.restated", count=len(restated)) if restated else locale.text("data.not_restated"))
     if restated:
-        volumes = [say.column(key, "volume") for key in ("data.first_published", "data.now")]
+        volumes = [locale.column(key, "volume") for key in ("data.first_published", "data.now")]
         rows = [
             (
                 row["day"],
-                say.number(row["before_m3"], "volume"),
-                say.number(row["now_m3"], "volume"),
+                locale.number(row["before_m3"], "volume"),
+                locale.number(row["now_m3"], "volume"),
                 row["restated_on"],
             )
-            for row in restated[:_MOST_LISTED]
+            for row in restated[:_MOST_RESTATEMENTS]
         ]
-        page.table([say("common.day"), *volumes, say("data.restated_on")], rows)
+        page.table([locale.text("common.day"), *volumes, locale.text("data.restated_on")], rows)
 
 
-def _add_months(page: Page, say: Locale, months: Sequence[Row]) -> None:
-    page.heading(say("chart.months"))
-    if len(months) > 3:
+def _add_months(page: Page, locale: Locale, months: Sequence[MonthRow]) -> None:
+    page.heading(locale.text("chart.months"))
+    if len(months) >= _LEAST_MONTHS_CHARTED:
         middles: list[date] = [shift(row["month"], 14) for row in months]
-        real_m3 = np.array([row["real_losses_m3"] / row["days"] if row["days"] else np.nan for row in months])
-        bars = Bars("", middles, say.convert(real_m3, "daily"), "orange")
-        page.chart(say("chart.monthly"), [bars], unit=say.unit("daily"))
+        real_m3 = np.array([row["real_losses_m3"] for row in months], float) / [row["days"] or np.nan for row in months]
+        bars = Bars("", middles, locale.convert(real_m3, "daily"), "orange")
+        page.chart(locale.text("chart.monthly"), [bars], unit=locale.unit("daily"))
     header = [
-        say("common.month"),
-        say("balance.days"),
-        say.column("term.supplied", "volume"),
-        say.column("term.real_losses", "volume"),
-        say.column("indicator.non_revenue_pct", "percent"),
-        say("common.status"),
+        locale.text("common.month"),
+        locale.text("balance.days"),
+        locale.column("term.supplied", "volume"),
+        locale.column("term.real_losses", "volume"),
+        locale.column("indicator.non_revenue_pct", "percent"),
+        locale.text("common.status"),
     ]
     rows = [
         (
-            month_text(row["month"], say.language),
-            say("overview.short", days=row["days"], total=row["days"] + row["missing_days"]),
-            say.number(row["supplied_m3"], "volume"),
-            say.number(row["real_losses_m3"], "volume", row["real_losses_limit95_m3"]),
-            say.number(row["non_revenue_pct"], "percent"),
-            say.code("status", row["status"]),
+            month_text(row["month"], locale.language),
+            locale.text("overview.short", days=row["days"], total=row["days"] + row["missing_days"]),
+            locale.number(row["supplied_m3"], "volume"),
+            locale.number(row["real_losses_m3"], "volume", row["real_losses_limit95_m3"]),
+            locale.number(row["non_revenue_pct"], "percent"),
+            locale.code("status", row["status"]),
         )
         for row in reversed(months[-_MONTHS_LISTED:])
     ]

@@ -21,7 +21,8 @@ from twin.arrays import Floats
 from twin.hydraulics.inp_writer import day_inp, plain_epanet_gap_m, with_damping
 from twin.simulation import Results
 
-PROMISED_GAP_M = 0.05
+# Judgement: plain EPANET, run on an exported file, should give the twin's pressures to within this.
+PRESSURE_TOLERANCE_M = 0.05
 CSV_ROWS_A_BATCH = 500_000
 
 
@@ -86,14 +87,14 @@ def export_day(site: Site, day: date, output: Path, district: str | None, epsg: 
             raise SettingsError(f"--district: '{district}' has no network. Name a model with the key `network`.")
     if suffix == ".inp" and len(groups) > 1:
         raise SettingsError("The site has several models, and an .inp file holds one. Choose it with --district.")
-    whole = True
+    is_complete = True
 
     def loaded() -> Iterator[tuple[Group, TwinDay]]:
-        nonlocal whole
+        nonlocal is_complete
         for group, twin in open_day(site, day, [group.name for group in groups]):
             for note in (*twin.notes, *twin.problems.values()):
                 log.warning("%s", note)
-            whole &= not twin.problems and not twin.unsolved_hours
+            is_complete &= not twin.problems and not twin.unsolved_hours
             yield group, twin
 
     with _replacing(output) as path:
@@ -102,8 +103,8 @@ def export_day(site: Site, day: date, output: Path, district: str | None, epsg: 
         else:
             ((_, twin),) = loaded()
             exact = write_inp(twin, f"{day} of {site.settings.name}", path)
-            whole &= exact
-    return whole
+            is_complete &= exact
+    return is_complete
 
 
 def write_inp(twin: TwinDay, title: str, path: Path) -> bool:
@@ -113,35 +114,37 @@ def write_inp(twin: TwinDay, title: str, path: Path) -> bool:
     for district in twin.loading.districts.values():
         use[:, district.laws.nodes], leakage[:, district.laws.nodes] = district.shares.demand, district.shares.leakage
     text = day_inp(solution, {"use": use, "leakage": leakage}, title)
-    gap_m = plain_epanet_gap_m(text, solution)
-    if gap_m > PROMISED_GAP_M:
-        gap_m, text = min((gap_m, text), (plain_epanet_gap_m(with_damping(text), solution), with_damping(text)))
+    difference_m = plain_epanet_gap_m(text, solution)
+    if difference_m > PRESSURE_TOLERANCE_M:
+        difference_m, text = min(
+            (difference_m, text), (plain_epanet_gap_m(with_damping(text), solution), with_damping(text))
+        )
     path.write_text(text, encoding="utf-8")
-    if gap_m > PROMISED_GAP_M:
-        log.warning("Plain EPANET differs from the twin by up to %.2f m on the exported file.", gap_m)
-    return gap_m <= PROMISED_GAP_M
+    if difference_m > PRESSURE_TOLERANCE_M:
+        log.warning("Plain EPANET differs from the twin by up to %.2f m on the exported file.", difference_m)
+    return difference_m <= PRESSURE_TOLERANCE_M
 
 
 def write_geojson(twins: Iterable[TwinDay], path: Path, epsg: int | None) -> None:
     """Coordinates are the model's own. `epsg` names their system in the way that GDAL and QGIS read."""
     crs = {} if epsg is None else {"crs": {"type": "name", "properties": {"name": f"urn:ogc:def:crs:EPSG::{epsg}"}}}
-    drawn, degrees = False, True
+    has_coordinates, in_degrees = False, True
     with path.open("w", encoding="utf-8") as file:
         file.write(json.dumps({"type": "FeatureCollection", **crs})[:-1] + ', "features": [')
         separator = "\n"
         for twin in twins:
             xy = twin.plan.network.xy
-            drawn |= bool(np.isfinite(xy).any())
-            degrees &= not (np.abs(xy) > (180, 90)).any()
+            has_coordinates |= bool(np.isfinite(xy).any())
+            in_degrees &= not (np.abs(xy) > (180, 90)).any()
             for feature in (*_node_features(twin), *_link_features(twin)):
                 file.write(separator + json.dumps(feature, ensure_ascii=False, allow_nan=False))
                 separator = ",\n"
         file.write("\n]}\n")
-    if not drawn:
+    if not has_coordinates:
         raise InputError(
             "The model has no [COORDINATES], so there is nothing to map. Add them, or export an .inp file."
         )
-    if epsg is None and not degrees:
+    if epsg is None and not in_degrees:
         log.warning("The model's coordinates are not degrees. Give --epsg to place the file on a map.")
 
 

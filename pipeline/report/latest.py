@@ -11,16 +11,8 @@ _STATE = ".state"  # a folder in `reports/`
 _OWN_PAGES = ("index.html", "data.html")
 _SHOWN_TABLES = (
     *("balance", "balance_terms", "balance_errors", "balance_history", "balance_monthly", "transfers", "night_flow"),
-    *(
-        "district_hours",
-        "zone_hours",
-        "node_results",
-        "modelled_hours",
-        "model_fit",
-        "twin_days",
-        "alerts",
-        "leak_watch",
-    ),
+    *("district_hours", "zone_hours", "node_results", "modelled_hours", "model_fit", "twin_days"),
+    *("alerts", "leak_watch"),
     *("files", "file_checks", "file_faults", "sensor_faults", "meter_faults", "superseded_reads"),
     *("completeness", "sensor_hours", "use_read", "use_filled"),
 )
@@ -61,9 +53,9 @@ def _fingerprint(site: Site, lake: Lake, others: list[str]) -> str:
 
 def _is_current(site: Site, fingerprint: str) -> bool:
     try:
-        record = json.loads((site.reports / _STATE / "pages.json").read_bytes())
-        sizes = record["sizes"].items()
-        return record["fingerprint"] == fingerprint and all((site.reports / n).stat().st_size == s for n, s in sizes)
+        state = json.loads((site.reports / _STATE / "pages.json").read_bytes())
+        sizes = state["sizes"].items()
+        return state["fingerprint"] == fingerprint and all((site.reports / n).stat().st_size == s for n, s in sizes)
     except (OSError, ValueError, KeyError, TypeError):
         return False
 

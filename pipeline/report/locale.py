@@ -4,6 +4,7 @@ import tomllib
 from collections.abc import Mapping
 from datetime import date
 from functools import cache
+from math import isnan
 from pathlib import Path
 from typing import Literal, TypeVar
 
@@ -35,24 +36,40 @@ _UNITS: dict[Quantity, tuple[str, str, float]] = {
 
 
 @cache
-def words() -> Mapping[str, list[str]]:
-    """English and Spanish by key. A key of a section is `section.key`."""
-    sections = tomllib.loads((Path(__file__).parent / "words.toml").read_text(encoding="utf-8"))
-    return {f"{name}.{key}": pair for name, section in sections.items() for key, pair in section.items()}
+def words(*, for_workbook: bool = False) -> Mapping[str, list[str]]:
+    """English and Spanish by `section.key`.
+
+    Workbooks take `workbook_words.toml` alone, so that rewording a page never changes what a program reads. Pages
+    take those words too, except where `words.toml` has the same key.
+    """
+    found: dict[str, list[str]] = {}
+    for file in ["workbook_words.toml"] if for_workbook else ["workbook_words.toml", "words.toml"]:
+        sections = tomllib.loads((Path(__file__).parent / file).read_text(encoding="utf-8"))
+        found |= {f"{name}.{key}": pair for name, section in sections.items() for key, pair in section.items()}
+    return found
 
 
 class Locale:
-    def __init__(self, settings: Report) -> None:
+    """Words, numbers, units and dates in the language and units of `[report]`."""
+
+    def __init__(self, settings: Report, *, for_workbook: bool = False) -> None:
         self.language = settings.language
-        self._words = {key: pair[settings.language == "es"] for key, pair in words().items()}
+        self._words = {
+            key: spanish if settings.language == "es" else english
+            for key, (english, spanish) in words(for_workbook=for_workbook).items()
+        }
         us = settings.units == "us"
-        parts = {"day": self("unit.day"), "connection": self("unit.connection"), "currency": settings.currency}
+        parts = {
+            "day": self.text("unit.day"),
+            "connection": self.text("unit.connection"),
+            "currency": settings.currency,
+        }
         self._units = {
             quantity: (other if us else metric).format(**parts) for quantity, (metric, other, _) in _UNITS.items()
         }
         self._factors = {quantity: factor if us else 1 for quantity, (_, _, factor) in _UNITS.items()}
 
-    def __call__(self, key: str, /, **values: object) -> str:
+    def text(self, key: str, /, **values: object) -> str:
         text = self._words[key]
         return text.format(**values) if values else text
 
@@ -71,14 +88,14 @@ class Locale:
         return value * self._factors[quantity]
 
     def column(self, key: str, quantity: Quantity) -> str:
-        return f"{self(key)} ({self.unit(quantity)})" if self.unit(quantity) else self(key)
+        return f"{self.text(key)} ({self.unit(quantity)})" if self.unit(quantity) else self.text(key)
 
     def number(self, value: float | None, quantity: Quantity = "plain", limit: float | None = None) -> Numeric:
-        """With its 95% limit, where that is known."""
-        if value is None or value != value:
+        """Converted to the report's units, with its 95% confidence limit where that is known."""
+        if value is None or isnan(value):
             return Numeric(UNKNOWN)
         text = number(self.convert(value, quantity), self.language, 1 if quantity == "percent" else None)
-        if limit is None or limit != limit:
+        if limit is None or isnan(limit):
             return Numeric(text)
         decimals = len(text.partition("," if self.language == "es" else ".")[2]) if value else None
         limit = self.convert(limit, quantity)
@@ -87,11 +104,12 @@ class Locale:
         return Numeric(f"{text}\xa0±\xa0{number(limit, self.language, decimals)}")
 
     def amount(self, value: float | None, quantity: Quantity, limit: float | None = None) -> Numeric:
+        """As `number`, followed by the unit."""
         text = self.number(value, quantity, limit)
         return text if text == UNKNOWN else Numeric(f"{text}\xa0{self.unit(quantity)}".rstrip())
 
     def figure(self, key: str, value: float, quantity: Quantity, remark: str = "") -> Figure:
-        return Figure(self(key), self.number(value, quantity), self.unit(quantity) if value == value else "", remark)
+        return Figure(self.text(key), self.number(value, quantity), "" if isnan(value) else self.unit(quantity), remark)
 
     def count(self, value: float) -> Numeric:
         return Numeric(number(value, self.language, 0))

@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     from twin.hydraulics.network import Network
 
 _GRID = 1000  # steps across a map
-_CLASSES = 6
+_CLASSES = 6  # the shades in style.css
+_OUTLIER_ONE_IN = 50  # Judgement: the lowest and highest 2% of values do not stretch the colour scale
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,8 @@ def network_map(
 def _classes(values: Floats, language: Language) -> list[tuple[int, str, NDArray[np.bool_]]]:
     """Equal, round steps over the bulk of the values, so that one outlier does not wash out the rest."""
     known = np.sort(values[np.isfinite(values)])
-    low, high = known[len(known) // 50], known[-1 - len(known) // 50]
+    outliers = len(known) // _OUTLIER_ONE_IN
+    low, high = known[outliers], known[-1 - outliers]
     if high - low < 1e-6:
         low, high = known[0], known[-1]
     if high - low < 1e-6:
@@ -112,4 +114,7 @@ def _classes(values: Floats, language: Language) -> list[tuple[int, str, NDArray
     texts = [number(edge, language, step_decimals(step)) for edge in edges]
     labels = [f"< {texts[0]}", *(f"{a} – {b}" for a, b in pairwise(texts)), f"≥ {texts[-1]}"]
     classes = np.where(np.isfinite(values), np.searchsorted(edges, values, "right"), -1)
-    return [(min(round(n * (_CLASSES - 1) / len(edges)), 5), label, classes == n) for n, label in enumerate(labels)]
+    return [
+        (min(round(n * (_CLASSES - 1) / len(edges)), _CLASSES - 1), label, classes == n)
+        for n, label in enumerate(labels)
+    ]

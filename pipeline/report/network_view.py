@@ -30,7 +30,7 @@ class NetworkDay:
     nodes: list[str]
     drawing: Drawing
     pressure_m: Floats  # the day's lowest
-    use_m3: Floats
+    demand_m3: Floats  # the reference demand
     leakage_m3: Floats
     deficit_m3: Floats
 
@@ -41,10 +41,10 @@ def read_networks(site: Site, lake: Lake, day: date, cache: Path) -> dict[str, N
         return {}
     drawings = _drawings(site, cache)
     sql = f"""
-        SELECT pressure_m, use_m3, leakage_m3, deficit_m3 FROM (
+        SELECT pressure_m, demand_m3, leakage_m3, deficit_m3 FROM (
             SELECT district, unnest(nodes) AS node, unnest(range(len(nodes))) AS place FROM drawings
         ) LEFT JOIN (
-            SELECT district, node, min(pressure_m) AS pressure_m, sum(reference_demand_m3_per_h) AS use_m3,
+            SELECT district, node, min(pressure_m) AS pressure_m, sum(reference_demand_m3_per_h) AS demand_m3,
                 sum(leakage_m3_per_h) AS leakage_m3,
                 sum(greatest(reference_demand_m3_per_h - metered_m3_per_h - unmetered_m3_per_h, 0)) AS deficit_m3
             FROM {lake.table("node_results", day, day)} GROUP BY district, node
@@ -60,29 +60,35 @@ def read_networks(site: Site, lake: Lake, day: date, cache: Path) -> dict[str, N
     return networks
 
 
-def add_maps(page: Page, say: Locale, network: NetworkDay) -> None:
-    pressure_m = np.where(network.use_m3 > 0, network.pressure_m, np.nan)
+def add_maps(page: Page, locale: Locale, network: NetworkDay) -> None:
+    pressure_m = np.where(network.demand_m3 > 0, network.pressure_m, np.nan)
     lowest = ""
     if np.isfinite(pressure_m).any():
         at = np.nanargmin(pressure_m)
-        lowest = say("twin.lowest", value=say.amount(pressure_m[at], "pressure"), node=network.nodes[at])
+        lowest = locale.text("twin.lowest", value=locale.amount(pressure_m[at], "pressure"), node=network.nodes[at])
     deficit_m3 = np.where(network.deficit_m3 < _LEAST_DEFICIT_M3, 0, network.deficit_m3)
-    unserved = say("twin.served")
+    unserved = locale.text("twin.served")
     if (total_m3 := np.nansum(deficit_m3)) > 0:
-        unserved = say(
-            "twin.unserved", total=say.amount(total_m3, "volume"), node=network.nodes[np.nanargmax(deficit_m3)]
+        unserved = locale.text(
+            "twin.unserved", total=locale.amount(total_m3, "volume"), node=network.nodes[np.nanargmax(deficit_m3)]
         )
     if np.isnan(network.drawing.xy).all():
-        page.paragraph(f"{say('twin.no_coordinates')} {lowest} {unserved}")
+        page.paragraph(f"{locale.text('twin.no_coordinates')} {lowest} {unserved}")
     for key, values, unit, caption in (
-        ("twin.pressure", say.convert(network.pressure_m, "pressure"), say.unit("pressure"), lowest),
-        ("twin.leakage", say.convert(network.leakage_m3, "daily"), say.unit("daily"), say("twin.spread")),
-        ("twin.deficit", say.convert(deficit_m3, "daily"), say.unit("daily"), unserved),
+        ("twin.pressure", locale.convert(network.pressure_m, "pressure"), locale.unit("pressure"), lowest),
+        ("twin.leakage", locale.convert(network.leakage_m3, "daily"), locale.unit("daily"), locale.text("twin.spread")),
+        ("twin.deficit", locale.convert(deficit_m3, "daily"), locale.unit("daily"), unserved),
     ):
         warm = key != "twin.pressure"
         page.add(
             network_map(
-                say(key), network.drawing, say.language, unit=unit, node_values=values, warm=warm, caption=caption
+                locale.text(key),
+                network.drawing,
+                locale.language,
+                unit=unit,
+                node_values=values,
+                warm=warm,
+                caption=caption,
             )
         )
 

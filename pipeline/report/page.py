@@ -7,13 +7,14 @@
     page.note("Logger P3 was left out.")
     page.table(["Sensor", "RMSE, m"], [["P1", 0.12], ["P2", None]], decimals=2)
     page.chart("Pressure at P1", [Line("Modelled", times, modelled), Points("Measured", times, measured)], unit="m")
-    page.chart("Saving", [Band("95% limits", days, high, low=low), Bars("Saved", days, saved)], unit="m³/day")
+    page.chart("Saving", [Band("95% interval", days, high, low=low), Bars("Saved", days, saved)], unit="m³/day")
     page.network_map("Lowest pressure", network, nodes=pressure_m, unit="m", marks={"P1": "n105"})
     page.write(site.reports / "calibration.html")
 
-A series' x holds numbers, dates, times as the local clock shows them, or names. None and NaN are gaps, and dashes in
-tables. Charts and maps that follow one another share a row on a wide screen. `language` sets the format of numbers
-and dates; the words and units are the caller's. A page in `reports/` is linked from the site's first page.
+A series' x holds numbers, dates, times as the local clock shows them, or names. None and NaN are missing data: a break
+in a line, or a dash in a table. Charts and maps that follow one another share a row on a wide screen. `language` sets
+the format of numbers and dates; the words and units are the caller's.
+A page in `reports/` is linked from the site's first page.
 """
 
 from __future__ import annotations

@@ -28,13 +28,13 @@ def write_period(site: Site, first: date, last: date) -> list[Path]:
     """
     if first > last:
         raise SettingsError(f"The first day, {first}, is after the last, {last}. Swap them.")
-    say = Locale(site.settings.report)
+    locale = Locale(site.settings.report)
     with read_lake(site) as lake:
         balances = read_balances(site, lake, first, last)
-        if not balances.whole["days"]:
+        if not balances.whole.days:
             days = lake.days("balance")
             held = f"The site's days run from {days[0]} to {days[-1]}." if days else "Run the site first."
-            log.warning("No district has a balance from %s to %s, so that period gets no report. %s", first, last, held)
+            log.warning("No DMA has a balance from %s to %s, so that period gets no report. %s", first, last, held)
             return []
         balances = with_details(lake, balances)
         whole, districts = (
@@ -44,11 +44,11 @@ def write_period(site: Site, first: date, last: date) -> list[Path]:
             .sort_values(["district", "limit95_m3", "source"], ascending=[True, False, True])
             for whole in (True, False)
         )
-        book = workbook_bytes(sheets(site, lake, say, balances, pd.concat([whole, districts], ignore_index=True)))
+        book = workbook_bytes(sheets(site, lake, balances, pd.concat([whole, districts], ignore_index=True)))
     if missing := missing_text(Locale(Report()), balances, balances.whole):
         log.warning("%s", missing)
     name = f"balance-{period_name(first, last, site.settings.report.fiscal_year_start_month)}"
     paths = [site.reports / f"{name}.{suffix}" for suffix in ("xlsx", "html")]
     write_whole(paths[0], book)
-    print_page(site, say, balances, whole).write(paths[1])
+    print_page(site, locale, balances, whole).write(paths[1])
     return paths

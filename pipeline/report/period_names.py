@@ -28,7 +28,7 @@ def period_name(first: date, last: date, fiscal_start_month: int) -> str:
 
 
 def latest_period(first: date, last: date) -> tuple[date, date]:
-    """The last whole month within a record, or all of a record that holds none."""
+    """The last whole month from `first` to `last`, or all those days if they hold none."""
     end = shift(shift(last, 1).replace(day=1), -1)
     return (end.replace(day=1), end) if end.replace(day=1) >= first else (first, last)
 

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass
 from datetime import date, datetime
-from typing import Any
+from typing import Any, TypedDict
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -12,19 +12,56 @@ from numpy.typing import NDArray
 from pipeline.daily.twin_tables import LEAST_MEASURED_SHARE
 from pipeline.days import day_range, hour_starts_s, shift
 from pipeline.lake import Lake
-from pipeline.report.balances import Balances, Row, read_balances, with_details
+from pipeline.report.balances import Balances, read_balances, with_details
 from pipeline.site.folder import Site
 from schemas.units import HOUR_S
 from twin.arrays import Floats
 
+# Judgement: a season shows a trend, a month steadies the balance, and a week holds each weekday once.
 CHART_DAYS = 90
 BALANCE_DAYS = 30
 RANKING_DAYS = 7
 _YEARS = 3  # of monthly balances
 
+Row = dict[str, Any]  # a row of one of the lake's tables, with the columns that `schemas.tables` declares
+
+
+class MonthRow(TypedDict):
+    """Columns of `balance_monthly`."""
+
+    month: date
+    days: int
+    missing_days: int
+    supplied_m3: float | None
+    real_losses_m3: float | None
+    real_losses_limit95_m3: float | None
+    non_revenue_pct: float | None
+    status: str
+
+
+class ExplainedNights(TypedDict):
+    """Consecutive nights on which a change in minimum night flow had the same cause, other than a leak."""
+
+    explanation: str
+    explained_by: str | None
+    first: date
+    last: date
+
+
+class Restatement(TypedDict):
+    """A day's real losses as first published, and as they stand."""
+
+    day: date
+    before_m3: float | None
+    now_m3: float | None
+    restated_on: date
+
 
 class Timelines:
-    """Columns of numbers by owner and step. The query gives `owner`, `step` from 0, and the columns."""
+    """Series of numbers, looked up by DMA or sensor and by column, with NaN for missing data.
+
+    Each query gives `owner`, the DMA or sensor; `step`, the day or hour counted from 0; and columns of numbers.
+    """
 
     def __init__(self, lake: Lake, steps: int, *queries: str) -> None:
         self._unknown = np.full(steps, np.nan)
@@ -44,9 +81,11 @@ class Timelines:
 
 @dataclass(frozen=True)
 class Recent:
+    """What the site's pages show. Timelines and lists are by DMA, except `sensors`."""
+
     first: date  # of the daily charts
-    end: date  # the last day that was published
-    last: date  # the last on which any district has a balance
+    last_published: date
+    last: date  # the last day on which any DMA has a balance
     days: NDArray[np.datetime64]
     daily: Timelines
     hours: NDArray[np.datetime64]  # on the local clock
@@ -55,14 +94,14 @@ class Recent:
     sensors: Timelines  # by hour
     week: Balances
     month: Balances
-    months: dict[str, list[Row]]
-    explained: dict[str, list[Row]]
-    restated: dict[str, list[Row]]
+    months: dict[str, list[MonthRow]]
+    explained: dict[str, list[ExplainedNights]]
+    restated: dict[str, list[Restatement]]
     twin_notes: dict[str, list[Row]]
 
 
-def grouped(lake: Lake, sql: str) -> dict[Any, list[Row]]:
-    """By `district`; any other key gives an empty list."""
+def grouped(lake: Lake, sql: str) -> dict[Any, list[Any]]:
+    """The query's rows by their `district`; any other key gives an empty list."""
     groups = defaultdict(list)
     for row in lake.records(sql):
         groups[row["district"]].append(row)
@@ -92,67 +131,70 @@ def read_recent(site: Site, lake: Lake) -> Recent | None:
         step = f"(epoch_us(time) // 1000000 - {starts_s[0]}) // {HOUR_S}"
         return f"SELECT {owner} AS owner, {step} AS step, {columns} FROM {lake.table(name, week.first, last)}"
 
+    daily = Timelines(
+        lake,
+        len(days),
+        by_day("balance", "supplied_m3, real_losses_m3, real_losses_limit95_m3, status = 'provisional' AS provisional"),
+        by_day("night_flow", "night_flow_m3_per_h, night_leakage_m3_per_h"),
+        by_day(
+            "leak_watch",
+            "night_level_m3_per_h, expected_m3_per_h, expected_limit95_m3_per_h, detectable_m3_per_h, "
+            "explanation NOT NULL AS explained",
+        ),
+        by_day("completeness", "measured_share AS supply_share", "subject", "kind = 'supply'"),
+        by_day("completeness", "measured_share AS meters_share", "subject", "kind = 'meters'"),
+    )
+    hourly = Timelines(
+        lake,
+        len(hours),
+        by_hour("district_hours", "supplied_m3_per_h, logger_pressure_m"),
+        by_hour("zone_hours", "pressure_m"),
+    )
+    sensors = Timelines(
+        lake,
+        len(hours),
+        by_hour("sensor_hours", f"if(measured_share >= {LEAST_MEASURED_SHARE}, value, NULL) AS measured", "sensor"),
+        by_hour("modelled_hours", "value AS modelled", "sensor"),
+    )
     return Recent(
-        first,
-        published[-1],
-        last,
-        days,
-        Timelines(
-            lake,
-            len(days),
-            by_day(
-                "balance", "supplied_m3, real_losses_m3, real_losses_limit95_m3, status = 'provisional' AS provisional"
-            ),
-            by_day("night_flow", "night_flow_m3_per_h, night_leakage_m3_per_h"),
-            by_day(
-                "leak_watch",
-                "night_level_m3_per_h, expected_m3_per_h, expected_limit95_m3_per_h, detectable_m3_per_h, "
-                "explanation NOT NULL AS explained",
-            ),
-            *(
-                by_day("completeness", f"measured_share AS {kind}_share", "subject", f"kind = '{kind}'")
-                for kind in ("supply", "meters")
-            ),
-        ),
-        hours,
-        (hours.astype("datetime64[D]") - days[0]).astype(np.int64),
-        Timelines(
-            lake,
-            len(hours),
-            by_hour("district_hours", "supplied_m3_per_h, logger_pressure_m"),
-            by_hour("zone_hours", "pressure_m"),
-        ),
-        Timelines(
-            lake,
-            len(hours),
-            by_hour("sensor_hours", f"if(measured_share >= {LEAST_MEASURED_SHARE}, value, NULL) AS measured", "sensor"),
-            by_hour("modelled_hours", "value AS modelled", "sensor"),
-        ),
-        week,
-        with_details(lake, month),
-        _months(lake, end),
-        grouped(
-            lake,
-            f"""SELECT district, explanation, explained_by, min(day) AS first, max(day) AS last FROM (
-                    SELECT *, day - (row_number() OVER alike)::INT AS run
-                    FROM {lake.table("leak_watch", first, end)} WHERE explanation NOT NULL
-                    WINDOW alike AS (PARTITION BY district, explanation, explained_by ORDER BY day)
-                ) GROUP BY district, explanation, explained_by, run ORDER BY last DESC""",
-        ),
-        _restated(lake, month.first, end),
-        grouped(lake, f"SELECT district, notes FROM {lake.table('twin_days', last, last)}"),
+        first=first,
+        last_published=published[-1],
+        last=last,
+        days=days,
+        daily=daily,
+        hours=hours,
+        hour_days=(hours.astype("datetime64[D]") - days[0]).astype(np.int64),
+        hourly=hourly,
+        sensors=sensors,
+        week=week,
+        month=with_details(lake, month),
+        months=_months(lake, end),
+        explained=_explained(lake, first, end),
+        restated=_restated(lake, month.first, end),
+        twin_notes=grouped(lake, f"SELECT district, notes FROM {lake.table('twin_days', last, last)}"),
+    )
+
+
+def _explained(lake: Lake, first: date, last: date) -> dict[str, list[ExplainedNights]]:
+    # Over consecutive days, the day less its row number is constant, and so it identifies the run.
+    return grouped(
+        lake,
+        f"""SELECT district, explanation, explained_by, min(day) AS first, max(day) AS last FROM (
+                SELECT *, day - (row_number() OVER alike)::INT AS run
+                FROM {lake.table("leak_watch", first, last)} WHERE explanation NOT NULL
+                WINDOW alike AS (PARTITION BY district, explanation, explained_by ORDER BY day)
+            ) GROUP BY district, explanation, explained_by, run ORDER BY last DESC""",
     )
 
 
 def _last_with_balance(lake: Lake) -> date | None:
     month = lake.rows(f"SELECT max(month) FROM {lake.table('balance_monthly')} WHERE days > 0")[0][0]
-    last: date | None = lake.rows(f"SELECT max(day) FROM {lake.table('balance', month)} WHERE supplied_m3 NOT NULL")[0][
-        0
-    ]
+    rows = lake.rows(f"SELECT max(day) FROM {lake.table('balance', month)} WHERE supplied_m3 NOT NULL")
+    last: date | None = rows[0][0]
     return last
 
 
-def _months(lake: Lake, end: date) -> dict[str, list[Row]]:
+def _months(lake: Lake, end: date) -> dict[str, list[MonthRow]]:
     first = date(end.year - _YEARS, end.month, 2)
     return grouped(
         lake,
@@ -161,7 +203,7 @@ def _months(lake: Lake, end: date) -> dict[str, list[Row]]:
     )
 
 
-def _restated(lake: Lake, first: date, last: date) -> dict[str, list[Row]]:
+def _restated(lake: Lake, first: date, last: date) -> dict[str, list[Restatement]]:
     return grouped(
         lake,
         f"""SELECT district, day, arg_min_null(old.real_losses_m3, restated_at) AS before_m3,

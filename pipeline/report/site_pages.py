@@ -17,7 +17,7 @@ from pipeline.site.folder import Site
 
 def write_pages(site: Site, lake: Lake, others: Sequence[str], cache: Path) -> list[str]:
     """Gives their names within `reports/`. The overview comes last, so that it never links to a missing page."""
-    say, recent = Locale(site.settings.report), read_recent(site, lake)
+    locale, recent = Locale(site.settings.report), read_recent(site, lake)
     latest = max([*lake.days("samples"), *lake.days("reads")], default=date(2000, 1, 1))
     span = (recent.month.first, recent.month.last) if recent else (latest, latest)
     alerts, quality = read_alerts(lake, recent.first if recent else latest), read_quality(lake, *span)
@@ -26,11 +26,11 @@ def write_pages(site: Site, lake: Lake, others: Sequence[str], cache: Path) -> l
         networks = read_networks(site, lake, recent.last, cache)
         sensors = _sensors(site, lake, networks)
         for name in recent.week.districts:
-            page = district_page(site, say, name, recent, alerts[name], networks.get(name), sensors[name], quality)
+            page = district_page(site, locale, name, recent, alerts[name], networks.get(name), sensors[name], quality)
             page.write(site.reports / page_name(name))
             written.append(page_name(name))
-    data_page(site, lake, say, span, quality).write(site.reports / "data.html")
-    overview_page(site, lake, say, recent, alerts, others).write(site.reports / "index.html")
+    data_page(site, lake, locale, span, quality).write(site.reports / "data.html")
+    overview_page(site, lake, locale, recent, alerts, others).write(site.reports / "index.html")
     for path in {*(site.reports / FOLDER).glob(f"*{'[0-9a-f]' * 8}.html")} - {site.reports / name for name in written}:
         path.unlink(missing_ok=True)
     return [*written, "data.html", "index.html"]
@@ -39,7 +39,7 @@ def write_pages(site: Site, lake: Lake, others: Sequence[str], cache: Path) -> l
 def _sensors(site: Site, lake: Lake, networks: Mapping[str, NetworkDay]) -> dict[str, list[str]]:
     """Each district's own sensors, then the others that lie in it."""
     settings = site.settings
-    found = {name: [*d.inflows, *d.outflows, *d.tanks, *d.loggers] for name, d in settings.district.items()}
+    found = {name: [*dma.inflows, *dma.outflows, *dma.tanks, *dma.loggers] for name, dma in settings.district.items()}
     for group in lake.state.groups.values():
         names = [name for name in group["districts"] if name in found]
         homes = {node: name for name in names if name in networks for node in networks[name].nodes}

@@ -1,13 +1,15 @@
-"""The sheets of a period's workbook. Each repeats the period and its missing days, as sheets get copied out alone."""
+"""The sheets of a period's workbook. Each repeats the period and its missing days, as sheets get copied out alone.
 
-from collections.abc import Iterator
+Programs read these sheets, so their names, headers and cells keep the wording of `workbook_words.toml`.
+"""
 
 import pandas as pd
 
+from pipeline.daily.period_balance import PeriodBalance
 from pipeline.lake import Lake
 from pipeline.report.annex import annex_table
 from pipeline.report.balance_view import INDICATORS, missing_text
-from pipeline.report.balances import Balances, Row
+from pipeline.report.balances import Balances
 from pipeline.report.locale import Locale
 from pipeline.report.xlsx import Sheet
 from pipeline.site.folder import Site
@@ -23,136 +25,154 @@ ASSUMPTIONS = (
 )
 
 
-def sheets(site: Site, lake: Lake, say: Locale, balances: Balances, ranking: pd.DataFrame) -> list[Sheet]:
+def sheets(site: Site, lake: Lake, balances: Balances, ranking: pd.DataFrame) -> list[Sheet]:
     """`ranking` is `uncertainty_ranking` for the utility and then its districts."""
-    title = f"{site.settings.name}, {say.span(balances.first, balances.last)}"
-    status = f"{say('common.status')}: {say.code('status', balances.whole['status'])}."
+    locale = Locale(site.settings.report, for_workbook=True)
+    title = f"{site.settings.name}, {locale.span(balances.first, balances.last)}"
+    status = f"{locale.text('common.status')}: {locale.code('status', balances.whole.status)}."
 
     def sheet(key: str, table: Table, *remarks: str, has_total: bool = False) -> Sheet:
-        texts = [status, *map(say, remarks)]
+        texts = [status, *map(locale.text, remarks)]
         return Sheet(
-            say(key), *table, f"{say(key)}: {title}", texts, missing_text(say, balances, balances.whole), has_total
+            locale.text(key),
+            *table,
+            f"{locale.text(key)}: {title}",
+            texts,
+            missing_text(locale, balances, balances.whole),
+            has_total,
         )
 
     notes: list[Cells] = [
-        [row_name(say, row), say.code("note", note), days]
+        [district_label(locale, row.district), locale.code("note", note), days]
         for row in balances.rows()
-        for note, days in row["note_days"].items()
+        for note, days in balances.note_days[row.district].items()
     ]
     return [
-        sheet("period.balance", _balance(say, balances), "period.transfers", has_total=True),
-        sheet("indicator.heading", _indicators(say, balances), has_total=True),
-        sheet("period.inputs", _inputs(say, balances)),
-        sheet("period.meters", _meters(site, lake, say, balances), "period.every_hour"),
-        sheet("period.uncertainty", uncertainty_table(say, ranking)),
-        sheet("period.assumptions", _assumptions(site, say, balances)),
-        sheet("period.notes", ([say("common.district"), say("data.note"), say("data.days")], notes)),
-        sheet("period.annex", annex_table(site, say, balances), "annex.title", "annex.remark"),
+        sheet("period.balance", _balance(locale, balances), "period.transfers", has_total=True),
+        sheet("indicator.heading", _indicators(locale, balances), has_total=True),
+        sheet("period.inputs", _inputs(locale, balances)),
+        sheet("period.meters", _meters(site, lake, locale, balances), "period.every_hour"),
+        sheet("period.uncertainty", uncertainty_table(locale, ranking)),
+        sheet("period.assumptions", _assumptions(site, locale, balances)),
+        sheet(
+            "period.notes",
+            ([locale.text("common.district"), locale.text("data.note"), locale.text("data.days")], notes),
+        ),
+        sheet("period.annex", annex_table(site, locale, balances), "annex.title", "annex.remark"),
     ]
 
 
-def row_name(say: Locale, row: Row) -> str:
-    return row["district"] if isinstance(row["district"], str) else say("common.utility")
+def district_label(locale: Locale, district: object) -> str:
+    """A DMA's name. Any kind of null stands for the whole utility."""
+    return district if isinstance(district, str) else locale.text("common.utility")
 
 
-def uncertainty_table(say: Locale, ranking: pd.DataFrame) -> Table:
+def uncertainty_table(locale: Locale, ranking: pd.DataFrame) -> Table:
     variance = ranking["limit95_m3"] ** 2
     shares_pct = 100 * variance / variance.groupby(ranking["district"], dropna=False).transform("sum")
     header = [
-        say("common.district"),
-        say("period.input"),
-        say.column("period.effect", "volume"),
-        say.column("period.variance", "percent"),
+        locale.text("common.district"),
+        locale.text("period.input"),
+        locale.column("period.effect", "volume"),
+        locale.column("period.variance", "percent"),
     ]
     return header, [
-        [row_name(say, row), say.code("source", row["source"]), say.convert(row["limit95_m3"], "volume"), share_pct]
-        for row, share_pct in zip(ranking.to_dict("records"), shares_pct, strict=True)
+        [district_label(locale, district), locale.code("source", source), locale.convert(limit_m3, "volume"), share_pct]
+        for district, source, limit_m3, share_pct in zip(
+            ranking["district"], ranking["source"], ranking["limit95_m3"], shares_pct, strict=True
+        )
     ]
 
 
-def assumption(site: Site, say: Locale, name: str, key: str) -> tuple[object, str]:
+def assumption(site: Site, locale: Locale, name: str, key: str) -> tuple[object, str]:
     """Its value in a district, and whether that was set."""
     district = site.settings.district[name]
     value = getattr(district, key)
-    origin = say("period.set" if key in district.model_fields_set else "period.default")
-    return say.code("choice", value) if isinstance(value, str) else value, origin
+    origin = locale.text("period.set" if key in district.model_fields_set else "period.default")
+    return locale.code("choice", value) if isinstance(value, str) else value, origin
 
 
-def _lead(say: Locale, balances: Balances) -> Iterator[tuple[Row, Cells]]:
-    for row in balances.rows():
-        yield row, [row_name(say, row), say.code("status", row["status"]), int(row["days"]), int(row["missing_days"])]
+def _leading_header(locale: Locale) -> list[str]:
+    return [locale.text(key) for key in ("common.district", "common.status", "balance.days", "balance.missing_days")]
 
 
-def _lead_header(say: Locale) -> list[str]:
-    return [say(key) for key in ("common.district", "common.status", "balance.days", "balance.missing_days")]
+def _leading_cells(locale: Locale, row: PeriodBalance) -> Cells:
+    return [district_label(locale, row.district), locale.code("status", row.status), row.days, row.missing_days]
 
 
-def _balance(say: Locale, balances: Balances) -> Table:
-    columns = {f"{term}_m3": say(f"term.{term}") for term in TERMS}
-    columns |= {
-        f"{term}_limit95_m3": f"{say('balance.limit')}: {say(f'term.{term}')}"
-        for term in ("real_losses", "non_revenue")
-    }
-    columns |= {
-        "real_losses_top_down_m3": say("balance.top_down"),
-        "real_losses_night_flow_m3": say("balance.night"),
-        "gap_m3": say("balance.gap"),
-    }
-    header = _lead_header(say) + [f"{label} ({say.unit('volume')})" for label in columns.values()]
-    return header, [lead + [say.convert(row[c], "volume") for c in columns] for row, lead in _lead(say, balances)]
-
-
-def _indicators(say: Locale, balances: Balances) -> Table:
-    header = _lead_header(say) + [
-        say.column(f"indicator.{column}", quantity) for column, quantity in INDICATORS.items()
+def _balance(locale: Locale, balances: Balances) -> Table:
+    with_limit = ("real_losses", "non_revenue")
+    labels = [
+        *(locale.text(f"term.{term}") for term in TERMS),
+        *(f"{locale.text('balance.limit')}: {locale.text(f'term.{term}')}" for term in with_limit),
+        *(locale.text(f"balance.{key}") for key in ("top_down", "night", "gap")),
     ]
-    header[5:5] = [say("indicator.ili_valid"), say("indicator.ili_band")]
     rows = []
-    for row, cells in _lead(say, balances):
-        cells += [say.convert(row[column], quantity) for column, quantity in INDICATORS.items()]
-        cells[5:5] = [
-            say("common.yes" if row["ili_valid"] else "common.no"),
-            row["ili_band"] if row["ili"] >= 0 else None,
+    for row in balances.rows():
+        volumes_m3 = [
+            *(row.terms[term].volume_m3 for term in TERMS),
+            *(row.terms[term].limit95_m3 for term in with_limit),
+            *(row.real_losses_top_down_m3, row.real_losses_night_flow_m3, row.gap_m3),
         ]
-        rows.append(cells)
+        rows.append([*_leading_cells(locale, row), *(locale.convert(m3, "volume") for m3 in volumes_m3)])
+    return _leading_header(locale) + [f"{label} ({locale.unit('volume')})" for label in labels], rows
+
+
+def _indicators(locale: Locale, balances: Balances) -> Table:
+    ili_label, *labels = (locale.column(f"indicator.{name}", quantity) for name, quantity in INDICATORS.items())
+    header = [
+        *_leading_header(locale),
+        ili_label,
+        locale.text("indicator.ili_valid"),
+        locale.text("indicator.ili_band"),
+        *labels,
+    ]
+    rows = []
+    for row in balances.rows():
+        ili, *values = (locale.convert(getattr(row, name), quantity) for name, quantity in INDICATORS.items())
+        validity = locale.text("common.yes" if row.ili_valid else "common.no")
+        rows.append([*_leading_cells(locale, row), ili, validity, row.ili_band if row.ili >= 0 else None, *values])
     return header, rows
 
 
-def _inputs(say: Locale, balances: Balances) -> Table:
-    volumes = [say.column(key, "volume") for key in ("period.as_measured", "period.reconciled", "balance.limit")]
-    return [say("common.district"), say("period.term"), *volumes, say("period.origin")], [
+def _inputs(locale: Locale, balances: Balances) -> Table:
+    volumes = [locale.column(key, "volume") for key in ("period.as_measured", "period.reconciled", "balance.limit")]
+    return [locale.text("common.district"), locale.text("period.term"), *volumes, locale.text("period.origin")], [
         [
-            row_name(say, row),
-            say(f"term.{term}"),
-            *(say.convert(row[f"{term}{suffix}_m3"], "volume") for suffix in ("_measured", "", "_limit95")),
-            say.code("origin", row["origins"].get(term)),
+            district_label(locale, row.district),
+            locale.text(f"term.{name}"),
+            *(locale.convert(m3, "volume") for m3 in (term.measured_m3, term.volume_m3, term.limit95_m3)),
+            locale.code("origin", balances.origins[row.district].get(name)),
         ]
         for row in balances.rows()
-        for term in TERMS
+        for name, term in row.terms.items()
+        if name in TERMS
     ]
 
 
-def _meters(site: Site, lake: Lake, say: Locale, balances: Balances) -> Table:
+def _meters(site: Site, lake: Lake, locale: Locale, balances: Balances) -> Table:
     found = lake.rows(f"""SELECT sensor, fsum(value), 100 * avg(measured_share)
         FROM {lake.table("sensor_hours", balances.first, balances.last)} GROUP BY sensor""")
-    totals = {tag: (None if m3 is None else say.convert(m3, "volume"), measured_pct) for tag, m3, measured_pct in found}
+    totals = {
+        tag: (None if m3 is None else locale.convert(m3, "volume"), measured_pct) for tag, m3, measured_pct in found
+    }
     header = [
-        say("common.district"),
-        say("common.sensor"),
-        say("period.direction"),
-        say.column("period.volume", "volume"),
+        locale.text("common.district"),
+        locale.text("common.sensor"),
+        locale.text("period.direction"),
+        locale.column("period.volume", "volume"),
     ]
-    return [*header, say.column("data.measured", "percent"), say.column("period.accuracy", "percent")], [
-        [name, tag, say(f"role.{role}"), *totals.get(tag, (None, None)), site.settings.sensor[tag].accuracy_pct]
+    return [*header, locale.column("data.measured", "percent"), locale.column("period.accuracy", "percent")], [
+        [name, tag, locale.text(f"role.{role}"), *totals.get(tag, (None, None)), site.settings.sensor[tag].accuracy_pct]
         for name in balances.districts
         for role in ("inflows", "outflows")
         for tag in getattr(site.settings.district[name], role)
     ]
 
 
-def _assumptions(site: Site, say: Locale, balances: Balances) -> Table:
-    return [say(key) for key in ("common.district", "period.setting", "common.value", "period.origin")], [
-        [name, say(f"setting.{key}"), *assumption(site, say, name, key)]
+def _assumptions(site: Site, locale: Locale, balances: Balances) -> Table:
+    return [locale.text(key) for key in ("common.district", "period.setting", "common.value", "period.origin")], [
+        [name, locale.text(f"setting.{key}"), *assumption(site, locale, name, key)]
         for name in balances.districts
         for key in ASSUMPTIONS
     ]

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from pipeline import query_site, run_site
-from pipeline.daily.periods import period_balance, uncertainty_ranking
+from pipeline.daily.periods import district_balances, uncertainty_ranking, utility_balance
 from pipeline.lake import read_lake
 from pipeline.site.folder import open_site
 from tests.sites import (
@@ -102,18 +102,18 @@ def test_month_and_indicators(published):
 def test_bias_adds_up_over_days_and_a_shared_meter_cancels(published):
     site = open_site(published)
     with read_lake(site) as lake:
-        districts = period_balance(site, lake, FIRST, LAST).set_index("district")
-        whole = period_balance(site, lake, FIRST, LAST, whole=True).iloc[0]
+        districts = district_balances(site, lake, FIRST, LAST)
+        whole = utility_balance(site, lake, FIRST, LAST)
         ranking = uncertainty_ranking(lake, FIRST, LAST)
     # R is shared, so reconciliation leaves it and its 2% as they are.
-    assert districts.loc["down", "supplied_limit95_m3"] == pytest.approx(0.02 * 1200)
-    assert (whole["system_input_m3"], whole["exported_m3"], whole["real_losses_m3"]) == pytest.approx(
+    assert districts["down"].terms["supplied"].limit95_m3 == pytest.approx(0.02 * 1200)
+    assert tuple(whole.terms[term].volume_m3 for term in ("system_input", "exported", "real_losses")) == pytest.approx(
         (2160, 0, 720), abs=1
     )
-    assert whole["exported_limit95_m3"] == 0
-    assert whole["supplied_limit95_m3"] < districts.loc["up", "supplied_limit95_m3"]
+    assert whole.terms["exported"].limit95_m3 == 0
+    assert whole.terms["supplied"].limit95_m3 < districts["up"].terms["supplied"].limit95_m3
     up = ranking[ranking["district"] == "up"]
-    assert np.linalg.norm(up["limit95_m3"]) == pytest.approx(districts.loc["up", "real_losses_limit95_m3"])
+    assert np.linalg.norm(up["limit95_m3"]) == pytest.approx(districts["up"].terms["real_losses"].limit95_m3)
 
 
 def test_nothing_new_changes_no_file(published):

@@ -53,7 +53,9 @@ def test_from_the_first_screen_to_the_burst_and_its_numbers(tab, demo):
     tip = night.locator(".tip").inner_text()
     last = query_site(demo, "FROM night_flow WHERE district = 'lower' ORDER BY day").iloc[-1]
     assert tip.startswith("6 Apr 2025")
-    assert float(re.search(r"Night flow: (.*)", tip)[1]) == pytest.approx(last["night_flow_m3_per_h"], abs=0.006)
+    assert float(re.search(r"Minimum night flow: (.*)", tip)[1]) == pytest.approx(
+        last["night_flow_m3_per_h"], abs=0.006
+    )
 
 
 def test_the_map_agrees_with_the_lake(tab, demo):

@@ -18,7 +18,8 @@ from tests.pipeline.report.pages import sheet_rows, text_of
 from tests.sites import AMR, FLOW, SCADA, START, file_states, reads, register_l, samples, write_file, write_settings
 from tests.support import ROOT, dmatwin
 
-WRITE = "import sys; from pipeline.report.latest import write_latest; from pipeline.site import open_site; "
+WRITE = "import sys; from pipeline.report.latest import write_latest; "
+WRITE += "from pipeline.site.folder import open_site; "
 WRITE += "write_latest(open_site(sys.argv[1])); print(*sys.modules)"
 
 

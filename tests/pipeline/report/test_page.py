@@ -80,7 +80,7 @@ def test_numbers_in_each_language():
 
 
 def test_both_languages_take_the_same_values():
-    for key, pair in words().items():
+    for key, pair in [*words().items(), *words(for_workbook=True).items()]:
         english, spanish = ({field for _, field, _, _ in Formatter().parse(text) if field} for text in pair)
         assert english == spanish, key
 
@@ -93,9 +93,9 @@ def test_the_lakes_codes_have_words_and_unknown_ones_pass_through():
     codes["reason"] = [*METER_REASONS, *filter(None, SENSOR_REASONS)]
     assert errors and notes
     assert [code for section in codes for code in codes[section] if f"{section}.{code}" not in words()] == []
-    say = Locale(Report())
-    assert say.code("source", "meter:a:{b}") == "the accuracy of a:{b}"
-    assert say.code("note", "from_the_future") == "from_the_future"
+    locale = Locale(Report())
+    assert locale.code("source", "meter:a:{b}") == "the accuracy of a:{b}"
+    assert locale.code("note", "from_the_future") == "from_the_future"
 
 
 def test_a_page_that_cannot_be_written_leaves_nothing_behind(tmp_path):

@@ -1,3 +1,4 @@
+import math
 from datetime import date
 
 import openpyxl
@@ -5,8 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pipeline.daily.period_balance import PeriodBalance, Term
 from pipeline.lake import read_lake
-from pipeline.report.balances import read_balances, with_details
+from pipeline.report.balances import Balances, read_balances, with_details
 from pipeline.report.period_names import latest_period, parse_period, period_name
 from pipeline.site.folder import open_site
 from tests.pipeline.report.pages import sheet_rows, text_of
@@ -32,7 +34,7 @@ def test_a_month_adds_up_by_hand_and_says_what_is_missing(cascade):
     meters, _ = sheet_rows(path, "Bulk meters")
     assert [row["Sensor"] for row in meters] == ["Q1", "<i>Q2", "<i>Q2"]
     page = text_of(path.with_suffix(".html"))
-    assert "44 of 62" in page and "22 of 31" in page and "District <b>" in page
+    assert "44 of 62" in page and "22 of 31" in page and "DMA <b>" in page
 
 
 def test_annex_x_stays_metric_in_a_spanish_workbook_in_us_units(cascade):
@@ -61,8 +63,10 @@ def test_subtotals_have_the_limits_that_the_identities_demand(cascade):
     with read_lake(site) as lake:
         balances = with_details(lake, read_balances(site, lake, date(2025, 1, 6), date(2025, 1, 15)))
     for row in balances.rows():
-        assert row["water_losses_limit95_m3"] == pytest.approx(row["non_revenue_limit95_m3"]) != 0
-        assert row["authorised_m3"] + row["water_losses_m3"] == pytest.approx(row["supplied_m3"])
+        assert row.terms["water_losses"].limit95_m3 == pytest.approx(row.terms["non_revenue"].limit95_m3) != 0
+        assert row.terms["authorised"].volume_m3 + row.terms["water_losses"].volume_m3 == pytest.approx(
+            row.terms["supplied"].volume_m3
+        )
 
 
 def test_a_district_with_no_results_counts_as_missing(cascade):
@@ -107,3 +111,29 @@ def test_periods_by_name():
 def test_a_period_keeps_its_name(year, month):
     for name in (f"{year}", f"FY{year}", f"{year}-{month:02}"):
         assert period_name(*parse_period(name, month), month) == name
+
+
+def test_the_print_page_uses_the_fields_words_and_the_workbook_keeps_its_released_ones(cascade):
+    assert dmatwin("report", cascade, "--period", "2025-01").status == 0
+    path = cascade / "reports/balance-2025-01.xlsx"
+    page = text_of(path.with_suffix(".html"))
+    wanted = ["All DMAs", "(NRW)", "(AZP)", "(CARL)", "95% confidence limit", "reconciliation residual"]
+    assert [words for words in wanted if words not in page] == []
+    assert {"District", "95% limit: Non-revenue water (m³)", "Gap (m³)"} <= sheet_rows(path, "Balance")[0][0].keys()
+    assert {"Leakage index (ILI)", "Mean pressure (m)"} <= sheet_rows(path, "Indicators")[0][0].keys()
+    assert "Surveyed night use (m³/h)" in [row["Assumption"] for row in sheet_rows(path, "Assumptions")[0]]
+
+
+def test_the_utilitys_daily_mean_counts_each_dma_for_its_own_days():
+    def balance(name, days, supplied_m3, real_m3, limit_m3):
+        terms = {"supplied": Term(supplied_m3), "real_losses": Term(real_m3, limit_m3)}
+        return PeriodBalance(district=name, days=days, missing_days=10 - days, terms=terms)
+
+    districts = {"a": balance("a", 10, 1000, 200, 30), "b": balance("b", 5, 500, 50, 10)}
+    districts["new"] = PeriodBalance(district="new", missing_days=10)
+    balances = Balances(date(2025, 1, 1), date(2025, 1, 10), districts, balance(None, 10, 1500, 250, 30))
+    assert balances.per_day(balances.whole, "real_losses_m3") == 20 + 10
+    assert balances.limit_per_day(districts["b"], "real_losses") == 2
+    # 1,500 m3 at 200 m3 a day is 7.5 days.
+    assert balances.limit_per_day(balances.whole, "real_losses") == 4
+    assert math.isnan(balances.per_day(districts["new"], "real_losses_m3"))
