@@ -32,8 +32,9 @@ docs: $(VENV)/.docs
 docs-serve: docs
 	$(BIN)/mkdocs serve
 
+# -P keeps a script such as twin.py from hiding the package of that name.
 figures: $(VENV)/.docs
-	for script in $(wildcard docs/figures/*.py); do PYTHONPATH=. $(BIN)/python $$script || exit; done
+	for script in $(wildcard docs/figures/*.py); do PYTHONPATH=. $(BIN)/python -P $$script || exit; done
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.scale $(BENCH)
