@@ -18,8 +18,8 @@ from duckdb import DuckDBPyConnection
 from pipeline.ingest.row_rules import EARLIEST, latest
 from schemas.tables.base import Table
 
-_SAMPLE_ROWS = 20_000
-_MOST_REJECTED = 0.5
+_SAMPLE_ROWS = 20_000  # Judgement: bounds the time that a file's checks take
+_MOST_REJECTED = 0.5  # Judgement: a sensor or meter that loses a greater share of its rows gets a warning
 _ADVISORY = ("rejected_share", "ids")  # these warn; any other failure keeps the file out
 
 
@@ -34,12 +34,12 @@ class Check:
 
 def summarise(con: DuckDBPyConnection, table: Table) -> None:
     """Make the table `summary`, a row per sensor or meter, from `good_rows` and `bad_rows`."""
-    subject, value = table.names[0], table.names[2]
+    id_column, value = table.names[0], table.names[2]
     con.execute(f"""
         CREATE OR REPLACE TEMP TABLE summary AS
         SELECT subject, coalesce(good, 0) AS good, lowest, highest, first_time, last_time,
             coalesce(bad, 0) / (coalesce(bad, 0) + coalesce(good, 0)) AS rejected_share
-        FROM (SELECT {subject} AS subject, count(*) AS good, min({value}) AS lowest, max({value}) AS highest,
+        FROM (SELECT {id_column} AS subject, count(*) AS good, min({value}) AS lowest, max({value}) AS highest,
                   min(time) AS first_time, max(time) AS last_time FROM good_rows GROUP BY 1)
         FULL JOIN (SELECT subject, sum("rows")::BIGINT AS bad FROM bad_rows WHERE subject IS NOT NULL GROUP BY 1)
         USING (subject)""")

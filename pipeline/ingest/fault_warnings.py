@@ -8,12 +8,16 @@ from pipeline.lake import Lake
 from pipeline.site.folder import Site
 
 _MOST_SHOWN = 5
-_RECENT_DAYS = 7
+_RECENT_DAYS = 7  # Judgement: a sensor with no usable value for a week is more than briefly out
 
 
 def warn_of_new_faults(site: Site, lake: Lake, file_ids: Sequence[int]) -> None:
-    if not file_ids:
-        return
+    if file_ids:
+        _warn_of_superseded_values(lake, file_ids)
+        _warn_of_unusable_sensors(site, lake)
+
+
+def _warn_of_superseded_values(lake: Lake, file_ids: Sequence[int]) -> None:
     for file, count in lake.rows(f"""
         SELECT file, count(*) FROM (FROM {lake.table("sensor_faults")} UNION ALL FROM {lake.table("superseded_reads")})
         JOIN {lake.table("files")} USING (file_id)
@@ -24,6 +28,9 @@ def warn_of_new_faults(site: Site, lake: Lake, file_ids: Sequence[int]) -> None:
             "that the right ones won: those of a file with 'corrected' in its name, else of the later name or line.",
             file,
         )
+
+
+def _warn_of_unusable_sensors(site: Site, lake: Lake) -> None:
     if (days := lake.days("sensor_hours")) and site.settings.sensor:
         first = max(shift(days[-1], -_RECENT_DAYS), days[0])
         rows = lake.rows(f"""

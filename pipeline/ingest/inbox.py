@@ -15,7 +15,7 @@ from schemas.settings.source import Source
 
 _UNFINISHED = (".part", ".partial", ".filepart", ".tmp", ".crdownload", ".download")
 _LITTER = ("thumbs.db", "desktop.ini")
-_QUIET_S = 1.0
+_QUIET_S = 1.0  # Judgement: a copy in progress writes more often than this
 _CORRECTION = re.compile("corre[cgçt]|corrig|korr|re[ct]tifi|revis|amend|(?<![a-z])fix", re.IGNORECASE)
 
 
@@ -24,7 +24,7 @@ class InboxFile:
     path: Path
     name: str  # relative to the site folder
     source: Source
-    stamp: list[int]  # changes whenever the content may have
+    stamp: list[int]  # size in bytes, times of modification and change in ns; empty if the file has gone
 
 
 def inbox_files(site: Site) -> Iterator[InboxFile]:

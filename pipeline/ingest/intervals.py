@@ -16,8 +16,17 @@ from twin.arrays import Flags, Floats, Ints
 # Gives SQL for the `id` and `time` of what the same export has already given, around two times.
 Earlier = Callable[[int, int], str]
 
-_STEADY_STEPS = 5  # so many like steps in a row are a rhythm, not a string of missed values
+# Judgement, all of these: they tell a change of the logging interval from a few missed values.
+_STEADY_STEPS = 5  # so many like steps in a row are the usual step, not a string of missed values
+_STEADY_LONG_STEPS = 3  # fewer do, if they are long
+_LONG_STEP_RATIO = 6  # a long step, over the id's median one
+_ALIKE_SHARE = 0.2  # two steps that differ by up to this share of the longer are alike
+_MEDIAN_STEPS = 4  # an id's median step is trusted from so many steps on
+_MEDIAN_ALIKE_STEPS = 2  # or from so many, if all are alike
+_MISSED_VALUE_RATIO = 1.5  # midway between the usual step and one with a value missed
+
 _MONTH_S = 365.25 / 12 * DAY_S
+_MONTH_SLACK_S = 2.6 * DAY_S  # February is 2.44 days short of the mean month, and a clock change may add an hour
 
 
 def needs_spans(source: Source) -> bool:
@@ -32,20 +41,20 @@ def with_spans(con: DuckDBPyConnection, name: str, source: Source, timezone: str
     if not len(rows):
         return rows.append_column("span_s", pa.array([], pa.int64()))
     all_s = rows["time"].cast(pa.int64()).to_numpy() // 1_000_000
-    opens = np.append(True, pc.not_equal(rows["id"][1:], rows["id"][:-1]).to_numpy())
-    distinct = opens | np.append(True, np.diff(all_s) != 0)
-    time_s, owner = all_s[distinct], np.cumsum(opens[distinct]) - 1
+    starts_id = np.append(True, pc.not_equal(rows["id"][1:], rows["id"][:-1]).to_numpy())
+    distinct = starts_id | np.append(True, np.diff(all_s) != 0)
+    time_s, owner = all_s[distinct], np.cumsum(starts_id[distinct]) - 1
     step_s = np.append(np.where(np.diff(owner) == 0, np.abs(np.diff(time_s)), np.nan), np.nan)
     if source.interval_minutes is not None:
         usual_s = np.full(len(step_s), 60.0 * source.interval_minutes)
     else:
-        usual_s = _usual_steps_s(con, rows["id"].filter(opens), owner, time_s, step_s, earlier)
+        usual_s = _usual_steps_s(con, rows["id"].filter(starts_id), owner, time_s, step_s, earlier)
     if np.isnan(usual_s).any():
         raise InputError(
             f"{name}: each meter or sensor has one time only, so the file does not show how long a value covers. "
             "Set `interval_minutes` in its [[source]]."
         )
-    unclosed = ~(step_s <= 1.5 * usual_s)
+    unclosed = ~(step_s <= _MISSED_VALUE_RATIO * usual_s)  # true also of an id's last row, whose step is NaN
     step_s[unclosed] = _on_calendar_s(time_s[unclosed], usual_s[unclosed], sign, timezone)
     return rows.append_column("span_s", pa.array(np.ceil(step_s).astype(np.int64)[np.cumsum(distinct) - 1]))
 
@@ -53,41 +62,45 @@ def with_spans(con: DuckDBPyConnection, name: str, source: Source, timezone: str
 def _usual_steps_s(
     con: DuckDBPyConnection, ids: pa.ChunkedArray, owner: Ints, time_s: Ints, step_s: Floats, earlier: Earlier | None
 ) -> Floats:
-    """The id's nearest rhythm in the file, else its rhythm in the lake, else its few steps, else the other ids'."""
+    """The id's nearest steady step in the file, else its step in the lake, else its median step, else all ids'."""
     steps = pd.Series(step_s).groupby(owner)
-    middle_s, count = steps.quantile(0.5, interpolation="lower").to_numpy(), steps.count().to_numpy()
+    median_s, count = steps.quantile(0.5, interpolation="lower").to_numpy(), steps.count().to_numpy()
     run = np.cumsum(np.append(True, ~_alike(step_s[1:], step_s[:-1])))
     length = np.bincount(run)[run]
-    steady = (length >= _STEADY_STEPS) | ((length >= 3) & (step_s >= 6 * middle_s[owner]))
+    is_long = step_s >= _LONG_STEP_RATIO * median_s[owner]
+    steady = (length >= _STEADY_STEPS) | (is_long & (length >= _STEADY_LONG_STEPS))
     usual_s: Floats = pd.Series(step_s).where(steady).groupby(owner).ffill().groupby(owner).bfill().to_numpy(copy=True)
-    if not (weak := np.isnan(usual_s)).any():
+    if not (unsteady := np.isnan(usual_s)).any():
         return usual_s
     fallback_s = np.full(len(ids), np.nan)
     if earlier is not None:
-        times = pd.Series(time_s[weak]).groupby(owner[weak]).agg(["min", "max"])
+        times = pd.Series(time_s[unsteady]).groupby(owner[unsteady]).agg(["min", "max"])
         fallback_s[times.index] = _earlier_steps_s(con, ids.take(times.index.to_numpy()), times, earlier)
-    trusted = (count >= 4) | ((count >= 2) & _alike(steps.min().to_numpy(), steps.max().to_numpy()))
-    fallback_s = np.where(np.isnan(fallback_s) & trusted, middle_s, fallback_s)
-    usual_s[weak] = np.nan_to_num(fallback_s, nan=pd.Series(step_s).quantile(0.5, interpolation="lower"))[owner[weak]]
+    all_alike = _alike(steps.min().to_numpy(), steps.max().to_numpy())
+    trusted = (count >= _MEDIAN_STEPS) | (all_alike & (count >= _MEDIAN_ALIKE_STEPS))
+    fallback_s = np.where(np.isnan(fallback_s) & trusted, median_s, fallback_s)
+    usual_s[unsteady] = np.nan_to_num(fallback_s, nan=pd.Series(step_s).quantile(0.5, interpolation="lower"))[
+        owner[unsteady]
+    ]
     return usual_s
 
 
 def _alike(one_s: Floats, other_s: Floats) -> Flags:
-    return np.asarray(np.abs(one_s - other_s) <= 0.2 * np.maximum(one_s, other_s))
+    return np.asarray(np.abs(one_s - other_s) <= _ALIKE_SHARE * np.maximum(one_s, other_s))
 
 
 def _earlier_steps_s(con: DuckDBPyConnection, ids: pa.ChunkedArray, times: pd.DataFrame, earlier: Earlier) -> Floats:
-    """A few late or corrected rows show no rhythm, but the rows that they fall among do. NaN where there are none."""
+    """A few late or corrected rows show no usual step, but the rows around them do. NaN where there are none."""
     first_s, last_s = times["min"].to_numpy(), times["max"].to_numpy()
-    con.register("weak", pa.table({"place": np.arange(len(ids)), "id": ids, "first_s": first_s, "last_s": last_s}))
+    con.register("unsteady", pa.table({"place": np.arange(len(ids)), "id": ids, "first_s": first_s, "last_s": last_s}))
     found = con.execute(f"""
         SELECT place, quantile_disc(step_s, 0.5) AS step_s FROM (
             SELECT *, time_s - lag(time_s) OVER (PARTITION BY place ORDER BY time_s) AS step_s FROM (
                 SELECT DISTINCT place, first_s, last_s, epoch(time) AS time_s
-                FROM {earlier(int(first_s.min()), int(last_s.max()))} JOIN weak USING (id))
+                FROM {earlier(int(first_s.min()), int(last_s.max()))} JOIN unsteady USING (id))
         ) GROUP BY place HAVING count(step_s) >= {_STEADY_STEPS} AND min(time_s) <= max(last_s)
             AND max(time_s) + quantile_disc(step_s, 0.5) >= max(first_s)""").fetchnumpy()
-    con.unregister("weak")
+    con.unregister("unsteady")
     steps_s = np.full(len(ids), np.nan)
     steps_s[found["place"]] = found["step_s"]
     return steps_s
@@ -96,7 +109,7 @@ def _earlier_steps_s(con: DuckDBPyConnection, ids: pa.ChunkedArray, times: pd.Da
 def _on_calendar_s(time_s: Ints, usual_s: Floats, sign: int, timezone: str) -> Floats:
     """A step of whole days or months follows the calendar: a day may have 23 hours, and a month 28 days."""
     months, days = np.rint(usual_s / _MONTH_S), np.rint(usual_s / DAY_S)
-    months *= np.abs(usual_s - months * _MONTH_S) <= 2.6 * DAY_S
+    months *= np.abs(usual_s - months * _MONTH_S) <= _MONTH_SLACK_S
     days *= (np.abs(usual_s - days * DAY_S) <= HOUR_S) & (months == 0)
     span_s = usual_s.copy()
     for unit, counts in (("months", months), ("days", days)):

@@ -1,4 +1,4 @@
-"""Authorised use that no meter read shows: flushing, fire fighting, flat-rate customers."""
+"""Authorised consumption that no meter read shows: flushing, fire fighting, flat-rate customers."""
 
 import numpy as np
 import pandas as pd
@@ -24,8 +24,8 @@ _TERMS = {
     "flushing": "unbilled_unmetered",
     "fire_fighting": "unbilled_unmetered",
 }
-_DEFAULT_LIMIT95_PCT = 30.0
-_LONGEST_DAYS = 3660
+_DEFAULT_LIMIT95_PCT = 30.0  # Judgement: the 95% confidence limit of a volume that was estimated, not metered
+_LONGEST_DAYS = 3660  # Judgement: a span of over ten years is a mistyped date
 
 
 def update_known_volumes(site: Site, lake: LakeWriter) -> list[str]:
@@ -60,7 +60,7 @@ def read_known_volumes(site: Site) -> pd.DataFrame:
             raise InputError(f"{table.place(row)}: '{given[row]}' is not a {what}. {suggestion(given[row], known)}")
     for sound, cure in (
         (days.between(1, _LONGEST_DAYS), "Give a first day, and a last day from then to ten years later."),
-        ((volume_m3 >= 0) & (limit_pct >= 0), "Give a volume and a limit of zero or more."),
+        ((volume_m3 >= 0) & (limit_pct >= 0), "Give a volume and a 95% confidence limit of zero or more."),
     ):
         for row in np.flatnonzero(~sound)[:1]:
             raise InputError(f"{table.place(row)} is incomplete or out of range. {cure}")

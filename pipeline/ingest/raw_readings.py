@@ -1,4 +1,4 @@
-"""Adds validated rows to the record, and notes which days must be derived again."""
+"""Adds validated rows to the raw readings, and notes which days must be derived again."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -13,10 +13,11 @@ from pipeline.lake import LakeWriter, empty
 from schemas.tables import TABLES
 
 _STAGED_TABLES = ("samples", "reads", "file_faults")
+_QUARTER_HOUR_S = 900  # every zone's offset is a whole number of these, so none straddles midnight
 
 
 def mark_stale(lake: LakeWriter, kind: str, days: Iterable[date]) -> None:
-    """Note days whose validated tables lag the record. The note is committed with it, so it survives a crash."""
+    """Note days whose validated tables lag the raw readings. The note is committed with them, and survives a crash."""
     marked = _stale_days(lake, kind)
     marked[:] = sorted({*marked, *map(str, days)})
 
@@ -59,9 +60,8 @@ class Staging:
         con.execute("INSERT INTO new_file_faults FROM bad_rows")
         if kind == "amr":
             con.execute("INSERT INTO new_ids SELECT subject, first_time, last_time FROM summary WHERE good > 0")
-        # Every zone's offset is a whole number of quarter hours.
-        quarters = self._lake.rows("SELECT DISTINCT epoch_us(time) // 900000000 FROM good_rows")
-        days = {day_of(quarter * 900, self._lake.timezone) for (quarter,) in quarters}
+        quarters = self._lake.rows(f"SELECT DISTINCT epoch_us(time) // {_QUARTER_HOUR_S * 10**6} FROM good_rows")
+        days = {day_of(quarter * _QUARTER_HOUR_S, self._lake.timezone) for (quarter,) in quarters}
         self._days[kind] |= days
         self._checks[file_id] = checks
         self._versions += [(earlier, file_id) for earlier in earlier_ids]
@@ -89,7 +89,9 @@ class Staging:
                 "file_faults", f"FROM {lake.table('file_faults')} WHERE NOT {dropped} UNION FROM new_file_faults"
             )
             checks = [
-                (i, c.suite, c.expectation, c.success, c.detail) for i, made in self._checks.items() for c in made
+                (file_id, check.suite, check.expectation, check.success, check.detail)
+                for file_id, made in self._checks.items()
+                for check in made
             ]
             with lake.attached("new_checks", pd.DataFrame(checks, columns=TABLES["file_checks"].names)):
                 kept = f"FROM {lake.table('file_checks')} WHERE NOT ({renewed})"
@@ -102,8 +104,9 @@ class Staging:
         self._reset()
 
     def _merged(self, kind: str, days: set[date], dropped: str) -> str:
+        """SQL for these days' rows: the stored ones that are neither dropped nor repeated, and the new ones."""
         table = RAW_TABLES[kind]
-        subject, value = table.names[0], table.names[2]
+        id_column, value = table.names[0], table.names[2]
         kept = (
             f"SELECT old.* FROM (FROM {self._lake.table(table.name, min(days), max(days))} WHERE NOT {dropped}) AS old"
         )
@@ -112,7 +115,7 @@ class Staging:
             pairs = ", ".join(f"({earlier}, {later})" for earlier, later in self._versions)
             kept += f""" ANTI JOIN (
                     FROM new_{table.name} JOIN (VALUES {pairs}) AS versions(earlier, file_id) USING (file_id)
-                ) AS new ON old.file_id = new.earlier AND old.{subject} = new.{subject} AND old.time = new.time
+                ) AS new ON old.file_id = new.earlier AND old.{id_column} = new.{id_column} AND old.time = new.time
                     AND (old.{value} = new.{value} OR new.earlier = new.file_id)"""
         return f"{kept} UNION ALL FROM new_{table.name}"
 

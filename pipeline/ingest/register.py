@@ -69,8 +69,8 @@ def _match_ids(site: Site, lake: LakeWriter) -> None:
     unknown, examples = lake.rows("SELECT count(*), min(meter_id, 3) FROM matched WHERE category = ''")[0]
     if unknown and site.settings.district:
         log.warning(
-            "%s meters with reads, such as %s, are in no register. Their use is in `consumption` but in no district's "
-            "balance, whose limits are widened for it. Add them to %s.",
+            "%s meters with reads, such as %s, are in no register. Their consumption is in `consumption` but in no "
+            "district's balance, whose 95%% confidence limits are widened for it. Add them to %s.",
             f"{unknown:,}",
             ", ".join(examples),
             site.settings.meters or "a register, and name it with the key `meters`",

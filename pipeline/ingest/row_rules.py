@@ -12,8 +12,8 @@ from schemas.tables.base import Table
 from schemas.tables.readings import READS, SAMPLES
 
 RAW_TABLES: dict[str, Table] = {"scada": SAMPLES, "amr": READS}
-EARLIEST = datetime(1990, 1, 1, tzinfo=UTC)
-_CLOCK_SLACK = timedelta(days=7)
+EARLIEST = datetime(1990, 1, 1, tzinfo=UTC)  # Judgement: earlier times come from a clock that was reset, often to 1970
+_CLOCK_SLACK = timedelta(days=7)  # Judgement: wider than any wrong time zone or drift
 _DETAILS = {"bad_time": "not a time", "bad_value": "not a number", "bad_quality": "flagged as bad"}
 
 
@@ -32,7 +32,7 @@ def prepare_rows(
         con.execute("CREATE OR REPLACE TEMP TABLE readings AS FROM spanned")
         con.unregister("spanned")
     con.execute(f"CREATE OR REPLACE TEMP VIEW all_rows AS {_converted(source, settings, file_id)}")
-    subject, value = table.names[0], table.names[2]
+    id_column, value = table.names[0], table.names[2]
     rules = [f"WHEN time NOT BETWEEN {literal(EARLIEST)} AND {literal(latest())} THEN 'time_out_of_range'"]
     for column in table.columns:
         if column.required:
@@ -43,19 +43,19 @@ def prepare_rows(
             rules.append(f"WHEN {column.name} > {column.maximum} THEN 'out_of_range'")
     reason = f"CASE {' '.join(rules)} END"
     con.execute(f"CREATE OR REPLACE TEMP VIEW good_rows AS FROM all_rows WHERE {reason} IS NULL")
-    # Rows of one subject that were rejected for one reason, with no good row among them, make one run.
+    # Rows of one id that were rejected for one reason, with no good row among them, make one run.
     wording = " ".join(f"WHEN {literal(key)} THEN {literal(words + ': ')}" for key, words in _DETAILS.items())
     con.execute(f"""
         CREATE OR REPLACE TEMP TABLE bad_rows AS
         WITH bad AS MATERIALIZED (
             SELECT id AS subject, time, line, reason, CASE reason {wording} ELSE '' END || text AS detail FROM rejected
             UNION ALL
-            SELECT {subject}, time, line, {reason}, '{value} = ' || {value} FROM all_rows WHERE {reason} IS NOT NULL
+            SELECT {id_column}, time, line, {reason}, '{value} = ' || {value} FROM all_rows WHERE {reason} IS NOT NULL
         ), mixed AS (
             SELECT *, row_number() OVER (PARTITION BY subject ORDER BY line)
                 - row_number() OVER (PARTITION BY subject, reason ORDER BY line) AS run
             FROM (FROM bad UNION ALL BY NAME
-                  SELECT {subject} AS subject, line FROM good_rows WHERE {subject} IN (SELECT subject FROM bad))
+                  SELECT {id_column} AS subject, line FROM good_rows WHERE {id_column} IN (SELECT subject FROM bad))
         ), runs AS (
             SELECT * REPLACE (if(subject IS NULL, line - row_number() OVER (PARTITION BY subject, reason ORDER BY line),
                                  run) AS run)
@@ -67,6 +67,7 @@ def prepare_rows(
 
 
 def _converted(source: Source, settings: Settings, file_id: int) -> str:
+    """SQL for `readings` in the columns of the raw table: meter reads in m3, and each interval by its start."""
     # A database's rows have no lasting line numbers.
     origin = f"{file_id}::BIGINT AS file_id, {'line' if source.files else '0::BIGINT'} AS line"
     start = "time" if source.stamp == "start" else "make_timestamptz(epoch_us(time) - 1000000 * span_s)"

@@ -1,4 +1,4 @@
-"""When a site's time zone changes its days do, so the record is cut into days again and all else is rebuilt."""
+"""When a site's time zone changes its days do, so the raw readings are cut into days again and all else rebuilt."""
 
 from pipeline.days import batches, shift
 from pipeline.ingest.raw_readings import mark_stale
@@ -6,7 +6,8 @@ from pipeline.lake import LakeWriter
 from schemas.tables import TABLES
 from schemas.tables.readings import READS, SAMPLES
 
-_ROWS_AT_ONCE = 20_000_000
+_ROWS_AT_ONCE = 20_000_000  # bounds memory
+_SHIFT_DAYS = 2  # zones lie up to 26 hours apart, so a row's day moves by no more than this
 
 
 def follow_timezone(lake: LakeWriter) -> None:
@@ -15,7 +16,8 @@ def follow_timezone(lake: LakeWriter) -> None:
     for kind, name in (("scada", SAMPLES.name), ("amr", READS.name)):
         counts, rows = lake.row_counts(name), lake.table(name)
         lake.clear(name)
-        for days in batches({shift(day, n) for day in counts for n in range(-2, 3)}, _ROWS_AT_ONCE, counts):
+        new_days = {shift(day, by) for day in counts for by in range(-_SHIFT_DAYS, _SHIFT_DAYS + 1)}
+        for days in batches(new_days, _ROWS_AT_ONCE, counts):
             mark_stale(lake, kind, lake.replace_days(name, days, f"FROM {rows}"))
     for table in TABLES.values():
         if table.split_by == "time" and table not in (SAMPLES, READS):

@@ -4,6 +4,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from duckdb import DuckDBPyConnection
 
 from pipeline.console import log
@@ -19,6 +20,8 @@ from pipeline.site.layout import Layout, site_layout
 from schemas.errors import InputError, suggestion
 from schemas.settings.source import Source
 from twin.quality.sensors.faults import REASONS, impossible
+
+_MOST_UNKNOWN_SHOWN = 5
 
 
 def check_site(site: Site) -> list[str]:
@@ -41,20 +44,28 @@ def check_site(site: Site) -> list[str]:
         con.execute("CREATE TABLE seen (kind VARCHAR, id VARCHAR)")
         for source in settings.source:
             failures += _check_source(site, source, con)
-        sensors = {tag for (tag,) in con.execute("SELECT id FROM seen WHERE kind = 'scada'").fetchall()}
-        if sensors and (silent := [tag for tag in settings.sensor if tag not in sensors]):
-            log.warning("No file has values of the sensors %s.", ", ".join(silent))
+        _warn_of_silent_sensors(site, con)
         if register is not None:
-            con.register("register", register)
-            count, examples = con.execute("""SELECT count(DISTINCT id), min(DISTINCT id, 3) FROM seen WHERE kind = 'amr'
-                AND ltrim(id, '0') NOT IN (SELECT ltrim(meter_id, '0') FROM register)""").fetchall()[0]
-            if count:
-                log.warning(
-                    "%d meters with reads, such as %s, are not in %s.", count, ", ".join(examples), settings.meters
-                )
+            _warn_of_unregistered_meters(site, register, con)
     if not settings.source:
         log.warning("There is no [[source]] yet, so there is nothing to read.")
     return failures
+
+
+def _warn_of_silent_sensors(site: Site, con: DuckDBPyConnection) -> None:
+    seen = {tag for (tag,) in con.execute("SELECT id FROM seen WHERE kind = 'scada'").fetchall()}
+    if seen and (silent := [tag for tag in site.settings.sensor if tag not in seen]):
+        log.warning("No file has values of the sensors %s.", ", ".join(silent))
+
+
+def _warn_of_unregistered_meters(site: Site, register: pd.DataFrame, con: DuckDBPyConnection) -> None:
+    con.register("register", register)
+    count, examples = con.execute("""SELECT count(DISTINCT id), min(DISTINCT id, 3) FROM seen WHERE kind = 'amr'
+        AND ltrim(id, '0') NOT IN (SELECT ltrim(meter_id, '0') FROM register)""").fetchall()[0]
+    if count:
+        log.warning(
+            "%d meters with reads, such as %s, are not in %s.", count, ", ".join(examples), site.settings.meters
+        )
 
 
 def _describe_layout(site: Site, layout: Layout) -> None:
@@ -93,10 +104,10 @@ def _check_source(site: Site, source: Source, con: DuckDBPyConnection) -> list[s
 
 
 def _describe_file(site: Site, name: str, source: Source, readings: Readings, con: DuckDBPyConnection) -> None:
-    subject = RAW_TABLES[source.kind].names[0]
-    rows, ids, first, last = con.execute(f"""SELECT count(*), count(DISTINCT {subject}),
+    id_column = RAW_TABLES[source.kind].names[0]
+    rows, ids, first, last = con.execute(f"""SELECT count(*), count(DISTINCT {id_column}),
         strftime(min(time), '%Y-%m-%d %H:%M'), strftime(max(time), '%Y-%m-%d %H:%M') FROM good_rows""").fetchall()[0]
-    con.execute(f"INSERT INTO seen SELECT DISTINCT '{source.kind}', {subject} FROM good_rows EXCEPT FROM seen")
+    con.execute(f"INSERT INTO seen SELECT DISTINCT '{source.kind}', {id_column} FROM good_rows EXCEPT FROM seen")
     print(f"\n{name}\n  {readings.description.replace(chr(10), chr(10) + '  ')}")
     owners = f"{ids:,} {'sensor' if source.kind == 'scada' else 'meter'}{'s' * (ids != 1)}"
     print(f"  {rows:,} readings of {owners}" + (f", {first} to {last}" if rows else ""))
@@ -111,7 +122,7 @@ def _describe_file(site: Site, name: str, source: Source, readings: Readings, co
                 log.warning(
                     "%s: %s reads about %g %s, which is out of range. Check its unit.", name, tag, usual, sensor.unit
                 )
-    for unknown in readings.unknown_ids[:5]:
+    for unknown in readings.unknown_ids[:_MOST_UNKNOWN_SHOWN]:
         print(f"  '{unknown}' has no [sensor] table and is left out. {suggestion(unknown, site.settings.sensor)}")
     if rejected and not rows:
         raise InputError(f"{name}: every row would be rejected. Check its [[source]].")

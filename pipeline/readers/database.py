@@ -18,14 +18,15 @@ import sqlalchemy as sa
 from pipeline.readers.columns.fields import Tags
 from pipeline.readers.columns.layout import find_layout
 from pipeline.readers.grid import Grid, columns_of
-from pipeline.readers.notation.timestamps import EXCEL_EPOCH_DAYS, NO_TIME, SECOND_US
+from pipeline.readers.notation.timestamps import EXCEL_EPOCH_DAYS, NO_TIME, SECOND_US, SERIAL_DIGITS
 from pipeline.readers.readings import Readings, in_utc, interpret
 from pipeline.readers.rows.temp_tables import write_tables
 from schemas.errors import InputError
 from schemas.settings.source import Source, parse_zone
 
 CONNECT_TIMEOUT_S = 15
-_PROBE_ROWS = 200
+_PROBE_ROWS = 200  # fetched first, to find the time column and its type
+_FARTHEST_OFFSET = timedelta(hours=16)  # more than any zone lies from UTC
 _BATCH_ROWS = 50_000
 _CONTEXT = timedelta(hours=4)  # local times need their neighbours to be placed in autumn's repeated hour
 _TIMEOUT_ARGUMENTS = {"postgresql": "connect_timeout", "mysql": "connect_timeout", "mariadb": "connect_timeout"}
@@ -53,7 +54,7 @@ def read_database(
                 query = query.where(condition)
         result = connection.execution_options(yield_per=_BATCH_ROWS).execute(query)
         grid = _grid(label, f"{connection.dialect.name} query", list(result.keys()), result)
-    # A window of rows is too short to tell a gap in autumn from a clock that ignores summer time.
+    # A window of rows is too short to tell missing data in autumn from a clock that ignores summer time.
     rows, readings = in_utc(interpret([grid], label, source, sensors), source, timezone, declared=True)
     if since is not None:
         early = (rows.micros < round(since.timestamp() * SECOND_US)) & (rows.micros != NO_TIME)
@@ -93,7 +94,8 @@ def _condition(
     column: sa.ColumnClause[Any] = sa.column(sa.quoted_name(when.date.name, quote=None))
     example = next((row[when.date.index] for row in rows if row[when.date.index] is not None), None)
     local = (since - _CONTEXT).astimezone(parse_zone(source.timezone or timezone)).replace(tzinfo=None)
-    if when.clock or when.zone or re.search(r"(?i)utc|gmt", when.date.name):
+    needs_whole_days = when.clock or when.zone or re.search(r"(?i)utc|gmt", when.date.name)
+    if needs_whole_days:  # the column alone does not give a local time
         local = datetime.combine(since.date() - timedelta(1), datetime.min.time())
     bound: object = None
     if isinstance(example, datetime):
@@ -103,17 +105,18 @@ def _condition(
     elif isinstance(example, int | float | Decimal):
         bound = _numeric_bound(int(example), since, local)
     elif isinstance(example, str) and re.match(r"\d{4}-\d\d-\d\d", example):
-        bound = str((since - timedelta(hours=16)).date())  # whatever offset the text has
+        bound = str((since - _FARTHEST_OFFSET).date())  # whatever offset the text has
     return None if bound is None else column >= bound
 
 
 def _numeric_bound(example: int, since: datetime, local: datetime) -> int | None:
+    """The start as a number of the same kind as `example`, which is told by its count of digits."""
     digits = len(str(example))
-    if digits in (8, 10, 12, 14) and re.match(r"20\d\d[01]", str(example)):
+    if digits in (8, 10, 12, 14) and re.match(r"20\d\d[01]", str(example)):  # such as 202503011030
         return int(f"{local:%Y%m%d%H%M%S}"[:digits])
-    if digits in (10, 13, 16, 19):
+    if digits in (10, 13, 16, 19):  # seconds to nanoseconds since 1970
         return int(since.timestamp()) * int(10 ** (digits - 10))
-    return (local.date() - date(1970, 1, 1)).days + EXCEL_EPOCH_DAYS if digits == 5 else None
+    return (local.date() - date(1970, 1, 1)).days + EXCEL_EPOCH_DAYS if digits == SERIAL_DIGITS else None
 
 
 @contextmanager

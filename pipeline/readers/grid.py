@@ -22,7 +22,11 @@ NarrowInts = NDArray[np.integer[Any]]  # of any width: a number for each row of 
 
 BROKEN_QUOTES = -1  # in place of a row's count of fields
 ROUNDED_ID = r"^\d[.,]\d+[eE]\+\d\d$"  # 1.23457E+11, which stands for a million ids
-_BATCH_ROWS = 50_000
+EXACT_FLOAT = 2**53  # from here on, a float cannot hold every whole number
+_BATCH_ROWS = 50_000  # converted at a time, to bound Python's own memory
+_BATCH_COLUMNS = 20  # a table several times wider has as many times fewer rows in a batch
+_FEWEST_BATCH_ROWS = 100  # also the first batch, which shows the width
+_SPARSE_SAMPLE_ROWS = 10_000  # how far a nearly empty column is searched for a sample
 _SPACES = " \t\r\n\xa0\u202f\u2009\u3000\u200b\ufeff"
 
 
@@ -56,13 +60,13 @@ class Column:
         return _trimmed(chunks[-1].dictionary), np.concatenate([chunk.indices.to_numpy() for chunk in chunks])
 
     def sample(self, count: int = 60) -> list[str]:
-        """Cells that are not empty, from all along the column."""
+        """Cells that are not empty, from four places along the column."""
         size = len(self.cells)
         starts = range(0, size, max(count // 4, size // 4 + 1))
         parts = [chunk for start in starts for chunk in self.cells.slice(start, count // 4).chunks]
         found = [cell for cell in _trimmed(pa.chunked_array(parts, self.cells.type)).to_pylist() if cell]
         if not found and self.cells.null_count < size:
-            text = _trimmed(self.cells.drop_null().slice(0, 10_000))
+            text = _trimmed(self.cells.drop_null().slice(0, _SPARSE_SAMPLE_ROWS))
             found = text.filter(pc.not_equal(text, "")).slice(0, count).to_pylist()
         return found
 
@@ -96,6 +100,7 @@ class Grid:
 
 
 def mask(flags: pa.Array | pa.ChunkedArray) -> Flags:
+    """Arrow's flags as NumPy's, with null as False."""
     return np.array(flags.fill_null(False).to_numpy(zero_copy_only=False), dtype=bool)
 
 
@@ -114,9 +119,11 @@ def columns_of(rows: Iterable[Sequence[Any]], label: str, typed: bool = True) ->
     sizes: list[int] = []
     width = 0
     remaining = iter(rows)
-    while batch := list(islice(remaining, max(100, _BATCH_ROWS // max(1, width // 20)) if sizes else 100)):
+    batch_rows = _FEWEST_BATCH_ROWS
+    while batch := list(islice(remaining, batch_rows)):
         sizes.append(len(batch))
         width = max(width, *map(len, batch))
+        batch_rows = max(_FEWEST_BATCH_ROWS, _BATCH_ROWS // max(1, width // _BATCH_COLUMNS))
         size_caps.check_shape(label, sum(sizes), width)
         batches.append(
             [_typed(cells) if typed else (pa.array(cells, pa.string()), None) for cells in zip_longest(*batch)]
@@ -149,7 +156,7 @@ def _typed(cells: Sequence[Any]) -> tuple[pa.Array, Floats | None]:
 def _cell_text(cell: Any) -> str | None:
     if cell is None:
         return None
-    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < EXACT_FLOAT:
         return str(int(cell))
     if isinstance(cell, timedelta):  # how a spreadsheet holds 24:00
         minutes, seconds = divmod(round(cell.total_seconds()), 60)
@@ -159,6 +166,6 @@ def _cell_text(cell: Any) -> str | None:
 
 def _trimmed(cells: Any) -> Any:
     if pa.types.is_floating(cells.type):  # Arrow would write a long id or an epoch time as 1.7e+12
-        whole = pc.and_(pc.equal(pc.floor(cells), cells), pc.less(pc.abs(cells), 2.0**53))
+        whole = pc.and_(pc.equal(pc.floor(cells), cells), pc.less(pc.abs(cells), float(EXACT_FLOAT)))
         cells = pc.if_else(whole, cells.cast(pa.int64(), safe=False).cast(pa.string()), cells.cast(pa.string()))
     return pc.utf8_trim(cells.cast(pa.string()).fill_null(""), _SPACES)

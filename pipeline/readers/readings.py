@@ -29,6 +29,7 @@ from schemas.settings.source import Source, parse_zone
 
 _DATE_CURE = 'Set date_order = "dmy" or "mdy" in its [[source]].'
 _DECIMAL_CURE = 'Set decimal = "." or "," in its [[source]].'
+# Words with accents, by which a file's code page can be told.
 _HEADER_WORDS = ("zähler", "unità", "qualité", "qualität", "relevé", "hidrômetro", "presión", "pressão", "m³")
 
 
@@ -44,7 +45,7 @@ class Readings:
 
 
 @dataclass(frozen=True)
-class Found:
+class StampedRows:
     """Readings whose times are still as the file has them."""
 
     rows: Rows
@@ -74,7 +75,7 @@ def read_readings(
     return readings
 
 
-def interpret(grids: list[Grid], label: str, source: Source, sensors: Collection[str]) -> Found:
+def interpret(grids: list[Grid], label: str, source: Source, sensors: Collection[str]) -> StampedRows:
     """The readings in the tables of one file."""
     tags = Tags(sensors if source.kind == "scada" else ())
     tables, warnings = _find_tables(grids, label, source, tags)
@@ -91,7 +92,7 @@ def interpret(grids: list[Grid], label: str, source: Source, sensors: Collection
             order = choose_order(list(own_dates.values()), source.date_order, _DATE_CURE)
         except AmbiguousDatesError:
             order = shared_order()
-        whole = source.reading == "register" and source.factor() < 1
+        whole = source.reading == "register" and source.factor() < 1  # a register in litres has no fractions
         indices = [channel.value.index for channel in layout.channels]
         numbers, mark = read_numbers(grid, indices, source.decimal, _DECIMAL_CURE, whole)
         descriptions.append(_describe(table, mark, order))
@@ -114,12 +115,12 @@ def interpret(grids: list[Grid], label: str, source: Source, sensors: Collection
         raise InputError(f"{label}: the headers of its tables state different offsets from UTC. Split it by offset.")
     several = f"{len(tables)} tables, their lines counted on from one to the next; " if len(tables) > 1 else ""
     description = several + descriptions[0] if tables else "a header and no rows"
-    return Found(
+    return StampedRows(
         rows, next(iter(offsets), None), Readings(description, list(dict.fromkeys(warnings)), list(ids.unknown))
     )
 
 
-def in_utc(found: Found, source: Source, timezone: str, *, declared: bool) -> tuple[Rows, Readings]:
+def in_utc(found: StampedRows, source: Source, timezone: str, *, declared: bool) -> tuple[Rows, Readings]:
     """`declared` says that the clock is known to follow its zone."""
     rows, readings = found.rows, found.readings
     local = ~rows.zoned & (rows.micros != NO_TIME)
@@ -127,13 +128,13 @@ def in_utc(found: Found, source: Source, timezone: str, *, declared: bool) -> tu
         note = "; times state their offset" if rows.zoned.any() else ""
         return rows, replace(readings, description=readings.description + note)
     clock_us = rows.micros if local.all() else np.where(local, rows.micros, NO_TIME)
-    series = Series(np.maximum(rows.ids, -1) + 1, clock_us, rows.values)
+    series = Series(np.maximum(rows.ids, -1) + 1, clock_us, rows.values)  # rows with no known id form series 0
     zone = parse_zone(source.timezone or found.stated_offset or timezone)
-    located = to_utc(series, zone, registers=source.reading == "register", declared=declared)
-    np.copyto(located.times_us, rows.micros, where=~local)
-    description = f"{readings.description}; {located.note}"
-    return replace(rows, micros=located.times_us), Readings(
-        description, readings.warnings + located.warnings, readings.unknown_ids
+    converted = to_utc(series, zone, registers=source.reading == "register", declared=declared)
+    np.copyto(converted.times_us, rows.micros, where=~local)
+    description = f"{readings.description}; {converted.note}"
+    return replace(rows, micros=converted.times_us), Readings(
+        description, readings.warnings + converted.warnings, readings.unknown_ids
     )
 
 
@@ -155,7 +156,8 @@ def _find_tables(grids: list[Grid], label: str, source: Source, tags: Tags) -> t
     if not tables and not has_header:
         raise passed[0] if passed else InputError(f"{label} is empty. Export it again, or remove it.")
     warnings = [f"passed over: {error}" for error in passed]
-    if any(not table.layout.guessed and table.layout.channels for table in tables):
+    has_named_values = any(table.layout.channels and not table.layout.guessed for table in tables)
+    if has_named_values:
         others = [table for table in tables if table.layout.guessed and table.grid.sheet and source.kind == "amr"]
         warnings += [f"passed over: {table.grid.label} has no column named like readings." for table in others]
         tables = [table for table in tables if not any(table is other for other in others)]

@@ -1,4 +1,7 @@
-"""What a file may hold. A day of 430,000 hourly meters is 0.4 to 0.7 GB of text."""
+"""Size caps: past these a file is refused at once, before it can fill the memory or the disk.
+
+Judgement: each is several times what a real export needs. A day of 430,000 hourly meters is 0.4 to 0.7 GB of text.
+"""
 
 from schemas.errors import InputError
 
@@ -14,6 +17,7 @@ MAX_CELLS = 500_000_000
 MAX_SHEET_CELLS = 30_000_000
 MAX_LINE_BYTES = 2**22
 HEAD_ROWS = 200  # the header is looked for in these
+MAX_QUOTED_LENGTH = 200  # characters of a rejected row that are kept to show it
 
 
 def size_text(size_bytes: int) -> str:

@@ -20,8 +20,9 @@ from pipeline.readers.notation.timestamps import NO_TIME, parse_stamps
 from schemas.errors import InputError, suggestion
 from twin.arrays import Flags, Ints
 
-_MOST_MISFITS = 100
-_FOOTER_ROWS = 10
+_MOST_MISFITS = 100  # Judgement: with more rows that do not fit the header, the table itself is wrong
+_FOOTER_ROWS = 10  # Judgement: totals and notes stand within this many rows of the end
+_DATE_SHARE = 0.5  # a column with more of its sample in dates of undecided order helps to decide it
 _TOTAL = re.compile(r"(grand )?(totals?|totale|totales|totais|sum|suma|soma|somma|somme|summe|gesamt)( general)?")
 _NOTE = re.compile(r"(?i):|\S+ \S+ \S+|\d+ (rows|records|filas|registros|linhas|righe|lignes|zeilen)")
 _DECIMAL_CURE = "Write it without a thousands mark or with a fourth decimal, or save the table as xlsx."
@@ -108,7 +109,7 @@ class Table:
 
 def _holds_dates(column: Column) -> bool:
     sample = column.sample()
-    return bool(sample) and parse_stamps(pa.array(sample, pa.string())).open.mean() > 0.5
+    return bool(sample) and parse_stamps(pa.array(sample, pa.string())).undecided.mean() > _DATE_SHARE
 
 
 def _series(text: pa.Array | pa.ChunkedArray) -> pd.Series:
@@ -158,6 +159,11 @@ def read_table(
         if misfits is None or len(unfit) > _MOST_MISFITS or not len(rows):
             raise InputError(_misfit(grid, unfit[0]))
         misfits += [_misfit(grid, row) for row in unfit]
+    return _table(grid, places, rows)
+
+
+def _table(grid: Grid, places: dict[str, int], rows: Ints) -> Table:
+    names = grid.names or []
     kept = [
         Column(column.at(rows), None if column.stored is None else column.stored[rows])
         if pa.types.is_string(column.cells.type)
@@ -173,6 +179,7 @@ def read_table(
 
 
 def _places(grid: Grid, columns: Mapping[str, Sequence[str]]) -> dict[str, int]:
+    """The index of each column that the table has. Names match as they stand, and then without a unit in brackets."""
     names = (grid.names or [])[: len(grid.columns)]
     places: dict[str, int] = {}
     for keys in ([_key(name) for name in names], [_key(words.without_brackets(name)) for name in names]):
@@ -203,8 +210,9 @@ def _data_rows(grid: Grid, places: dict[str, int]) -> Ints:
     for row, cells in reversed(list(zip(last, grid.rows(last), strict=True))):
         opening = next(filter(None, cells))
         set_apart = row > 0 and not filled[row - 1]
-        is_note = filled[row] == 1 and len(texts) > 1 and " " in opening and opening[0] not in '{"'
-        if not _TOTAL.fullmatch(words.plain(opening)) and not (is_note and (set_apart or _NOTE.search(opening))):
+        is_lone_text = filled[row] == 1 and len(texts) > 1 and " " in opening and opening[0] not in '{"'
+        is_note = is_lone_text and (set_apart or _NOTE.search(opening))
+        if not is_note and not _TOTAL.fullmatch(words.plain(opening)):
             break
         keep[row] = False
     first = np.flatnonzero(keep)[:1]

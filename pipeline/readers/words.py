@@ -45,8 +45,8 @@ TIME = CLOCK | word_set(
 START = word_set("start from begin inicio desde inizio dal debut von beginn")
 END = word_set("end to until ending fin hasta fim ate fine bis ende")
 ZONE = word_set("tz zone timezone offset zona fuso fuseau zeitzone")
-# A column with one of these is about another reading, or about the record and not the water.
-ASIDE = word_set(
+# A column with one of these is about another reading, or about the database's row and not the water.
+SECONDARY = word_set(
     "previous prev prior old anterior precedente precedent ancien vorheriger alt received created updated modified "
     "inserted imported exported export uploaded loaded installed install installation instalacion instalacao "
     "installazione pose einbau einbaudatum recepcion type tipo typ size diameter diametro model modelo battery "

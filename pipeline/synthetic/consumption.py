@@ -1,5 +1,7 @@
 """The water that passes each customer meter."""
 
+import calendar
+
 import numpy as np
 
 from pipeline.days import clock_hours
@@ -7,7 +9,7 @@ from pipeline.synthetic.plan import CustomerLeak, NightIrrigation, Plan
 from pipeline.synthetic.town import (
     STEP_S,
     District,
-    Happening,
+    TrueEvent,
     active_steps,
     day_of_step,
     day_span,
@@ -23,7 +25,8 @@ from twin.household.model import TYPICAL_HOME
 STEPS_PER_HOUR = HOUR_S // STEP_S
 # Litres in each clock hour of a weekend day: a later night and a later morning than the weekday's, and 4% more in all.
 WEEKEND_L = (8, 5, 2.6, 1.8, 1.7, 2.4, 5, 10, 18, 25, 26, 24, 21, 20, 19, 15, 13, 14, 16, 19, 20, 19, 16, 11)
-WEATHER_SD = 0.03
+WEATHER_SD = 0.03  # of the logarithm of a factor on each day's consumption, shared by all homes
+IRRIGATION_HOURS = range(1, 5)
 
 
 def hourly_shares(weekend: Flags, clock_hour: Ints) -> Floats:
@@ -32,18 +35,19 @@ def hourly_shares(weekend: Flags, clock_hour: Ints) -> Floats:
     return np.where(weekend, weekend_shares[clock_hour], np.array(TYPICAL_HOME.hourly_shares)[clock_hour])
 
 
-def metered_use_m3(plan: Plan, district: District) -> tuple[Floats, list[Happening]]:
+def metered_use_m3(plan: Plan, district: District) -> tuple[Floats, list[TrueEvent]]:
     """The true volume through each meter (rows) in each step (columns), and the events that are part of it."""
     day = day_of_step(plan)[::STEPS_PER_HOUR]
     clock_hour = clock_hours(step_starts_s(plan)[::STEPS_PER_HOUR], plan.timezone)
     weather = random_stream(plan, "weather").lognormal(0, WEATHER_SD, plan.days)
-    shares = hourly_shares((plan.first_day.weekday() + day) % 7 >= 5, clock_hour) * weather[day]
+    is_weekend = (plan.first_day.weekday() + day) % 7 >= calendar.SATURDAY
+    shares = hourly_shares(is_weekend, clock_hour) * weather[day]
     rng = random_stream(plan, "use", district.name)
     pulses = draw_on_calendar(TYPICAL_HOME, np.outer(district.meter_size, shares), day, rng)
     use_m3 = pulses.volumes_l(STEP_S)[:, : len(step_starts_s(plan))] / 1000
 
-    happenings = []
-    night = np.repeat((clock_hour >= 1) & (clock_hour < 5), STEPS_PER_HOUR)[: use_m3.shape[1]]
+    true_events = []
+    night = np.repeat(np.isin(clock_hour, IRRIGATION_HOURS), STEPS_PER_HOUR)[: use_m3.shape[1]]
     for event in plan.events:
         if event.district != district.name or not isinstance(event, CustomerLeak | NightIrrigation):
             continue
@@ -54,5 +58,5 @@ def metered_use_m3(plan: Plan, district: District) -> tuple[Floats, list[Happeni
             meter = event_meter(plan, event)
             use_m3[meter, active] += event.flow_m3_per_h / STEPS_PER_HOUR
             where = district.meter_ids[meter]
-            happenings.append(Happening(kind, district.name, where, *day_span(plan, active), event.flow_m3_per_h))
-    return use_m3, happenings
+            true_events.append(TrueEvent(kind, district.name, where, *day_span(plan, active), event.flow_m3_per_h))
+    return use_m3, true_events

@@ -40,7 +40,7 @@ class CustomerLeak(Event):
 
 @dataclass(frozen=True, kw_only=True)
 class NightIrrigation(Event):
-    """Use from 01:00 to 05:00 through the district's commercial meter, which is read hourly."""
+    """Consumption from 01:00 to 05:00 through the district's commercial meter, which is read hourly."""
 
     flow_m3_per_h: float
 
@@ -96,7 +96,8 @@ class Plan:
         for event in self.events:
             if event.district not in self.districts:
                 raise SettingsError(f"{event}: no such district. {suggestion(event.district, self.districts)}")
-            if not (0 <= event.day < self.days and 0 <= event.hour < 23 + (event.day < self.days - 1)):
+            day_hours = 24 if event.day < self.days - 1 else 23  # the last day may lose an hour to summer time
+            if not (0 <= event.day < self.days and 0 <= event.hour < day_hours):
                 raise SettingsError(f"{event} starts outside the plan's {self.days} days. Move it or leave it out.")
             if event.days is not None and event.days < 1:
                 raise SettingsError(f"{event} must last a day or more.")

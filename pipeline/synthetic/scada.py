@@ -7,17 +7,19 @@ import numpy as np
 import pandas as pd
 
 from pipeline.synthetic.plan import Plan
-from pipeline.synthetic.town import District, Happening, day_of_step, day_span, random_stream, step_starts_s
+from pipeline.synthetic.town import District, TrueEvent, day_of_step, day_span, random_stream, step_starts_s
 from pipeline.synthetic.truth import Flows
 from schemas.units import unit_factor
 
-FLOW_ACCURACY_PCT = 1.0
-FLOW_NOISE_PCT = 0.5
-PRESSURE_BIAS_M = 0.1
-PRESSURE_NOISE_M = 0.05
+FLOW_ACCURACY_PCT = 1.0  # the 95% confidence limit of a flow meter's bias, at which the bias is also cut off
+FLOW_NOISE_PCT = 0.5  # standard deviation of each sample
+PRESSURE_BIAS_M = 0.1  # a logger's bias is uniform within this of zero
+PRESSURE_NOISE_M = 0.05  # standard deviation of each sample
+SENTINEL = -9999  # what a logger writes for no value
+SPIKE_RATIO = 40
 
 
-def write_scada(folder: Path, plan: Plan, districts: Sequence[District], flows: Mapping[str, Flows]) -> list[Happening]:
+def write_scada(folder: Path, plan: Plan, districts: Sequence[District], flows: Mapping[str, Flows]) -> list[TrueEvent]:
     """Write the samples, and return the faults put into them."""
     rng = random_stream(plan, "sensors")
     times = pd.to_datetime(step_starts_s(plan), unit="s", utc=True).tz_convert(plan.timezone).tz_localize(None)
@@ -32,7 +34,7 @@ def write_scada(folder: Path, plan: Plan, districts: Sequence[District], flows: 
             error_m = rng.normal(rng.uniform(-PRESSURE_BIAS_M, PRESSURE_BIAS_M), PRESSURE_NOISE_M, len(times))
             columns[tag] = (pressure_m + error_m) / unit_factor("bar", "head")
     samples = pd.DataFrame(columns, index=times.rename("time"))
-    faults = _spoil(samples, plan, districts[0], districts[-1]) if plan.data_faults else []
+    faults = _add_faults(samples, plan, districts[0], districts[-1]) if plan.data_faults else []
     folder.mkdir(parents=True)
     for month, rows in samples.groupby(times.to_period("M")):
         # Adding zero turns a rounded -0.0 into 0.0.
@@ -40,7 +42,7 @@ def write_scada(folder: Path, plan: Plan, districts: Sequence[District], flows: 
     return faults
 
 
-def _spoil(samples: pd.DataFrame, plan: Plan, first: District, last: District) -> list[Happening]:
+def _add_faults(samples: pd.DataFrame, plan: Plan, first: District, last: District) -> list[TrueEvent]:
     day, hour = day_of_step(plan), samples.index.hour + samples.index.minute / 60
     faults = []
     for kind, district, share_of_plan, from_hour, to_hour in (
@@ -50,8 +52,10 @@ def _spoil(samples: pd.DataFrame, plan: Plan, first: District, last: District) -
         ("spike", last, 0.6, 9, 9.25),
     ):
         tag = f"FT{district.streets.number}"
-        spoilt = (day == int(share_of_plan * plan.days)) & (hour >= from_hour) & (hour < to_hour)
-        true = samples.loc[spoilt, tag].iloc[0]
-        samples.loc[spoilt, tag] = {"gap": np.nan, "frozen": true, "sentinel": -9999, "spike": 40 * true}[kind]
-        faults.append(Happening(kind, district.name, tag, *day_span(plan, spoilt)))
+        faulty = (day == int(share_of_plan * plan.days)) & (hour >= from_hour) & (hour < to_hour)
+        true = samples.loc[faulty, tag].iloc[0]
+        samples.loc[faulty, tag] = {"gap": np.nan, "frozen": true, "sentinel": SENTINEL, "spike": SPIKE_RATIO * true}[
+            kind
+        ]
+        faults.append(TrueEvent(kind, district.name, tag, *day_span(plan, faulty)))
     return faults

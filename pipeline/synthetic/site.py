@@ -14,11 +14,12 @@ from pipeline.synthetic.reads import write_reads
 from pipeline.synthetic.scada import write_scada
 from pipeline.synthetic.settings_text import UNAUTHORISED_USE_PCT, UNDER_REGISTRATION_PCT, network_file, settings_text
 from pipeline.synthetic.streets import network_text
-from pipeline.synthetic.town import HOME_M3_PER_H, District, Happening, day_of_step, lay_town
+from pipeline.synthetic.town import HOME_M3_PER_H, District, TrueEvent, day_of_step, lay_town
 from pipeline.synthetic.truth import Flows, solve_truth
 from schemas.errors import SettingsError
 from twin.arrays import Floats
 
+# Per m3 that truly passes a customer meter: what the meter shows, and that m3 with the unauthorised consumption.
 REGISTERED_PER_METERED = 1 - UNDER_REGISTRATION_PCT / 100
 CONSUMED_PER_METERED = 1 + REGISTERED_PER_METERED * UNAUTHORISED_USE_PCT / 100
 
@@ -27,11 +28,11 @@ def write_site(folder: Path, plan: Plan = DEMO) -> None:
     """Write a site into a new or empty folder. The same plan gives the same files."""
     require_empty(folder)
     districts = lay_town(plan)
-    use_m3, networks, happenings = {}, {}, []
+    use_m3, networks, true_events = {}, {}, []
     flows: dict[str, Flows] = {}
     for district in districts:
         use_m3[district.name], on_meters = metered_use_m3(plan, district)
-        happenings += on_meters
+        true_events += on_meters
     for cascade in [[district] for district in districts] if plan.separate_networks else [districts]:
         mean_demands = [district.at_junctions(district.meter_size) * HOME_M3_PER_H for district in cascade]
         text = network_text([district.streets for district in cascade], mean_demands)
@@ -39,17 +40,17 @@ def write_site(folder: Path, plan: Plan = DEMO) -> None:
         demands = {d.name: d.at_junctions(use_m3[d.name]) * STEPS_PER_HOUR * CONSUMED_PER_METERED for d in cascade}
         solved, on_mains = solve_truth(plan, cascade, text, demands)
         flows |= solved
-        happenings += on_mains
+        true_events += on_mains
 
     try:
-        happenings += write_scada(folder / "inbox/scada", plan, districts, flows)
-        happenings += write_reads(
+        true_events += write_scada(folder / "inbox/scada", plan, districts, flows)
+        true_events += write_reads(
             folder / "inbox", plan, districts, np.vstack([*use_m3.values()]) * REGISTERED_PER_METERED
         )
         tables = {
             "meters.csv": _register(plan, districts),
             "truth/balance.csv": _true_balance(plan, use_m3, flows),
-            "truth/events.csv": pd.DataFrame(happenings, columns=Happening._fields),
+            "truth/events.csv": pd.DataFrame(true_events, columns=TrueEvent._fields),
         }
         texts = networks | {name: table.to_csv(index=False, lineterminator="\n") for name, table in tables.items()}
         # The settings come last: a folder left half written is then not a site.

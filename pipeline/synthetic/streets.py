@@ -19,6 +19,14 @@ HAZEN_WILLIAMS_C = 110.0
 BOUNDARY_VALVE = "BV1"
 BOUNDARY_VALVE_MM = 50.0
 DIAMETERS_MM = np.array([32, 40, 50, 63, 80, 100, 125, 150, 200, 250, 300, 400, 500, 600])
+DESIGN_VELOCITY_M_PER_S = 0.8  # at peak flow
+SIDE_STREET_SHARE = 0.4  # no pipe is sized for less of the district's peak flow than this
+LOOP_SHARE = 0.55  # of the streets that the spanning tree leaves out, the share that get a pipe
+GRID_ASPECT = 1.3  # columns over rows
+FALL_M = 12  # of the ground, across a district
+PRV_ABOVE_STREET_M = 2
+PRV_SETTINGS_M = (33, 38)  # from, and below
+RESERVOIR_ABOVE_PRV_M = 30  # over the head behind the first PRV
 
 
 @dataclass(frozen=True)
@@ -46,7 +54,7 @@ class Streets:
 
     @property
     def prv_elevation_m(self) -> float:
-        return float(self.elevation_m[self.main_street[0]]) + 2
+        return float(self.elevation_m[self.main_street[0]]) + PRV_ABOVE_STREET_M
 
     @property
     def head_m(self) -> float:
@@ -59,9 +67,13 @@ class Streets:
 
 
 def diameter_mm(flow_m3_per_h: float | Floats, velocity_m_per_s: float) -> Floats:
-    """The nominal size that carries a flow nearest to this velocity."""
+    """The nominal size that carries a flow nearest to this velocity: D = √(4·Q / (π·v)), from continuity."""
     exact_mm = 1000 * np.sqrt(4 * np.atleast_1d(flow_m3_per_h) / 3600 / (math.pi * velocity_m_per_s))
     return np.asarray(DIAMETERS_MM[np.abs(exact_mm[:, None] - DIAMETERS_MM).argmin(axis=1)], dtype=float)
+
+
+def grid_columns(junctions: int) -> int:
+    return math.ceil(math.sqrt(GRID_ASPECT * junctions))
 
 
 def lay_streets(
@@ -73,13 +85,14 @@ def lay_streets(
     ground_m: float,
     peak_m3_per_h: float,
     export_m3_per_h: float = 0.0,
-    velocity_m_per_s: float = 0.8,
+    velocity_m_per_s: float = DESIGN_VELOCITY_M_PER_S,
 ) -> Streets:
     """A bent grid with some streets missing, falling eastwards from `origin_m`, the head of its main street."""
-    columns = math.ceil(math.sqrt(1.3 * junctions))
+    columns = grid_columns(junctions)
     row, column = np.divmod(np.arange(junctions), columns)
     main_row = junctions // columns // 2
     east, north = column / columns, (row - main_row) / columns
+    # The waves and the scatter only keep the map and the ground from looking ruled.
     bend = rng.uniform(0, 2 * math.pi, 3)
     xy_m = BLOCK_M * np.column_stack(
         [
@@ -88,15 +101,16 @@ def lay_streets(
         ]
     )
     xy_m += origin_m + rng.normal(0, 0.07 * BLOCK_M, xy_m.shape)
-    elevation_m = ground_m - 12 * east + 3 * np.sin(5 * north + bend[2]) + rng.normal(0, 0.3, junctions)
+    elevation_m = ground_m - FALL_M * east + 3 * np.sin(5 * north + bend[2]) + rng.normal(0, 0.3, junctions)
 
     eastward, northward = np.flatnonzero(column[:-1] < columns - 1), np.arange(junctions - columns)
     grid = np.column_stack([np.r_[eastward, northward], np.r_[eastward + 1, northward + columns]])
     on_main = (row[grid] == main_row).all(axis=1)
     # A spanning tree reaches every junction, and most of the other streets close its loops.
+    # The main street is cheapest, so it is always laid, and other eastward streets are dearest.
     cost = np.where(on_main, 0.5, rng.uniform(1, 2, len(grid)) + 0.5 * (np.arange(len(grid)) < len(eastward)))
     tree = minimum_spanning_tree(coo_array((cost, tuple(grid.T)), shape=(junctions, junctions)))
-    laid = np.isin(cost, tree.data) | (rng.random(len(grid)) < 0.55)
+    laid = np.isin(cost, tree.data) | (rng.random(len(grid)) < LOOP_SHARE)
 
     carried_m3_per_h = np.where(on_main, export_m3_per_h + peak_m3_per_h * (1 - east[grid[:, 0]]), 0)
     return Streets(
@@ -104,10 +118,12 @@ def lay_streets(
         xy_m=xy_m.round(1),
         elevation_m=elevation_m.round(2),
         pipes=grid[laid],
-        diameter_mm=diameter_mm(np.maximum(carried_m3_per_h, 0.4 * peak_m3_per_h), velocity_m_per_s)[laid],
+        diameter_mm=diameter_mm(np.maximum(carried_m3_per_h, SIDE_STREET_SHARE * peak_m3_per_h), velocity_m_per_s)[
+            laid
+        ],
         main_street=np.flatnonzero(row == main_row),
-        inlet_mm=float(diameter_mm(peak_m3_per_h + export_m3_per_h, 0.8)[0]),
-        setting_m=float(rng.integers(33, 38)),
+        inlet_mm=float(diameter_mm(peak_m3_per_h + export_m3_per_h, DESIGN_VELOCITY_M_PER_S)[0]),
+        setting_m=float(rng.integers(*PRV_SETTINGS_M)),
     )
 
 
@@ -130,10 +146,9 @@ def network_text(cascade: Sequence[Streets], demands_m3_per_h: Sequence[Floats])
             (f"FEED{n}", feed, f"A{n}", 100.0, streets.inlet_mm),
             (f"INLET{n}", f"B{n}", names[streets.main_street[0]], INLET_LENGTH_M, streets.inlet_mm),
         ]
-        for k, ((a, b), length_m, mm) in enumerate(
-            zip(streets.pipes, streets.length_m, streets.diameter_mm, strict=True)
-        ):
-            links.append((f"P{n}-{k + 1}", names[a], names[b], length_m, mm))
+        mains = zip(streets.pipes, streets.length_m, streets.diameter_mm, strict=True)
+        for number, ((start, end), length_m, size_mm) in enumerate(mains, 1):
+            links.append((f"P{n}-{number}", names[start], names[end], length_m, size_mm))
         pipes += ["{} {} {} {:.1f} {:g} {:g}".format(*link, HAZEN_WILLIAMS_C) for link in links]
         valves.append(f"PRV{n} A{n} B{n} {streets.inlet_mm:g} PRV {streets.setting_m:g} 0")
         if above is not None:
@@ -144,7 +159,7 @@ def network_text(cascade: Sequence[Streets], demands_m3_per_h: Sequence[Floats])
     sections = {
         "TITLE": ["A synthetic network"],
         "JUNCTIONS": [";id, elevation (m), mean demand (m3/h)", *nodes],
-        "RESERVOIRS": [f"{reservoir} {first.head_m + 30:.2f}"],
+        "RESERVOIRS": [f"{reservoir} {first.head_m + RESERVOIR_ABOVE_PRV_M:.2f}"],
         "PIPES": [";id, from, to, length (m), diameter (mm), Hazen-Williams C", *pipes],
         "VALVES": valves,
         "STATUS": status,

@@ -9,17 +9,21 @@ import numpy as np
 
 from pipeline.days import day_of, day_start_s, shift
 from pipeline.synthetic.plan import CustomerLeak, Event, NightIrrigation, Plan
-from pipeline.synthetic.streets import BLOCK_M, INLET_LENGTH_M, Streets, lay_streets
+from pipeline.synthetic.streets import BLOCK_M, INLET_LENGTH_M, Streets, grid_columns, lay_streets
 from schemas.units import HOUR_S
 from twin.arrays import Flags, Floats, Ints
 from twin.household.model import TYPICAL_HOME
 
 STEP_S = 900
 HOMES_PER_JUNCTION = 5
+FEWEST_JUNCTIONS = 12
+HOME_SIZE_SD = 0.45  # of the logarithm of a home's mean consumption
+BUSINESS_SIZE = 3  # in median homes
+GROUND_M, LOWER_GROUND_M = 70, 35
 HOME_M3_PER_H = TYPICAL_HOME.daily_volume_l / 24_000
 
 
-class Happening(NamedTuple):
+class TrueEvent(NamedTuple):
     """A row of truth/events.csv."""
 
     kind: str
@@ -37,7 +41,7 @@ class District:
     meter_ids: list[str]
     meter_junction: Ints
     meter_size: Floats
-    """Each meter's mean use, in typical homes."""
+    """Each meter's mean consumption, in typical homes."""
 
     @property
     def check_loggers(self) -> dict[str, int]:
@@ -58,10 +62,10 @@ def random_stream(plan: Plan, *purpose: str | int) -> np.random.Generator:
 
 
 def lay_town(plan: Plan) -> list[District]:
-    junctions = max(12, plan.homes // HOMES_PER_JUNCTION)
-    width_m = math.ceil(math.sqrt(1.3 * junctions)) * BLOCK_M + INLET_LENGTH_M + 60
-    # The fewer the homes, the sharper their peak.
-    peak_m3_per_h = plan.homes * HOME_M3_PER_H * (2 + 10 / math.sqrt(plan.homes))
+    junctions = max(FEWEST_JUNCTIONS, plan.homes // HOMES_PER_JUNCTION)
+    width_m = grid_columns(junctions) * BLOCK_M + INLET_LENGTH_M + 60
+    peak_factor = 2 + 10 / math.sqrt(plan.homes)  # the fewer the homes, the sharper their peak
+    peak_m3_per_h = plan.homes * HOME_M3_PER_H * peak_factor
     districts = []
     for n, name in enumerate(plan.districts):
         rng = random_stream(plan, "town", n)
@@ -71,12 +75,12 @@ def lay_town(plan: Plan) -> list[District]:
             junctions,
             rng,
             origin_m=(column * width_m, row * width_m),
-            ground_m=35 if name == "lower" else 70,
+            ground_m=LOWER_GROUND_M if name == "lower" else GROUND_M,
             peak_m3_per_h=peak_m3_per_h,
             export_m3_per_h=peak_m3_per_h if name == "upper" else 0,
         )
-        size = rng.lognormal(0, 0.45, plan.homes)
-        size[0] = 3
+        size = rng.lognormal(0, HOME_SIZE_SD, plan.homes)
+        size[0] = BUSINESS_SIZE
         meter_ids = [f"{n * plan.homes + k + 1:07d}" for k in range(plan.homes)]
         districts.append(
             District(name, streets, meter_ids, rng.integers(junctions, size=plan.homes), size / size.mean())

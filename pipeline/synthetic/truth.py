@@ -15,12 +15,16 @@ from epanet_plus import EpanetConstants as EN
 
 from pipeline.synthetic.plan import Burst, Event, GrowingLeak, OpenBoundaryValve, Plan, RaisedPressure
 from pipeline.synthetic.streets import BOUNDARY_VALVE, BOUNDARY_VALVE_MM
-from pipeline.synthetic.town import District, Happening, active_steps, day_span, random_stream, step_starts_s
+from pipeline.synthetic.town import District, TrueEvent, active_steps, day_span, random_stream, step_starts_s
 from schemas.errors import SettingsError
 from twin.arrays import Floats
 
-LEAK_EXPONENT = 1.15
-LEAKAGE_M3_PER_H_PER_HOME = 0.0035
+LEAK_EXPONENT = 1.15  # N1
+LEAKAGE_M3_PER_H_PER_HOME = 0.0035  # background leakage at static pressure: 84 L a day
+DISTRICT_LEAKAGE_FACTORS = (0.7, 1.3)  # the range of a district's own factor on that
+JUNCTION_LEAKAGE_SD = 0.5  # of the logarithm of a junction's factor, so that leakage is not exactly by length
+PRV_WANDER_M = 0.1  # standard deviation about the setting
+GRAVITY_M_PER_S2 = 9.81
 
 
 class Leak(NamedTuple):
@@ -45,7 +49,7 @@ class Flows:
 
 def solve_truth(
     plan: Plan, cascade: Sequence[District], network_text: str, demands_m3_per_h: Mapping[str, Floats]
-) -> tuple[dict[str, Flows], list[Happening]]:
+) -> tuple[dict[str, Flows], list[TrueEvent]]:
     """Solve one network, step by step, given each district's demand by junction (rows) and step (columns)."""
     steps = len(step_starts_s(plan))
     leaks = {district.name: _leaks(plan, district) for district in cascade}
@@ -93,8 +97,8 @@ def solve_truth(
     for name, state in flows.items():
         if state.pressure_m.min() <= 0:
             raise SettingsError(f"The mains of '{name}' cannot carry the plan's events. Lower their flow or add homes.")
-    happenings = [row for d in cascade for row in _happenings(plan, d, leaks[d.name], flows[d.name], bypass)]
-    return flows, happenings
+    true_events = [row for d in cascade for row in _true_events(plan, d, leaks[d.name], flows[d.name], bypass)]
+    return flows, true_events
 
 
 @contextmanager
@@ -133,8 +137,9 @@ def _emitters(plan: Plan, district: District, leaks: Sequence[Leak]) -> Floats:
     """C by step (rows) and junction: background leakage, roughly by length of main, and the plan's leaks."""
     streets = district.streets
     rng = random_stream(plan, "background", district.name)
-    shares = streets.length_shares() * rng.lognormal(0, 0.5, len(streets.xy_m))
-    static_m3_per_h = plan.homes * LEAKAGE_M3_PER_H_PER_HOME * rng.uniform(0.7, 1.3) * shares / shares.sum()
+    shares = streets.length_shares() * rng.lognormal(0, JUNCTION_LEAKAGE_SD, len(streets.xy_m))
+    district_factor = rng.uniform(*DISTRICT_LEAKAGE_FACTORS)
+    static_m3_per_h = plan.homes * LEAKAGE_M3_PER_H_PER_HOME * district_factor * shares / shares.sum()
     background = static_m3_per_h / (streets.head_m - streets.elevation_m) ** LEAK_EXPONENT
     coefficients = np.tile(background, (len(step_starts_s(plan)), 1))
     for leak in leaks:
@@ -145,7 +150,7 @@ def _emitters(plan: Plan, district: District, leaks: Sequence[Leak]) -> Floats:
 def _prv_settings_m(plan: Plan, district: District) -> Floats:
     # A real valve wanders a little about its setting, which gives its logger something to tell the twin.
     steps = len(step_starts_s(plan))
-    settings_m = district.streets.setting_m + random_stream(plan, "prv", district.name).normal(0, 0.1, steps)
+    settings_m = district.streets.setting_m + random_stream(plan, "prv", district.name).normal(0, PRV_WANDER_M, steps)
     for event in plan.events:
         if event.district == district.name and isinstance(event, RaisedPressure):
             settings_m[active_steps(plan, event)] += event.rise_m
@@ -155,23 +160,24 @@ def _prv_settings_m(plan: Plan, district: District) -> Floats:
 def _valve_loss_coefficients(plan: Plan, cascade: Sequence[District]) -> Floats:
     """K = 2·g·Δh/v² of the boundary valve in each step. Infinite while it is shut."""
     upper, lower = (district.streets for district in cascade)
+    drop_m = upper.head_m - lower.head_m
     coefficients = np.full(len(step_starts_s(plan)), np.inf)
     for event in plan.events:
         if isinstance(event, OpenBoundaryValve):
             velocity_m_per_s = event.flow_m3_per_h / 3600 / (math.pi / 4 * (BOUNDARY_VALVE_MM / 1000) ** 2)
-            coefficients[active_steps(plan, event)] = 2 * 9.81 * (upper.head_m - lower.head_m) / velocity_m_per_s**2
+            coefficients[active_steps(plan, event)] = 2 * GRAVITY_M_PER_S2 * drop_m / velocity_m_per_s**2
     return coefficients
 
 
-def _happenings(
+def _true_events(
     plan: Plan, district: District, leaks: Sequence[Leak], state: Flows, bypass_m3_per_h: Floats
-) -> Iterator[Happening]:
+) -> Iterator[TrueEvent]:
     """The district's events on the mains, each with the mean flow that EPANET gave it."""
 
-    def row(kind: str, event: Event, where: str, flow_m3_per_h: Floats | None) -> Happening:
+    def row(kind: str, event: Event, where: str, flow_m3_per_h: Floats | None) -> TrueEvent:
         active = active_steps(plan, event)
         mean_m3_per_h = None if flow_m3_per_h is None else round(float(flow_m3_per_h[active].mean()), 3)
-        return Happening(kind, district.name, where, *day_span(plan, active), mean_m3_per_h)
+        return TrueEvent(kind, district.name, where, *day_span(plan, active), mean_m3_per_h)
 
     for leak in leaks:
         # A growing leak is listed at the size it reaches.

@@ -12,6 +12,19 @@ from pipeline.readers.notation.numbers import is_missing, is_number
 from pipeline.readers.notation.timestamps import is_clock, is_date, is_numeric_time
 from schemas.errors import InputError, suggestion
 
+_MOSTLY_SHARE = 0.5  # of a column's sample; the rest may be notes, units or faults
+_NUMBERING_ROWS = 50  # a column that counts this far in steps of one numbers the rows
+
+# The ranks of names for ids. Only their order matters, and each leaves room for the word 'id' to add one.
+_METER_RANK = 6
+DEVICE_RANK = 4
+_GENERIC_ID_RANK = 2
+_MENTION_RANK = 1  # as in 'meter location'
+# The ranks of names for values.
+_OWN_READING_RANK = 3  # a word for what the source's `reading` says, such as 'index' for a register
+_GENERIC_VALUE_RANK = 2
+_OTHER_QUANTITY_RANK = 1
+
 
 def folded(text: str) -> str:
     return " ".join(normalize("NFKC", text).casefold().split())
@@ -48,6 +61,8 @@ class Tags:
 
 @dataclass(frozen=True)
 class Field:
+    """A column with its place and its name in the header."""
+
     index: int
     name: str
     column: Column
@@ -57,7 +72,7 @@ class Field:
         return [cell for cell in self.column.sample() if cell != self.name and not is_missing(cell)]
 
     def mostly(self, test: Callable[[str], object]) -> bool:
-        return bool(self.sample) and sum(bool(test(cell)) for cell in self.sample) >= len(self.sample) / 2
+        return bool(self.sample) and sum(bool(test(cell)) for cell in self.sample) >= _MOSTLY_SHARE * len(self.sample)
 
     def named(self, vocabulary: frozenset[str]) -> bool:
         return words.has(words.without_brackets(self.name) or self.name, vocabulary)
@@ -95,7 +110,7 @@ class Field:
         """A database's or a data frame's own numbering, whose name is also one for ids or registers."""
         if words.plain(self.name) not in ("id", "index"):
             return False
-        cells = Column(self.column.cells.slice(0, 50)).text().to_pylist()
+        cells = Column(self.column.cells.slice(0, _NUMBERING_ROWS)).text().to_pylist()
         return len(cells) > 1 and any(cells == [str(n + first) for n in range(len(cells))] for first in (0, 1))
 
     @property
@@ -128,22 +143,26 @@ def named_field(grid: Grid, fields: Sequence[Field], key: str, name: str) -> Fie
 def id_rank(name: str) -> int:
     """How surely a name is that of the ids; 0 if it is not."""
     name = words.without_brackets(name)
-    if re.search(r"\d", name) or words.has(name, words.ASIDE | words.QUALITY | words.TIME):
+    if re.search(r"\d", name) or words.has(name, words.SECONDARY | words.QUALITY | words.TIME):
         return 0
     numbered = words.has(name, words.NUMBER_OF)
     if words.has(name, words.VALUE):
-        return int(numbered and words.has(name, words.METER)) * 6
-    for rank, vocabulary in ((6, words.METER), (4, words.DEVICE), (2, words.GENERIC_ID)):
+        return _METER_RANK if numbered and words.has(name, words.METER) else 0
+    ranks = {words.METER: _METER_RANK, words.DEVICE: DEVICE_RANK, words.GENERIC_ID: _GENERIC_ID_RANK}
+    for vocabulary, rank in ranks.items():
         if words.has(name, vocabulary):
-            return rank + words.has(name, frozenset({"id"})) if numbered or len(words.plain(name).split()) < 2 else 1
+            is_one_word = len(words.plain(name).split()) < 2
+            return rank + words.has(name, frozenset({"id"})) if numbered or is_one_word else _MENTION_RANK
     return 0
 
 
 def value_rank(name: str, reading: str | None) -> int:
     """How surely a name is that of the values; 0 if it is not."""
     name = words.without_brackets(name)
-    if words.has(name, words.ASIDE | words.QUALITY | words.NUMBER_OF):
+    if words.has(name, words.SECONDARY | words.QUALITY | words.NUMBER_OF):
         return 0
     if words.has(name, words.VALUE_OF_READING.get(reading or "", frozenset())):
-        return 3
-    return 2 if words.has(name, words.GENERIC_VALUE) else int(words.has(name, words.VALUE))
+        return _OWN_READING_RANK
+    if words.has(name, words.GENERIC_VALUE):
+        return _GENERIC_VALUE_RANK
+    return _OTHER_QUANTITY_RANK if words.has(name, words.VALUE) else 0

@@ -3,19 +3,23 @@
 import re
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.readers import words
+from pipeline.readers import size_caps, words
 from pipeline.readers.grid import BROKEN_QUOTES, Grid, NarrowInts, mask
 from pipeline.readers.notation.numbers import is_number
 from pipeline.readers.notation.timestamps import is_date
 from schemas.errors import InputError
 from twin.arrays import Flags
 
-_NEAR_ROWS = 3  # a header of several rows has tags, names and units within this many
+_NEAR_ROWS = 3  # Judgement: a header of several rows has tags, names and units within this many
+LEADING_CELLS = 8  # Judgement: a row's date and first value are within this many cells
+_SURE_SCORE = 2  # what a name for the time, or one that the settings give, scores alone
+_MOST_SHARE = 0.5  # a fault in more of the rows than this is the table's, and not the row's
 
 
 def split_header(
@@ -28,53 +32,65 @@ def split_header(
     at = _header_row(head, score)
     if at is None:
         return replace(grid, names=[f"column {number + 1}" for number in range(len(grid.columns))]), None
-    names = list(head[at])
-    above = [row for row in head[max(0, at - _NEAR_ROWS) : at] if not _is_data(row)]
-    below = 0
-    for row in head[at + 1 : at + 1 + _NEAR_ROWS]:
-        if not any(row) or any(is_date(cell) or is_number(cell) for cell in row):
-            break
-        below += 1
-    if not any(map(is_tag, names)):
-        for row in [*reversed(above), *head[at + 1 : at + 1 + below]]:
-            # In 'Sensor: FT1' above the table, the tag is no column's name.
-            if sum(map(is_tag, row)) > 1 or (any(map(is_tag, row)) and not row[0]):
-                names = [cell if index and cell else names[index] for index, cell in enumerate(row)]
-                break
+    names = _names(head, at, is_tag)
     titles = [*grid.titles, *(" ".join(filter(None, row)) for row in head[:at] if any(row))]
     return replace(grid.below(at + 1), names=names, titles=titles), int(grid.lines[at])
 
 
+def _names(head: list[list[str]], at: int, is_tag: Callable[[str], bool]) -> list[str]:
+    """The header's cells. If the sensors' tags are in a row just above or below it, they take their places."""
+    names = list(head[at])
+    if any(map(is_tag, names)):
+        return names
+    above = [row for row in head[max(0, at - _NEAR_ROWS) : at] if not _is_data(row)]
+    below = takewhile(_is_all_words, head[at + 1 : at + 1 + _NEAR_ROWS])
+    for row in [*reversed(above), *below]:
+        tags = sum(map(is_tag, row))
+        if tags > 1 or (tags and not row[0]):  # in 'Sensor: FT1' above the table, the tag is no column's name
+            return [cell if index and cell else names[index] for index, cell in enumerate(row)]
+    return names
+
+
+def _is_all_words(row: list[str]) -> bool:
+    return any(row) and not any(is_date(cell) or is_number(cell) for cell in row)
+
+
 def _header_row(head: list[list[str]], score: Callable[[list[str]], int]) -> int | None:
     """The row with most known names, and of those the fullest. Rows under the first data never count."""
-    best, best_key, data_since = None, (0, 0), False
+    best, best_merit, data_since = None, (0, 0), False
     for index, row in enumerate(head):
         if not any(row):
             continue
-        known = 0 if any(is_date(cell) for cell in row[:8]) else score(row)
-        if known < 2 and _is_data(row) and not _heads_dates(row, head[index + 1 : index + 3]):
-            if best_key[0] >= 2:
+        known = 0 if any(is_date(cell) for cell in row[:LEADING_CELLS]) else score(row)
+        has_sure_header = best_merit[0] >= _SURE_SCORE
+        if known < _SURE_SCORE and _is_data(row) and not _heads_dates(row, head[index + 1 : index + 3]):
+            if has_sure_header:
                 break
             data_since = True
             continue
-        key = (known, sum(map(bool, row)))
-        if known or (not data_since and key[1] > 1):
-            if key > best_key or (key == best_key and known and not data_since):
-                best, best_key, data_since = index, key, False
-            elif best_key[0] >= 2 and not known:
-                data_since = True
+        filled = sum(map(bool, row))
+        may_be_header = known > 0 or (not data_since and filled > 1)
+        if not may_be_header:
+            continue
+        merit = (known, filled)
+        is_as_good_and_nearer = merit == best_merit and known > 0 and not data_since
+        if merit > best_merit or is_as_good_and_nearer:
+            best, best_merit, data_since = index, merit, False
+        elif has_sure_header and not known:
+            data_since = True
     return best
 
 
 def _is_data(row: list[str]) -> bool:
-    cells = [cell for cell in row if cell][:8]
+    """A number beside a date or another number."""
+    cells = [cell for cell in row if cell][:LEADING_CELLS]
     numbers = sum(is_number(cell) and not is_date(cell) for cell in cells)
     return numbers > 0 and numbers + sum(map(is_date, cells)) > 1
 
 
 def _heads_dates(row: list[str], below: list[list[str]]) -> bool:
     """Meters' numbers make a header look like data, but for the name above the dates."""
-    named = not any(map(is_date, row[:8])) and not is_number(row[0])
+    named = not any(map(is_date, row[:LEADING_CELLS])) and not is_number(row[0])
     return named and bool(below) and all(is_date(other[0]) for other in below)
 
 
@@ -92,7 +108,7 @@ def malformed_rows(grid: Grid) -> Flags:
     for column in grid.columns[width:]:
         if column.cells.null_count < len(column.cells):
             malformed |= _spilled(column.text(), grid.field_counts)
-    if malformed.sum() > max(1, len(malformed) / 2):
+    if malformed.sum() > max(1, _MOST_SHARE * len(malformed)):
         row = int(malformed.argmax())
         raise InputError(
             f"{grid.label}, line {grid.lines[row]}: '{row_text(grid, grid.rows(np.array([row]))[0])}' and most other "
@@ -106,9 +122,9 @@ def _spilled(text: pa.ChunkedArray, field_counts: NarrowInts) -> Flags:
     """A note beside the table, in a row as long as all others, has shifted nothing."""
     filled = mask(pc.not_equal(text, ""))
     is_note = ~mask(pc.match_substring_regex(text, r"^\d")) & (field_counts == np.median(field_counts))
-    return filled & ~is_note if filled.mean() < 0.5 else filled
+    return filled & ~is_note if filled.mean() < _MOST_SHARE else filled
 
 
 def row_text(grid: Grid, row: list[str]) -> str:
     separator = grid.separator or ","
-    return re.sub(r"\s*\n\s*", " ", separator.join(row).rstrip(separator))[:200]
+    return re.sub(r"\s*\n\s*", " ", separator.join(row).rstrip(separator))[: size_caps.MAX_QUOTED_LENGTH]

@@ -6,16 +6,22 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from pipeline.readers import words
-from pipeline.readers.columns.fields import Field, Tags, folded, id_rank, listed, named_field, value_rank
+from pipeline.readers.columns.fields import DEVICE_RANK, Field, Tags, folded, id_rank, listed, named_field, value_rank
+from pipeline.readers.columns.header import LEADING_CELLS
 from pipeline.readers.grid import Grid, NoTableError
 from pipeline.readers.notation.numbers import is_number
 from pipeline.readers.notation.timestamps import is_clock, is_date, is_numeric_time, is_zone
 from schemas.errors import InputError
 from schemas.settings.source import Source
 
+_SCORED_NAMES = 40  # a header's known names come first, however wide it is
+_LONGEST_NAME = 80  # Judgement: a longer cell is a title or a note
+_EPOCH_DIGITS = 10  # a shorter number in a column with no name for a time may as well be an id
+_FEWEST_NAMED_METERS = 3  # Judgement: two columns named without digits are more likely an id and a value
+
 
 @dataclass(frozen=True)
-class When:
+class TimeColumns:
     """Where a reading's time is written."""
 
     date: Field
@@ -31,7 +37,7 @@ class When:
 class Channel:
     """One column of values. A long table has one, a wide table one for each id."""
 
-    when: When
+    when: TimeColumns
     id: Field | str
     value: Field
     quality: Field | None = None
@@ -51,14 +57,15 @@ class Layout:
 
 
 def header_score(row: list[str], source: Source, tags: Tags) -> int:
-    """How much a row looks like the header of readings."""
+    """How much a row looks like the header of readings: 2 for a time or a name in the settings, 1 for the others."""
     names = [cell for cell in row if cell]
     if len(names) < 2:
         return int(any(map(tags.of_header, names)))
     given = {folded(name) for name in (source.time_column, source.id_column, source.value_column) if name}
-    labels = [name for name in names[:40] if len(name) < 80 and not is_number(name)]
+    labels = [name for name in names[:_SCORED_NAMES] if len(name) < _LONGEST_NAME and not is_number(name)]
     has_time = any(words.has(name, words.TIME) for name in labels)
-    if not has_time and any(map(is_numeric_time, names[:8])) and any(map(is_number, names[1:8])):
+    leading = names[:LEADING_CELLS]
+    if not has_time and any(map(is_numeric_time, leading)) and any(map(is_number, leading[1:])):  # a row of data
         return 0
     return (
         2 * has_time
@@ -75,58 +82,73 @@ def fields_of(grid: Grid) -> list[Field]:
 
 
 def find_layout(grid: Grid, source: Source, tags: Tags) -> Layout:
+    """Tries in turn: a column for each sensor, a column for each time of day, a column for each meter, a long table.
+
+    Raises NoTableError if the table holds no readings, and InputError if several columns could have one role.
+    """
     fields = fields_of(grid)
-    tagged = {f.index: tag for f in fields if not source.id_column and (tag := tags.of_header(f.name))}
-    whens = _whens(grid, [f for f in fields if f.index not in tagged], source, bool(tagged))
+    tagged = {item.index: tag for item in fields if not source.id_column and (tag := tags.of_header(item.name))}
+    whens = _time_columns(grid, [item for item in fields if item.index not in tagged], source, bool(tagged))
     taken = {part.index for when in whens for part in when.fields}
-    rest = [f for f in fields if f.index not in taken and (f.index in tagged or not f.holds_dates)]
+    rest = [item for item in fields if item.index not in taken and (item.index in tagged or not item.holds_dates)]
     if tagged:
         return _wide_sensors(grid, whens, rest, tagged)
     when = whens[0]
     value = named_field(grid, rest, "value_column", source.value_column) if source.value_column else None
-    rest = [f for f in rest if f is not value]
-    quality = _quality([f for f in rest if f.holds_flags])
+    rest = [item for item in rest if item is not value]
+    quality = _quality([item for item in rest if item.holds_flags])
     ids = _id_field(grid, rest, source, tags)
-    rest = [f for f in rest if f is not ids and not f.holds_flags]
+    rest = [item for item in rest if item is not ids and not item.holds_flags]
     owner = ids or _one_id(grid, rest, source, tags)
-    hours = [f for f in rest if is_clock(f.name)]
+    hours = [item for item in rest if is_clock(item.name)]
     if owner and len(hours) > 1 and not value and when.clock is None:
-        channels = [Channel(replace(when, clock=f.name), owner, f) for f in hours]
-        return Layout(channels, f"a row a day and a column for each of {len(hours)} times, {_about(owner)}")
+        return _row_a_day(when, owner, hours)
     if owner is None:
-        named = value or next((f for f in rest if source.kind == "amr" and _is_value_name(f)), None)
-        others = [f for f in rest if f is not named and not f.named(words.ASIDE | words.VALUE)]
-        if named is None and not _is_long(when, rest):
+        named_value = value or next((item for item in rest if source.kind == "amr" and _is_value_name(item)), None)
+        if named_value is None and not _is_long(when, rest):
             return _wide_meters(grid, when, rest, source)
-        if named is None:
-            others = [f for f in rest if not f.is_numeric]
-        if len(others) != 1 or (named and not _is_long(when, others) and len(set(others[0].sample)) > 1):
-            raise NoTableError(
-                f"{grid.label}: no column of ids was found among {listed(fields)}. "
-                "Set 'id_column', or 'meter_id' if the file holds one meter or sensor."
-            )
-        owner = others[0]
-        rest = [f for f in rest if f is not owner]
+        owner = _id_field_by_cells(grid, when, rest, named_value)
+        rest = [item for item in rest if item is not owner]
     chosen = value or _value_field(grid, rest, source)
     shape = f"long, {_about(owner)}, values in {chosen}" + (f", quality in {quality}" if quality else "")
     guessed = not value and not value_rank(chosen.name, source.reading)
     return Layout([Channel(when, owner, chosen, quality)], shape, guessed=guessed)
 
 
+def _row_a_day(when: TimeColumns, owner: Field | str, hours: list[Field]) -> Layout:
+    channels = [Channel(replace(when, clock=item.name), owner, item) for item in hours]
+    return Layout(channels, f"a row a day and a column for each of {len(hours)} times, {_about(owner)}")
+
+
+def _id_field_by_cells(grid: Grid, when: TimeColumns, fields: list[Field], named_value: Field | None) -> Field:
+    """Where no name tells the ids, they are in the one column that is left."""
+    if named_value is None:
+        others = [item for item in fields if not item.is_numeric]
+    else:
+        others = [item for item in fields if item is not named_value and not item.named(words.SECONDARY | words.VALUE)]
+    if len(others) == 1 and (named_value is None or _is_long(when, others) or len(set(others[0].sample)) <= 1):
+        return others[0]
+    raise NoTableError(
+        f"{grid.label}: no column of ids was found among {listed(fields_of(grid))}. "
+        "Set 'id_column', or 'meter_id' if the file holds one meter or sensor."
+    )
+
+
 def _about(owner: Field | str) -> str:
     return f"ids in {owner}" if isinstance(owner, Field) else f"all of '{owner}'"
 
 
-def _narrowed(fields: list[Field], *tests: Callable[[Field], bool]) -> list[Field]:
+def _preferring(fields: list[Field], *tests: Callable[[Field], bool]) -> list[Field]:
+    """The fields that pass each test in turn. A test that none passes is skipped."""
     for test in tests:
-        fields = [f for f in fields if test(f)] or fields
+        fields = [item for item in fields if test(item)] or fields
     return fields
 
 
-def _whens(grid: Grid, fields: list[Field], source: Source, wide: bool) -> list[When]:
+def _time_columns(grid: Grid, fields: list[Field], source: Source, wide: bool) -> list[TimeColumns]:
     """One time, or in a wide table one beside each sensor."""
-    clocks = [f for f in fields if f.holds_clocks]
-    dates = [f for f in fields if f.holds_dates and not any(f is clock for clock in clocks)]
+    clocks = [item for item in fields if item.holds_clocks]
+    dates = [item for item in fields if item.holds_dates and not any(item is clock for clock in clocks)]
     if source.time_column:
         named = named_field(grid, fields, "time_column", source.time_column)
         if any(named is clock for clock in clocks) and dates:
@@ -134,53 +156,69 @@ def _whens(grid: Grid, fields: list[Field], source: Source, wide: bool) -> list[
         else:
             dates = [named]
     elif not dates:
-        dates = [f for f in fields if f.mostly(is_numeric_time) and f.index == 0 and not id_rank(f.name)]
-        dates = [f for f in dates if all(len(cell) >= 10 for cell in f.sample)]
-        dates = dates or [f for f in fields if f.named(words.TIME) and not f.holds_clocks][:1]
+        dates = [item for item in fields if item.mostly(is_numeric_time) and item.index == 0 and not id_rank(item.name)]
+        dates = [item for item in dates if all(len(cell) >= _EPOCH_DIGITS for cell in item.sample)]
+        dates = dates or [item for item in fields if item.named(words.TIME) and not item.holds_clocks][:1]
     if not dates:
         raise NoTableError(
             f"{grid.label}: no column of dates was found among {listed(fields) or 'its cells'}. "
             "Set 'time_column', or export dates such as 2025-03-30 14:00."
         )
     if wide and len(dates) > 1 and _alternate(dates, clocks):
-        return [When(date, next((c for c in clocks if c.index == date.index + 1), None)) for date in dates]
+        return [TimeColumns(date, next((c for c in clocks if c.index == date.index + 1), None)) for date in dates]
     side = words.END if source.stamp == "end" else words.START
     other_side = words.START if source.stamp == "end" else words.END
-    usual = (lambda f: not f.named(words.ASIDE), lambda f: f.named(side), lambda f: not f.named(other_side))
-    dates = _narrowed(dates, *usual, lambda f: words.has(f.name, frozenset({"utc"})), lambda f: not f.holds_days)
-    dates = _narrowed(dates, lambda f: f.mostly(lambda cell: re.search(r":\d\d(Z|[-+]\d\d:?\d\d)$", cell)))
-    clocks = _narrowed(clocks, *usual, lambda f: f.named(words.CLOCK)) if dates[0].holds_days else []
+    by_name = (
+        lambda item: not item.named(words.SECONDARY),
+        lambda item: item.named(side),
+        lambda item: not item.named(other_side),
+    )
+    dates = _preferring(dates, *by_name, _is_named_utc, lambda item: not item.holds_days, _states_offsets)
+    clocks = _preferring(clocks, *by_name, lambda item: item.named(words.CLOCK)) if dates[0].holds_days else []
     for found in (dates, clocks):
-        if len({tuple(f.sample) for f in found}) > 1:
+        if len({tuple(item.sample) for item in found}) > 1:
             raise InputError(f"{grid.label}: the time may be in any of {listed(found)}. Set 'time_column'.")
-    zone = next((f for f in fields if f.named(words.ZONE) and f.mostly(is_zone)), None)
-    return [When(dates[0], clocks[0] if clocks else None, zone)]
+    zone = next((item for item in fields if item.named(words.ZONE) and item.mostly(is_zone)), None)
+    return [TimeColumns(dates[0], clocks[0] if clocks else None, zone)]
+
+
+def _is_named_utc(item: Field) -> bool:
+    return words.has(item.name, frozenset({"utc"}))
+
+
+def _states_offsets(item: Field) -> bool:
+    return item.mostly(lambda cell: re.search(r":\d\d(Z|[-+]\d\d:?\d\d)$", cell))
 
 
 def _alternate(dates: list[Field], clocks: list[Field]) -> bool:
     """Whether other columns stand between the times."""
-    places = {f.index for f in (*dates, *clocks)}
+    places = {item.index for item in (*dates, *clocks)}
     apart = all(date.index - 1 not in places for date in dates)
-    return apart and not any(f.named(words.ASIDE | words.END) for f in dates)
+    return apart and not any(item.named(words.SECONDARY | words.END) for item in dates)
 
 
 def _quality(fields: list[Field]) -> Field | None:
-    fields = _narrowed(fields, lambda f: not f.named(words.ASIDE | words.METER), lambda f: not f.named(words.STATUS))
+    fields = _preferring(
+        fields, lambda item: not item.named(words.SECONDARY | words.METER), lambda item: not item.named(words.STATUS)
+    )
     return fields[0] if fields else None
 
 
-def _wide_sensors(grid: Grid, whens: list[When], fields: list[Field], tagged: dict[int, str]) -> Layout:
-    values = [f for f in fields if f.index in tagged]
+def _wide_sensors(grid: Grid, whens: list[TimeColumns], fields: list[Field], tagged: dict[int, str]) -> Layout:
+    """A column for each sensor. It takes the nearest time to its left, and its own or a shared column of flags."""
+    values = [item for item in fields if item.index in tagged]
     for tag, count in Counter(tagged.values()).items():
         if count > 1:
-            rivals = [f for f in values if tagged[f.index] == tag]
-            rivals = [f for f in rivals if folded(f.name) == folded(tag)] or rivals
+            rivals = [item for item in values if tagged[item.index] == tag]
+            rivals = [item for item in rivals if folded(item.name) == folded(tag)] or rivals
             if len(rivals) > 1:
                 raise InputError(f"{grid.label}: {listed(rivals)} are all sensor '{tag}'. Rename all but one.")
-            values = [f for f in values if tagged[f.index] != tag or f is rivals[0]]
-    flags = [f for f in fields if f.index not in tagged and words.has(f.name, words.QUALITY)]
-    unowned = {f.index: f for f in flags if set(words.plain(f.name).split()) <= words.QUALITY | {"data", "code"}}
-    owned = {_subject(f.name): f for f in reversed(flags)}
+            values = [item for item in values if tagged[item.index] != tag or item is rivals[0]]
+    flags = [item for item in fields if item.index not in tagged and words.has(item.name, words.QUALITY)]
+    unowned = {
+        item.index: item for item in flags if set(words.plain(item.name).split()) <= words.QUALITY | {"data", "code"}
+    }
+    owned = {_flagged_tag(item.name): item for item in reversed(flags)}
     channels = []
     for value in values:
         tag = tagged[value.index]
@@ -189,31 +227,37 @@ def _wide_sensors(grid: Grid, whens: list[When], fields: list[Field], tagged: di
             quality = next(iter(unowned.values())) if len(unowned) == 1 else unowned.get(value.index + 1)
         when = next((when for when in reversed(whens) if when.date.index < value.index), whens[0])
         channels.append(Channel(when, tag, value, quality))
-    skipped = {f.index for f in flags} | set(tagged)
-    unknown = [f.name for f in fields if f.index not in skipped and f.name and f.is_numeric]
+    skipped = {item.index for item in flags} | set(tagged)
+    unknown = [item.name for item in fields if item.index not in skipped and item.name and item.is_numeric]
     return Layout(channels, f"wide, sensors {listed(values)}", unknown)
 
 
-def _subject(name: str) -> str:
+def _flagged_tag(name: str) -> str:
+    """'FT1 quality' gives 'ft1'."""
     return " ".join(word for word in words.plain(name).split() if word not in words.QUALITY)
 
 
 def _id_field(grid: Grid, fields: list[Field], source: Source, tags: Tags) -> Field | None:
+    """The column that the settings name, else one that holds the site's tags, else the one best named for ids."""
     if source.id_column:
         return named_field(grid, fields, "id_column", source.id_column)
     if source.meter_id and source.kind == "scada":
         return None
-    with_tags = [f for f in fields if not value_rank(f.name, None) and any(map(tags.exact, f.sample))]
-    has_values = bool(source.value_column) or any(value_rank(f.name, None) for f in fields)
-    fields = _narrowed(with_tags, lambda f: f.mostly(tags.exact)) or [f for f in fields if id_rank(f.name)]
-    fields = _narrowed(fields, lambda f: bool(f.sample))
-    top = max((id_rank(f.name) for f in fields), default=0)
-    best = [f for f in fields if id_rank(f.name) == top]
-    if any(f.counts_rows for f in best):
+    with_tags = [item for item in fields if not value_rank(item.name, None) and any(map(tags.exact, item.sample))]
+    has_values = bool(source.value_column) or any(value_rank(item.name, None) for item in fields)
+    fields = _preferring(with_tags, lambda item: item.mostly(tags.exact)) or [
+        item for item in fields if id_rank(item.name)
+    ]
+    fields = _preferring(fields, lambda item: bool(item.sample))
+    top = max((id_rank(item.name) for item in fields), default=0)
+    best = [item for item in fields if id_rank(item.name) == top]
+    if any(item.counts_rows for item in best):
         best = fields
     if source.meter_id:  # a column that names other meters is not overruled
-        return next((f for f in best if top >= 4 and len(set(f.sample)) > 1 and (has_values or not f.is_numeric)), None)
-    if len({tuple(f.sample) for f in best}) > 1:
+        names_devices = top >= DEVICE_RANK
+        varying = (item for item in best if len(set(item.sample)) > 1 and (has_values or not item.is_numeric))
+        return next(varying, None) if names_devices else None
+    if len({tuple(item.sample) for item in best}) > 1:
         raise InputError(f"{grid.label}: the ids may be in any of {listed(best)}. Set 'id_column'.")
     return best[0] if best else None
 
@@ -222,7 +266,7 @@ def _one_id(grid: Grid, fields: list[Field], source: Source, tags: Tags) -> str 
     """The id of a table with no column of ids: from the settings, or the one tag in its title, sheet or file name."""
     if source.meter_id:
         return source.meter_id.strip()
-    if not any(_is_value_name(f) for f in fields):  # its columns are other sensors
+    if not any(_is_value_name(item) for item in fields):  # its columns are other sensors
         return None
     for title in grid.titles:
         if len(found := tags.within(title)) == 1:
@@ -236,40 +280,49 @@ def _is_value_name(item: Field) -> bool:
     return not numbered and bool(value_rank(item.name, None))
 
 
-def _is_long(when: When, fields: list[Field]) -> bool:
+def _is_long(when: TimeColumns, fields: list[Field]) -> bool:
     """Whether a column's cells repeat as ids do, while times do too or the cells are words."""
     size = len(when.date.column.cells)
     times_repeat = when.clock is None and len(when.date.column.distinct[0]) <= size / 2
-    worded = any(f.sample and not f.is_numeric for f in fields)
-    few = len(fields) == 2 and not any(re.search(r"\d", f.name) and not f.name.startswith("column") for f in fields)
-    return (len(fields) <= 2 and (times_repeat or worded) and (few or len(fields) == 1)) and size > 1
+    worded = any(item.sample and not item.is_numeric for item in fields)
+    named_as_meters = any(re.search(r"\d", item.name) and not item.name.startswith("column") for item in fields)
+    fit_id_and_value = len(fields) == 1 or (len(fields) == 2 and not named_as_meters)
+    return size > 1 and fit_id_and_value and (times_repeat or worded)
 
 
-def _wide_meters(grid: Grid, when: When, fields: list[Field], source: Source) -> Layout:
-    values = [f for f in fields if f.name and (f.is_numeric or not f.sample) and not f.named(words.TOTALS)]
+def _wide_meters(grid: Grid, when: TimeColumns, fields: list[Field], source: Source) -> Layout:
+    values = [
+        item for item in fields if item.name and (item.is_numeric or not item.sample) and not item.named(words.TOTALS)
+    ]
     if source.kind == "scada" and values:
-        return Layout([], "wide, with none of the site's sensors", [f.name for f in values])
-    numbered = [f for f in values if re.search(r"\d", re.sub(r"(?i)(m|ft)3|^column \d+$", "", f.name))]
-    if not numbered and (len(values) < 3 or any(f.name.startswith("column ") for f in values)):
+        return Layout([], "wide, with none of the site's sensors", [item.name for item in values])
+    numbered = [item for item in values if re.search(r"\d", re.sub(r"(?i)(m|ft)3|^column \d+$", "", item.name))]
+    has_no_header = any(item.name.startswith("column ") for item in values)
+    if not numbered and (len(values) < _FEWEST_NAMED_METERS or has_no_header):
         raise NoTableError(
             f"{grid.label}: no columns of ids and values were found among {listed(fields_of(grid))}. "
             "Set 'id_column' and 'value_column', or 'meter_id' if the file holds one meter."
         )
-    if len(numbered) >= len(values) / 2:
+    if len(numbered) >= len(values) / 2:  # where most are named by a number, the rest are no meters
         values = numbered
-    if twice := [name for name, count in Counter(f.name for f in values).items() if count > 1]:
+    if twice := [name for name, count in Counter(item.name for item in values).items() if count > 1]:
         raise InputError(f"{grid.label}: several columns are named '{twice[0]}'. Rename all but one.")
-    channels = [Channel(when, words.without_unit(f.name), f) for f in values]
+    channels = [Channel(when, words.without_unit(item.name), item) for item in values]
     return Layout(channels, f"wide, meters {listed(values)}", guessed=True)
 
 
 def _value_field(grid: Grid, fields: list[Field], source: Source) -> Field:
-    fields = [f for f in fields if not f.holds_clocks and not f.mostly(is_date)]
-    fields = _narrowed(fields, lambda f: not f.counts_rows)
-    named = _narrowed([f for f in fields if value_rank(f.name, source.reading)], lambda f: f.is_numeric or not f.sample)
-    top = max((value_rank(f.name, source.reading) for f in named), default=0)
-    best = [f for f in named if value_rank(f.name, source.reading) == top]
-    best = best or [f for f in fields if f.is_numeric and not f.named(words.ASIDE) and not id_rank(f.name)]
+    fields = [item for item in fields if not item.holds_clocks and not item.mostly(is_date)]
+    fields = _preferring(fields, lambda item: not item.counts_rows)
+    named = _preferring(
+        [item for item in fields if value_rank(item.name, source.reading)],
+        lambda item: item.is_numeric or not item.sample,
+    )
+    top = max((value_rank(item.name, source.reading) for item in named), default=0)
+    best = [item for item in named if value_rank(item.name, source.reading) == top]
+    best = best or [
+        item for item in fields if item.is_numeric and not item.named(words.SECONDARY) and not id_rank(item.name)
+    ]
     if not best:
         raise NoTableError(
             f"{grid.label}: no column of values was found among {listed(fields_of(grid))}. Set 'value_column'."

@@ -8,7 +8,9 @@ from pipeline.readers.notation.numbers import is_missing
 from twin.arrays import Flags
 
 _OPC_GOOD = range(192, 220)  # OPC Data Access: below 64 is bad, and below 192 uncertain
-_OPC_UA_UNCERTAIN = 0x40000000
+_OPC_UA_UNCERTAIN = 0x40000000  # OPC Unified Architecture: codes from here on are uncertain or bad
+# A letter is bad only beside its opposite: bad and good; estimated and actual or real; invalid and valid.
+_GOOD_LETTERS = {"b": {"g"}, "e": {"a", "r"}, "i": {"v"}}
 
 
 def flagged_rows(field: Field) -> tuple[Flags, str | None]:
@@ -29,6 +31,7 @@ def flagged_rows(field: Field) -> tuple[Flags, str | None]:
 
 
 def _is_bad(flag: str, field: Field, present: set[str], is_opc: bool) -> bool | None:
+    """None if the flag's meaning is not known. `present` is all the flags of its column."""
     if not flag:
         return False
     if flag.isdecimal() and is_opc:
@@ -46,6 +49,7 @@ def _is_bad(flag: str, field: Field, present: set[str], is_opc: bool) -> bool | 
         return not (negated and parts & words.BAD_FLAGS)
     if parts & words.GOOD_FLAGS:
         return negated
-    if (flag == "b" and "g" in present) or (flag == "e" and present & {"a", "r"}) or (flag == "i" and "v" in present):
+    if present & _GOOD_LETTERS.get(flag, set()):
         return True
-    return True if flag.isdecimal() and int(flag) and field.named(words.FAULT) else None
+    is_error_code = flag.isdecimal() and int(flag) != 0 and field.named(words.FAULT)
+    return True if is_error_code else None

@@ -18,15 +18,17 @@ _PARTS = {
     "half": "ampm meridiem",
 }
 _PART_OF = {word: part for part, names in _PARTS.items() for word in names.split()}
+_SEARCHED_COLUMNS = 50  # a table's time is among its first columns, however wide it is
 
 
 def join_split_times(grid: Grid) -> Grid:
     names, columns = list(grid.names or []), list(grid.columns)
     places = {
-        _PART_OF.get(words.plain(name).replace(" ", "")): at for at, name in enumerate(names[: len(columns)][:50])
+        _PART_OF.get(words.plain(name).replace(" ", "")): at
+        for at, name in enumerate(names[: len(columns)][:_SEARCHED_COLUMNS])
     }
 
-    def counts(part: str) -> bool:
+    def holds_digits(part: str) -> bool:
         """'Min' may as well be a minimum, and 'time' a whole date."""
         cells = [cell for cell in columns[places[part]].sample() if cell[0].isdigit()] if part in places else []
         return bool(cells) and all(cell.isdecimal() and len(cell) <= (4 if part == "year" else 2) for cell in cells)
@@ -39,10 +41,10 @@ def join_split_times(grid: Grid) -> Grid:
         for at in others:
             names[at], columns[at] = "", Column(pa.chunked_array([pa.nulls(len(joined), pa.string())]))
 
-    if all(map(counts, ("year", "month", "day"))):
+    if all(map(holds_digits, ("year", "month", "day"))):
         join(["year", "month", "day"], "-")
-    if counts("hour") and counts("minute"):
-        join(["hour", "minute", *(["second"] if counts("second") else [])], ":")
+    if holds_digits("hour") and holds_digits("minute"):
+        join(["hour", "minute", *(["second"] if holds_digits("second") else [])], ":")
     if "hour" in places and "half" in places:
         join(["hour", "half"], " ")
     return replace(grid, names=names, columns=columns)

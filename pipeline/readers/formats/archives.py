@@ -19,6 +19,7 @@ DAMAGED = (EOFError, zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, lzma.LZMA
 _LITTER = {"thumbs.db", "desktop.ini"}
 _DOCUMENTS = {".pdf", ".png", ".jpg", ".jpeg", ".doc", ".docx", ".md", ".html", ".md5", ".sha1", ".sha256"}
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+_COPY_BYTES = 2**20
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Unpacker:
             )
 
     def spend(self, size_bytes: int) -> None:
+        """Counts unpacked bytes against the allowance."""
         self.check_room(size_bytes)
         self._bytes_left -= size_bytes
 
@@ -73,6 +75,7 @@ class Unpacker:
             ) from None
 
     def _contents(self, member: Member) -> Iterator[Member] | None:
+        """The files inside an archive, told by each format's signature. None for a file that is no archive."""
         start = first_bytes(member.path)
         if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             with zipfile.ZipFile(member.path) as archive:
@@ -122,7 +125,7 @@ class Unpacker:
         self._count += 1
         target = self._scratch / f"member{self._count}"  # never the member's own name, which may point elsewhere
         with target.open("wb") as out:
-            while block := stream.read(2**20):
+            while block := stream.read(_COPY_BYTES):
                 self.spend(len(block))
                 out.write(block)
         return target

@@ -1,4 +1,4 @@
-"""CSV and its kin. Arrow reads regular text at speed; what it cannot account for line by line is read row by row."""
+"""CSV and other delimited text. Arrow reads regular text quickly, and the rest is read row by row."""
 
 import csv
 import re
@@ -18,7 +18,10 @@ from pipeline.readers.grid import BROKEN_QUOTES, Column, Grid, NarrowInts, colum
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 _MAX_RAGGED_ROWS = 2000  # more than these are quicker read row by row
-_MAX_CELL_LINES = 50  # a quote that stays open for longer is a stray one
+_SAMPLE_BYTES = 2**20  # the separator and the width are judged from the start of the file
+_SEPARATOR_LINES = 20  # from each end of the sample, as its start may be all titles
+_SEPARATOR_LINE_LENGTH = 2000  # characters of each such line
+_MAX_CELL_LINES = 50  # Judgement: a quote that stays open for longer is a stray one
 _NUMBER = re.compile(r"[-+]?[\d. ']*\d,\d+|[-+]?\d{1,3}(,\d{3})+(\.\d+)?")
 _Cells = tuple[list[Column], NarrowInts, NarrowInts]  # columns, lines and field counts
 
@@ -27,15 +30,16 @@ def read_delimited(path: Path, label: str, encoding: str) -> Grid:
     """`path` is UTF-8."""
     check_line_length(path, label)
     with path.open(encoding="utf-8-sig") as stream:
-        sample = list(islice(stream.readlines(2**20), size_caps.HEAD_ROWS))
+        sample = list(islice(stream.readlines(_SAMPLE_BYTES), size_caps.HEAD_ROWS))
     separator = _separator(sample)
     counts = [len(row) for _, row, _ in _records(sample, separator)]
     usual = Counter(count for count in reversed(counts) if count > 1).most_common(1)
     width = max(counts, default=0)
     size_caps.check_shape(label, 1, width)
     cells = None
-    if usual and not any(f'{separator} "' in line for line in sample):
-        cells = _read_at_speed(path, label, separator, usual[0][0], width, regular=len(set(counts) - {0}) == 1)
+    has_space_before_quotes = any(f'{separator} "' in line for line in sample)  # Arrow would keep those quotes
+    if usual and not has_space_before_quotes:
+        cells = _read_with_arrow(path, label, separator, usual[0][0], width, regular=len(set(counts) - {0}) == 1)
     columns, lines, field_counts = cells or _read_by_row(path, label, separator, width)
     form = f"{encoding} text separated by {SEPARATORS[separator]}"
     return Grid(label, form, columns, lines, separator=separator, field_counts=field_counts)
@@ -45,17 +49,22 @@ def _separator(sample: list[str]) -> str:
     """The one that leaves most of the text in cells that hold no other."""
     if sample and (declared := re.fullmatch(r'"?sep=([\t;|,])"?\s*', sample[0], re.IGNORECASE)):
         return declared[1]
-    lines = [re.sub(r'"[^"]*"', "q", line[:2000]) for line in sample[:20] + sample[20:][-20:]]
+    ends = sample[:_SEPARATOR_LINES] + sample[_SEPARATOR_LINES:][-_SEPARATOR_LINES:]
+    lines = [re.sub(r'"[^"]*"', "q", line[:_SEPARATOR_LINE_LENGTH]) for line in ends]  # quoted text shows nothing
 
-    def clean_share(separator: str) -> int:
+    def clean_length(separator: str) -> int:
         cells = [cell.strip() for line in lines if separator in line for cell in line.split(separator)]
         return sum(len(cell) + 1 for cell in cells if not re.search(r"[\t;|]|,\S", cell) or _NUMBER.fullmatch(cell))
 
     present = [separator for separator in SEPARATORS if any(separator in line for line in lines)]
-    return max(present, key=clean_share) if len(present) > 1 else (present or [","])[0]
+    return max(present, key=clean_length) if len(present) > 1 else (present or [","])[0]
 
 
-def _read_at_speed(path: Path, label: str, separator: str, usual: int, width: int, regular: bool) -> _Cells | None:
+def _read_with_arrow(path: Path, label: str, separator: str, usual: int, width: int, regular: bool) -> _Cells | None:
+    """`usual` is the commonest count of fields, and `regular` says that all of the sample has it.
+
+    Rows with another count are ragged: they are parsed apart and put back. None if the file must be read row by row.
+    """
     ragged: dict[int, str] = {}
 
     def set_aside(row: arrow_csv.InvalidRow) -> str:
@@ -80,7 +89,7 @@ def _read_at_speed(path: Path, label: str, separator: str, usual: int, width: in
                 ),
             )
     except pa.ArrowInvalid:
-        return _read_at_speed(path, label, separator, usual, width, regular=False) if regular else None
+        return _read_with_arrow(path, label, separator, usual, width, regular=False) if regular else None
     size = table.num_rows + len(ragged)
     size_caps.check_shape(label, size, width)
     if any(b'"' in block for block in blocks(path)) and not _quotes_are_plain(path, size):
@@ -113,6 +122,7 @@ def _quotes_are_plain(path: Path, rows: int) -> bool:
 
 
 def _inserted(column: pa.ChunkedArray, places: list[int], cells: list[str | None]) -> pa.ChunkedArray:
+    """The column with `cells` put in, so that they end up at the rows `places`."""
     extra = pa.array(cells, pa.string())
     chunks, start = [], 0
     for number, place in enumerate(places):

@@ -19,6 +19,12 @@ _MARKS = (
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_roman", "cp932", "gbk", "cp949")
 _WESTERN = set("áàâãäçéèêëíìîïñóòôõöúùûüßœåæøºª°²³µ€£·–—‘’“”«»´¿¡\xa0")
 _SAMPLE_BYTES = 2**16
+_BYTES_PER_CONTROL = 50  # Judgement: a file with a control character in fewer bytes than this is binary
+# Latin text in UTF-16 has a zero in every other byte, and hardly any in the rest. Judgement: shares of all bytes.
+_WIDE_ZERO_SHARE = 0.25
+_WIDE_STRAY_ZERO_SHARE = 0.05
+_SOUND_PER_BROKEN = 3  # Judgement: other code pages seldom give valid UTF-8 letters by chance
+_WESTERN_SHARE = 0.8  # Judgement: of the letters outside ASCII, for text to be taken as Windows-1252
 
 
 def _as_western(error: UnicodeError) -> tuple[str, int]:
@@ -35,7 +41,8 @@ def as_utf8(path: Path, label: str, scratch: Path, expected: Collection[str]) ->
     start = first_bytes(path, _SAMPLE_BYTES)
     encoding = _wide_encoding(start)
     if encoding is None:
-        if len(re.findall(rb"[\x01-\x08\x0e-\x19]", start)) > len(start) / 50 or start.startswith(b"%PDF"):
+        is_binary = len(re.findall(rb"[\x01-\x08\x0e-\x19]", start)) > len(start) / _BYTES_PER_CONTROL
+        if is_binary or start.startswith(b"%PDF"):
             raise InputError(f"{label} is not a table. Export it as CSV, xlsx, JSON or Parquet.")
         foreign, has_padding = _scan(path)
         if not foreign and not has_padding:
@@ -72,11 +79,12 @@ def check_line_length(path: Path, label: str) -> None:
 
 
 def _wide_encoding(start: bytes) -> str | None:
+    """UTF-16 or UTF-32, by the byte-order mark or by where the zeros fall. None for any other text."""
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
     even, odd = start[0::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 20:
+    if max(even, odd) > _WIDE_ZERO_SHARE * len(start) and min(even, odd) < _WIDE_STRAY_ZERO_SHARE * len(start):
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
 
@@ -96,18 +104,20 @@ def _scan(path: Path) -> tuple[bytes, bool]:
 
 
 def _code_page(sample: bytes, expected: Collection[str], label: str) -> str:
+    """The code page in which expected words appear, else Windows-1252 if it gives Western letters, else a guess."""
     as_utf = sample.decode("utf-8", "replace")
     broken = as_utf.count("\ufffd")
-    if sample.startswith(codecs.BOM_UTF8) or len(re.findall(r"[^\x00-\x7f]", as_utf)) - broken > 3 * broken:
+    sound = len(re.findall(r"[^\x00-\x7f]", as_utf)) - broken
+    if sample.startswith(codecs.BOM_UTF8) or sound > _SOUND_PER_BROKEN * broken:
         return "utf-8"  # with a stray byte
-    readings = {page: sample.decode(page, "replace").lower() for page in _CODE_PAGES}
+    decoded = {page: sample.decode(page, "replace").lower() for page in _CODE_PAGES}
     words = [word.lower() for word in expected if not word.isascii()]
-    found = {page: sum(word in text for word in words) for page, text in readings.items()}
+    found = {page: sum(word in text for word in words) for page, text in decoded.items()}
     if any(found.values()):
         return max(found, key=lambda page: found[page])
-    letters = re.findall(r"[^\x00-\x7f]", readings["cp1252"])
-    is_latin = not re.search(r"[^\x00-\x7f]{4}", readings["cp1252"])
-    if is_latin and sum(letter in _WESTERN for letter in letters) >= 0.8 * len(letters):
+    letters = re.findall(r"[^\x00-\x7f]", decoded["cp1252"])
+    is_latin = not re.search(r"[^\x00-\x7f]{4}", decoded["cp1252"])  # Western words have no four accents in a row
+    if is_latin and sum(letter in _WESTERN for letter in letters) >= _WESTERN_SHARE * len(letters):
         return "cp1252"
     from charset_normalizer import from_bytes
 

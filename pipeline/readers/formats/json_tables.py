@@ -15,13 +15,16 @@ import pyarrow.json as arrow_json
 
 from pipeline.readers import size_caps
 from pipeline.readers.formats.encoding import check_line_length
-from pipeline.readers.grid import BROKEN_QUOTES, Column, Grid, columns_of
+from pipeline.readers.grid import BROKEN_QUOTES, EXACT_FLOAT, Column, Grid, columns_of
 from schemas.errors import InputError
 
 _Record = dict[str, Any]
 _ARROW_TYPES = {str: pa.string(), type(None): pa.string(), int: pa.float64(), float: pa.float64(), bool: pa.bool_()}
 _REMARKS = ("```", "//", "#")
 _KEY = "key"  # the column for the keys of an object that maps ids to their readings
+_OPENING_LINES = 50  # enough to get past remarks, and to tell JSON Lines from a document
+_LONGEST_ROW_NUMBER = 8  # digits; a longer index is a date or an epoch time
+_FEWEST_RECORD_KEYS = 3  # Judgement: an object with fewer beside an empty list is a wrapper, and no record
 
 
 def is_json(opening: str) -> bool:
@@ -36,7 +39,7 @@ def read_json(path: Path, label: str, encoding: str) -> Grid:
         if _is_json_lines(path):
             check_line_length(path, label)
             form = f"{encoding} JSON Lines"
-            return _read_at_speed(path, label, form) or _grid(_line_records(path), label, form)
+            return _read_with_arrow(path, label, form) or _grid(_line_records(path), label, form)
         size_caps.check_size(label, path.stat().st_size, size_caps.MAX_DOCUMENT_BYTES)
         document = json.loads(path.read_text("utf-8-sig"), strict=False)
         if _is_rows(document):
@@ -57,14 +60,15 @@ def read_json(path: Path, label: str, encoding: str) -> Grid:
 
 def _is_json_lines(path: Path) -> bool:
     with path.open(encoding="utf-8-sig") as stream:
-        lines = [line.strip() for line in stream.read(size_caps.MAX_LINE_BYTES).split("\n", 50)[:50] if line.strip()]
-    lines = [line for line in lines if not line.startswith(_REMARKS)]
-    return (
-        len(lines) > 1 and lines[0].endswith(("}", "},")) and lines[0][0] == "{" and any(n[0] == "{" for n in lines[1:])
-    )
+        opening = stream.read(size_caps.MAX_LINE_BYTES).split("\n", _OPENING_LINES)[:_OPENING_LINES]
+    lines = [text for line in opening if (text := line.strip()) and not text.startswith(_REMARKS)]
+    if not lines:
+        return False
+    first_is_record = lines[0].startswith("{") and lines[0].endswith(("}", "},"))
+    return first_is_record and any(line.startswith("{") for line in lines[1:])
 
 
-def _read_at_speed(path: Path, label: str, form: str) -> Grid | None:
+def _read_with_arrow(path: Path, label: str, form: str) -> Grid | None:
     """For flat records that keep to the keys and types of the first. Lines are counted without the empty ones."""
     with path.open(encoding="utf-8-sig") as stream:
         line = stream.readline()
@@ -88,7 +92,7 @@ def _read_at_speed(path: Path, label: str, form: str) -> Grid | None:
 
 
 def _loses_digits(cells: pa.ChunkedArray) -> bool:
-    return bool(pa.types.is_floating(cells.type) and (pc.max(cells).as_py() or 0) >= 2**53)
+    return bool(pa.types.is_floating(cells.type) and (pc.max(cells).as_py() or 0) >= EXACT_FLOAT)
 
 
 def _line_records(path: Path) -> Iterator[tuple[int, _Record | str]]:
@@ -162,6 +166,7 @@ def _records(value: Any, depth: int) -> Iterator[_Record]:
 
 
 def _nested_records(value: _Record, depth: int) -> Iterator[_Record]:
+    """The records of an object that holds lists or objects. Its plain values are repeated in each of them."""
     plain = {key: item for key, item in value.items() if not isinstance(item, dict | list)}
     lists = {key: item for key, item in value.items() if isinstance(item, list) and item}
     objects = {key: item for key, item in value.items() if isinstance(item, dict)}
@@ -179,13 +184,8 @@ def _nested_records(value: _Record, depth: int) -> Iterator[_Record]:
     elif not tables and not plain and _is_columns(objects):  # an object for each column, as pandas writes
         for index in dict.fromkeys(index for column in objects.values() for index in column):
             yield {_index_name(index): index} | {key: item.get(index) for key, item in objects.items()}
-    elif (
-        not plain
-        and not lists
-        and len(objects) > 1
-        and all(key[:1].isdigit() and _is_flat(o.values()) for key, o in objects.items())
-    ):
-        for key, item in objects.items():  # an object for each row
+    elif not plain and not lists and _is_numbered_rows(objects):  # an object for each row
+        for key, item in objects.items():
             yield {_index_name(key): key} | item
     else:
         for key, item in objects.items():
@@ -194,15 +194,21 @@ def _nested_records(value: _Record, depth: int) -> Iterator[_Record]:
                 plain |= {f"{key}.{name}": cell for name, cell in inner[0].items()}
             elif inner:
                 tables[key] = inner
-        if not tables and not (depth == 0 and [] in value.values() and len(plain) < 3):
+        is_empty_wrapper = depth == 0 and [] in value.values() and len(plain) < _FEWEST_RECORD_KEYS
+        if not tables and not is_empty_wrapper:
             yield plain
+        keys_may_be_ids = len(tables) > 1 or not plain
         for key, table in tables.items():
             for record in _records(table, depth + 1):
-                yield plain | {_KEY: key} | record if len(tables) > 1 or not plain else plain | record
+                yield plain | {_KEY: key} | record if keys_may_be_ids else plain | record
 
 
 def _index_name(index: str) -> str:
-    return "time" if len(index) > 8 else "row"
+    return "time" if len(index) > _LONGEST_ROW_NUMBER else "row"
+
+
+def _is_numbered_rows(objects: dict[str, _Record]) -> bool:
+    return len(objects) > 1 and all(key[:1].isdigit() and _is_flat(row.values()) for key, row in objects.items())
 
 
 def _is_columns(objects: dict[str, _Record]) -> bool:

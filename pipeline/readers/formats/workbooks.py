@@ -13,6 +13,8 @@ from pipeline.readers.grid import Grid, columns_of
 from schemas.errors import InputError, suggestion
 
 _FILLED_CELL = re.compile(rb' r="([A-Z]{1,3})(\d{1,9})"[^>/]*>')
+_SCAN_BYTES = 2**22
+_OVERLAP_BYTES = 200  # longer than a cell's tag, so that none is lost between two blocks
 
 
 def is_workbook(start: bytes) -> bool:
@@ -66,11 +68,11 @@ def _check_size(member: Member, unpacker: Unpacker) -> None:
             rows = columns = 0
             with archive.open(name) as stream:
                 carried = b""
-                while block := stream.read(2**22):
+                while block := stream.read(_SCAN_BYTES):
                     if cells := _FILLED_CELL.findall(carried + block):
                         columns = max(columns, *map(_column_number, {letters for letters, _ in cells}))
                         rows = max(rows, *map(int, {row for _, row in cells}))
-                    carried = block[-200:]
+                    carried = block[-_OVERLAP_BYTES:]
             size_caps.check_shape(member.label, rows, columns, size_caps.MAX_SHEET_CELLS)
 
 

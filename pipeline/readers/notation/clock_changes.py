@@ -10,11 +10,22 @@ from pipeline.readers.notation.timestamps import DAY_US, HOUR_US, NO_TIME, SECON
 from twin.arrays import Flags, Floats, Ints
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_WINDOW_US = 3 * HOUR_US  # readings this near a change show the order and the pace of a series
+_WINDOW_US = 3 * HOUR_US  # Judgement: readings this near a change show the order and the step of a series
+_SEARCH_STEP_US = 7 * DAY_US  # a zone's offset is compared this often, which assumes no two changes within a week
+# The count of readings in the hour of a change, over that in the hours beside it. Judgement: each leaves room for a few
+# lost readings.
+_STEADY_RATIO = 0.75  # 1 for a clock that ignores the change
+_REPEATED_RATIO = 1.5  # 2 for a clock that repeats autumn's hour
+_SHORT_STEP_SHARE = 0.5  # Judgement: a step below this share of the usual one hides the clock's turning back
+_SLOWEST_STEP_RATIO = 1.5  # Judgement: a series with a longer step, over the repeated span, is not read in both passes
+_REGISTER_FALL_RATIO = 2  # Judgement: a register that changes by this factor in two hours rolled over or was swapped
+_EMPTY = -1e300  # stands for an empty cell, which must sort first and equal other empty cells
 
 
 @dataclass(frozen=True)
 class Change:
+    """One change of a zone's offset from UTC."""
+
     instant_us: int
     before_us: int  # the offsets from UTC
     after_us: int
@@ -46,7 +57,7 @@ class Series:
 
 
 @dataclass(frozen=True)
-class Located:
+class UtcTimes:
     times_us: Ints  # meaningless for a row that is not on the local clock
     warnings: list[str]
     note: str
@@ -59,10 +70,11 @@ def _offset_us(zone: tzinfo, instant_us: int) -> int:
 
 @lru_cache(maxsize=1024)
 def _changes_in(zone: tzinfo, year: int) -> list[Change]:
+    """Found to the second by bisection, as a tzinfo does not list its changes."""
     first, last = (int(datetime(y, 1, 1, tzinfo=UTC).timestamp()) * SECOND_US for y in (year, year + 1))
     changes = []
-    for low in range(first, last, 7 * DAY_US):
-        high = min(low + 7 * DAY_US, last)
+    for low in range(first, last, _SEARCH_STEP_US):
+        high = min(low + _SEARCH_STEP_US, last)
         before, after = _offset_us(zone, low), _offset_us(zone, high)
         if before != after:
             while high - low > SECOND_US:
@@ -72,38 +84,42 @@ def _changes_in(zone: tzinfo, year: int) -> list[Change]:
     return changes
 
 
-def to_utc(series: Series, zone: tzinfo, *, registers: bool, declared: bool) -> Located:
-    """`declared` says that the clock is known to follow the zone, so an hour that does not repeat is only a gap."""
+def to_utc(series: Series, zone: tzinfo, *, registers: bool, declared: bool) -> UtcTimes:
+    """`declared` says that the clock is known to follow the zone, so an hour that does not repeat is missing data."""
     local = series.clock_us != NO_TIME
     first = int(series.clock_us.min(where=local, initial=2**62)) - DAY_US
     last = int(series.clock_us.max()) + DAY_US
-    years = range(*((_EPOCH + timedelta(microseconds=end)).year + more for end, more in ((first, 0), (last, 1))))
+    first_year, last_year = ((_EPOCH + timedelta(microseconds=end)).year for end in (first, last))
+    years = range(first_year, last_year + 1)
     changes = [change for year in years for change in _changes_in(zone, year) if first < change.instant_us <= last]
     if not changes:
-        return Located(series.clock_us - _offset_us(zone, first), [], f"times in {zone}")
+        return UtcTimes(series.clock_us - _offset_us(zone, first), [], f"times in {zone}")
     # Until its span ends a change has not happened: a skipped time is winter's, a repeated one is the first.
     ends = np.array([change.start_us + change.length_us for change in changes])
     offsets = np.array([changes[0].before_us, *(change.after_us for change in changes)])
     times = series.clock_us - offsets[np.searchsorted(ends, series.clock_us, "right")]
     near = _rows_near(series, changes)
-    fixed, standard_us, warnings = _ignoring_summer_time(series, near, zone, declared)
+    on_standard, standard_us, warnings = _ignoring_summer_time(series, near, zone, declared)
     for change, rows in near.items():
-        rows = rows[~fixed[series.ids[rows]]]
+        rows = rows[~on_standard[series.ids[rows]]]
         if change.repeats and len(rows):
-            second, in_doubt = _second_pass(series, rows, change, registers)
+            second, in_doubt = _second_hour(series, rows, change, registers)
             times[second] += change.length_us
             if in_doubt:
                 warnings.append(
                     f"the rows are not in order of time, so the two hours from {change} may be swapped. "
                     "Export times in order, or with their offset."
                 )
-    if not fixed.any():
-        return Located(times, warnings, f"times in {zone}")
-    times = np.where(fixed[series.ids], series.clock_us - standard_us, times)
-    return Located(times, warnings, f"times in {zone}, without summer time{'' if fixed.all() else ' for some ids'}")
+    if not on_standard.any():
+        return UtcTimes(times, warnings, f"times in {zone}")
+    times = np.where(on_standard[series.ids], series.clock_us - standard_us, times)
+    return UtcTimes(
+        times, warnings, f"times in {zone}, without summer time{'' if on_standard.all() else ' for some ids'}"
+    )
 
 
 def _rows_near(series: Series, changes: list[Change]) -> dict[Change, Ints]:
+    """The rows within the window around each change. They lie past an odd number of the windows' edges."""
     edges = [edge for c in changes for edge in (c.start_us - _WINDOW_US, c.start_us + c.length_us + _WINDOW_US)]
     places = np.searchsorted(edges, series.clock_us, "right")
     rows = np.flatnonzero(places % 2)
@@ -119,8 +135,8 @@ def _ignoring_summer_time(
     has none in spring's and twice as many in autumn's; one that ignores it has the same number in all three.
     """
     count = int(series.ids.max()) + 1
-    follows, in_spring, in_autumn = np.zeros((3, count), bool)
-    shown: dict[bool, Change] = {}
+    follows, steady_in_spring, steady_in_autumn = np.zeros((3, count), bool)
+    shown: dict[bool, Change] = {}  # the first change that some series ignores, by whether it is autumn's
     warnings = []
     for change, rows in near.items():
         if not change.repeats:
@@ -128,104 +144,134 @@ def _ignoring_summer_time(
         hours = (series.clock_us[rows] - change.start_us) // change.length_us
         before, during, after = (np.bincount(series.ids[rows[hours == hour]], minlength=count) for hour in (-1, 0, 1))
         running = (before > 0) & (after > 0)
-        steady = running & (during > 0.75 * np.minimum(before, after)) & (during <= np.maximum(before, after))
+        steady = running & (during > _STEADY_RATIO * np.minimum(before, after)) & (during <= np.maximum(before, after))
         if change.repeats:
-            follows |= running & (during >= 1.5 * np.maximum(before, after))
-            in_autumn |= steady
+            follows |= running & (during >= _REPEATED_RATIO * np.maximum(before, after))
+            steady_in_autumn |= steady
         else:
             follows |= running & (during == 0)
-            in_spring |= steady
+            steady_in_spring |= steady
             inside = (hours == 0) & (series.clock_us[rows] > change.start_us) & ~steady[series.ids[rows]]
             if inside.any() and not steady.any():
-                warnings.append(_skipped(change, zone))
+                warnings.append(_skipped_hour_warning(change, zone))
         if steady.any():
             shown.setdefault(change.repeats, change)
-    if (in_spring & follows).any():
-        warnings.append(_skipped(shown[False], zone))
-    fixed = in_spring & ~follows
-    if fixed.sum() > follows.sum():
-        fixed = ~follows
-    if fixed.any():
-        change, sign = shown[False], f"there are readings in the hour from {shown[False]}, which {zone} skips"
-    elif in_autumn.any() and not follows.any() and not declared:
-        fixed[:] = True
-        change, sign = shown[True], f"the hour from {shown[True]}, which {zone} repeats, is there only once"
+    if (steady_in_spring & follows).any():
+        warnings.append(_skipped_hour_warning(shown[False], zone))
+    on_standard = steady_in_spring & ~follows
+    if on_standard.sum() > follows.sum():  # series that show nothing go with the majority
+        on_standard = ~follows
+    if on_standard.any():
+        change, evidence = shown[False], f"there are readings in the hour from {shown[False]}, which {zone} skips"
+    elif steady_in_autumn.any() and not follows.any() and not declared:
+        on_standard[:] = True
+        change, evidence = shown[True], f"the hour from {shown[True]}, which {zone} repeats, is there only once"
     else:
-        return fixed, 0, warnings
+        return on_standard, 0, warnings
     standard_us = min(change.before_us, change.after_us)
-    hours_east, minutes = divmod(abs(standard_us) // (60 * SECOND_US), 60)
-    name = f"UTC{'-' if standard_us < 0 else '+'}{hours_east}{f':{minutes:02}' if minutes else ''}"
-    whose = "The logger seems" if fixed.all() else f"{fixed.sum()} of its series seem"
+    name = _offset_name(standard_us)
+    whose = "The logger seems" if on_standard.all() else f"{on_standard.sum()} of its series seem"
     warnings.append(
-        f"{sign}. {whose} to ignore summer time, so this file is read as {name}. Files that span no clock change "
+        f"{evidence}. {whose} to ignore summer time, so this file is read as {name}. Files that span no clock change "
         f'cannot show this, and are read an hour early in summer: set timezone = "{name}" in its [[source]]'
         + (f', or timezone = "{zone}" if its clock does change.' if change.repeats else ".")
     )
-    return fixed, standard_us, warnings
+    return on_standard, standard_us, warnings
 
 
-def _skipped(change: Change, zone: tzinfo) -> str:
+def _offset_name(offset_us: int) -> str:
+    """As the setting `timezone` takes it, such as UTC+1 or UTC-3:30."""
+    hours, minutes = divmod(abs(offset_us) // (60 * SECOND_US), 60)
+    return f"UTC{'-' if offset_us < 0 else '+'}{hours}{f':{minutes:02}' if minutes else ''}"
+
+
+def _skipped_hour_warning(change: Change, zone: tzinfo) -> str:
     return (
         f"there are readings in the hour from {change}, which {zone} skips; they are read as winter time. "
         "If the logger ignores summer time, set 'timezone' in its [[source]] to its offset, such as \"UTC+1\"."
     )
 
 
-def _second_pass(series: Series, rows: Ints, change: Change, registers: bool) -> tuple[Ints, bool]:
-    """The rows that belong to the second of the repeated hours, and whether that is a guess."""
+def _second_hour(series: Series, rows: Ints, change: Change, registers: bool) -> tuple[Ints, bool]:
+    """The rows that belong to the second of the repeated hours, and whether that is a guess.
+
+    Each series' rows within the repeated span are put in their true order. Those from the point where its clock turns
+    back are in the second hour. Here `clock` counts from the start of the span.
+    """
     rows = rows[np.argsort(series.ids[rows], kind="stable")]
     count = int(series.ids.max()) + 1
     ids, clock = series.ids[rows], series.clock_us[rows] - change.start_us
     inside = (clock >= 0) & (clock < change.length_us)
     if not inside.any():
         return rows[:0], False
-    steps = np.sign(np.diff(clock)) * (ids[1:] == ids[:-1]) * ~(inside[1:] & inside[:-1])
-    forward, backward = (np.bincount(ids[1:][steps == sign], minlength=count) for sign in (1, -1))
-    newest_first = np.where(forward == backward, backward.sum() > forward.sum(), backward > forward)
-    shuffled = (np.minimum(forward, backward) > 1) & (np.bincount(ids[inside], minlength=count) > 1)
+    newest_first, shuffled = _file_order(ids, clock, inside, count)
+    # Each series' nearest time before and after the span, or one beyond the window if it has none.
     previous, following = np.full(count, -2 * _WINDOW_US), np.full(count, 2 * _WINDOW_US)
     np.maximum.at(previous, ids[clock < 0], clock[clock < 0])
     np.minimum.at(following, ids[clock >= change.length_us], clock[clock >= change.length_us])
 
     rows, ids, clock = rows[inside], ids[inside], clock[inside]
-    values = np.nan_to_num(series.values[rows], nan=-1e300)
+    values = np.nan_to_num(series.values[rows], nan=_EMPTY)
     rank = np.zeros(len(rows))
     if registers:  # a register rises, which tells the order better than the file does, unless it fell to zero
         low, high = np.full(count, np.inf), np.full(count, -np.inf)
         np.minimum.at(low, ids, values)
         np.maximum.at(high, ids, values)
-        rank = np.where((low > high / 2)[ids] | shuffled[ids], values, 0)
+        rank = np.where((low > high / _REGISTER_FALL_RATIO)[ids] | shuffled[ids], values, 0)
     order = np.lexsort((np.where(newest_first[ids], -rows, rows), rank, ids))
     rows, ids, clock, values = rows[order], ids[order], clock[order], values[order]
 
-    starts = np.append(True, ids[1:] != ids[:-1])
-    step = np.diff(clock, prepend=0)
-    back = ~starts & (step <= 0)
-    turns = np.bincount(ids[back], minlength=count)
-    # With no step back, as in 02:08 then 02:09 from an hourly meter, the turn is a step far shorter than the others.
-    lead_in = np.zeros(count, np.int64)
-    lead_in[ids[starts]] = (clock - previous[ids])[starts]
-    lead_out = np.full(count, 2 * _WINDOW_US)
-    np.minimum.at(lead_out, ids, following[ids] - clock)
-    pace = np.minimum(lead_in, lead_out)[ids]
-    back |= (turns[ids] == 0) & ~starts & (step < pace / 2) & (pace <= 1.5 * change.length_us)
-    # A series that begins within the hour and goes on after it begins in the second.
-    back |= (
-        (turns[ids] == 0)
-        & starts
-        & (previous[ids] < -_WINDOW_US)
-        & (following[ids] <= _WINDOW_US + HOUR_US)
-        & (np.bincount(ids[back], minlength=count)[ids] == 0)
-    )
-    passed = np.cumsum(back)
-    second = passed > np.maximum.accumulate(np.where(starts, passed - back, 0))
+    second, turns = _after_the_turn(ids, clock, previous, following, change.length_us)
     paired = (turns > 1)[ids] | shuffled[ids]
-    second[paired] = _later_of_twins(ids[paired], clock[paired], values[paired])
+    second[paired] = _later_of_duplicates(ids[paired], clock[paired], values[paired])
     return rows[second], bool(shuffled.any()) and not registers
 
 
-def _later_of_twins(ids: Ints, clock: Ints, values: Floats) -> Flags:
-    """For rows sorted by their text or exported twice: of those with one id and time, the ones unlike the first."""
+def _file_order(ids: Ints, clock: Ints, inside: Flags, count: int) -> tuple[Flags, Flags]:
+    """For each series, whether the file has it newest first, and whether in no order of time at all."""
+    same_series, both_inside = ids[1:] == ids[:-1], inside[1:] & inside[:-1]
+    directions = np.sign(np.diff(clock)) * same_series * ~both_inside  # inside the span, a step back is the clock's
+    forward, backward = (np.bincount(ids[1:][directions == sign], minlength=count) for sign in (1, -1))
+    newest_first = np.where(forward == backward, backward.sum() > forward.sum(), backward > forward)
+    goes_both_ways = np.minimum(forward, backward) > 1
+    return newest_first, goes_both_ways & (np.bincount(ids[inside], minlength=count) > 1)
+
+
+def _after_the_turn(ids: Ints, clock: Ints, previous: Ints, following: Ints, length_us: int) -> tuple[Flags, Ints]:
+    """Which rows, in their true order, follow the clock's turning back; and how often each series steps back."""
+    count = len(previous)
+    starts = np.append(True, ids[1:] != ids[:-1])
+    step_us = np.diff(clock, prepend=0)
+    steps_back = ~starts & (step_us <= 0)
+    turns = np.bincount(ids[steps_back], minlength=count)
+    never_steps_back = turns[ids] == 0
+
+    # With no step back, as in 02:08 then 02:09 from an hourly meter, the turn is a step far shorter than the others.
+    lead_in_us = np.zeros(count, np.int64)
+    lead_in_us[ids[starts]] = (clock - previous[ids])[starts]
+    lead_out_us = np.full(count, 2 * _WINDOW_US)
+    np.minimum.at(lead_out_us, ids, following[ids] - clock)
+    usual_us = np.minimum(lead_in_us, lead_out_us)[ids]
+    is_short_step = ~starts & (step_us < _SHORT_STEP_SHARE * usual_us)
+    is_frequent = usual_us <= _SLOWEST_STEP_RATIO * length_us
+    is_turn = steps_back | (never_steps_back & is_short_step & is_frequent)
+
+    # A series that begins within the hour and goes on after it begins in the second.
+    begins_inside = previous[ids] < -_WINDOW_US
+    goes_on = following[ids] <= _WINDOW_US + HOUR_US
+    has_no_turn = np.bincount(ids[is_turn], minlength=count)[ids] == 0
+    is_turn |= starts & begins_inside & goes_on & has_no_turn
+
+    turns_so_far = np.cumsum(is_turn)
+    turns_of_earlier_series = np.maximum.accumulate(np.where(starts, turns_so_far - is_turn, 0))
+    return turns_so_far > turns_of_earlier_series, turns
+
+
+def _later_of_duplicates(ids: Ints, clock: Ints, values: Floats) -> Flags:
+    """For rows sorted by their text or exported twice: of those with one id and time, the ones unlike the first.
+
+    Where all have the same value, the later half.
+    """
     order = np.lexsort((clock, ids))
     starts = np.ones(len(ids), bool)
     starts[1:] = (np.diff(ids[order]) != 0) | (np.diff(clock[order]) != 0)
@@ -233,6 +279,7 @@ def _later_of_twins(ids: Ints, clock: Ints, values: Floats) -> Flags:
     first = np.flatnonzero(starts)[group]
     differs = values[order] != values[order][first]
     alike = np.bincount(group, differs)[group] == 0
+    in_later_half = 2 * (np.arange(len(ids)) - first) >= np.bincount(group)[group]
     later = np.empty(len(ids), bool)
-    later[order] = np.where(alike, 2 * (np.arange(len(ids)) - first) >= np.bincount(group)[group], differs)
+    later[order] = np.where(alike, in_later_half, differs)
     return later

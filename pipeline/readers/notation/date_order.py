@@ -20,7 +20,12 @@ _STATED = {
     "ymd": r"\b(yy|aa|jj)+\W?mm\W?(dd|jj|tt|gg)\b",
 }
 _NAMED_DATE = re.compile(r"(?<!\d)(20\d\d)([-_./]?)(0[1-9]|1[0-2])(?:\2([0-3]\d)|(?!\d))")
-_TYPO_SHARE = 0.01  # fewer dates than this in another order are rejected one by one
+_NEARLY_ALL_SHARE = 0.9  # Judgement: an order that reads this share of what the best one reads is still a candidate
+_RUN_STEP_DAYS = 7  # Judgement: days follow each other across a missing week; the wrong order makes steps of a month
+_RUN_SHARE = 0.5  # Judgement: of the steps, which must be that short
+_LAST_MONTH = 12  # a greater number can only be a day
+_SWAPPED_SPAN_RATIO = 2  # Judgement: swapping back must shorten the file's span by more than this factor
+_TYPO_SHARE = 0.01  # Judgement: fewer dates than this in another order are rejected one by one
 _NAME_SLACK_DAYS = 3  # an export is named after its first day, its last, or the day it was made
 
 
@@ -44,21 +49,27 @@ class Dates:
 
 
 def choose_order(columns: Sequence[Dates], given: str | None, cure: str) -> str | None:
-    """The order that the columns share, or None if no date depends on it."""
-    columns = [column for column in columns if column.stamps.open.any()]
+    """The order that the columns share, or None if no date depends on it.
+
+    Of the orders that read the dates, each kind of evidence in turn keeps those that it supports, until all that are
+    left give the same days. If they never do, raises AmbiguousDatesError, which ends with `cure`.
+    """
+    columns = [column for column in columns if column.stamps.undecided.any()]
     if not columns:
         return None
-    days = {order: np.concatenate([c.stamps.days(order)[c.stamps.open] for c in columns]) for order in ORDERS}
-    rows = np.concatenate([np.bincount(c.codes, minlength=len(c.stamps.open))[c.stamps.open] for c in columns])
+    days = {order: np.concatenate([c.stamps.days(order)[c.stamps.undecided] for c in columns]) for order in ORDERS}
+    rows = np.concatenate(
+        [np.bincount(c.codes, minlength=len(c.stamps.undecided))[c.stamps.undecided] for c in columns]
+    )
     read = {order: int(rows[days[order] != NO_TIME].sum()) for order in ORDERS}
     if not any(read.values()):
         return given
     fitting = [given] if given else _best_fitting(columns, days, read)
     _refuse_mixed(columns, fitting[0], given)
-    for narrowed in (_as_stated, _by_run_of_days, _by_name, _by_punctuation):
+    for supported_orders in (_as_stated, _by_run_of_days, _by_name, _by_punctuation):
         if all(np.array_equal(days[order], days[fitting[0]]) for order in fitting):
             break
-        fitting = narrowed(columns, {order: days[order] for order in fitting}) or fitting
+        fitting = supported_orders(columns, {order: days[order] for order in fitting}) or fitting
     differing = np.any([days[order] != days[fitting[0]] for order in fitting], axis=0)
     if differing.any():
         at = int(differing.argmax())
@@ -71,7 +82,7 @@ def choose_order(columns: Sequence[Dates], given: str | None, cure: str) -> str 
 
 def _best_fitting(columns: Sequence[Dates], days: dict[str, Ints], read: dict[str, int]) -> list[str]:
     """The orders that read most rows. A typing error such as 31/02/25, a good date year first, must not decide."""
-    near = [order for order in ORDERS if read[order] >= 0.9 * max(read.values())]
+    near = [order for order in ORDERS if read[order] >= _NEARLY_ALL_SHARE * max(read.values())]
     if len(running := _by_run_of_days(columns, {order: days[order] for order in near})) == 1:
         return running
     most = max(read[order] for order in near if order != "ymd" or len(near) == 1)
@@ -80,7 +91,7 @@ def _best_fitting(columns: Sequence[Dates], days: dict[str, Ints], read: dict[st
 
 def _place(columns: Sequence[Dates], at: int) -> str:
     for column in columns:
-        entries = np.flatnonzero(column.stamps.open)
+        entries = np.flatnonzero(column.stamps.undecided)
         if at < len(entries):
             break
         at -= len(entries)
@@ -108,13 +119,15 @@ def _refuse_half_converted(column: Dates, order: str) -> None:
     """A spreadsheet set to the other order swaps the dates that it can read, and leaves the rest as text."""
     stamps = column.stamps
     days = stamps.days(order)
-    converted, left = (days != NO_TIME) & ~stamps.open, (days != NO_TIME) & stamps.open
-    if not converted.any() or stamps.fields[2, converted].max() > 12:
+    converted, left = (days != NO_TIME) & ~stamps.undecided, (days != NO_TIME) & stamps.undecided
+    if not converted.any() or stamps.fields[2, converted].max() > _LAST_MONTH:
         return
-    if (stamps.fields[ORDERS[order][2], left] <= 12).any():
+    if (stamps.fields[ORDERS[order][2], left] <= _LAST_MONTH).any():
         return
-    swapped = Stamps(stamps.text, stamps.fields[[0, 2, 1]], stamps.open, stamps.clock_us, stamps.zoned).days(order)
-    if np.ptp(np.append(swapped[converted], days[left])) < np.ptp(days[converted | left]) / 2:
+    swapped = Stamps(stamps.text, stamps.fields[[0, 2, 1]], stamps.undecided, stamps.clock_us, stamps.zoned).days(order)
+    span_as_written_days = np.ptp(days[converted | left])
+    span_swapped_back_days = np.ptp(np.append(swapped[converted], days[left]))
+    if span_swapped_back_days < span_as_written_days / _SWAPPED_SPAN_RATIO:
         raise InputError(
             f"{column.place(int((converted & (swapped != days)).argmax()))} seems to have had its day and month "
             "swapped by a spreadsheet, which left those after the 12th as text. Use the file as it was first exported."
@@ -131,7 +144,7 @@ def _by_run_of_days(columns: Sequence[Dates], days: dict[str, Ints]) -> list[str
     if not all(column.frequent for column in columns):
         return []
     steps = {order: np.diff(np.unique(found[found != NO_TIME])) for order, found in days.items()}
-    return [order for order, step in steps.items() if len(step) and (step <= 7).mean() >= 0.5]
+    return [order for order, step in steps.items() if len(step) and (step <= _RUN_STEP_DAYS).mean() >= _RUN_SHARE]
 
 
 def _by_name(columns: Sequence[Dates], days: dict[str, Ints]) -> list[str]:
@@ -158,7 +171,7 @@ def _by_punctuation(columns: Sequence[Dates], days: dict[str, Ints]) -> list[str
 
     def all_have(mark: str) -> bool:
         pattern = rf"\d{mark} ?\d\d?{mark} ?\d\d"
-        return all(mask(pc.match_substring_regex(c.stamps.text, pattern))[c.stamps.open].all() for c in columns)
+        return all(mask(pc.match_substring_regex(c.stamps.text, pattern))[c.stamps.undecided].all() for c in columns)
 
     if all_have(r"\."):
         return [order for order in days if order == "dmy"]

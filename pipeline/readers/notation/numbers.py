@@ -24,6 +24,11 @@ _GRAMMAR = {
 _TWO_WAYS = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
 _LOOKS_NUMERIC = re.compile(r"[-+−(]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-)]?")
 
+_LONGEST_NUMBER = 60  # characters; spares the pattern a long text
+_PROOF_ROWS = 300  # the quick way looks for the decimal mark in these
+_PROOF_COLUMNS = 50  # and other columns are searched for it up to here
+_STRAY_MARK_RATIO = 50  # Judgement: a mark this many times rarer than the other was typed by hand, and proves nothing
+
 
 @dataclass
 class Numbers:
@@ -35,12 +40,12 @@ class Numbers:
 class _Parsed(Numbers):
     """Cells that can be read two ways hold their decimal reading until the mark is known."""
 
-    doubtful: dict[str, Flags]  # by the mark that they hold
+    ambiguous: dict[str, Flags]  # by the mark that they hold
     shown: set[str]  # decimal marks that other cells prove
 
 
 def is_number(cell: str) -> bool:
-    return len(cell) < 60 and bool(_LOOKS_NUMERIC.fullmatch(cell))
+    return len(cell) < _LONGEST_NUMBER and bool(_LOOKS_NUMERIC.fullmatch(cell))
 
 
 def is_missing(cell: str) -> bool:
@@ -60,20 +65,21 @@ def read_numbers(
     shown = set().union(*(column.shown for column in columns))
     used = decimal or (min(shown) if len(shown) == 1 else None)
     for index, column in zip(indices, columns, strict=True):
-        if not column.doubtful:
+        if not column.ambiguous:
             continue
         proven = column.shown or shown or _marks_elsewhere(grid, indices)
         mark = decimal or (min(proven) if len(proven) == 1 else None)
         if mark is None and not proven:
             mark = _mark_by_form(grid.columns[index], column) or _customary_mark(grid, column, whole)
         if mark is None:
-            row = min(int(cells.argmax()) for cells in column.doubtful.values())
+            row = min(int(cells.argmax()) for cells in column.ambiguous.values())
             cell = grid.columns[index].at(np.array([row]))[0].as_py()
             raise InputError(
                 f"{grid.label}, line {grid.lines[row]}: '{cell}' may be {cell.replace(',', '.')} or "
                 f"{re.sub('[.,]', '', cell)}, and the file does not show which. {cure}"
             )
-        if (grouped := column.doubtful.get(_OTHER[mark])) is not None:
+        # The other mark then separates thousands: what was read as 1.234 is 1234.
+        if (grouped := column.ambiguous.get(_OTHER[mark])) is not None:
             column.values[grouped] = np.round(column.values[grouped] * 1000)
         used = used or mark
     return [Numbers(column.values, column.bad) for column in columns], used
@@ -82,7 +88,9 @@ def read_numbers(
 def _marks_elsewhere(grid: Grid, indices: Sequence[int]) -> set[str]:
     """Other columns count only with the mark that the separator allows: versions and coordinates keep their point."""
     others = [
-        column for index, column in enumerate(grid.columns[:50]) if index not in indices and column.stored is None
+        column
+        for index, column in enumerate(grid.columns[:_PROOF_COLUMNS])
+        if index not in indices and column.stored is None
     ]
     cells = [cell for column in others for cell in column.sample()]
     return {","} if any(re.fullmatch(r"-?\d+,(\d\d?|\d{4,})", cell) for cell in cells) else set()
@@ -90,13 +98,13 @@ def _marks_elsewhere(grid: Grid, indices: Sequence[int]) -> set[str]:
 
 def _mark_by_form(cells: Column, column: _Parsed) -> str | None:
     """987 beside 1,020: decimals that were trimmed would give 1,02, and fixed ones 987,000. So these are thousands."""
-    if len(column.doubtful) > 1:
+    if len(column.ambiguous) > 1:
         return None
-    ((mark, doubtful),) = column.doubtful.items()
-    bare = np.abs(column.values[~doubtful])
+    ((mark, ambiguous),) = column.ambiguous.items()
+    bare = np.abs(column.values[~ambiguous])
     if (bare >= 1000).any():
         return mark  # thousands are not marked
-    if (bare > 0).any() and mask(pc.ends_with(cells.text(), "0"))[doubtful].any():
+    if (bare > 0).any() and mask(pc.ends_with(cells.text(), "0"))[ambiguous].any():
         return _OTHER[mark]
     return None
 
@@ -106,7 +114,7 @@ def _customary_mark(grid: Grid, column: _Parsed, whole: bool) -> str | None:
     continental = any(words.has(name, words.CONTINENTAL) for name in grid.names or [])
     custom = {",": ".", ";": ","}.get(grid.separator or "", "," if continental else ".")
     trusted = not whole or grid.separator == ","
-    return custom if trusted and set(column.doubtful) == {custom} else None
+    return custom if trusted and set(column.ambiguous) == {custom} else None
 
 
 def _parse(column: Column) -> _Parsed:
@@ -134,7 +142,7 @@ def _finite(values: Floats, shown: set[str]) -> _Parsed:
 
 def _parse_plain(cells: pa.ChunkedArray) -> _Parsed | None:
     """The quick way, for bare numbers whose first cells prove their mark or that have none."""
-    first = [cell for cell in cells.slice(0, 300).to_pylist() if cell and not re.match(_TWO_WAYS, cell)]
+    first = [cell for cell in cells.slice(0, _PROOF_ROWS).to_pylist() if cell and not re.match(_TWO_WAYS, cell)]
     shown = {mark for mark in ".," if any(mark in cell for cell in first)}
     if shown != {"."} and pc.any(pc.match_substring(cells, ".")).as_py():
         return None
@@ -145,6 +153,7 @@ def _parse_plain(cells: pa.ChunkedArray) -> _Parsed | None:
 
 
 def _parse_any(text: pa.ChunkedArray) -> _Parsed:
+    """Each cell by the notation that it fits. A cell that fits only one of the two proves that decimal mark."""
     odd = mask(pc.match_substring_regex(text, r"[^0-9.,+-]|[^0-9]$"))
     if odd.any():
         encoded = text.filter(odd).combine_chunks().dictionary_encode()
@@ -154,7 +163,7 @@ def _parse_any(text: pa.ChunkedArray) -> _Parsed:
     holds = {mark: mask(pc.match_substring(text, mark)) for mark in _GRAMMAR}
     bad = ~fits["."] & ~fits[","] & mask(pc.not_equal(text, ""))
     values = np.full(len(text), np.nan)
-    doubtful, proofs = {}, {}
+    ambiguous, proofs = {}, {}
     for mark, other in _OTHER.items():
         proof = fits[mark] & ~fits[other]
         rows = proof | (fits[mark] & ~holds[other] & np.isnan(values))
@@ -162,12 +171,11 @@ def _parse_any(text: pa.ChunkedArray) -> _Parsed:
             bare = pc.replace_substring(text.filter(rows), other, "")
             values[rows] = _floats(pc.replace_substring(bare, ",", ".") if mark == "," else bare)
         if (two_ways := fits[mark] & fits[other] & holds[mark]).any():
-            doubtful[mark] = two_ways
+            ambiguous[mark] = two_ways
         proofs[mark] = int(proof.sum())
-    # A cell or two typed by hand do not unsettle a column.
-    shown = {mark for mark, count in proofs.items() if count > proofs[_OTHER[mark]] / 50}
+    shown = {mark for mark, count in proofs.items() if count > proofs[_OTHER[mark]] / _STRAY_MARK_RATIO}
     finite = _finite(values, shown)
-    return _Parsed(finite.values, bad | finite.bad, doubtful, shown)
+    return _Parsed(finite.values, bad | finite.bad, ambiguous, shown)
 
 
 def _tidy(cell: str) -> str:

@@ -16,11 +16,12 @@ from numpy.typing import NDArray
 
 from pipeline.readers import words
 from pipeline.readers.grid import NarrowInts, mask
+from schemas.units import DAY_S, HOUR_S
 from twin.arrays import Flags, Ints
 
 NO_TIME = np.iinfo(np.int64).min
 SECOND_US = 10**6
-HOUR_US = 3600 * SECOND_US
+HOUR_US = HOUR_S * SECOND_US
 DAY_US = 24 * HOUR_US
 EXCEL_EPOCH_DAYS = 25569  # 1970-01-01 as a spreadsheet's serial number
 ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}  # where the year, month and day stand
@@ -30,6 +31,7 @@ _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet":
 _ZONE_HOURS |= {"eet": 2, "eest": 3, "brt": -3, "edt": -4, "est": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8}
 _NAME = r"(?P<name>[^\W\d_]{3,10})\.?"
 _WEEKDAY = r"(?:[^\W\d_]{2,10}(?:-feira)?\.?,? +)??"
+# The patterns match shapes, so 0 stands for any digit. Groups a, b and c are fields whose order is undecided.
 _DATES = (
     r"(?P<year>0000)(?P<mark>[-/. ])(?P<month>00?)(?P=mark)(?P<day>00?)",
     r"(?P<a>00?)(?P<mark>[-/. ]) ?(?P<b>00?)(?P=mark) ?(?P<c>0000|00)",
@@ -56,7 +58,12 @@ _COMPACT = re.compile(r"(?P<year>0000)(?P<month>00)(?P<day>00)(?:(?P<hour>00)(?:
 _NUMERIC = re.compile(r"(0{5}|0{8,14}|0{16}|0{19})(?:[.,](0+))?")
 _CLOCK_ALONE = re.compile(rf"(?=.*[:hm.]){_CLOCK}(?:{_ZONE}| ?[-–] ?00?:00)", re.IGNORECASE)
 _ZEROS = str.maketrans("123456789", "0" * 9)
-_MAX_LENGTH = 64
+_MAX_LENGTH = 64  # no date is longer, and the patterns are spared a long text
+_CENTURY_PIVOT = 70  # the year 69 is 2069, and 70 is 1970
+_YEARS = (1900, 2200)  # Judgement: these years, and those outside them, are a program's empty date or a slip
+_MAX_OFFSET_MINUTES = 14 * 60  # no zone is further from UTC
+SERIAL_DIGITS = 5  # of a spreadsheet's serial number, from 1927 to 2173
+_SERIAL_DECIMALS = 12  # more than these are finer than a microsecond
 
 
 @dataclass(frozen=True)
@@ -64,19 +71,19 @@ class Stamps:
     """One entry for each different text."""
 
     text: pa.Array
-    fields: NarrowInts  # three for each date: in the order written where `open`, else year, month and day
-    open: Flags  # whether the order of the fields is yet to be decided
+    fields: NarrowInts  # three for each date: in the order written where `undecided`, else year, month and day
+    undecided: Flags  # whether the order of the fields is yet to be decided
     clock_us: Ints  # since midnight, less any stated offset; NO_TIME for a text that is no time
     zoned: Flags  # whether it states its offset
 
     def days(self, order: str) -> Ints:
         """Days since 1970, or NO_TIME."""
-        year, month, day = np.where(self.open, self.fields[list(ORDERS[order])], self.fields).astype(np.int64)
-        year = np.where(year < 100, year + np.where(year < 70, 2000, 1900), year)
+        year, month, day = np.where(self.undecided, self.fields[list(ORDERS[order])], self.fields).astype(np.int64)
+        year = np.where(year < 100, year + np.where(year < _CENTURY_PIVOT, 2000, 1900), year)
         months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
         days = months.astype("datetime64[D]") + (day - 1)
         valid = (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)
-        valid &= (year > 1900) & (year < 2200) & (self.clock_us != NO_TIME)
+        valid &= (year > _YEARS[0]) & (year < _YEARS[1]) & (self.clock_us != NO_TIME)
         return np.where(valid, days.astype(np.int64), NO_TIME)
 
     def micros(self, order: str) -> Ints:
@@ -113,6 +120,7 @@ def _match(shape: str) -> re.Match[str] | None:
 
 
 def parse_stamps(text: pa.Array) -> Stamps:
+    """A text that is no date gets NO_TIME. The order of day and month is left to `date_order`."""
     size = len(text)
     stamps = Stamps(
         text, np.zeros((3, size), np.int16), np.zeros(size, bool), np.full(size, NO_TIME), np.zeros(size, bool)
@@ -139,11 +147,14 @@ def parse_stamps(text: pa.Array) -> Stamps:
 
 @dataclass(frozen=True)
 class _Group:
+    """Texts of one shape: the bytes of all texts, and where each of these starts."""
+
     shape: str
     data: NDArray[np.uint8]
     starts: NarrowInts
 
     def digits(self, start: int, end: int) -> Ints:
+        """The number that each text has between two positions of the shape."""
         first = len(self.shape[:start].encode())
         number = np.zeros(len(self.starts), np.int64)
         for place in range(first, first + end - start):
@@ -159,12 +170,12 @@ def _read_fields(stamps: Stamps, rows: Ints, group: _Group, found: re.Match[str]
 
     if "a" in parts:
         stamps.fields[:, rows] = field("a"), field("b"), field("c")
-        stamps.open[rows] = True
+        stamps.undecided[rows] = True
     else:
         month = field("month") + (words.MONTHS[words.plain(parts["name"])] if "name" in parts else 0)
         stamps.fields[:, rows] = field("year"), month, field("day")
     hour, minute, second = field("hour"), field("minute"), field("second")
-    valid = (minute < 60) & (second <= 60) & (hour * 3600 + minute * 60 + second <= 86400)
+    valid = (minute < 60) & (second <= 60) & (hour * HOUR_S + minute * 60 + second <= DAY_S)  # allows 24:00
     year = "c" if "a" in parts else "year"
     if len(parts[year]) == 4:
         valid &= field(year) >= 100  # 0001-01-01 is a program's empty date, not 2001
@@ -175,7 +186,7 @@ def _read_fields(stamps: Stamps, rows: Ints, group: _Group, found: re.Match[str]
     offset_minutes = (field("offset_hour") * 60 + field("offset_minute")) * (-1 if parts.get("sign") == "-" else 1)
     if "sign" not in parts:
         offset_minutes += 60 * _ZONE_HOURS.get(parts.get("zone", "").lower(), 0)
-    valid &= np.abs(offset_minutes) <= 14 * 60
+    valid &= np.abs(offset_minutes) <= _MAX_OFFSET_MINUTES
     clock_us = ((hour * 60 + minute - offset_minutes) * 60 + second) * SECOND_US
     clock_us += field("fraction") * 10 ** (6 - len(parts.get("fraction", "")))
     stamps.clock_us[rows] = np.where(valid, clock_us, NO_TIME)
@@ -184,22 +195,23 @@ def _read_fields(stamps: Stamps, rows: Ints, group: _Group, found: re.Match[str]
 
 def _read_numeric(stamps: Stamps, rows: Ints, group: _Group, numeric: re.Match[str]) -> None:
     """A spreadsheet's serial number, time since the epoch, or digits such as 202503011030."""
-    length, places = len(numeric[1]), min(len(numeric[2] or ""), 12)
+    length, places = len(numeric[1]), min(len(numeric[2] or ""), _SERIAL_DECIMALS)
     fraction = group.digits(length + 1, length + 1 + places) / 10**places
-    if length == 5:
-        seconds = (group.digits(0, 5) - EXCEL_EPOCH_DAYS + fraction) * 86400
+    if length == SERIAL_DIGITS:
+        seconds = (group.digits(0, SERIAL_DIGITS) - EXCEL_EPOCH_DAYS + fraction) * DAY_S
         minutes = np.round(seconds / 60) * 60
-        rounding_s = 86400 / 10**places / 2  # 45717.0104 is 00:15, not 00:14:59
+        rounding_s = DAY_S / 10**places / 2  # 45717.0104 is 00:15, not 00:14:59
         micros = np.round(np.where(np.abs(seconds - minutes) <= rounding_s, minutes, seconds)) * SECOND_US
         _set_instants(stamps, rows, micros.astype(np.int64), zoned=False)
         return
-    if length in (9, 10):
+    if length in (9, 10):  # seconds since 1970
         micros = group.digits(0, length) * SECOND_US + np.round(fraction * SECOND_US).astype(np.int64)
         _set_instants(stamps, rows, micros, zoned=True)
-    elif length in (13, 16, 19):
+    elif length in (13, 16, 19):  # milli-, micro- or nanoseconds since 1970
         _set_instants(stamps, rows, group.digits(0, min(length, 16)) * (1000 if length == 13 else 1), zoned=True)
     if compact := _COMPACT.fullmatch(numeric[1]):
-        dated = (group.digits(0, 3) // 10 == 20) & (group.digits(4, 6) <= 12)
+        in_this_century, has_month = group.digits(0, 3) // 10 == 20, group.digits(4, 6) <= 12
+        dated = in_this_century & has_month
         if length == 10:  # as seconds since the epoch these would be after 2033
             dated &= group.digits(0, 4) >= 2000
         _read_fields(stamps, rows[dated], _Group(group.shape, group.data, group.starts[dated]), compact)

@@ -17,7 +17,11 @@ from schemas.units import Quantity, unit_factor
 _CUMULATIVE = words.word_set("register index cumulative totalizer totaliser acumulado zahlerstand")
 _NOT_CUMULATIVE = words.word_set("diff delta interval flow flowrate caudal vazao portata debit durchfluss")
 _SAMPLE_ROWS = 100_000
-_FEWEST_ROWS = 20  # among fewer, a correction or two would look like a rule
+_UNIT_COLUMNS = 50  # a column of units is looked for among these
+_MOST_UNITS = 100  # different cells of it that are compared with the settings
+_VALUES_PER_DAY = 3  # Judgement: so many for each id and day are a series that has lost its clock
+_VALUES_PER_TIME = 1.5  # Judgement: midway between one series and two that are mixed
+_FEWEST_ROWS = 20  # Judgement: among fewer, a correction or two would look like a rule
 
 
 def cross_check(grid: Grid, layout: Layout, source: Source, first_part: Part) -> list[str]:
@@ -37,10 +41,10 @@ def check_unit(grid: Grid, layout: Layout, source: Source) -> list[str]:
         except ValueError:
             return False
 
-    for item in fields_of(grid)[:50]:
+    for item in fields_of(grid)[:_UNIT_COLUMNS]:
         if words.plain(item.name) in words.UNIT:
             text, codes = item.column.distinct
-            for entry, unit in enumerate(text[:100].to_pylist()):
+            for entry, unit in enumerate(text[:_MOST_UNITS].to_pylist()):
                 if differs(unit):
                     raise InputError(
                         f"{grid.label}, line {grid.lines[(codes == entry).argmax()]}: the unit is '{unit}', but the "
@@ -53,10 +57,11 @@ def check_unit(grid: Grid, layout: Layout, source: Source) -> list[str]:
 
 
 def check_reading(layout: Layout, source: Source) -> list[str]:
+    """Warns of a column named as a register that is read as volumes or flows, and of the reverse."""
     value = layout.channels[0].value
-    cumulative = value.named(_CUMULATIVE)
-    is_register = source.reading == "register"
-    if source.kind == "amr" and cumulative != is_register and (cumulative or value.named(_NOT_CUMULATIVE)):
+    named_as_register = value.named(_CUMULATIVE)
+    name_is_telling = named_as_register or value.named(_NOT_CUMULATIVE)
+    if source.kind == "amr" and name_is_telling and named_as_register != (source.reading == "register"):
         return [f"the column is named {value}, but is read as a {source.reading}. Check the source's 'reading'."]
     return []
 
@@ -69,12 +74,13 @@ def check_repeats(grid: Grid, part: Part) -> list[str]:
     table = pa.table({"id": part.ids[rows], "time": part.micros[rows], "value": part.values[rows]})
     keys = table.group_by(["id", "time"], use_threads=False).aggregate([("value", "count_distinct")])
     values_per_key = keys["value_count_distinct"].to_numpy().mean()
-    if values_per_key >= 3 and not (part.micros[rows] % DAY_US).any():
+    all_at_midnight = not (part.micros[rows] % DAY_US).any()
+    if values_per_key >= _VALUES_PER_DAY and all_at_midnight:
         raise InputError(
             f"{grid.label}: each day has many values, and no column gives their time of day. "
             "Export the time as 14:00, or set 'time_column'."
         )
-    if values_per_key >= 1.5:
+    if values_per_key >= _VALUES_PER_TIME:
         return [
             "most readings share their id and time with another of a different value. If a column such as channel or "
             "direction tells them apart, set 'id_column' or export one kind."

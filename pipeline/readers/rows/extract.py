@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.readers.columns.fields import Field, Tags, folded
-from pipeline.readers.columns.header import is_total, malformed_rows, row_text
-from pipeline.readers.columns.layout import Channel, Layout, When
+from pipeline.readers.columns.header import LEADING_CELLS, is_total, malformed_rows, row_text
+from pipeline.readers.columns.layout import Channel, Layout, TimeColumns
 from pipeline.readers.columns.quality_flags import flagged_rows
 from pipeline.readers.columns.time_columns import read_stamps
 from pipeline.readers.grid import ROUNDED_ID, Grid, NarrowInts, clean_ids
@@ -22,7 +22,13 @@ from twin.arrays import Flags, Floats, Ints
 
 NO_ID = -1
 _UNKNOWN_ID = -2
-_EDGE_ROWS = 30  # notes under the header or below the table
+_EDGE_ROWS = 30  # Judgement: notes stand within this many rows of the header or of the end
+_FREQUENCY_ROWS = 2_000_000  # enough to hold a few hours of the largest site
+_MOST_AMBIGUOUS_DAYS = 100  # Judgement: a file of more days shows their order by a day after the 12th
+_READS_PER_DAY = 2  # a meter with so many is read more often than monthly
+# Judgement: where more rows than both of these are short, the exporting program leaves empty cells off.
+_MOST_SHORT_ROWS = 2
+_MOST_SHORT_SHARE = 0.05
 _NO_ID_WORDS = ["", "NULL", "null", "None", "NaN", "nan", "N/A", "n/a", "#N/A", "-", "\\N"]
 
 
@@ -76,31 +82,36 @@ def read_dates(grid: Grid, layout: Layout, source: Source) -> dict[object, Dates
         if when_key(channel.when) not in found:
             stamps, codes = read_stamps(channel.when, source.stamp)
             frequent = source.kind == "scada" or isinstance(channel.when.clock, str)
-            if stamps.open.any() and not frequent:
+            if stamps.undecided.any() and not frequent:
                 frequent = _several_a_day(channel, stamps.fields, codes)
             found[when_key(channel.when)] = Dates(grid, stamps, codes, channel.when.date.name, frequent)
     return found
 
 
-def when_key(when: When) -> object:
+def when_key(when: TimeColumns) -> object:
+    """Equal for the channels that share their times, which are then parsed once."""
     return when.date.index, when.clock if isinstance(when.clock, str) else None
 
 
 def _several_a_day(channel: Channel, fields: NarrowInts, codes: NarrowInts) -> bool:
-    """Judged on rows enough to hold a few hours of the largest site."""
-    first = codes[:2_000_000]
+    """Whether ids have several rows for each date. The date's fields and the id are packed into one number."""
+    first = codes[:_FREQUENCY_ROWS]
     days = (fields[0].astype(np.int64) * 10**8 + fields[1].astype(np.int64) * 10**4 + fields[2])[first]
-    if len(pc.unique(days)) > 100:  # more than can be in doubt
+    if len(pc.unique(days)) > _MOST_AMBIGUOUS_DAYS:
         return False
     if isinstance(channel.id, Field):
         days += channel.id.column.distinct[1][: len(first)].astype(np.int64) * 10**12
-    return len(first) >= 2 * len(pc.unique(days))
+    return len(first) >= _READS_PER_DAY * len(pc.unique(days))
 
 
 def extract(
     grid: Grid, layout: Layout, numbers: list[Numbers], dates: dict[object, Dates], order: str | None, ids: Ids
 ) -> tuple[list[Part], list[str]]:
-    """A part for each channel, and warnings."""
+    """A part for each channel, and warnings.
+
+    A row is rejected for the first of these that applies: malformed_row, bad_time, missing_id, bad_quality, bad_value.
+    Empty cells, notes and the rows of unknown sensors are left out without a fault.
+    """
     times = {key: (column.stamps.micros(order or "ymd")[column.codes], _zoned(column)) for key, column in dates.items()}
     timed = np.any([micros != NO_TIME for micros, _ in times.values()], axis=0)
     valued = np.any([~np.isnan(column.values) for column in numbers], axis=0)
@@ -172,7 +183,7 @@ def _cut_short(grid: Grid, layout: Layout, timed: Flags) -> Flags:
     if grid.field_counts is None or grid.separator is None:
         return np.zeros(len(timed), bool)
     short: Flags = (grid.field_counts <= max(layout.used)) & (grid.field_counts > 0)
-    if (short & timed).sum() > max(2, len(short) / 20):
+    if (short & timed).sum() > max(_MOST_SHORT_ROWS, _MOST_SHORT_SHARE * len(short)):
         return np.zeros(len(timed), bool)
     if (rows := np.flatnonzero(short)).size:
         short[rows] = [any(row) for row in grid.rows(rows)]
@@ -191,7 +202,7 @@ def _notes_and_headers(grid: Grid, layout: Layout, timed: Flags, valued: Flags) 
     date_index = layout.channels[0].when.date.index
     texts = pa.table({str(index): column.at(rows) for index, column in enumerate(grid.columns)})
     worded = np.any(
-        [pc.match_substring_regex(texts[i], r"\pL|^[#`(\[%=*-]").to_numpy() for i in {0, *used[:8]}], axis=0
+        [pc.match_substring_regex(texts[i], r"\pL|^[#`(\[%=*-]").to_numpy() for i in {0, *used[:LEADING_CELLS]}], axis=0
     )
     for row, cells in zip(rows[worded].tolist(), grid.rows(rows[worded]), strict=True):
         header = [folded(cell) for cell in cells]
@@ -203,9 +214,11 @@ def _notes_and_headers(grid: Grid, layout: Layout, timed: Flags, valued: Flags) 
                 )
             skipped[row] = True
         elif is_total(cells) or cells[0].startswith("#"):
-            skipped[row] = not valued[row] or not re.search(r"\d", cells[date_index]) or is_total([cells[date_index]])
+            has_date = bool(re.search(r"\d", cells[date_index])) and not is_total([cells[date_index]])
+            skipped[row] = not (valued[row] and has_date)
         elif not valued[row] and not is_number(cells[date_index][:1]) and not cells[0].startswith(("{", '"')):
-            skipped[row] = row < min(first, _EDGE_ROWS) or row > max(last, len(timed) - _EDGE_ROWS)
+            is_above, is_below = row < min(first, _EDGE_ROWS), row > max(last, len(timed) - _EDGE_ROWS)
+            skipped[row] = is_above or is_below or row > max(last, len(timed) - _EDGE_ROWS)
     return skipped
 
 

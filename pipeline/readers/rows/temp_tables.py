@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pipeline.readers import size_caps
 from pipeline.readers.notation.timestamps import NO_TIME
 from pipeline.readers.rows.extract import Part
 
@@ -50,7 +51,7 @@ def write_tables(con: duckdb.DuckDBPyConnection, rows: Rows) -> None:
             pa.array(micros, _TIME, mask=(micros == NO_TIME) | unsure),
             rows.lines[fault.rows],
             pa.repeat(fault.reason, len(ids)),
-            pc.utf8_slice_codeunits(fault.text, 0, 200),
+            pc.utf8_slice_codeunits(fault.text, 0, size_caps.MAX_QUOTED_LENGTH),
         ]
         rejected.append(pa.table(columns, _REJECTED.names).cast(_REJECTED))
     _create(con, "rejected", pa.concat_tables(rejected).sort_by("line"))
