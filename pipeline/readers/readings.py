@@ -22,7 +22,8 @@ from pipeline.readers.notation.date_order import ORDER_NAMES, AmbiguousDatesErro
 from pipeline.readers.notation.numbers import MARK_NAMES, read_numbers
 from pipeline.readers.notation.timestamps import NO_TIME
 from pipeline.readers.rows.cross_checks import cross_check
-from pipeline.readers.rows.extract import Ids, Part, extract, read_dates
+from pipeline.readers.rows.extract import Part, extract, read_dates
+from pipeline.readers.rows.ids import Ids
 from pipeline.readers.rows.temp_tables import Rows, joined, write_tables
 from schemas.errors import InputError
 from schemas.settings.source import Source, parse_zone
@@ -90,7 +91,7 @@ def interpret(grids: list[Grid], label: str, source: Source, sensors: Collection
         ids.unknown |= dict.fromkeys(layout.unknown)
         try:
             order = choose_order(list(own_dates.values()), source.date_order, _DATE_CURE)
-        except AmbiguousDatesError:
+        except AmbiguousDatesError:  # the file's other tables may show it
             order = shared_order()
         whole = source.reading == "register" and source.factor() < 1  # a register in litres has no fractions
         indices = [channel.value.index for channel in layout.channels]
@@ -103,13 +104,7 @@ def interpret(grids: list[Grid], label: str, source: Source, sensors: Collection
             lines_before += int(grid.lines[-1])
     rows = joined([part for own in parts for part in own], ids.names)
     _refuse_rival_sheets([table for table in tables if table.layout.channels], parts, rows)
-    if np.isnan(rows.values).all() and not rows.faults:
-        warnings.append("it holds no readings" + (" of the site's sensors." if ids.unknown else "."))
-    if ids.rounded:
-        warnings.append(
-            f"a spreadsheet has rounded ids such as '{ids.rounded[0]}', so their rows are rejected. "
-            "Use the file as it was first exported."
-        )
+    warnings += _file_warnings(rows, ids)
     offsets = {stated_offset(channel.when) for table in tables for channel in table.layout.channels[:1]}
     if len(offsets) > 1 and source.timezone is None:
         raise InputError(f"{label}: the headers of its tables state different offsets from UTC. Split it by offset.")
@@ -118,6 +113,18 @@ def interpret(grids: list[Grid], label: str, source: Source, sensors: Collection
     return StampedRows(
         rows, next(iter(offsets), None), Readings(description, list(dict.fromkeys(warnings)), list(ids.unknown))
     )
+
+
+def _file_warnings(rows: Rows, ids: Ids) -> list[str]:
+    warnings = []
+    if np.isnan(rows.values).all() and not rows.faults:
+        warnings.append("it holds no readings" + (" of the site's sensors." if ids.unknown else "."))
+    if ids.rounded:
+        warnings.append(
+            f"a spreadsheet has rounded ids such as '{ids.rounded[0]}', so their rows are rejected. "
+            "Use the file as it was first exported."
+        )
+    return warnings
 
 
 def in_utc(found: StampedRows, source: Source, timezone: str, *, declared: bool) -> tuple[Rows, Readings]:

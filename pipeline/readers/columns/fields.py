@@ -166,3 +166,10 @@ def value_rank(name: str, reading: str | None) -> int:
     if words.has(name, words.GENERIC_VALUE):
         return _GENERIC_VALUE_RANK
     return _OTHER_QUANTITY_RANK if words.has(name, words.VALUE) else 0
+
+
+def preferring(fields: list[Field], *tests: Callable[[Field], bool]) -> list[Field]:
+    """The fields that pass each test in turn. A test that none passes is skipped."""
+    for test in tests:
+        fields = [item for item in fields if test(item)] or fields
+    return fields

@@ -2,35 +2,31 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from pipeline.readers import words
-from pipeline.readers.columns.fields import DEVICE_RANK, Field, Tags, folded, id_rank, listed, named_field, value_rank
+from pipeline.readers.columns.fields import (
+    DEVICE_RANK,
+    Field,
+    Tags,
+    folded,
+    id_rank,
+    listed,
+    named_field,
+    preferring,
+    value_rank,
+)
 from pipeline.readers.columns.header import LEADING_CELLS
+from pipeline.readers.columns.time_columns import TimeColumns, find_time_columns
 from pipeline.readers.grid import Grid, NoTableError
 from pipeline.readers.notation.numbers import is_number
-from pipeline.readers.notation.timestamps import is_clock, is_date, is_numeric_time, is_zone
+from pipeline.readers.notation.timestamps import is_clock, is_date, is_numeric_time
 from schemas.errors import InputError
 from schemas.settings.source import Source
 
 _SCORED_NAMES = 40  # a header's known names come first, however wide it is
 _LONGEST_NAME = 80  # Judgement: a longer cell is a title or a note
-_EPOCH_DIGITS = 10  # a shorter number in a column with no name for a time may as well be an id
 _FEWEST_NAMED_METERS = 3  # Judgement: two columns named without digits are more likely an id and a value
-
-
-@dataclass(frozen=True)
-class TimeColumns:
-    """Where a reading's time is written."""
-
-    date: Field
-    clock: Field | str | None = None  # a column, or the header of a column for one hour of the day
-    zone: Field | None = None
-
-    @property
-    def fields(self) -> list[Field]:
-        return [part for part in (self.date, self.clock, self.zone) if isinstance(part, Field)]
 
 
 @dataclass(frozen=True)
@@ -88,7 +84,7 @@ def find_layout(grid: Grid, source: Source, tags: Tags) -> Layout:
     """
     fields = fields_of(grid)
     tagged = {item.index: tag for item in fields if not source.id_column and (tag := tags.of_header(item.name))}
-    whens = _time_columns(grid, [item for item in fields if item.index not in tagged], source, bool(tagged))
+    whens = find_time_columns(grid, [item for item in fields if item.index not in tagged], source, bool(tagged))
     taken = {part.index for when in whens for part in when.fields}
     rest = [item for item in fields if item.index not in taken and (item.index in tagged or not item.holds_dates)]
     if tagged:
@@ -138,67 +134,8 @@ def _about(owner: Field | str) -> str:
     return f"ids in {owner}" if isinstance(owner, Field) else f"all of '{owner}'"
 
 
-def _preferring(fields: list[Field], *tests: Callable[[Field], bool]) -> list[Field]:
-    """The fields that pass each test in turn. A test that none passes is skipped."""
-    for test in tests:
-        fields = [item for item in fields if test(item)] or fields
-    return fields
-
-
-def _time_columns(grid: Grid, fields: list[Field], source: Source, wide: bool) -> list[TimeColumns]:
-    """One time, or in a wide table one beside each sensor."""
-    clocks = [item for item in fields if item.holds_clocks]
-    dates = [item for item in fields if item.holds_dates and not any(item is clock for clock in clocks)]
-    if source.time_column:
-        named = named_field(grid, fields, "time_column", source.time_column)
-        if any(named is clock for clock in clocks) and dates:
-            clocks = [named]
-        else:
-            dates = [named]
-    elif not dates:
-        dates = [item for item in fields if item.mostly(is_numeric_time) and item.index == 0 and not id_rank(item.name)]
-        dates = [item for item in dates if all(len(cell) >= _EPOCH_DIGITS for cell in item.sample)]
-        dates = dates or [item for item in fields if item.named(words.TIME) and not item.holds_clocks][:1]
-    if not dates:
-        raise NoTableError(
-            f"{grid.label}: no column of dates was found among {listed(fields) or 'its cells'}. "
-            "Set 'time_column', or export dates such as 2025-03-30 14:00."
-        )
-    if wide and len(dates) > 1 and _alternate(dates, clocks):
-        return [TimeColumns(date, next((c for c in clocks if c.index == date.index + 1), None)) for date in dates]
-    side = words.END if source.stamp == "end" else words.START
-    other_side = words.START if source.stamp == "end" else words.END
-    by_name = (
-        lambda item: not item.named(words.SECONDARY),
-        lambda item: item.named(side),
-        lambda item: not item.named(other_side),
-    )
-    dates = _preferring(dates, *by_name, _is_named_utc, lambda item: not item.holds_days, _states_offsets)
-    clocks = _preferring(clocks, *by_name, lambda item: item.named(words.CLOCK)) if dates[0].holds_days else []
-    for found in (dates, clocks):
-        if len({tuple(item.sample) for item in found}) > 1:
-            raise InputError(f"{grid.label}: the time may be in any of {listed(found)}. Set 'time_column'.")
-    zone = next((item for item in fields if item.named(words.ZONE) and item.mostly(is_zone)), None)
-    return [TimeColumns(dates[0], clocks[0] if clocks else None, zone)]
-
-
-def _is_named_utc(item: Field) -> bool:
-    return words.has(item.name, frozenset({"utc"}))
-
-
-def _states_offsets(item: Field) -> bool:
-    return item.mostly(lambda cell: re.search(r":\d\d(Z|[-+]\d\d:?\d\d)$", cell))
-
-
-def _alternate(dates: list[Field], clocks: list[Field]) -> bool:
-    """Whether other columns stand between the times."""
-    places = {item.index for item in (*dates, *clocks)}
-    apart = all(date.index - 1 not in places for date in dates)
-    return apart and not any(item.named(words.SECONDARY | words.END) for item in dates)
-
-
 def _quality(fields: list[Field]) -> Field | None:
-    fields = _preferring(
+    fields = preferring(
         fields, lambda item: not item.named(words.SECONDARY | words.METER), lambda item: not item.named(words.STATUS)
     )
     return fields[0] if fields else None
@@ -245,10 +182,10 @@ def _id_field(grid: Grid, fields: list[Field], source: Source, tags: Tags) -> Fi
         return None
     with_tags = [item for item in fields if not value_rank(item.name, None) and any(map(tags.exact, item.sample))]
     has_values = bool(source.value_column) or any(value_rank(item.name, None) for item in fields)
-    fields = _preferring(with_tags, lambda item: item.mostly(tags.exact)) or [
+    fields = preferring(with_tags, lambda item: item.mostly(tags.exact)) or [
         item for item in fields if id_rank(item.name)
     ]
-    fields = _preferring(fields, lambda item: bool(item.sample))
+    fields = preferring(fields, lambda item: bool(item.sample))
     top = max((id_rank(item.name) for item in fields), default=0)
     best = [item for item in fields if id_rank(item.name) == top]
     if any(item.counts_rows for item in best):
@@ -313,8 +250,8 @@ def _wide_meters(grid: Grid, when: TimeColumns, fields: list[Field], source: Sou
 
 def _value_field(grid: Grid, fields: list[Field], source: Source) -> Field:
     fields = [item for item in fields if not item.holds_clocks and not item.mostly(is_date)]
-    fields = _preferring(fields, lambda item: not item.counts_rows)
-    named = _preferring(
+    fields = preferring(fields, lambda item: not item.counts_rows)
+    named = preferring(
         [item for item in fields if value_rank(item.name, source.reading)],
         lambda item: item.is_numeric or not item.sample,
     )

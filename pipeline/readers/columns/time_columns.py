@@ -1,7 +1,7 @@
-"""A table's times, from one column or from a date, a clock and a zone."""
+"""Finds and reads a table's times, from one column or from a date, a clock and a zone."""
 
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
 
 import numpy as np
@@ -9,15 +9,82 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.readers import words
-from pipeline.readers.columns.fields import Field
-from pipeline.readers.columns.layout import TimeColumns
-from pipeline.readers.grid import NarrowInts
-from pipeline.readers.notation.timestamps import Stamps, parse_stamps
+from pipeline.readers.columns.fields import Field, id_rank, listed, named_field, preferring
+from pipeline.readers.grid import Grid, NarrowInts, NoTableError
+from pipeline.readers.notation.timestamps import Stamps, is_numeric_time, is_zone, parse_stamps
+from schemas.errors import InputError
+from schemas.settings.source import Source
 from schemas.units import DAY_S
 
+_EPOCH_DIGITS = 10  # a shorter number in a column with no name for a time may as well be an id
 _SPAN_SAMPLE = 200  # different texts that are searched for spans
 _MOST_OFFSETS = 2  # a zone has winter's and summer's; more different ends are the ends of spans
 _SHORTEST_EXACT_FRACTION = 7  # characters: a fraction of a day needs five decimals to hold the seconds
+
+
+@dataclass(frozen=True)
+class TimeColumns:
+    """Where a reading's time is written."""
+
+    date: Field
+    clock: Field | str | None = None  # a column, or the header of a column for one hour of the day
+    zone: Field | None = None
+
+    @property
+    def fields(self) -> list[Field]:
+        return [part for part in (self.date, self.clock, self.zone) if isinstance(part, Field)]
+
+
+def find_time_columns(grid: Grid, fields: list[Field], source: Source, wide: bool) -> list[TimeColumns]:
+    """One time, or in a wide table one beside each sensor."""
+    clocks = [item for item in fields if item.holds_clocks]
+    dates = [item for item in fields if item.holds_dates and not any(item is clock for clock in clocks)]
+    if source.time_column:
+        named = named_field(grid, fields, "time_column", source.time_column)
+        if any(named is clock for clock in clocks) and dates:
+            clocks = [named]
+        else:
+            dates = [named]
+    elif not dates:
+        dates = [item for item in fields if item.mostly(is_numeric_time) and item.index == 0 and not id_rank(item.name)]
+        dates = [item for item in dates if all(len(cell) >= _EPOCH_DIGITS for cell in item.sample)]
+        dates = dates or [item for item in fields if item.named(words.TIME) and not item.holds_clocks][:1]
+    if not dates:
+        raise NoTableError(
+            f"{grid.label}: no column of dates was found among {listed(fields) or 'its cells'}. "
+            "Set 'time_column', or export dates such as 2025-03-30 14:00."
+        )
+    if wide and len(dates) > 1 and _alternate(dates, clocks):
+        return [TimeColumns(date, next((c for c in clocks if c.index == date.index + 1), None)) for date in dates]
+    side = words.END if source.stamp == "end" else words.START
+    other_side = words.START if source.stamp == "end" else words.END
+    by_name = (
+        lambda item: not item.named(words.SECONDARY),
+        lambda item: item.named(side),
+        lambda item: not item.named(other_side),
+    )
+    dates = preferring(dates, *by_name, _is_named_utc, lambda item: not item.holds_days, _states_offsets)
+    clocks = preferring(clocks, *by_name, lambda item: item.named(words.CLOCK)) if dates[0].holds_days else []
+    for found in (dates, clocks):
+        if len({tuple(item.sample) for item in found}) > 1:
+            raise InputError(f"{grid.label}: the time may be in any of {listed(found)}. Set 'time_column'.")
+    zone = next((item for item in fields if item.named(words.ZONE) and item.mostly(is_zone)), None)
+    return [TimeColumns(dates[0], clocks[0] if clocks else None, zone)]
+
+
+def _is_named_utc(item: Field) -> bool:
+    return words.has(item.name, frozenset({"utc"}))
+
+
+def _states_offsets(item: Field) -> bool:
+    return item.mostly(lambda cell: re.search(r":\d\d(Z|[-+]\d\d:?\d\d)$", cell))
+
+
+def _alternate(dates: list[Field], clocks: list[Field]) -> bool:
+    """Whether other columns stand between the times."""
+    places = {item.index for item in (*dates, *clocks)}
+    apart = all(date.index - 1 not in places for date in dates)
+    return apart and not any(item.named(words.SECONDARY | words.END) for item in dates)
 
 
 def read_stamps(when: TimeColumns, stamp: str) -> tuple[Stamps, NarrowInts]:

@@ -1,35 +1,30 @@
 """A table's readings as arrays, and the rows that are none."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.readers.columns.fields import Field, Tags, folded
-from pipeline.readers.columns.header import LEADING_CELLS, is_total, malformed_rows, row_text
-from pipeline.readers.columns.layout import Channel, Layout, TimeColumns
+from pipeline.readers.columns.fields import Field
+from pipeline.readers.columns.header import malformed_rows, row_text
+from pipeline.readers.columns.layout import Channel, Layout
 from pipeline.readers.columns.quality_flags import flagged_rows
-from pipeline.readers.columns.time_columns import read_stamps
-from pipeline.readers.grid import ROUNDED_ID, Grid, NarrowInts, clean_ids
+from pipeline.readers.columns.time_columns import TimeColumns, read_stamps
+from pipeline.readers.grid import Grid, NarrowInts
 from pipeline.readers.notation.date_order import Dates
-from pipeline.readers.notation.numbers import Numbers, is_number
+from pipeline.readers.notation.numbers import Numbers
 from pipeline.readers.notation.timestamps import NO_TIME
+from pipeline.readers.rows.ids import NO_ID, UNKNOWN_ID, Ids, id_codes_of
+from pipeline.readers.rows.other_rows import cut_short, notes_and_headers
 from schemas.errors import InputError
 from schemas.settings.source import Source
 from twin.arrays import Flags, Floats, Ints
 
-NO_ID = -1
-_UNKNOWN_ID = -2
-_EDGE_ROWS = 30  # Judgement: notes stand within this many rows of the header or of the end
 _FREQUENCY_ROWS = 2_000_000  # enough to hold a few hours of the largest site
 _MOST_AMBIGUOUS_DAYS = 100  # Judgement: a file of more days shows their order by a day after the 12th
 _READS_PER_DAY = 2  # a meter with so many is read more often than monthly
-# Judgement: where more rows than both of these are short, the exporting program leaves empty cells off.
-_MOST_SHORT_ROWS = 2
-_MOST_SHORT_SHARE = 0.05
-_NO_ID_WORDS = ["", "NULL", "null", "None", "NaN", "nan", "N/A", "n/a", "#N/A", "-", "\\N"]
 
 
 @dataclass(frozen=True)
@@ -51,28 +46,6 @@ class Part:
     values: Floats  # NaN for a row that gives no reading
     lines: NarrowInts
     faults: list[Fault]
-
-
-@dataclass
-class Ids:
-    """The ids of a file. Sensor tags are the site's; meter ids are as the file has them."""
-
-    tags: Tags | None
-    names: pa.Array = field(default_factory=lambda: pa.array([], pa.string()))
-    unknown: dict[str, None] = field(default_factory=dict)
-    rounded: list[str] = field(default_factory=list)  # examples of ids that a spreadsheet cut short
-
-    def codes(self, text: pa.Array) -> NarrowInts:
-        text = clean_ids(text)
-        rounded = pc.match_substring_regex(text, ROUNDED_ID)
-        self.rounded += text.filter(rounded)[:1].to_pylist()
-        text = pc.if_else(pc.or_(pc.is_in(text, pa.array(_NO_ID_WORDS)), rounded), None, text)
-        absent = text.is_null().to_numpy(zero_copy_only=False)
-        if self.tags is not None:
-            text = pa.array([cell and self.tags.exact(cell) for cell in text.to_pylist()], pa.string())
-        self.names = pc.unique(pa.concat_arrays([self.names, text.drop_null()]))
-        codes = pc.index_in(text, self.names).fill_null(_UNKNOWN_ID).to_numpy()
-        return np.where(absent, np.int32(NO_ID), codes)
 
 
 def read_dates(grid: Grid, layout: Layout, source: Source) -> dict[object, Dates]:
@@ -115,28 +88,29 @@ def extract(
     times = {key: (column.stamps.micros(order or "ymd")[column.codes], _zoned(column)) for key, column in dates.items()}
     timed = np.any([micros != NO_TIME for micros, _ in times.values()], axis=0)
     valued = np.any([~np.isnan(column.values) for column in numbers], axis=0)
-    skipped = _notes_and_headers(grid, layout, timed, valued)
-    malformed = (malformed_rows(grid) | _cut_short(grid, layout, timed)) & ~skipped
+    skipped = notes_and_headers(grid, layout, timed, valued)
+    malformed = (malformed_rows(grid) | cut_short(grid, layout, timed)) & ~skipped
     constants = [channel.id for channel in layout.channels if isinstance(channel.id, str)]
     constant_codes = dict(zip(constants, ids.codes(pa.array(constants, pa.string())), strict=True))
     parts: list[Part] = []
     warnings = []
-    flags: dict[int, Flags] = {}
+    flags: dict[int, Flags] = {}  # by column of quality flags, which channels may share
     reported = {key: np.zeros(len(timed), bool) for key in times}
     codes: NarrowInts
     id_codes = None
     for channel, column in zip(layout.channels, numbers, strict=True):
         key = when_key(channel.when)
         micros, zoned = times[key]
+        # The rows that may yet give a reading. Each test below takes its own out.
         present = (column.bad | ~np.isnan(column.values)) & ~skipped & ~malformed
         if isinstance(channel.id, str):
             codes = np.full(len(micros), constant_codes[channel.id], np.int32)
-            if constant_codes[channel.id] == _UNKNOWN_ID:
+            if constant_codes[channel.id] == UNKNOWN_ID:
                 ids.unknown[channel.id] = None
         else:
-            codes = id_codes = _id_codes(channel.id, ids, present & timed) if id_codes is None else id_codes
-        present &= codes != _UNKNOWN_ID
-        faults = [] if parts else [_malformed(grid, malformed)]
+            codes = id_codes = id_codes_of(channel.id, ids, present & timed) if id_codes is None else id_codes
+        present &= codes != UNKNOWN_ID
+        faults = [] if parts else [_malformed(grid, malformed)]  # reported with the first channel only
         untimed = present & (micros == NO_TIME)
         if (rows := np.flatnonzero(untimed & ~reported[key])).size:  # once for a row of a wide table
             faults.append(Fault("bad_time", rows, dates[key].stamps.text.take(dates[key].codes[rows])))
@@ -163,63 +137,10 @@ def _zoned(dates: Dates) -> Flags:
     return np.full(len(dates.codes), zoned.any()) if zoned.all() or not zoned.any() else zoned[dates.codes]
 
 
-def _id_codes(item: Field, ids: Ids, readings: Flags) -> NarrowInts:
-    text, rows = item.column.distinct
-    codes = ids.codes(text)
-    if (codes == _UNKNOWN_ID).any():
-        seen = np.bincount(rows[readings], minlength=len(text)) > 0
-        ids.unknown |= dict.fromkeys(text.filter(seen & (codes == _UNKNOWN_ID)).to_pylist())
-    return codes[rows]
-
-
 def _malformed(grid: Grid, malformed: Flags) -> Fault:
     rows = np.flatnonzero(malformed)
     text = [row_text(grid, row) for row in grid.rows(rows)] if len(rows) else []
     return Fault("malformed_row", rows, pa.array(text, pa.string()))
-
-
-def _cut_short(grid: Grid, layout: Layout, timed: Flags) -> Flags:
-    """Rows that lack a field in use. Some programs leave empty cells off the end of every row, which is no fault."""
-    if grid.field_counts is None or grid.separator is None:
-        return np.zeros(len(timed), bool)
-    short: Flags = (grid.field_counts <= max(layout.used)) & (grid.field_counts > 0)
-    if (short & timed).sum() > max(_MOST_SHORT_ROWS, _MOST_SHORT_SHARE * len(short)):
-        return np.zeros(len(timed), bool)
-    if (rows := np.flatnonzero(short)).size:
-        short[rows] = [any(row) for row in grid.rows(rows)]
-    return short
-
-
-def _notes_and_headers(grid: Grid, layout: Layout, timed: Flags, valued: Flags) -> Flags:
-    """Rows of units, totals and footnotes, comments, and the header again where exports were joined."""
-    skipped = np.zeros(len(timed), bool)
-    rows = np.flatnonzero(~timed)
-    if not rows.size:
-        return skipped
-    first, last = (int(timed.argmax()), len(timed) - 1 - int(timed[::-1].argmax())) if timed.any() else (0, -1)
-    names = [folded(name) for name in grid.names or []]
-    used = sorted(layout.used)
-    date_index = layout.channels[0].when.date.index
-    texts = pa.table({str(index): column.at(rows) for index, column in enumerate(grid.columns)})
-    worded = np.any(
-        [pc.match_substring_regex(texts[i], r"\pL|^[#`(\[%=*-]").to_numpy() for i in {0, *used[:LEADING_CELLS]}], axis=0
-    )
-    for row, cells in zip(rows[worded].tolist(), grid.rows(rows[worded]), strict=True):
-        header = [folded(cell) for cell in cells]
-        if names[date_index] and names[date_index] in header:
-            if [header[index] for index in used] != [names[index] for index in used]:
-                raise InputError(
-                    f"{grid.label}, line {grid.lines[row]}: a second table starts here, with other columns. "
-                    "Put each table in a file of its own."
-                )
-            skipped[row] = True
-        elif is_total(cells) or cells[0].startswith("#"):
-            has_date = bool(re.search(r"\d", cells[date_index])) and not is_total([cells[date_index]])
-            skipped[row] = not (valued[row] and has_date)
-        elif not valued[row] and not is_number(cells[date_index][:1]) and not cells[0].startswith(("{", '"')):
-            is_above, is_below = row < min(first, _EDGE_ROWS), row > max(last, len(timed) - _EDGE_ROWS)
-            skipped[row] = is_above or is_below or row > max(last, len(timed) - _EDGE_ROWS)
-    return skipped
 
 
 def _refuse_if_unread(grid: Grid, layout: Layout, parts: list[Part]) -> None:
