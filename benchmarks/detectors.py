@@ -33,19 +33,22 @@ from pipeline.site.folder import SETTINGS_FILE, open_site
 from pipeline.synthetic.plan import Burst, GrowingLeak, NightIrrigation, OpenBoundaryValve, Plan, RaisedPressure
 from pipeline.synthetic.site import write_site
 from schemas.tables import TABLES
+from twin.detection.assessment import District
 from twin.detection.changes import Change
-from twin.detection.net_flow import LEAST_NIGHTS
-from twin.detection.nights import HOURS, WINDOW_NIGHTS, Nights
-from twin.detection.view import District
+from twin.detection.nights import HOURS, MIN_HISTORY_NIGHTS, WINDOW_NIGHTS, Nights
 from twin.detection.watch import SENSITIVITIES, judge_night
 
 BURST_DAYS, GROWTH_DAYS = 3, 15  # within which a leak counts as found
 _ROW_START = -18  # a night's row starts at 06:00 of the day before
+_START_TOLERANCE_DAYS = 2  # a burst's alert must date its start this well
+_HOME_SUPPLY_M3_PER_H = 0.0185  # about what a synthetic district takes for each home, leakage included
 Changes = dict[str, list[Change]]
 
 
 @dataclass(frozen=True)
-class Record:
+class SiteNights:
+    """All that the detectors read of a site."""
+
     first: int  # day numbers
     days: int
     nights: dict[str, Nights]
@@ -66,7 +69,7 @@ class Score:
     leaks: int = 0
     delays: list[int] = field(default_factory=list)
     size_errors: list[float] = field(default_factory=list)
-    within_limit: list[bool] = field(default_factory=list)
+    within_limit95: list[bool] = field(default_factory=list)
 
     def add(self, leak: Leak, alert: Change | None) -> None:
         self.leaks += 1
@@ -75,35 +78,38 @@ class Score:
             if leak.kind == alert.kind == "burst":
                 error = abs(alert.m3_per_h * alert.day_ratio - leak.m3_per_h)
                 self.size_errors.append(100 * error / leak.m3_per_h)
-                self.within_limit.append(error <= alert.limit95_m3_per_h * alert.day_ratio)
+                self.within_limit95.append(error <= alert.limit95_m3_per_h * alert.day_ratio)
 
     def cells(self) -> tuple[object, ...]:
-        """Found, mean delay, median error of size, and how often the true size lay within the 95% limit."""
-        sizes = (np.median(self.size_errors), 100 * np.mean(self.within_limit)) if self.size_errors else (None, None)
+        """Found, mean delay, median error of size, and how often the true size lay within the 95% confidence limit."""
+        sizes = (np.median(self.size_errors), 100 * np.mean(self.within_limit95)) if self.size_errors else (None, None)
         return f"{len(self.delays)}/{self.leaks}", np.mean(self.delays) if self.delays else None, *sizes
 
 
-def read_record(folder: Path) -> Record:
+def read_nights(folder: Path) -> SiteNights:
     site = open_site(folder)
     stages.ingest(site)
     stages.sum_districts(site)
     with write_lake(site) as lake:
         days, places = lake.days("district_hours"), find_places(site, lake)
         nights = load_nights(site.settings, lake, places, days[0], days[-1])
-        return Record(day_number(days[0]), len(days), nights, watched_districts(site.settings, lake, places))
+        return SiteNights(day_number(days[0]), len(days), nights, watched_districts(site.settings, lake, places))
 
 
-def replay(record: Record, sensitivity: str, days: range, changes: Changes) -> Iterator[Changes]:
+def replay(site_nights: SiteNights, sensitivity: str, days: range, changes: Changes) -> Iterator[Changes]:
+    """Judge these nights, and give `changes` after each. It is one object, changed in place."""
     for day in days:
-        windows = {name: own.window(WINDOW_NIGHTS - 1 + day - record.first) for name, own in record.nights.items()}
-        judge_night(day, windows, record.districts, changes, SENSITIVITIES[sensitivity])
+        windows = {
+            name: own.window(WINDOW_NIGHTS - 1 + day - site_nights.first) for name, own in site_nights.nights.items()
+        }
+        judge_night(day, windows, site_nights.districts, changes, SENSITIVITIES[sensitivity])
         yield changes
 
 
-def leak_alerts(record: Record, sensitivity: str = "normal") -> list[tuple[str, Change]]:
-    days = range(record.first, record.first + record.days)
+def leak_alerts(site_nights: SiteNights, sensitivity: str = "normal") -> list[tuple[str, Change]]:
+    days = range(site_nights.first, site_nights.first + site_nights.days)
     found: dict[int, tuple[str, Change]] = {}
-    for changes in replay(record, sensitivity, days, {name: [] for name in record.nights}):
+    for changes in replay(site_nights, sensitivity, days, {name: [] for name in site_nights.nights}):
         found |= {id(change): (name, change) for name, own in changes.items() for change in own if change.is_leak}
     return list(found.values())
 
@@ -114,8 +120,8 @@ def match(leaks: Sequence[Leak], alerts: Sequence[tuple[str, Change]]) -> tuple[
     for leak in sorted(leaks, key=lambda leak: leak.kind != "burst"):
         for name, alert in left:
             start = (alert.start_hour + _ROW_START) // HOURS
-            step = alert.kind == "burst" and abs(start - leak.first) <= 2
-            near = step if leak.kind == "burst" else alert.found_night <= leak.last
+            same_step = alert.kind == "burst" and abs(start - leak.first) <= _START_TOLERANCE_DAYS
+            near = same_step if leak.kind == "burst" else alert.found_night <= leak.last
             if name == leak.district and alert.found_night >= leak.first and near:
                 matched[leak] = alert
                 left = [other for other in left if other[1] is not alert]
@@ -141,7 +147,7 @@ def synthetic_plan(seed: int) -> Plan:
     """Twelve weeks with two bursts, a growing leak, three changes that are no leak, and faulty data."""
     rng = np.random.default_rng(seed)
     homes = int(rng.choice([100, 200, 400]))
-    supply_m3_per_h = 0.0185 * homes
+    supply_m3_per_h = _HOME_SUPPLY_M3_PER_H * homes
     one, other = (str(name) for name in rng.permutation(["upper", "lower"]))
 
     def event(day: int, days: int) -> dict[str, int]:
@@ -159,23 +165,23 @@ def synthetic_plan(seed: int) -> Plan:
     return Plan(seed=seed, first_day=first_day, days=84, homes=homes, events=events, data_faults=True)
 
 
-def inflow_only(record: Record) -> Record:
+def inflow_only(site_nights: SiteNights) -> SiteNights:
     """As if the site had no meter reads. Pressure is still logged."""
-    unread = {n: replace(own, metered_m3_per_h=own.metered_m3_per_h * np.nan) for n, own in record.nights.items()}
-    return replace(record, nights=unread)
+    unread = {n: replace(own, metered_m3_per_h=own.metered_m3_per_h * np.nan) for n, own in site_nights.nights.items()}
+    return replace(site_nights, nights=unread)
 
 
-def score_synthetic(sites: Sequence[tuple[Record, list[Leak]]]) -> None:
+def score_synthetic(sites: Sequence[tuple[SiteNights, list[Leak]]]) -> None:
     rows = []
     for data in ("hourly meters", "inflow only"):
         for sensitivity in SENSITIVITIES:
             large, small, growing = Score(), Score(), Score()
             false, years = 0, 0.0
-            for record, leaks in sites:
-                matched, unmatched = match(
-                    leaks, leak_alerts(record if data == "hourly meters" else inflow_only(record), sensitivity)
-                )
-                false, years = false + unmatched, years + len(record.nights) * (record.days - LEAST_NIGHTS) / 365.25
+            for site_nights, leaks in sites:
+                alerts = leak_alerts(site_nights if data == "hourly meters" else inflow_only(site_nights), sensitivity)
+                matched, unmatched = match(leaks, alerts)
+                false += unmatched
+                years += len(site_nights.nights) * (site_nights.days - MIN_HISTORY_NIGHTS) / 365.25
                 first = min(leak.first for leak in leaks)
                 for leak, alert in zip(leaks, matched, strict=True):
                     (growing if leak.kind != "burst" else large if leak.first == first else small).add(leak, alert)
@@ -186,22 +192,22 @@ def score_synthetic(sites: Sequence[tuple[Record, list[Leak]]]) -> None:
         "30% burst",
         "days",
         "size %",
-        "in limit %",
+        "in 95% limit %",
         "10% burst",
         "days",
         "size %",
-        "in limit %",
+        "in 95% limit %",
         "growth",
         "days",
     )
     print_table((*header, "false", "a district-year"), rows)
 
 
-def score_labelled(name: str, record: Record, leaks: Sequence[Leak]) -> None:
-    leaks = [leak for leak in leaks if leak.first >= record.first]
-    matched, false = match(leaks, leak_alerts(record))
+def score_labelled(name: str, site_nights: SiteNights, leaks: Sequence[Leak]) -> None:
+    leaks = [leak for leak in leaks if leak.first >= site_nights.first]
+    matched, false = match(leaks, leak_alerts(site_nights))
     rows = [
-        (leak.district, leak.kind, leak.first - record.first, leak.m3_per_h)
+        (leak.district, leak.kind, leak.first - site_nights.first, leak.m3_per_h)
         + (
             (alert.kind, alert.found_night - leak.first, alert.m3_per_h * alert.day_ratio)
             if alert
@@ -213,24 +219,25 @@ def score_labelled(name: str, record: Record, leaks: Sequence[Leak]) -> None:
     print_table(("district", "leak", "from day", "m3/h", "alert", "days", "m3/h"), rows, decimals=2)
 
 
-def add_leak(record: Record, leak: Leak, hour: int) -> Record:
-    own = record.nights[leak.district]
-    start = (leak.first - record.first + WINDOW_NIGHTS - 1) * HOURS + hour - _ROW_START
+def add_leak(site_nights: SiteNights, leak: Leak, hour: int) -> SiteNights:
+    """A copy with the leak added to its district's supply, from this clock hour of its first day."""
+    own = site_nights.nights[leak.district]
+    start = (leak.first - site_nights.first + WINDOW_NIGHTS - 1) * HOURS + hour - _ROW_START
     supplied = own.supplied_m3_per_h.copy()
     supplied.reshape(-1)[start : start + (leak.last - leak.first) * HOURS] += leak.m3_per_h
-    return replace(record, nights=record.nights | {leak.district: replace(own, supplied_m3_per_h=supplied)})
+    return replace(site_nights, nights=site_nights.nights | {leak.district: replace(own, supplied_m3_per_h=supplied)})
 
 
-def score_reference_dates(record: Record, sensitivity: str) -> Score:
-    """Ten leaks of 15% of mean inflow in every district, all in one record."""
+def score_reference_dates(site_nights: SiteNights, sensitivity: str) -> Score:
+    """Ten leaks of 15% of mean inflow in every district, all in one replay."""
     leaks = [
         Leak("burst", name, day, day + 10, 0.15 * float(np.nanmean(own.supplied_m3_per_h)))
-        for name, own in record.nights.items()
+        for name, own in site_nights.nights.items()
         for day in range(day_number(date(2021, 3, 10)), day_number(date(2021, 3, 10)) + 730, 73)
     ]
     for leak in leaks:
-        record = add_leak(record, leak, 14)
-    score, alerts = Score(), leak_alerts(record, sensitivity)
+        site_nights = add_leak(site_nights, leak, 14)
+    score, alerts = Score(), leak_alerts(site_nights, sensitivity)
     for leak in leaks:
         score.add(leak, first_burst(leak, (alert for name, alert in alerts if name == leak.district)))
     return score
@@ -240,28 +247,29 @@ def first_burst(leak: Leak, changes: Iterable[Change]) -> Change | None:
     return next((change for change in changes if change.kind == "burst" and change.found_night >= leak.first), None)
 
 
-def score_added(record: Record) -> None:
+def score_added(site_nights: SiteNights) -> None:
     """On other dates, leaks are added one at a time to the detectors' state on the untouched data."""
-    rows, days = [], range(record.first, record.first + record.days)
+    rows, days = [], range(site_nights.first, site_nights.first + site_nights.days)
     for sensitivity in SENSITIVITIES:
-        untouched = replay(record, sensitivity, days, {name: [] for name in record.nights})
+        untouched = replay(site_nights, sensitivity, days, {name: [] for name in site_nights.nights})
         states = dict(zip(days, map(copy.deepcopy, untouched), strict=True))
         kinds = {(n, c.found_night): c.kind for state in states.values() for n, own in state.items() for c in own}
-        years = len(record.nights) * record.days / 365.25
+        years = len(site_nights.nights) * site_nights.days / 365.25
         rates = [list(kinds.values()).count(kind) / years for kind in ("burst", "rising_leakage")]
-        rows.append((sensitivity, "reference", "15%", *score_reference_dates(record, sensitivity).cells(), *rates))
+        rows.append((sensitivity, "reference", "15%", *score_reference_dates(site_nights, sensitivity).cells(), *rates))
         for share in (0.1, 0.15, 0.3) if sensitivity == "normal" else (0.15,):
             score = Score()
-            for (name, own), n in product(record.nights.items(), range(40)):
-                day = record.first + 37 + 19 * n
+            for (name, own), n in product(site_nights.nights.items(), range(40)):
+                # Steps of 19 days and 5 hours reach every weekday and every hour.
+                day = site_nights.first + 37 + 19 * n
                 leak = Leak("burst", name, day, day + 10, share * float(np.nanmean(own.supplied_m3_per_h)))
-                alone = add_leak(replace(record, nights={name: own}), leak, 5 * n % HOURS)
+                alone = add_leak(replace(site_nights, nights={name: own}), leak, 5 * n % HOURS)
                 *_, state = replay(alone, sensitivity, range(day, day + BURST_DAYS + 1), copy.deepcopy(states[day - 1]))
                 score.add(leak, first_burst(leak, state[name]))
             rows.append((sensitivity, "other", f"{share:.0%}", *score.cells(), *rates))
     print("\nitaly, with leaks added; alerts are a district-year on the untouched data")
     print_table(
-        ("sensitivity", "dates", "of inflow", "found", "days", "size %", "in limit %", "bursts", "rising"), rows
+        ("sensitivity", "dates", "of inflow", "found", "days", "size %", "in 95% limit %", "bursts", "rising"), rows
     )
 
 
@@ -310,7 +318,7 @@ def main() -> None:
         sites = []
         for seed in range(options.first_seed, options.first_seed + options.sites):
             write_site(folder := Path(scratch, str(seed)), synthetic_plan(seed))
-            sites.append((read_record(folder), true_leaks(folder)))
+            sites.append((read_nights(folder), true_leaks(folder)))
             shutil.rmtree(folder)
         if sites:
             score_synthetic(sites)
@@ -319,9 +327,9 @@ def main() -> None:
             shutil.copytree(options.data / name, folder, copy_function=shutil.copy2)
             folder.chmod(0o755)
             if name == "italy":
-                score_added(read_record(folder))
+                score_added(read_nights(folder))
             else:
-                score_labelled(name, read_record(folder), true_leaks(folder))
+                score_labelled(name, read_nights(folder), true_leaks(folder))
         if options.speed:
             sizes = ((10, 45, 0), (10, 730, 0), (400, 45, 430_000))
             rows = [(*size, new_day_cpu_s(Path(scratch, f"timed{n}"), *size)) for n, size in enumerate(sizes)]

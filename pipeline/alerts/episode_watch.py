@@ -11,10 +11,10 @@ from pipeline.alerts.finding import Finding, figure
 from pipeline.alerts.indicators import RULES, Scope
 from pipeline.days import batches, day_number, numbered_day
 from pipeline.lake import LakeWriter, literal
-from twin.detection.episodes import NEVER, Spells, advance
+from twin.detection.episodes import NEVER, Episodes, advance
 
-_METER_DAYS_AT_ONCE = 4_000_000
-_FIELDS = [field.name for field in fields(Spells)]
+_METER_DAYS_AT_ONCE = 4_000_000  # bounds the memory of a backfill
+_FIELDS = [field.name for field in fields(Episodes)]
 _FAULT_WORDS = {
     "gap": "no samples",
     "frozen": "a frozen value",
@@ -24,58 +24,64 @@ _FAULT_WORDS = {
 }
 
 
-def watch_spells(lake: LakeWriter, scope: Scope, days: Sequence[date]) -> list[Finding]:
-    """Judge those of `days` from `scope.first` on. Gives every alert that was open on the eve of it, or comes later."""
+def watch_episodes(lake: LakeWriter, scope: Scope, days: Sequence[date]) -> list[Finding]:
+    """Judge those of `days` from `scope.first` on. Gives every alert that was open the day before, or comes later."""
     lake.replace_days("spell_days", set(lake.days("spell_days")).difference(days), None)
-    eve = first_eve = max((day for day in days if day < scope.first), default=date(1900, 1, 1))
-    for batch in batches(
-        (day for day in days if day >= scope.first), _METER_DAYS_AT_ONCE, lake.row_counts("meter_days")
-    ):
+    previous_day = day_before = max((day for day in days if day < scope.first), default=date(1900, 1, 1))
+    to_judge = (day for day in days if day >= scope.first)
+    for batch in batches(to_judge, _METER_DAYS_AT_ONCE, lake.row_counts("meter_days")):
         part = replace(scope, first=batch[0], last=batch[-1])
-        frames = [frame for kind in RULES for frame in _follow(kind, part, eve)]
+        frames = [frame for kind in RULES for frame in _follow(kind, part, previous_day)]
         lake.replace_days("spell_days", batch, pd.concat(frames) if frames else None)
-        eve = batch[-1]
+        previous_day = batch[-1]
+    # The last day of each episode that was raised.
     rows = lake.rows(f"""
         SELECT kind, subject, started, raised, if(cleared, day, NULL), bad_days, size, total, detail, district
-        FROM (FROM {lake.table("spell_days", first_eve)} WHERE raised > {NEVER}
+        FROM (FROM {lake.table("spell_days", day_before)} WHERE raised > {NEVER}
               QUALIFY day = max(day) OVER (PARTITION BY kind, subject, started))
         LEFT JOIN {lake.table("meter_places")} ON subject = meter_id
-        WHERE NOT cleared OR day > DATE '{first_eve}'""")
+        WHERE NOT cleared OR day > DATE '{day_before}'""")
     return [_finding(scope, *row) for row in rows]
 
 
-def _follow(kind: str, scope: Scope, eve: date) -> list[pd.DataFrame]:
-    """Each day's rows of `spell_days`."""
+def _follow(kind: str, scope: Scope, previous_day: date) -> list[pd.DataFrame]:
+    """The scope's rows of `spell_days` for one kind of alert, carried on from the episodes of `previous_day`."""
     lake, rule = scope.lake, RULES[kind]
-    lasting = f"(FROM {lake.table('spell_days', eve, eve)} WHERE kind = {literal(kind)} AND NOT cleared)"
-    before = lake.frame(f"FROM {lasting}")
-    signs = lake.frame(f"""
-        WITH signs AS ({rule.signs(scope)})
+    still_running = (
+        f"(FROM {lake.table('spell_days', previous_day, previous_day)} WHERE kind = {literal(kind)} AND NOT cleared)"
+    )
+    before = lake.frame(f"FROM {still_running}")
+    # Only those with a bad day or a running episode are followed, which leaves out nearly all meters.
+    indicators = lake.frame(f"""
+        WITH indicators AS ({rule.indicator(scope)})
         SELECT subject, day - DATE '{scope.first}' AS n, size::DOUBLE AS size,
             if(size > 0, detail, NULL)::VARCHAR AS detail
-        FROM signs SEMI JOIN (SELECT subject FROM signs WHERE size > 0 UNION SELECT subject FROM {lasting})
+        FROM indicators
+        SEMI JOIN (SELECT subject FROM indicators WHERE size > 0 UNION SELECT subject FROM {still_running})
         USING (subject)""")
-    subjects = pd.Index(pd.concat([before["subject"], signs["subject"]]).unique())
-    if subjects.empty:
+    ids = pd.Index(pd.concat([before["subject"], indicators["subject"]]).unique())
+    if ids.empty:
         return []
     days = (scope.last - scope.first).days + 1
-    sizes, words = np.full((days, len(subjects)), np.nan), np.full((days, len(subjects)), None)
-    at = signs["n"].to_numpy(int), subjects.get_indexer(signs["subject"])
-    sizes[at], words[at] = signs["size"].to_numpy(float), signs["detail"].to_numpy(object, na_value=None)
-    spells, detail = Spells.none(len(subjects)), np.full(len(subjects), None)
+    # Arrays of days by ids. The running episodes come first among the ids.
+    sizes, details = np.full((days, len(ids)), np.nan), np.full((days, len(ids)), None)
+    cells = indicators["n"].to_numpy(int), ids.get_indexer(indicators["subject"])
+    sizes[cells] = indicators["size"].to_numpy(float)
+    details[cells] = indicators["detail"].to_numpy(object, na_value=None)
+    episodes, detail = Episodes.none(len(ids)), np.full(len(ids), None)
     for name in _FIELDS:
-        getattr(spells, name)[: len(before)] = before[name]
+        getattr(episodes, name)[: len(before)] = before[name]
     detail[: len(before)] = before["detail"].to_numpy(object, na_value=None)
 
     pieces = []
     for n in range(days):
-        spells = advance(spells, day_number(scope.first) + n, sizes[n], rule.days_to_raise, rule.days_to_clear)
-        detail = np.where(sizes[n] > 0, words[n], detail)
-        on = np.flatnonzero(spells.started != NEVER)
-        columns = vars(spells) | {"detail": detail, "day": np.full(len(subjects), np.datetime64(scope.first) + n)}
-        pieces.append({"subject": on} | {name: values[on] for name, values in columns.items()})
+        episodes = advance(episodes, day_number(scope.first) + n, sizes[n], rule.days_to_raise, rule.days_to_clear)
+        detail = np.where(sizes[n] > 0, details[n], detail)
+        running = np.flatnonzero(episodes.started != NEVER)
+        columns = vars(episodes) | {"detail": detail, "day": np.full(len(ids), np.datetime64(scope.first) + n)}
+        pieces.append({"subject": running} | {name: values[running] for name, values in columns.items()})
     joined = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
-    texts = {"kind": kind, "subject": subjects[joined["subject"]], "detail": pd.array(joined["detail"], "str")}
+    texts = {"kind": kind, "subject": ids[joined["subject"]], "detail": pd.array(joined["detail"], "str")}
     return [pd.DataFrame(joined | texts)]
 
 

@@ -1,7 +1,7 @@
-"""The daily signs of trouble other than leaks on the mains.
+"""The daily indicators of trouble other than leaks on the mains.
 
-Each function gives SQL with `subject, day, size, detail`. A size above zero is a bad day, zero a good one, and null or
-no row an unknown one.
+Each function gives SQL with `subject, day, size, detail`, where `subject` is the id of a meter, sensor or district. A
+size above zero is a bad day, zero a good one, and null or no row an unknown one.
 """
 
 from collections.abc import Callable
@@ -14,22 +14,37 @@ from pipeline.lake import Lake, literal
 from pipeline.lake.state import Places
 from schemas.settings.site import Settings
 
-_LEAST_HOURS_READ = 20
-_LEAST_STEADY_SHARE = 0.25  # of a meter's day. A block of flats never stops either, but its night is far quieter.
-_LEAST_FAULT_H = 2  # a shorter hole is interpolated with little harm
-_LEAST_DEFICIT_SHARE = 0.01
-_FIT_MEMORY_DAYS, _LEAST_FIT_DAYS = 180, 14
-_LEAST_DECAY_M, _LEAST_DECAY_SHARE = 0.5, 0.05
+# customer_leak
+_MIN_HOURS_READ = 20  # Judgement: with fewer, the hour in which the flow stopped may be among those missing.
+_MIN_STEADY_SHARE = (
+    0.25  # Judgement: of its mean flow. A block of flats never stops either, but is far quieter at night.
+)
+# sensor_fault
+_MIN_FAULT_H = 2  # Judgement: less missing data is interpolated with little harm.
+# low_pressure
+_MIN_DEFICIT_SHARE = 0.01  # Judgement: of a day's supply. A smaller deficit is within the model's error.
+# customer_leak and low_pressure
+_CLEARING_SHARE = 0.5  # Judgement: a good day is below this share of the threshold, so that alerts do not flicker.
+# model_drift. All are judgement: the error must be far above that of good days, and large enough to matter.
+_GOOD_FIT_QUANTILE = 0.25  # The error of good days is this quantile
+_FIT_MEMORY_DAYS = 180  # of this many earlier days,
+_MIN_FIT_DAYS = 14  # of which this many must have a fit.
+_DRIFT_RATIO = 2  # A bad day has over this many times that error,
+_MIN_DRIFT_M = 0.5  # and exceeds it by this much pressure or level,
+_MIN_DRIFT_SHARE = 0.05  # or by this share of the mean flow
+_MIN_DRIFT_M3_PER_H = 0.1  # plus this much, for a meter that is nearly still.
 
 
 @dataclass(frozen=True)
 class Scope:
+    """The days to judge, `first` to `last`, and what is known of the site."""
+
     settings: Settings
     lake: Lake
     places: Places
     first: date
     last: date
-    frontier_s: float | None  # the latest sample
+    latest_sample_s: float | None  # since 1970
     due: date | None  # the last day whose night should have arrived
 
     def table(self, name: str) -> str:
@@ -42,7 +57,7 @@ class Scope:
 
 @dataclass(frozen=True)
 class Rule:
-    signs: Callable[[Scope], str]
+    indicator: Callable[[Scope], str]
     days_to_raise: int
     days_to_clear: int
 
@@ -52,13 +67,13 @@ def _texts(values: list[str]) -> str:
 
 
 def _continuous_flow(scope: Scope) -> str:
-    """The size is the meter's lowest hourly flow. A leak is over once it is below half of the threshold."""
-    least = scope.settings.alerts.customer_leak_l_per_h / 1000
+    """The size is the meter's lowest hourly flow, in m3/h. Every day after a meter's removal is a good one."""
+    threshold_m3_per_h = scope.settings.alerts.customer_leak_l_per_h / 1000
     return f"""
         SELECT meter_id AS subject, day, NULL AS detail, CASE
-            WHEN lowest_m3_per_h < {least / 2} THEN 0
-            WHEN lowest_m3_per_h >= greatest({least}, {_LEAST_STEADY_SHARE} * volume_m3 / hours)
-                AND hours >= {_LEAST_HOURS_READ} THEN lowest_m3_per_h END AS size
+            WHEN lowest_m3_per_h < {_CLEARING_SHARE * threshold_m3_per_h} THEN 0
+            WHEN lowest_m3_per_h >= greatest({threshold_m3_per_h}, {_MIN_STEADY_SHARE} * volume_m3 / hours)
+                AND hours >= {_MIN_HOURS_READ} THEN lowest_m3_per_h END AS size
         FROM {scope.table("meter_days")}
         UNION ALL SELECT meter_id, day, NULL, 0
         FROM (SELECT meter_id, day FROM {scope.lake.table("register")}, {scope.days} WHERE day > removed) AS retired
@@ -66,78 +81,85 @@ def _continuous_flow(scope: Scope) -> str:
 
 
 def _faulty_hours(scope: Scope) -> str:
-    """The size is the hours without a usable value."""
+    """The size is the hours without a usable value. An inflow meter whose night is overdue counts as faulty too.
+
+    A logger may send its day in one piece, so on the latest day missing data are a fault of bulk sensors alone.
+    """
     settings = scope.settings
     bulk = sorted({tag for _, tag in bulk_sensors(settings)})
-    frontier = f"to_timestamp({'NULL' if scope.frontier_s is None else scope.frontier_s})"
+    latest_sample = f"to_timestamp({'NULL' if scope.latest_sample_s is None else scope.latest_sample_s})"
     inflows = [(tag, district.night_hour) for district in settings.district.values() for tag in district.inflows]
-    # A logger may send its day in one piece, so its gap on the latest day is no fault yet.
     return f"""
         WITH faults AS (
             SELECT subject, time::DATE AS day, reason, sum(epoch(end_time - time)) / 3600 AS hours
             FROM {scope.table("sensor_faults")} WHERE reason <> 'superseded' GROUP BY ALL
         ), overdue AS (
             SELECT subject, day, 'no telemetry for the night' AS reason,
-                greatest(night_hour + 1, {_LEAST_FAULT_H}) AS hours
+                greatest(night_hour + 1, {_MIN_FAULT_H}) AS hours
             FROM (SELECT {_texts([tag for tag, _ in inflows])} AS subject,
                 unnest({[hour for _, hour in inflows]}::INT[]) AS night_hour), {scope.days}
             WHERE day <= DATE '{scope.due or date.min}'
-                AND coalesce({frontier} < (day + to_hours(night_hour))::TIMESTAMPTZ, true)
+                AND coalesce({latest_sample} < (day + to_hours(night_hour))::TIMESTAMPTZ, true)
         ), days AS (
             SELECT subject, day, sum(hours) AS hours, first(reason ORDER BY hours DESC, reason) AS reason
             FROM (FROM faults UNION ALL FROM overdue) GROUP BY ALL
-        ), heard AS (
-            SELECT DISTINCT sensor AS subject, time::DATE AS day, true AS heard
-            FROM {scope.table("sensor_hours")} WHERE time::DATE = {frontier}::DATE AND measured_share > 0
+        ), reporting AS (
+            SELECT DISTINCT sensor AS subject, time::DATE AS day, true AS reporting
+            FROM {scope.table("sensor_hours")} WHERE time::DATE = {latest_sample}::DATE AND measured_share > 0
         )
         SELECT subject, day, reason AS detail, CASE
-            WHEN day >= {frontier}::DATE AND reason = 'gap' AND subject NOT IN (SELECT {_texts(bulk)}) THEN NULL
-            WHEN hours >= {_LEAST_FAULT_H} THEN hours
-            WHEN day < {frontier}::DATE OR (heard AND hours IS NULL) THEN 0 END AS size
+            WHEN day >= {latest_sample}::DATE AND reason = 'gap'
+                AND subject NOT IN (SELECT {_texts(bulk)}) THEN NULL
+            WHEN hours >= {_MIN_FAULT_H} THEN hours
+            WHEN day < {latest_sample}::DATE OR (reporting AND hours IS NULL) THEN 0 END AS size
         FROM (FROM (SELECT {_texts(list(settings.sensor))} AS subject), {scope.days})
-        LEFT JOIN days USING (subject, day) LEFT JOIN heard USING (subject, day)"""
+        LEFT JOIN days USING (subject, day) LEFT JOIN reporting USING (subject, day)"""
 
 
 def _service_deficit(scope: Scope) -> str:
-    """The size is the demand that went unserved."""
+    """The size is the demand that went unserved, in m3."""
     return f"""
         SELECT district AS subject, day,
-            CASE WHEN deficit_m3 >= {_LEAST_DEFICIT_SHARE} * supplied_m3 AND supplied_m3 > 0 THEN deficit_m3
-                WHEN deficit_m3 < {_LEAST_DEFICIT_SHARE / 2} * supplied_m3 THEN 0 END AS size,
+            CASE WHEN deficit_m3 >= {_MIN_DEFICIT_SHARE} * supplied_m3 AND supplied_m3 > 0 THEN deficit_m3
+                WHEN deficit_m3 < {_CLEARING_SHARE * _MIN_DEFICIT_SHARE} * supplied_m3 THEN 0 END AS size,
             printf('%.1f%% of the day''s supply, with pressure down to %.1f m', 100 * deficit_m3 / supplied_m3,
                 lowest_pressure_m) AS detail
         FROM {scope.table("twin_days")} AS twin JOIN {scope.table("balance")} AS balance
         USING (district, day) WHERE solved_hours > 0"""
 
 
-def _decayed_fit(scope: Scope) -> str:
-    """The size is the worst check sensor's error over its allowance, which is at least twice that of good days."""
+def _model_drift(scope: Scope) -> str:
+    """The size is the worst check sensor's mean absolute error, divided by the error at which a day is bad."""
     placed, sensors = scope.places["district"], scope.settings.sensor
     units = ["m3/h" if sensors[tag].measures == "flow" else "m" for tag in placed]
     flows = [tag for tag in placed if sensors[tag].measures == "flow"]
     return f"""
         WITH fits AS (
-            SELECT sensor, day, mae, quantile_cont(mae, 0.25) OVER earlier AS good, count(*) OVER earlier AS days
+            SELECT sensor, day, mae, quantile_cont(mae, {_GOOD_FIT_QUANTILE}) OVER earlier AS good,
+                count(*) OVER earlier AS days
             FROM {scope.lake.table("model_fit", shift(scope.first, -_FIT_MEMORY_DAYS), scope.last)} WHERE role = 'check'
             WINDOW earlier AS (PARTITION BY sensor ORDER BY day
                 RANGE BETWEEN INTERVAL {_FIT_MEMORY_DAYS} DAYS PRECEDING AND INTERVAL 1 DAY PRECEDING)
         ), flows AS (
-            SELECT sensor, time::DATE AS day, {_LEAST_DECAY_SHARE} * avg(abs(value)) + 0.1 AS least
+            SELECT sensor, time::DATE AS day,
+                {_MIN_DRIFT_SHARE} * avg(abs(value)) + {_MIN_DRIFT_M3_PER_H} AS margin
             FROM {scope.table("sensor_hours")} WHERE sensor IN (SELECT {_texts(flows)}) GROUP BY ALL
         ), judged AS (
-            SELECT district, day, mae / greatest(2 * good, good + coalesce(least, {_LEAST_DECAY_M})) AS ratio,
+            SELECT district, day,
+                mae / greatest({_DRIFT_RATIO} * good, good + coalesce(margin, {_MIN_DRIFT_M})) AS ratio,
                 printf('%s is off by %.2f %s on average, against %.2f on good days', sensor, mae, unit, good) AS detail
             FROM fits LEFT JOIN flows USING (sensor, day) JOIN (SELECT {_texts(list(placed))} AS sensor,
                 {_texts(list(placed.values()))} AS district, {_texts(units)} AS unit) USING (sensor)
-            WHERE days >= {_LEAST_FIT_DAYS} AND day >= DATE '{scope.first}'
+            WHERE days >= {_MIN_FIT_DAYS} AND day >= DATE '{scope.first}'
         )
         SELECT district AS subject, day, if(max(ratio) > 1, max(ratio), 0) AS size,
             first(detail ORDER BY ratio DESC, detail) AS detail FROM judged GROUP BY ALL"""
 
 
+# Judgement: a fault or unserved demand matters at once, but a hose left running or one poor fit does not.
 RULES = {
-    "customer_leak": Rule(_continuous_flow, 3, 2),
-    "sensor_fault": Rule(_faulty_hours, 1, 1),
-    "low_pressure": Rule(_service_deficit, 1, 3),
-    "model_drift": Rule(_decayed_fit, 3, 3),
+    "customer_leak": Rule(_continuous_flow, days_to_raise=3, days_to_clear=2),
+    "sensor_fault": Rule(_faulty_hours, days_to_raise=1, days_to_clear=1),
+    "low_pressure": Rule(_service_deficit, days_to_raise=1, days_to_clear=3),
+    "model_drift": Rule(_model_drift, days_to_raise=3, days_to_clear=3),
 }

@@ -12,12 +12,12 @@ from pipeline.lake import LakeWriter, digest, literal
 from schemas.settings.site import Settings
 from schemas.tables.alerts import ALERTS, LEAK_KINDS
 
-_SHIFT_DAYS = 3  # how far a restatement may move an alert that is still the same one
+_MAX_SHIFT_DAYS = 3  # Judgement: a leak whose start is restated by no more than this is still the same leak.
 _FOUND = ", ".join(("alert_id", *Finding._fields))
 
 
 @dataclass(frozen=True)
-class Known:
+class StoredAlert:
     kind: str
     alert_id: str
     started_on: date
@@ -29,27 +29,26 @@ def publish_findings(
     settings: Settings, lake: LakeWriter, findings: Sequence[Finding], judged_from: Mapping[str, date]
 ) -> None:
     """Replace the alerts of each kind that were not cleared before its day in `judged_from`."""
-    unsettled = " OR ".join(
+    judged_again = " OR ".join(
         [
             "false",
             *(f"(kind = '{kind}' AND coalesce(cleared_on >= DATE '{day}', true))" for kind, day in judged_from.items()),
         ]
     )
     alerts, withdrawn = lake.table("alerts"), lake.table("withdrawn_alerts")
-    known: dict[tuple[str, str], list[Known]] = defaultdict(list)
+    known: dict[tuple[str, str], list[StoredAlert]] = defaultdict(list)
     for kind, subject, *rest in lake.rows(f"""
-        SELECT kind, subject, alert_id, started_on, cleared_on, false FROM {alerts} WHERE {unsettled}
+        SELECT kind, subject, alert_id, started_on, cleared_on, false FROM {alerts} WHERE {judged_again}
         UNION ALL SELECT kind, subject, alert_id, started_on, coalesce(cleared_on, raised_on), true FROM {withdrawn}
         ORDER BY ALL"""):
-        known[_family(kind), subject].append(Known(kind, *rest))
+        known[_family(kind), subject].append(StoredAlert(kind, *rest))
     taken = {one for (one,) in lake.rows(f"SELECT alert_id FROM {alerts} UNION ALL SELECT alert_id FROM {withdrawn}")}
     by_id = _identify(findings, known, taken)
 
+    rows = [{"alert_id": alert_id} | finding._asdict() for alert_id, finding in by_id.items()]
     schema = pa.schema(ALERTS.arrow_schema().field(name) for name in ("alert_id", *Finding._fields))
-    with lake.attached(
-        "found", pa.Table.from_pylist([{"alert_id": k} | v._asdict() for k, v in by_id.items()], schema)
-    ):
-        gone = f"(FROM {alerts} ANTI JOIN found USING (alert_id) WHERE {unsettled})"
+    with lake.attached("found", pa.Table.from_pylist(rows, schema)):
+        gone = f"(FROM {alerts} ANTI JOIN found USING (alert_id) WHERE {judged_again})"
         lake.replace(
             "alert_log",
             f"""FROM {lake.table("alert_log")} UNION ALL
@@ -61,12 +60,14 @@ def publish_findings(
         _store(
             settings,
             lake,
-            f"SELECT {_FOUND} FROM {alerts} WHERE NOT ({unsettled}) UNION ALL SELECT {_FOUND} FROM found",
+            f"SELECT {_FOUND} FROM {alerts} WHERE NOT ({judged_again}) UNION ALL SELECT {_FOUND} FROM found",
         )
 
 
 def annotate(settings: Settings, lake: LakeWriter, ids: Sequence[str], acknowledge: bool, note: str | None) -> None:
+    """Acknowledge these alerts, or add a note to them, or both."""
     alerts, log = lake.table("alerts"), lake.table("alert_log")
+    # A note is kept as one line of valid UTF-8.
     note = note and " ".join(note.encode(errors="replace").decode().replace("\0", " ").split())
     entry = f"now(), '{'acknowledged' if acknowledge else 'noted'}', {literal(note) if note else 'NULL'}"
     lake.replace("alert_log", f"FROM {log} UNION ALL SELECT unnest([{', '.join(map(literal, ids))}]), {entry}")
@@ -74,7 +75,7 @@ def annotate(settings: Settings, lake: LakeWriter, ids: Sequence[str], acknowled
 
 
 def _identify(
-    findings: Sequence[Finding], known: Mapping[tuple[str, str], Sequence[Known]], taken: set[str]
+    findings: Sequence[Finding], known: Mapping[tuple[str, str], Sequence[StoredAlert]], taken: set[str]
 ) -> dict[str, Finding]:
     """A finding takes the id of the matching alert that starts nearest to it. A new id is a hash of its start."""
     ordered = sorted(findings, key=lambda f: (f.kind, f.subject, f.started_on, f.raised_on))
@@ -84,20 +85,21 @@ def _identify(
         for old in known.get((_family(new.kind), new.subject), ())
         if _same_event(old, new)
     )
-    places: dict[str, int] = {}
-    left = set(range(len(ordered)))
+    index_by_id: dict[str, int] = {}
+    unmatched = set(range(len(ordered)))
     for _, _, n, alert_id in matches:
-        if n in left and alert_id not in places:
-            places[alert_id] = n
-            left.remove(n)
-    for n in sorted(left):
+        if n in unmatched and alert_id not in index_by_id:
+            index_by_id[alert_id] = n
+            unmatched.remove(n)
+    for n in sorted(unmatched):
         new, hashed = ordered[n], ""
-        while True:
+        while True:  # hash again until the id is free
             hashed = digest(_family(new.kind), new.subject, str(new.started_on), hashed)
-            if (alert_id := f"{_family(new.kind)[0]}-{hashed[:8]}".upper()) not in taken and alert_id not in places:
+            alert_id = f"{_family(new.kind)[0]}-{hashed[:8]}".upper()
+            if alert_id not in taken and alert_id not in index_by_id:
                 break
-        places[alert_id] = n
-    return {alert_id: ordered[n] for alert_id, n in places.items()}
+        index_by_id[alert_id] = n
+    return {alert_id: ordered[n] for alert_id, n in index_by_id.items()}
 
 
 def _family(kind: str) -> str:
@@ -105,12 +107,13 @@ def _family(kind: str) -> str:
     return "leak" if kind in LEAK_KINDS else kind
 
 
-def _same_event(old: Known, new: Finding) -> bool:
-    if abs((old.started_on - new.started_on).days) <= _SHIFT_DAYS * (new.kind in LEAK_KINDS):
+def _same_event(old: StoredAlert, new: Finding) -> bool:
+    is_leak = new.kind in LEAK_KINDS
+    if abs((old.started_on - new.started_on).days) <= (_MAX_SHIFT_DAYS if is_leak else 0):
         return True
-    # Leaks can lie on top of each other, so only their starts tell them apart.
+    # Bursts can overlap, so only their starts tell them apart. Other kinds come one at a time.
     overlap = old.started_on < (new.cleared_on or date.max) and new.started_on < (old.cleared_on or date.max)
-    return overlap and (new.kind not in LEAK_KINDS or new.kind == old.kind == "rising_leakage")
+    return overlap and (not is_leak or new.kind == old.kind == "rising_leakage")
 
 
 def _store(settings: Settings, lake: LakeWriter, found: str) -> None:

@@ -56,6 +56,7 @@ def print_alerts(lake: Lake, everything: bool) -> None:
 
 
 def print_in_full(lake: Lake, ids: Sequence[str], currency: str) -> None:
+    """Each alert's evidence and history. Control characters in users' text do not reach the terminal."""
     for alert_id in ids:
         kind, district, raised_on, state, evidence, cost, lost_m3 = lake.rows(
             f"""SELECT kind, district, raised_on, state, evidence, cost_per_day, lost_m3
@@ -78,6 +79,7 @@ def _with_withdrawn(lake: Lake) -> str:
 
 
 def _print_explained(lake: Lake, everything: bool) -> None:
+    """A line for each run of nights with one cause. A day less its row number is constant along a run."""
     if not (days := lake.days("leak_watch")):
         return
     rows = lake.rows(f"""

@@ -1,4 +1,4 @@
-"""Delivers news through Apprise. Addresses hold passwords, so they reach no log and no table."""
+"""Delivers notifications through Apprise. Addresses hold passwords, so they reach no log and no table."""
 
 import hashlib
 import logging
@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pipeline.alerts.outbox import RETRY_DAYS, group_news, pending_news
+from pipeline.alerts.outbox import RETRY_DAYS, group_notifications, pending_notifications
 from pipeline.console import log
 from pipeline.lake import read_lake, write_lake
 from pipeline.site.folder import Site
@@ -15,23 +15,24 @@ ADDRESSES_VARIABLE = "DMATWIN_NOTIFY"
 
 
 def send_notifications(site: Site) -> None:
-    """Send each address the news that it does not have. What fails stays queued for the next run."""
+    """Send each address the notifications that it does not have. What fails stays queued for the next run."""
     if not (urls := addresses()):
         return
     with read_lake(site) as lake:
-        news = pending_news(lake)
-    marks = [_fingerprint(address) for address in urls] if news else []
-    if not any(item.is_due_to(mark) for item in news for mark in marks):
+        notifications = pending_notifications(lake)
+    fingerprints = [_fingerprint(address) for address in urls] if notifications else []
+    if not any(item.is_due_to(fingerprint) for item in notifications for fingerprint in fingerprints):
         return
-    # The writer's lock keeps two runs from sending the same news.
+    # The writer's lock keeps two runs from sending the same notifications.
     with write_lake(site) as writer:
-        news = pending_news(writer)
-        for place, (address, mark) in enumerate(zip(urls, marks, strict=True), 1):
-            for message in group_news(site.settings, [item for item in news if item.is_due_to(mark)]):
+        notifications = pending_notifications(writer)
+        for place, (address, fingerprint) in enumerate(zip(urls, fingerprints, strict=True), 1):
+            due = [item for item in notifications if item.is_due_to(fingerprint)]
+            for message in group_notifications(site.settings, due):
                 if not _deliver(place, address, message.title, message.body, message.urgent):
                     log.warning("Its alerts stay queued, and each run tries again for %d days.", RETRY_DAYS)
                     break
-                sent = f"if(number IN (SELECT unnest({message.numbers})), trim(sent_to || ' {mark}'), sent_to)"
+                sent = f"if(number IN (SELECT unnest({message.numbers})), trim(sent_to || ' {fingerprint}'), sent_to)"
                 writer.replace("outbox", f"SELECT * REPLACE ({sent} AS sent_to) FROM {writer.table('outbox')}")
                 writer.commit()
 

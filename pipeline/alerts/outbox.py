@@ -1,4 +1,4 @@
-"""Decides what is news, and groups it into messages. News is queued with the alerts, in the same commit."""
+"""Decides which notifications are due, and groups them into messages. They are queued in the alerts' own commit."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -19,11 +19,11 @@ _LATE_DAYS = 7  # late reads may raise an alert this far back
 _LINES_SHOWN = 30
 
 
-class News(NamedTuple):
+class Notification(NamedTuple):
     number: int
-    news: str
+    event: str  # raised, cleared or withdrawn: the column `news`
     sent_to: str
-    known_to: str  # the addresses that have any news of this alert
+    known_to: str  # the addresses that have any notification of this alert
     alert_id: str
     district: str | None
     kind: str
@@ -35,7 +35,7 @@ class News(NamedTuple):
 
     def is_due_to(self, address: str) -> bool:
         """Nobody is told to forget an alert that they never had."""
-        return address not in self.sent_to and (self.news != "withdrawn" or address in self.known_to)
+        return address not in self.sent_to and (self.event != "withdrawn" or address in self.known_to)
 
 
 @dataclass(frozen=True)
@@ -43,13 +43,13 @@ class Message:
     title: str
     body: str
     urgent: bool
-    numbers: list[int]  # of the news in it
+    numbers: list[int]  # of the notifications in it
 
 
-def queue_news(lake: LakeWriter, newest: date, newest_before: date | None) -> None:
+def queue_notifications(lake: LakeWriter, newest: date, newest_before: date | None) -> None:
     """`newest` is the last day with data, and `newest_before` what it was when the detectors last ran."""
     fresh = shift(newest, -_FRESH_DAYS)
-    # What began while the runs were down is still news if it is open.
+    # What began while the runs were down is still notified if it is open.
     missed = shift(newest_before, -_LATE_DAYS) if newest_before and newest_before < newest else fresh
     outbox = lake.table("outbox")
     lake.replace(
@@ -71,26 +71,31 @@ def queue_news(lake: LakeWriter, newest: date, newest_before: date | None) -> No
     )
 
 
-def pending_news(lake: Lake) -> list[News]:
-    """The latest news of each alert, unless it is too old to retry."""
+def pending_notifications(lake: Lake) -> list[Notification]:
+    """The latest notification of each alert, unless it is too old to retry."""
     alerts = f"""(SELECT *, false AS withdrawn FROM {lake.table("alerts")}
         UNION ALL SELECT *, true FROM {lake.table("withdrawn_alerts")})"""
     rows = lake.rows(f"""
-        SELECT {", ".join(News._fields)} FROM (
-            SELECT *, string_agg(sent_to, ' ') OVER (PARTITION BY alert_id) AS known_to FROM {lake.table("outbox")}
+        SELECT {", ".join(Notification._fields)} FROM (
+            SELECT *, news AS event, string_agg(sent_to, ' ') OVER (PARTITION BY alert_id) AS known_to
+            FROM {lake.table("outbox")}
             QUALIFY number = max(number) OVER (PARTITION BY alert_id)
         ) JOIN {alerts} USING (alert_id)
         WHERE time > now() - INTERVAL {RETRY_DAYS} DAYS AND withdrawn = (news = 'withdrawn')
         ORDER BY kind, excess_m3_per_h DESC NULLS LAST, subject, number""")
-    return [News(*row) for row in rows]
+    return [Notification(*row) for row in rows]
 
 
-def group_news(settings: Settings, news: Sequence[News]) -> list[Message]:
+def group_notifications(settings: Settings, notifications: Sequence[Notification]) -> list[Message]:
     """One message for each district in trouble, one for all failed bulk sensors, and a digest of the rest."""
     bulk = {tag for _, tag in bulk_sensors(settings)}
-    troubled = {item.district for item in news if item.kind in (*LEAK_KINDS, "low_pressure") and item.news != "cleared"}
-    groups: dict[tuple[int, str], list[News]] = defaultdict(list)
-    for item in news:
+    troubled = {
+        item.district
+        for item in notifications
+        if item.kind in (*LEAK_KINDS, "low_pressure") and item.event != "cleared"
+    }
+    groups: dict[tuple[int, str], list[Notification]] = defaultdict(list)
+    for item in notifications:
         if item.kind == "sensor_fault" and item.subject in bulk:
             groups[1, "night flow cannot be watched"].append(item)
         elif item.district in troubled and item.kind not in ("customer_leak", "sensor_fault"):
@@ -110,16 +115,16 @@ def group_news(settings: Settings, news: Sequence[News]) -> list[Message]:
     return messages
 
 
-def _heading(item: News) -> str:
-    return item.kind.replace("_", " ") + ("" if item.news == "raised" else f" {item.news}")
+def _heading(item: Notification) -> str:
+    return item.kind.replace("_", " ") + ("" if item.event == "raised" else f" {item.event}")
 
 
-def _line(item: News, currency: str) -> str:
+def _line(item: Notification, currency: str) -> str:
     line = f"{item.alert_id}, {_heading(item)}{f' in {item.district}' if item.district else ''}. "
-    if item.news == "withdrawn":
+    if item.event == "withdrawn":
         return f"{line}Later data no longer show a leak, so do not search for it. It read: {item.evidence}"
     line += item.evidence
-    if item.news == "cleared" and item.lost_m3 is not None:
+    if item.event == "cleared" and item.lost_m3 is not None:
         line += f" It lost {figure(item.lost_m3)} m3."
     elif item.cost_per_day is not None:
         line += f" It costs {item.cost_per_day:,.2f} {currency} a day."

@@ -11,7 +11,7 @@ from pipeline.site.folder import SETTINGS_FILE, Site
 from schemas.errors import SettingsError, suggestion
 from schemas.settings.site import Settings
 
-_FEW_DISTRICTS = 10  # among more, opposite steps often coincide by chance
+_FEW_DISTRICTS = 10  # Judgement: among more, opposite steps often coincide by chance.
 
 
 def find_places(site: Site, lake: LakeWriter) -> Places:
@@ -42,12 +42,16 @@ def _places(site: Site) -> Places:
     for name in (name for pair in settings.alerts.neighbours for name in pair if name not in settings.district):
         where = f"{site.folder / SETTINGS_FILE}: alerts.neighbours"
         raise SettingsError(f"{where}: no district is named '{name}'. {suggestion(name, names)}")
-    fed = {tag: name for name, district in settings.district.items() for tag in district.inflows}
-    pairs = {(a, b) for a, b in settings.alerts.neighbours}
-    pairs |= {
-        (name, fed[tag]) for name, district in settings.district.items() for tag in district.outflows if tag in fed
+    fed_by = {tag: name for name, district in settings.district.items() for tag in district.inflows}
+    at_nodes, model_of, linked = _on_models(site)
+    share_a_meter = {
+        (name, fed_by[tag])
+        for name, district in settings.district.items()
+        for tag in district.outflows
+        if tag in fed_by
     }
-    at_nodes, model_of = _on_models(site, pairs)
+    pairs = {(a, b) for a, b in settings.alerts.neighbours} | share_a_meter | linked
+
     loggers: dict[str, list[str]] = {name: [] for name in names}
     for tag, name in at_nodes.items():
         if settings.sensor[tag].measures == "pressure":
@@ -57,31 +61,37 @@ def _places(site: Site) -> Places:
     for a, b in pairs:
         touching[a].add(b)
         touching[b].add(a)
-    few = names if len(names) <= _FEW_DISTRICTS else []
+
+    def may_touch(a: str, b: str) -> bool:
+        """One model would show whether its districts touch. Of others nothing is known."""
+        in_one_model = a == b or (a in model_of and model_of[a] == model_of.get(b))
+        return b not in touching[a] and not in_one_model
+
+    candidates = names if len(names) <= _FEW_DISTRICTS else []
+    of_loggers = {tag: name for name, tags in loggers.items() for tag in tags}
+    of_bulk_sensors = {tag: name for name, tag in bulk_sensors(settings)}
     return Places(
-        district={tag: name for name, tags in loggers.items() for tag in tags}
+        district=of_loggers
         | at_nodes
-        | {tag: name for name, tag in bulk_sensors(settings)}
-        | fed,
+        | of_bulk_sensors
+        | fed_by,  # the later wins, so a shared meter lies where it feeds
         loggers=loggers,
         neighbours={name: sorted(others) for name, others in touching.items()},
-        possible_neighbours={
-            a: [b for b in few if b not in touching[a] and model_of.get(a, (a,)) != model_of.get(b, (b,))]
-            for a in names
-        },
+        possible_neighbours={a: [b for b in candidates if may_touch(a, b)] for a in names},
     )
 
 
-def _on_models(site: Site, pairs: set[tuple[str, str]]) -> tuple[dict[str, str], dict[str, str]]:
-    """The district of each sensor at a node, and each district's group. Districts that a link joins go in `pairs`."""
+def _on_models(site: Site) -> tuple[dict[str, str], dict[str, str], set[tuple[str, str]]]:
+    """The district of each sensor at a node, each district's group, and the pairs of districts that a link joins."""
     if not _models(site):
-        return {}, {}
+        return {}, {}, set()
     from pipeline.site.layout import site_layout
 
     at_nodes: dict[str, str] = {}
     model_of: dict[str, str] = {}
+    pairs: set[tuple[str, str]] = set()
     for group, plan in site_layout(site, None).plans.items():
-        names, owner = list(plan.members), np.full(len(plan.network.node_ids), -1)
+        names, owner = list(plan.members), np.full(len(plan.network.node_ids), -1)  # -1 is in no district
         for n, nodes in enumerate(plan.members.values()):
             owner[nodes] = n
         ends = np.c_[owner[plan.network.start_node], owner[plan.network.end_node]]
@@ -99,4 +109,4 @@ def _on_models(site: Site, pairs: set[tuple[str, str]]) -> tuple[dict[str, str],
             elif sensor.measures != "flow" and owner[sensor.index] >= 0:
                 at_nodes[tag] = names[owner[sensor.index]]
         model_of |= dict.fromkeys(names, group)
-    return at_nodes, model_of
+    return at_nodes, model_of, pairs

@@ -21,7 +21,7 @@ ALERTS = Table(
         Column("raised_on", "DATE", "The day whose data raised it.", required=True),
         Column("cleared_on", "DATE", "The day whose data showed that it was over. Null while it lasts."),
         number("excess_m3_per_h", "A leak's mean flow over a day; for `rising_leakage`, what it has grown to."),
-        number("excess_limit95_m3_per_h", "Half the width of the 95% interval of that flow."),
+        number("excess_limit95_m3_per_h", "The 95% confidence limit of that flow: half its interval's width."),
         number("growth_m3_per_h_per_day", "The rate of `rising_leakage`."),
         number("cost_per_day", "Of a leak, at production cost; of a `customer_leak`, at tariff. Null with no price."),
         number("lost_m3", "What a leak has lost so far, or the demand that `low_pressure` left unserved."),
@@ -37,7 +37,7 @@ LEAK_WATCH = Table(
     (
         DISTRICT,
         DAY,
-        number("night_level_m3_per_h", "Night supply less metered use. With no meter reads, night use is in it."),
+        number("night_level_m3_per_h", "Night supply less metered consumption, which stays in it with no reads."),
         number("expected_m3_per_h", "What that level would be with no new leak, at the night's pressure."),
         number("expected_limit95_m3_per_h", "Half the width of the band that holds 95% of ordinary nights."),
         number("detectable_m3_per_h", "The smallest burst that would be raised within three nights, 9 times in 10."),
@@ -60,9 +60,9 @@ ALERT_LOG = Table(
 WITHDRAWN_ALERTS = Table("withdrawn_alerts", "alert that restated data no longer raise", ALERTS.columns, public=False)
 OUTBOX = Table(
     "outbox",
-    "piece of news about an alert",
+    "notification about an alert",
     (
-        count("number", "Its place in the order of all news."),
+        count("number", "Its place in the order of all notifications."),
         _ALERT_ID,
         Column("news", "VARCHAR", "What happened to it.", allowed=("raised", "cleared", "withdrawn")),
         Column("time", "TIMESTAMPTZ", "When it was queued."),
@@ -75,25 +75,25 @@ OUTBOX = Table(
 WATCH_STATES = Table(
     "watch_states",
     "district and night with a known change in its flow",
-    (DISTRICT, DAY, text("changes", "As JSON.")),
+    (DISTRICT, DAY, text("changes", "The steps and ramps found so far, as JSON.")),
     split_by="day",
     public=False,
 )
 SPELL_DAYS = Table(
     "spell_days",
-    "day of a spell of trouble other than a leak on the mains",
+    "day of an episode of trouble other than a leak on the mains",
     (
         text("kind", "Of the alert that it may raise."),
         text("subject", "The meter, sensor or district."),
         DAY,
         count("started", "In days since 1970."),
-        count("raised", "Likewise; far in the past until it is raised."),
+        count("raised", "In days since 1970; far in the past until it is raised."),
         Column("cleared", "BOOLEAN", "On this day."),
         count("bad_days", "So far."),
         count("good_days", "In a row."),
         number("size", "On its last bad day."),
         number("total", "Of its bad days' sizes."),
-        text("detail", "Words on its last bad day."),
+        text("detail", "What was seen on its last bad day, in words."),
     ),
     split_by="day",
     public=False,

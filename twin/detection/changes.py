@@ -1,4 +1,4 @@
-"""A change in a district's flow. A district's list of these is all that the watch carries from night to night."""
+"""A change in a district's flow. A district's list of these is all that the detectors carry from night to night."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -7,22 +7,27 @@ from typing import Literal
 import numpy as np
 
 from twin.arrays import Floats
-from twin.detection.nights import HOURS, WINDOW_NIGHTS
+from twin.detection.nights import HOURS, WINDOW_NIGHTS, first_hour
+from twin.detection.robust import SDS_FOR_95
 
 Kind = Literal["burst", "rising_leakage", "repair", "fall", "recovery", "unmetered_use", "boundary_valve"]
 
+# Judgement: the share of a leak's flow by which meters and the leak law may be biased, at 95% confidence.
 _BIAS_LIMIT95 = 0.05
 _WINDOW_HOURS = np.arange(WINDOW_NIGHTS * HOURS).reshape(-1, HOURS)
 
 
 @dataclass
 class Change:
-    """Nights count from any fixed day. Hour 24·n is the first of night n's row."""
+    """A step in net flow or, for `rising_leakage`, a ramp. Hours and nights are numbered as in `nights`.
+
+    The lake stores these fields as JSON, so their names and order are part of its format.
+    """
 
     kind: Kind
     start_hour: int
     found_night: int
-    m3_per_h: float  # at the usual night pressure
+    m3_per_h: float  # its size at the usual night pressure; negative for a drop
     sd_m3_per_h: float
     score: float  # how many standard deviations it stood out by when it was found
     neighbour: str | None = None  # on the other side of a boundary valve
@@ -30,19 +35,19 @@ class Change:
     # The rest is for leaks.
     before_m3_per_h: float = 0.0  # night flow before it, without other open bursts
     pressure_m: float = 0.0  # the usual night pressure then; 0 if unknown
-    metered: bool = False  # metered use was taken out
+    metered: bool = False  # metered consumption was taken out
     unconfirmed: bool = False  # the meter reads of the night that raised it have not come
     growth_m3_per_h_per_day: float = 0.0
     grown_night: int | None = None  # when growth stopped
-    day_ratio: float = 1.0  # its mean flow over a day, against that at night pressure
+    day_ratio: float = 1.0  # its mean flow over a day, divided by that at night pressure
     lost_m3: float = 0.0
     end_hour: int | None = None
     cleared_night: int | None = None
 
     @property
     def limit95_m3_per_h(self) -> float:
-        """Its scatter, and a share for the bias of meters and of the leak law, which no number of nights reduces."""
-        return float(np.hypot(1.96 * self.sd_m3_per_h, _BIAS_LIMIT95 * self.m3_per_h))
+        """The 95% confidence limit of its size: √(scatter² + bias²). More nights reduce only the scatter."""
+        return float(np.hypot(SDS_FOR_95 * self.sd_m3_per_h, _BIAS_LIMIT95 * self.m3_per_h))
 
     @property
     def is_leak(self) -> bool:
@@ -64,11 +69,6 @@ class Change:
         """Whether it is open, or moves the flow within this night's window."""
         last_hour = self.start_hour if self.is_step else (self.grown_night or night) * HOURS
         return self.is_open or last_hour > first_hour(night)
-
-
-def first_hour(night: int) -> int:
-    """Of the window that ends with this night."""
-    return (night + 1 - WINDOW_NIGHTS) * HOURS
 
 
 def stepped_m3_per_h(changes: Iterable[Change], night: int) -> Floats:

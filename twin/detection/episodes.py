@@ -1,4 +1,4 @@
-"""Turns daily signs of trouble into spells: raised after some bad days in a row, cleared after some good ones."""
+"""Turns a daily indicator of trouble into episodes: raised after some bad days in a row, cleared after some good."""
 
 from dataclasses import dataclass
 
@@ -6,12 +6,15 @@ import numpy as np
 
 from twin.arrays import Flags, Floats, Ints
 
-NEVER = -(10**9)
+NEVER = -(10**9)  # in place of a day's number
 
 
 @dataclass(frozen=True)
-class Spells:
-    """The spell of each subject, as it stands after some day. Days count from any fixed one."""
+class Episodes:
+    """The episode of each meter, sensor or district, as it stands after some day. Days count from any fixed one.
+
+    The fields are columns of the table `spell_days`.
+    """
 
     started: Ints  # NEVER where there is none
     raised: Ints  # NEVER until it has lasted long enough
@@ -22,26 +25,31 @@ class Spells:
     total: Floats  # of its bad days' sizes
 
     @classmethod
-    def none(cls, subjects: int) -> "Spells":
-        started, raised = np.full((2, subjects), NEVER)
-        bad_days, good_days = np.zeros((2, subjects), np.int64)
-        size, total = np.zeros((2, subjects))
-        return cls(started, raised, np.zeros(subjects, bool), bad_days, good_days, size, total)
+    def none(cls, count: int) -> "Episodes":
+        started, raised = np.full((2, count), NEVER)
+        bad_days, good_days = np.zeros((2, count), np.int64)
+        size, total = np.zeros((2, count))
+        return cls(started, raised, np.zeros(count, bool), bad_days, good_days, size, total)
 
 
-def advance(spells: Spells, day: int, size: Floats, to_raise: int, to_clear: int) -> Spells:
-    """`size` is above zero on a bad day and zero on a good one. An unknown day, NaN, changes nothing."""
-    bad, good = size > 0, size == 0
-    lasts = (spells.started != NEVER) & ~spells.cleared & ~(good & (spells.raised == NEVER))
-    bad_days = spells.bad_days * lasts + bad
-    good_days = (spells.good_days + good) * (lasts & ~bad)
-    raised = np.where(lasts, spells.raised, NEVER)
-    return Spells(
-        started=np.where(lasts, spells.started, np.where(bad, day, NEVER)),
-        raised=np.where((raised == NEVER) & (bad_days >= to_raise), day, raised),
-        cleared=good_days >= to_clear,
+def advance(episodes: Episodes, day: int, size: Floats, days_to_raise: int, days_to_clear: int) -> Episodes:
+    """The episodes one day later. `size` is above zero on a bad day, zero on a good one, and NaN on an unknown one.
+
+    An unknown day changes nothing. One good day ends an episode that has not been raised yet.
+    """
+    is_bad, is_good = size > 0, size == 0
+    was_running = (episodes.started != NEVER) & ~episodes.cleared
+    ends_unraised = is_good & (episodes.raised == NEVER)
+    continues = was_running & ~ends_unraised
+    bad_days = episodes.bad_days * continues + is_bad
+    good_days = (episodes.good_days + is_good) * (continues & ~is_bad)
+    raised = np.where(continues, episodes.raised, NEVER)
+    return Episodes(
+        started=np.where(continues, episodes.started, np.where(is_bad, day, NEVER)),
+        raised=np.where((raised == NEVER) & (bad_days >= days_to_raise), day, raised),
+        cleared=good_days >= days_to_clear,
         bad_days=bad_days,
         good_days=good_days,
-        size=np.where(bad, size, spells.size * lasts),
-        total=spells.total * lasts + np.where(bad, size, 0),
+        size=np.where(is_bad, size, episodes.size * continues),
+        total=episodes.total * continues + np.where(is_bad, size, 0),
     )

@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twin.detection.assessment import SETTLING_NIGHTS, Assessment
 from twin.detection.changes import Change
-from twin.detection.nights import NIGHT, Nights
+from twin.detection.nights import NIGHT, WEEK, Nights
 from twin.detection.robust import SD_PER_MAD, mean, median
-from twin.detection.view import SETTLING_NIGHTS, View
+
+_MIN_PRESSURE_EFFECT = 0.5  # Judgement: of the smallest detectable burst. Less would hardly have raised an alert.
+_UNUSUAL_CONSUMPTION_SDS = 5  # Judgement: of the change from week to week. Night consumption has a long upper tail.
 
 
 class Explanation(NamedTuple):
@@ -17,18 +20,22 @@ class Explanation(NamedTuple):
     neighbour: str | None = None
 
 
-def explain(view: View, window: Nights, changes: Sequence[Change]) -> Explanation | None:
+def explain(assessment: Assessment, window: Nights, changes: Sequence[Change]) -> Explanation | None:
     """The largest cause. One that is too small to have passed for a burst is left out."""
-    found = [
+    causes = [
         Explanation(change.kind, change.m3_per_h, change.neighbour)
         for change in changes
-        if change.kind in ("boundary_valve", "unmetered_use") and view.night - change.found_night < SETTLING_NIGHTS
+        if change.kind in ("boundary_valve", "unmetered_use")
+        and assessment.night - change.found_night < SETTLING_NIGHTS
     ]
-    if abs(effect := float(view.net.pressure_effect_m3_per_h[-1, NIGHT].mean())) > view.detectable_m3_per_h / 2:
-        found.append(Explanation("pressure", effect))
-    if view.net.metered:
-        use = mean(window.metered_m3_per_h[:, NIGHT].T)
-        extra = float(use[-1] - np.fmax(median(use), median(use[-8::-7])))  # over most nights, and over its weekday
-        if extra > max(view.detectable_m3_per_h, 5 * SD_PER_MAD * float(median(np.abs(use[7:] - use[:-7])))):
-            found.append(Explanation("metered_use", extra))
-    return max(found, key=lambda explanation: abs(explanation.m3_per_h), default=None)
+    pressure_effect_m3_per_h = float(assessment.net.pressure_effect_m3_per_h[-1, NIGHT].mean())
+    if abs(pressure_effect_m3_per_h) > _MIN_PRESSURE_EFFECT * assessment.detectable_m3_per_h:
+        causes.append(Explanation("pressure", pressure_effect_m3_per_h))
+    if assessment.net.metered:
+        consumption = mean(window.metered_m3_per_h[:, NIGHT].T)
+        same_weekday = consumption[-1 - WEEK :: -WEEK]
+        extra_m3_per_h = float(consumption[-1] - np.fmax(median(consumption), median(same_weekday)))
+        weekly_change = float(median(np.abs(consumption[WEEK:] - consumption[:-WEEK])))
+        if extra_m3_per_h > max(assessment.detectable_m3_per_h, _UNUSUAL_CONSUMPTION_SDS * SD_PER_MAD * weekly_change):
+            causes.append(Explanation("metered_use", extra_m3_per_h))
+    return max(causes, key=lambda cause: abs(cause.m3_per_h), default=None)

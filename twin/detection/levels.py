@@ -1,7 +1,8 @@
-"""Sums up each night's 24 hours in one level, which a steady leak raises by its flow and ordinary use moves least.
+"""Reduces each night's 24 hours to one level, which a steady leak raises by its flow and consumption moves least.
 
-The hours are weighted by generalised least squares, w = C⁻¹·1/(1ᵀ·C⁻¹·1), with C the covariance of the district's own
-hourly errors. Quiet hours count most, and busy hours tell how much of a rise at night is only higher use.
+The level is a weighted mean, with the weights of generalised least squares: w = C⁻¹·1/(1ᵀ·C⁻¹·1), where C is the
+covariance of the district's own hourly errors. The weights add up to 1. Quiet hours count most, and busy hours may
+count negatively, because they show how much of a rise at night is only higher consumption.
 """
 
 from dataclasses import dataclass
@@ -9,115 +10,177 @@ from dataclasses import dataclass
 import numpy as np
 
 from twin.arrays import Flags, Floats, Ints
-from twin.detection.net_flow import LEAST_NIGHTS, NetFlow
-from twin.detection.nights import HOLIDAY, HOURS, NIGHT, SUNDAY, WINDOW_NIGHTS
-from twin.detection.robust import SD_PER_MAD, filled, mean, median, spread
+from twin.detection.net_flow import NetFlow
+from twin.detection.nights import (
+    HELD_BACK_NIGHTS,
+    HOLIDAY,
+    HOURS,
+    MIN_HISTORY_NIGHTS,
+    NIGHT,
+    RECENCY,
+    ROWS,
+    SATURDAY,
+    SUNDAY,
+    WEEK,
+    WINDOW_NIGHTS,
+)
+from twin.detection.robust import OUTLIER_SDS, SD_PER_MAD, TINY, filled, mean, median, robust_sd
 from twin.household.moments import hourly_sd_m3_per_h
 
-HELD_BACK = 3  # the newest nights may hold a leak, so nothing is learnt from them
-_ROWS = np.arange(WINDOW_NIGHTS)
-_LAG = _ROWS[:, None] - _ROWS
-RECENCY = np.where(_ROWS < WINDOW_NIGHTS - HELD_BACK, 0.5 ** (_ROWS[::-1] / 14), 0)
-_WEEK_BEFORE = ((_LAG >= 1) & (_LAG <= 7)).astype(float)
-_WEEK_AROUND = np.clip(_ROWS - 3, 0, WINDOW_NIGHTS - HELD_BACK - 7) + np.arange(7)[:, None]
-_SAME_WEEKDAY = ((_LAG % 7 == 0) & (_LAG != 0)).astype(float)
-_OTHERS = (_LAG != 0).astype(float)
+_PROFILE_NIGHTS = 2 * WEEK + HELD_BACK_NIGHTS  # Judgement: the usual day is that of the last two weeks learnt from.
+_CLIP_SDS = 4  # Judgement: an hour further out, such as a fire, is clipped before it enters a mean.
+_MIN_KNOWN_HOURS = 4  # Judgement: a row with fewer has no level.
+_MIN_SD_M3_PER_H = 1e-3  # keeps an hour that never varies from taking all the weight
+_DAILY_CONSUMPTION_CV = 0.03  # Judgement: the weather moves a whole day's consumption by this share (one sd).
+_PRESSURE_EFFECT_CV = 0.4  # Judgement: neither N1 nor the share of night flow that leaks is known better (one sd).
+_PRIOR_NIGHTS = 48  # Judgement: C has 300 terms to learn from few nights, so a simple model weighs as this many.
+_PERSISTENCE_RANGE = (-0.4, 0.8)  # Judgement: bounds on that model's hour-to-hour correlation keep C well conditioned.
+_NEGLIGIBLE_VARIANCE_SHARE = 0.01  # less added variance than this is not worth a night's own solve
+_SD_OF_UNIT_CONSUMPTION = hourly_sd_m3_per_h(1.0)  # the sd grows with the root of consumption
+
+# Weights for `mean`: row n picks the nights that night n is compared with.
+_NIGHTS_APART = ROWS[:, None] - ROWS
+_WEEK_BEFORE = ((_NIGHTS_APART >= 1) & (_NIGHTS_APART <= WEEK)).astype(float)
+_SAME_WEEKDAY = ((_NIGHTS_APART % WEEK == 0) & (_NIGHTS_APART != 0)).astype(float)
+_OTHER_NIGHTS = (_NIGHTS_APART != 0).astype(float)
+# Column n lists the seven rows around row n, shifted where need be to leave out the held-back ones.
+_WEEK_AROUND = np.clip(ROWS - WEEK // 2, 0, WINDOW_NIGHTS - HELD_BACK_NIGHTS - WEEK) + np.arange(WEEK)[:, None]
 _DIAGONAL = np.arange(HOURS)
-_HOUR_LAG = np.abs(_DIAGONAL[:, None] - _DIAGONAL)
-_SD_OF_UNIT_USE = hourly_sd_m3_per_h(1.0)  # it goes with the root of use
-_USE_SWING = 0.03  # sd of a day's use as a whole, with the weather
-_PRESSURE_DOUBT = 0.4  # of the correction: neither N1 nor the share of night flow that leaks is known better
-_PRIOR_NIGHTS = 48  # the covariance has 300 terms, so a simple one weighs as much as this many nights
-_LEAST_SD_M3_PER_H = 1e-3
+_HOURS_APART = np.abs(_DIAGONAL[:, None] - _DIAGONAL)
 
 
 @dataclass(frozen=True)
 class Levels:
-    hourly_m3_per_h: Floats  # net flow without its weekly rhythm, by night and hour
-    errors_m3_per_h: Floats  # of each hour against the week before, on the nights that were learnt from
-    hourly_sd_m3_per_h: Floats
+    hourly_m3_per_h: Floats  # net flow without the known steps and the weekly pattern, by night and hour
+    errors_m3_per_h: Floats  # each hour less its mean over the week before, on the nights that were learnt from
+    hourly_sd_m3_per_h: Floats  # of those errors, by hour
     weights: Floats  # of each hour in its night's level
     level_m3_per_h: Floats  # by night, about an arbitrary zero
     relative_variance: Floats  # of each level; 1 for a whole ordinary night
-    doubt: Floats  # the covariance between levels that late reads and unusual pressure add
-    least_sd_m3_per_h: float  # of a level, from the chance timing of household use alone
+    correction_covariance: Floats  # between levels, in (m3/h)², from estimated reads and the pressure correction
+    min_sd_m3_per_h: float  # of a level, from the chance timing of household consumption alone
 
 
-def night_levels(flow: NetFlow, known_m3_per_h: Floats, day_type: Ints, night_use_m3_per_h: float) -> Levels | None:
-    """Of the net flow less the steps already known. None while there is too little history.
+def night_levels(
+    flow: NetFlow, known_steps_m3_per_h: Floats, day_type: Ints, night_consumption_m3_per_h: float
+) -> Levels | None:
+    """The levels of the net flow, less the steps already found. None while there is too little history.
 
-    `night_use_m3_per_h` is the use that is still in the net flow at night.
+    `night_consumption_m3_per_h` is the legitimate night consumption that is still in the net flow.
     """
-    net, late_sd = flow.m3_per_h - known_m3_per_h, flow.late_sd_m3_per_h
-    learnt = (RECENCY > 0)[:, None] & (day_type != HOLIDAY)
-    if (~np.isnan(net[:-1, NIGHT])).any(axis=1).sum() < LEAST_NIGHTS:
+    net = flow.m3_per_h - known_steps_m3_per_h
+    earlier_nights = (~np.isnan(net[:-1, NIGHT])).any(axis=1).sum()
+    if earlier_nights < MIN_HISTORY_NIGHTS:
         return None
-    hourly = net - _weekly_rhythm(np.where(learnt, net, np.nan), day_type)
-    history = np.where(learnt, hourly, np.nan)
-    profile = median(history[-17:])
-    profile = filled(profile, median(history))
+    is_learnt_from = (RECENCY > 0)[:, None] & (day_type != HOLIDAY)
+    hourly = net - _weekly_pattern(np.where(is_learnt_from, net, np.nan), day_type)
+    history = np.where(is_learnt_from, hourly, np.nan)
+    usual_day = filled(median(history[-_PROFILE_NIGHTS:]), median(history))
+    errors = _errors_from_week_before(history)
+    has_history = (~np.isnan(errors)).sum(axis=0) >= MIN_HISTORY_NIGHTS / 2  # by hour
+    if not has_history.any():
+        return None
+    hourly = np.where(has_history, hourly, np.nan)
+
+    # However steady the last weeks were, an hour scatters at least as much as its households' taps make it.
+    consumption = filled(usual_day - np.nanmin(usual_day)) + night_consumption_m3_per_h
+    min_sd = np.maximum(_SD_OF_UNIT_CONSUMPTION * np.sqrt(consumption), _MIN_SD_M3_PER_H)
+    sd = np.fmax(robust_sd(errors, RECENCY), min_sd)
+    # A holiday is only roughly a Sunday, so its variance is doubled.
+    added_variance = flow.late_sd_m3_per_h**2 + np.where(day_type == HOLIDAY, sd**2, 0)
+    weights, relative_variance = _hour_weights(errors, sd, consumption, ~np.isnan(hourly), added_variance)
+    level = (weights * filled(hourly - usual_day)).sum(axis=1)
+    return Levels(
+        hourly_m3_per_h=hourly,
+        errors_m3_per_h=errors,
+        hourly_sd_m3_per_h=sd,
+        weights=weights,
+        level_m3_per_h=np.where(np.isfinite(relative_variance), level, np.nan),
+        relative_variance=relative_variance,
+        correction_covariance=_correction_covariance(flow, weights),
+        min_sd_m3_per_h=float((min_sd**-2).sum() ** -0.5),
+    )
+
+
+def _errors_from_week_before(history: Floats) -> Floats:
+    """Each hour less the mean of the same hour on the seven nights before."""
     usual = median(history)
-    reach = 4 * SD_PER_MAD * median(np.abs(history - usual))
-    errors = history - mean(np.clip(history, usual - reach, usual + reach), _WEEK_BEFORE)
-    usable = (~np.isnan(errors)).sum(axis=0) >= LEAST_NIGHTS / 2
-    if not usable.any():
-        return None
-    use = filled(profile - np.nanmin(profile)) + night_use_m3_per_h
-    least_sd = np.maximum(_SD_OF_UNIT_USE * np.sqrt(use), _LEAST_SD_M3_PER_H)
-    sd = np.fmax(spread(errors, RECENCY), least_sd)
-    hourly = np.where(usable, hourly, np.nan)
-
-    known = ~np.isnan(hourly)
-    extra = late_sd**2 + np.where(day_type == HOLIDAY, sd**2, 0)
-    weights, relative_variance = _weights(errors, sd, use, known, extra)
-    level = np.where(np.isfinite(relative_variance), (weights * filled(hourly - profile)).sum(axis=1), np.nan)
-    # An error in estimated use lasts for hours, so half of its variance is taken to be shared by a night's hours.
-    # An error in the leak law is the same on every night.
-    pressure_sd = _PRESSURE_DOUBT * (weights * flow.pressure_effect_m3_per_h).sum(axis=1)
-    doubt = np.diag((weights * late_sd).sum(axis=1) ** 2 / 2) + np.outer(pressure_sd, pressure_sd)
-    return Levels(hourly, errors, sd, weights, level, relative_variance, doubt, float((least_sd**-2).sum() ** -0.5))
+    clip_at = _CLIP_SDS * SD_PER_MAD * median(np.abs(history - usual))
+    errors: Floats = history - mean(np.clip(history, usual - clip_at, usual + clip_at), _WEEK_BEFORE)
+    return errors
 
 
-def _weekly_rhythm(history: Floats, day_type: Ints) -> Floats:
-    """What each hour's weekday adds, from the other nights alone, so that the errors left over are honest."""
-    away = history - median(history[_WEEK_AROUND])
-    weekend = day_type >= SUNDAY - 1
-    centre = np.where(weekend, median(np.where(weekend, away, np.nan)), median(np.where(weekend, np.nan, away)))
-    sd = np.fmax(spread(away - centre, np.ones(WINDOW_NIGHTS)), _LEAST_SD_M3_PER_H)
-    away = np.clip(away, centre - 4 * sd, centre + 4 * sd)
-    at_weekends, at_work = (mean(np.where(chosen, away, np.nan), _OTHERS) for chosen in (weekend, ~weekend))
-    by_class = filled(np.where(weekend, at_weekends, at_work))
-    by_weekday = filled(mean(away, _SAME_WEEKDAY) - by_class)
-    # A weekday's own habit counts as far as it foretold the other weeks.
-    trust = np.sum(filled((away - by_class) * by_weekday / sd**2)) / (np.sum((by_weekday / sd) ** 2) + 1e-9)
-    sunday = filled(mean(np.where(day_type == SUNDAY, away, np.nan)))
-    return np.where(day_type == HOLIDAY, sunday, by_class + np.clip(trust, 0, 1) * by_weekday)
+def _correction_covariance(flow: NetFlow, weights: Floats) -> Floats:
+    # Judgement: an error in estimated consumption lasts for hours, so a night's hours share half of its variance.
+    late_variance = (weights * flow.late_sd_m3_per_h).sum(axis=1) ** 2 / 2
+    # An error in the leak law is the same on every night, so it is fully correlated between nights.
+    pressure_sd = _PRESSURE_EFFECT_CV * (weights * flow.pressure_effect_m3_per_h).sum(axis=1)
+    return np.diag(late_variance) + np.outer(pressure_sd, pressure_sd)
 
 
-def _weights(errors: Floats, sd: Floats, use: Floats, known: Flags, extra: Floats) -> tuple[Floats, Floats]:
-    """Each night's weights, and the variance of its level relative to a whole night's."""
-    scores = filled(np.clip(errors / sd, -3, 3))
+def _weekly_pattern(history: Floats, day_type: Ints) -> Floats:
+    """What the type of day adds to each hour, in m3/h: a weekend or workday term, plus the weekday's own term.
+
+    Each night's terms come from the other nights alone, or its error would look smaller than a new night's. A holiday
+    takes the mean of the Sundays.
+    """
+    departure = history - median(history[_WEEK_AROUND])
+    is_weekend = day_type >= SATURDAY
+
+    def split(values: Floats) -> tuple[Floats, Floats]:
+        return np.where(is_weekend, values, np.nan), np.where(is_weekend, np.nan, values)
+
+    weekends, workdays = split(departure)
+    centre = np.where(is_weekend, median(weekends), median(workdays))
+    sd = np.fmax(robust_sd(departure - centre, np.ones(WINDOW_NIGHTS)), _MIN_SD_M3_PER_H)
+    departure = np.clip(departure, centre - _CLIP_SDS * sd, centre + _CLIP_SDS * sd)
+
+    weekends, workdays = split(departure)
+    class_term = filled(np.where(is_weekend, mean(weekends, _OTHER_NIGHTS), mean(workdays, _OTHER_NIGHTS)))
+    weekday_term = filled(mean(departure, _SAME_WEEKDAY) - class_term)
+    # The weekday's term rests on five nights at most. It is scaled by how well it predicts the nights left out of it.
+    agreement = np.sum(filled((departure - class_term) * weekday_term / sd**2))
+    slope = agreement / (np.sum((weekday_term / sd) ** 2) + TINY)
+    sunday = filled(mean(np.where(day_type == SUNDAY, departure, np.nan)))
+    return np.where(day_type == HOLIDAY, sunday, class_term + np.clip(slope, 0, 1) * weekday_term)
+
+
+def _hour_weights(
+    errors: Floats, sd: Floats, consumption: Floats, is_known: Flags, added_variance: Floats
+) -> tuple[Floats, Floats]:
+    """Each night's weights, and the variance of its level relative to a whole night's: infinite with too few hours.
+
+    In units of each hour's sd, C = a·(sample covariance) + (1 − a)·ρ^(hours apart) + v·vᵀ. The share a grows with the
+    nights seen, ρ is the correlation of neighbouring hours, and v is the weather's effect on each hour.
+    """
+    scores = filled(np.clip(errors / sd, -OUTLIER_SDS, OUTLIER_SDS))
     recency = RECENCY * scores.any(axis=1)
     nights = np.count_nonzero(recency)
-    scores *= np.sqrt(recency / max(recency.sum(), 1e-9))[:, None]
+    scores *= np.sqrt(recency / max(recency.sum(), TINY))[:, None]
     sample = scores.T @ scores
-    persistence = np.clip(np.trace(sample, 1) / (HOURS - 1), -0.4, 0.8)
-    share = nights / (nights + _PRIOR_NIGHTS)
-    swing = _USE_SWING * use / sd
-    correlation = share * sample + (1 - share) * persistence**_HOUR_LAG + np.outer(swing, swing)
+    sample_share = nights / (nights + _PRIOR_NIGHTS)
+    persistence = np.clip(np.trace(sample, 1) / (HOURS - 1), *_PERSISTENCE_RANGE)
+    weather = _DAILY_CONSUMPTION_CV * consumption / sd
+    covariance = sample_share * sample + (1 - sample_share) * persistence**_HOURS_APART + np.outer(weather, weather)
+
     # A night is left out of its own covariance, or its level would look steadier than a new night's.
-    # For a whole night the Sherman-Morrison formula does that; the others need a solve of their own.
-    inverse = np.linalg.inv(correlation)
-    plain, own = inverse @ (1 / sd), scores @ inverse
-    weights = plain + own * (share * (scores @ plain) / (1 - share * (own * scores).sum(axis=1)))[:, None]
-    odd = (~known | (extra > 0.01 * sd**2)).any(axis=1)
-    if odd.any():
-        each = correlation - share * scores[odd, :, None] * scores[odd, None, :]
-        each *= known[odd, :, None] & known[odd, None, :]
-        each[:, _DIAGONAL, _DIAGONAL] += np.where(known, extra / sd**2, 1)[odd]
-        weights[odd] = np.linalg.solve(each, (known / sd)[odd, :, None])[:, :, 0]
+    # For a whole night, the Sherman-Morrison formula does that with one inverse for all.
+    inverse = np.linalg.inv(covariance)
+    common_weights, solved_scores = inverse @ (1 / sd), scores @ inverse
+    leverage = sample_share * (solved_scores * scores).sum(axis=1)
+    weights = common_weights + solved_scores * (sample_share * (scores @ common_weights) / (1 - leverage))[:, None]
+    # A night with missing or less certain hours needs a solve of its own.
+    irregular = (~is_known | (added_variance > _NEGLIGIBLE_VARIANCE_SHARE * sd**2)).any(axis=1)
+    if irregular.any():
+        by_night = covariance - sample_share * scores[irregular, :, None] * scores[irregular, None, :]
+        by_night *= is_known[irregular, :, None] & is_known[irregular, None, :]
+        by_night[:, _DIAGONAL, _DIAGONAL] += np.where(is_known, added_variance / sd**2, 1)[irregular]
+        weights[irregular] = np.linalg.solve(by_night, (is_known / sd)[irregular, :, None])[:, :, 0]
     weights /= sd
-    information, whole = weights.sum(axis=1), plain @ (1 / sd)
-    enough = known.sum(axis=1) >= 4
-    information = np.where(enough, information, 1)
-    return weights / information[:, None], np.where(enough, np.maximum(whole / information, 1), np.inf)
+
+    # 1ᵀ·C⁻¹·1 is one over the variance of the level.
+    has_level = is_known.sum(axis=1) >= _MIN_KNOWN_HOURS
+    information = np.where(has_level, weights.sum(axis=1), 1)
+    whole_night_information = common_weights @ (1 / sd)
+    relative_variance = np.where(has_level, np.maximum(whole_night_information / information, 1), np.inf)
+    return weights / information[:, None], relative_variance

@@ -1,72 +1,90 @@
-"""Takes metered use and the effect of pressure out of a district's supply."""
+"""Takes metered consumption and the effect of pressure out of a district's supply."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from twin.arrays import Floats
-from twin.detection.nights import HOURS, NIGHT, Nights
+from twin.detection.nights import HOURS, MIN_HISTORY_NIGHTS, NIGHT, WEEK, Nights
 from twin.detection.robust import SD_PER_MAD, filled, mean, median
 
-LEAST_NIGHTS = 10  # of history, before a night is judged
-_MOST_LATE = 0.5  # of the hourly meters, for the others to stand for them
-_LEAST_PRESSURE_M = 5.0  # below it the zone is draining or the logger is dry, and no leak law holds
+_MAX_LATE_SHARE = 0.5  # Judgement: a night counts as read while most hourly meters are in, to stand for the rest.
+_UNREAD_HOUR_SHARE = 0.9  # Judgement: with this share of the meters unread, an hour's consumption is only a guess.
+_HAND_READ_QUANTILE = 0.25  # Judgement: in the best quarter of the hours, only the hand-read meters are unread.
+_MIN_PRESSURE_M = 5.0  # Judgement: below it the zone is draining or the logger is dry, and no leak law holds.
 
 
 @dataclass(frozen=True)
 class NetFlow:
-    measured_m3_per_h: Floats  # supply less metered use, by night and hour
+    measured_m3_per_h: Floats  # supply less metered consumption, by night and hour
     m3_per_h: Floats  # the same, scaled so that a leak adds its flow at the usual night pressure to every hour
     late_sd_m3_per_h: Floats  # what late meter reads add to its error
     pressure_effect_m3_per_h: Floats  # what unusual pressure added to leakage
     leak_shape: Floats  # a leak's usual flow in each hour, as a multiple of its night flow
     night_pressure_m: float  # the usual one; NaN if unknown
-    metered: bool  # metered use was taken out
+    metered: bool  # metered consumption was taken out
     reads_due: bool  # it will be, once the last night's reads have come
 
 
 def net_flow(nights: Nights, leak_exponent: float) -> NetFlow:
-    """Leakage follows L·(P/P₀)^N1, with P₀ the hour's usual pressure and the night's net flow standing for L."""
-    late, late_sd = _late_reads(nights)
-    read = late[:, NIGHT].mean(axis=1) < _MOST_LATE
-    # Until the last night's reads have come, supply is set against earlier supply.
-    metered = bool(read[-1] and read.sum() > LEAST_NIGHTS)
+    """Net flow in m3/h, by night and hour. Leakage follows the power law of pressure, with N1 = `leak_exponent`:
+
+        net = (supply − metered consumption) / s − L·((P/P₀)^N1 − 1),    s = (P₀/P₀ at night)^N1
+
+    P is the hour's pressure, and P₀ its median over the window. L is leakage at the usual night pressure, for which
+    the night's own net flow stands. With no pressure data, nothing is corrected.
+    """
+    late_share, late_sd = _late_reads(nights)
+    is_read = late_share[:, NIGHT].mean(axis=1) < _MAX_LATE_SHARE
+    # Until the last night's reads have come, supply is compared with earlier supply, so that all rows are alike.
+    metered = bool(is_read[-1] and is_read.sum() > MIN_HISTORY_NIGHTS)
+    reads_due = bool(is_read[-WEEK - 1 :].any() and not is_read[-1])
     measured = nights.supplied_m3_per_h
     if metered:
-        measured = np.where(late > 0.9, np.nan, measured - nights.metered_m3_per_h)
+        measured = np.where(late_share > _UNREAD_HOUR_SHARE, np.nan, measured - nights.metered_m3_per_h)
 
-    relative, shape, night_pressure_m = _pressure(nights.pressure_m, leak_exponent)
-    leakage = median((measured / relative / shape)[:, NIGHT].T)
-    effect = np.maximum(filled(filled(leakage, median(leakage))), 0)[:, None] * (relative - 1)
-    net, reads_due = measured / shape - effect, bool(read[-8:].any() and not read[-1])
-    return NetFlow(measured, net, metered * late_sd / shape, effect, shape, night_pressure_m, metered, reads_due)
+    pressure_factor, leak_shape, night_pressure_m = _pressure_factors(nights.pressure_m, leak_exponent)
+    leakage = median((measured / pressure_factor / leak_shape)[:, NIGHT].T)
+    leakage = np.maximum(filled(filled(leakage, median(leakage))), 0)  # an unmeasured night takes the others' median
+    pressure_effect = leakage[:, None] * (pressure_factor - 1)
+    return NetFlow(
+        measured_m3_per_h=measured,
+        m3_per_h=measured / leak_shape - pressure_effect,
+        late_sd_m3_per_h=metered * late_sd / leak_shape,
+        pressure_effect_m3_per_h=pressure_effect,
+        leak_shape=leak_shape,
+        night_pressure_m=night_pressure_m,
+        metered=metered,
+        reads_due=reads_due,
+    )
 
 
-def _pressure(logged_m: Floats, leak_exponent: float) -> tuple[Floats, Floats, float]:
-    """Leakage against that at the hour's usual pressure, its usual shape, and the usual night pressure."""
-    logged_m = np.where(logged_m >= _LEAST_PRESSURE_M, logged_m, np.nan)
+def _pressure_factors(logged_m: Floats, leak_exponent: float) -> tuple[Floats, Floats, float]:
+    """(P/P₀)^N1 by night and hour, s by hour, and the usual night pressure in m."""
+    logged_m = np.where(logged_m >= _MIN_PRESSURE_M, logged_m, np.nan)
     if np.isnan(logged_m).all():
         return np.ones(logged_m.shape[1:]), np.ones(HOURS), np.nan
-    usual_m = median(logged_m.swapaxes(0, 1))
-    night_m = mean(usual_m[:, NIGHT].T)
-    # Each logger is set against its own usual value, so that one falling silent changes nothing.
-    seen = median(logged_m / usual_m[:, None]).ravel()
-    # While all are silent, the pressure is taken to stay as it was last seen.
-    last_seen = np.maximum.accumulate(np.where(np.isnan(seen), 0, np.arange(len(seen))))
-    relative = filled(seen[last_seen], 1.0).reshape(-1, HOURS)
-    shape = filled(mean(usual_m / night_m[:, None]), 1.0)
-    return relative**leak_exponent, shape**leak_exponent, float(mean(night_m))
+    usual_m = median(logged_m.swapaxes(0, 1))  # by logger and hour
+    night_m = mean(usual_m[:, NIGHT].T)  # by logger
+    # Each logger is compared with its own usual value, so that losing one changes nothing.
+    logged_ratio = median(logged_m / usual_m[:, None]).ravel()
+    # While no logger reports, the pressure is taken to stay as it was last logged.
+    last_logged = np.maximum.accumulate(np.where(np.isnan(logged_ratio), 0, np.arange(len(logged_ratio))))
+    ratio_to_usual = filled(logged_ratio[last_logged], 1.0).reshape(-1, HOURS)
+    ratio_to_night = filled(mean(usual_m / night_m[:, None]), 1.0)
+    return ratio_to_usual**leak_exponent, ratio_to_night**leak_exponent, float(mean(night_m))
 
 
 def _late_reads(nights: Nights) -> tuple[Floats, Floats]:
-    """The share u of the hourly meters that is unread, and the sd of their use: u of the variance of the total.
+    """The share u of the hourly meters that is unread, and the sd of their consumption, √u × the sd of the total.
 
     Meters that are only read by hand say nothing about any one night, so a district of those is always late.
     """
-    read = ~np.isnan(nights.metered_m3_per_h) & (nights.unread_share < 0.9)
-    if not read.any():
-        return np.ones(read.shape), np.zeros(read.shape)
-    by_hand = np.quantile(nights.unread_share[read], 0.25)
-    late = np.where(read, np.maximum(nights.unread_share - by_hand, 0) / (1 - by_hand), 1)
-    history = np.where(read, nights.metered_m3_per_h, np.nan)
-    return late, np.sqrt(late) * filled(SD_PER_MAD * median(np.abs(history - median(history))))
+    is_read = ~np.isnan(nights.metered_m3_per_h) & (nights.unread_share < _UNREAD_HOUR_SHARE)
+    if not is_read.any():
+        return np.ones(is_read.shape), np.zeros(is_read.shape)
+    hand_read_share = np.quantile(nights.unread_share[is_read], _HAND_READ_QUANTILE)
+    late_share = np.where(is_read, np.maximum(nights.unread_share - hand_read_share, 0) / (1 - hand_read_share), 1)
+    consumption = np.where(is_read, nights.metered_m3_per_h, np.nan)
+    total_sd = filled(SD_PER_MAD * median(np.abs(consumption - median(consumption))))
+    return late_share, np.sqrt(late_share) * total_sd

@@ -2,6 +2,9 @@
 
 A row holds the 24 clock hours that end three hours after the night-flow hour starts: 06:00 to 06:00 by default. So a
 morning run sees the same row as any later run.
+
+Nights are numbered from any fixed day, and hour 24·n is the first of night n's row. A `row` counts from the oldest
+night of a window instead, so the night being judged is always the last row.
 """
 
 from dataclasses import dataclass
@@ -11,9 +14,19 @@ import numpy as np
 from twin.arrays import Floats, Ints
 
 HOURS = 24
-WINDOW_NIGHTS = 42
-NIGHT = slice(HOURS - 5, HOURS - 1)  # the night-flow hour, the two before it and the one after
-SUNDAY, HOLIDAY = 6, 7
+WEEK = 7  # nights
+WINDOW_NIGHTS = 42  # Judgement: six weeks show each weekday often enough, and stay within one season.
+MIN_HISTORY_NIGHTS = 10  # Judgement: fewer nights do not show the usual scatter, so nothing is judged before.
+HELD_BACK_NIGHTS = 3  # Judgement: the newest nights may hold a leak not yet found, so nothing is learnt from them.
+_HALF_LIFE_NIGHTS = 14  # Judgement: scatter changes with the season, so a night this old counts half.
+_HOURS_TO_ROW_END = 3  # from the start of the hour of minimum night flow (MNF)
+
+NIGHT = slice(HOURS - 5, HOURS - 1)  # the columns of the MNF hour, the two hours before it and the one after
+SATURDAY, SUNDAY, HOLIDAY = 5, 6, 7
+
+ROWS = np.arange(WINDOW_NIGHTS)
+# The weight of each row in learning what is ordinary.
+RECENCY = np.where(ROWS < WINDOW_NIGHTS - HELD_BACK_NIGHTS, 0.5 ** (ROWS[::-1] / _HALF_LIFE_NIGHTS), 0)
 
 
 @dataclass(frozen=True)
@@ -21,8 +34,8 @@ class Nights:
     """Arrays of nights by hours. NaN is unknown."""
 
     supplied_m3_per_h: Floats
-    metered_m3_per_h: Floats  # true use at customers' meters, read or estimated
-    unread_share: Floats  # of that use, which no hourly read confirms
+    metered_m3_per_h: Floats  # true consumption at customers' meters, read or estimated
+    unread_share: Floats  # of the meters, which no hourly read confirms
     pressure_m: Floats  # by logger, night and hour
     day_type: Ints  # of the hour's calendar day: Monday is 0, and HOLIDAY overrides the weekday
 
@@ -31,9 +44,14 @@ class Nights:
         return Nights(*(values[..., last + 1 - WINDOW_NIGHTS : last + 1, :] for values in vars(self).values()))
 
 
+def first_hour(night: int) -> int:
+    """The first hour of the window that ends with this night."""
+    return (night + 1 - WINDOW_NIGHTS) * HOURS
+
+
 def end_hour(night_hour: int) -> int:
     """The clock hour at which a night's row ends."""
-    return min(night_hour + 3, HOURS)
+    return min(night_hour + _HOURS_TO_ROW_END, HOURS)
 
 
 def fold(clock_hour: Ints, values: Floats, first_hour: int, nights: int) -> Floats:

@@ -1,19 +1,32 @@
-"""Small statistics that skip NaN without warnings, and are quick on small arrays."""
+"""Small statistics that skip NaN without warnings, and are quick on small arrays.
+
+`values == values` is false at NaN alone.
+"""
 
 import numpy as np
 
 from twin.arrays import Floats
 
-SD_PER_MAD = 1.4826
+SD_PER_MAD = 1.4826  # a normal distribution's sd over its median absolute deviation (MAD)
+SDS_FOR_95 = 1.96  # 95% of a normal distribution lies within this many sd of its mean
+OUTLIER_SDS = 3  # The usual three-sigma rule: an error beyond this is an event, and not the ordinary scatter.
+TINY = 1e-9  # keeps a divisor, or the argument of a logarithm, above zero
+TINY_SQUARE = 1e-12  # the same for variances and sums of squares
 
 
 def median(values: Floats) -> Floats:
     """Along the first axis."""
-    ordered = np.sort(values, axis=0).reshape(len(values), -1)
+    ordered = np.sort(values, axis=0).reshape(len(values), -1)  # NaN sorts last
     known = (ordered == ordered).sum(axis=0)
     columns = np.arange(ordered.shape[1])
     middle: Floats = (ordered[(known - 1) // 2, columns] + ordered[known // 2, columns]) / 2
     return middle.reshape(values.shape[1:])
+
+
+def last_median(values: Floats, count: int) -> float:
+    """The median of the last `count` values that are known. NaN if none is."""
+    known = values[~np.isnan(values)][-count:]
+    return float(median(known)) if len(known) else np.nan
 
 
 def mean(values: Floats, weights: Floats | None = None) -> Floats:
@@ -25,11 +38,12 @@ def mean(values: Floats, weights: Floats | None = None) -> Floats:
     return result
 
 
-def spread(errors: Floats, weights: Floats) -> Floats:
-    """The standard deviation about zero along the first axis, with errors cut at three robust deviations."""
+def robust_sd(errors: Floats, weights: Floats) -> Floats:
+    """The weighted root mean square along the first axis, with errors capped at OUTLIER_SDS × 1.4826 × their MAD."""
     size = np.abs(errors)
-    return np.sqrt(mean(np.minimum(size, 3 * SD_PER_MAD * median(size)) ** 2, weights))
+    return np.sqrt(mean(np.minimum(size, OUTLIER_SDS * SD_PER_MAD * median(size)) ** 2, weights))
 
 
 def filled(values: Floats, default: Floats | float = 0.0) -> Floats:
+    """`values`, with `default` in place of NaN."""
     return np.where(values == values, values, default)

@@ -1,7 +1,12 @@
-"""Tests the nightly levels for a step or a ramp.
+"""Fits how ordinary levels wander, and measures a step or a ramp against that.
 
-An ordinary level is a random walk, for season and weather, seen through noise. Both variances are fitted to the
-district's own nights. With P the inverse covariance, a change of shape g has size gᵀPx/gᵀPg and variance 1/gᵀPg.
+This is the local level model of time-series analysis: a level is a random walk, for season and weather, plus noise.
+Both variances are fitted to the district's own nights. With x the levels and P the inverse of their covariance,
+generalised least squares gives a change of shape g
+
+    size = gᵀPx / gᵀPg,    variance = 1 / gᵀPg
+
+A shape is what a change of 1 m3/h, or growth of 1 m3/h a night, adds to each night's level.
 """
 
 from dataclasses import dataclass
@@ -10,22 +15,29 @@ import numpy as np
 from scipy.linalg.lapack import dtrtri
 
 from twin.arrays import Floats
-from twin.detection.levels import HELD_BACK, RECENCY, Levels
-from twin.detection.nights import WINDOW_NIGHTS
-from twin.detection.robust import SD_PER_MAD, filled, median, spread
+from twin.detection.levels import Levels
+from twin.detection.nights import RECENCY, ROWS, WINDOW_NIGHTS
+from twin.detection.robust import OUTLIER_SDS, SD_PER_MAD, TINY, TINY_SQUARE, filled, median, robust_sd
 
-ROWS = np.arange(WINDOW_NIGHTS)
-STEPS = (ROWS[:, None] <= ROWS).astype(float)  # row n starts on night n
-RAMPS = np.maximum(ROWS - ROWS[:, None] + 1.0, 0)
-_WALK = np.minimum(ROWS, ROWS[:, None]).astype(float)
-_DRIFTS = np.array([0.02, 0.1, 0.4, 1.5])  # variance of the walk's nightly move, over that of the noise
-_NEIGHBOURS = np.clip(ROWS + np.arange(-2, 3)[:, None], 0, WINDOW_NIGHTS - 1)
-_FREE = 1e4  # a variance so large that the data alone decide
+STEPS = (ROWS[:, None] <= ROWS).astype(float)  # shape n is 0 before row n, and then 1, 1, 1, ...
+RAMPS = np.maximum(ROWS - ROWS[:, None] + 1.0, 0)  # shape n is 0 before row n, and then 1, 2, 3, ...
+
+# Judgement: the variances of the walk's nightly move that are tried, as multiples of that of the noise. They run from
+# a steady district to one that follows the weather.
+_DRIFTS = np.array([0.02, 0.1, 0.4, 1.5])
+_MIN_FITTED_NIGHTS = 5  # Judgement: fewer do not show the noise.
+_DETECTION_NIGHTS = 3  # `detectable_m3_per_h` is defined for a burst that has run this long
+_FREE_VARIANCE = 1e4  # of an unknown size, over that of the noise: so large that the data alone decide
+_UNSEEN_VARIANCE = _FREE_VARIANCE**3  # of a night with no level: larger still, so that it has no weight
+_MAX_FORECAST_VARIANCE = 50  # over that of the noise: far above any walk's, and far below _FREE_VARIANCE
+
+_WALK_COVARIANCE = np.minimum(ROWS, ROWS[:, None]).astype(float)
+_FIVE_NIGHTS_AROUND = np.clip(ROWS + np.arange(-2, 3)[:, None], 0, WINDOW_NIGHTS - 1)
 
 
 @dataclass(frozen=True)
 class Estimate:
-    size: float
+    size: float  # m3/h for a step, and m3/h a night for a ramp
     sd: float
 
     @property
@@ -35,77 +47,117 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Trend:
-    level_m3_per_h: Floats  # 0 where unknown
-    precision: Floats
-    detectable_sd_m3_per_h: float  # of a step, after three nights
-    known: list[Estimate]  # what is left of each known change
+    level_m3_per_h: Floats  # x; 0 where unknown
+    precision: Floats  # P
+    detectable_sd_m3_per_h: float  # of a step's size, after _DETECTION_NIGHTS
+    known_sizes: list[Estimate]  # what the levels still hold of each known change
     nights: int  # that the noise was fitted to
-    ramp_scores: Floats  # by starting night: the root of twice the log-likelihood ratio, with the ramp's sign
+    ramp_scores: Floats  # by starting row
 
     def sizes(self, shapes: Floats) -> tuple[Floats, Floats]:
         """The size and sd of a new change of each shape."""
         weights = shapes @ self.precision
-        information = np.maximum((weights * shapes).sum(axis=-1), 1e-12)
+        information = np.maximum((weights * shapes).sum(axis=-1), TINY_SQUARE)
         return weights @ self.level_m3_per_h / information, information**-0.5
 
     def size(self, shape: Floats) -> Estimate:
         return Estimate(*map(float, self.sizes(shape)))
 
 
-def fit_trend(levels: Levels, known_shapes: Floats, least_sd_m3_per_h: float) -> Trend | None:
-    """`known_shapes` are changes found earlier, whose sizes stay free. None with too few nights to tell the noise."""
-    seen = ~np.isnan(levels.level_m3_per_h)
+def fit_trend(levels: Levels, known_shapes: Floats, min_sd_m3_per_h: float) -> Trend | None:
+    """The model of greatest likelihood among _DRIFTS. None with too few nights to show the noise.
+
+    `known_shapes` has a row for each change found earlier. Their sizes stay free, so that an error in one of them is
+    not taken for a new change. Variances here are multiples of that of the noise, unless they are named otherwise.
+    """
+    is_seen = ~np.isnan(levels.level_m3_per_h)
     level = filled(levels.level_m3_per_h)
-    rough_sd = np.fmax(SD_PER_MAD * median(np.abs(np.diff(levels.level_m3_per_h))) / np.sqrt(2), least_sd_m3_per_h)
-    # A night that stands apart from those on both sides, as for a fire or a flushing, says little about the level.
-    apart = filled(levels.level_m3_per_h - median(levels.level_m3_per_h[_NEIGHBOURS])) / (3 * rough_sd)
-    noise = np.where(seen, levels.relative_variance * np.maximum(apart**4, 1), _FREE**3)
-    doubt = levels.doubt
-    free = _FREE * (1 + known_shapes.T @ known_shapes)
+    # The difference between two nights has √2 times the sd of one.
+    rough_sd = np.fmax(SD_PER_MAD * median(np.abs(np.diff(levels.level_m3_per_h))) / np.sqrt(2), min_sd_m3_per_h)
+    noise = np.where(is_seen, levels.relative_variance * _outlier_factor(levels, rough_sd), _UNSEEN_VARIANCE)
+    free = _FREE_VARIANCE * (1 + known_shapes.T @ known_shapes)  # the 1 frees the zero of the levels
 
-    roots = np.linalg.cholesky(np.diag(noise) + doubt / rough_sd**2 + free + _DRIFTS[:, None, None] * _WALK)
-    whiten = np.array([dtrtri(root, lower=1)[0] for root in roots])
-    surprise, widths = whiten @ level, np.diagonal(roots, axis1=1, axis2=2)
-    telling = seen & (widths[0] ** 2 < 50 * noise)  # not the first night, nor the first of a known change
-    learnt = telling & (RECENCY > 0)
-    nights = int(learnt.sum())
-    if nights < 5:
+    def covariance(noise_sd: float | Floats, drift: float | Floats) -> Floats:
+        total: Floats = np.diag(noise) + levels.correction_covariance / noise_sd**2 + free + drift * _WALK_COVARIANCE
+        return total
+
+    # The inverse Cholesky factor turns levels into innovations: the error of each night's forecast from the nights
+    # before it, divided by the forecast's relative sd. There is a row of them for each drift.
+    factors = np.linalg.cholesky(covariance(rough_sd, _DRIFTS[:, None, None]))
+    whiten = np.array([dtrtri(factor, lower=1)[0] for factor in factors])
+    innovations, forecast_sds = whiten @ level, np.diagonal(factors, axis1=1, axis2=2)
+    # Nothing forecasts the window's first night, or the first night of a known change.
+    is_forecast = is_seen & (forecast_sds[0] ** 2 < _MAX_FORECAST_VARIANCE * noise)
+    is_fitted = is_forecast & (RECENCY > 0)
+    nights = int(is_fitted.sum())
+    if nights < _MIN_FITTED_NIGHTS:
         return None
-    errors = np.where(learnt, surprise, np.nan).T
-    scales = np.fmax(spread(errors, np.ones(WINDOW_NIGHTS)), 1e-9)
-    best = int(np.argmin(nights * np.log(scales) + np.log(widths[:, learnt]).sum(axis=1)))
-    sd = float(np.fmax(spread(errors[:, best], RECENCY), least_sd_m3_per_h))
-    drift = _DRIFTS[best]
 
-    precision = np.linalg.inv(np.diag(noise) + doubt / sd**2 + free + drift * _WALK) / sd**2
-    weights = known_shapes @ precision
-    variances = _FREE * sd**2 * (1 - _FREE * sd**2 * (weights * known_shapes).sum(axis=1))
-    sizes = _FREE * sd**2 * weights @ level
-    known = [Estimate(float(a), float(np.sqrt(max(b, 1e-12)))) for a, b in zip(sizes, variances, strict=True)]
-    settled = (drift + np.sqrt(drift**2 + 4 * drift)) / 2  # variance of the level, one night ahead
-    ahead = np.eye(HELD_BACK) + settled + drift * _WALK[:HELD_BACK, :HELD_BACK]
+    errors = np.where(is_fitted, innovations, np.nan).T
+    noise_sds = np.fmax(robust_sd(errors, np.ones(WINDOW_NIGHTS)), TINY)
+    negative_log_likelihoods = nights * np.log(noise_sds) + np.log(forecast_sds[:, is_fitted]).sum(axis=1)
+    best = int(np.argmin(negative_log_likelihoods))
+    sd = float(np.fmax(robust_sd(errors[:, best], RECENCY), min_sd_m3_per_h))
+    precision = np.linalg.inv(covariance(sd, _DRIFTS[best])) / sd**2
+    ramps = (whiten @ RAMPS.T)[:, is_forecast]
     return Trend(
-        level,
-        precision,
-        sd * float(np.linalg.inv(ahead).sum() ** -0.5),
-        known,
-        nights,
-        _ramp_scores(surprise[:, telling], (whiten @ RAMPS.T)[:, telling], widths[:, telling], least_sd_m3_per_h),
+        level_m3_per_h=level,
+        precision=precision,
+        detectable_sd_m3_per_h=sd * _relative_step_sd(_DRIFTS[best]),
+        known_sizes=_known_sizes(level, precision, known_shapes, _FREE_VARIANCE * sd**2),
+        nights=nights,
+        ramp_scores=_ramp_scores(innovations[:, is_forecast], ramps, forecast_sds[:, is_forecast], min_sd_m3_per_h),
     )
 
 
-def _ramp_scores(surprise: Floats, ramps: Floats, widths: Floats, least_sd_m3_per_h: float) -> Floats:
-    """A ramp also passes for a fast walk, so the variances are fitted afresh with it and without it."""
-    nights = surprise.shape[1]
-    along = np.einsum("dn,dns->ds", surprise, ramps)
-    squares = (surprise**2).sum(axis=1, keepdims=True)
-    explained = along**2 / np.maximum((ramps**2).sum(axis=1), 1e-12)
+def _outlier_factor(levels: Levels, sd_m3_per_h: Floats) -> Floats:
+    """What each night's variance is multiplied by: 1 up to OUTLIER_SDS from the median of the five nights around it.
 
-    def deviance(left: Floats) -> Floats:
-        variance = np.maximum(left / nights, least_sd_m3_per_h**2)
-        total: Floats = nights * np.log(variance) + left / variance + 2 * np.log(widths).sum(axis=1, keepdims=True)
-        least: Floats = total.min(axis=0)
-        return least
+    A night that stands apart from those on both sides, as for a fire or a flushing, says little about the level.
+    Judgement: the fourth power of its distance takes nearly all its weight away, without a sudden cut.
+    """
+    level = levels.level_m3_per_h
+    distance = filled(level - median(level[_FIVE_NIGHTS_AROUND])) / (OUTLIER_SDS * sd_m3_per_h)
+    return np.maximum(distance**4, 1)
 
-    scores: Floats = np.sign(along[0]) * np.sqrt(np.maximum(deviance(squares) - deviance(squares - explained), 0))
+
+def _known_sizes(level: Floats, precision: Floats, shapes: Floats, prior_variance: float) -> list[Estimate]:
+    """For a change that P already allows for with the variance V: size = V·gᵀPx, and variance = V·(1 − V·gᵀPg)."""
+    weights = shapes @ precision
+    sizes = prior_variance * weights @ level
+    variances = prior_variance * (1 - prior_variance * (weights * shapes).sum(axis=1))
+    return [
+        Estimate(float(size), float(np.sqrt(max(variance, TINY_SQUARE))))
+        for size, variance in zip(sizes, variances, strict=True)
+    ]
+
+
+def _relative_step_sd(drift: float) -> float:
+    """The sd of a step's size after _DETECTION_NIGHTS, over that of the noise, given a long history."""
+    walk_variance = (drift + np.sqrt(drift**2 + 4 * drift)) / 2  # one night ahead: a Kalman filter's steady state
+    ahead = slice(_DETECTION_NIGHTS)
+    covariance = np.eye(_DETECTION_NIGHTS) + walk_variance + drift * _WALK_COVARIANCE[ahead, ahead]
+    return float(np.linalg.inv(covariance).sum() ** -0.5)
+
+
+def _ramp_scores(innovations: Floats, ramps: Floats, forecast_sds: Floats, min_sd_m3_per_h: float) -> Floats:
+    """For each starting row, ±√(2·ln(likelihood with the ramp / likelihood without)), negative for a falling ramp.
+
+    That reads as a number of standard deviations. A ramp could also pass for a fast walk, so the drift and the noise
+    are fitted afresh with it and without it. `ramps` are whitened as the innovations are, by drift, night and start.
+    """
+    nights = innovations.shape[1]
+    projections = np.einsum("dn,dns->ds", innovations, ramps)
+    total_squares = (innovations**2).sum(axis=1, keepdims=True)
+    explained_squares = projections**2 / np.maximum((ramps**2).sum(axis=1), TINY_SQUARE)
+
+    def deviance(squares: Floats) -> Floats:
+        """−2·ln(likelihood), at the best drift."""
+        variance = np.maximum(squares / nights, min_sd_m3_per_h**2)
+        by_drift = nights * np.log(variance) + squares / variance + 2 * np.log(forecast_sds).sum(axis=1, keepdims=True)
+        lowest: Floats = by_drift.min(axis=0)
+        return lowest
+
+    gain = deviance(total_squares) - deviance(total_squares - explained_squares)
+    scores: Floats = np.sign(projections[0]) * np.sqrt(np.maximum(gain, 0))
     return scores

@@ -1,18 +1,32 @@
-"""Judges one night in all districts: repairs first, then new steps and what they are, then slow growth."""
+"""Judges one night in all districts: repairs first, then new steps and what they are, then rising leakage."""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from twin.detection.assessment import Assessment, District, Sensitivity, assess_night
 from twin.detection.changes import Change, Kind
-from twin.detection.leaks import close_faded, close_repaired, follow_growth, open_leak, part_of_growth, take_stock
-from twin.detection.nights import HOURS, Nights
-from twin.detection.steps import Step, find_step, ramp_fits_better, step_shape
-from twin.detection.view import District, Sensitivity, View, view_of
+from twin.detection.growth import follow_growth, part_of_growth
+from twin.detection.leaks import close_faded, close_repaired, open_leak, update_lost_volumes
+from twin.detection.nights import HOURS, WEEK, Nights
+from twin.detection.steps import FALL, RISE, Step, find_step, ramp_fits_better, step_shape
 
-SENSITIVITIES = {"low": Sensitivity(4.5, 0.04), "normal": Sensitivity(3.5, 0.02), "high": Sensitivity(2.8, 0.01)}
-_FORESEEN_SCORE = 2.5  # enough for a change that was looked for: a repair, or the other side of a valve
-_LONGEST_DIP_HOURS = 7 * HOURS
+# Judgement: docs/alerts.md gives the leaks found and the false alerts of each. A bulk meter is good to about 2%.
+SENSITIVITIES = {
+    "low": Sensitivity(score=4.5, margin=0.04),
+    "normal": Sensitivity(score=3.5, margin=0.02),
+    "high": Sensitivity(score=2.8, margin=0.01),
+}
+_EXPECTED_STEP_SCORE = 2.5  # Judgement: enough for a step that is looked for, such as a repair or a valve's other side.
+
+# Judgement, all four: how well the opposite steps on the two sides of a boundary valve must agree.
+_TRANSFER_TOLERANCE_SDS = 2  # Their sizes may differ by this many sd,
+_TRANSFER_TOLERANCE_SHARE = 0.15  # plus this share of the step, for two sets of meters and two pressures,
+_MAX_TRANSFER_MISMATCH = 0.5  # but never by more than this share.
+_MAX_TRANSFER_LAG_HOURS = 2  # Where the districts are not known to touch, their starts must be this close too.
+
+_MAX_DIP_HOURS = WEEK * HOURS  # Judgement: a shut-off, a works holiday or a stalled meter is over within a week.
+_MAX_RECOVERY_RATIO = 1.2  # Judgement: a rise up to this many times the dip, and its own scatter, only undoes it.
 
 
 def judge_night(
@@ -21,97 +35,115 @@ def judge_night(
     districts: Mapping[str, District],
     changes: Mapping[str, list[Change]],
     sensitivity: Sensitivity,
-) -> dict[str, View | None]:
-    """Bring each district's `changes` up to date, in place. A district with too little history has no view."""
-    views = {}
+) -> dict[str, Assessment | None]:
+    """Bring each district's `changes` up to date, in place. A district with too little history has no assessment."""
+    assessments = {}
     for name, window in windows.items():
         changes[name][:] = [change for change in changes[name] if change.matters_on(night)]
-        views[name] = view_of(night, window, districts[name], changes[name], sensitivity)
-    # A view is out of date once its district has a new step, so each district takes one step a night at most.
-    fresh = {name: view for name, view in views.items() if view and view.seen and not _repair(view, changes[name])}
-    steps = {name: step for name, view in fresh.items() if (step := _new_step(view, changes[name]))}
+        assessments[name] = assess_night(night, window, districts[name], changes[name], sensitivity)
+
+    # An assessment is out of date once its district has a new step, so the district then leaves `undecided`.
+    undecided: dict[str, Assessment] = {}
+    for name, assessment in assessments.items():
+        if assessment and assessment.is_measured and not _record_repair(assessment, changes[name]):
+            undecided[name] = assessment
+
+    steps = {name: step for name, assessment in undecided.items() if (step := _new_step(assessment, changes[name]))}
     for name, step in steps.items():
-        if name in fresh and (other := _other_side(step, districts[name], fresh)):
-            for here, there in ((name, other), (other, name)):
-                _record_transfer(fresh.pop(here), step, there, changes[here])
-    for name, view in fresh.items():
+        if name in undecided and (neighbour := _neighbour_with_opposite_step(step, districts[name], undecided)):
+            _record_transfer(undecided.pop(name), step, neighbour, changes[name])
+            _record_transfer(undecided.pop(neighbour), step, name, changes[neighbour])
+
+    for name, assessment in undecided.items():
         if name in steps:
-            _record_step(view, steps[name], changes[name])
+            _record_step(assessment, steps[name], changes[name])
         else:
-            follow_growth(view, changes[name])
-            close_faded(view, changes[name])
-    for name in views:
-        take_stock(night, changes[name])
-    return views
+            follow_growth(assessment, changes[name])
+            close_faded(assessment, changes[name])
+
+    for name in assessments:
+        update_lost_volumes(night, changes[name])
+    return assessments
 
 
-def _earliest_row(view: View, changes: Sequence[Change]) -> int:
+def _earliest_row(assessment: Assessment, changes: Sequence[Change]) -> int:
     """A new step starts after the night in which the last one did."""
-    last = max([view.first_hour, *(change.start_hour for change in changes if change.is_step)])
-    return (last - view.first_hour) // HOURS + 1
+    last_start = max([assessment.first_hour, *(change.start_hour for change in changes if change.is_step)])
+    return (last_start - assessment.first_hour) // HOURS + 1
 
 
-def _repair(view: View, changes: list[Change]) -> bool:
-    if not (leaks := sum(change.is_open for change in changes)):
+def _record_repair(assessment: Assessment, changes: list[Change]) -> bool:
+    """Close the leaks that a fall accounts for. True if there were any."""
+    open_leaks = sum(change.is_open for change in changes)
+    if not open_leaks:
         return False
-    fall = find_step(view.levels, view.trend, -1, _FORESEEN_SCORE, _earliest_row(view, changes))
-    # One night tells the size too poorly to choose among leaks.
-    if fall is None or not fall.steady or (fall.nights == 1 and leaks > 1) or not close_repaired(view, fall, changes):
+    row = _earliest_row(assessment, changes)
+    fall = find_step(assessment.levels, assessment.trend, FALL, _EXPECTED_STEP_SCORE, row)
+    if fall is None or not fall.round_the_clock:
         return False
-    changes.append(_change("repair", view, fall))
+    is_ambiguous = fall.nights == 1 and open_leaks > 1  # one night gives the size too poorly to choose among leaks
+    if is_ambiguous or not close_repaired(assessment, fall, changes):
+        return False
+    changes.append(_change("repair", assessment, fall))
     return True
 
 
-def _new_step(view: View, changes: Sequence[Change]) -> Step | None:
-    row = _earliest_row(view, changes)
-    rise = find_step(view.levels, view.trend, 1, view.least_score, row, view.margin_m3_per_h)
-    if rise and not ramp_fits_better(view.trend, rise) and not part_of_growth(rise, changes):
+def _new_step(assessment: Assessment, changes: Sequence[Change]) -> Step | None:
+    """A rise that growth does not explain, or else a fall. A fall is not urgent, so it waits for a second night."""
+    levels, trend, row = assessment.levels, assessment.trend, _earliest_row(assessment, changes)
+    rise = find_step(levels, trend, RISE, assessment.min_score, row, assessment.margin_m3_per_h)
+    if rise and not ramp_fits_better(trend, rise) and not part_of_growth(rise, changes):
         return rise
-    fall = find_step(view.levels, view.trend, -1, view.least_score, row, view.margin_m3_per_h)
+    fall = find_step(levels, trend, FALL, assessment.min_score, row, assessment.margin_m3_per_h)
     return fall if fall and fall.nights > 1 else None
 
 
-def _other_side(step: Step, district: District, views: Mapping[str, View]) -> str | None:
-    """A neighbour that took the opposite step at the same time."""
-    sign = 1 if step.flow.size < 0 else -1
+def _neighbour_with_opposite_step(step: Step, district: District, assessments: Mapping[str, Assessment]) -> str | None:
+    """The district that lost what this one gained, or the reverse, at the same time."""
+    opposite = RISE if step.flow.size < 0 else FALL
+    size = abs(step.flow.size)
     for name in (*district.neighbours, *district.possible_neighbours):
-        if (view := views.get(name)) is None:
+        if (other := assessments.get(name)) is None:
             continue
-        flow = view.trend.size(step_shape(step.hour, view.levels))
-        allowed = min(2 * np.hypot(flow.sd, step.flow.sd) + 0.15 * abs(step.flow.size), abs(step.flow.size) / 2)
-        if sign * flow.score < _FORESEEN_SCORE or abs(flow.size + step.flow.size) > allowed:
+        flow = other.trend.size(step_shape(step.hour, other.levels))
+        tolerance = _TRANSFER_TOLERANCE_SDS * np.hypot(flow.sd, step.flow.sd) + _TRANSFER_TOLERANCE_SHARE * size
+        sizes_differ = abs(flow.size + step.flow.size) > min(tolerance, _MAX_TRANSFER_MISMATCH * size)
+        if opposite * flow.score < _EXPECTED_STEP_SCORE or sizes_differ:
             continue
         if name in district.neighbours:
             return name
-        # A real burst must not be lost to a chance match, so a district that may be far away has to agree to the hour.
-        own = find_step(view.levels, view.trend, sign, view.least_score, 0)
-        if own and abs(own.hour - step.hour) <= 2:
+        # A real burst must not be lost to a chance match, so a district not known to touch must show the step unaided.
+        its_step = find_step(other.levels, other.trend, opposite, other.min_score, earliest_row=0)
+        if its_step and abs(its_step.hour - step.hour) <= _MAX_TRANSFER_LAG_HOURS:
             return name
     return None
 
 
-def _change(kind: Kind, view: View, step: Step) -> Change:
-    return Change(kind, view.first_hour + step.hour, view.night, step.flow.size, step.flow.sd, step.score)
-
-
-def _record_transfer(view: View, step: Step, neighbour: str, changes: list[Change]) -> None:
-    flow = view.trend.size(step_shape(step.hour, view.levels))
+def _record_transfer(assessment: Assessment, step: Step, neighbour: str, changes: list[Change]) -> None:
+    """Record one side of a boundary valve, with the size that this district's own levels give."""
+    flow = assessment.trend.size(step_shape(step.hour, assessment.levels))
     for change in changes:
-        change.before_m3_per_h += flow.size * change.is_open
-    start_hour = view.first_hour + step.hour
-    changes.append(Change("boundary_valve", start_hour, view.night, flow.size, flow.sd, abs(flow.score), neighbour))
+        change.before_m3_per_h += flow.size * change.is_open  # or the transfer would pass for growth or for fading
+    start_hour, night = assessment.first_hour + step.hour, assessment.night
+    changes.append(Change("boundary_valve", start_hour, night, flow.size, flow.sd, abs(flow.score), neighbour))
 
 
-def _record_step(view: View, step: Step, changes: list[Change]) -> None:
-    change = _change("burst", view, step)
-    recent = (other for other in changes if change.start_hour - other.start_hour < _LONGEST_DIP_HOURS)
-    dip = -sum(other.m3_per_h for other in recent if other.kind in ("fall", "recovery"))
-    if not step.steady:
+def _record_step(assessment: Assessment, step: Step, changes: list[Change]) -> None:
+    """A step is a burst unless it shows in some hours only, is a fall, or only undoes a recent fall."""
+    change = _change("burst", assessment, step)
+    recent = (other for other in changes if change.start_hour - other.start_hour < _MAX_DIP_HOURS)
+    dip_m3_per_h = -sum(other.m3_per_h for other in recent if other.kind in ("fall", "recovery"))
+    largest_recovery_m3_per_h = _MAX_RECOVERY_RATIO * dip_m3_per_h + _EXPECTED_STEP_SCORE * step.flow.sd
+    if not step.round_the_clock:
         change.kind = "unmetered_use"
     elif step.flow.size < 0:
         change.kind = "fall"
-    elif dip > 0 and step.flow.size < 1.2 * dip + _FORESEEN_SCORE * step.flow.sd:
-        change.kind = "recovery"  # from a shut-off, a works holiday or a stalled meter
+    elif dip_m3_per_h > 0 and step.flow.size < largest_recovery_m3_per_h:
+        change.kind = "recovery"
     else:
-        open_leak(change, view)
+        open_leak(change, assessment)
     changes.append(change)
+
+
+def _change(kind: Kind, assessment: Assessment, step: Step) -> Change:
+    return Change(kind, assessment.first_hour + step.hour, assessment.night, step.flow.size, step.flow.sd, step.score)

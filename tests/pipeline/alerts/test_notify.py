@@ -7,7 +7,7 @@ import pytest
 
 from pipeline import run_site
 from pipeline.alerts.notify import notify_failure, send_notifications
-from pipeline.alerts.outbox import News, group_news
+from pipeline.alerts.outbox import Notification, group_notifications
 from pipeline.site.folder import open_site
 from tests.pipeline.alerts.street import BURST, BURST_DAY, DAYS, SUPPLY, write_flow, write_street
 from tests.sites import file_states
@@ -86,10 +86,11 @@ def test_the_test_message(burst_morning, monkeypatch, webhook, answer, status):
 def test_one_cause_makes_one_message_and_minor_kinds_share_a_digest(burst_morning):
     items = [("burst", "north"), ("low_pressure", "north"), ("model_drift", "north"), ("sensor_fault", "Q")]
     items += [("sensor_fault", "logger"), *(("customer_leak", f"m{n}") for n in range(40))]
-    news = [
-        News(n, "raised", "", "", f"X-{n}", "north", *item, "Seen.", None, None, None) for n, item in enumerate(items)
+    notifications = [
+        Notification(n, "raised", "", "", f"X-{n}", "north", *item, "Seen.", None, None, None)
+        for n, item in enumerate(items)
     ]
-    district, telemetry, digest = group_news(open_site(burst_morning).settings, news)
+    district, telemetry, digest = group_notifications(open_site(burst_morning).settings, notifications)
     assert district.title == "Test, north: burst, low pressure, model drift"
     assert (telemetry.numbers, telemetry.urgent, digest.urgent) == ([3], True, False)
     assert len(digest.numbers) == 41 and digest.body.endswith("And 11 more. `dmatwin alerts` lists them.")

@@ -1,15 +1,15 @@
 import numpy as np
 
-from twin.detection.episodes import NEVER, Spells, advance
+from twin.detection.episodes import NEVER, Episodes, advance
 
 
 def follow(sizes, to_raise=3, to_clear=2):
-    """(started, raised, cleared, total) of each spell that was raised."""
-    spells, seen = Spells.none(1), {}
+    """(started, raised, cleared, total) of each episode that was raised."""
+    episodes, seen = Episodes.none(1), {}
     for day, size in enumerate(sizes):
-        spells = advance(spells, day, np.array([size], float), to_raise, to_clear)
-        if spells.raised[0] != NEVER:
-            seen[spells.started[0]] = (spells.raised[0], day if spells.cleared[0] else None, spells.total[0])
+        episodes = advance(episodes, day, np.array([size], float), to_raise, to_clear)
+        if episodes.raised[0] != NEVER:
+            seen[episodes.started[0]] = (episodes.raised[0], day if episodes.cleared[0] else None, episodes.total[0])
     return [(started, *rest) for started, rest in seen.items()]
 
 
@@ -18,7 +18,7 @@ def test_bad_days_must_come_in_a_row():
     assert follow([1, 0, 1, 2, 3]) == [(2, 4, None, 6)]
 
 
-def test_one_good_day_does_not_end_a_spell_and_two_do():
+def test_one_good_day_does_not_end_an_episode_and_two_do():
     assert follow([1, 1, 1, 0, 1, 0, 0, 5, 5, 5]) == [(0, 2, 6, 4), (7, 9, None, 15)]
 
 
@@ -26,5 +26,5 @@ def test_unknown_days_neither_raise_nor_clear():
     assert follow([1, np.nan, np.nan, 1, 1, np.nan, np.nan, np.nan]) == [(0, 4, None, 3)]
 
 
-def test_a_spell_can_start_the_day_after_another_cleared():
+def test_an_episode_can_start_the_day_after_another_cleared():
     assert follow([2, 0, 3, 0], 1, 1) == [(0, 0, 1, 2), (2, 2, 3, 3)]

@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.sites import DAY_L
+from twin.detection.assessment import District
 from twin.detection.explain import explain
 from twin.detection.nights import HOLIDAY, WINDOW_NIGHTS, Nights, fold
-from twin.detection.view import District
 from twin.detection.watch import SENSITIVITIES, judge_night
 
 DAYS = 45
@@ -42,12 +42,14 @@ class Watch:
     def __init__(self, own, other=None, last=DAYS - 1, district=None, sensitivity="normal"):
         record = {"a": own} | ({"b": other} if other else {})
         districts = {"a": district or District(), "b": District(neighbours=["a"] * bool(district))}
-        changes, found, self.views, self.causes = {name: [] for name in record}, {}, {}, {}
+        changes, found, self.assessments, self.causes = {name: [] for name in record}, {}, {}, {}
         for night in range(last + 1):
             windows = {name: rows.window(WINDOW_NIGHTS - 1 + night) for name, rows in record.items()}
-            view = self.views[night] = judge_night(night, windows, districts, changes, SENSITIVITIES[sensitivity])["a"]
+            assessment = self.assessments[night] = judge_night(
+                night, windows, districts, changes, SENSITIVITIES[sensitivity]
+            )["a"]
             found |= {id(change): change for own in changes.values() for change in own}
-            if view and (cause := explain(view, windows["a"], changes["a"])):
+            if assessment and (cause := explain(assessment, windows["a"], changes["a"])):
                 self.causes[night] = cause
         self.leaks = [change for change in found.values() if change.is_leak]
 
@@ -60,7 +62,7 @@ def clock_hour(row_hour):
 def test_ordinary_weeks_raise_nothing(seed):
     watch = Watch(nights(use_m3_per_h(seed) + 4))
     assert watch.leaks == []
-    assert watch.views[5] is None and watch.views[12] is not None
+    assert watch.assessments[5] is None and watch.assessments[12] is not None
 
 
 def test_a_burst_has_its_start_flow_repair_and_volume():
@@ -83,7 +85,7 @@ def test_an_open_leak_does_not_become_normal_and_a_second_is_a_second_alert():
     first, second = watch.leaks
     assert (first.m3_per_h, second.m3_per_h) == pytest.approx((3, 6), rel=0.1)
     assert first.is_open and second.cleared_night in (37, 38)
-    assert watch.views[DAYS - 1].excess_m3_per_h == pytest.approx(3, abs=0.6)
+    assert watch.assessments[DAYS - 1].excess_m3_per_h == pytest.approx(3, abs=0.6)
 
 
 def test_a_partial_repair_leaves_the_leak_open():
@@ -91,7 +93,7 @@ def test_a_partial_repair_leaves_the_leak_open():
     assert burst.is_open
 
 
-def test_a_burst_in_a_gap_is_found_when_data_return():
+def test_a_burst_during_missing_data_is_found_when_data_return():
     supplied = np.where(between(24, days=4), np.nan, use_m3_per_h() + 4 + 3 * between(26))
     (burst,) = Watch(nights(supplied)).leaks
     assert burst.kind == "burst" and burst.found_night in (28, 29)
@@ -161,7 +163,7 @@ def test_a_fire_is_no_burst():
 
 def test_holidays_are_expected_to_look_like_sundays():
     supplied = use_m3_per_h(holidays=[24, 25]) + 4
-    known, unknown = (Watch(nights(supplied, holidays=days), last=25).views[25] for days in ([24, 25], []))
+    known, unknown = (Watch(nights(supplied, holidays=days), last=25).assessments[25] for days in ([24, 25], []))
     assert abs(known.excess_m3_per_h) < known.limit95_m3_per_h < unknown.excess_m3_per_h
 
 
@@ -169,7 +171,7 @@ def test_with_late_reads_supply_alone_is_judged_and_a_burst_is_unconfirmed():
     use, late = use_m3_per_h(), between(24, 6)
     quiet = Watch(nights(use + 4, np.where(late, 0, use), late), last=25)
     assert quiet.leaks == []
-    assert quiet.views[25].limit95_m3_per_h > quiet.views[23].limit95_m3_per_h
+    assert quiet.assessments[25].limit95_m3_per_h > quiet.assessments[23].limit95_m3_per_h
     (burst,) = Watch(nights(use + 4 + 5 * between(24, 20), np.where(late, 0, use), late), last=25).leaks
     assert burst.unconfirmed
 
@@ -184,7 +186,7 @@ def test_the_smallest_detectable_leak_is_found_and_a_quarter_of_it_is_not():
     found = {1: 0, 0.25: 0}
     for seed in range(10):
         supplied = use_m3_per_h(seed) + 4
-        least = Watch(nights(supplied), last=22).views[22].detectable_m3_per_h
+        least = Watch(nights(supplied), last=22).assessments[22].detectable_m3_per_h
         for share in found:
             found[share] += len(Watch(nights(supplied + share * least * between(22, 6)), last=25).leaks)
     assert found[1] >= 8 and found[0.25] <= 1
@@ -192,7 +194,7 @@ def test_the_smallest_detectable_leak_is_found_and_a_quarter_of_it_is_not():
 
 def test_household_noise_is_a_floor_for_a_district_that_looks_too_steady():
     few, many = (
-        Watch(nights(DAY_L[CLOCK] / 100), last=20, district=District(night_use_m3_per_h=use)).views[20]
+        Watch(nights(DAY_L[CLOCK] / 100), last=20, district=District(night_use_m3_per_h=use)).assessments[20]
         for use in (0.02, 2.0)
     )
     assert 0.01 < few.detectable_m3_per_h < many.detectable_m3_per_h / 3
@@ -201,7 +203,7 @@ def test_household_noise_is_a_floor_for_a_district_that_looks_too_steady():
 def test_sensitivity_orders_the_smallest_detectable_leak():
     record = nights(use_m3_per_h() + 4)
     low, normal, high = (
-        Watch(record, last=20, sensitivity=name).views[20].detectable_m3_per_h for name in SENSITIVITIES
+        Watch(record, last=20, sensitivity=name).assessments[20].detectable_m3_per_h for name in SENSITIVITIES
     )
     assert low > normal > high
 
@@ -224,7 +226,7 @@ def test_any_record_gives_sound_numbers(seed, scale, missing, step):
     for leak in watch.leaks:
         assert leak.m3_per_h > 0 and leak.sd_m3_per_h > 0 and leak.lost_m3 >= 0
         assert leak.start_hour // 24 <= leak.found_night < (leak.cleared_night or DAYS)
-    assert all(view.detectable_m3_per_h > 0 for view in watch.views.values() if view)
+    assert all(assessment.detectable_m3_per_h > 0 for assessment in watch.assessments.values() if assessment)
 
 
 def test_folding_averages_a_repeated_hour_and_leaves_a_skipped_one_unknown():
