@@ -13,13 +13,15 @@ from twin.household.model import TYPICAL_HOME, PulseModel, as_shares
 from twin.household.moments import correlation
 from twin.household.pulses import Pulses
 
-MIN_PULSES = 30
+MIN_PULSES = 30  # Judgement: fewer give no usable variance of durations and flows.
+_FLOW_SHAPE_RANGE = (0.1, 1000)  # searched for β; the published sets have 1.2 to 2.5
+_DURATION_RANGE_S = (1, 1200)  # searched for E[T]; the published sets have 24 to 51 s
 # Longer steps say next to nothing about durations. At shorter ones a register's rounding passes for short pulses.
 DURATION_STEPS_S = (60, 300)
 
 
 def fit_pulses(pulses: Pulses, *, homes: int = 1) -> PulseModel:
-    """The thesis's estimators, with Gamma durations and the 24 shares as counted, not smoothed by a cubic.
+    """García Carrasco's estimators (2003), with Gamma durations and the 24 shares as counted, not smoothed by a cubic.
 
     Each unit's day is one sample. `homes` is the number of homes in a unit.
     """
@@ -29,7 +31,9 @@ def fit_pulses(pulses: Pulses, *, homes: int = 1) -> PulseModel:
     duration_s, flow_l_per_s = pulses.duration_s, pulses.flow_l_per_s
     # β solves Γ(1 + 2/β)/Γ(1 + 1/β)² = 1 + CV², and then λ = mean/Γ(1 + 1/β).
     log_ratio = math.log1p(flow_l_per_s.var(ddof=1) / flow_l_per_s.mean() ** 2)
-    flow_shape = _root(lambda shape: math.lgamma(1 + 2 / shape) - 2 * math.lgamma(1 + 1 / shape) - log_ratio, 0.1, 1000)
+    flow_shape = _root(
+        lambda shape: math.lgamma(1 + 2 / shape) - 2 * math.lgamma(1 + 1 / shape) - log_ratio, *_FLOW_SHAPE_RANGE
+    )
     if flow_shape is None or np.ptp(duration_s) == 0:
         raise InputError("The pulses all have one flow or one duration, so no law fits them. Is the meter a home's?")
     hour = pulses.unit * days * 24 + (pulses.start_s // HOUR_S).astype(np.int64)
@@ -83,12 +87,12 @@ def _whole_days(volumes_l: ArrayLike) -> NDArray[np.float64]:
         raise InputError(f"The volume in row {bad[0, 0]}, column {bad[0, 1]} is negative or infinite. Set it to NaN.")
     days_l = days_l[~np.isnan(days_l).any(axis=1)]
     if len(days_l) < 2 or not days_l.any():
-        raise InputError("A fit needs two or more days without a gap, and some use. Give a longer record.")
+        raise InputError("A fit needs two or more days with no missing data, and some use. Give a longer record.")
     return np.asarray(days_l)
 
 
 def _variance_about_shares(hourly: NDArray[np.float64]) -> float:
-    """Of n(d, h) − n(d)·g(h), over all days and hours."""
+    """The variance of n(d, h) − n(d)·g(h): each hour's value, less its usual share of that day's total."""
     return float(np.var(hourly - np.outer(hourly.sum(axis=1), hourly.sum(axis=0) / hourly.sum())))
 
 
@@ -97,6 +101,7 @@ def _duration_s(steps_l: NDArray[np.float64], like: PulseModel) -> float:
 
     Differences within an hour (a row) take out that hour's rate: mean (x[t + k] − x[t])² = 2·variance·(1 − r_k).
     """
+    # Sum the reads to the finest whole number of steps an hour that are no shorter than a minute.
     steps = max(n for n in range(1, HOUR_S // DURATION_STEPS_S[0] + 1) if steps_l.shape[1] % n == 0)
     step_s, far = HOUR_S / steps, max(steps // 4, 2)
     steps_l = steps_l.reshape(len(steps_l), steps, -1).sum(axis=2)
@@ -106,9 +111,10 @@ def _duration_s(steps_l: NDArray[np.float64], like: PulseModel) -> float:
         model = replace(like, duration_s=duration_s)
         return far_l2 * (1 - correlation(model, step_s, 1)) - near_l2 * (1 - correlation(model, step_s, far))
 
-    duration_s = _root(misfit, 1, 1200)
+    duration_s = _root(misfit, *_DURATION_RANGE_S)
     if duration_s is None:
-        raise InputError("These reads show no pulse duration from 1 to 1200 s. Sum them to hours to borrow one.")
+        low, high = _DURATION_RANGE_S
+        raise InputError(f"These reads show no pulse duration from {low} to {high} s. Sum them to hours to borrow one.")
     return duration_s
 
 

@@ -11,7 +11,7 @@ from schemas.units import DAY_S, HOUR_S
 from twin.household.model import PulseModel
 from twin.household.pulses import Pulses
 
-MAX_DRAWS = 20_000_000
+MAX_DRAWS = 20_000_000  # the size cap of one call, which bounds its memory
 
 
 def draw_pulses(
@@ -19,8 +19,9 @@ def draw_pulses(
 ) -> Pulses:
     """Independent units over days of 24 hours, with the model's daily volume on average.
 
-    `as_published` follows the thesis, and gives its statistics: the hourly rate is max(0, C·g + Normal(0, σr)), and
-    pulses are cut at midnight. The clipping adds up to a quarter to the volume.
+    `as_published` follows García Carrasco (2003), and gives the statistics printed there:
+    the hourly rate is max(0, C·g + Normal(0, σr)), and pulses are cut at midnight.
+    The clipping adds up to a quarter to the volume.
     """
     _check_size(model, units, days)
     rng = np.random.default_rng(seed)
@@ -80,6 +81,6 @@ def _check_size(model: PulseModel, units: int, days: int) -> None:
         raise SettingsError(f"units and days must be 1 or more, not {units} and {days}.")
     if units * days * max(model.pulses_per_day, 24) > MAX_DRAWS:
         raise SettingsError(
-            f"{units:,} units over {days:,} days pass the limit of {MAX_DRAWS:,} pulses a call. "
+            f"{units:,} units over {days:,} days pass the size cap of {MAX_DRAWS:,} pulses a call. "
             "Draw them in parts, each with its own seed."
         )

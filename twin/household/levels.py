@@ -1,4 +1,7 @@
-"""From a meter's ticks to uses, each a run of steady flow levels. The thresholds are the thesis's."""
+"""From a meter's ticks to uses, each a run of steady flow levels. The thresholds of flow are García Carrasco's (2003).
+
+A tick is the instant at which the meter has passed another fixed volume. A use lasts while any tap is open.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,15 +9,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-USE_L_PER_S = 0.03
-"""Slower ticks are leakage, or the wait between uses."""
-SAME_LEVEL_L_PER_S = 0.02
-TAIL_L_PER_S = 0.003
-TAIL_TICKS = 5
-TAIL_FALL = 0.98
+USE_L_PER_S = 0.03  # slower ticks are leakage, or the wait between uses
+SAME_LEVEL_L_PER_S = 0.02  # flows closer than this are one level
+
+# A cistern's float valve closes slowly, and leaves a tail of falling flow.
+TAIL_TICKS = 5  # Judgement: a tail has at least this many ticks,
+TAIL_FALL = 0.98  # each with less than this share of the flow of the one before,
+TAIL_L_PER_S = 0.003  # and it is followed down to this flow.
 
 
 class Level(NamedTuple):
+    """A stretch of steady flow."""
+
     duration_s: float
     volume_l: float
 
@@ -26,11 +32,12 @@ class Level(NamedTuple):
         return Level(self.duration_s + duration_s, self.volume_l + volume_l)
 
     def lengthened(self, volume_l: float) -> "Level":
+        """With this much more water, at the same flow."""
         return self.plus(volume_l / self.flow_l_per_s, volume_l)
 
 
 def uses(ticks_s: NDArray[np.float64], tick_l: float) -> Iterator[tuple[float, list[Level]]]:
-    """The start and the levels of each spell of use."""
+    """The start in seconds and the levels of each use."""
     flow_l_per_s = tick_l / np.diff(ticks_s)
     edges = np.flatnonzero(np.diff(flow_l_per_s >= USE_L_PER_S, prepend=False, append=False))
     for first, end in edges.reshape(-1, 2).tolist():
@@ -45,7 +52,7 @@ def uses(ticks_s: NDArray[np.float64], tick_l: float) -> Iterator[tuple[float, l
 
 def _cistern_tail(flow_l_per_s: NDArray[np.float64], first: int, end: int) -> tuple[int, int]:
     """Where a use's plateau ends, and the ticks of the slow fall that follows as a float valve closes, if any."""
-    start = stop = end
+    start = stop = end  # extend the tail back into the use, and then on into the slow ticks after it
     while start > first + 1 and flow_l_per_s[start - 1] < TAIL_FALL * flow_l_per_s[start - 2]:
         start -= 1
     while (
@@ -58,10 +65,12 @@ def _cistern_tail(flow_l_per_s: NDArray[np.float64], first: int, end: int) -> tu
 
 
 def _levels(ticks_s: NDArray[np.float64], tick_l: float) -> list[Level]:
+    """The levels of one use. A cut is the index of a tick at which one level ends and the next begins."""
     cuts = _join_alike(ticks_s, np.arange(len(ticks_s)), tick_l)
     # Ticks in a row that each differ from the last are chatter, and make one level.
     single = np.diff(cuts) == 1
-    cuts = _join_alike(ticks_s, cuts[~np.r_[False, single[:-1] & single[1:], False]], tick_l)
+    within_chatter = np.r_[False, single[:-1] & single[1:], False]
+    cuts = _join_alike(ticks_s, cuts[~within_chatter], tick_l)
     raw = list(map(Level, np.diff(ticks_s[cuts]).tolist(), (np.diff(cuts) * tick_l).tolist()))
     steady = (np.diff(cuts) > 1).tolist()
     if not any(steady):
@@ -84,7 +93,8 @@ def _levels(ticks_s: NDArray[np.float64], tick_l: float) -> list[Level]:
 def _join_alike(ticks_s: NDArray[np.float64], cuts: NDArray[np.intp], tick_l: float) -> NDArray[np.intp]:
     """Drop the cuts between levels of much the same flow."""
     while len(cuts) > 2:
-        steps = np.abs(np.diff(np.diff(cuts) * tick_l / np.diff(ticks_s[cuts])))
+        flow_l_per_s = np.diff(cuts) * tick_l / np.diff(ticks_s[cuts])
+        steps = np.abs(np.diff(flow_l_per_s))
         # Each round drops every other one of the small steps, so a slow ramp is cut into levels and not lost in one.
         small = np.flatnonzero(steps < SAME_LEVEL_L_PER_S)
         if not small.size:

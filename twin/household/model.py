@@ -76,6 +76,7 @@ def cubic_shares(a1: float, a2: float, a3: float) -> tuple[float, ...]:
 
 
 def _published(homes: int, *printed: float) -> PulseModel:
+    """From the thesis's figures, in the order α (1/s), λ (L/s), β, μ (L), σ (L), A1, A2, A3, σr (pulses an hour)."""
     alpha, scale, shape, mean, sd, a1, a2, a3, rate_sd = printed
     return PulseModel(
         duration_s=1 / alpha,

@@ -1,4 +1,7 @@
-"""Closed forms of the pulse model while pulses start at a steady rate ν. Open taps are then an M/G/∞ queue."""
+"""Closed forms of the pulse model while pulses start at a steady rate ν. Open taps are then an M/G/∞ queue.
+
+T is a pulse's duration in s, I its flow in L/s, and E[·] a mean over pulses.
+"""
 
 import math
 from dataclasses import dataclass
@@ -53,6 +56,7 @@ def _squared_overlap_s3(model: PulseModel, step_s: float) -> float:
     """
     shape = model.duration_shape
     scale_s = model.duration_s / shape
+    # E[T^k] of the Gamma law for k = 0 to 3, and the part of it that comes from T ≥ Δ.
     whole = [scale_s**order * math.prod(shape + n for n in range(order)) for order in range(4)]
     above = [whole[order] * float(gammaincc(shape + order, step_s / scale_s)) for order in range(4)]
     short = step_s * (whole[2] - above[2]) - (whole[3] - above[3]) / 3
@@ -73,6 +77,6 @@ def hourly_sd_m3_per_h(
     The default pulses give 4.3·√homes L/h at 1.7 L/h a home, near the UK night-use figure of 3.8·√homes.
     """
     hourly = flow_moments(model, pulses_per_h=1, step_s=3600)
-    variance_per_mean = 3.6 * hourly.sd_l_per_s**2 / hourly.mean_l_per_s
+    variance_per_mean = 3.6 * hourly.sd_l_per_s**2 / hourly.mean_l_per_s  # 1 L/s is 3.6 m3/h
     sd_m3_per_h: float | NDArray[np.float64] = np.sqrt(np.maximum(mean_m3_per_h, 0) * variance_per_mean)
     return sd_m3_per_h

@@ -8,6 +8,7 @@ from schemas.units import DAY_S, HOUR_S
 from twin.household.generate import draw_on_calendar
 from twin.household.model import TYPICAL_HOME, PulseModel
 
+# Size caps, which bound the time and memory of one call.
 MAX_HOME_DAYS = 2_000_000
 MAX_HOMES = 50_000
 MAX_DAYS = 36_500

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from schemas.errors import SettingsError
 
-MAX_VOLUMES = 50_000_000
+MAX_VOLUMES = 50_000_000  # the size cap of one call: 400 MB of volumes
 
 
 @dataclass(frozen=True)
@@ -28,8 +28,9 @@ class Pulses:
         steps = round(self.record_s / step_s)
         if self.units * steps > MAX_VOLUMES:
             raise SettingsError(
-                f"That passes the limit of {MAX_VOLUMES:,} volumes. Pool the units or take longer steps."
+                f"That passes the size cap of {MAX_VOLUMES:,} volumes. Pool the units or take longer steps."
             )
+        # Times in steps. Each unit has one spare cell, for pulses that run to the end.
         start, end = self.start_s / step_s, np.minimum((self.start_s + self.duration_s) / step_s, steps)
         first, last = start.astype(np.int64), end.astype(np.int64)
         full_step_l = self.flow_l_per_s * step_s
@@ -38,6 +39,7 @@ class Pulses:
         def tally(cells: NDArray[np.int64], litres: NDArray[np.float64]) -> NDArray[np.float64]:
             return np.bincount(cells, litres, self.units * (steps + 1)).astype(float, copy=False)
 
+        # Each pulse adds to its first step, and a long one also to its last.
         volumes = tally(row + first, full_step_l * (np.minimum(end, first + 1) - start))
         long = np.flatnonzero(last > first)
         row, first, last, full_step_l = row[long], first[long], last[long], full_step_l[long]

@@ -12,8 +12,9 @@ from twin.household.levels import SAME_LEVEL_L_PER_S, Level, uses
 from twin.household.pulses import Pulses
 
 # The least that 2, 3 and 4 or more open taps give, as a share of their flows alone: head is lost inside the home.
+# From García Carrasco (2003).
 SHARED_FLOW = (0.84, 0.74, 0.62)
-MAX_TICK_L = 0.5
+MAX_TICK_L = 0.5  # Judgement: with larger ticks, most pulses are too few ticks long to show a flow.
 
 
 @dataclass
@@ -75,4 +76,6 @@ def _closing(taps: list[_Tap], after_l_per_s: float) -> int | None:
     if min(misses) < SAME_LEVEL_L_PER_S:
         return misses.index(min(misses))
     alone_l_per_s = taps[0].flow_l_per_s + after_l_per_s
-    return 0 if SHARED_FLOW[min(len(taps), 4) - 2] * alone_l_per_s <= before_l_per_s <= alone_l_per_s else None
+    least_share = SHARED_FLOW[min(len(taps), 4) - 2]
+    head_loss_explains = least_share * alone_l_per_s <= before_l_per_s <= alone_l_per_s
+    return 0 if head_loss_explains else None

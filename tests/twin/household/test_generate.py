@@ -104,9 +104,9 @@ def test_fine_steps_add_up_to_hours(seed, step_s, daily_volume_l):
         (lambda: replace(TYPICAL_HOME, rate_sd_per_h=-1), "rate_sd_per_h"),
         (lambda: replace(TYPICAL_HOME, hourly_shares=(1,) * 24), "add up to 1"),
         (lambda: draw_pulses(TYPICAL_HOME, days=0), "1 or more"),
-        (lambda: draw_pulses(TYPICAL_HOME, units=430_000, days=365), "limit"),
+        (lambda: draw_pulses(TYPICAL_HOME, units=430_000, days=365), "size cap"),
         (lambda: draw_pulses(TYPICAL_HOME).volumes_l(7), "divide"),
-        (lambda: draw_pulses(TYPICAL_HOME, units=100, days=100).volumes_l(1), "limit"),
+        (lambda: draw_pulses(TYPICAL_HOME, units=100, days=100).volumes_l(1), "size cap"),
     ],
 )
 def test_wrong_calls_are_named(call, message):
