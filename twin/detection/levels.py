@@ -115,7 +115,8 @@ def _correction_covariance(flow: NetFlow, weights: Floats) -> Floats:
     late_variance = (weights * flow.late_sd_m3_per_h).sum(axis=1) ** 2 / 2
     # An error in the leak law is the same on every night, so it is fully correlated between nights.
     pressure_sd = _PRESSURE_EFFECT_CV * (weights * flow.pressure_effect_m3_per_h).sum(axis=1)
-    return np.diag(late_variance) + np.outer(pressure_sd, pressure_sd)
+    covariance: Floats = np.diag(late_variance) + np.outer(pressure_sd, pressure_sd)
+    return covariance
 
 
 def _weekly_pattern(history: Floats, day_type: Ints) -> Floats:
