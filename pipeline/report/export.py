@@ -18,7 +18,7 @@ from pipeline.site.folder import Site
 from pipeline.site.layout import Group
 from schemas.errors import InputError, SettingsError, suggestion
 from twin.arrays import Floats
-from twin.hydraulics.inp_writer import day_inp, plain_epanet_gap_m, with_damping
+from twin.hydraulics.inp_writer import day_inp, plain_epanet_difference_m, with_damping
 from twin.simulation import Results
 
 # Judgement: plain EPANET, run on an exported file, should give the twin's pressures to within this.
@@ -114,10 +114,10 @@ def write_inp(twin: TwinDay, title: str, path: Path) -> bool:
     for district in twin.loading.districts.values():
         use[:, district.laws.nodes], leakage[:, district.laws.nodes] = district.shares.demand, district.shares.leakage
     text = day_inp(solution, {"use": use, "leakage": leakage}, title)
-    difference_m = plain_epanet_gap_m(text, solution)
+    difference_m = plain_epanet_difference_m(text, solution)
     if difference_m > PRESSURE_TOLERANCE_M:
         difference_m, text = min(
-            (difference_m, text), (plain_epanet_gap_m(with_damping(text), solution), with_damping(text))
+            (difference_m, text), (plain_epanet_difference_m(with_damping(text), solution), with_damping(text))
         )
     path.write_text(text, encoding="utf-8")
     if difference_m > PRESSURE_TOLERANCE_M:

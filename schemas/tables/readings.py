@@ -152,7 +152,7 @@ METER_GAPS = Table(
         count("weight", "The peers' consumption over the interval, where the volume is known."),
         count("seen_ml", "Where it is not: the meter's regular consumption on the nearest days, or -1."),
         count("seen_weight", "The peers' consumption in those same hours."),
-        number("level", "The meter's consumption as a multiple of its peers'. Null where it has no history."),
+        number("level", "The meter's consumption over its peers', divided by 1,000. Null where it has no history."),
     ),
     public=False,
 )

@@ -48,7 +48,7 @@ def with_damping(inp: str) -> str:
     return inp
 
 
-def plain_epanet_gap_m(inp: str, solution: Solution) -> float:
+def plain_epanet_difference_m(inp: str, solution: Solution) -> float:
     """The largest difference in head between the solution and EPANET's own run of the file, at the hours' starts."""
     network = solution.scenario.network
     wanted = {int(solution.time_s[step]): solution.head_m[step] for step in solution.first_steps()}
