@@ -39,7 +39,10 @@ nav:
       - Limitations: limitations.md
   - How to do each job:
       - Everyday jobs: everyday-jobs.md
-      - Read files and databases: input-files.md
+      - Read files: input-files.md
+      - Get units and times right: units-and-times.md
+      - Read databases: databases.md
+      - Send notifications: notifications.md
       - Write reports: reports.md
       - Audit from period totals: audit.md
       - Run what-if studies: studies.md
