@@ -40,6 +40,8 @@ class Source(Section):
     """For `amr`: a cumulative register, a volume per interval, or a flow."""
     unit: str | None = None
     """For `amr`: the unit of the values."""
+    scale: float = Field(1.0, gt=0)
+    """Multiplies each value: for a count of pulses of 10 litres, `unit = "L"` and `scale = 10`."""
     interval_minutes: float | None = Field(None, gt=0)
     """For `volume` and `flow` reads: the time one value covers, where a file does not show it."""
     time_column: str | None = None
@@ -107,5 +109,5 @@ class Source(Section):
         return self
 
     def factor(self) -> float:
-        """From an amr source's unit to m3, or to m3/h for flows."""
+        """From an amr source's unit to m3, or to m3/h for flows. `scale` is not in it."""
         return unit_factor(self.unit or "", "flow" if self.reading == "flow" else "volume")
