@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 SqlType = Literal["VARCHAR", "DOUBLE", "BIGINT", "BOOLEAN", "DATE", "TIMESTAMPTZ", "DOUBLE[]"]
+# The steps that make tables from others, in their order. `inputs` makes the lists of files and meter ids.
+Derivation = Literal["inputs", "scada", "consumption", "series", "results", "alerts"]
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,8 @@ class Table:
     public: bool = True  # users may query it, and so it is permanent
     view: bool = False  # computed from other tables on each query
     by_meter: bool = False  # its files are in the order of meter and time, to be read a block of meters at a time
+    # The step that can make it again. With None nothing can, so the lake keeps spare copies and holds replaced files.
+    derived_by: Derivation | None = None
 
     @property
     def names(self) -> list[str]:

@@ -38,7 +38,7 @@ _BALANCE = (
 )
 _NOTES = text("notes", "Codes of what was assumed or flagged, separated by spaces; see the page on the balance.")
 
-BALANCE = Table("balance", "DMA and day", (DISTRICT, DAY, *_BALANCE, _NOTES), split_by="day")
+BALANCE = Table("balance", "DMA and day", (DISTRICT, DAY, *_BALANCE, _NOTES), split_by="day", derived_by="results")
 BALANCE_HISTORY = Table(
     "balance_history",
     "published balance that was later restated",
@@ -58,6 +58,7 @@ BALANCE_TERMS = Table(
         replace(ORIGIN, allowed=("measured", "estimated", "assumed", "derived")),
     ),
     split_by="day",
+    derived_by="results",
 )
 BALANCE_ERRORS = Table(
     "balance_errors",
@@ -71,6 +72,7 @@ BALANCE_ERRORS = Table(
     ),
     split_by="day",
     public=False,
+    derived_by="results",
 )
 BALANCE_MONTHLY = Table(
     "balance_monthly",
@@ -99,6 +101,7 @@ BALANCE_MONTHLY = Table(
         number("apparent_losses_cost", "Apparent losses at tariff."),
     ),
     split_by="month",
+    derived_by="results",
 )
 NIGHT_FLOW = Table(
     "night_flow",
@@ -119,6 +122,7 @@ NIGHT_FLOW = Table(
         number("lowest_flow_m3_per_h", "The lowest supply in any clock hour of the day."),
     ),
     split_by="day",
+    derived_by="results",
 )
 
 DISTRICT_HOURS = Table(
@@ -139,6 +143,7 @@ DISTRICT_HOURS = Table(
         number("logger_pressure_m", "The mean of its pressure loggers."),
     ),
     split_by="time",
+    derived_by="series",
 )
 NODE_USE = Table(
     "node_use",
@@ -146,6 +151,7 @@ NODE_USE = Table(
     (DISTRICT, NODE, DAY, Column("use_m3_per_h", "DOUBLE[]", "Registered consumption in each hour of the day.")),
     split_by="day",
     public=False,
+    derived_by="series",
 )
 KNOWN_VOLUMES = Table(
     "known_volumes",
@@ -159,6 +165,7 @@ KNOWN_VOLUMES = Table(
     ),
     split_by="day",
     public=False,
+    derived_by="inputs",
 )
 TRANSFERS = Table(
     "transfers",
@@ -166,6 +173,7 @@ TRANSFERS = Table(
     (DISTRICT, DAY, SENSOR, number("volume_m3", "Through the meter.")),
     split_by="day",
     public=False,
+    derived_by="results",
 )
 _GROUP = text("group_name", "DMAs that are solved together.")
 GROUP_INPUTS = Table(
@@ -180,6 +188,7 @@ GROUP_INPUTS = Table(
     ),
     split_by="day",
     public=False,
+    derived_by="series",
 )
 PUBLISHED = Table(
     "published",
@@ -193,6 +202,7 @@ PUBLISHED = Table(
     ),
     split_by="day",
     public=False,
+    derived_by="results",
 )
 
 NODE_RESULTS = Table(
@@ -209,14 +219,18 @@ NODE_RESULTS = Table(
         number("reference_demand_m3_per_h", "What customers would draw at their reference pressure."),
     ),
     split_by="time",
+    derived_by="results",
 )
-ZONE_HOURS = Table("zone_hours", "DMA and solved hour", (DISTRICT, TIME, PRESSURE), split_by="time", public=False)
+ZONE_HOURS = Table(
+    "zone_hours", "DMA and solved hour", (DISTRICT, TIME, PRESSURE), split_by="time", public=False, derived_by="results"
+)
 MODELLED_HOURS = Table(
     "modelled_hours",
     "sensor and solved hour",
     (SENSOR, TIME, number("value", "The twin's value at the sensor.")),
     "time",
     public=False,
+    derived_by="results",
 )
 MODEL_FIT = Table(
     "model_fit",
@@ -235,6 +249,7 @@ MODEL_FIT = Table(
         number("rmse", "Root mean square error."),
     ),
     split_by="day",
+    derived_by="results",
 )
 TWIN_DAYS = Table(
     "twin_days",
@@ -250,4 +265,5 @@ TWIN_DAYS = Table(
         text("notes", "What the twin assumed, or why it has no results."),
     ),
     split_by="day",
+    derived_by="results",
 )
