@@ -10,7 +10,9 @@ from schemas.settings.base import Identifier, Section, ZoneName
 from schemas.settings.hydraulics import DistrictHydraulics
 from schemas.settings.report import Report
 from schemas.settings.source import Source
-from schemas.units import unit_factor
+from schemas.units import FACTORS, Quantity, unit_factor
+
+LONGEST_HOLD_DAYS = 31  # bounds how far from a day its samples are looked for
 
 
 class Sensor(Section):
@@ -18,6 +20,12 @@ class Sensor(Section):
     """What the sensor measures."""
     unit: str
     """The unit of its values in the files."""
+    reading: Literal["flow", "register", "volume"] = "flow"
+    """What a flow meter reports: a flow, a running total (a totaliser), or a volume per interval. The last two take
+    a unit of volume."""
+    hold_hours: float | None = Field(None, ge=0, le=LONGEST_HOLD_DAYS * 24)
+    """For a historian that logs on change or with a deadband: the longest silence through which a value holds. A
+    longer one is missing data. 0 says that values never hold. By default the samples decide."""
     link: Identifier | None = None
     """A flow meter's link. Flow is positive in the link's direction."""
     node: Identifier | None = None
@@ -38,19 +46,34 @@ class Sensor(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.reading != "flow" and self.measures != "flow":
+            raise ValueError(f"'reading' is for flow meters, not for a {self.measures} sensor. Remove it.")
+        if self.reading == "volume" and self.hold_hours:
+            raise ValueError("a volume per interval cannot hold. Remove 'hold_hours'.")
         try:
             self.factor()
         except ValueError as error:
-            raise ValueError(f"unit: {error}") from None
+            cure = ""
+            if self.reading != "flow":
+                cure = f' A meter with reading = "{self.reading}" takes a unit such as m3.'
+            elif self.measures == "flow" and self.unit.casefold() in map(str.casefold, FACTORS["volume"]):
+                cure = ' For a totaliser add reading = "register", or for volumes per interval reading = "volume".'
+            raise ValueError(f"unit: {error}{cure}") from None
         if self.measures == "flow" and self.node is not None:
             raise ValueError("a flow meter sits on a 'link', not a 'node'.")
         if self.measures != "flow" and self.link is not None:
             raise ValueError(f"a {self.measures} sensor sits on a 'node', not a 'link'.")
         return self
 
+    def quantity(self) -> Quantity:
+        """What the sensor's unit is a unit of."""
+        if self.measures != "flow":
+            return "head"
+        return "flow" if self.reading == "flow" else "volume"
+
     def factor(self) -> float:
-        """From the sensor's unit to m3/h or m."""
-        return unit_factor(self.unit, "flow" if self.measures == "flow" else "head")
+        """From the sensor's unit to m3/h, m3 or m."""
+        return unit_factor(self.unit, self.quantity())
 
 
 class District(DistrictHydraulics):
