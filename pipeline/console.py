@@ -1,11 +1,67 @@
 """Terminal output: results to standard output, warnings and progress to standard error."""
 
+import io
 import logging
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any, TextIO
 
 log = logging.getLogger("dmatwin")
+
+# What a terminal obeys instead of showing: the control codes but for tab and line feed, Unicode's own line breaks, and
+# the marks that reverse the direction of the text after them.
+_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+class _SafeStream:
+    """Writes a control character as a space, and a character that the encoding lacks as its code, such as \\u0141."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self.stream = stream
+
+    def write(self, text: str) -> int:
+        encoding = getattr(self.stream, "encoding", None) or "utf-8"
+        self.stream.write(_CONTROLS.sub(" ", text).encode(encoding, "backslashreplace").decode(encoding))
+        return len(text)
+
+    def writelines(self, lines: Iterable[str]) -> None:
+        for line in lines:
+            self.write(line)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "buffer":  # the parser of the command line would write its messages straight to it
+            raise AttributeError(name)
+        return getattr(self.stream, name)
+
+
+@contextmanager
+def safe_output() -> Iterator[None]:
+    """Within it, no name from a user's file can steer the terminal, or stop a command by being unprintable."""
+    guards = {name: _SafeStream(stream) for name in ("stdout", "stderr") if (stream := getattr(sys, name))}
+    for name, guard in guards.items():
+        setattr(sys, name, guard)
+    try:
+        yield
+    finally:
+        for name, guard in guards.items():
+            if getattr(sys, name) is guard:  # after a broken pipe, the parser leaves a stream that keeps quiet about it
+                setattr(sys, name, guard.stream)
+
+
+def data_output() -> TextIO:
+    """Standard output for CSV. A file or a program gets every character as it is, in UTF-8 on any system."""
+    if sys.stdout.isatty():
+        return sys.stdout
+    stream = _unguarded(sys.stdout)
+    if isinstance(stream, io.TextIOWrapper):
+        stream.reconfigure(encoding="utf-8", newline="")
+    return stream
+
+
+def _unguarded(stream: TextIO | _SafeStream) -> TextIO:
+    return _unguarded(stream.stream) if isinstance(stream, _SafeStream) else stream
 
 
 @contextmanager
@@ -17,7 +73,8 @@ def progress(description: str, total: int) -> Iterator[Callable[[int], None]]:
     from rich.console import Console
     from rich.progress import Progress
 
-    with Progress(console=Console(stderr=True), transient=True) as bar:
+    # The bar is drawn with control codes. It puts streams of its own in place, which need guarding in their turn.
+    with Progress(console=Console(file=_unguarded(sys.stderr)), transient=True) as bar, safe_output():
         task = bar.add_task(description, total=total)
         yield lambda steps: bar.advance(task, steps)
 

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -16,6 +17,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _MOST_THREADS = 4  # more would wait for the interpreter's lock
+_MOST_WINDOWS_WORKERS = 61  # Python refuses a larger pool there
 
 
 def default_workers() -> int:
@@ -40,6 +42,8 @@ def threaded(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[
 
 @contextmanager
 def worker_pool(workers: int) -> Iterator[ProcessPoolExecutor]:
+    if sys.platform == "win32":
+        workers = min(workers, _MOST_WINDOWS_WORKERS)
     # Forking would copy DuckDB's threads in an unknown state.
     with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _end_with_parent) as pool:
         try:

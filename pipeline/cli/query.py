@@ -13,7 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from pipeline.cli.options import SiteFolder
-from pipeline.console import log, print_table
+from pipeline.console import data_output, log, print_table
 
 _ROWS_IN_A_TABLE = 10_000  # an aligned table is held in memory whole, while CSV and JSON are streamed
 _ROWS_A_BATCH = 10_000
@@ -47,7 +47,7 @@ def query(
             return
         rows = (row for batch in iter(lambda: result.fetchmany(_ROWS_A_BATCH), []) for row in batch)
         if output_format is Format.csv:
-            writer = csv.writer(sys.stdout, lineterminator="\n")
+            writer = csv.writer(data_output(), lineterminator="\n")
             writer.writerow(header)
             writer.writerows(rows)
         else:

@@ -273,4 +273,5 @@ def _write(rows: pd.DataFrame, output: Path) -> None:
     # A spreadsheet would run a name that starts like a formula.
     names = rows["name"].str.replace(r"^([=+\-@\t\r])", r"'\1", regex=True)
     plain_rows = rows.assign(name=names, ili_valid=rows["ili_valid"].map({True: "true", False: "false"}))
-    write_whole(output, plain_rows.to_csv(index=False, float_format="%.12g", lineterminator="\n"))
+    text = plain_rows.to_csv(index=False, float_format="%.12g", lineterminator="\n")
+    write_whole(output, text.encode("utf-8-sig", "replace"))  # without a byte-order mark, Excel garbles accents

@@ -14,6 +14,7 @@ import pyarrow.csv
 
 from pipeline.console import log
 from pipeline.daily.twin_day import TwinDay
+from pipeline.report.files import unwritable
 from pipeline.site.folder import Site
 from pipeline.site.layout import Group
 from schemas.errors import InputError, SettingsError, suggestion
@@ -44,7 +45,10 @@ def _replacing(output: Path) -> Iterator[Path]:
     partial = output.with_name(f".{output.name}.{os.getpid()}.part")
     try:
         yield partial
-        partial.replace(output)
+        try:
+            partial.replace(output)
+        except PermissionError as error:  # Windows replaces no file that a program has open
+            raise unwritable(output, error) from None
     finally:
         partial.unlink(missing_ok=True)
 
@@ -55,7 +59,9 @@ def write_results_csv(results: Results, output: Path) -> None:
     schema = pa.schema([("time_s", pa.int64()), ("node", pa.string()), *((name, pa.float64()) for name in names)])
     options = pyarrow.csv.WriteOptions(include_header=False)
     with _replacing(output) as path, path.open("wb") as file:
-        file.write(",".join(schema.names).encode() + b"\n")
+        # Excel garbles accents without a byte-order mark. Other programs may trip on one, so plain ids go without.
+        encoding = "utf-8" if "".join(results.pressure_m.columns).isascii() else "utf-8-sig"
+        file.write(f"{','.join(schema.names)}\n".encode(encoding))
         size = max(CSV_ROWS_A_BATCH // len(nodes), 1)
         for rows in (slice(first, first + size) for first in range(0, len(times_s), size)):
             values = (getattr(results, name).to_numpy()[rows].ravel().round(6) + 0.0 for name in names)

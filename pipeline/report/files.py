@@ -20,7 +20,11 @@ def write_whole(path: Path, content: str | bytes) -> None:
         finally:
             pending.unlink(missing_ok=True)
     except OSError as error:
-        raise DmatwinError(
-            f"{path} cannot be written: {error.strerror}. Close it if another program has it open, and check the "
-            "folder's permissions and free space."
-        ) from None
+        raise unwritable(path, error) from None
+
+
+def unwritable(path: Path, error: OSError) -> DmatwinError:
+    return DmatwinError(
+        f"{path} cannot be written: {error.strerror}. Close it if another program has it open, and check the "
+        "folder's permissions and free space."
+    )

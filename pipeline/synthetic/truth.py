@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from pipeline.synthetic.streets import BOUNDARY_VALVE, BOUNDARY_VALVE_MM
 from pipeline.synthetic.town import District, TrueEvent, active_steps, day_span, random_stream, step_starts_s
 from schemas.errors import SettingsError
 from twin.arrays import Floats
+from twin.hydraulics.scratch import epanet_folder
 
 LEAK_EXPONENT = 1.15  # N1
 LEAKAGE_M3_PER_H_PER_HOME = 0.0035  # background leakage at static pressure: 84 L a day
@@ -105,7 +105,7 @@ def solve_truth(
 def _opened(network_text: str) -> Iterator[Any]:
     # Warning 6, negative pressures, is checked on the results, where the district can be named.
     epanet = EpanetAPI(use_project=True, ignore_error_codes=[6])
-    with TemporaryDirectory() as scratch:
+    with epanet_folder() as scratch:
         model = Path(scratch, "truth.inp")
         model.write_text(network_text, encoding="ascii")
         epanet.createproject()

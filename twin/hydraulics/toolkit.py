@@ -1,7 +1,6 @@
 """An open EPANET project, in m3/h and metres. The only module that calls EPANET's binding."""
 
 import ctypes
-import tempfile
 from collections.abc import Iterable
 from functools import cache
 from itertools import repeat
@@ -15,6 +14,7 @@ from epanet_plus import EpanetConstants as EN
 from twin.arrays import Flags, Floats, Ints
 from twin.hydraulics.errors import ModelError
 from twin.hydraulics.inp import ModelText
+from twin.hydraulics.scratch import epanet_folder
 
 __all__ = ["EN", "Flags", "Floats", "Ints", "Project"]
 
@@ -47,7 +47,7 @@ class Project:
 
     def __init__(self, text: ModelText) -> None:
         self.text = text
-        self._folder = tempfile.TemporaryDirectory(prefix="dmatwin-", ignore_cleanup_errors=True)
+        self._folder = epanet_folder()
         self._report = Path(self._folder.name, "model.rpt")
         self._library = _array_functions()
         self._handle: int | None = epanet.EN_createproject()[1]
