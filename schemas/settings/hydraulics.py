@@ -51,7 +51,8 @@ class DistrictHydraulics(Section):
     network: str | None = None
     """This DMA's own EPANET file, where the utility keeps one per DMA."""
     pattern_start_day: Weekday = "monday"
-    """The weekday on which the model's run starts, which places its weekly patterns."""
+    """The weekday on which the model's run starts, which places its weekly patterns. If it is not set, the twin takes
+    Monday and the balance takes the day that fits best."""
     leak_distribution: LeakDistribution = "length"
     """What each node's share of leakage is in proportion to."""
     leak_exponent: float = Field(1.15, ge=0.3, le=3)
