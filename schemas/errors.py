@@ -19,6 +19,11 @@ class SettingsError(DmatwinError):
 class InputError(DmatwinError):
     """A data file or database that cannot be read without guessing."""
 
+    def __init__(self, *args: object, trial: dict[str, object] | None = None) -> None:
+        """`trial` has a value for the source's key that is missing, with which `check` looks for the next one."""
+        super().__init__(*args)
+        self.trial = trial or {}
+
 
 class LakeError(DmatwinError):
     """The lake cannot be opened or written."""
