@@ -1,15 +1,15 @@
-"""Copies a site's lake as it stands at one moment. Runs may go on meanwhile."""
+"""Copies a site's lake as it stands at one moment, and verifies the copy. Runs may go on meanwhile."""
 
 import argparse
-import json
 import shutil
 import sys
 from pathlib import Path
 
+from pipeline.console import safe_output
 from pipeline.lake import read_lake
-from pipeline.lake.files import MANIFEST, flush
+from pipeline.lake.files import MANIFEST, checksum, flush
 from pipeline.site.folder import open_site
-from schemas.errors import DmatwinError, SettingsError
+from schemas.errors import DmatwinError, LakeError, SettingsError
 
 
 def back_up(folder: Path, target: Path) -> None:
@@ -19,18 +19,23 @@ def back_up(folder: Path, target: Path) -> None:
     if not (site.lake / MANIFEST).exists():
         raise SettingsError(f"{site.lake} holds no lake. Run the site first.")
     # While the lake is open for reading no file is removed, and none ever changes.
-    with read_lake(site):
-        manifest = (site.lake / MANIFEST).read_bytes()
+    with read_lake(site) as lake:
+        if faults := [fault for name, part in lake.parts() if (fault := lake.fault(name, part))]:
+            raise LakeError("\n".join([*faults, "No backup was made."]))
         target.mkdir(parents=True, exist_ok=True)
-        for table, parts in json.loads(manifest)["tables"].items():
-            (target / table).mkdir()
-            for part in parts:
-                flush(shutil.copyfile(site.lake / table / part["file"], target / table / part["file"]))
+        for name, part in lake.parts():
+            source, copy = (top / name / part["file"] for top in (site.lake, target))
+            copy.parent.mkdir(exist_ok=True)
+            shutil.copyfile(source, copy)
+            flush(copy)
+            if checksum(copy) != (part.get("checksum") or checksum(source)):
+                raise LakeError(f"{copy} differs from {source}. Check that disk, and back up again to a new folder.")
     # Last, so that a copy cut short is refused as a lake.
-    (target / MANIFEST).write_bytes(manifest)
+    (target / MANIFEST).write_bytes(lake.manifest.stored)
     flush(target / MANIFEST)
 
 
+@safe_output()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("site", type=Path)

@@ -12,11 +12,11 @@ from typing import Annotated
 
 import typer
 
-from pipeline.console import log
+from pipeline.console import log, safe_output
 from schemas.errors import DmatwinError
 
 # Each module has `register(app)`.
-_COMMAND_MODULES = ("demo", "site", "query", "report", "calibrate", "model", "audit", "alerts", "study")
+_COMMAND_MODULES = ("demo", "site", "repair", "query", "report", "calibrate", "model", "audit", "alerts", "study")
 
 
 class _Stderr(logging.Handler):
@@ -57,6 +57,7 @@ def build_app() -> typer.Typer:
     return app
 
 
+@safe_output()
 def main(arguments: list[str] | None = None) -> None:
     log.handlers, log.propagate = [_Stderr()], False
     log.setLevel(logging.INFO)

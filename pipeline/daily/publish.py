@@ -10,10 +10,10 @@ from pathlib import Path
 from pipeline.daily.plan import day_states, work_of
 from pipeline.days import batches
 from pipeline.lake import LakeWriter, digest, literal, parquet_scan
+from pipeline.lake.files import STAGED, folder_checksum
 from pipeline.site.folder import Site
 from schemas.tables import TABLES
 
-STAGED = ".staged"
 _ABANDONED_S = 3600  # a job writes its folder in seconds, so one that is unfinished after this was killed
 _NODE_HOURS_AT_ONCE = 6_000_000  # bounds the rows of one merge
 RESULT_TABLES = (
@@ -28,8 +28,9 @@ def publish_staged(site: Site, lake: LakeWriter) -> None:
     """Publish whatever any run has staged and is still current, in one commit. The rest is discarded."""
     folders = sorted(path for path in (site.lake / STAGED).glob("*") if not path.suffix)
     changed = _drop_orphans(lake)
-    if folders:
-        changed |= _merge(lake, folders)
+    # The days of a damaged folder stay out of date, and so are solved again.
+    if sound := [folder for folder in folders if folder.name.endswith(f"-{folder_checksum(folder)}")]:
+        changed |= _merge(lake, sound)
     facts = digest(sorted(lake.state.districts.items()), [d.model_dump() for d in site.settings.district.values()])
     if lake.state.indicators_key != facts:
         changed, lake.state.indicators_key = changed.union(lake.days("balance")), facts

@@ -16,13 +16,12 @@ import pyarrow.parquet as pq
 from pipeline.daily.inputs import Balancer, DayReader
 from pipeline.daily.loaded import group_calibration
 from pipeline.daily.plan import Job, Solved, day_states, work_of
-from pipeline.daily.publish import STAGED
 from pipeline.daily.results import Results
 from pipeline.daily.rows import PublishedRow, TwinDayRow
 from pipeline.daily.twin_day import GroupTwin, TwinDay
 from pipeline.days import batches, shift
 from pipeline.lake import Lake, read_lake
-from pipeline.lake.files import flush
+from pipeline.lake.files import STAGED, flush, folder_checksum
 from pipeline.site.folder import Site
 from pipeline.site.layout import Group, Layout
 from schemas.errors import DmatwinError
@@ -187,11 +186,11 @@ def _levels_json(loaded: TwinDay) -> str:
 
 
 def _stage(folder: Path, results: Results) -> None:
-    """The rename makes all of the tables visible to `publish` at once."""
+    """The rename makes all of the tables visible to `publish` at once. The name ends in their checksum."""
     pending = folder / f"{uuid.uuid4().hex}.tmp"
     pending.mkdir(parents=True)
     for name, table in results.tables().items():
         texts = [field.name for field in table.schema if field.type == pa.string()]
         pq.write_table(table, pending / name, compression="none", use_dictionary=texts, row_group_size=120_000)
         flush(pending / name)
-    pending.rename(pending.with_suffix(""))
+    pending.rename(folder / f"{pending.stem}-{folder_checksum(pending)}")

@@ -1,7 +1,7 @@
 """The lake: Parquet files that never change, and one manifest that says which of them are current.
 
 A commit renames a new manifest over the old one, so a reader sees all of a change or none of it, in every table
-at once, and a writer that dies leaves only unlisted files, which the next writer removes.
+at once, and a writer that dies leaves only unlisted files, which the next writer to succeed removes.
 This package is internal, like all that `pipeline` does not export.
 """
 

@@ -1,81 +1,75 @@
-"""The lake on disk: its manifest, the readers' lock, and the removal of files that are no longer listed."""
+"""The lake's files on disk: where they lie, their checksums, and writing them so that they last."""
 
-import json
 import os
+import shutil
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+import time
+import zlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import NotRequired, TypedDict, TypeVar
 
-from schemas.errors import LakeError
-from schemas.tables import TABLES
-
-FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
+# Folders beside those of the tables.
+MANIFESTS = ".manifests"  # a copy of each recent manifest, the current one included
+SPARE = ".spare"  # a second copy of current files that cannot be derived again
+HELD = ".held"  # such files once they are replaced, by the day on which they were
+DAMAGED = ".damaged"  # what `repair` took out of use
+STAGED = ".staged"  # results that are solved and not yet published
+
+WHOLE = "all"  # stands for the day in a table that is not split
+Days = dict[str, tuple[int, str]]  # each day's rows and a digest of their content
+
+# Judgement: a reader or a virus scanner has a small file open for milliseconds, so five seconds are ample.
+_TRIES, _PAUSE_S = 100, 0.05
+Result = TypeVar("Result")
 
 
-def write_manifest(folder: Path, text: str) -> None:
-    """The commit. All that the new manifest lists is on disk before it replaces the old one."""
-    for table in folder.iterdir():
-        if table.name in TABLES:
-            flush(table)
-    pending = folder / f"{MANIFEST}.tmp"
-    pending.write_text(text, encoding="utf-8")
+class Part(TypedDict):
+    """A file of a table. Format 1 has only its name and days."""
+
+    file: str
+    days: Days
+    checksum: NotRequired[str]
+    columns: NotRequired[str]  # a fingerprint of the names of the columns that it was written with
+
+
+def checksum(path: Path) -> str:
+    """Size and CRC-32. That finds any flipped bit, and misses other damage once in four billion times."""
+    size = crc = 0
+    with path.open("rb") as file:
+        while chunk := file.read(2**20):
+            size, crc = size + len(chunk), zlib.crc32(chunk, crc)
+    return f"{size}:{crc:08x}"
+
+
+def has_checksum(path: Path, expected: str) -> bool:
+    return path.is_file() and checksum(path) == expected
+
+
+def folder_checksum(folder: Path) -> str:
+    """Of the names and contents of a folder's files."""
+    listing = " ".join(f"{path.name} {checksum(path)}" for path in sorted(folder.iterdir()))
+    return f"{zlib.crc32(listing.encode()):08x}"
+
+
+def copy_whole(source: Path, target: Path) -> None:
+    """`target` never holds half a copy."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    pending = target.with_suffix(".tmp")
+    shutil.copyfile(source, pending)
     flush(pending)
-    pending.replace(folder / MANIFEST)
-    flush(folder)
+    patiently(lambda: pending.replace(target))
 
 
-def read_manifest(folder: Path) -> dict[str, Any]:
-    path = folder / MANIFEST
-    cure = "Restore the lake from a backup, or move it away and run again to rebuild it from the inbox."
-    try:
-        manifest: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
-        version = int(manifest["format"])
-    except FileNotFoundError:
-        if any(folder.glob("*/*.parquet")) and not path.exists():
-            raise LakeError(f"{path} is missing. {cure}") from None
-        return {"tables": {}, "state": {}}
-    except (ValueError, KeyError, TypeError):
-        raise LakeError(f"{path} is damaged. {cure}") from None
-    if version > FORMAT_VERSION:
-        raise LakeError(f"{path} has format {version}, and this dmatwin knows {FORMAT_VERSION}. Upgrade dmatwin.")
-    return manifest
-
-
-def remove_unlisted(folder: Path) -> None:
-    """Delete replaced and abandoned files, unless a reader may still need them."""
-    with readers_lock(folder, exclusive=True) as alone:
-        if not alone:
-            return
-        tables = read_manifest(folder)["tables"]
-        for name in TABLES:
-            listed = {part["file"] for part in tables.get(name, ())}
-            for path in (folder / name).glob("*"):
-                if path.name not in listed and path.suffix in (".parquet", ".tmp"):
-                    try:
-                        path.unlink()
-                    except PermissionError:  # Windows, while a reader has it open
-                        continue
-
-
-@contextmanager
-def readers_lock(folder: Path, *, exclusive: bool) -> Iterator[bool]:
-    """Readers share this lock. The clean-up takes it only if it is free."""
-    path = folder / ".readers"
-    if sys.platform == "win32" or not path.exists():
-        yield True
-        return
-    import fcntl
-
-    with path.open("r+b" if exclusive else "rb") as file:
+def patiently(act: Callable[[], Result]) -> Result:
+    """Windows refuses to replace a file that is open, and to open one that is being replaced."""
+    for _ in range(_TRIES if sys.platform == "win32" else 0):
         try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB if exclusive else fcntl.LOCK_SH)
-        except BlockingIOError:
-            yield False
-        else:
-            yield True
+            return act()
+        except PermissionError:
+            time.sleep(_PAUSE_S)
+    return act()
 
 
 def flush(path: Path) -> None:

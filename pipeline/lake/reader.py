@@ -8,13 +8,15 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, TypedDict, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import duckdb
 
 from pipeline.days import day_start_s, shift
-from pipeline.lake.files import read_manifest, readers_lock
-from pipeline.lake.sql import connect, empty, literal, parquet_scan, split_by_time
+from pipeline.lake.files import WHOLE, Part, has_checksum
+from pipeline.lake.locks import readers_lock
+from pipeline.lake.manifest import Manifest, read_manifest, repair_advice
+from pipeline.lake.sql import connect, declared_scan, digest, digest_sql, empty, literal, parquet_scan, split_by_time
 from pipeline.lake.state import LakeState
 from pipeline.lake.views import VIEWS
 from pipeline.site.folder import Site
@@ -27,28 +29,20 @@ if TYPE_CHECKING:
     import pyarrow as pa
     from numpy.typing import NDArray
 
-WHOLE = "all"  # stands for the day in a table that is not split
-
-
-Days = dict[str, tuple[int, str]]  # each day's rows and a digest of their content
 QueryResult = duckdb.DuckDBPyConnection  # which DuckDB gives for rows that are yet to be fetched
 
 
-class Part(TypedDict):
-    file: str
-    days: Days
-
-
 class Lake:
-    """The lake as it stood when it was opened."""
+    """The lake as it stood when it was opened. Each file is verified before its first use."""
 
-    def __init__(self, site: Site, scratch: Path) -> None:
+    def __init__(self, site: Site, scratch: Path, manifest: Manifest) -> None:
         self.folder = site.lake
         self.timezone = site.settings.timezone
         self.scratch = scratch
-        manifest = read_manifest(self.folder)
-        self._parts: dict[str, list[Part]] = defaultdict(list, manifest["tables"])
-        self.state = LakeState.from_json(manifest["state"])
+        self.manifest = manifest
+        self._sound: set[str] = set()  # the names of the files that were verified, or just written
+        self._parts: dict[str, list[Part]] = defaultdict(list, manifest.tables)
+        self.state = LakeState.from_json(manifest.state)
         self._con = connect(self.timezone, scratch / "spill")
 
     def __enter__(self) -> Self:
@@ -71,7 +65,33 @@ class Lake:
 
     def paths(self, name: str, first: date | None = None, last: date | None = None) -> list[Path]:
         """The files that hold the days from `first` to `last`, and perhaps others."""
-        return [self.folder / name / part["file"] for part in self._parts_within(name, first, last)]
+        table, columns = TABLES[name], digest(TABLES[name].names)
+        return [
+            self._verified(name, [part])[0]
+            if part.get("columns") == columns
+            else self.scratch_parquet(Path(part["file"]).stem, f"FROM {self._scan(table, [part])}")
+            for part in self._parts_within(name, first, last)
+        ]
+
+    def parts(self) -> Iterator[tuple[str, Part]]:
+        """Every current file, with its table's name."""
+        return ((name, part) for name, parts in self._parts.items() for part in parts)
+
+    def fault(self, name: str, part: Part) -> str | None:
+        """A message if the file is missing, or is not as it was written."""
+        if part["file"] in self._sound:
+            return None
+        path = self.folder / name / part["file"]
+        if not path.exists():
+            return f"{path} is missing. {repair_advice(self.folder)}"
+        if not (has_checksum(path, part["checksum"]) if "checksum" in part else self._has_listed_rows(name, part)):
+            return f"{path} is damaged. {repair_advice(self.folder)}"
+        self._sound.add(part["file"])
+        return None
+
+    def columns_of(self, path: Path) -> list[str]:
+        with self._con.cursor() as cursor:
+            return cursor.sql(f"FROM {parquet_scan([path])}").columns
 
     def frame(self, sql: str, parameters: Sequence[object] = ()) -> pd.DataFrame:
         return self._con.execute(sql, parameters).df()
@@ -144,7 +164,36 @@ class Lake:
     def _scan(self, table: Table, parts: Sequence[Part]) -> str:
         if not parts:
             return empty(table.name)
-        return parquet_scan([self.folder / table.name / part["file"] for part in parts])
+        paths, columns = self._verified(table.name, parts), digest(table.names)
+        is_as_declared = all(part.get("columns") == columns for part in parts)
+        return parquet_scan(paths) if is_as_declared else declared_scan(table, paths)
+
+    def _verified(self, name: str, parts: Sequence[Part]) -> list[Path]:
+        for part in parts:
+            if fault := self.fault(name, part):
+                raise LakeError(fault)
+        return [self.folder / name / part["file"] for part in parts]
+
+    def _has_listed_rows(self, name: str, part: Part) -> bool:
+        """Verifies a file of format 1, which has no checksum, by the number and the digests of its rows."""
+        is_counted, is_hashed = self._compare_rows(name, part)
+        # DuckDB does not promise to keep its hash function. If no file agrees, that has changed, and not the files.
+        others = sorted(self.parts(), key=lambda other: sum(rows for rows, _ in other[1]["days"].values()))
+        return is_counted and (is_hashed or not any(self._compare_rows(*other)[1] for other in others))
+
+    def _compare_rows(self, name: str, part: Part) -> tuple[bool, bool]:
+        """Whether the count agrees with the manifest, and the digest. A digest is a sum, so a file's is its days'."""
+        path, listed = self.folder / name / part["file"], part["days"].values()
+        try:
+            with self._con.cursor() as cursor:
+                names = self.columns_of(path)
+                count, hashed = cursor.sql(
+                    f"SELECT count(*), {digest_sql(names)} FROM {parquet_scan([path])}"
+                ).fetchall()[0]
+        except (duckdb.Error, UnicodeDecodeError):
+            return False, False
+        is_counted = count == sum(rows for rows, _ in listed) and set(names) <= set(TABLES[name].names)
+        return is_counted, is_counted and int(hashed, 16) == sum(int(one, 16) for _, one in listed)
 
     def _between(self, table: Table, first: date | None, last: date | None) -> str:
         def bound(day: date) -> str:
@@ -161,7 +210,7 @@ class Lake:
 def read_lake(site: Site) -> Iterator[Lake]:
     """Open the lake for reading. It needs no write access, and waits for no run."""
     with readers_lock(site.lake, exclusive=False), tempfile.TemporaryDirectory(prefix="dmatwin-") as scratch:
-        lake = Lake(site, Path(scratch))
+        lake = Lake(site, Path(scratch), read_manifest(site.lake))
         with lake, explained(site.lake):
             yield lake
 
@@ -175,5 +224,5 @@ def explained(folder: Path) -> Iterator[None]:
             raise
         raise LakeError(
             f"{folder}: {str(error).splitlines()[0]}. What was published is unchanged. Check the free space and "
-            "the permissions, or restore a missing or damaged file from a backup, and run again."
+            f"the permissions, and run again. If a file is missing or damaged, run `dmatwin repair {folder.parent}`."
         ) from None

@@ -18,10 +18,17 @@ def literal(value: object) -> str:
     return "'" + str(value).replace("'", "''") + "'"
 
 
-def parquet_scan(paths: Sequence[Path], *, filename: bool = False) -> str:
+def parquet_scan(paths: Sequence[Path], *, filename: bool = False, by_name: bool = False) -> str:
     # DuckDB takes every path as a glob.
     files = ", ".join(literal(re.sub(r"([\[*?])", r"[\1]", str(path))) for path in paths)
-    return f"(FROM read_parquet([{files}], hive_partitioning = false, filename = {filename}))"
+    options = f"hive_partitioning = false, filename = {filename}, union_by_name = {by_name}"
+    return f"(FROM read_parquet([{files}], {options}))"
+
+
+def declared_scan(table: Table, paths: Sequence[Path]) -> str:
+    """`parquet_scan` of files that were written with other columns than the table has now. One they lack is null."""
+    rows = f"FROM {empty(table.name)} UNION ALL BY NAME FROM {parquet_scan(paths, by_name=True)}"
+    return f"(SELECT {', '.join(map(quoted, table.names))} FROM ({rows}))"
 
 
 def empty(name: str) -> str:
@@ -45,9 +52,9 @@ def split_by_time(table: Table) -> bool:
     return any(column.name == table.split_by and column.type == "TIMESTAMPTZ" for column in table.columns)
 
 
-def digest_sql(table: Table) -> str:
+def digest_sql(columns: Sequence[str]) -> str:
     # The outer hash mixes the columns' hashes, so that changes in two rows cannot cancel in the sum.
-    return f"hex(sum(hash(hash({', '.join(map(quoted, table.names))}))))"
+    return f"hex(sum(hash(hash({', '.join(map(quoted, columns))}))))"
 
 
 def digest(*parts: object) -> str:

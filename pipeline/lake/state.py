@@ -92,6 +92,7 @@ class LakeState:
     matched_ids_key: list[dict[str, str]] | None = None
     known_volumes_key: str | None = None
     # Validation
+    derivations: dict[str, str] = field(default_factory=dict)  # the version that each step was last done by
     stale_sample_days: list[str] = field(default_factory=list)  # `scada` lags the raw readings on these
     stale_read_days: list[str] = field(default_factory=list)  # and `consumption` on these
     scada_rules_key: str | None = None

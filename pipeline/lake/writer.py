@@ -7,25 +7,22 @@ import json
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, suppress
 from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pipeline.console import log
 from pipeline.days import batches, day_start_s
-from pipeline.lake.files import (
-    FORMAT_VERSION,
-    MANIFEST,
-    flush,
-    remove_unlisted,
-    write_manifest,
-)
-from pipeline.lake.reader import WHOLE, Days, Lake, Part, explained
-from pipeline.lake.sql import digest_sql, empty, literal, parquet_scan, quoted, split_by_time
-from pipeline.lake.state import LakeState
+from pipeline.lake.files import WHOLE, Days, Part, checksum, flush, patiently
+from pipeline.lake.housekeeping import tidy
+from pipeline.lake.locks import READERS
+from pipeline.lake.manifest import Manifest, keep_copy, read_manifest, write_manifest
+from pipeline.lake.reader import Lake, explained
+from pipeline.lake.sql import digest, digest_sql, empty, literal, parquet_scan, quoted, split_by_time
 from pipeline.site.folder import Site
 from pipeline.workers import threaded
+from schemas.errors import LakeError
 from schemas.tables import TABLES
 from schemas.tables.base import Table
 
@@ -44,8 +41,9 @@ _MOST_GROUP_ROWS = 2**16
 class LakeWriter(Lake):
     """Sees its own changes at once. Others see them after `commit`."""
 
-    def __init__(self, site: Site, scratch: Path) -> None:
-        super().__init__(site, scratch)
+    def __init__(self, site: Site, scratch: Path, manifest: Manifest) -> None:
+        super().__init__(site, scratch, manifest)
+        self._uncommitted: list[Path] = []  # files that this writer made, and that no manifest has listed
         self._committed = self._contents()
 
     @property
@@ -57,7 +55,7 @@ class LakeWriter(Lake):
         """Make `rows`, a SELECT or a table in memory, the whole of an unsplit table. True if that changed it."""
         table = TABLES[name]
         with self._typed(table, rows) as source:
-            count, hashed = self.rows(f"SELECT count(*), {digest_sql(table)} FROM {source}")[0]
+            count, hashed = self.rows(f"SELECT count(*), {digest_sql(table.names)} FROM {source}")[0]
             if self.digests(name).get(WHOLE) == (hashed if count else None):
                 return False
             self._parts[name] = [self._write(table, source, {WHOLE: (count, hashed)})] if count else []
@@ -70,9 +68,9 @@ class LakeWriter(Lake):
         table = TABLES[name]
         with self._new_file(table, WHOLE) as (pending, file):
             write_rows(pending, table, pieces)
-            count, hashed = self.rows(f"SELECT count(*), {digest_sql(table)} FROM {parquet_scan([pending])}")[0]
+            count, hashed = self.rows(f"SELECT count(*), {digest_sql(table.names)} FROM {parquet_scan([pending])}")[0]
         if self.digests(name).get(WHOLE) != hashed:
-            self._parts[name] = [Part(file=file, days={WHOLE: (count, hashed)})] if count else []
+            self._parts[name] = [self._part(table, file, {WHOLE: (count, hashed)})] if count else []
 
     def replace_days(self, name: str, days: Iterable[date], rows: str | pa.Table | pd.DataFrame | None) -> set[date]:
         """Make `rows` all that the table holds on `days`; rows of other days are ignored. Gives the days changed."""
@@ -81,7 +79,7 @@ class LakeWriter(Lake):
             return set()
         with self._typed(table, f"FROM {empty(name)}" if rows is None else rows) as source:
             found = self.rows(
-                f"SELECT {self._day_sql(table, wanted)} AS d, count(*), {digest_sql(table)} FROM {source} "
+                f"SELECT {self._day_sql(table, wanted)} AS d, count(*), {digest_sql(table.names)} FROM {source} "
                 f"WHERE {self._on(table, wanted)} GROUP BY d"
             )
             new = {str(day): (count, hashed) for day, count, hashed in found}
@@ -96,11 +94,30 @@ class LakeWriter(Lake):
     def clear(self, name: str) -> None:
         self._parts[name] = []
 
+    def unlist(self, name: str, part: Part) -> None:
+        """Take a file out of its table without reading it."""
+        self._parts[name].remove(part)
+
+    def migrate(self) -> None:
+        """Bring a lake of format 1 to format 2: each file's rows are verified, and it gets a checksum."""
+        for name, part in self.parts():
+            if "checksum" not in part:
+                (path,) = self._verified(name, [part])
+                part["checksum"], part["columns"] = checksum(path), digest(self.columns_of(path))
+
     def commit(self) -> None:
         """Publish all changes at once. With none, no file is touched."""
         if (contents := self._contents()) != self._committed:
-            write_manifest(self.folder, self._serialised(self.state))
+            self._uncommitted.clear()  # first, as a commit that fails may yet have taken effect
+            self.manifest = write_manifest(self.folder, self._listed(), self.state.to_json(), self.manifest.commit + 1)
             self._committed = contents
+
+    def __exit__(self, error: object = None, *_: object) -> None:
+        """A writer that fails gives back the room that it took itself, and touches nothing else."""
+        super().__exit__()
+        for path in self._uncommitted if error else ():
+            with suppress(OSError):
+                path.unlink()
 
     def _rewrite_year(
         self, table: Table, year: str, changed: set[str], new: Days, source: str, in_memory: pa.Table | None
@@ -140,7 +157,7 @@ class LakeWriter(Lake):
             options += f", ROW_GROUP_SIZE {group_rows}"
         with self._new_file(table, min(days)) as (pending, file):
             self._con.execute(f"COPY (FROM {source} {order}) TO {literal(pending)} ({options}, USE_TMP_FILE false)")
-        return Part(file=file, days=days)
+        return self._part(table, file, days)
 
     def _write_from_memory(self, table: Table, rows: pa.Table, days: Days) -> Part:
         from pipeline.lake.arrow import rows_on, write_rows
@@ -148,7 +165,7 @@ class LakeWriter(Lake):
         with self._new_file(table, min(days)) as (pending, file):
             chosen = rows_on(rows, table, list(map(date.fromisoformat, days)), self.timezone)
             write_rows(pending, table, chosen)
-        return Part(file=file, days=days)
+        return self._part(table, file, days)
 
     @contextmanager
     def _new_file(self, table: Table, first_day: str) -> Iterator[tuple[Path, str]]:
@@ -156,9 +173,17 @@ class LakeWriter(Lake):
         path = self.folder / table.name / f"{first_day}.{uuid.uuid4().hex[:12]}.parquet"
         path.parent.mkdir(exist_ok=True)
         pending = path.with_suffix(".tmp")
+        self._uncommitted += [pending, path]
         yield pending, path.name
         flush(pending)
-        pending.replace(path)
+        patiently(lambda: pending.replace(path))
+
+    def _part(self, table: Table, file: str, days: Days) -> Part:
+        """The entry of a file that was just written."""
+        self._sound.add(file)
+        return Part(
+            file=file, days=days, checksum=checksum(self.folder / table.name / file), columns=digest(table.names)
+        )
 
     @contextmanager
     def _typed(self, table: Table, rows: str | pa.Table | pd.DataFrame) -> Iterator[str]:
@@ -191,41 +216,52 @@ class LakeWriter(Lake):
 
     def _contents(self) -> str:
         """All that is worth a commit. What is known of the inbox only saves time, so it waits for the next one."""
-        return self._serialised(dataclasses.replace(self.state, inbox={}))
+        return json.dumps([dataclasses.replace(self.state, inbox={}).to_json(), self._listed()], sort_keys=True)
 
-    def _serialised(self, state: LakeState) -> str:
-        tables = {name: parts for name, parts in self._parts.items() if parts}
-        return json.dumps({"format": FORMAT_VERSION, "state": state.to_json(), "tables": tables}, sort_keys=True)
+    def _listed(self) -> dict[str, list[Part]]:
+        return {name: parts for name, parts in self._parts.items() if parts}
 
 
 @contextmanager
 def write_lake(site: Site) -> Iterator[LakeWriter]:
-    """Open the lake for writing, after any other writer has finished. Commits unless the block raises."""
+    """Open the lake for writing, after any other writer has finished. Commits and tidies up unless the block raises."""
+    with writers_turn(site.lake) as scratch:
+        with LakeWriter(site, scratch, read_manifest(site.lake)) as lake, explained(site.lake):
+            for name, part in lake.parts():
+                if not (site.lake / name / part["file"]).exists():
+                    raise LakeError(lake.fault(name, part))
+            lake.migrate()
+            if lake.manifest.stored:
+                keep_copy(site.lake, lake.manifest)
+            else:
+                lake.state.timezone = lake.timezone
+            lake.commit()
+            yield lake
+            lake.commit()
+        tidy(site.lake, lake.manifest.tables)
+
+
+@contextmanager
+def writers_turn(folder: Path) -> Iterator[Path]:
+    """Waits for any other writer. Gives an empty folder for scratch files."""
     from filelock import FileLock, Timeout
 
-    site.lake.mkdir(exist_ok=True)
-    if not (site.lake / ".readers").exists():
-        (site.lake / ".readers").touch()
-    lock = FileLock(site.lake / ".writer")
+    folder.mkdir(exist_ok=True)
+    if not (folder / READERS).exists():
+        (folder / READERS).touch()
+    lock, scratch = FileLock(folder / ".writer"), folder / ".scratch"
     try:
         lock.acquire(timeout=1)
     except Timeout:
-        log.info("Another run is writing %s. Waiting for it.", site.lake)
+        log.info("Another run is writing %s. Waiting for it.", folder)
         lock.acquire()
-    with ExitStack() as stack:
-        stack.callback(lock.release)
-        scratch = site.lake / ".scratch"
+    try:
         shutil.rmtree(scratch, ignore_errors=True)
         scratch.mkdir()
-        stack.callback(shutil.rmtree, scratch, ignore_errors=True)
-        lake = LakeWriter(site, scratch)
-        stack.callback(remove_unlisted, site.lake)
-        with lake, explained(site.lake):
-            if not (site.lake / MANIFEST).exists():
-                lake.state.timezone = lake.timezone
-                lake.commit()
-            yield lake
-            lake.commit()
+        yield scratch
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+        lock.release()
 
 
 def _rows(days: Days) -> int:

@@ -175,12 +175,13 @@ def new_drift(folder: str) -> int:
 
 def recalibrate(folder: str, last: str) -> int:
     """Fit the latest days with data up to `last`. Gives the number of models whose calibration changed."""
+    from pipeline.ingest.site_span import reading_days
     from pipeline.lake import read_lake
     from pipeline.orchestration.calibrate import NothingToCalibrateError, calibrate_site
 
     site = open_site(folder)
     with read_lake(site) as lake:
-        days = [day for day in lake.days("samples") if day <= date.fromisoformat(last)]
+        days = [day for day in reading_days(lake, "samples") if day <= date.fromisoformat(last)]
     days = [day for day in days if day > days[-1] - timedelta(CALIBRATION_DAYS)]
     if len(days) < 2:
         log.info("Nothing to calibrate: there are fewer than two days of telemetry up to %s.", last)

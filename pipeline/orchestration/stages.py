@@ -29,6 +29,7 @@ from pipeline.ingest.scada import update_scada
 from pipeline.ingest.sources import ingest_sources
 from pipeline.ingest.timezone_change import follow_timezone
 from pipeline.lake import read_lake, write_lake
+from pipeline.lake.derivations import follow_upgrade
 from pipeline.report.latest import write_latest
 from pipeline.site.folder import Site, open_site
 from schemas.errors import SettingsError
@@ -81,6 +82,7 @@ def ingest(site: Site, forget: Sequence[str] = ()) -> Ingested:
     """Store what is new as raw readings, and validate them into `scada` and `consumption`."""
     with write_lake(site) as lake:
         follow_timezone(lake)
+        follow_upgrade(lake)
         ingested = ingest_sources(site, lake, forget)
         ingested.failures += update_register(site, lake) + update_known_volumes(site, lake)
         update_scada(site, lake)

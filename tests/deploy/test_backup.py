@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 from deploy import backup
-from schemas.errors import SettingsError
+from schemas.errors import LakeError, SettingsError
 from tests.sites import FLOW, SCADA, START, assert_same_tables, samples, tables, write_file, write_settings
 from tests.support import dmatwin
 
@@ -32,3 +32,17 @@ def test_a_backup_taken_during_a_run_restores_the_lake_as_it_stood(tmp_path, mon
     assert_same_tables(tables(site), before)
     assert dmatwin("run", site).status == 0
     assert_same_tables(tables(site), after)
+
+
+@pytest.mark.parametrize("fault", ["lake", "copy"])
+def test_damage_is_never_backed_up(tmp_path, monkeypatch, fault):
+    site = write_settings(tmp_path / "site", f'{SCADA}{FLOW}[district.a]\ninflows = ["Q"]\n')
+    write_file(site, "inbox/scada/1.csv", samples(Q=[10 + n % 7 for n in range(96)]))
+    assert dmatwin("run", site).status == 0
+    if fault == "lake":
+        next(site.glob("lake/night_flow/*")).unlink()
+    else:
+        monkeypatch.setattr(shutil, "copyfile", lambda source, target: target.write_bytes(source.read_bytes()[::-1]))
+    with pytest.raises(LakeError, match="is missing" if fault == "lake" else "differs"):
+        backup.back_up(site, tmp_path / "copy")
+    assert not (tmp_path / "copy/manifest.json").exists()

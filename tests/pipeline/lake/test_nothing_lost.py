@@ -98,7 +98,9 @@ def test_a_reader_keeps_its_view_through_a_commit(source, tmp_path):
     assert query_site(site.folder, "FROM balance").empty
 
 
-@pytest.mark.parametrize(("text", "cure"), [('{"format": 99}', "Upgrade"), ("{", "Restore"), (None, "Restore")])
+@pytest.mark.parametrize(
+    ("text", "cure"), [('{"format": 99}', "Upgrade"), ("{", "dmatwin repair"), (None, "dmatwin repair")]
+)
 def test_a_lake_that_cannot_be_read_is_left_alone(source, tmp_path, text, cure):
     site = copy_site(source[2], tmp_path / "site")
     manifest, files = site / "lake/manifest.json", set(site.glob("lake/*/*"))

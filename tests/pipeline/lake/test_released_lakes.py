@@ -7,7 +7,9 @@ import pandas as pd
 import pytest
 
 from pipeline import query_site
-from pipeline.lake.files import FORMAT_VERSION
+from pipeline.lake.manifest import FORMAT_VERSION
+from pipeline.lake.verify import check_lake
+from pipeline.site.folder import open_site
 from tests.support import ROOT, dmatwin
 
 
@@ -27,4 +29,6 @@ def test_it_opens_whole_and_can_be_restated_with_no_inbox(tmp_path, version):
     settings.write_text(settings.read_text().replace("unauthorised_use_pct = 0.5", "unauthorised_use_pct = 0.6"))
     assert dmatwin("run", tmp_path).status == 0
     check(0.02)
+    assert json.loads((tmp_path / "lake/manifest.json").read_text())["format"] == FORMAT_VERSION
+    assert check_lake(open_site(tmp_path)) == []
     assert len(query_site(tmp_path, "FROM balance_history")) == rows["balance_history"] + rows["balance"]
