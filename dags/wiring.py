@@ -17,7 +17,7 @@ _DAILY_TIME = time(7)
 _NIGHT_HOURS_READ = 3  # the detectors read flows up to this many hours after the start of `night_hour`
 _TELEMETRY_DELAY_MIN = 15  # Judgement: time for the last of those flows to arrive
 _REPORT_DAY = 5  # of the month after, so that late reads are in
-_FIRST_IN_QUEUE = {"priority_weight": 1000, "weight_rule": "absolute"}
+_ALERT_PRIORITY = 1000  # above any other task's, which is the number of tasks after it
 
 
 def site_dags(site: ListedSite) -> list[DAG]:
@@ -35,8 +35,9 @@ def _night(site: ListedSite) -> DAG:
     at = _clock("DMATWIN_NIGHT_TIME", time((site.night_hour + _NIGHT_HOURS_READ) % 24, _TELEMETRY_DELAY_MIN))
     schedule = CronTriggerTimetable(f"{at.minute} {at.hour} * * *", timezone=site.timezone)
     with _dag(site, "night", "Alerts on last night's flows and missing telemetry.", schedule) as dag:
-        dag.default_args |= _FIRST_IN_QUEUE
-        _in_order(dag, _ingestion(site), tasks.watch_night(site)(), tasks.report(site)())
+        dag.default_args |= _alert_options()
+        # The report lets other sites' alerts pass. It keeps their pool, as the next night's run waits for its end.
+        _in_order(dag, _ingestion(site), tasks.watch_night(site)(), tasks.report(site, priority_weight=1)())
     return dag
 
 
@@ -48,7 +49,7 @@ def _daily(site: ListedSite) -> DAG:
         ingested = _ingestion(site)
         jobs = tasks.plan(site)()
         jobs >> tasks.check_models(site)()
-        alerted = tasks.alert(site)()
+        alerted = tasks.alert(site, **_alert_options())()
         alerted >> tasks.watch_drift(site, outlets=[tasks.site_asset(site, "drift")])()
         solved, published = tasks.solve(site).expand(job=jobs), tasks.publish(site)()
         _in_order(dag, ingested, jobs, solved, published, tasks.catch_up(site)(), alerted, tasks.report(site)())
@@ -82,6 +83,17 @@ def _dag(site: ListedSite, job: str, description: str, schedule: Any, *, takes_d
         params={"day": day} if takes_day else None,
         tags={"dmatwin", site.name[:100], *(["broken settings"] if site.fault else [])},
     )
+
+
+def _alert_options() -> dict[str, Any]:
+    """Puts a task ahead of any backlog.
+
+    The deployment names the pool and the queue, because Airflow never starts a task whose pool does not exist, or
+    whose queue no worker takes from.
+    """
+    named = {"pool": os.environ.get("DMATWIN_ALERT_POOL", ""), "queue": os.environ.get("DMATWIN_ALERT_QUEUE", "")}
+    first = {"priority_weight": _ALERT_PRIORITY, "weight_rule": "absolute"}
+    return first | {option: name.strip() for option, name in named.items() if name.strip()}
 
 
 def _ingestion(site: ListedSite) -> Any:

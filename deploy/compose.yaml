@@ -11,6 +11,13 @@ x-airflow: &airflow
   env_file: [.env.site]
   environment: &environment
     DMATWIN_SITES: ${DMATWIN_SITES:?run make_env.py}
+    # Alerts have their own pool, queue and worker, so that no backlog delays them.
+    DMATWIN_ALERT_POOL: alerts
+    DMATWIN_ALERT_QUEUE: alerts
+    # Tasks that wait for a worker count as running, so this must exceed the slots of both pools together.
+    # The default pool keeps the size that it was created with, which is 128 unless the next line set it.
+    AIRFLOW__CORE__PARALLELISM: "160"
+    AIRFLOW__CORE__DEFAULT_POOL_TASK_SLOT_COUNT: "32"
     AIRFLOW__CORE__EXECUTOR: CeleryExecutor
     AIRFLOW__CORE__LOAD_EXAMPLES: "False"
     AIRFLOW__CORE__DAGS_ARE_PAUSED_AT_CREATION: "False"
@@ -76,7 +83,7 @@ services:
         OWNER_UID: ${OWNER_UID:?run make_env.py}
         OWNER_GID: ${OWNER_GID:?run make_env.py}
     restart: "no"
-    command: [airflow, db, migrate]
+    command: [sh, -c, "airflow db migrate && airflow pools set alerts 2 'The slots of alert-worker'"]
     depends_on:
       postgres: {condition: service_healthy}
 
@@ -113,6 +120,14 @@ services:
     stop_grace_period: 10m
     deploy:
       replicas: 2
+    depends_on:
+      api-server: {condition: service_healthy}
+
+  # Two slots, so that a site whose lake is being written does not hold up the other sites' alerts.
+  alert-worker:
+    <<: *airflow
+    command: [airflow, celery, worker, --skip-serve-logs, --queues, alerts, --concurrency, "2"]
+    stop_grace_period: 10m
     depends_on:
       api-server: {condition: service_healthy}
 

@@ -36,7 +36,13 @@ export DMATWIN_SITES AIRFLOW_HOME AIRFLOW__CORE__DAGS_FOLDER
 export AIRFLOW__API__HOST=127.0.0.1 AIRFLOW__API__PORT=$port
 export AIRFLOW__CORE__EXECUTION_API_SERVER_URL=http://127.0.0.1:$port/execution/
 export AIRFLOW__CORE__LOAD_EXAMPLES=False AIRFLOW__CORE__DAGS_ARE_PAUSED_AT_CREATION=False
-export AIRFLOW__CORE__PARALLELISM=${AIRFLOW__CORE__PARALLELISM:-2}
+# Alerts get one slot more, in a pool of their own, so that no backlog delays them.
+slots=${AIRFLOW__CORE__PARALLELISM:-2}
+if [[ ! $slots =~ ^[1-9][0-9]*$ ]]; then
+    echo "error: AIRFLOW__CORE__PARALLELISM is '$slots'. Set it to the number of tasks to run at once." >&2
+    exit 2
+fi
+export AIRFLOW__CORE__PARALLELISM=$((slots + 1)) DMATWIN_ALERT_POOL=alerts
 export AIRFLOW__CORE__SIMPLE_AUTH_MANAGER_ALL_ADMINS=False
 export AIRFLOW__CORE__SIMPLE_AUTH_MANAGER_PASSWORDS_FILE=$AIRFLOW_HOME/passwords.json
 
@@ -73,6 +79,13 @@ stop() {
 
 echo "Starting Airflow. Its database and logs are in $AIRFLOW_HOME." >&2
 airflow db migrate >"$AIRFLOW_HOME/migrate.log" 2>&1 || fail migrate
+cat >"$AIRFLOW_HOME/pools.json" <<END
+{
+    "default_pool": {"slots": $slots, "description": "All tasks but alerts"},
+    "$DMATWIN_ALERT_POOL": {"slots": 1, "description": "Kept free for alerts"}
+}
+END
+airflow pools import "$AIRFLOW_HOME/pools.json" >"$AIRFLOW_HOME/pools.log" 2>&1 || fail pools
 trap stop EXIT
 trap 'exit 0' INT TERM
 start api-server

@@ -40,6 +40,7 @@ for name, dag in bag.dags.items():
         "guarded": {
             t.task_id: bool(t.retries and t.execution_timeout and t.on_failure_callback) for t in dag.tasks
         },
+        "places": sorted({(t.pool, t.queue) for t in dag.tasks}),
         "outlets": {t.task_id: t.outlets[0].name for t in dag.tasks if t.outlets},
         "last": [t.task_id for t in dag.leaves],
         "watched": sorted(dag.leaves[0].upstream_task_ids),
@@ -84,6 +85,10 @@ def test_every_task_is_guarded_and_counts_for_the_run(found, job):
     assert dag["last"] == ["all_well"]
     assert dag["watched"] == sorted(set(dag["guarded"]) - {"all_well"})
     assert all(dag["guarded"][task] for task in dag["watched"])
+
+
+def test_no_task_needs_a_pool_or_queue_that_the_deployment_did_not_name(found):
+    assert all(dag["places"] == [["default_pool", "default"]] for dag in found["dags"].values())
 
 
 def test_drift_starts_a_calibration(found):

@@ -50,6 +50,16 @@ def test_compose_has_no_default_secret_no_root_and_one_port_on_loopback(sites, t
     assert [port for service in services.values() for port in service.get("ports", ())] == ["127.0.0.1:8080:8080"]
 
 
+def test_a_backlog_that_fills_the_default_pool_leaves_room_for_alerts(sites, tmp_path):
+    make_env(sites, tmp_path)
+    services = compose_services(read_env(tmp_path))
+    alert_slots = int(re.search(r"pools set alerts (\d+)", services["migrate"]["command"][-1])[1])
+    assert services["alert-worker"]["command"][-2:] == ["--concurrency", str(alert_slots)]
+    airflows_default_pool_slots = 128  # which a database from before an upgrade keeps
+    parallelism = int(services["scheduler"]["environment"]["AIRFLOW__CORE__PARALLELISM"])
+    assert parallelism >= airflows_default_pool_slots + alert_slots
+
+
 def test_the_image_is_built_from_all_that_the_package_needs():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
     needed = {"pyproject.toml", "constraints.txt", project["project"]["readme"]}

@@ -24,6 +24,10 @@ def test_it_runs_a_site_on_loopback_with_a_login_and_stops_cleanly(tmp_path):
         servers.wait_for("the address", lambda: f"http://127.0.0.1:{port}" in servers.log("script"))
         api = log_in(servers, port, json.loads((home / "passwords.json").read_text())["admin"])
         servers.wait_for("five DAGs", lambda: api.get("dags").json()["total_entries"] == 5)
+        pools = {pool["name"]: pool["slots"] for pool in api.get("pools").json()["pools"]}
+        assert pools == {"default_pool": 2, "alerts": 1}
+        assert servers.family("script")[1].environ()["AIRFLOW__CORE__PARALLELISM"] == "3"
+        assert api.get("dags/dmatwin_Rio_Alto_night/tasks/watch_night").json()["pool"] == "alerts"
         runs = "dags/dmatwin_Rio_Alto_ingest/dagRuns"
         api.post(runs, json={"logical_date": None}).raise_for_status()
         servers.wait_for("the run", lambda: api.get(runs).json()["dag_runs"][0]["end_date"])
