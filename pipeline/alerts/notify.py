@@ -1,91 +1,81 @@
-"""Delivers notifications through Apprise. Addresses hold passwords, so they reach no log and no table."""
+"""Sends a site's notifications and failure notices to the addresses in the environment, and keeps their receipts."""
 
-import hashlib
-import logging
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
 
-from pipeline.alerts.outbox import RETRY_DAYS, group_notifications, pending_notifications
+from pipeline.alerts.delivery.messages import Entry, Message
+from pipeline.alerts.delivery.once import Store, deliver, is_due
+from pipeline.alerts.outbox import RETRY_DAYS, group_notifications, pending_notifications, store_receipt
 from pipeline.console import log
-from pipeline.lake import read_lake, write_lake
-from pipeline.site.folder import Site
+from pipeline.lake import digest, read_lake, write_lake
+from pipeline.site.folder import SETTINGS_FILE, Site
 
 ADDRESSES_VARIABLE = "DMATWIN_NOTIFY"
+_NOTICES = ".notices"  # a folder in the lake, with an empty file for each receipt
+_QUIET_S = 23 * 3600  # under a day, so that each daily run tells of a fault that stays
+
+
+class _Notice(NamedTuple):
+    receipts: frozenset[str]
+    number: int = 0
+    follows: None = None
 
 
 def send_notifications(site: Site) -> None:
-    """Send each address the notifications that it does not have. What fails stays queued for the next run."""
-    if not (urls := addresses()):
+    """Send each recipient the notifications that they do not have. What fails stays queued for the next run."""
+    if not (named := addresses()):
         return
     with read_lake(site) as lake:
         notifications = pending_notifications(lake)
-    fingerprints = [_fingerprint(address) for address in urls] if notifications else []
-    if not any(item.is_due_to(fingerprint) for item in notifications for fingerprint in fingerprints):
+    if not any(is_due(item, address) for item in notifications for address in named.values()):
         return
     # The writer's lock keeps two runs from sending the same notifications.
     with write_lake(site) as writer:
-        notifications = pending_notifications(writer)
-        for place, (address, fingerprint) in enumerate(zip(urls, fingerprints, strict=True), 1):
-            due = [item for item in notifications if item.is_due_to(fingerprint)]
-            for message in group_notifications(site.settings, due):
-                if not _deliver(place, address, message.title, message.body, message.urgent):
-                    log.warning("Its alerts stay queued, and each run tries again for %d days.", RETRY_DAYS)
-                    break
-                sent = f"if(number IN (SELECT unnest({message.numbers})), trim(sent_to || ' {fingerprint}'), sent_to)"
-                writer.replace("outbox", f"SELECT * REPLACE ({sent} AS sent_to) FROM {writer.table('outbox')}")
-                writer.commit()
+        compose, store = partial(group_notifications, site.settings), partial(store_receipt, writer)
+        if not deliver(pending_notifications(writer), named, compose, store):
+            log.warning("What was not sent stays queued, and each run tries again for %d days.", RETRY_DAYS)
 
 
 def notify_failure(site: Site, title: str, body: str) -> bool:
-    """Send a notice to every address at once, with no queue. True if there is an address and all took it."""
-    title = f"{site.settings.name}: {title}"
-    sent = [_deliver(place, address, title, body, urgent=True) for place, address in enumerate(addresses(), 1)]
-    return bool(sent) and all(sent)
+    """Send a notice to those who have not had the same `body` within a day: a bad file fails every hourly run.
+
+    It takes no lock and opens no table, and no error of the disk stops it, because that is when it matters most.
+    True if there is an address, and every recipient has the notice.
+    """
+    folder, prefix = site.lake / _NOTICES, f"{digest(body)}."
+    receipts = set()
+    with suppress(OSError):
+        for file in folder.iterdir():
+            if time.time() - file.stat().st_mtime > _QUIET_S:
+                file.unlink()
+            elif file.name.startswith(prefix):
+                receipts.add(file.name.removeprefix(prefix))
+
+    def store(_: Sequence[int], receipt: str) -> None:
+        with suppress(OSError):
+            if (site.folder / SETTINGS_FILE).exists():
+                folder.mkdir(parents=True, exist_ok=True)
+                (folder / f"{prefix}{receipt}").touch()
+
+    return _send_notice(site, title, body, frozenset(receipts), store)
 
 
-def addresses() -> list[str]:
-    return list(dict.fromkeys(os.environ.get(ADDRESSES_VARIABLE, "").split()))
+def send_test_message(site: Site) -> bool:
+    return _send_notice(site, "test message", "Alerts for this site will arrive here.", frozenset(), lambda *_: None)
 
 
-def _fingerprint(address: str) -> str:
-    """A slow hash, so that a weak password cannot be guessed from it."""
-    return hashlib.pbkdf2_hmac("sha256", address.encode(errors="replace"), b"dmatwin", 100_000).hex()[:12]
+def addresses() -> dict[str, str]:
+    """By the names that warnings give them."""
+    distinct = dict.fromkeys(os.environ.get(ADDRESSES_VARIABLE, "").split())
+    return {f"address {place} of {ADDRESSES_VARIABLE}": address for place, address in enumerate(distinct, 1)}
 
 
-def _deliver(place: int, address: str, title: str, body: str, urgent: bool) -> bool:
-    import apprise
+def _send_notice(site: Site, title: str, body: str, receipts: frozenset[str], store: Store) -> bool:
+    def compose(notices: Sequence[_Notice]) -> list[Message]:
+        return [Message(site.settings.name, [Entry(one.number, title, body)], urgent=True) for one in notices]
 
-    where = f"address {place} of {ADDRESSES_VARIABLE}"
-    try:
-        with _quiet_apprise():
-            service = apprise.Apprise()
-            if not service.add(address):
-                log.warning("Apprise does not understand %s. Check its form, and separate addresses by spaces.", where)
-                return False
-            result = service.notify(
-                title=" ".join(title.split()),
-                body=body,
-                notify_type=apprise.NotifyType.WARNING if urgent else apprise.NotifyType.INFO,
-                body_format=apprise.NotifyFormat.TEXT,
-            )
-        sent = bool(result)
-    except Exception:  # a plug-in's own error, whose text may hold the address
-        sent = False
-    if not sent:
-        log.warning("Nothing could be sent to %s. Check the server, the password and the network.", where)
-    return sent
-
-
-@contextmanager
-def _quiet_apprise() -> Iterator[None]:
-    """Its log lines quote addresses, and so do those of the HTTP library under it."""
-    loggers = [logging.getLogger(name) for name in ("apprise", "urllib3")]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.CRITICAL + 1)
-    try:
-        yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+    return bool(addresses()) and deliver([_Notice(receipts)], addresses(), compose, store)

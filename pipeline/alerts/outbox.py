@@ -1,15 +1,17 @@
 """Decides which notifications are due, and groups them into messages. They are queued in the alerts' own commit."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
 from datetime import date
 from typing import NamedTuple
 
+from pipeline.alerts.delivery.messages import Entry, Message
+from pipeline.alerts.delivery.once import successes
 from pipeline.alerts.finding import figure
 from pipeline.alerts.places import bulk_sensors
 from pipeline.days import shift
 from pipeline.lake import Lake, LakeWriter
+from pipeline.lake.sql import literal
 from schemas.settings.site import Settings
 from schemas.tables.alerts import LEAK_KINDS
 
@@ -22,8 +24,8 @@ _LINES_SHOWN = 30
 class Notification(NamedTuple):
     number: int
     event: str  # raised, cleared or withdrawn: the column `news`
-    sent_to: str
-    known_to: str  # the addresses that have any notification of this alert
+    sent_to: str  # its receipts
+    known_to: str  # the receipts of this alert's notifications, other than withdrawals
     alert_id: str
     district: str | None
     kind: str
@@ -33,17 +35,14 @@ class Notification(NamedTuple):
     cost_per_day: float | None
     lost_m3: float | None
 
-    def is_due_to(self, address: str) -> bool:
+    @property
+    def receipts(self) -> frozenset[str]:
+        return frozenset(self.sent_to.split())
+
+    @property
+    def follows(self) -> frozenset[str] | None:
         """Nobody is told to forget an alert that they never had."""
-        return address not in self.sent_to and (self.event != "withdrawn" or address in self.known_to)
-
-
-@dataclass(frozen=True)
-class Message:
-    title: str
-    body: str
-    urgent: bool
-    numbers: list[int]  # of the notifications in it
+        return successes(self.known_to.split()) if self.event == "withdrawn" else None
 
 
 def queue_notifications(lake: LakeWriter, newest: date, newest_before: date | None) -> None:
@@ -77,13 +76,21 @@ def pending_notifications(lake: Lake) -> list[Notification]:
         UNION ALL SELECT *, true FROM {lake.table("withdrawn_alerts")})"""
     rows = lake.rows(f"""
         SELECT {", ".join(Notification._fields)} FROM (
-            SELECT *, news AS event, string_agg(sent_to, ' ') OVER (PARTITION BY alert_id) AS known_to
+            SELECT *, news AS event,
+                string_agg(if(news = 'withdrawn', '', sent_to), ' ') OVER (PARTITION BY alert_id) AS known_to
             FROM {lake.table("outbox")}
             QUALIFY number = max(number) OVER (PARTITION BY alert_id)
         ) JOIN {alerts} USING (alert_id)
         WHERE time > now() - INTERVAL {RETRY_DAYS} DAYS AND withdrawn = (news = 'withdrawn')
         ORDER BY kind, excess_m3_per_h DESC NULLS LAST, subject, number""")
     return [Notification(*row) for row in rows]
+
+
+def store_receipt(lake: LakeWriter, numbers: Sequence[int], receipt: str) -> None:
+    """Commits at once, so that a run which is stopped later does not send these notifications again."""
+    sent_to = f"if(number IN (SELECT unnest({list(numbers)})), trim(sent_to || ' ' || {literal(receipt)}), sent_to)"
+    lake.replace("outbox", f"SELECT * REPLACE ({sent_to} AS sent_to) FROM {lake.table('outbox')}")
+    lake.commit()
 
 
 def group_notifications(settings: Settings, notifications: Sequence[Notification]) -> list[Message]:
@@ -104,14 +111,11 @@ def group_notifications(settings: Settings, notifications: Sequence[Notification
             groups[2, "digest"].append(item)
     messages = []
     for (rank, name), items in sorted(groups.items()):
-        counts = Counter(_heading(item) for item in items)
-        summary = ", ".join(heading + f" ({count})" * (count > 1) for heading, count in counts.items())
         items.sort(key=lambda item: (item.kind not in LEAK_KINDS, item.kind == "customer_leak"))
-        lines = [_line(item, settings.report.currency) for item in items[:_LINES_SHOWN]]
-        if len(items) > _LINES_SHOWN:
-            lines.append(f"And {len(items) - _LINES_SHOWN:,} more. `dmatwin alerts` lists them.")
-        title = f"{settings.name}, {name}: {summary}"
-        messages.append(Message(title, "\n\n".join(lines), rank < 2, [item.number for item in items]))
+        entries = [Entry(item.number, _heading(item), _line(item, settings.report.currency)) for item in items]
+        listed, unlisted = entries[:_LINES_SHOWN], entries[_LINES_SHOWN:]
+        footer = f"And {len(unlisted):,} more. `dmatwin alerts` lists them." if unlisted else ""
+        messages.append(Message(f"{settings.name}, {name}", listed, rank < 2, unlisted, footer))
     return messages
 
 

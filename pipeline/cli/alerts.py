@@ -32,11 +32,11 @@ def alerts(
     if send_test:
         if ids or writes or everything:
             raise SettingsError("--send-test takes no ids and no other option. Give it alone.")
-        from pipeline.alerts.notify import ADDRESSES_VARIABLE, addresses, notify_failure
+        from pipeline.alerts.notify import ADDRESSES_VARIABLE, addresses, send_test_message
 
         if not addresses():
             raise SettingsError(f"{ADDRESSES_VARIABLE} is empty. Set it to Apprise addresses, separated by spaces.")
-        if not notify_failure(opened, "test message", "Alerts for this site will arrive here."):
+        if not send_test_message(opened):
             raise DmatwinError("The test did not reach every address.")
         print("The test was sent.")
         return

@@ -66,7 +66,7 @@ OUTBOX = Table(
         _ALERT_ID,
         Column("news", "VARCHAR", "What happened to it.", allowed=("raised", "cleared", "withdrawn")),
         Column("time", "TIMESTAMPTZ", "When it was queued."),
-        text("sent_to", "Fingerprints of the addresses that have it, separated by spaces."),
+        text("sent_to", "Receipts, separated by spaces. They name recipients and addresses by fingerprints."),
     ),
     public=False,
 )

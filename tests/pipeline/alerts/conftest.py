@@ -6,6 +6,7 @@ import json
 import socket
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from urllib.parse import parse_qsl
 
 import pytest
 
@@ -20,6 +21,7 @@ def alerts_alone(monkeypatch):
     monkeypatch.setattr("pipeline.orchestration.stages.report", lambda site: None)
     monkeypatch.delenv("DMATWIN_NOTIFY", raising=False)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr("apprise.url.URLBase.throttle", lambda *_, **__: None)  # its pauses between requests
 
 
 @pytest.fixture(scope="session")
@@ -42,17 +44,20 @@ def burst_morning(_burst_morning, tmp_path):
 def webhook():
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self):
-            body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-            if server.status == 200:
+            text = self.rfile.read(int(self.headers["Content-Length"])).decode()
+            body = json.loads(text) if text.startswith("{") else dict(parse_qsl(text))
+            status = 400 if server.refuses(body) else server.status
+            if status == 200:
                 server.messages.append(body)
-            self.send_response(server.status)
+            self.send_response(status)
             self.end_headers()
+            self.wfile.write(b"{}")
 
         def log_message(self, *_):
             pass
 
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.status, server.messages = 200, []
+        server.status, server.messages, server.refuses = 200, [], lambda body: False
         server.address = f"json://crew:hunter2@127.0.0.1:{server.server_port}/hook"
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
@@ -65,9 +70,16 @@ def mailbox():
 
     class Mailbox:
         def __init__(self):
-            self.messages = []
+            self.messages, self.reached, self.dead = [], [], set()
+
+        async def handle_RCPT(self, server, session, envelope, address, options):
+            if address in self.dead:
+                return "550 No such mailbox"
+            envelope.rcpt_tos.append(address)
+            return "250 OK"
 
         async def handle_DATA(self, server, session, envelope):
+            self.reached += envelope.rcpt_tos
             self.messages.append(email.message_from_bytes(envelope.content, policy=email.policy.default))
             return "250 OK"
 

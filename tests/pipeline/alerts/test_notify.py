@@ -1,16 +1,19 @@
+import hashlib
 import logging
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from datetime import date
+from datetime import date, timedelta
 
 import pytest
 
 from pipeline import run_site
 from pipeline.alerts.notify import notify_failure, send_notifications
-from pipeline.alerts.outbox import Notification, group_notifications
+from pipeline.alerts.outbox import Notification, group_notifications, queue_notifications
+from pipeline.lake import write_lake
+from pipeline.orchestration.scheduled import tell_failure
 from pipeline.site.folder import open_site
-from tests.pipeline.alerts.street import BURST, BURST_DAY, DAYS, SUPPLY, write_flow, write_street
-from tests.sites import file_states
+from tests.pipeline.alerts.street import BURST, BURST_DAY, DAYS, SUPPLY, TIMES, write_flow, write_street
+from tests.sites import file_states, samples, write_file
 from tests.support import dmatwin
 
 MORNING = 24 * (BURST_DAY + 1) + 6
@@ -94,3 +97,45 @@ def test_one_cause_makes_one_message_and_minor_kinds_share_a_digest(burst_mornin
     assert district.title == "Test, north: burst, low pressure, model drift"
     assert (telemetry.numbers, telemetry.urgent, digest.urgent) == ([3], True, False)
     assert len(digest.numbers) == 41 and digest.body.endswith("And 11 more. `dmatwin alerts` lists them.")
+
+
+def test_what_the_first_release_sent_to_an_address_is_not_sent_again(burst_morning, monkeypatch, mailbox):
+    address = f"{mailbox.address},office@example.org"
+    monkeypatch.setenv("DMATWIN_NOTIFY", address)
+    stored = hashlib.pbkdf2_hmac("sha256", address.encode(), b"dmatwin", 100_000).hex()[:12]
+    site = open_site(burst_morning)
+    with write_lake(site) as lake:
+        assert lake.replace("outbox", f"SELECT * REPLACE ('{stored}' AS sent_to) FROM {lake.table('outbox')}")
+    send_notifications(site)
+    assert mailbox.reached == []
+
+
+def test_a_withdrawal_goes_only_to_the_mailbox_that_had_the_alert(burst_morning, monkeypatch, mailbox):
+    monkeypatch.setenv("DMATWIN_NOTIFY", f"{mailbox.address},office@example.org")
+    site, mailbox.dead = open_site(burst_morning), {"office@example.org"}
+    send_notifications(site)
+    send_notifications(site)
+    with write_lake(site) as lake:
+        lake.replace("withdrawn_alerts", f"FROM {lake.table('alerts')}")
+        lake.clear("alerts")
+        queue_notifications(lake, date(2025, 4, 5), None)
+    mailbox.dead = set()
+    send_notifications(site)
+    assert [mail["Subject"] for mail in mailbox.messages] == ["Test, north: burst", "Test, north: burst withdrawn"]
+    assert mailbox.reached == ["crew@example.org"] * 2
+
+
+def test_a_dead_mailbox_does_not_repeat_a_failure_notice(burst_morning, monkeypatch, mailbox):
+    monkeypatch.setenv("DMATWIN_NOTIFY", f"{mailbox.address},office@example.org")
+    for mailbox.dead in ({"office@example.org"}, {"office@example.org"}, set(), set()):
+        tell_failure(str(burst_morning), "ingest failed", "A file was refused.")
+    assert mailbox.reached == ["crew@example.org", "office@example.org"]
+
+
+@pytest.mark.parametrize("days_ahead", [6, 400])
+def test_a_stray_row_dated_ahead_holds_back_no_burst(tmp_path, monkeypatch, webhook, days_ahead):
+    monkeypatch.setenv("DMATWIN_NOTIFY", webhook.address)
+    write_street(tmp_path, MORNING)
+    write_file(tmp_path, "inbox/scada/stray.csv", samples("1h", TIMES[MORNING] + timedelta(days_ahead), Q=[5.0]))
+    run_site(tmp_path)
+    assert [message["title"] for message in webhook.messages] == ["Test, north: burst"]

@@ -105,8 +105,10 @@ def test_a_site_with_no_data_yet_has_nothing_to_do(tmp_path):
 
 def test_a_notice_is_repeated_the_next_day_or_if_it_was_not_delivered(tmp_path, monkeypatch):
     site, sent, delivered = write_settings(tmp_path, ""), [], iter([False, True, True, True])
+    monkeypatch.setenv("DMATWIN_NOTIFY", "json://127.0.0.1")
     monkeypatch.setattr(
-        "pipeline.alerts.notify.notify_failure", lambda _, __, body: sent.append(body) or next(delivered)
+        "pipeline.alerts.delivery.recipients.Recipient.send",
+        lambda _, title, body, urgent: sent.append(body) or next(delivered),
     )
     for body in "aaaba":
         scheduled.tell_failure(str(site), "failed", body)
