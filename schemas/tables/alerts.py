@@ -46,6 +46,7 @@ LEAK_WATCH = Table(
         number("explained_m3_per_h", "The change in night flow that it explains."),
     ),
     split_by="day",
+    derived_by="alerts",
 )
 ALERT_LOG = Table(
     "alert_log",
@@ -78,6 +79,7 @@ WATCH_STATES = Table(
     (DISTRICT, DAY, text("changes", "The steps and ramps found so far, as JSON.")),
     split_by="day",
     public=False,
+    derived_by="alerts",
 )
 SPELL_DAYS = Table(
     "spell_days",
@@ -97,4 +99,5 @@ SPELL_DAYS = Table(
     ),
     split_by="day",
     public=False,
+    derived_by="alerts",
 )
