@@ -19,6 +19,7 @@ def test_it_runs_a_site_on_loopback_with_a_login_and_stops_cleanly(tmp_path):
     write_file(site, "inbox/scada/q.csv", samples(Q=[10 + n % 7 for n in range(96 * 3)]))
     port, home = free_port(), tmp_path / "home"
     own = {"AIRFLOW__API__PORT": str(port), "AIRFLOW__SCHEDULER__USE_JOB_SCHEDULE": "False"}
+    own["SPT_NOENV"] = "1"  # or the servers write their process titles over their environments
     with Servers(tmp_path) as servers:
         servers.start("script", [SCRIPT, site.name], airflow_environment(home) | own)
         servers.wait_for("the address", lambda: f"http://127.0.0.1:{port}" in servers.log("script"))
