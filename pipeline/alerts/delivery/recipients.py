@@ -72,7 +72,7 @@ class Recipient:
         from apprise.conversion import convert_between
 
         markup = self.service.resolve_format(NotifyFormat.TEXT)
-        converted = convert_between(NotifyFormat.TEXT, markup, text)
+        converted = convert_between(NotifyFormat.TEXT, markup, text)  # type: ignore[no-untyped-call]
         forms = (converted, self.service.dialect_convert(converted, markup))
         return max(len(form.encode(errors="replace")) for form in forms)
 
@@ -89,7 +89,7 @@ def find_recipients(address: str) -> tuple[list[Recipient], bool]:
 
     found = []
     with _quiet_libraries():
-        for url in parse_urls(address):
+        for url in parse_urls(address):  # type: ignore[no-untyped-call]
             try:
                 found.append(list(_recipients_of(url)))
             except Exception:  # its text may hold the address
