@@ -9,6 +9,7 @@ from pipeline.alerts.finding import Finding
 from pipeline.alerts.indicators import RULES, Scope
 from pipeline.alerts.places import find_places
 from pipeline.days import day_range
+from pipeline.ingest.site_span import last_sample_s, metered_days
 from pipeline.lake import Lake, LakeWriter, digest
 from pipeline.lake.state import AlertInputs, Places
 from pipeline.site.folder import Site
@@ -47,7 +48,7 @@ def update_alerts(site: Site, lake: LakeWriter) -> None:
     if first := _first_change(judged["spells"], now["spells"]) if judged else _LONG_AGO:
         from pipeline.alerts.episode_watch import watch_episodes
 
-        scope = Scope(settings, lake, places, first, max(days, default=first), _latest_sample_s(lake), due)
+        scope = Scope(settings, lake, places, first, max(days, default=first), last_sample_s(lake), due)
         findings += watch_episodes(lake, scope, days)
         judged_from |= dict.fromkeys(RULES, first)
     publish_findings(settings, lake, findings, judged_from)
@@ -88,7 +89,7 @@ def _inputs(settings: Settings, lake: Lake, places: Places, days: list[date], du
 def _days(lake: Lake, due: date | None) -> list[date]:
     """The days to judge. A run with `--to` stops where its districts' series do."""
     summed, sampled = lake.days("district_hours"), lake.days("sensor_hours")
-    days = {*sampled, *lake.days("meter_days")}
+    days = {*sampled, *metered_days(lake).intersection(lake.days("meter_days"))}
     if sampled and lake.state.districts and summed[-1:] != sampled[-1:]:
         return sorted(day for day in days if summed and day <= summed[-1])
     if due:
@@ -106,8 +107,3 @@ def _daily_digests(
 def _first_change(before: Mapping[str, str], now: Mapping[str, str]) -> date | None:
     changed = [day for day in before.keys() | now.keys() if before.get(day) != now.get(day)]
     return date.fromisoformat(min(changed)) if changed else None
-
-
-def _latest_sample_s(lake: Lake) -> float | None:
-    days = lake.days("samples")
-    return lake.rows(f"SELECT epoch(max(time)) FROM {lake.table('samples', days[-1])}")[0][0] if days else None

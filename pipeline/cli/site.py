@@ -9,6 +9,7 @@ import typer
 
 from pipeline.cli.options import SiteFolder, day_option
 from pipeline.console import log
+from schemas.errors import SettingsError
 
 _FAILURES_SHOWN = 20
 
@@ -42,19 +43,52 @@ def ingest(
     forget: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="FILE", help="Take a wrong file's rows out of the lake. Name it as inbox/...; repeatable."
+            metavar="FILE",
+            help="Set a wrong file's rows aside, by default of all its versions. Name it as inbox/...; repeatable.",
         ),
     ] = None,
+    file_version: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Forget only this version of a file that is overwritten.")
+    ] = None,
+    first: Annotated[date | None, day_option("--from", "The first day to forget.")] = None,
+    last: Annotated[date | None, day_option("--to", "The last day to forget.")] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Only say what --forget would take out, version by version.")
+    ] = False,
+    restore: Annotated[
+        list[str] | None, typer.Option(metavar="FILE", help="Bring back all that was forgotten of a file; repeatable.")
+    ] = None,
+    accept_shrinkage: Annotated[
+        bool, typer.Option("--accept-shrinkage", help="Confirm a register or known volumes that have lost many rows.")
+    ] = False,
 ) -> None:
     """Read and validate new files of sensor samples and customer meter reads."""
-    from pipeline.orchestration import stages
+    from pipeline.ingest.forgetting import Selection
+    from pipeline.orchestration import corrections, stages
     from pipeline.site.folder import open_site
 
-    ingested = stages.ingest(open_site(site), [Path(name).as_posix() for name in forget or ()])
-    print(f"Ingested {ingested.rows:,} readings from {ingested.files:,} new file{'s' * (ingested.files != 1)}.")
+    if not forget and (file_version or first or last or dry_run):
+        raise SettingsError("--file-version, --from, --to and --dry-run go with --forget. Name the file with it.")
+    opened, chosen = open_site(site), Selection(_file_names(forget), file_version, first, last)
+    if dry_run:
+        print(*corrections.forget(opened, chosen, dry_run=True), sep="\n")
+        return
+    if restore:
+        print(*corrections.restore(opened, _file_names(restore)), sep="\n")
     if forget:
-        print(f"Forgot {', '.join(forget)}. Run `dmatwin run {site}` to restate the days.")
+        print(*corrections.forget(opened, chosen), sep="\n")
+        print(f"To undo this at any time, run `dmatwin ingest {site} --restore {' --restore '.join(chosen.names)}`.")
+    if accept_shrinkage:
+        corrections.accept_shrinkage(opened)
+    ingested = stages.ingest(opened)
+    print(f"Ingested {ingested.rows:,} readings from {ingested.files:,} new file{'s' * (ingested.files != 1)}.")
+    if forget or restore or accept_shrinkage:
+        print(f"Run `dmatwin run {site}` to restate the days.")
     finish(ingested.failures)
+
+
+def _file_names(given: list[str] | None) -> list[str]:
+    return list(dict.fromkeys(Path(name.replace("\\", "/")).as_posix() for name in given or ()))
 
 
 def run(

@@ -3,7 +3,8 @@
 from datetime import date
 
 from pipeline.console import progress
-from pipeline.days import batches, site_days
+from pipeline.days import batches
+from pipeline.ingest.site_span import result_days
 from pipeline.lake import LakeWriter, digest
 from pipeline.site.folder import Site
 
@@ -17,7 +18,7 @@ _CELLS_AT_ONCE = 100_000_000
 
 def refresh_series(site: Site, lake: LakeWriter, last: date | None = None) -> None:
     """Bring the hourly series per district up to date, up to the day `last`."""
-    days = site_days(lake.days("samples")) if site.settings.sensor else []
+    days = result_days(lake) if site.settings.sensor else []
     for name in _SERIES:
         lake.replace_days(name, set(lake.days(name)).difference(days), None)
     facts, sources = lake.state.districts, [lake.digests(name) for name in _SERIES_FROM]

@@ -64,11 +64,10 @@ class FileIngestion:
         intake, ingested = self._intake, self._ingested
         key = file_id(content, intake.reading_keys[file.source])
         earlier = [old for old in self._by_name[file.name] if old in ingested and ingested[old]["content"] != content]
-        version = max((ingested[old]["version"] + 1 for old in earlier), default=0)
         if key in ingested:
-            self._seen_again(key, file.name, version)
+            self._seen_again(key, file.name, earlier)
             return
-        size_bytes = file.stamp[0]
+        version, size_bytes = intake.next_version(file.name, earlier), file.stamp[0]
         if size_bytes > _LARGE_BYTES:
             load_in_background()
         try:
@@ -90,12 +89,13 @@ class FileIngestion:
             self._by_content[content].append(key)
             intake.lake.workspace.execute("DROP TABLE readings")  # its room is needed to sort the rows
 
-    def _seen_again(self, key: str, name: str, version: int) -> None:
+    def _seen_again(self, key: str, name: str, earlier: list[str]) -> None:
         """A copy under another name, or an earlier content put back, may change which file wins."""
         entry = self._ingested[key]
         before = (entry["names"][0], entry["version"])
         entry["names"] = sorted({*entry["names"], name}, key=precedence)
-        entry["version"] = max(entry["version"], version)
+        if any(self._ingested[old]["version"] >= entry["version"] for old in earlier):
+            entry["version"] = self._intake.next_version(name, earlier)
         if before != (entry["names"][0], entry["version"]):
             self._intake.rank_again(entry)
 
@@ -128,11 +128,13 @@ class FileIngestion:
             days = sorted(day for entry in left for day in entry["days"])
             log.warning(
                 "The settings of a source changed, but its earlier files, such as %s, are gone or overwritten. Their "
-                "rows from %s to %s stay as they were read then. If that was wrong, put the files back, or drop "
-                "them with `dmatwin ingest --forget`.",
+                "rows from %s to %s stay as they were read then. If that was wrong, put the files back, or export "
+                "those days again, as later values win. To take out only the wrong version or days, first list them "
+                "with `dmatwin ingest SITE --forget %s --dry-run`, and then give --file-version, or --from and --to.",
                 left[0]["names"][0],
                 days[0],
                 days[-1],
+                left[0]["names"][0],
             )
 
 

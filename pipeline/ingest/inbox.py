@@ -70,7 +70,11 @@ def reading_key(site: Site, source: Source) -> str:
     """A fingerprint of all settings that change what is read from a source's files."""
     settings = site.settings
     keys = source.model_dump(exclude_defaults=True, exclude={"files"})
-    sensors = sorted((tag, sensor.measures) for tag, sensor in settings.sensor.items())
+    # A totaliser's times are read otherwise than a flow's only where times mark the end of an interval.
+    sensors = sorted(
+        (tag, "register" if source.stamp == "end" and sensor.reading == "register" else sensor.measures)
+        for tag, sensor in settings.sensor.items()
+    )
     return digest(sorted(keys.items()), settings.timezone, sensors if source.kind == "scada" else None)
 
 

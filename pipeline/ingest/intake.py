@@ -1,8 +1,9 @@
 """What files and databases share on their way into the raw readings: validation, staging and the commit."""
 
+import json
 from dataclasses import dataclass, field
 from datetime import date
-from functools import partial
+from functools import cached_property, partial
 from posixpath import dirname
 
 import pandas as pd
@@ -83,7 +84,8 @@ class Intake:
     ) -> None:
         """Stages the rows that `validate` passed. `earlier_ids` are earlier versions, whose rows they may repeat."""
         before = self.staging.rows
-        days = [str(day) for day in self.staging.add(source.kind, int(key), checks, earlier_ids)]
+        good_rows = self._without_forgotten(name, source)
+        days = [str(day) for day in self.staging.add(source.kind, int(key), good_rows, checks, earlier_ids)]
         days = sorted(days + (self.ingested[key]["days"] if key in self.ingested else []))
         rows = self.staging.rows - before
         self.ingested[key] = IngestedFile(
@@ -98,6 +100,25 @@ class Intake:
         )
         self.result.file_ids.append(int(key))
         self.result.rows += rows
+
+    def _without_forgotten(self, name: str, source: Source) -> str:
+        """SQL for `good_rows`. A forgotten period stays forgotten when a later version repeats its values."""
+        numbers = {str(number) for number, file, is_period, _ in self._forgotten if file == name and is_period}
+        if not numbers:
+            return "good_rows"
+        table = RAW_TABLES[source.kind]
+        forgotten = f"(FROM {self.lake.table(f'forgotten_{table.name}')} WHERE number IN ({', '.join(numbers)}))"
+        return f"(FROM good_rows ANTI JOIN {forgotten} USING ({', '.join(table.names[:3])}))"
+
+    def next_version(self, name: str, earlier: list[str]) -> int:
+        """Forgotten versions keep their numbers, as they may be restored."""
+        versions = [self.ingested[key]["version"] for key in earlier]
+        return max(versions + [version for _, file, _, version in self._forgotten if file == name], default=-1) + 1
+
+    @cached_property
+    def _forgotten(self) -> list[tuple[int, str, bool, int]]:
+        rows = self.lake.rows(f"SELECT number, file, is_period, entry FROM {self.lake.table('forgotten_files')}")
+        return [(number, file, is_period, json.loads(entry)["version"]) for number, file, is_period, entry in rows]
 
     def drop(self, key: str, *, read_again: bool = False) -> None:
         """Takes a file's rows out of the raw readings."""

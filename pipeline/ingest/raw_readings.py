@@ -8,6 +8,7 @@ import pandas as pd
 
 from pipeline.days import day_of, day_range
 from pipeline.ingest.expectations import Check
+from pipeline.ingest.repeats import note_repeats
 from pipeline.ingest.row_rules import RAW_TABLES
 from pipeline.lake import LakeWriter, empty
 from schemas.tables import TABLES
@@ -33,6 +34,10 @@ def _stale_days(lake: LakeWriter, kind: str) -> list[str]:
     return lake.state.stale_sample_days if kind == "scada" else lake.state.stale_read_days
 
 
+def _versions_sql(pairs: list[tuple[int, int]]) -> str:
+    return f"(FROM (VALUES {', '.join(map(str, pairs))}) AS versions(earlier, file_id))"
+
+
 class Staging:
     """Collects several files' rows, so that a day's partition is rewritten once for all of them."""
 
@@ -44,8 +49,9 @@ class Staging:
         self.rows = 0
         self._days: dict[str, set[date]] = defaultdict(set)
         self._dropped: set[int] = set()
+        self._taken_out: dict[str, str] = {}  # by kind, a table of rows that are to leave
         self._may_lose_ids = False
-        self._versions: list[tuple[int, int]] = []
+        self._versions: dict[str, list[tuple[int, int]]] = defaultdict(list)
         self._checks: dict[int, list[Check]] = {}
         for name in _STAGED_TABLES:
             self._lake.temp_table(f"new_{name}", f"FROM {empty(name)}")
@@ -53,18 +59,36 @@ class Staging:
             "CREATE OR REPLACE TEMP TABLE new_ids (id VARCHAR, first TIMESTAMPTZ, last TIMESTAMPTZ)"
         )
 
-    def add(self, kind: str, file_id: int, checks: list[Check], earlier_ids: Iterable[int] = ()) -> list[date]:
-        """Take `good_rows`, `bad_rows` and `summary`. Rows that they repeat leave the earlier versions of the file."""
+    def add(self, kind: str, file_id: int, rows: str, checks: list[Check], earlier_ids: Iterable[int]) -> list[date]:
+        """Take a file's good `rows`, `bad_rows` and `summary`. Rows that they repeat leave its earlier versions."""
         con = self._lake.workspace
-        self.rows += self._lake.rows(f"INSERT INTO new_{RAW_TABLES[kind].name} FROM good_rows")[0][0]
         con.execute("INSERT INTO new_file_faults FROM bad_rows")
         if kind == "amr":
             con.execute("INSERT INTO new_ids SELECT subject, first_time, last_time FROM summary WHERE good > 0")
-        quarters = self._lake.rows(f"SELECT DISTINCT epoch_us(time) // {_QUARTER_HOUR_S * 10**6} FROM good_rows")
+        self._checks[file_id] = checks
+        return self._insert(kind, rows, [(earlier, file_id) for earlier in earlier_ids])
+
+    def put(self, kind: str, rows: str, versions: Iterable[tuple[int, int]] = ()) -> None:
+        """Take rows that were validated before. `versions` pairs the ids of earlier versions with theirs."""
+        if self._insert(kind, rows, versions) and kind == "amr":
+            self._lake.rows(f"INSERT INTO new_ids SELECT meter_id, min(time), max(time) FROM {rows} GROUP BY 1")
+
+    def take_out(self, kind: str, rows: str) -> None:
+        """`rows` names a table of stored rows, which must last until `flush`."""
+        self._taken_out[kind] = rows
+        self._may_lose_ids |= kind == "amr"
+        self._touch_days(kind, rows)
+
+    def _insert(self, kind: str, rows: str, versions: Iterable[tuple[int, int]]) -> list[date]:
+        self.rows += self._lake.rows(f"INSERT INTO new_{RAW_TABLES[kind].name} FROM {rows}")[0][0]
+        if days := self._touch_days(kind, rows):
+            self._versions[kind] += versions
+        return days
+
+    def _touch_days(self, kind: str, rows: str) -> list[date]:
+        quarters = self._lake.rows(f"SELECT DISTINCT epoch_us(time) // {_QUARTER_HOUR_S * 10**6} FROM {rows}")
         days = {day_of(quarter * _QUARTER_HOUR_S, self._lake.timezone) for (quarter,) in quarters}
         self._days[kind] |= days
-        self._checks[file_id] = checks
-        self._versions += [(earlier, file_id) for earlier in earlier_ids]
         return sorted(days)
 
     def drop(self, kind: str, file_id: int, days: list[str], *, read_again: bool = False) -> None:
@@ -79,6 +103,7 @@ class Staging:
         dropped = f"file_id IN ({', '.join(map(str, [-1, *self._dropped]))})"
         for kind, days in self._days.items():
             if days:
+                self._note_repeats(kind, days)
                 mark_stale(
                     lake, kind, lake.replace_days(RAW_TABLES[kind].name, days, self._merged(kind, days, dropped))
                 )
@@ -103,6 +128,12 @@ class Staging:
             lake.replace("meter_ids", f"FROM {lake.table('meter_ids')} SEMI JOIN {ids} USING (reported_id)")
         self._reset()
 
+    def _note_repeats(self, kind: str, days: set[date]) -> None:
+        table = RAW_TABLES[kind]
+        if pairs := [(earlier, later) for earlier, later in self._versions[kind] if earlier != later]:
+            old = self._lake.table(table.name, min(days), max(days))
+            note_repeats(self._lake, table, old, f"new_{table.name}", _versions_sql(pairs), max(days))
+
     def _merged(self, kind: str, days: set[date], dropped: str) -> str:
         """SQL for these days' rows: the stored ones that are neither dropped nor repeated, and the new ones."""
         table = RAW_TABLES[kind]
@@ -110,11 +141,12 @@ class Staging:
         kept = (
             f"SELECT old.* FROM (FROM {self._lake.table(table.name, min(days), max(days))} WHERE NOT {dropped}) AS old"
         )
-        if self._versions:
+        if kind in self._taken_out:
+            kept += f" ANTI JOIN {self._taken_out[kind]} USING (file_id, {id_column}, time)"
+        if self._versions[kind]:
             # A database has one id for all its versions, and its present value replaces the earlier one.
-            pairs = ", ".join(f"({earlier}, {later})" for earlier, later in self._versions)
             kept += f""" ANTI JOIN (
-                    FROM new_{table.name} JOIN (VALUES {pairs}) AS versions(earlier, file_id) USING (file_id)
+                    FROM new_{table.name} JOIN {_versions_sql(self._versions[kind])} USING (file_id)
                 ) AS new ON old.file_id = new.earlier AND old.{id_column} = new.{id_column} AND old.time = new.time
                     AND (old.{value} = new.{value} OR new.earlier = new.file_id)"""
         return f"{kept} UNION ALL FROM new_{table.name}"

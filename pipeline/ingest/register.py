@@ -4,6 +4,7 @@ from pipeline.console import log
 from pipeline.days import day_range
 from pipeline.ingest.inbox import content_hash
 from pipeline.ingest.raw_readings import mark_stale
+from pipeline.ingest.shrinkage import check_register_shrinkage
 from pipeline.lake import LakeWriter, literal
 from pipeline.readers.register import read_register
 from pipeline.site.folder import Site
@@ -11,7 +12,7 @@ from schemas.errors import InputError
 
 
 def update_register(site: Site, lake: LakeWriter) -> list[str]:
-    """Gives failures. A register that cannot be read leaves the last good one in use."""
+    """Gives failures. A register that cannot be read, or has shrunk sharply, leaves the last good one in use."""
     settings, failures = site.settings, []
     if settings.meters is None:
         lake.state.register_key = None
@@ -25,10 +26,12 @@ def update_register(site: Site, lake: LakeWriter) -> list[str]:
         )
     elif (content := content_hash(site.path(settings.meters))) != lake.state.register_key:
         try:
-            lake.replace("register", read_register(site.path(settings.meters)))
+            register = read_register(site.path(settings.meters))
+            check_register_shrinkage(site, lake, register)
+            lake.replace("register", register)
             lake.state.register_key = content
         except InputError as error:
-            kept = " The last register that could be read stays in use." if lake.state.register_key else ""
+            kept = " The last good register stays in use." if lake.state.register_key else ""
             failures.append(f"{error}{kept}")
     matched = [lake.digests("register"), lake.digests("meter_ids")]
     if lake.state.matched_ids_key != matched:

@@ -13,7 +13,11 @@ from schemas.tables.readings import READS, SAMPLES
 
 RAW_TABLES: dict[str, Table] = {"scada": SAMPLES, "amr": READS}
 EARLIEST = datetime(1990, 1, 1, tzinfo=UTC)  # Judgement: earlier times come from a clock that was reset, often to 1970
-_CLOCK_SLACK = timedelta(days=7)  # Judgement: wider than any wrong time zone or drift
+_CLOCK_SLACK = timedelta(days=2)  # Judgement: wider than any wrong time zone, as zones lie up to 26 hours apart
+# An idle meter drifts a little below zero, and passes no water. Judgement: by up to 10 L/s, which is 1% of the range of
+# a trunk main's meter, or by 2 m3 in an interval. A larger negative volume comes from differencing over a meter swap.
+_MOST_DRIFT = {"flow": 36.0, "volume": 2.0}  # m3/h and m3
+_NO_VALUE_CODE = r"-(1\.0|9+\.(0|9+))"  # -1, -99, -999.9 and the like
 _DETAILS = {"bad_time": "not a time", "bad_value": "not a number", "bad_quality": "flagged as bad"}
 
 
@@ -66,20 +70,33 @@ def prepare_rows(
         FROM runs GROUP BY subject, reason, run""")
 
 
+def _value(source: Source) -> str:
+    """SQL for a row's value times the source's `scale`, with an idle meter's drift as zero."""
+    scaled = f"value * {source.scale!r}::DOUBLE"
+    if source.kind != "amr" or source.reading not in _MOST_DRIFT:
+        return scaled
+    return f"""CASE WHEN value >= 0 OR {scaled} * {source.factor()!r} < {-_MOST_DRIFT[source.reading]} THEN {scaled}
+        WHEN value < 0 AND NOT regexp_full_match(value::VARCHAR, '{_NO_VALUE_CODE}') THEN 0 ELSE {scaled} END"""
+
+
 def _converted(source: Source, settings: Settings, file_id: int) -> str:
     """SQL for `readings` in the columns of the raw table: meter reads in m3, and each interval by its start."""
+    readings = f"(SELECT * REPLACE ({_value(source)} AS value) FROM readings)"
     # A database's rows have no lasting line numbers.
     origin = f"{file_id}::BIGINT AS file_id, {'line' if source.files else '0::BIGINT'} AS line"
     start = "time" if source.stamp == "start" else "make_timestamptz(epoch_us(time) - 1000000 * span_s)"
     if source.kind == "scada":
-        # A level holds at an instant, so it has no interval to move to the start of.
-        levels = [literal(tag) for tag, sensor in settings.sensor.items() if sensor.measures == "level"]
-        start = f"if(id IN ({', '.join(levels)}), time, {start})" if levels else start
-        return f"SELECT id AS sensor, {start} AS time, value, {origin} FROM readings"
-    unit = f"{source.factor()!r}::DOUBLE"
+        # A level or a totaliser holds at an instant, so it has no interval to move to the start of.
+        sensors = settings.sensor.items()
+        instant = [
+            literal(tag) for tag, sensor in sensors if sensor.measures == "level" or sensor.reading == "register"
+        ]
+        start = f"if(id IN ({', '.join(instant)}), time, {start})" if instant else start
+        return f"SELECT id AS sensor, {start} AS time, value, {origin} FROM {readings}"
+    unit, step = f"{source.factor()!r}::DOUBLE", f"{source.factor() * source.scale!r}::DOUBLE"
     if source.reading == "register":
-        return f"""SELECT id AS meter_id, time, value * {unit} AS value_m3, 0::BIGINT AS span_s, {unit} AS unit_m3,
-            {origin} FROM readings"""
+        return f"""SELECT id AS meter_id, time, value * {unit} AS value_m3, 0::BIGINT AS span_s, {step} AS unit_m3,
+            {origin} FROM {readings}"""
     volume = f"value * {unit}" + (" * span_s / 3600" if source.reading == "flow" else "")
-    return f"""SELECT id AS meter_id, {start} AS time, {volume} AS value_m3, span_s, {unit} AS unit_m3, {origin}
-        FROM readings"""
+    return f"""SELECT id AS meter_id, {start} AS time, {volume} AS value_m3, span_s, {step} AS unit_m3, {origin}
+        FROM {readings}"""

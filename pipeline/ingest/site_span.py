@@ -5,12 +5,12 @@ the raw readings. The judgement rests on those alone, so it is the same in any o
 a stray as soon as more data join it.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from datetime import date
 from itertools import accumulate, pairwise
 from statistics import median_low
 
-from pipeline.days import day_range, site_days
+from pipeline.days import day_range, shift, site_days
 from pipeline.lake import Lake
 from schemas.tables import TABLES
 
@@ -19,7 +19,7 @@ LONGEST_READING_INTERVAL_DAYS = 400
 _FEW_READINGS = 5  # Judgement: more from one sensor or meter are a record, however short
 _THIN_SHARE = 0.25  # Judgement: of an ordinary day's readings
 _BREAK_STEPS = 1.5  # of the usual step between days with data: more means that one was missed
-_LONE_STEPS = 3  # Judgement: where a day has few readings anyway, only a silence of more steps marks a stray
+_LONE_STEPS = 4  # Judgement: where a day has few readings anyway, a stray lies further off than a long weekend
 _STRAY_SHARE = 0.1  # Judgement: of all readings. In so little data nothing can be called a stray.
 _ROUTINE_STRETCHES = 12  # Judgement: this many within a year are the way that the site is read
 
@@ -50,6 +50,14 @@ def metered_days(lake: Lake) -> set[date]:
     days = sorted({*reading_days(lake, "samples"), *reading_days(lake, "reads")})
     between = (day_range(a, b) for a, b in pairwise(days) if 1 < (b - a).days <= LONGEST_READING_INTERVAL_DAYS)
     return set(days).union(*between)
+
+
+def within_reach(lake: Lake, days: Iterable[date]) -> list[date]:
+    """Those of `days` that lie no more than one reading interval before or after the site's."""
+    if (span := site_span(lake)) is None:
+        return []
+    first, last = shift(span[0], -LONGEST_READING_INTERVAL_DAYS), shift(span[1], LONGEST_READING_INTERVAL_DAYS)
+    return [day for day in days if first <= day <= last]
 
 
 def last_sample_s(lake: Lake) -> float | None:

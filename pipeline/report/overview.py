@@ -7,6 +7,7 @@ from urllib.parse import quote
 import numpy as np
 
 from pipeline.daily.period_balance import PeriodBalance
+from pipeline.ingest.site_span import metered_days
 from pipeline.lake import Lake
 from pipeline.report.alert_view import add_alerts, alerts_figure, leaks, reasons, still_open
 from pipeline.report.balance_view import add_balance, add_headline
@@ -171,7 +172,7 @@ def _add_consumption(page: Page, lake: Lake, locale: Locale) -> None:
     read, filled = lake.row_counts("use_read"), lake.row_counts("use_filled")
     days: list[date] = []
     rows = 0
-    for day in sorted(read | filled, reverse=True)[:_CONSUMPTION_DAYS]:
+    for day in sorted(metered_days(lake).intersection(read | filled), reverse=True)[:_CONSUMPTION_DAYS]:
         rows += read.get(day, 0) + filled.get(day, 0)
         if days and (rows > _MOST_CONSUMPTION_ROWS or (days[0] - day).days >= _CONSUMPTION_DAYS):
             break

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from datetime import date
 from pathlib import Path
 
+from pipeline.ingest.site_span import site_span
 from pipeline.lake import Lake
 from pipeline.report.alert_view import read_alerts
 from pipeline.report.data_page import data_page, read_quality
@@ -18,7 +19,7 @@ from pipeline.site.folder import Site
 def write_pages(site: Site, lake: Lake, others: Sequence[str], cache: Path) -> list[str]:
     """Gives their names within `reports/`. The overview comes last, so that it never links to a missing page."""
     locale, recent = Locale(site.settings.report), read_recent(site, lake)
-    latest = max([*lake.days("samples"), *lake.days("reads")], default=date(2000, 1, 1))
+    latest = max(site_span(lake) or [date(2000, 1, 1)])
     span = (recent.month.first, recent.month.last) if recent else (latest, latest)
     alerts, quality = read_alerts(lake, recent.first if recent else latest), read_quality(lake, *span)
     written = []

@@ -22,6 +22,7 @@ FILES = Table(
         text("refusal", "Why it could not be read."),
     ),
     public=False,
+    derived_by="inputs",
 )
 
 # The raw readings: every value as it was reported, repeats included. All else can be rebuilt from these two.
@@ -60,6 +61,7 @@ SCADA = Table(
         ORIGIN,
     ),
     split_by="time",
+    derived_by="scada",
 )
 SENSOR_HOURS = Table(
     "sensor_hours",
@@ -75,6 +77,7 @@ SENSOR_HOURS = Table(
     ),
     split_by="time",
     public=False,
+    derived_by="scada",
 )
 SENSOR_HABITS = Table(
     "sensor_habits",
@@ -89,13 +92,24 @@ SENSOR_HABITS = Table(
     ),
     split_by="day",
     public=False,
+    derived_by="scada",
 )
 
 _USE = (METER_ID, TIME, VOLUME, ORIGIN)
 CONSUMPTION = Table("consumption", "meter and hour", _USE, view=True)
 # Consumption is kept in two layers, so that a late read rewrites only the small one. The filled layer wins.
-USE_READ = Table("use_read", "meter and hour within a run of regular reads", _USE, "time", public=False, by_meter=True)
-USE_FILLED = Table("use_filled", "any other meter and hour", _USE, "time", public=False, by_meter=True)
+USE_READ = Table(
+    "use_read",
+    "meter and hour within a run of regular reads",
+    _USE,
+    "time",
+    public=False,
+    by_meter=True,
+    derived_by="consumption",
+)
+USE_FILLED = Table(
+    "use_filled", "any other meter and hour", _USE, "time", public=False, by_meter=True, derived_by="consumption"
+)
 METER_DAYS = Table(
     "meter_days",
     "meter and day with regular reads",
@@ -109,6 +123,7 @@ METER_DAYS = Table(
     split_by="day",
     public=False,
     by_meter=True,
+    derived_by="consumption",
 )
 PEER_HOURS = Table(
     "peer_hours",
@@ -121,6 +136,7 @@ PEER_HOURS = Table(
     ),
     split_by="time",
     public=False,
+    derived_by="consumption",
 )
 KEY_READS = Table(
     "key_reads",
@@ -138,6 +154,7 @@ KEY_READS = Table(
     split_by="time",
     public=False,
     by_meter=True,
+    derived_by="consumption",
 )
 METER_GAPS = Table(
     "meter_gaps",
@@ -155,6 +172,7 @@ METER_GAPS = Table(
         number("level", "The meter's consumption over its peers', divided by 1,000. Null where it has no history."),
     ),
     public=False,
+    derived_by="consumption",
 )
 METER_IDS = Table(
     "meter_ids",
@@ -167,6 +185,7 @@ METER_IDS = Table(
         Column("last_day", "DATE", "The day of its last read."),
     ),
     public=False,
+    derived_by="inputs",
 )
 _BILLED = Column("billed", "BOOLEAN", "Whether its consumption is billed.")
 REGISTER = Table(
@@ -193,6 +212,7 @@ METER_PLACES = Table(
     "meter in the register",
     (METER_ID, text("district", "Null where it lies in none."), NODE, CATEGORY, _BILLED),
     public=False,
+    derived_by="series",
 )
 
 _FAULT = (
@@ -206,9 +226,47 @@ _FAULT = (
 )
 QUARANTINE = Table("quarantine", "rejected row or run of rows", (FILE, *_FAULT), view=True)
 FILE_FAULTS = Table("file_faults", "run of rows rejected on reading", (FILE_ID, *_FAULT), public=False)
-SENSOR_FAULTS = Table("sensor_faults", "fault of a sensor, cut at midnight", (FILE_ID, *_FAULT), "time", public=False)
-SUPERSEDED_READS = Table("superseded_reads", "read that another replaced", (FILE_ID, *_FAULT), "time", public=False)
-METER_FAULTS = Table("meter_faults", "fault of a meter", (FILE_ID, *_FAULT), public=False)
+SENSOR_FAULTS = Table(
+    "sensor_faults", "fault of a sensor, cut at midnight", (FILE_ID, *_FAULT), "time", public=False, derived_by="scada"
+)
+SUPERSEDED_READS = Table(
+    "superseded_reads", "read that another replaced", (FILE_ID, *_FAULT), "time", public=False, derived_by="consumption"
+)
+METER_FAULTS = Table("meter_faults", "fault of a meter", (FILE_ID, *_FAULT), public=False, derived_by="consumption")
+
+# What `ingest --forget` has set aside. Like the raw readings, these cannot be derived again.
+_FORGETTING = count("number", "Counts the times that something was forgotten.")
+FORGOTTEN_FILES = Table(
+    "forgotten_files",
+    "version of a file, each time that it or some of its days were forgotten",
+    (
+        _FORGETTING,
+        FILE,
+        FILE_ID,
+        Column("is_period", "BOOLEAN", "Only some days were forgotten."),
+        text("entry", "What the manifest said of the file, as JSON."),
+    ),
+    public=False,
+)
+FORGOTTEN_SAMPLES = Table("forgotten_samples", "forgotten sample", (*SAMPLES.columns, _FORGETTING), public=False)
+FORGOTTEN_READS = Table("forgotten_reads", "forgotten meter read", (*READS.columns, _FORGETTING), public=False)
+FORGOTTEN_FAULTS = Table(
+    "forgotten_faults", "run of rejected rows of a forgotten file", (*FILE_FAULTS.columns, _FORGETTING), public=False
+)
+REPEATED_ROWS = Table(
+    "repeated_rows",
+    "run of raw readings that a version of a file took over from an earlier one",
+    (
+        FILE_ID,
+        count("earlier", "The file id of the earlier version."),
+        text("subject", "The sensor or meter."),
+        Column("time", "TIMESTAMPTZ", "The first of the readings."),
+        Column("end_time", "TIMESTAMPTZ", "The last of them."),
+        Column("day", "DATE", "The last day of the later version."),
+    ),
+    split_by="day",
+    public=False,
+)
 
 _CHECK = (
     text("suite", "The rows of a file, or its summary by sensor or meter."),
@@ -237,4 +295,5 @@ COMPLETENESS = Table(
         number("missing_share", "The share that is unknown."),
     ),
     split_by="day",
+    derived_by="series",
 )

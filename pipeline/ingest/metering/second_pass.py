@@ -1,7 +1,7 @@
 """Runs the second pass over all anchor reads, and stores `meter_gaps` and `meter_faults`."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import cache
 
@@ -30,7 +30,7 @@ from twin.quality.meters.estimates import (
     service_start_s,
 )
 from twin.quality.meters.filling import WeightedIntervals
-from twin.quality.meters.history import REASONS, read_history
+from twin.quality.meters.history import REASONS, Intervals, read_history
 from twin.quality.meters.peers import Peers, is_long
 from twin.quality.meters.reads import ML_PER_M3, NEVER_S, UNKNOWN, Reads, ordering
 from twin.quality.origins import ESTIMATED
@@ -61,12 +61,14 @@ def stored_intervals(lake: Lake, meters: Meters, columns: list[str]) -> MeterRow
     )
 
 
-def second_pass(lake: LakeWriter, meters: Meters, peers: Peers, site_end_s: int, first_changed: date) -> set[date]:
+def second_pass(
+    lake: LakeWriter, meters: Meters, peers: Peers, site_start_s: int, site_end_s: int, first_changed: date
+) -> set[date]:
     """Rebuild both tables. Gives the days of the intervals that changed.
 
     Consumption and peers before `first_changed` are as they were, so the references of older estimates are kept.
     """
-    work = _Work(lake, meters, peers, site_end_s, day_start_s(first_changed, lake.timezone))
+    work = _Work(lake, meters, peers, site_start_s, site_end_s, day_start_s(first_changed, lake.timezone))
     is_changed, faults, old_rows = np.zeros(len(peers.days), bool), [], []
 
     def intervals() -> Iterator[pa.Table]:
@@ -92,8 +94,11 @@ class _Block:
 
 
 class _Work:
-    def __init__(self, lake: Lake, meters: Meters, peers: Peers, site_end_s: int, changed_s: int) -> None:
-        self.peers, self.site_end_s, self.changed_s, self.timezone = peers, site_end_s, changed_s, lake.timezone
+    def __init__(
+        self, lake: Lake, meters: Meters, peers: Peers, site_start_s: int, site_end_s: int, changed_s: int
+    ) -> None:
+        self.peers, self.changed_s, self.timezone = peers, changed_s, lake.timezone
+        self.site_start_s, self.site_end_s = site_start_s, site_end_s
         self.anchors = MeterRows("key_reads", lake.paths("key_reads"), TABLES["key_reads"].names[1:])
         self.old = stored_intervals(lake, meters, TABLES["meter_gaps"].names[1:])
         self.meter_days = cache(
@@ -107,7 +112,7 @@ class _Work:
         peer_row = peers.row_of(meters.categories)[meters.category]
         history = read_history(Reads(**self.anchors.read(meters.ids, (0, NEVER_S))), len(meters))
 
-        known = history.intervals[history.intervals.volume_ml != UNKNOWN]
+        known = _cut_to(history.intervals[history.intervals.volume_ml != UNKNOWN], *peers.day_edges_s[[0, -1]])
         weight = peers.weight(peer_row[known.meter], known.start_s, known.end_s, is_long(known.start_s, known.end_s))
         from_reads = _Stored(
             **known.columns(),
@@ -119,7 +124,7 @@ class _Work:
         )
 
         service = Service(meters.registered, meters.installed_s, meters.removed_s)
-        missing = missing_data(service, history, int(peers.day_edges_s[0]), self.site_end_s)
+        missing = missing_data(service, history, self.site_start_s, self.site_end_s)
         reference = self._reference(meters, missing, old, peer_row)
         level = levels(missing, reference, known, weight)
         estimated = _Stored(
@@ -157,6 +162,15 @@ class _Work:
             days.day[:] -= day_number(self.peers.days[0])
             volume_ml[is_wanted], weight[is_wanted] = regular_reference(wanted, days, self.peers, peer_row)
         return Reference(volume_ml, weight)
+
+
+def _cut_to(known: Intervals, first_s: int, past_s: int) -> Intervals:
+    """An interval from a stray read that is out of reach keeps the share of its volume that falls in these times."""
+    if not ((known.start_s < first_s) | (known.end_s > past_s)).any():
+        return known
+    start_s, end_s = np.maximum(known.start_s, first_s), np.minimum(known.end_s, past_s)
+    volume_ml = np.rint(known.volume_ml * ((end_s - start_s) / (known.end_s - known.start_s))).astype(np.int64)
+    return replace(known, start_s=start_s, end_s=end_s, volume_ml=volume_ml)[start_s < end_s]
 
 
 def _changed_days(old: _Stored, new: _Stored, day_edges_s: Ints) -> Ints:

@@ -1,6 +1,6 @@
 """Runs the third pass over the intervals in `meter_gaps`, and gives the rows of `use_filled`."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import fields
 from datetime import date
 from functools import partial
@@ -17,21 +17,24 @@ from pipeline.workers import threaded
 from schemas.tables.base import ORIGINS
 from twin.arrays import Ints, expand
 from twin.quality.meters.filling import CategoryDays, Filler, WeightedIntervals
-from twin.quality.meters.reads import ML_PER_M3
+from twin.quality.meters.reads import ML_PER_M3, UNKNOWN
 
 _COLUMNS = [field.name for field in fields(WeightedIntervals)]
 _ROW_ON_DISK = np.dtype([(name, float if name == "level" else np.int64) for name in _COLUMNS])
 
 
-def filled_batches(lake: Lake, meters: Meters, filler: Filler, batches: list[list[date]]) -> Iterator[pa.Table]:
-    """A table for each batch of consecutive days."""
+def filled_batches(
+    lake: Lake, meters: Meters, filler: Filler, batches: list[list[date]], site_days: Collection[date]
+) -> Iterator[pa.Table]:
+    """A table for each batch of consecutive days. One that lies outside `site_days` gets no estimates."""
     if not batches:
         return
     peers = filler.peers
     starts_s = peers.day_edges_s[[(days[0] - peers.days[0]).days for days in batches]]
     ends_s = peers.day_edges_s[[(days[-1] - peers.days[0]).days + 1 for days in batches]]
     for days, intervals in zip(batches, _intervals_by_batch(lake, meters, starts_s, ends_s), strict=True):
-        yield _filled_rows(lake, meters, filler, intervals, days)
+        wanted = intervals if days[0] in site_days else intervals[intervals.volume_ml != UNKNOWN]
+        yield _filled_rows(lake, meters, filler, wanted, days)
 
 
 def _filled_rows(
