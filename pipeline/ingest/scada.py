@@ -10,14 +10,17 @@ import pandas as pd
 import pyarrow as pa
 
 from pipeline.console import progress
-from pipeline.days import batches, clock_hours, day_edges_s, day_start_s, hour_starts_s, shift, site_days
+from pipeline.days import batches, clock_hours, day_edges_s, day_start_s, hour_starts_s, shift
 from pipeline.ingest.raw_readings import take_stale
-from pipeline.lake import LakeWriter, digest
+from pipeline.ingest.scada_restart import totalisers_taken_for_flows, unsettled_since
+from pipeline.ingest.site_span import last_sample_s, result_days
+from pipeline.lake import LakeWriter, digest, literal
 from pipeline.lake.columns import batches_by_id, instants, labels
 from pipeline.site.folder import Site
 from schemas.settings.site import Sensor
 from schemas.tables.base import ORIGINS
 from twin.arrays import Floats
+from twin.quality.sensors.conversion import REACH_DAYS, needs_reach
 from twin.quality.sensors.filling import FIRST_WEEK_DAYS, HISTORY_DAYS, WHOLLY_MEASURED_SHARE
 from twin.quality.sensors.frozen import COMPARED_DAYS, NO_HABITS, Habits
 from twin.quality.sensors.series import Calendar, Window
@@ -25,6 +28,7 @@ from twin.quality.sensors.validation import FAULT_REASONS, Faults, Hours, Sample
 
 _CONTEXT_DAYS = 2  # read on either side of a batch, so that a fault across its edge is seen whole
 _ROWS_AT_ONCE = 4_000_000
+_NOT_RULES = {"link", "node", "elevation_m", "accuracy_pct", "area_m2"}  # a sensor's keys that validation ignores
 _NO_SAMPLES = Samples(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int64))
 # Each derived table, and how to select it from the columns that validation gives.
 _DERIVED = {
@@ -40,11 +44,14 @@ _SensorRows = Values | Hours | Habits | Faults
 
 
 def update_scada(site: Site, lake: LakeWriter) -> None:
-    settings, days = site.settings, site_days(lake.days("samples"))
+    settings, days = site.settings, result_days(lake)
     sole = {d.inflows[0] for d in settings.district.values() if len(d.inflows) == 1 and not d.tanks}
     stale, done = take_stale(lake, "scada"), lake.days("sensor_hours")
     rules = digest(
-        [(tag, s.measures, s.unit, s.minimum, s.maximum, s.drives, tag in sole) for tag, s in settings.sensor.items()]
+        [
+            (tag, s.model_dump(exclude_defaults=True, exclude=_NOT_RULES), tag in sole)
+            for tag, s in settings.sensor.items()
+        ]
     )
     if lake.state.scada_rules_key != rules:
         stale, lake.state.scada_rules_key = days, rules
@@ -54,13 +61,25 @@ def update_scada(site: Site, lake: LakeWriter) -> None:
         return
     # Estimates draw on earlier days, so all later ones are worked out again; those that come out the same are kept.
     first = shift(min([stale[0], *done[-1:], *set(days).difference(done)]), -_CONTEXT_DAYS)
+    had_totalisers = bool(totalisers_taken_for_flows(lake, first))
+    if not had_totalisers:
+        unsettled = unsettled_since(lake, settings.sensor, shift(first, 1))
+        _validate_from(lake, days, shift(unsettled, -1), settings.sensor, sole)
+    # A totaliser shows itself only in time, so the verdict reaches back to days that were taken for flows.
+    if had_totalisers or totalisers_taken_for_flows(lake, first):
+        _validate_from(lake, days, shift(first, -REACH_DAYS), settings.sensor, sole)
+
+
+def _validate_from(
+    lake: LakeWriter, days: list[date], first: date, sensors: dict[str, Sensor], sole_inflows: set[str]
+) -> None:
     if (first - days[0]).days <= 2 * FIRST_WEEK_DAYS:  # the first week is estimated from the second
         first = days[0]
-    site_end_s = int(lake.rows(f"SELECT epoch(max(time)) FROM {lake.table('samples', days[-1])}")[0][0])
+    site_end_s = int(last_sample_s(lake) or 0)
     todo = [day for day in days if day >= first]
     with progress("Validating sensors", len(todo)) as advance:
         for batch in batches(todo, _ROWS_AT_ONCE, lake.row_counts("samples")):
-            _Batch(lake, batch, days[0], site_end_s).store(settings.sensor, sole)
+            _Batch(lake, batch, days[0], site_end_s).store(sensors, sole_inflows)
             advance(len(batch))
 
 
@@ -82,8 +101,12 @@ class _Batch:
             is_weekend=(day + self.history_from.weekday()) % 7 >= 5,
             is_first_week=day + (self.history_from - first_day).days < FIRST_WEEK_DAYS,
         )
-        self.history_hours_s = hours_s[day < HISTORY_DAYS]
-        self.window = Window(edges_s[HISTORY_DAYS:], site_end_s, len(self.history_hours_s), calendar)
+        self.history_hours_s = hours_s[day < (days[0] - self.history_from).days]
+        self.reach = max(shift(self.first, -REACH_DAYS), first_day), shift(self.last, REACH_DAYS)
+        reach_edges_s = day_edges_s(*self.reach, lake.timezone)
+        self.window = Window(
+            edges_s[HISTORY_DAYS:], site_end_s, int((day < HISTORY_DAYS).sum()), calendar, reach_edges_s
+        )
         self.start_s, self.end_s = (day_start_s(day, lake.timezone) for day in (days[0], shift(days[-1], 1)))
 
     def store(self, sensors: dict[str, Sensor], sole_inflows: set[str]) -> None:
@@ -115,17 +138,30 @@ class _Batch:
             self.lake.replace_days(name, self.days, f"SELECT {_DERIVED[name]} FROM cleaned")
 
     def _samples(self, sensors: dict[str, Sensor]) -> Iterator[tuple[str, Samples]]:
-        """Every sensor's samples, the winner first among those at one time."""
-        silent = dict.fromkeys(sensors)
+        """Every sensor's samples: those of the window, or for the few that need it, those of its whole reach."""
+        edges_s = self.window.day_edges_s
+        reaching = []
+        for tag, samples in self._read(list(sensors), self.first, self.last):
+            if needs_reach(samples.time_s, samples.value, sensors[tag], edges_s[edges_s <= self.window.site_end_s]):
+                reaching.append(tag)
+            else:
+                yield tag, samples
+        yield from self._read(reaching, *self.reach)
+
+    def _read(self, tags: list[str], first: date, last: date) -> Iterator[tuple[str, Samples]]:
+        """The winner is first among the samples at one time."""
+        if not tags:
+            return
+        silent = dict.fromkeys(tags)
         sql = f"""SELECT sensor, epoch_us(time) // 1000000 AS time_s, value, file_id, line
-            FROM {self.lake.table("samples", self.first, self.last)} JOIN {self.lake.table("files")} USING (file_id)
+            FROM {self.lake.table("samples", first, last)} JOIN {self.lake.table("files")} USING (file_id)
+            WHERE sensor IN ({", ".join(map(literal, tags))}) AND time_s <= {self.window.site_end_s}
             ORDER BY sensor, time_s, rank DESC, line DESC, value DESC"""
         for batch in batches_by_id(self.lake, sql):
             edges = np.searchsorted(batch.id_index, np.arange(len(batch.ids) + 1))
-            for tag, (first, past) in zip(batch.ids.to_pylist(), pairwise(edges), strict=True):
-                if tag in silent:
-                    del silent[tag]
-                    yield tag, Samples(**batch.columns)[first:past]
+            for tag, (start, past) in zip(batch.ids.to_pylist(), pairwise(edges), strict=True):
+                del silent[tag]
+                yield tag, Samples(**batch.columns)[start:past]
         yield from ((tag, _NO_SAMPLES) for tag in silent)
 
     @cached_property
@@ -141,7 +177,7 @@ class _Batch:
 
     @cached_property
     def _history(self) -> pd.DataFrame:
-        hours = self.lake.table("sensor_hours", self.history_from, shift(self.first, -1))
+        hours = self.lake.table("sensor_hours", self.history_from, shift(self.days[0], -1))
         rows = self.lake.frame(f"""
             SELECT sensor, epoch(time)::BIGINT AS time_s, value FROM {hours}
             WHERE measured_share > {WHOLLY_MEASURED_SHARE}""")

@@ -46,10 +46,11 @@ class Sensor(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        problems = []
         if self.reading != "flow" and self.measures != "flow":
-            raise ValueError(f"'reading' is for flow meters, not for a {self.measures} sensor. Remove it.")
+            problems.append(f"'reading' is for flow meters, not for a {self.measures} sensor. Remove it.")
         if self.reading == "volume" and self.hold_hours:
-            raise ValueError("a volume per interval cannot hold. Remove 'hold_hours'.")
+            problems.append("a volume per interval cannot hold. Remove 'hold_hours'.")
         try:
             self.factor()
         except ValueError as error:
@@ -58,11 +59,13 @@ class Sensor(Section):
                 cure = f' A meter with reading = "{self.reading}" takes a unit such as m3.'
             elif self.measures == "flow" and self.unit.casefold() in map(str.casefold, FACTORS["volume"]):
                 cure = ' For a totaliser add reading = "register", or for volumes per interval reading = "volume".'
-            raise ValueError(f"unit: {error}{cure}") from None
+            problems.append(f"unit: {error}{cure}")
         if self.measures == "flow" and self.node is not None:
-            raise ValueError("a flow meter sits on a 'link', not a 'node'.")
+            problems.append("a flow meter sits on a 'link', not a 'node'.")
         if self.measures != "flow" and self.link is not None:
-            raise ValueError(f"a {self.measures} sensor sits on a 'node', not a 'link'.")
+            problems.append(f"a {self.measures} sensor sits on a 'node', not a 'link'.")
+        if problems:
+            raise ValueError("\n".join(problems))
         return self
 
     def quantity(self) -> Quantity:
@@ -96,7 +99,8 @@ class District(DistrictHydraulics):
     service_length_m: float = Field(0.0, ge=0)
     """Mean length of private pipe from the property line to the meter."""
     pressure_m: float | None = Field(None, gt=0)
-    """Average zone pressure (AZP), where neither a twin nor a logger gives it."""
+    """Average zone pressure (AZP), where no twin gives it. It replaces the loggers' mean; they still give the daily
+    swing."""
     meter_under_registration_pct: float = Field(0.0, gt=-50, lt=90)
     """The share of true consumption that customer meters miss."""
     unauthorised_use_pct: float = Field(0.25, ge=0, le=500)
@@ -159,6 +163,7 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _references(self) -> Self:
+        problems = []
         roles = {"inflows": "flow", "outflows": "flow", "tanks": "level", "loggers": "pressure"}
         owners: dict[tuple[str, str], str] = {}
         for name, district in self.district.items():
@@ -166,15 +171,17 @@ class Settings(Section):
                 for tag in getattr(district, key):
                     where = f"district.{name}.{key}"
                     if tag not in self.sensor:
-                        raise ValueError(f"{where}: no [sensor] is named '{tag}'. {suggestion(tag, self.sensor)}")
-                    if self.sensor[tag].measures != measures:
-                        raise ValueError(f"{where}: '{tag}' measures {self.sensor[tag].measures}, not {measures}.")
-                    if key != "loggers" and (key, tag) in owners:
-                        raise ValueError(
+                        problems.append(f"{where}: no [sensor] is named '{tag}'. {suggestion(tag, self.sensor)}")
+                    elif self.sensor[tag].measures != measures:
+                        problems.append(f"{where}: '{tag}' measures {self.sensor[tag].measures}, not {measures}.")
+                    elif key != "loggers" and (key, tag) in owners:
+                        problems.append(
                             f"{where}: '{tag}' is already in district.{owners[key, tag]}.{key}, so its water "
                             "would count twice. Remove one."
                         )
                     owners[key, tag] = name
             if both := set(district.inflows) & set(district.outflows):
-                raise ValueError(f"district.{name}: '{min(both)}' is in both inflows and outflows. Remove one.")
+                problems.append(f"district.{name}: '{min(both)}' is in both inflows and outflows. Remove one.")
+        if problems:
+            raise ValueError("\n".join(problems))
         return self

@@ -4,12 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from schemas.units import DAY_S
 from twin.arrays import Flags, Floats, Ints
 from twin.quality.meters.reads import ML_PER_M3, SUSTAINED_ML_PER_S, UNKNOWN, Reads, Steps, following
 
 # Judgement, all: what tells a rollover from the swap of a meter that happened to read high.
 FEWEST_DIGITS = 3
 ROLLOVER_RATIO = 4  # times the meter's usual consumption
+# Over a week or more consumption evens out, so less is allowed: a little over the highest of the meter's other long
+# steps, which covers its seasons, or with too few of those a smaller multiple of its usual consumption.
+LONG_STEP_S = 7 * DAY_S
+LONG_ROLLOVER_RATIO = 2
+PEAK_ROLLOVER_RATIO = 1.5
+FEWEST_LONG_STEPS = 3
 ROLLOVER_SLACK_ML = ML_PER_M3  # one large draw, or the rounding of a register in whole m3
 ROLLOVER_PARTS = 5  # one step passes at most a fifth of the register's range
 
@@ -55,13 +62,25 @@ def rollover_volumes_ml(reads: Reads, steps: Steps, usual_ml_per_s: Floats) -> I
     digits = np.floor(np.log10(reads.value_ml[drops] / unit_ml) + 1e-12) + 1  # 1e-12: 1000 must not round to 999.99…
     range_ml = np.rint(10**digits * unit_ml).astype(np.int64)
     volume_ml = range_ml + steps.volume_ml[drops]
-    usual = usual_ml_per_s[drops]
-    most_ml_per_s = np.where(np.isnan(usual), SUSTAINED_ML_PER_S, ROLLOVER_RATIO * usual)
+    most_ml_per_s = _most_rollover_rates(reads, steps, drops, usual_ml_per_s[drops])
     fits_meter = volume_ml <= ROLLOVER_SLACK_ML + most_ml_per_s * steps.duration_s[drops]
     fits_register = (digits >= FEWEST_DIGITS) & (volume_ml <= range_ml / ROLLOVER_PARTS)
     rollover_ml = np.full(len(reads), UNKNOWN)
     rollover_ml[drops] = np.where(fits_meter & fits_register, volume_ml, UNKNOWN)
     return rollover_ml
+
+
+def _most_rollover_rates(reads: Reads, steps: Steps, drops: Ints, usual_ml_per_s: Floats) -> Floats:
+    """For each drop, the highest mean flow in mL/s at which it is a rollover and not a swap."""
+    long = np.flatnonzero(steps.known & (steps.duration_s >= LONG_STEP_S) & (steps.volume_ml >= 0))
+    meter, meter_count = reads.meter[drops], reads.meter.max(initial=0) + 1
+    peak_ml_per_s = np.zeros(meter_count)
+    np.maximum.at(peak_ml_per_s, reads.meter[long], steps.volume_ml[long] / steps.duration_s[long])
+    has_seasons = np.bincount(reads.meter[long], minlength=meter_count)[meter] >= FEWEST_LONG_STEPS
+    if_short = ROLLOVER_RATIO * usual_ml_per_s
+    if_long = np.where(has_seasons, PEAK_ROLLOVER_RATIO * peak_ml_per_s[meter], LONG_ROLLOVER_RATIO * usual_ml_per_s)
+    most_ml_per_s = np.where(steps.duration_s[drops] >= LONG_STEP_S, np.minimum(if_long, if_short), if_short)
+    return np.where(np.isnan(usual_ml_per_s), SUSTAINED_ML_PER_S, most_ml_per_s)
 
 
 def most_reverse_flow_ml(register_ml: Ints) -> Ints:

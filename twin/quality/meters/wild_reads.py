@@ -27,8 +27,14 @@ def wild_reads(reads: Reads) -> Flags:
     fell_to_zero = reads.value_ml[drops + 1] == 0
     blame_low = (low_after > 0) & ((high_before == 0) | (low_after <= high_before) | fell_to_zero)
     first = np.where(blame_low, drops + 1, drops + 1 - high_before)
+    count = np.where(blame_low, low_after, high_before)
+    # One rise undoes one drop. Where a rollover claims a wild read's rise too, the claim on fewer reads is right.
+    first, count, blame_low = first[count > 0], count[count > 0], blame_low[count > 0]
+    rise = np.where(blame_low, first + count - 1, first - 1)
+    fewest = np.full(len(reads), SEARCH_READS)
+    np.minimum.at(fewest, rise, count)
     is_wild = np.zeros(len(reads), bool)
-    is_wild[expand(first, np.where(blame_low, low_after, high_before))[1]] = True
+    is_wild[expand(first, count * (count == fewest[rise]))[1]] = True
     return is_wild
 
 

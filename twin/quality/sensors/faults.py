@@ -5,8 +5,11 @@ import numpy as np
 from schemas.settings.site import Sensor
 from twin.arrays import Flags, Floats, Ints
 
-REASONS = ("", "sentinel", "out_of_range", "spike", "frozen")
-GOOD, SENTINEL, OUT_OF_RANGE, SPIKE, FROZEN = range(len(REASONS))
+REASONS = (
+    *("", "sentinel", "out_of_range", "spike", "frozen", "totaliser"),
+    *("wild_read", "stuck", "rollover", "swap_or_reset", "jump"),  # of a register, named as for customer meters
+)
+GOOD, SENTINEL, OUT_OF_RANGE, SPIKE, FROZEN, TOTALISER, WILD_READ, STUCK, ROLLOVER, RESET, JUMP = range(len(REASONS))
 
 # What loggers write for "no value": runs of nines, the ends of 16 and 32-bit integers, and the largest floats.
 _SENTINELS = (-999, -999.9, -999.99, -9999.9, 9999.9, -32767, -32768, 32767, 65535, 2**31 - 1, -(2**31), 2**32 - 1)
@@ -14,6 +17,7 @@ _NINES = tuple(sign * (10**digits - 1) for digits in range(4, 10) for sign in (1
 _HUGE = 1e30
 # In m3/h and m. Judgement: wider than any real network's. −10 m is a vacuum, and a level may be given above sea level.
 _DEFAULT_RANGES = {"flow": (-1e6, 1e6), "pressure": (-10.0, 600.0), "level": (-1.0, 5000.0)}
+_VOLUME_RANGE_M3 = (-1e12, 1e12)  # a register has no size of its own
 
 
 def impossible(reported: Floats, sensor: Sensor) -> Ints:
@@ -26,7 +30,8 @@ def is_sentinel(reported: Floats) -> Flags:
 
 
 def is_out_of_range(reported: Floats, sensor: Sensor) -> Flags:
-    low, high = (bound / sensor.factor() for bound in _DEFAULT_RANGES[sensor.measures])
+    default = _DEFAULT_RANGES[sensor.measures] if sensor.reading == "flow" else _VOLUME_RANGE_M3
+    low, high = (bound / sensor.factor() for bound in default)
     low = low if sensor.minimum is None else sensor.minimum
     high = high if sensor.maximum is None else sensor.maximum
     return (reported < low) | (reported > high)

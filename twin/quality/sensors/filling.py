@@ -1,12 +1,13 @@
 """Fills one sensor's missing data and rejected samples."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from schemas.units import DAY_S, HOUR_S
 from twin.arrays import Floats, Ints, expand
-from twin.quality.origins import ESTIMATED, INTERPOLATED, MEASURED
+from twin.quality.origins import ESTIMATED, INTERPOLATED
 from twin.quality.sensors.series import Calendar, Series, Window, hourly_means, missing_intervals
 
 LONGEST_INTERPOLATED_S = 2 * HOUR_S  # Judgement: a straight line follows the daily curve for about this long
@@ -15,13 +16,15 @@ FIRST_WEEK_DAYS = 7  # with no earlier days to go by, a site's first days are es
 WHOLLY_MEASURED_SHARE = 0.99  # of an hour, for estimates to draw on it
 _LIKE_DAYS = 4  # Judgement: enough for a median to pass over one odd day
 _LONGEST_DAY_H = 25
+_NIGHT_ENDS_H = 6  # Judgement: minimum night flow is taken before this hour
 _CLOSEST_ROWS_S = 60  # filled rows are between a minute and an hour apart
 
 
-def filled(time_s: Ints, end_s: Ints, value: Floats, window: Window, history: Callable[[], Floats] | None) -> Series:
-    """`value` is NaN where rejected. `history` gives the measured hourly means before the window; None for a level."""
+def filled(rows: Series, window: Window, history: Callable[[], Floats] | None) -> Series:
+    """A value is NaN where rejected. `history` gives the earlier measured hourly means; None for a level."""
+    time_s, end_s, value = rows.time_s, rows.end_s, rows.value
     is_good = ~np.isnan(value)
-    series = _with_empty_rows(time_s, end_s, value, window)
+    series = _with_empty_rows(rows, window)
     empty = np.flatnonzero(np.isnan(series.value))
     if not len(empty) or not is_good.any():
         return series
@@ -38,13 +41,45 @@ def filled(time_s: Ints, end_s: Ints, value: Floats, window: Window, history: Ca
     elif is_short.all():
         estimate = interpolated
     else:
-        means = hourly_means(series, window)
-        known = np.r_[history(), np.where(means.measured_share > WHOLLY_MEASURED_SHARE, means.value, np.nan)]
+        known = _measured_hours(series, window, history)
         hour = window.history_hours + (at_s - window.day_edges_s[0]) // HOUR_S
         estimate = like_day_estimates(known, window.calendar, np.unique(hour[~is_short]))[hour]
     series.value[empty] = np.where(is_short, interpolated, estimate)
     series.origin[empty] = np.where(is_short, INTERPOLATED, ESTIMATED)
     return series
+
+
+def shaped(series: Series, from_s: Ints, to_s: Ints, window: Window, history: Callable[[], Floats]) -> Series:
+    """Gives each stretch, whose rows hold a register's mean flow, the curve of like days. Its volume stays.
+
+        flow = mean flow × estimate / time-weighted mean of the estimates over the stretch
+
+    A stretch stays flat where like days give no curve. Its volume is measured, but a day's share of it is an estimate
+    if it crosses midnight, and so is the night flow.
+    """
+    if not len(from_s):
+        return series
+    first, past = np.searchsorted(series.time_s, from_s), np.searchsorted(series.time_s, to_s)
+    stretch, row = expand(first, past - first)
+    hour = window.history_hours + (series.time_s[row] - window.day_edges_s[0]) // HOUR_S
+    estimate = like_day_estimates(_measured_hours(series, window, history), window.calendar, np.unique(hour))[hour]
+    duration_s = (series.end_s - series.time_s)[row]
+    mean_estimate = (np.bincount(stretch, estimate * duration_s, len(from_s)) / (to_s - from_s))[stretch]
+    is_one_way = np.bincount(stretch, estimate < 0, len(from_s))[stretch] == 0
+    has_curve = (mean_estimate > 0) & is_one_way & (to_s - from_s <= DAY_S)[stretch]
+    value, origin = series.value.copy(), series.origin.copy()
+    value[row[has_curve]] *= estimate[has_curve] / mean_estimate[has_curve]
+    edges_s = window.day_edges_s
+    crosses_midnight = np.searchsorted(edges_s, from_s, "right") != np.searchsorted(edges_s, to_s)
+    origin[row[crosses_midnight[stretch] | (window.calendar.clock[hour] < _NIGHT_ENDS_H)]] = ESTIMATED
+    return replace(series, value=value, origin=origin)
+
+
+def _measured_hours(series: Series, window: Window, history: Callable[[], Floats]) -> Floats:
+    """Hourly means, history included. Where history reaches into the window it wins: it saw what came before."""
+    means, earlier = hourly_means(series, window), history()
+    own = np.where(means.measured_share > WHOLLY_MEASURED_SHARE, means.value, np.nan)
+    return np.r_[earlier, own[len(earlier) - window.history_hours :]]
 
 
 def like_day_estimates(known: Floats, calendar: Calendar, hours: Ints) -> Floats:
@@ -75,8 +110,9 @@ def like_day_estimates(known: Floats, calendar: Calendar, hours: Ints) -> Floats
     return estimate
 
 
-def _with_empty_rows(time_s: Ints, end_s: Ints, value: Floats, window: Window) -> Series:
+def _with_empty_rows(rows: Series, window: Window) -> Series:
     """Add rows where data are missing, at the day's own spacing. A day with no sample at all gets none."""
+    time_s, end_s = rows.time_s, rows.end_s
     _, from_s, to_s = missing_intervals(time_s, end_s, window)
     day = np.searchsorted(window.day_edges_s, from_s, "right") - 1
     first_sample = np.searchsorted(time_s, window.day_edges_s)
@@ -95,8 +131,7 @@ def _with_empty_rows(time_s: Ints, end_s: Ints, value: Floats, window: Window) -
         origin=np.full(len(added_s), ESTIMATED),
         sample=np.full(len(added_s), -1),
     )
-    samples = Series(time_s, end_s, value, np.where(np.isnan(value), ESTIMATED, MEASURED), np.arange(len(time_s)))
-    series = Series.joined([samples, added])
+    series = Series.joined([rows, added])
     return series[np.argsort(series.time_s, kind="stable")]
 
 

@@ -9,6 +9,7 @@ from schemas.settings.site import Sensor
 from schemas.units import DAY_S, HOUR_S
 from twin.arrays import Flags, Floats, Ints, expand, spans_of
 from twin.quality.rows import Rows
+from twin.quality.sensors.idle import DRIFT_SHARE, PUMPED_SHARE
 
 # Judgement, all: wide enough that a coarse sensor, which often repeats a value at night, is not taken for frozen.
 SHORTEST_FROZEN_S = 2 * HOUR_S
@@ -87,10 +88,15 @@ def _is_frozen_run(
         return False
 
     lowest, highest = habits.lowest[day], habits.highest[day]
-    if sensor.measures == "flow" and abs(value) <= _NO_FLOW_SHARE * abs(highest):
-        # No flow is an idle pump or a shut valve, unless this is a district's only supply and never stops.
+    recent_highest = abs(np.max(other_days.highest, initial=highest))
+    is_no_flow = abs(value) <= _NO_FLOW_SHARE * abs(highest) or -DRIFT_SHARE * recent_highest <= value < 0
+    if sensor.measures == "flow" and is_no_flow:
+        # No flow is an idle pump or a shut valve, unless this is a district's only supply and follows its demand.
         never_stops = len(other_days) > 0 and other_days.lowest.min() > 0
-        return bool(sole_inflow and sensor.drives is None and never_stops)
+        is_pumped = (other_days.lowest >= PUMPED_SHARE * other_days.highest).all()
+        return bool(sole_inflow and sensor.drives is None and never_stops and not is_pumped)
+    if sensor.reading == "register":  # it advances, so it is alive
+        return False
     if sensor.measures == "level":
         is_full = value >= highest - _FULL_TANK_SHARE * (highest - lowest)
         return not is_full and bool(duration_s >= _BALANCED_TANK_S)

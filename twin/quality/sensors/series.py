@@ -8,11 +8,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from schemas.units import DAY_S, HOUR_S
-from twin.arrays import Flags, Floats, Ints, cut
+from twin.arrays import Flags, Floats, Ints, cut, expand, spans_of
 from twin.quality.origins import INTERPOLATED, MEASURED
 from twin.quality.rows import Rows
 
-_COARSE_S = 3 * HOUR_S  # Judgement: a sample that stands for longer says nothing about any one hour
+COARSE_S = 3 * HOUR_S  # Judgement: a sample that stands for longer says nothing about any one hour
 _LEAST_COVER = 0.75  # Judgement: of an hour, for it to have a mean
 _MISSED_SAMPLE_RATIO = 1.5  # halfway between the usual spacing and the spacing with one sample missed
 _FOREVER_S = 2**40
@@ -36,6 +36,7 @@ class Window:
     site_end_s: int  # the site's latest sample
     history_hours: int
     calendar: Calendar  # history included
+    reach_edges_s: Ints | None = None  # of more days around, if some sensors' samples reach beyond the window
 
     @cached_property
     def hour_edges_s(self) -> Ints:
@@ -59,21 +60,42 @@ class HourlyMeans(NamedTuple):
     interpolated_share: Floats
 
 
-def sample_ends(time_s: Ints, is_frequent: Flags) -> Ints:
+def sample_ends(time_s: Ints, is_frequent: Flags | bool = False, longest_s: int = DAY_S) -> Ints:
     """A sample holds until the next. If that is much later than usual, it holds for the usual time and no longer.
 
     The usual time is the larger median of five steps, before or after, so that a sensor may change its rhythm.
-    `is_frequent` says that the sensor is known to report many times a day.
+    `is_frequent` says that the sensor is known to report many times a day. Any other sample holds for up to
+    `longest_s`.
     """
     steps_s = np.diff(time_s)
     if not len(steps_s):
         return time_s + HOUR_S
     medians_s = np.sort(sliding_window_view(np.pad(steps_s, (5, 6), "symmetric"), 5))[:, 2]
     before_s, after_s = medians_s[: len(time_s)], medians_s[6:]
-    usual_s = np.minimum(np.maximum(before_s, after_s), np.where(is_frequent, _COARSE_S, DAY_S))
+    usual_s = np.minimum(np.maximum(before_s, after_s), np.where(is_frequent, COARSE_S, longest_s))
     steps_s = np.append(steps_s, _FOREVER_S)
     end_s: Ints = time_s + np.where(steps_s <= _MISSED_SAMPLE_RATIO * usual_s, steps_s, usual_s)
     return end_s
+
+
+def lasting(time_s: Ints, flags: Flags, shortest_s: int) -> Flags:
+    """Keeps the runs of flagged samples that last `shortest_s` or more, counted up to the sample that ends them."""
+    first, past = spans_of(flags)
+    is_long = time_s[np.minimum(past, len(time_s) - 1)] - time_s[first] >= shortest_s
+    lasts = np.zeros(len(flags), bool)
+    lasts[expand(first[is_long], (past - first)[is_long])[1]] = True
+    return lasts
+
+
+def cut_into_hours(series: Series, chosen: Flags, window: Window) -> Series:
+    """The same series, with each chosen row cut at the hours' edges. Only its first part stands for the sample."""
+    if not chosen.any():
+        return series
+    long = series[chosen]
+    row, _, from_s, to_s = cut(long.time_s, long.end_s, window.hour_edges_s)
+    sample = np.where(from_s == long.time_s[row], long.sample[row], -1)
+    series = Series.joined([series[~chosen], Series(from_s, to_s, long.value[row], long.origin[row], sample)])
+    return series[np.argsort(series.time_s, kind="stable")]
 
 
 def missing_intervals(time_s: Ints, end_s: Ints, window: Window) -> tuple[Ints, Ints, Ints]:
@@ -91,7 +113,7 @@ def hourly_means(series: Series, window: Window) -> HourlyMeans:
     share = (to_s - from_s) / HOUR_S * ~np.isnan(series.value[row])
     cover = np.bincount(hour, share, hours)
     total = np.bincount(hour, share * np.nan_to_num(series.value[row]), hours)
-    is_coarse = series.end_s - series.time_s > _COARSE_S
+    is_coarse = series.end_s - series.time_s > COARSE_S
     origin = np.maximum(series.origin, INTERPOLATED * is_coarse)[row]
 
     def share_of(kind: int) -> Floats:

@@ -6,15 +6,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from schemas.settings.site import Sensor
+from schemas.units import HOUR_S
 from twin.arrays import Floats, Ints, cut, spans_of
+from twin.quality.origins import ESTIMATED, INTERPOLATED, MEASURED
 from twin.quality.rows import Rows
-from twin.quality.sensors.faults import FROZEN, GOOD, REASONS, SPIKE, impossible
-from twin.quality.sensors.filling import filled
+from twin.quality.sensors.conversion import Converted, convert
+from twin.quality.sensors.faults import FROZEN, GOOD, REASONS, SPIKE, TOTALISER
+from twin.quality.sensors.filling import LONGEST_INTERPOLATED_S, filled, shaped
 from twin.quality.sensors.frozen import Habits, frozen, habits_of
-from twin.quality.sensors.series import Series, Window, edge_values, hourly_means, missing_intervals, sample_ends
+from twin.quality.sensors.series import (
+    Series,
+    Window,
+    cut_into_hours,
+    edge_values,
+    hourly_means,
+    missing_intervals,
+    sample_ends,
+)
 from twin.quality.sensors.spikes import spikes
 
 FAULT_REASONS = (*REASONS, "gap", "superseded")
+_LONGEST_HELD_SPIKE_S = HOUR_S // 2  # Judgement: a value that a historian held for longer was real
 
 
 @dataclass(frozen=True)
@@ -72,26 +84,62 @@ def validate_sensor(
     load_history: Callable[[], Floats],
     sole_inflow: bool,
 ) -> Validated:
-    """`load_history` gives the measured hourly means before the window, and is called only if they are needed."""
+    """`load_history` gives the earlier measured hourly means, and is called only if they are needed."""
     samples, superseded = _one_per_time(samples)
-    time_s, value = samples.time_s, samples.value * sensor.factor()
+    edges_s = window.day_edges_s if window.reach_edges_s is None else window.reach_edges_s
+    rows = convert(samples.time_s, samples.value, sensor, edges_s, window.site_end_s)
+    is_inside = np.maximum(rows.time_s + 1, rows.until_s) > window.day_edges_s[0]
+    is_inside &= rows.time_s < window.day_edges_s[-1]
+    samples, rows = samples[is_inside], rows[is_inside]
 
-    # Each test sees only the samples that passed those before it.
-    reason = impossible(samples.value, sensor)
-    good = np.flatnonzero(reason == GOOD)
-    reason[good[spikes(time_s[good], value[good], window.day_edges_s, sensor)]] = SPIKE
-    good = np.flatnonzero(reason == GOOD)
-    new_habits = habits_of(time_s[good], value[good], window.day_edges_s)
-    habits = Habits.joined([earlier_habits, new_habits])
-    reason[good[frozen(time_s[good], value[good], habits, sensor, sole_inflow)]] = FROZEN
+    reason, habits = _tested(rows, sensor, window, earlier_habits, sole_inflow)
+    first_varied_s = np.r_[earlier_habits.time_s, habits.time_s, np.inf][0]
+    usual_end_s = sample_ends(rows.time_s, is_frequent=rows.time_s >= first_varied_s)
+    end_s = np.where(rows.until_s > 0, rows.until_s, usual_end_s)
+    value = np.select([np.isin(reason, (SPIKE, FROZEN)), rows.is_idle], [np.nan, 0], rows.value)
+    series = _completed(replace(rows, value=value, reason=reason), end_s, sensor, window, load_history)
 
-    end_s = sample_ends(time_s, is_frequent=np.searchsorted(habits.time_s, time_s, "right") > 0)
-    history = None if sensor.measures == "level" else load_history
-    series = filled(time_s, end_s, np.where(reason == GOOD, value, np.nan), window, history)
-    values = Values(series.time_s, series.value, series.origin, np.append(value, np.nan)[series.sample])
-    faults = [superseded, *_rejected_runs(samples, reason, end_s, window), _missing_data(samples, end_s, window)]
+    reported = samples.value * sensor.factor() if sensor.reading == "flow" else rows.value
+    values = Values(series.time_s, series.value, series.origin, np.append(reported, np.nan)[series.sample])
+    missing_data = _missing_data(samples, np.where(rows.is_spread, usual_end_s, end_s), window)
+    faults = [superseded, *_rejected_runs(samples, reason, end_s, window), missing_data]
     is_worth_keeping = (series.sample >= 0) | ~np.isnan(series.value)
-    return Validated(values[is_worth_keeping], _hours(series, sensor, window), new_habits, Faults.joined(faults))
+    return Validated(values[is_worth_keeping], _hours(series, sensor, window), habits, Faults.joined(faults))
+
+
+def _tested(
+    rows: Converted, sensor: Sensor, window: Window, earlier_habits: Habits, sole_inflow: bool
+) -> tuple[Ints, Habits]:
+    """Each sample's reason, and the window's habits. Each test sees only the samples that passed those before it."""
+    time_s, value, reason = rows.time_s, rows.value, rows.reason.copy()
+    is_known = ~np.isnan(value) & ~rows.is_spread
+    if sensor.reading != "register":  # the next read confirms a register's volume, however odd
+        good = np.flatnonzero(is_known)
+        is_spike = spikes(time_s[good], value[good], window.day_edges_s, sensor)
+        is_held = (rows.is_on_change & (rows.until_s - time_s > _LONGEST_HELD_SPIKE_S))[good]
+        reason[good[is_spike & ~is_held]] = SPIKE
+    good = np.flatnonzero(is_known & (reason != SPIKE))
+    habits = habits_of(time_s[good], value[good], window.day_edges_s)
+    is_frozen = frozen(time_s[good], value[good], Habits.joined([earlier_habits, habits]), sensor, sole_inflow)
+    reason[good[is_frozen & ~rows.is_on_change[good]]] = FROZEN
+    return reason, habits
+
+
+def _completed(rows: Converted, end_s: Ints, sensor: Sensor, window: Window, history: Callable[[], Floats]) -> Series:
+    """The rows as a series with its missing data filled. A value that is held or spread gets a row for each hour."""
+    origin = np.select([np.isnan(rows.value), rows.is_spread], [ESTIMATED, INTERPOLATED], MEASURED)
+    series = Series(rows.time_s, end_s, rows.value, origin, np.arange(len(rows)))
+    is_held = rows.is_on_change & (rows.until_s - rows.time_s > HOUR_S)
+    series = cut_into_hours(series, is_held | rows.is_spread, window)
+    first, past = spans_of(rows.is_spread)
+    from_s, to_s = rows.time_s[first], end_s[past - 1]
+    is_long = to_s - from_s > LONGEST_INTERPOLATED_S
+    series = shaped(series, from_s[is_long], to_s[is_long], window, history)
+    series = filled(series, window, None if sensor.measures == "level" else history)
+    # To fill a totaliser's days would publish a guess for a sensor that is wrongly set up.
+    day = np.searchsorted(window.day_edges_s, series.time_s, "right")
+    wrong_days = np.searchsorted(window.day_edges_s, rows.time_s[rows.reason == TOTALISER], "right")
+    return replace(series, value=np.where(np.isin(day, wrong_days), np.nan, series.value))
 
 
 def _one_per_time(samples: Samples) -> tuple[Samples, Faults]:

@@ -47,12 +47,26 @@ def test_the_worked_example_of_the_manual():
     assert outcome(reads) == (["wild_read", "rollover", "jump"], [20, 40, 30, 20, None, 20])
 
 
-@pytest.mark.xfail(strict=True, reason="The wild read seems to undo the rollover, so the good reads between are lost.")
 @pytest.mark.parametrize(
     ("register_m3", "wild"), [([999.99, 0.01, 0.02, 0.03, 99_999, 0.05], 4), ([999.94, 0, 999.98, 999.99, 0.01], 1)]
 )
 def test_good_reads_between_a_rollover_and_a_wild_read_are_kept(register_m3, wild):
     assert np.flatnonzero(wild_reads(reads_of(register_m3))).tolist() == [wild]
+
+
+@pytest.mark.parametrize(
+    ("quarters_m3", "next_read_m3", "reason"),
+    [
+        ([30, 28, 31, 29], 2, "swap_or_reset"),  # a rollover would be 52 m3
+        ([30, 28, 31, 29], 20, "swap_or_reset"),
+        ([50, 48, 51, 49], 2, "rollover"),
+        ([12, 60, 14, 11], 20, "rollover"),  # this customer's summers take as much
+        ([30], 20, "swap_or_reset"),
+    ],
+)
+def test_a_quarterly_read_drops_from_950(quarters_m3, next_read_m3, reason):
+    register_m3 = [*(950 - sum(quarters_m3) + np.cumsum([0, *quarters_m3])), next_read_m3]
+    assert outcome(reads_of(register_m3, 91 * 24 * np.arange(len(register_m3))))[0] == [reason]
 
 
 def test_a_swap_is_no_wild_read():

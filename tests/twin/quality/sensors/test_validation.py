@@ -47,12 +47,7 @@ def test_sentinels_and_the_default_range():
         (FLOW, [200], [("spike", 1)]),
         (FLOW, [200, 210], [("spike", 2)]),
         (FLOW, [200] * 3, []),  # it stays, like a burst
-        pytest.param(
-            FLOW,
-            [200, 210, 205],
-            [],
-            marks=pytest.mark.xfail(strict=True, reason="An uneven surge is judged by the quiet day's usual step."),
-        ),
+        (FLOW, [200, 210, 205], []),
         (FLOW, [120], []),  # under three times the day's high flow
         (FLOW, [0], [("spike", 1)]),
         (PRESSURE, [60], [("spike", 1)]),
