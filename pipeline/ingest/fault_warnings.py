@@ -55,7 +55,7 @@ def _warn_of_silences_in_doubt(site: Site, lake: Lake, file_ids: Sequence[int]) 
         SELECT subject FROM {gaps} AS gaps
         ASOF JOIN {lake.table("scada", first, last)} AS before ON subject = sensor AND gaps.time > before.time
         GROUP BY subject
-        HAVING bool_or(value = 0) OR count(DISTINCT gaps.time::DATE) >= greatest(
+        HAVING bool_or(reported_value = 0) OR count(DISTINCT gaps.time::DATE) >= greatest(
             {_FEWEST_SILENT_DAYS}, {_SILENT_DAYS_SHARE} * (max(gaps.time)::DATE - min(gaps.time)::DATE + 1))
         ORDER BY subject""")
     if tags := [tag for (tag,) in rows if tag in undeclared]:

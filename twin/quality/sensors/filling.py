@@ -79,7 +79,7 @@ def _measured_hours(series: Series, window: Window, history: Callable[[], Floats
     """Hourly means, history included. Where history reaches into the window it wins: it saw what came before."""
     means, earlier = hourly_means(series, window), history()
     own = np.where(means.measured_share > WHOLLY_MEASURED_SHARE, means.value, np.nan)
-    return np.r_[earlier, own[len(earlier) - window.history_hours :]]
+    return np.concatenate([earlier, own[len(earlier) - window.history_hours :]])
 
 
 def like_day_estimates(known: Floats, calendar: Calendar, hours: Ints) -> Floats:

@@ -27,7 +27,7 @@ def idle_drift(time_s: Ints, flow: Floats, sensor: Sensor, day_edges_s: Ints) ->
     def recent_highest(by_day: "pd.Series[float]") -> Floats:
         """For each sample, over the remembered days, its own and the next."""
         highest = by_day.reindex(range(len(day_edges_s))).rolling(_REMEMBERED_DAYS + 2, min_periods=1).max()
-        return highest.to_numpy(float)[day + 1]
+        return np.asarray(highest, float)[day + 1]
 
     forward = pd.Series(flow).where(flow > 0).groupby(day).quantile(_HIGH_QUANTILE)
     most_drift = DRIFT_SHARE * recent_highest(forward)

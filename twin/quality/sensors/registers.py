@@ -92,7 +92,8 @@ class _Steps:
                 self.pulse[start:end] = self.change[rises].min() * (1 + 1e-6)  # differences of floats are inexact
 
     def _is_implausible(self, volume: Floats, duration_s: Ints, step: Ints | slice) -> Flags:
-        return volume > _IMPLAUSIBLE_RATIO * self.high_rate[step] * duration_s
+        is_implausible: Flags = volume > _IMPLAUSIBLE_RATIO * self.high_rate[step] * duration_s
+        return is_implausible
 
     def wild_reads(self) -> Flags:
         """Flags the reads between a drop and a rise, in either order, that leave the register back on its track."""
@@ -159,7 +160,8 @@ class _Steps:
 
     def _standstill_starts(self) -> Ints:
         """For each step, the read since which the register had stood still; its own first read if it had not."""
-        return preceding(last_where(self.change != 0), -1) + 1
+        starts: Ints = preceding(last_where(self.change != 0), -1) + 1
+        return starts
 
 
 def _is_every_other(flags: Flags) -> Flags:
