@@ -8,9 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from duckdb import DuckDBPyConnection
 
+from pipeline.readers.rows.subtotals import on_calendar_s
 from schemas.errors import InputError
 from schemas.settings.source import Source
-from schemas.units import DAY_S, HOUR_S
 from twin.arrays import Flags, Floats, Ints
 
 # Gives SQL for the `id` and `time` of what the same export has already given, around two times.
@@ -25,19 +25,23 @@ _MEDIAN_STEPS = 4  # an id's median step is trusted from so many steps on
 _MEDIAN_ALIKE_STEPS = 2  # or from so many, if all are alike
 _MISSED_VALUE_RATIO = 1.5  # midway between the usual step and one with a value missed
 
-_MONTH_S = 365.25 / 12 * DAY_S
-_MONTH_SLACK_S = 2.6 * DAY_S  # February is 2.44 days short of the mean month, and a clock change may add an hour
-
 
 def needs_spans(source: Source) -> bool:
     return source.stamp == "end" if source.kind == "scada" else source.reading != "register"
 
 
 def with_spans(con: DuckDBPyConnection, name: str, source: Source, timezone: str, earlier: Earlier | None) -> pa.Table:
-    """`readings` with `span_s`: up to the row's neighbour if that is about the usual step away, else one such step."""
+    """`readings` with `span_s`, as the file states it.
+
+    Where it does not, a value reaches to its neighbour if that is about the usual step away, and else one such step.
+    """
     sign = 1 if source.stamp == "start" else -1
     # In this order, the neighbour that closes an interval is always the next row.
     rows = con.sql(f"FROM readings ORDER BY id, time {'ASC' if sign > 0 else 'DESC'}").to_arrow_table()
+    if "stated_span_s" in rows.column_names:
+        stated_s, rows = rows["stated_span_s"].to_numpy(), rows.drop_columns("stated_span_s")
+        if (stated_s > 0).all():
+            return rows.append_column("span_s", pa.array(stated_s.astype(np.int64)))
     if not len(rows):
         return rows.append_column("span_s", pa.array([], pa.int64()))
     all_s = rows["time"].cast(pa.int64()).to_numpy() // 1_000_000
@@ -52,10 +56,11 @@ def with_spans(con: DuckDBPyConnection, name: str, source: Source, timezone: str
     if np.isnan(usual_s).any():
         raise InputError(
             f"{name}: each meter or sensor has one time only, so the file does not show how long a value covers. "
-            "Set `interval_minutes` in its [[source]]."
+            "Set `interval_minutes` in its [[source]], such as 1440 for a day or 43200 for a month.",
+            trial={"interval_minutes": 60},
         )
     unclosed = ~(step_s <= _MISSED_VALUE_RATIO * usual_s)  # true also of an id's last row, whose step is NaN
-    step_s[unclosed] = _on_calendar_s(time_s[unclosed], usual_s[unclosed], sign, timezone)
+    step_s[unclosed] = on_calendar_s(time_s[unclosed], usual_s[unclosed], sign, timezone)
     return rows.append_column("span_s", pa.array(np.ceil(step_s).astype(np.int64)[np.cumsum(distinct) - 1]))
 
 
@@ -104,20 +109,3 @@ def _earlier_steps_s(con: DuckDBPyConnection, ids: pa.ChunkedArray, times: pd.Da
     steps_s = np.full(len(ids), np.nan)
     steps_s[found["place"]] = found["step_s"]
     return steps_s
-
-
-def _on_calendar_s(time_s: Ints, usual_s: Floats, sign: int, timezone: str) -> Floats:
-    """A step of whole days or months follows the calendar: a day may have 23 hours, and a month 28 days."""
-    months, days = np.rint(usual_s / _MONTH_S), np.rint(usual_s / DAY_S)
-    months *= np.abs(usual_s - months * _MONTH_S) <= _MONTH_SLACK_S
-    days *= (np.abs(usual_s - days * DAY_S) <= HOUR_S) & (months == 0)
-    span_s = usual_s.copy()
-    for unit, counts in (("months", months), ("days", days)):
-        for count in np.unique(counts[counts > 0]).tolist():
-            own = counts == count
-            local = pd.to_datetime(time_s[own], unit="s", utc=True).tz_convert(timezone).tz_localize(None)
-            slip = pd.to_timedelta(local.is_month_end.astype(int), unit="D")  # so that 28 February follows 31 January
-            other = local + slip + pd.DateOffset(**{unit: sign * int(count)}) - slip
-            other = other.tz_localize(timezone, ambiguous=np.ones(len(other), bool), nonexistent="shift_forward")
-            span_s[own] = np.abs(other.as_unit("s").asi8 - time_s[own])
-    return span_s

@@ -7,6 +7,7 @@ from pipeline.ingest.inbox import content_hash
 from pipeline.lake import LakeWriter, digest
 from pipeline.readers.tables import read_table
 from pipeline.site.folder import Site
+from pipeline.site.meter_places import district_names
 from schemas.errors import InputError, suggestion
 from twin.arrays import expand
 
@@ -49,7 +50,7 @@ def read_known_volumes(site: Site) -> pd.DataFrame:
     table = read_table(
         site.path(site.settings.known_volumes or ""), _COLUMNS, ("district", "first_day", "kind", "volume_m3")
     )
-    district = table.ids("district").fillna("")
+    district = district_names(table.ids("district").fillna(""), site.settings.district)
     kind = table.frame["kind"].fillna("").str.lower().str.replace(r"[\s-]+", "_", regex=True)
     first = table.dates("first_day").strict()
     days = (table.dates("last_day").strict().fillna(first) - first).dt.days + 1

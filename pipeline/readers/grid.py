@@ -22,6 +22,7 @@ NarrowInts = NDArray[np.integer[Any]]  # of any width: a number for each row of 
 
 BROKEN_QUOTES = -1  # in place of a row's count of fields
 ROUNDED_ID = r"^\d[.,]\d+[eE]\+\d\d$"  # 1.23457E+11, which stands for a million ids
+NO_ID_WORDS = ["", "NULL", "null", "None", "NaN", "nan", "N/A", "n/a", "#N/A", "-", "\\N"]
 EXACT_FLOAT = 2**53  # from here on, a float cannot hold every whole number
 _BATCH_ROWS = 50_000  # converted at a time, to bound Python's own memory
 _BATCH_COLUMNS = 20  # a table several times wider has as many times fewer rows in a batch
@@ -49,6 +50,9 @@ class Column:
         chosen = np.zeros(len(self.cells), bool)
         chosen[rows] = True
         return _trimmed(self.cells.filter(chosen))  # `take` would first copy the whole column into one piece
+
+    def take(self, rows: Ints) -> "Column":
+        return Column(self.cells.take(rows), None if self.stored is None else self.stored[rows])
 
     @cached_property
     def distinct(self) -> tuple[pa.Array, NarrowInts]:
@@ -82,12 +86,20 @@ class Grid:
     field_counts: NarrowInts | None = None  # of each row of delimited text
     titles: list[str] = field(default_factory=list)  # names of the file and sheet, and text above the header
     sheet: str | None = None
+    file_name: str = ""  # its own, also within an archive
+    folder: str = ""  # the name of the one that the file is in
+    reading: str | None = None  # register, volume or flow, where the format says which
 
     def rows(self, rows: Ints) -> list[list[str]]:
         return [list(row) for row in zip(*(column.at(rows).to_pylist() for column in self.columns), strict=True)]
 
     def head(self) -> list[list[str]]:
         return self.rows(np.arange(min(len(self.lines), size_caps.HEAD_ROWS)))
+
+    def take(self, rows: Ints) -> "Grid":
+        counts = None if self.field_counts is None else self.field_counts[rows]
+        columns = [column.take(rows) for column in self.columns]
+        return replace(self, columns=columns, lines=self.lines[rows], field_counts=counts)
 
     def below(self, count: int) -> "Grid":
         """Without its first rows."""

@@ -1,6 +1,6 @@
 """A file of sensor samples or meter reads, into the temporary tables `readings` and `rejected`."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
@@ -10,12 +10,17 @@ import numpy as np
 import pyarrow as pa
 
 from pipeline.console import log
+from pipeline.readers.columns.date_columns import unpivot_dates
 from pipeline.readers.columns.fields import Tags, listed
 from pipeline.readers.columns.header import split_header
 from pipeline.readers.columns.layout import Layout, fields_of, find_layout, header_score
+from pipeline.readers.columns.named_ids import RegisteredIds
+from pipeline.readers.columns.periods import stated_spans_s
+from pipeline.readers.columns.row_filter import filter_rows
 from pipeline.readers.columns.split_times import join_split_times
 from pipeline.readers.columns.time_columns import stated_offset
 from pipeline.readers.formats.detect import read_grids
+from pipeline.readers.formats.green_button import in_unit
 from pipeline.readers.grid import Grid, NoTableError
 from pipeline.readers.notation.clock_changes import Series, to_utc
 from pipeline.readers.notation.date_order import ORDER_NAMES, AmbiguousDatesError, choose_order
@@ -24,9 +29,11 @@ from pipeline.readers.notation.timestamps import NO_TIME
 from pipeline.readers.rows.cross_checks import cross_check
 from pipeline.readers.rows.extract import Part, extract, read_dates
 from pipeline.readers.rows.ids import Ids
+from pipeline.readers.rows.subtotals import count_once
 from pipeline.readers.rows.temp_tables import Rows, joined, write_tables
 from schemas.errors import InputError
 from schemas.settings.source import Source, parse_zone
+from twin.arrays import Floats
 
 _DATE_CURE = 'Set date_order = "dmy" or "mdy" in its [[source]].'
 _DECIMAL_CURE = 'Set decimal = "." or "," in its [[source]].'
@@ -39,6 +46,7 @@ class Readings:
     description: str  # how the file is read, for `dmatwin check`
     warnings: list[str]
     unknown_ids: list[str]  # columns or ids of a scada file that match no sensor
+    id_from_name: bool = False  # whether a name gave the id, so that the same bytes may be another meter's too
 
     def warn(self, name: str) -> None:
         for warning in self.warnings:
@@ -62,13 +70,21 @@ class _Table:
 
 
 def read_readings(
-    path: Path, source: Source, timezone: str, sensors: Collection[str], con: duckdb.DuckDBPyConnection
+    path: Path,
+    source: Source,
+    timezone: str,
+    sensors: Collection[str],
+    con: duckdb.DuckDBPyConnection,
+    registered: Callable[[], tuple[str, ...]] = tuple,
 ) -> Readings:
     """Leaves `readings(id, time, value, line)` and `rejected(id, time, line, reason, text)` in `con`.
 
     Values are in the file's unit, and times as stamped. Raises InputError where reading would mean guessing.
+    `registered` gives the register's ids, which tell which meter a file is named after.
     """
-    found = interpret(read_grids(path, source.sheet, [*sensors, *_HEADER_WORDS]), str(path), source, sensors)
+    found = interpret(
+        read_grids(path, source.sheet, [*sensors, *_HEADER_WORDS]), str(path), source, sensors, registered
+    )
     pa.default_memory_pool().release_unused()  # the text, now let go, is several times the size of the readings
     rows, readings = in_utc(found, source, timezone, declared=source.timezone is not None)
     del found
@@ -76,10 +92,16 @@ def read_readings(
     return readings
 
 
-def interpret(grids: list[Grid], label: str, source: Source, sensors: Collection[str]) -> StampedRows:
+def interpret(
+    grids: list[Grid],
+    label: str,
+    source: Source,
+    sensors: Collection[str],
+    registered: Callable[[], tuple[str, ...]] = tuple,
+) -> StampedRows:
     """The readings in the tables of one file."""
     tags = Tags(sensors if source.kind == "scada" else ())
-    tables, warnings = _find_tables(grids, label, source, tags)
+    tables, warnings = _find_tables(grids, label, source, tags, RegisteredIds(registered))
     ids = Ids(tags if source.kind == "scada" else None)
     dates = [read_dates(table.grid, table.layout, source) for table in tables]
     shared_order = cache(lambda: choose_order([d for own in dates for d in own.values()], None, _DATE_CURE))
@@ -103,6 +125,7 @@ def interpret(grids: list[Grid], label: str, source: Source, sensors: Collection
             parts.append([replace(part, lines=part.lines + lines_before) for part in own] if lines_before else own)
             lines_before += int(grid.lines[-1])
     rows = joined([part for own in parts for part in own], ids.names)
+    rows = replace(rows, spans_s=_spans_s([table for table in tables if table.layout.channels], source))
     _refuse_rival_sheets([table for table in tables if table.layout.channels], parts, rows)
     warnings += _file_warnings(rows, ids)
     offsets = {stated_offset(channel.when) for table in tables for channel in table.layout.channels[:1]}
@@ -111,7 +134,28 @@ def interpret(grids: list[Grid], label: str, source: Source, sensors: Collection
     several = f"{len(tables)} tables, their lines counted on from one to the next; " if len(tables) > 1 else ""
     description = several + descriptions[0] if tables else "a header and no rows"
     return StampedRows(
-        rows, next(iter(offsets), None), Readings(description, list(dict.fromkeys(warnings)), list(ids.unknown))
+        rows,
+        next(iter(offsets), None),
+        Readings(
+            description,
+            list(dict.fromkeys(warnings)),
+            list(ids.unknown),
+            any(table.layout.id_from_name for table in tables),
+        ),
+    )
+
+
+def _spans_s(tables: list[_Table], source: Source) -> Floats | None:
+    """Of all the rows of the tables' channels, end to end. A register is read at an instant, and has none."""
+    stated = [None if source.reading == "register" else stated_spans_s(table.grid, table.layout) for table in tables]
+    if all(spans_s is None for spans_s in stated):
+        return None
+    return np.concatenate(
+        [
+            np.full(len(table.grid.lines), np.nan) if spans_s is None else spans_s
+            for table, spans_s in zip(tables, stated, strict=True)
+            for _ in table.layout.channels
+        ]
     )
 
 
@@ -128,7 +172,16 @@ def _file_warnings(rows: Rows, ids: Ids) -> list[str]:
 
 
 def in_utc(found: StampedRows, source: Source, timezone: str, *, declared: bool) -> tuple[Rows, Readings]:
-    """`declared` says that the clock is known to follow its zone."""
+    """The rows in UTC, with each period counted once. `declared` says that the clock is known to follow its zone."""
+    rows, readings = _converted(found, source, timezone, declared=declared)
+    rows, note, warnings = count_once(
+        rows, parse_zone(source.timezone or timezone), source.stamp, source.reading == "volume"
+    )
+    description, warnings = readings.description + note, readings.warnings + warnings
+    return rows, replace(readings, description=description, warnings=warnings, id_from_name=found.readings.id_from_name)
+
+
+def _converted(found: StampedRows, source: Source, timezone: str, *, declared: bool) -> tuple[Rows, Readings]:
     rows, readings = found.rows, found.readings
     local = ~rows.zoned & (rows.micros != NO_TIME)
     if not local.any():
@@ -145,30 +198,50 @@ def in_utc(found: StampedRows, source: Source, timezone: str, *, declared: bool)
     )
 
 
-def _find_tables(grids: list[Grid], label: str, source: Source, tags: Tags) -> tuple[list[_Table], list[str]]:
+def _find_tables(
+    grids: list[Grid], label: str, source: Source, tags: Tags, registered: RegisteredIds
+) -> tuple[list[_Table], list[str]]:
     """The tables that hold readings. Notes and lists beside them in a workbook or archive are passed over."""
     tables, passed = [], []
+    warnings: list[str] = []
     score = partial(header_score, source=source, tags=tags)
     has_header = False
-    for whole in grids:
-        grid, line = split_header(whole, score, lambda name: tags.of_header(name) is not None)
+    for whole in _of_reading(grids, source):
+        grid, line = unpivot_dates(whole) or split_header(whole, score, lambda name: tags.of_header(name) is not None)
         if not any(item.sample for item in fields_of(grid)):
             has_header = has_header or line is not None or whole.names is not None
             continue
-        grid = join_split_times(grid)
         try:
-            tables.append(_Table(grid, line, find_layout(grid, source, tags)))
+            grid, none_left = filter_rows(grid, source.where) if source.where else (grid, [])
+            if none_left:
+                warnings, has_header = warnings + none_left, True
+                continue
+            grid = join_split_times(grid)
+            tables.append(_Table(grid, line, find_layout(grid, source, tags, registered)))
+            warnings += tables[-1].layout.warnings
         except NoTableError as error:
             passed.append(error)
     if not tables and not has_header:
         raise passed[0] if passed else InputError(f"{label} is empty. Export it again, or remove it.")
-    warnings = [f"passed over: {error}" for error in passed]
+    warnings += [f"passed over: {error}" for error in passed]
     has_named_values = any(table.layout.channels and not table.layout.guessed for table in tables)
     if has_named_values:
         others = [table for table in tables if table.layout.guessed and table.grid.sheet and source.kind == "amr"]
         warnings += [f"passed over: {table.grid.label} has no column named like readings." for table in others]
         tables = [table for table in tables if not any(table is other for other in others)]
     return sorted(tables, key=lambda table: not table.layout.channels), warnings
+
+
+def _of_reading(grids: list[Grid], source: Source) -> list[Grid]:
+    """Where a format says what its values are, the tables that hold the source's kind, in its unit."""
+    fitting = [grid for grid in grids if grid.reading is None or source.reading in (None, grid.reading)]
+    if grids and not fitting:
+        raise InputError(
+            f"{grids[0].label} holds no {source.reading} of water. "
+            f'Set reading = "{grids[0].reading}" in its [[source]].',
+            trial={"reading": grids[0].reading},
+        )
+    return [in_unit(grid, source.unit) if grid.reading and source.unit else grid for grid in fitting]
 
 
 def _refuse_rival_sheets(tables: list[_Table], parts: list[list[Part]], rows: Rows) -> None:
@@ -188,7 +261,8 @@ def _refuse_rival_sheets(tables: list[_Table], parts: list[list[Part]], rows: Ro
         names = [f"'{tables[sheet].grid.sheet}'" for sheet in rivals["sheet"].unique()]
         raise InputError(
             f"{tables[rivals['sheet'].iloc[0]].grid.label}: the sheets {listed(names)} give different values for the "
-            "same ids and times. Set 'sheet' to the one to read."
+            "same ids and times. Set 'sheet' to the one to read.",
+            trial={"sheet": tables[rivals["sheet"].iloc[0]].grid.sheet},
         )
 
 

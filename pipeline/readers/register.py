@@ -1,12 +1,13 @@
 """The customer register, `meters.csv`."""
 
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from pipeline.readers import words
-from pipeline.readers.grid import ROUNDED_ID
+from pipeline.readers.grid import NO_ID_WORDS, ROUNDED_ID
 from pipeline.readers.notation.numbers import is_missing
 from pipeline.readers.tables import Table, read_table
 from schemas.errors import InputError
@@ -63,9 +64,25 @@ def read_register(path: Path) -> pd.DataFrame:
     return _without_repeats(table, register)
 
 
+def registered_ids(path: Path | None) -> tuple[str, ...]:
+    """None of them if the register cannot be read, which is reported where it is taken in."""
+    if path is None or not path.is_file():
+        return ()
+    stat = path.stat()
+    return _ids_of_version(path, stat.st_size, stat.st_mtime_ns)
+
+
+@lru_cache(maxsize=1)  # a site may have a file for each meter, and each of them asks
+def _ids_of_version(path: Path, size_bytes: int, changed_ns: int) -> tuple[str, ...]:
+    try:
+        return tuple(read_register(path)["meter_id"].unique())
+    except InputError:
+        return ()
+
+
 def _place_names(table: Table, name: str) -> pd.Series:
     names = table.ids(name)
-    return names.mask(names.isin(["NULL", "null", "NaN", "nan", "None", "N/A", "n/a", "#N/A", "-"]))
+    return names.mask(names.isin(NO_ID_WORDS))
 
 
 def _categories(given: pd.Series) -> pd.Series:

@@ -6,12 +6,12 @@ Judgement: each is several times what a real export needs. A day of 430,000 hour
 from schemas.errors import InputError
 
 MAX_BYTES = 4 * 2**30  # of a file, and of all that an archive expands to
-MAX_DOCUMENT_BYTES = 2**29  # of a JSON document or an unpacked workbook, which are parsed in one piece
+MAX_DOCUMENT_BYTES = 2**29  # of a JSON or XML document or an unpacked workbook, which are parsed in one piece
 MAX_EXPANSION = 500  # readings pack 5 to 50 times; deflate cannot exceed 1,032
 FREE_EXPANSION_BYTES = 2**25  # below this size any ratio is harmless
 MAX_MEMBERS = 10_000
 MAX_ARCHIVE_DEPTH = 3
-MAX_JSON_DEPTH = 20
+MAX_NESTING = 20  # of JSON and XML
 MAX_COLUMNS = 20_000
 MAX_CELLS = 500_000_000
 MAX_SHEET_CELLS = 30_000_000

@@ -4,6 +4,8 @@ import re
 from functools import lru_cache
 from unicodedata import combining, normalize
 
+from schemas.units import meanings
+
 
 def word_set(words: str) -> frozenset[str]:
     return frozenset(words.split())
@@ -23,12 +25,14 @@ def without_brackets(name: str) -> str:
 
 
 def without_unit(name: str) -> str:
-    return re.sub(r"(?i) *[(\[](d?l|m[3³]|gal|ft[3³]|gpm)(/\w+)?[)\]]$", "", name)
+    """'M1 (CCF)' gives 'M1'."""
+    found = re.fullmatch(r"(.+?) *[(\[]([^(\[]*)[)\]]", name[:200])
+    return found[1] if found and meanings(found[2]) else name
 
 
 def is_unit(cell: str) -> bool:
     """Whether a cell could stand in a row of units under the header."""
-    return bool(re.fullmatch(r"(?i)[(\[].*[)\]]|-|%|m|km|ft|m[3³]|l|bar|psi|mgal|miles|days|text", cell))
+    return bool(re.fullmatch(r"(?i)[(\[].*[)\]]|-|%|km|miles|days|text", cell) or meanings(cell))
 
 
 def has(name: str, words: frozenset[str]) -> bool:

@@ -1,7 +1,9 @@
 """Gives each meter of the register its district and its node."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -65,6 +67,17 @@ class _Nodes:
         return nearest_nodes(segments, xy.to_numpy(dtype=np.float64))
 
 
+def district_names(given: pd.Series, districts: Collection[str]) -> pd.Series:
+    """The names as the settings spell them, where they differ only in letter case or spacing and fit one district."""
+
+    def folded(name: str) -> str:
+        return " ".join(normalize("NFKC", name).casefold().split())
+
+    counts = Counter(map(folded, districts))
+    spelt = {folded(name): name for name in districts if counts[folded(name)] == 1}
+    return given.map({name: spelt.get(folded(name), name) for name in given.dropna().unique()})
+
+
 def place_meters(
     register: pd.DataFrame, source: str, districts: Sequence[str], territories: Sequence[Territory], all_divided: bool
 ) -> tuple[pd.DataFrame, dict[str, Customers], list[str]]:
@@ -82,7 +95,9 @@ def place_meters(
             names = listed(meters["meter_id"][rows].head(3))
             warnings.append(f"{source}: {rows.sum():,} meters ({names}; first on line {first}) {problem}")
 
-    given_district = meters["district"].astype(object).where(meters["district"].notna(), None)
+    given_district = (
+        district_names(meters["district"], districts).astype(object).where(meters["district"].notna(), None)
+    )
     unknown = (given_district.notna() & ~given_district.isin(districts)).to_numpy()
     if unknown.any():
         name = given_district[unknown].iloc[0]

@@ -47,11 +47,14 @@ class Source(Section):
     time_column: str | None = None
     """The column of times, where the file is ambiguous."""
     id_column: str | None = None
-    """The column of meter ids or sensor tags, where the file is ambiguous."""
+    """The column of meter ids or sensor tags, where the file is ambiguous. `file name` takes each file's name."""
     value_column: str | None = None
     """The column of values, where the file is ambiguous."""
     sheet: str | None = None
     """The workbook sheet, where several hold readings."""
+    where: dict[str, tuple[str, ...]] | None = None
+    """Reads only the rows that have one of these values in each column named, as in
+    `{ channel = "forward", type = ["actual", "manual"] }`. Letter case does not count."""
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     """Day, month or year first, where the dates fit more than one."""
     decimal: Literal[".", ","] | None = None
@@ -78,6 +81,23 @@ class Source(Section):
         if order not in ("dmy", "mdy", "ymd"):
             raise ValueError(f"'{given}' is not a date order. Use dmy (day first), mdy (month first) or ymd.")
         return order
+
+    @field_validator("where", mode="before")
+    @classmethod
+    def _wanted_cells(cls, given: Any) -> Any:
+        """One value stands for a list of one, and a number for its text."""
+        if given is None:
+            return None
+        if not isinstance(given, dict):
+            raise ValueError('give columns and their values, as in where = { channel = "forward" }.')
+        lists = {name: cells if isinstance(cells, list | tuple) else [cells] for name, cells in sorted(given.items())}
+        if not all(cells and all(isinstance(cell, str | int | float) for cell in cells) for cells in lists.values()):
+            raise ValueError('give each column a value or a list of values, as in { type = ["actual", "manual"] }.')
+        return {name: tuple(map(str, cells)) for name, cells in lists.items()} or None
+
+    def __hash__(self) -> int:
+        """Sources are keys of dictionaries, and `where` has no hash of its own."""
+        return hash(self.model_dump_json())
 
     @field_validator("decimal", mode="before")
     @classmethod

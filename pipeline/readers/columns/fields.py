@@ -11,6 +11,7 @@ from pipeline.readers.grid import Column, Grid, NoTableError
 from pipeline.readers.notation.numbers import is_missing, is_number
 from pipeline.readers.notation.timestamps import is_clock, is_date, is_numeric_time
 from schemas.errors import InputError, suggestion
+from schemas.units import meanings
 
 _MOSTLY_SHARE = 0.5  # of a column's sample; the rest may be notes, units or faults
 _NUMBERING_ROWS = 50  # a column that counts this far in steps of one numbers the rows
@@ -45,13 +46,16 @@ class Tags:
         return text if text in self.names else self._by_folded.get(self._key(text))
 
     def of_header(self, name: str) -> str | None:
-        """Also 'FT1 (L/s)' and 'FT1.Value'."""
+        """Also 'FT1 (L/s)', 'FT1_lps' and 'FT1.Value'."""
         if not self.names or not name:
             return None
         if tag := self.exact(name):
             return tag
         if words.has(name, words.QUALITY):
             return None
+        with_unit = re.fullmatch(r"(.+)[ _](\S+)", name[:200])
+        if with_unit and (tag := self.exact(with_unit[1])) and meanings(with_unit[2]):
+            return tag
         return self.exact(re.sub(r"(?i)[ ._](value|valuey|val|pv|valor|wert)$", "", words.without_brackets(name)))
 
     def within(self, text: str) -> set[str]:

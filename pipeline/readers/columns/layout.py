@@ -17,10 +17,12 @@ from pipeline.readers.columns.fields import (
     value_rank,
 )
 from pipeline.readers.columns.header import LEADING_CELLS
+from pipeline.readers.columns.named_ids import FILE_NAME, RegisteredIds, stem
+from pipeline.readers.columns.roles import Roles
 from pipeline.readers.columns.time_columns import TimeColumns, find_time_columns
 from pipeline.readers.grid import Grid, NoTableError
 from pipeline.readers.notation.numbers import is_number
-from pipeline.readers.notation.timestamps import is_clock, is_date, is_numeric_time
+from pipeline.readers.notation.timestamps import is_clock, is_numeric_time
 from schemas.errors import InputError
 from schemas.settings.source import Source
 
@@ -45,6 +47,8 @@ class Layout:
     shape: str  # for the description
     unknown: list[str] = field(default_factory=list)  # columns that look like sensors and are none of the site's
     guessed: bool = False  # whether the values were found by their cells and not by their name
+    id_from_name: bool = False  # whether the id is in a title or a name, and not in the table
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def used(self) -> set[int]:
@@ -77,7 +81,7 @@ def fields_of(grid: Grid) -> list[Field]:
     return [item for item in fields if item.name or item.sample]
 
 
-def find_layout(grid: Grid, source: Source, tags: Tags) -> Layout:
+def find_layout(grid: Grid, source: Source, tags: Tags, registered: RegisteredIds | None = None) -> Layout:
     """Tries in turn: a column for each sensor, a column for each time of day, a column for each meter, a long table.
 
     Raises NoTableError if the table holds no readings, and InputError if several columns could have one role.
@@ -93,22 +97,33 @@ def find_layout(grid: Grid, source: Source, tags: Tags) -> Layout:
     value = named_field(grid, rest, "value_column", source.value_column) if source.value_column else None
     rest = [item for item in rest if item is not value]
     quality = _quality([item for item in rest if item.holds_flags])
-    ids = _id_field(grid, rest, source, tags)
-    rest = [item for item in rest if item is not ids and not item.holds_flags]
-    owner = ids or _one_id(grid, rest, source, tags)
+    registered = registered or RegisteredIds()
+    roles = Roles(grid, when, source, registered)
+    ids = _id_field(grid, rest, source, tags, roles)
+    owner = ids or _one_id(grid, rest, source, tags, registered)
     hours = [item for item in rest if is_clock(item.name)]
-    if owner and len(hours) > 1 and not value and when.clock is None:
-        return _row_a_day(when, owner, hours)
+    if owner and source.kind == "amr" and not source.id_column:
+        owner = (
+            roles.truer_ids(ids, [*(item for item in rest if not is_clock(item.name)), *filter(None, [value])]) or owner
+        )
+    rest = [item for item in rest if item is not owner and item is not ids and not item.holds_flags]
+    is_row_a_day = len(hours) > 1 and not value and when.clock is None
     if owner is None:
         named_value = value or next((item for item in rest if source.kind == "amr" and _is_value_name(item)), None)
-        if named_value is None and not _is_long(when, rest):
+        if is_row_a_day:
+            owner = _id_field_by_cells(grid, when, [item for item in rest if not is_clock(item.name)], hours[0], roles)
+        elif named_value or _is_long(when, rest) or (source.kind == "amr" and roles.shows_ids(rest)):
+            owner = _id_field_by_cells(grid, when, rest, named_value, roles)
+        else:
             return _wide_meters(grid, when, rest, source)
-        owner = _id_field_by_cells(grid, when, rest, named_value)
         rest = [item for item in rest if item is not owner]
-    chosen = value or _value_field(grid, rest, source)
+    id_from_name = isinstance(owner, str) and not source.meter_id
+    if is_row_a_day:
+        return replace(_row_a_day(when, owner, hours), id_from_name=id_from_name)
+    chosen = value or roles.values(rest, owner if isinstance(owner, Field) else None)
     shape = f"long, {_about(owner)}, values in {chosen}" + (f", quality in {quality}" if quality else "")
     guessed = not value and not value_rank(chosen.name, source.reading)
-    return Layout([Channel(when, owner, chosen, quality)], shape, guessed=guessed)
+    return Layout([Channel(when, owner, chosen, quality)], shape, [], guessed, id_from_name, roles.warnings)
 
 
 def _row_a_day(when: TimeColumns, owner: Field | str, hours: list[Field]) -> Layout:
@@ -116,17 +131,25 @@ def _row_a_day(when: TimeColumns, owner: Field | str, hours: list[Field]) -> Lay
     return Layout(channels, f"a row a day and a column for each of {len(hours)} times, {_about(owner)}")
 
 
-def _id_field_by_cells(grid: Grid, when: TimeColumns, fields: list[Field], named_value: Field | None) -> Field:
-    """Where no name tells the ids, they are in the one column that is left."""
+def _id_field_by_cells(
+    grid: Grid, when: TimeColumns, fields: list[Field], named_value: Field | None, roles: Roles
+) -> Field:
+    """Where no name tells the ids, they are in the one column that is left, or in the one that behaves as ids do."""
     if named_value is None:
         others = [item for item in fields if not item.is_numeric]
     else:
         others = [item for item in fields if item is not named_value and not item.named(words.SECONDARY | words.VALUE)]
+    found = roles.unnamed_ids([item for item in fields if item is not named_value])
+    varying = [item for item in found if len(set(item.sample)) > 1]
+    if varying:
+        return roles.one_of(varying)
     if len(others) == 1 and (named_value is None or _is_long(when, others) or len(set(others[0].sample)) <= 1):
         return others[0]
     raise NoTableError(
-        f"{grid.label}: no column of ids was found among {listed(fields_of(grid))}. "
-        "Set 'id_column', or 'meter_id' if the file holds one meter or sensor."
+        f"{grid.label}: no column of ids was found among {listed(fields_of(grid))}. Set 'id_column', or 'meter_id' if "
+        f"the file holds one meter or sensor. If each file is named after its meter, list that meter in the register, "
+        f'or set id_column = "{FILE_NAME}".',
+        trial={"meter_id": "1"},
     )
 
 
@@ -174,8 +197,10 @@ def _flagged_tag(name: str) -> str:
     return " ".join(word for word in words.plain(name).split() if word not in words.QUALITY)
 
 
-def _id_field(grid: Grid, fields: list[Field], source: Source, tags: Tags) -> Field | None:
+def _id_field(grid: Grid, fields: list[Field], source: Source, tags: Tags, roles: Roles) -> Field | None:
     """The column that the settings name, else one that holds the site's tags, else the one best named for ids."""
+    if _is_named_by_file(source, fields):
+        return None
     if source.id_column:
         return named_field(grid, fields, "id_column", source.id_column)
     if source.meter_id and source.kind == "scada":
@@ -194,18 +219,28 @@ def _id_field(grid: Grid, fields: list[Field], source: Source, tags: Tags) -> Fi
         names_devices = top >= DEVICE_RANK
         varying = (item for item in best if len(set(item.sample)) > 1 and (has_values or not item.is_numeric))
         return next(varying, None) if names_devices else None
-    if len({tuple(item.sample) for item in best}) > 1:
-        raise InputError(f"{grid.label}: the ids may be in any of {listed(best)}. Set 'id_column'.")
-    return best[0] if best else None
+    if grid.reading and len(set(best[0].sample)) == 1 and roles.is_named_in_register(best):
+        return None
+    return roles.one_of(best) if best else None
 
 
-def _one_id(grid: Grid, fields: list[Field], source: Source, tags: Tags) -> str | None:
-    """The id of a table with no column of ids: from the settings, or the one tag in its title, sheet or file name."""
+def _is_named_by_file(source: Source, fields: list[Field]) -> bool:
+    return folded(source.id_column or "") == FILE_NAME and all(words.plain(item.name) != FILE_NAME for item in fields)
+
+
+def _one_id(grid: Grid, fields: list[Field], source: Source, tags: Tags, registered: RegisteredIds) -> str | None:
+    """The id of a table with no column of ids: from the settings, or the one that a title, sheet or file names."""
+    if _is_named_by_file(source, fields):
+        return stem(grid.file_name)
     if source.meter_id:
         return source.meter_id.strip()
-    if not any(_is_value_name(item) for item in fields):  # its columns are other sensors
+    numbers = [item for item in fields if item.is_numeric]
+    has_one_series = any(_is_value_name(item) or is_clock(item.name) or words.is_unit(item.name) for item in fields)
+    if not has_one_series and [item.name[:7] for item in numbers] != ["column "]:  # its columns are other sensors
         return None
-    for title in grid.titles:
+    if source.kind == "amr":
+        return registered.in_titles(grid)
+    for title in [*grid.titles, grid.folder]:
         if len(found := tags.within(title)) == 1:
             return found.pop()
     return None
@@ -238,7 +273,8 @@ def _wide_meters(grid: Grid, when: TimeColumns, fields: list[Field], source: Sou
     if not numbered and (len(values) < _FEWEST_NAMED_METERS or has_no_header):
         raise NoTableError(
             f"{grid.label}: no columns of ids and values were found among {listed(fields_of(grid))}. "
-            "Set 'id_column' and 'value_column', or 'meter_id' if the file holds one meter."
+            "Set 'id_column' and 'value_column', or 'meter_id' if the file holds one meter.",
+            trial={"meter_id": "1"},
         )
     if len(numbered) >= len(values) / 2:  # where most are named by a number, the rest are no meters
         values = numbered
@@ -246,24 +282,3 @@ def _wide_meters(grid: Grid, when: TimeColumns, fields: list[Field], source: Sou
         raise InputError(f"{grid.label}: several columns are named '{twice[0]}'. Rename all but one.")
     channels = [Channel(when, words.without_unit(item.name), item) for item in values]
     return Layout(channels, f"wide, meters {listed(values)}", guessed=True)
-
-
-def _value_field(grid: Grid, fields: list[Field], source: Source) -> Field:
-    fields = [item for item in fields if not item.holds_clocks and not item.mostly(is_date)]
-    fields = preferring(fields, lambda item: not item.counts_rows)
-    named = preferring(
-        [item for item in fields if value_rank(item.name, source.reading)],
-        lambda item: item.is_numeric or not item.sample,
-    )
-    top = max((value_rank(item.name, source.reading) for item in named), default=0)
-    best = [item for item in named if value_rank(item.name, source.reading) == top]
-    best = best or [
-        item for item in fields if item.is_numeric and not item.named(words.SECONDARY) and not id_rank(item.name)
-    ]
-    if not best:
-        raise NoTableError(
-            f"{grid.label}: no column of values was found among {listed(fields_of(grid))}. Set 'value_column'."
-        )
-    if len(best) > 1:
-        raise InputError(f"{grid.label}: the values may be in any of {listed(best)}. Set 'value_column'.")
-    return best[0]

@@ -14,6 +14,7 @@ import pyarrow.csv as arrow_csv
 
 from pipeline.readers import size_caps
 from pipeline.readers.formats.encoding import blocks, check_line_length
+from pipeline.readers.formats.spaced import is_spaced, read_spaced
 from pipeline.readers.grid import BROKEN_QUOTES, Column, Grid, NarrowInts, columns_of
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
@@ -31,6 +32,8 @@ def read_delimited(path: Path, label: str, encoding: str) -> Grid:
     check_line_length(path, label)
     with path.open(encoding="utf-8-sig") as stream:
         sample = list(islice(stream.readlines(_SAMPLE_BYTES), size_caps.HEAD_ROWS))
+    if is_spaced(sample):
+        return read_spaced(path, label, encoding, sample)
     separator = _separator(sample)
     counts = [len(row) for _, row, _ in _records(sample, separator)]
     usual = Counter(count for count in reversed(counts) if count > 1).most_common(1)

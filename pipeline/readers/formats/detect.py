@@ -8,6 +8,7 @@ from tempfile import TemporaryDirectory
 from pipeline.readers.formats.archives import Member, Unpacker, first_bytes
 from pipeline.readers.formats.delimited import read_delimited
 from pipeline.readers.formats.encoding import as_utf8
+from pipeline.readers.formats.green_button import is_green_button, read_green_button
 from pipeline.readers.formats.json_tables import is_json, read_json
 from pipeline.readers.formats.parquet import is_parquet, read_parquet
 from pipeline.readers.formats.workbooks import is_workbook, read_workbook
@@ -23,7 +24,12 @@ def read_grids(path: Path, sheet: str | None = None, expected: Collection[str] =
         with TemporaryDirectory(prefix="dmatwin-") as folder:
             unpacker = Unpacker(path, Path(folder))
             return [
-                replace(grid, titles=[*grid.titles, *dict.fromkeys([member.name, path.name])])
+                replace(
+                    grid,
+                    titles=[*grid.titles, *dict.fromkeys([member.name, path.name])],
+                    file_name=member.name,
+                    folder=path.parent.name,
+                )
                 for member in unpacker.members()
                 for grid in _grids(member, unpacker, Path(folder), sheet, expected)
             ]
@@ -44,8 +50,13 @@ def _grids(
         return [read_parquet(member)]
     text, encoding = as_utf8(member.path, member.label, scratch, expected)
     opening = first_bytes(text).decode("utf-8-sig", "ignore").lstrip()
-    if opening.lower().startswith(("<?xml", "<html", "<!doctype", "<table")):
-        raise InputError(f"{member.label} is a web page or XML. Open it in a spreadsheet and save it as xlsx or CSV.")
+    if opening.startswith("<") and is_green_button(text):
+        return read_green_button(text, member.label)
+    if opening.lower().startswith(("<?xml", "<html", "<!doctype", "<table", "<feed")):
+        raise InputError(
+            f"{member.label} is a web page, or XML that is not Green Button. "
+            "Open it in a spreadsheet and save it as xlsx or CSV."
+        )
     if is_json(opening):
         return [read_json(text, member.label, encoding)]
     return [read_delimited(text, member.label, encoding)]

@@ -1,6 +1,7 @@
 """JSON and JSON Lines, flattened to a row for each innermost record."""
 
 import json
+import os
 import re
 from array import array
 from collections.abc import Iterable, Iterator
@@ -14,9 +15,10 @@ import pyarrow.compute as pc
 import pyarrow.json as arrow_json
 
 from pipeline.readers import size_caps
-from pipeline.readers.formats.encoding import check_line_length
+from pipeline.readers.formats.encoding import blocks, check_line_length
 from pipeline.readers.grid import BROKEN_QUOTES, EXACT_FLOAT, Column, Grid, columns_of
 from schemas.errors import InputError
+from twin.arrays import Ints
 
 _Record = dict[str, Any]
 _ARROW_TYPES = {str: pa.string(), type(None): pa.string(), int: pa.float64(), float: pa.float64(), bool: pa.bool_()}
@@ -54,7 +56,7 @@ def read_json(path: Path, label: str, encoding: str) -> Grid:
         raise InputError(f"{label} holds a number with thousands of digits. Export it again.") from None
     except RecursionError:
         raise InputError(
-            f"{label} is nested past the size cap of {size_caps.MAX_JSON_DEPTH} levels. Export a list of records."
+            f"{label} is nested past the size cap of {size_caps.MAX_NESTING} levels. Export a list of records."
         ) from None
 
 
@@ -69,7 +71,7 @@ def _is_json_lines(path: Path) -> bool:
 
 
 def _read_with_arrow(path: Path, label: str, form: str) -> Grid | None:
-    """For flat records that keep to the keys and types of the first. Lines are counted without the empty ones."""
+    """For flat records that keep to the keys and types of the first."""
     with path.open(encoding="utf-8-sig") as stream:
         line = stream.readline()
     try:
@@ -88,7 +90,23 @@ def _read_with_arrow(path: Path, label: str, form: str) -> Grid | None:
     columns = [Column(cells) for cells in table.columns]
     if any(_loses_digits(cells) for cells in table.columns):
         return None
-    return Grid(label, form, columns, np.arange(1, len(table) + 1), names=[name.strip() for name in types])
+    return Grid(label, form, columns, _filled_lines(path, len(table)), names=[name.strip() for name in types])
+
+
+def _filled_lines(path: Path, records: int) -> Ints:
+    """The numbers of the lines that are not empty, which Arrow passes over without a word."""
+    if sum(block.count(b"\n") for block in blocks(path)) >= records + _ends_a_line(path):
+        with path.open("rb") as stream:
+            lines = np.fromiter((number for number, line in enumerate(stream, 1) if line.strip()), np.int64)
+        if len(lines) == records:
+            return lines
+    return np.arange(1, records + 1)
+
+
+def _ends_a_line(path: Path) -> bool:
+    with path.open("rb") as stream:
+        stream.seek(-1, os.SEEK_END)
+        return stream.read() == b"\n"
 
 
 def _loses_digits(cells: pa.ChunkedArray) -> bool:
@@ -150,7 +168,7 @@ def _is_rows(value: Any) -> bool:
 
 
 def _records(value: Any, depth: int) -> Iterator[_Record]:
-    if depth > size_caps.MAX_JSON_DEPTH:
+    if depth > size_caps.MAX_NESTING:
         raise RecursionError
     if isinstance(value, list):
         if value and _is_flat(value):

@@ -7,12 +7,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.readers.columns.fields import Field, Tags
-from pipeline.readers.grid import ROUNDED_ID, NarrowInts, clean_ids
+from pipeline.readers.grid import NO_ID_WORDS, ROUNDED_ID, NarrowInts, clean_ids
 from twin.arrays import Flags
 
 NO_ID = -1
 UNKNOWN_ID = -2  # a tag that is none of the site's sensors
-_NO_ID_WORDS = ["", "NULL", "null", "None", "NaN", "nan", "N/A", "n/a", "#N/A", "-", "\\N"]
 
 
 @dataclass
@@ -28,7 +27,7 @@ class Ids:
         text = clean_ids(text)
         rounded = pc.match_substring_regex(text, ROUNDED_ID)
         self.rounded += text.filter(rounded)[:1].to_pylist()
-        text = pc.if_else(pc.or_(pc.is_in(text, pa.array(_NO_ID_WORDS)), rounded), None, text)
+        text = pc.if_else(pc.or_(pc.is_in(text, pa.array(NO_ID_WORDS)), rounded), None, text)
         absent = text.is_null().to_numpy(zero_copy_only=False)
         if self.tags is not None:
             text = pa.array([cell and self.tags.exact(cell) for cell in text.to_pylist()], pa.string())

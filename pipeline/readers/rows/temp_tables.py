@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from pipeline.readers import size_caps
 from pipeline.readers.notation.timestamps import NO_TIME
 from pipeline.readers.rows.extract import Part
+from twin.arrays import Floats
 
 _TIME = pa.timestamp("us", "UTC")
 _BATCH_ROWS = 2**18
@@ -27,6 +28,7 @@ class Rows(Part):
     """All the parts of a file, end to end."""
 
     names: pa.Array  # of the ids
+    spans_s: Floats | None = None  # how long each value covers, or NaN; None where the file does not say
 
 
 def joined(parts: Sequence[Part], names: pa.Array) -> Rows:
@@ -41,7 +43,9 @@ def joined(parts: Sequence[Part], names: pa.Array) -> Rows:
 
 
 def write_tables(con: duckdb.DuckDBPyConnection, rows: Rows) -> None:
-    _create(con, "readings", pa.RecordBatchReader.from_batches(_READINGS, _batches(rows)))
+    """`readings` has the further column `stated_span_s` if the file says how long its values cover."""
+    schema = _READINGS if rows.spans_s is None else _READINGS.append(pa.field("stated_span_s", pa.float64()))
+    _create(con, "readings", pa.RecordBatchReader.from_batches(schema, _batches(rows, schema)))
     rejected = [_REJECTED.empty_table()]
     for fault in rows.faults:
         ids, micros = rows.ids[fault.rows], rows.micros[fault.rows]
@@ -57,12 +61,13 @@ def write_tables(con: duckdb.DuckDBPyConnection, rows: Rows) -> None:
     _create(con, "rejected", pa.concat_tables(rejected).sort_by("line"))
 
 
-def _batches(rows: Rows) -> Iterator[pa.RecordBatch]:
+def _batches(rows: Rows, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
     """A few at a time, as ids written out are larger than all the rest."""
     for start in range(0, len(rows.values), _BATCH_ROWS):
         good = start + np.flatnonzero(~np.isnan(rows.values[start : start + _BATCH_ROWS]))
         columns = [rows.names.take(rows.ids[good]), rows.micros[good], rows.values[good], rows.lines[good]]
-        yield pa.record_batch(columns, _READINGS.names).cast(_READINGS)
+        columns += [] if rows.spans_s is None else [rows.spans_s[good]]
+        yield pa.record_batch(columns, schema.names).cast(schema)
 
 
 def _create(con: duckdb.DuckDBPyConnection, name: str, rows: pa.Table | pa.RecordBatchReader) -> None:
