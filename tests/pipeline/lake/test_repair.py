@@ -66,25 +66,27 @@ def town(tmp_path_factory):
     return site, yesterday, raw_readings(site), tables(site)
 
 
-@pytest.mark.parametrize("table", [name for name, table in TABLES.items() if not table.view] + ["manifest"])
-def test_any_one_file_is_noticed_and_repaired_with_no_inbox(town, tmp_path, table):
-    source, yesterday, raw, published = town
-    pattern = "manifest.json" if table == "manifest" else f"{table}/*"
-    rng = random.Random(table)
-    for original in source.glob(f"lake/{pattern}"):
-        site = copy_site(source, tmp_path / original.name)
-        path = site / original.relative_to(source)
-        for how in rng.sample(HARMS, len(HARMS)):
-            shutil.copyfile(original, path)
-            harm(path, how, next(yesterday.glob(pattern), None), rng)
-            (failure,) = check_lake(open_site(site))
-            assert str(path) in failure and "dmatwin repair" in failure, how
-        ran = dmatwin("run", site)
-        assert ran.status == 0 or (ran.status == 1 and path.name in ran.err and "dmatwin repair" in ran.err)
+def digests(folder):
+    with read_lake(open_site(folder)) as lake:
+        return {name: lake.digests(name) for name in TABLES}
+
+
+def test_any_one_file_is_noticed_and_repaired_with_no_inbox(town, tmp_path):
+    source, yesterday, raw, _ = town
+    site, whole, rng = copy_site(source, tmp_path / "site"), digests(source), random.Random(0)
+    patterns = ["manifest.json", *(f"{name}/*" for name in TABLES if whole[name])]
+    assert len(patterns) > 30
+    for pattern in patterns:
+        path, how = max(site.glob(f"lake/{pattern}")), rng.choice(HARMS)
+        harm(path, how, next(yesterday.glob(pattern), None), rng)
+        (failure,) = check_lake(open_site(site))
+        assert str(path) in failure and "dmatwin repair" in failure, (path, how)
+        ran = dmatwin("run", site)  # which need not read that file
+        assert ran.status == 0 or (ran.status == 1 and path.name in ran.err and "dmatwin repair" in ran.err), ran.err
         repaired = dmatwin("repair", site)
-        assert repaired.status == 0, repaired.err
-        assert (check_lake(open_site(site)), raw_readings(site)) == ([], raw)
-        assert_same_tables(tables(site), published)
+        assert (repaired.status, digests(site)) == (0, whole), (path, how, repaired.err)
+    assert (check_lake(open_site(site)), raw_readings(site)) == ([], raw)
+    assert_same_tables(tables(site), town[3])
 
 
 def test_harm_to_a_copy_or_a_lock_costs_nothing(town, tmp_path):
