@@ -4,23 +4,19 @@ A step that did part of its work raises PartlyFailed after storing that part. Th
 schedule is read, so the heavy libraries are imported inside the functions.
 """
 
-import time
 from collections.abc import Sequence
-from contextlib import suppress
 from datetime import date, timedelta
 from pathlib import Path
 from typing import TypedDict
 
 from pipeline.console import log
-from pipeline.site.folder import SETTINGS_FILE, Site, open_site
+from pipeline.site.folder import Site, open_site
 from schemas.errors import DmatwinError, SettingsError
 from schemas.settings.site import Settings
 
 CALIBRATION_DAYS = 21  # two weeks to fit and one held out
 _WORTH_A_TASK = 120_000  # node-days; a task starts a process and opens the site's models
 _FAILURES_SHOWN = 20
-_NOTICES = ".notices"  # a folder in the lake
-_QUIET_S = 23 * 3600  # under a day, so that each daily run tells of a fault that stays
 
 
 class NamedJob(TypedDict):
@@ -211,22 +207,9 @@ def report_month(folder: str, day: str) -> list[str]:
 def tell_failure(folder: str, title: str, body: str) -> None:
     """Send a failure notice, unless the same `body` went out within a day: a bad file fails every hourly run."""
     from pipeline.alerts.notify import notify_failure
-    from pipeline.lake import digest
 
     try:
         site = open_site(folder)
     except (SettingsError, OSError):
         site = Site(Path(folder), Settings(name=Path(folder).name, timezone="UTC"))
-    mark = site.lake / _NOTICES / digest(body)
-    # A notice matters most when the disk is at fault, so no error of it may stop one.
-    with suppress(OSError):
-        for earlier in mark.parent.glob("*"):
-            if time.time() - earlier.stat().st_mtime > _QUIET_S:
-                earlier.unlink()
-        if mark.exists():
-            return
-    if notify_failure(site, title, body):
-        with suppress(OSError):
-            if (site.folder / SETTINGS_FILE).exists():
-                mark.parent.mkdir(parents=True, exist_ok=True)
-                mark.touch()
+    notify_failure(site, title, body)
