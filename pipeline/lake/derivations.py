@@ -30,23 +30,17 @@ def derive_again(lake: LakeWriter, step: Derivation, days: Collection[date] | No
     Only fingerprints are spoilt. The rows stay in use until then, and those that come out the same are not rewritten.
     """
     state = lake.state
-    if whole := days is None:
-        days = {
-            day
-            for name, table in TABLES.items()
-            if table.derived_by == step and table.split_by
-            for day in lake.days(name)
-        }
-    chosen = {str(day) for day in days or ()}
+    if days is None:
+        names = [name for name, table in TABLES.items() if table.derived_by == step and table.split_by]
+        days = {day for name in names + ["reads"] * (step == "consumption") for day in lake.days(name)}
+    chosen = {str(day) for day in days}
     match step:
         case "inputs":  # the list of files is written by every ingest
-            state.known_volumes_key = state.known_volumes_key and _OUTDATED
             state.matched_ids_key = None
             _list_meter_ids(lake)
         case "scada":
             state.scada_rules_key = None
         case "consumption":
-            chosen.update(map(str, lake.days("reads") if whole else ()))
             state.stale_read_days = sorted(chosen.union(state.stale_read_days))
             if state.filled_meters:
                 state.filled_meters = {
@@ -60,7 +54,7 @@ def derive_again(lake: LakeWriter, step: Derivation, days: Collection[date] | No
             state.indicators_key = None
             shutil.rmtree(lake.folder / STAGED, ignore_errors=True)
             spoilt = f"SELECT * REPLACE ('{_OUTDATED}' AS inputs) FROM {lake.table('published')}"
-            lake.replace_days("published", days or (), spoilt)
+            lake.replace_days("published", days, spoilt)
         case "alerts":
             state.alert_places = None
             if state.alert_inputs:

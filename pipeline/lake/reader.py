@@ -29,6 +29,9 @@ if TYPE_CHECKING:
     import pyarrow as pa
     from numpy.typing import NDArray
 
+# Their rows are stamped with the clock as they are written, after the digest was made, so it cannot verify them.
+_STAMPED_TABLES = ("balance_history", "alert_log", "outbox")
+
 QueryResult = duckdb.DuckDBPyConnection  # which DuckDB gives for rows that are yet to be fetched
 
 
@@ -177,9 +180,11 @@ class Lake:
     def _has_listed_rows(self, name: str, part: Part) -> bool:
         """Verifies a file of format 1, which has no checksum, by the number and the digests of its rows."""
         is_counted, is_hashed = self._compare_rows(name, part)
+        if is_hashed or not is_counted or name in _STAMPED_TABLES:
+            return is_counted
         # DuckDB does not promise to keep its hash function. If no file agrees, that has changed, and not the files.
         others = sorted(self.parts(), key=lambda other: sum(rows for rows, _ in other[1]["days"].values()))
-        return is_counted and (is_hashed or not any(self._compare_rows(*other)[1] for other in others))
+        return not any(self._compare_rows(*other)[1] for other in others)
 
     def _compare_rows(self, name: str, part: Part) -> tuple[bool, bool]:
         """Whether the count agrees with the manifest, and the digest. A digest is a sum, so a file's is its days'."""

@@ -3,7 +3,7 @@
 1. A spare or held copy of the same file is put back.
 2. A table that can be derived is derived again.
 3. Days whose very rows are in another file, or still in the damaged one, are stored again.
-4. The inbox, a database or the register is read again.
+4. The inbox, a database, the register or the known volumes are read again.
 """
 
 from collections import defaultdict
@@ -37,6 +37,8 @@ from schemas.tables import TABLES
 
 _KINDS = {table.name: kind for kind, table in RAW_TABLES.items()}
 _ABOUT_FILES = ("file_faults", "file_checks")  # made as each file is read
+# These hold the last good version of a site's file. The state's fingerprint of that file:
+_FROM_SITE_FILES = {"register": "register_key", "known_volumes": "known_volumes_key"}
 _NAMES_SHOWN = 10
 
 
@@ -119,7 +121,7 @@ def _adopt(site: Site, lake: LakeWriter, broken: dict[str, list[Part]], mending:
         return set()
     if "calibrations" in adopted:
         mending.done.append(f"Which calibration was in use is not known. Run `dmatwin calibrate {site.folder}` again.")
-    lake.state.derivations, lake.state.register_key = {}, None
+    lake.state.derivations = {}
     lake.clear("meter_ids")
     derive_again(lake, "inputs")
     return readable_ids(site, lake).intersection(list_unknown_files(lake, names))
@@ -135,9 +137,11 @@ def _rebuild(site: Site, lake: LakeWriter, name: str, part: Part, mending: _Mend
         mending.done.append(f"Found the rows of {name}{_spans(sorted(saved))} in other files of the lake.")
     if not left:
         return set()
-    if name == "register":
-        lake.state.register_key = None
-        mending.done.append("Reading the register again.")
+    if name in _FROM_SITE_FILES:
+        setattr(lake.state, _FROM_SITE_FILES[name], None)
+        mending.done.append(
+            f"Reading the site's file of the {name.replace('_', ' ')} again. Check that it is complete."
+        )
         return set()
     rows = sum(count for count, _ in left.values())
     loss = f"{path} cannot be rebuilt. It held {rows:,} row{'s' * (rows > 1)}{_spans(list(left))}, "

@@ -165,7 +165,6 @@ KNOWN_VOLUMES = Table(
     ),
     split_by="day",
     public=False,
-    derived_by="inputs",
 )
 TRANSFERS = Table(
     "transfers",

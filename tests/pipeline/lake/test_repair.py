@@ -202,3 +202,22 @@ def test_a_lake_of_format_1_is_verified_by_its_rows(tmp_path):
     assert dmatwin("repair", tmp_path).status == 0
     found = query_site(tmp_path, "SELECT sum(supplied_m3) FROM balance").iloc[0, 0]
     assert found == pytest.approx(pc.sum(rows["supplied_m3"]).as_py(), rel=0.01)
+
+
+@pytest.mark.parametrize("has_other_hash", [False, True])
+def test_a_sound_lake_of_format_1_is_never_taken_for_damaged(tmp_path, has_other_hash):
+    """Neither for its history, whose rows have no true digest, nor when another DuckDB made the digests."""
+    shutil.unpack_archive(ROOT / "tests/lakes/format-2.zip", tmp_path)
+    for name in (".manifests", ".spare"):
+        shutil.rmtree(tmp_path / "lake" / name)
+    manifest = tmp_path / "lake/manifest.json"
+    stored = json.loads(manifest.read_bytes())
+    listed = {
+        name: [
+            {"file": part["file"], "days": {d: [n, h + "1" * has_other_hash] for d, (n, h) in part["days"].items()}}
+            for part in parts
+        ]
+        for name, parts in stored["tables"].items()
+    }
+    manifest.write_text(json.dumps({"format": 1, "state": stored["state"], "tables": listed}))
+    assert ("balance_history" in listed, check_lake(open_site(tmp_path))) == (True, [])
