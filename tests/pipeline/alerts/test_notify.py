@@ -132,7 +132,6 @@ def test_a_dead_mailbox_does_not_repeat_a_failure_notice(burst_morning, monkeypa
     assert mailbox.reached == ["crew@example.org", "office@example.org"]
 
 
-@pytest.mark.xfail(strict=True, reason="a stray row still sets the newest day")
 @pytest.mark.parametrize("days_ahead", [6, 400])
 def test_a_stray_row_dated_ahead_holds_back_no_burst(tmp_path, monkeypatch, webhook, days_ahead):
     monkeypatch.setenv("DMATWIN_NOTIFY", webhook.address)
