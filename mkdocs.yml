@@ -47,6 +47,7 @@ nav:
       - Audit from period totals: audit.md
       - Run what-if studies: studies.md
       - Run on a schedule: airflow.md
+      - Install and schedule on Windows: windows.md
       - Back up and upgrade: operations.md
   - Methods:
       - Validation: validation.md

@@ -96,4 +96,9 @@ def _cell(value: object, decimals: int | None) -> str:
         return ""
     if isinstance(value, float):
         return f"{value:.10g}" if decimals is None else f"{value:,.{decimals}f}"
-    return "".join(char if char.isprintable() else " " for char in str(value))
+    return one_line(str(value))
+
+
+def one_line(text: str) -> str:
+    """For a table or a list, whose layout a tab or a line break in a name would spoil."""
+    return re.sub(r"[\t\n]", " ", _CONTROLS.sub(" ", text))

@@ -10,7 +10,7 @@ settings.load_profile("seeded")
 
 _NO_REFERENCE_DATA = f"the reference data are absent; CONTRIBUTING.md says how to set {REFERENCE_VARIABLE}"
 # A test that needs one of these reads real sites or starts a server.
-_SLOW_FIXTURES = {"shared_data", "shared_cases", "postgres_url"}
+_SLOW_FIXTURES = {"shared_data", "shared_cases", "postgres_url", "mariadb_url"}
 
 
 def pytest_configure():

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from pipeline.alerts.finding import figure
-from pipeline.console import log, print_table
+from pipeline.console import log, one_line, print_table
 from pipeline.days import shift
 from pipeline.lake import Lake
 from schemas.errors import SettingsError, suggestion
@@ -70,7 +70,7 @@ def print_in_full(lake: Lake, ids: Sequence[str], currency: str) -> None:
         for time, action, note in lake.rows(history, [alert_id]):
             lines.append(f"{time:%Y-%m-%d %H:%M} {action}{f': {note}' if note else ''}")
         title = f"{alert_id}: {kind}{f' in {district}' if district else ''}, raised on {raised_on}, {state}"
-        print("\n  ".join("".join(c if c.isprintable() else " " for c in line) for line in (title, *lines)))
+        print("\n  ".join(map(one_line, (title, *lines))))
 
 
 def _with_withdrawn(lake: Lake) -> str:

@@ -1,17 +1,21 @@
-"""Queries on a real PostgreSQL, and on SQLite."""
+"""Queries on a real PostgreSQL, MariaDB and SQLite."""
 
 import socket
 import sqlite3
-from contextlib import closing
+from contextlib import closing, nullcontext
 from datetime import UTC, datetime
+from types import SimpleNamespace
+from unittest.mock import MagicMock
 
 import psycopg
 import pytest
 import sqlalchemy as sa
+from sqlalchemy.dialects import oracle
 
 from pipeline.readers import database
 from schemas.errors import InputError
 from schemas.settings.source import Source
+from tests.mariadb import mariadb_url  # noqa: F401
 from tests.postgres import postgres_url  # noqa: F401
 
 SINCE = datetime(2025, 10, 26, 1, tzinfo=UTC)  # the second 02:00 in Madrid
@@ -116,3 +120,114 @@ def test_sqlite(query, tmp_path):
         connection.executemany("INSERT INTO history VALUES (?, ?)", rows)
     result = query(f"sqlite:///{path}", "SELECT * FROM history", SINCE)
     assert result.rows == [("FT1", "2025-10-26 01:00", 1.5)] and result.rejected[0][3:] == ("bad_value", "off")
+
+
+@pytest.mark.parametrize("first", [0, 999_990_000])
+def test_epoch_seconds_of_nine_digits_are_filtered_whatever_the_first_row_holds(query, tmp_path, first):
+    with closing(sqlite3.connect(tmp_path / "old.db")) as connection, connection:
+        connection.execute("CREATE TABLE history (time, FT1)")
+        times_s = [first, *range(999_900_000, 999_990_000, 3600), 1_000_000_800]  # the last is 2001-09-09 02:00
+        connection.executemany("INSERT INTO history VALUES (?, 5.5)", [(time_s,) for time_s in times_s])
+    result = query(f"sqlite:///{tmp_path / 'old.db'}", "SELECT * FROM history", datetime(2001, 9, 9, tzinfo=UTC))
+    assert (result.rows, result.lines, result.warnings) == ([("FT1", "2001-09-09 02:00", 5.5)], [1], [])
+
+
+@pytest.fixture(scope="module", params=["mariadb", "postgres", "sqlite"])
+def local_historian(request, tmp_path_factory):
+    """Half hours of Madrid's clock from 22:00 UTC, through the repeated hour. Only `id` has their order."""
+    if request.param == "sqlite":
+        (path := tmp_path_factory.mktemp("sqlite") / "history.db").touch()
+        url = f"sqlite:///{path}"
+    else:
+        url = request.getfixturevalue(f"{request.param}_url")
+    clocks = ["00:00", "00:30", "01:00", "01:30", "02:00", "02:30", "02:00", "02:30", "03:00", "03:30"]
+    engine = sa.create_engine(database._url(url, ""), poolclass=sa.NullPool)
+    with engine.begin() as connection:
+        kind = "DATETIME" if request.param == "mariadb" else "TIMESTAMP"
+        connection.exec_driver_sql(f"CREATE TABLE log (id INT, tag VARCHAR(9), stamp {kind}, value FLOAT)")
+        for n in (6, 9, 0, 7, 3, 4, 1, 8, 5, 2):
+            connection.exec_driver_sql(f"INSERT INTO log VALUES ({n}, 'FT1', '2025-10-26 {clocks[n]}:00', {n}.5)")
+    return url
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "text",
+    [
+        "SELECT tag, stamp AS time, value FROM log ORDER BY id",
+        "select l.tag, l.stamp as time, l.value from log l order\nby l.id asc, time; /* it's all */ -- of it",
+        "SELECT tag, stamp AS time, value -- order by tag;\nFROM log WHERE tag NOT LIKE '%; order by :x' ORDER BY 3;",
+        "WITH w AS (SELECT * FROM log ORDER BY tag) SELECT tag, stamp AS time, value FROM w ORDER BY id -- by row",
+        "SELECT tag, stamp AS time, value FROM log ORDER BY -id DESC",
+        "SELECT tag, stamp AS time, value FROM log ORDER BY id LIMIT 10",
+        "SELECT DISTINCT tag, stamp AS time, value FROM log l ORDER BY l.value",
+        "SELECT tag, stamp AS time, value FROM log WHERE id > 4 UNION ALL "
+        "SELECT tag, stamp, value FROM log WHERE id <= 4 ORDER BY value",
+    ],
+)
+def test_the_order_of_the_query_places_the_repeated_hour(query, local_historian, text):
+    whole = query(local_historian, text)
+    assert whole.values == [n + 0.5 for n in range(10)]
+    assert whole.times[4:8] == [f"2025-10-26 {clock}" for clock in ("00:00", "00:30", "01:00", "01:30")]
+    recent = query(local_historian, text, SINCE)
+    assert recent.rows == whole.rows[6:] and not recent.warnings
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("text", ["DROP TABLE log", "SELECT * FROM log; DELETE FROM log", "SELECT 'open", "; -- no"])
+def test_only_one_select_is_run(query, local_historian, text):
+    with pytest.raises(InputError, match="one SELECT"):
+        query(local_historian, text)
+    assert len(query(local_historian, "SELECT tag, stamp AS time, value FROM log ORDER BY id").rows) == 10
+
+
+def test_mariadb_hides_the_login(query, mariadb_url):  # noqa: F811
+    with pytest.raises(InputError, match="Access denied") as caught:
+        query(mariadb_url.replace("@", "x@"), "SELECT 1")
+    assert not any(part in str(caught.value) for part in ("dmatwin", "127.0.0.1", sa.make_url(mariadb_url).password))
+
+
+@pytest.mark.parametrize(
+    ("scheme", "expected"),
+    [
+        ("mssql+pymssql", {"login_timeout": 15}),
+        ("mssql+pyodbc", {"timeout": 15}),
+        ("oracle+oracledb", {"tcp_connect_timeout": 15}),
+        ("mariadb+pymysql", {"connect_timeout": 15}),
+    ],
+)
+def test_only_connecting_has_a_time_limit(query, monkeypatch, scheme, expected):
+    given = []
+
+    def no_driver(url, connect_args, **_):
+        given.append(connect_args)
+        raise ImportError
+
+    monkeypatch.setattr(sa, "create_engine", no_driver)
+    with pytest.raises(InputError, match="pip install"):
+        query(f"{scheme}://reader@127.0.0.1/history", "SELECT 1")
+    assert given == [expected]
+
+
+def test_oracle_is_asked_for_zoned_times_as_text(query, monkeypatch):
+    """A stand-in for the connection describes the columns as python-oracledb does, and notes the compiled SQL."""
+    sent = []
+
+    def execute(select):
+        sent.append(" ".join(str(select.compile(dialect=connection.dialect)).split()))
+        rows = [("FT1", "2025-10-26T01:00:00.000000Z", 2.5)]
+        result = MagicMock(keys=lambda: ["tag", "stamp", "value"], all=lambda: rows)
+        types = ("DB_TYPE_VARCHAR", "DB_TYPE_TIMESTAMP_TZ", "DB_TYPE_NUMBER")
+        result.cursor.description = [("", SimpleNamespace(name=name)) for name in types]
+        result.__enter__.return_value, result.__iter__.return_value = result, rows
+        return result
+
+    connection = SimpleNamespace(dialect=oracle.dialect(), execute=execute, execution_options=lambda **_: connection)
+    monkeypatch.setattr(database, "_connection", lambda *_: nullcontext(connection))
+    result = query("", "SELECT tag, stamp, value FROM history ORDER BY stamp;", SINCE)
+    assert result.rows == [("FT1", "2025-10-26 01:00", 2.5)]
+    assert sent[-1] == (
+        """SELECT tag, to_char(sys_extract_utc(stamp), 'YYYY-MM-DD"T"HH24:MI:SS.FF6"Z"') AS stamp, value """
+        "FROM (SELECT tag, stamp, value FROM history ORDER BY stamp ) readings_query "
+        "WHERE stamp >= TIMESTAMP '2025-10-26 01:00:00 +00:00'"
+    )
