@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from datetime import date
 from decimal import Decimal
 from enum import StrEnum
-from typing import Annotated, Any
+from typing import Annotated, Any, TextIO
 
 import typer
 
@@ -23,6 +23,16 @@ class Format(StrEnum):
     table = "table"
     csv = "csv"
     json = "json"
+
+
+class _LineFeeds:
+    """Ends each CSV row with a line feed. A writer set to do so would leave a carriage return in a cell unquoted."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def write(self, row: str) -> int:
+        return self._stream.write(row.removesuffix("\r\n") + "\n")
 
 
 def register(app: typer.Typer) -> None:
@@ -47,7 +57,7 @@ def query(
             return
         rows = (row for batch in iter(lambda: result.fetchmany(_ROWS_A_BATCH), []) for row in batch)
         if output_format is Format.csv:
-            writer = csv.writer(data_output(), lineterminator="\n")
+            writer = csv.writer(_LineFeeds(data_output()))
             writer.writerow(header)
             writer.writerows(rows)
         else:
