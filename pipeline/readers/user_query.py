@@ -15,8 +15,8 @@ import sqlalchemy as sa
 import sqlglot
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.compiler import SQLCompiler
+from sqlglot import TokenType
 from sqlglot.errors import TokenError
-from sqlglot.tokens import TokenType
 
 _SQLGLOT_DIALECTS = {"postgresql": "postgres", "mssql": "tsql", "mariadb": "mysql"}
 _SQLGLOT_DIALECTS |= {name: name for name in ("mysql", "oracle", "sqlite")}
@@ -66,8 +66,9 @@ class UserQuery:
 
     def rows(self, names: Sequence[str], columns: Sequence[sa.ColumnElement[Any]] = ()) -> sa.Select[Any]:
         """`names` are those of the header, and `columns` replace them. Any further columns only serve the sorting."""
-        selected = columns or [sa.text("*")]
-        order, added = [], []
+        selected: Sequence[Any] = columns or [sa.text("*")]
+        order = []
+        added: list[str] = []
         for key, direction in self._sort_keys():
             output = self._output(key, names)
             if output is None and self._must_sort_inside(key):
