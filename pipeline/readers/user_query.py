@@ -64,9 +64,9 @@ class UserQuery:
         """Gives the query's columns and no row."""
         return self._wrap(self._body(), [sa.text("*")]).where(sa.text("1 = 0"))
 
-    def rows(self, names: Sequence[str], columns: Sequence[sa.ColumnElement[Any]] = ()) -> sa.Select[Any]:
+    def rows(self, names: Sequence[str], columns: Sequence[Any] = ()) -> sa.Select[Any]:
         """`names` are those of the header, and `columns` replace them. Any further columns only serve the sorting."""
-        selected: Sequence[Any] = columns or [sa.text("*")]
+        selected = columns or [sa.text("*")]
         order = []
         added: list[str] = []
         for key, direction in self._sort_keys():
