@@ -131,10 +131,12 @@ class Unit(NamedTuple):
 
 
 def unit_factor(unit: str, quantity: Quantity) -> float:
-    """The factor from `unit`, in any of its spellings, to the standard unit. Raises ValueError."""
+    """The factor from `unit`, as the settings may spell it, to the standard unit. Raises ValueError."""
     if quantity == "volume" and unit.strip() == "ml":
         raise ValueError("'ml' may be megalitres or millilitres. Write ML or mL.")
-    if (found := meanings(unit)) and found[0].quantity == quantity:
+    # Files spell a flow's time in many ways. The settings, whose words are permanent, keep to its symbol.
+    has_symbol = quantity != "flow" or re.fullmatch(r"(?i)[^/]*(/(s|min|h|d))?", unit.replace(" ", ""))
+    if has_symbol and (found := meanings(unit)) and found[0].quantity == quantity:
         return found[0].factor
     kind = "pressure or level" if quantity == "head" else quantity
     raise ValueError(f"'{unit}' is not a unit of {kind}. {suggestion(unit, FACTORS[quantity])}")

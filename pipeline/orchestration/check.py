@@ -1,6 +1,7 @@
 """Checks a site and says how each of its files would be read. Writes nothing in the site."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +13,15 @@ from pipeline.ingest.inbox import inbox_files
 from pipeline.ingest.known_volumes import read_known_volumes
 from pipeline.ingest.row_rules import RAW_TABLES, prepare_rows
 from pipeline.lake import connect
+from pipeline.lake.verify import check_lake
+from pipeline.orchestration.missing_settings import all_refusals
+from pipeline.orchestration.volumes import Tally
 from pipeline.readers.database import read_database
 from pipeline.readers.readings import Readings, read_readings
-from pipeline.readers.register import read_register
+from pipeline.readers.register import read_register, registered_ids
 from pipeline.site.folder import Site
 from pipeline.site.layout import Layout, site_layout
-from schemas.errors import InputError, suggestion
+from schemas.errors import InputError, SettingsError, suggestion
 from schemas.settings.source import Source
 from twin.quality.sensors.faults import REASONS, impossible
 
@@ -26,8 +30,9 @@ _MOST_UNKNOWN_SHOWN = 5
 
 def check_site(site: Site) -> list[str]:
     """Prints what it finds, and gives the failures."""
-    settings, failures, register = site.settings, [], None
+    settings, register = site.settings, None
     print(f"{settings.name} ({settings.timezone})")
+    failures = check_lake(site)
     try:
         if settings.meters:
             register = read_register(site.path(settings.meters))
@@ -36,14 +41,20 @@ def check_site(site: Site) -> list[str]:
             print(f"{settings.known_volumes}: {read_known_volumes(site)['volume_m3'].sum():,.1f} m3.")
     except InputError as error:
         failures.append(str(error))
-    layout = site_layout(site, register)
+    try:
+        layout = site_layout(site, register)
+    except SettingsError as error:
+        raise SettingsError("\n".join([*failures, str(error)])) from None
     print("The settings are valid.")
     _describe_layout(site, layout)
     failures += layout.failures.values()
     with tempfile.TemporaryDirectory() as scratch, connect(settings.timezone, Path(scratch)) as con:
         con.execute("CREATE TABLE seen (kind VARCHAR, id VARCHAR)")
+        tally = Tally(settings, con)
         for source in settings.source:
-            failures += _check_source(site, source, con)
+            failures += _check_source(site, source, con, tally)
+            tally.report_source(source)
+        tally.report_districts(layout.meters)
         _warn_of_silent_sensors(site, con)
         if register is not None:
             _warn_of_unregistered_meters(site, register, con)
@@ -83,24 +94,35 @@ def _describe_layout(site: Site, layout: Layout) -> None:
         log.warning("%s", warning)
 
 
-def _check_source(site: Site, source: Source, con: DuckDBPyConnection) -> list[str]:
-    settings, failures = site.settings, []
+def _check_source(site: Site, source: Source, con: DuckDBPyConnection, tally: Tally) -> list[str]:
+    failures = []
     paths: dict[str, Path | None] = {file.name: file.path for file in inbox_files(site) if file.source == source}
     if source.url_env:
         paths[f"database:{source.url_env}"] = None
     elif not paths:
         log.warning("No file matches '%s'.", source.files)
+    tried: set[str] = set()
     for name, path in paths.items():
+        read = partial(_read, site, name, path, con)
         try:
-            if path is None:
-                readings = read_database(source, settings.timezone, settings.sensor, con, None)
-            else:
-                readings = read_readings(path, source, settings.timezone, settings.sensor, con)
-            prepare_rows(con, name, source, settings, 0)
-            _describe_file(site, name, source, readings, con)
+            _describe_file(site, name, source, read(source), con)
+            tally.add_file(source)
         except InputError as error:
-            failures.append(str(error))
+            # A source's files are mostly alike, so one trial of each missing key is enough.
+            failures.append(str(error) if error.trial.keys() <= tried else all_refusals(error, source, read))
+            tried |= error.trial.keys()
     return failures
+
+
+def _read(site: Site, name: str, path: Path | None, con: DuckDBPyConnection, source: Source) -> Readings:
+    settings = site.settings
+    if path is None:
+        readings = read_database(source, settings.timezone, settings.sensor, con, None)
+    else:
+        registered = partial(registered_ids, site.path(settings.meters) if settings.meters else None)
+        readings = read_readings(path, source, settings.timezone, settings.sensor, con, registered)
+    prepare_rows(con, name, source, settings, 0)
+    return readings
 
 
 def _describe_file(site: Site, name: str, source: Source, readings: Readings, con: DuckDBPyConnection) -> None:
@@ -125,4 +147,4 @@ def _describe_file(site: Site, name: str, source: Source, readings: Readings, co
     for unknown in readings.unknown_ids[:_MOST_UNKNOWN_SHOWN]:
         print(f"  '{unknown}' has no [sensor] table and is left out. {suggestion(unknown, site.settings.sensor)}")
     if rejected and not rows:
-        raise InputError(f"{name}: every row would be rejected. Check its [[source]].")
+        raise InputError(f"{name}: every row would be rejected, for the reasons above.")

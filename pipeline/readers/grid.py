@@ -84,6 +84,7 @@ class Grid:
     names: list[str] | None = None  # where the format keeps them apart from the rows
     separator: str | None = None
     field_counts: NarrowInts | None = None  # of each row of delimited text
+    heading: list[list[str]] = field(default_factory=list, kw_only=True)  # the rows down to the header
     titles: list[str] = field(default_factory=list)  # names of the file and sheet, and text above the header
     sheet: str | None = None
     file_name: str = ""  # its own, also within an archive

@@ -18,7 +18,6 @@ from pipeline.readers.columns.named_ids import RegisteredIds
 from pipeline.readers.columns.periods import stated_spans_s
 from pipeline.readers.columns.row_filter import filter_rows
 from pipeline.readers.columns.split_times import join_split_times
-from pipeline.readers.columns.time_columns import stated_offset
 from pipeline.readers.formats.detect import read_grids
 from pipeline.readers.formats.green_button import in_unit
 from pipeline.readers.grid import Grid, NoTableError
@@ -29,13 +28,14 @@ from pipeline.readers.notation.timestamps import NO_TIME
 from pipeline.readers.rows.cross_checks import cross_check
 from pipeline.readers.rows.extract import Part, extract, read_dates
 from pipeline.readers.rows.ids import Ids
+from pipeline.readers.rows.stated_clock import StatedClock, choose_zone, epochs_are_local, stated_clock
 from pipeline.readers.rows.subtotals import count_once
 from pipeline.readers.rows.temp_tables import Rows, joined, write_tables
 from schemas.errors import InputError
 from schemas.settings.source import Source, parse_zone
 from twin.arrays import Floats
 
-_DATE_CURE = 'Set date_order = "dmy" or "mdy" in its [[source]].'
+_DATE_CURE = "Set date_order = {orders} in its [[source]]."
 _DECIMAL_CURE = 'Set decimal = "." or "," in its [[source]].'
 # Words with accents, by which a file's code page can be told.
 _HEADER_WORDS = ("zähler", "unità", "qualité", "qualität", "relevé", "hidrômetro", "presión", "pressão", "m³")
@@ -58,7 +58,7 @@ class StampedRows:
     """Readings whose times are still as the file has them."""
 
     rows: Rows
-    stated_offset: str | None  # in the header of the times
+    clocks: list[StatedClock]  # of each table
     readings: Readings
 
 
@@ -121,21 +121,19 @@ def interpret(
         descriptions.append(_describe(table, mark, order))
         if layout.channels:
             own, more = extract(grid, layout, numbers, own_dates, order, ids)
-            warnings += more + cross_check(grid, layout, source, own[0])
+            warnings += more + cross_check(grid, layout, source, own, ids.names, sensors)
             parts.append([replace(part, lines=part.lines + lines_before) for part in own] if lines_before else own)
             lines_before += int(grid.lines[-1])
     rows = joined([part for own in parts for part in own], ids.names)
     rows = replace(rows, spans_s=_spans_s([table for table in tables if table.layout.channels], source))
     _refuse_rival_sheets([table for table in tables if table.layout.channels], parts, rows)
     warnings += _file_warnings(rows, ids)
-    offsets = {stated_offset(channel.when) for table in tables for channel in table.layout.channels[:1]}
-    if len(offsets) > 1 and source.timezone is None:
-        raise InputError(f"{label}: the headers of its tables state different offsets from UTC. Split it by offset.")
+    clocks = [stated_clock(table.grid, channel.when) for table in tables for channel in table.layout.channels[:1]]
     several = f"{len(tables)} tables, their lines counted on from one to the next; " if len(tables) > 1 else ""
     description = several + descriptions[0] if tables else "a header and no rows"
     return StampedRows(
         rows,
-        next(iter(offsets), None),
+        clocks,
         Readings(
             description,
             list(dict.fromkeys(warnings)),
@@ -183,18 +181,19 @@ def in_utc(found: StampedRows, source: Source, timezone: str, *, declared: bool)
 
 def _converted(found: StampedRows, source: Source, timezone: str, *, declared: bool) -> tuple[Rows, Readings]:
     rows, readings = found.rows, found.readings
-    local = ~rows.zoned & (rows.micros != NO_TIME)
+    local_epochs, warnings = epochs_are_local(found.clocks, source, timezone, rows.micros)
+    local = (~rows.zoned | local_epochs) & (rows.micros != NO_TIME)
     if not local.any():
         note = "; times state their offset" if rows.zoned.any() else ""
-        return rows, replace(readings, description=readings.description + note)
+        return rows, replace(readings, description=readings.description + note, warnings=readings.warnings + warnings)
     clock_us = rows.micros if local.all() else np.where(local, rows.micros, NO_TIME)
     series = Series(np.maximum(rows.ids, -1) + 1, clock_us, rows.values)  # rows with no known id form series 0
-    zone = parse_zone(source.timezone or found.stated_offset or timezone)
+    zone, doubts = choose_zone(found.clocks, source, timezone, clock_us)
     converted = to_utc(series, zone, registers=source.reading == "register", declared=declared)
     np.copyto(converted.times_us, rows.micros, where=~local)
     description = f"{readings.description}; {converted.note}"
     return replace(rows, micros=converted.times_us), Readings(
-        description, readings.warnings + converted.warnings, readings.unknown_ids
+        description, readings.warnings + warnings + doubts + converted.warnings, readings.unknown_ids
     )
 
 

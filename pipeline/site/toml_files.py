@@ -3,13 +3,13 @@
 import re
 import tomllib
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from schemas.errors import SettingsError, suggestion
-from schemas.settings.base import Section
+from schemas.settings.base import MOST_PROBLEMS, PASS_UNKNOWN_KEYS, Section
 
 _MAX_BYTES = 16 * 2**20
 Model = TypeVar("Model", bound=Section)
@@ -17,13 +17,16 @@ Model = TypeVar("Model", bound=Section)
 
 def read_toml(path: Path, model: type[Model]) -> Model:
     try:
-        return model.model_validate(tomllib.loads(_text(path)))
+        given = tomllib.loads(_text(path))
+        return model.model_validate(given)
     except tomllib.TOMLDecodeError as error:
         raise SettingsError(f"{path}: {error}. Text needs quotes, and paths need / in place of \\.") from None
     except RecursionError:
         raise SettingsError(f"{path}: lists or tables are nested too deeply. No key takes a nested list.") from None
     except ValidationError as error:
-        raise SettingsError("\n".join(f"{path}: {_explain(item)}" for item in error.errors()[:10])) from None
+        problems = _problems(error, model, given)
+        more = [f"and {len(problems) - MOST_PROBLEMS} more."] if len(problems) > MOST_PROBLEMS else []
+        raise SettingsError("\n".join(f"{path}: {line}" for line in problems[:MOST_PROBLEMS] + more)) from None
 
 
 def _text(path: Path) -> str:
@@ -38,7 +41,17 @@ def _text(path: Path) -> str:
     return re.sub("\r\n?", "\n", text)
 
 
-def _explain(error: ErrorDetails) -> str:
+def _problems(error: ValidationError, model: type[Section], given: dict[str, Any]) -> list[str]:
+    """A line for each fault. An unknown key stops the checks of its table, so they are made again without it."""
+    errors = error.errors()
+    try:
+        model.model_validate(given, context=PASS_UNKNOWN_KEYS)
+    except ValidationError as others:
+        errors += others.errors()
+    return list(dict.fromkeys(line for item in errors for line in _explain(item)))
+
+
+def _explain(error: ErrorDetails) -> list[str]:
     key = ".".join(str(part + 1) if isinstance(part, int) else part for part in error["loc"])
     message = error["msg"].removeprefix("Value error, ")
     if error["type"] == "missing":
@@ -50,4 +63,4 @@ def _explain(error: ErrorDetails) -> str:
         message = f"write each as [[{key}]]." if len(error["loc"]) == 1 else 'this takes a list, such as ["A", "B"].'
     elif error["type"] != "value_error":
         message = f"{message}, not {error['input']!r}."
-    return f"{key}: {message}" if key else message
+    return [f"{key}: {line}" if key else line for line in message.split("\n")]

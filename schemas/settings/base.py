@@ -4,9 +4,12 @@ from datetime import datetime, timedelta
 from typing import Annotated, Any
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo, model_validator
 
 from schemas.errors import suggestion
+
+MOST_PROBLEMS = 50  # that one message lists
+PASS_UNKNOWN_KEYS = "pass unknown keys"  # a context of validation, in which to find the faults that they hide
 
 
 class Section(BaseModel):
@@ -16,11 +19,14 @@ class Section(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, given: Any) -> Any:
+    def _known_keys(cls, given: Any, info: ValidationInfo) -> Any:
         if isinstance(given, dict):
-            for key in given:
-                if key not in cls.model_fields:
-                    raise ValueError(f"unknown key '{key}'. {suggestion(key, cls.model_fields)}")
+            if info.context == PASS_UNKNOWN_KEYS:
+                return {key: value for key, value in given.items() if key in cls.model_fields}
+            unknown = [key for key in given if key not in cls.model_fields][:MOST_PROBLEMS]
+            problems = [f"unknown key '{key}'. {suggestion(key, cls.model_fields)}" for key in unknown]
+            if problems:
+                raise ValueError("\n".join(problems))
         return given
 
 

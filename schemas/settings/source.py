@@ -62,6 +62,8 @@ class Source(Section):
     timezone: str | None = None
     """The zone of times that state no offset; the site's by default. For a logger that ignores summer time, its
     offset, such as `UTC+1`."""
+    epoch: Literal["utc", "local"] | None = None
+    """For times written as seconds since 1970: whether they count UTC, as is usual, or the local clock."""
     meter_id: Identifier | None = None
     """For a file that holds one meter, or one sensor, and no id column."""
     stamp: Literal["start", "end"] = "start"
@@ -113,19 +115,22 @@ class Source(Section):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
+        problems = []
         if (self.files is None) == (self.url_env is None):
-            raise ValueError("give either 'files', or 'url_env' and 'query'.")
+            problems.append("give either 'files', or 'url_env' and 'query'.")
         if (self.url_env is None) != (self.query is None):
-            raise ValueError("'url_env' and 'query' go together.")
+            problems.append("'url_env' and 'query' go together.")
         if self.kind == "scada" and (self.reading or self.unit):
-            raise ValueError("'reading' and 'unit' are for amr sources. Give each sensor's unit in [sensor.TAG].")
-        if self.kind == "amr":
-            if self.reading is None or self.unit is None:
-                raise ValueError("an amr source needs 'reading' (register, volume or flow) and 'unit'.")
+            problems.append("'reading' and 'unit' are for amr sources. Give each sensor's own in [sensor.TAG].")
+        if self.kind == "amr" and (self.reading is None or self.unit is None):
+            problems.append("an amr source needs 'reading' (register, volume or flow) and 'unit'.")
+        elif self.kind == "amr":
             try:
                 self.factor()
             except ValueError as error:
-                raise ValueError(f"unit: {error}") from None
+                problems.append(f"unit: {error}")
+        if problems:
+            raise ValueError("\n".join(problems))
         return self
 
     def factor(self) -> float:

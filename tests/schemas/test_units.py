@@ -15,10 +15,10 @@ SPELLINGS = [
     ("volume", 1, ["m^3", "kL", "mc", "metros cúbicos", "cubic meters"]),
     ("volume", 0.001, ["l", "Liters", "litros", "litri"]),
     ("flow", 101.94065, ["cfs", "ft3/s", "cubic feet per second"]),
-    ("flow", 3.6, ["l/s", "LPS", "l/sec", "litros por segundo"]),
-    ("flow", 41.666667, ["ML/d", "ml/d", "MLD", "Ml/day"]),
+    ("flow", 3.6, ["l/s", "LPS", "litros por segundo"]),
+    ("flow", 41.666667, ["ML/d", "ml/d", "MLD", "Ml/d"]),
     ("flow", 0.2727654, ["igpm", "imp gpm", "imp gal/min"]),
-    ("flow", 1, ["m³/h", "m3/hr", "CMH", "mc/h", "m3h"]),
+    ("flow", 1, ["m³/h", "CMH", "mc/h", "m3h"]),
     ("head", 1, ["m", "m.c.a.", "mH2O", "mWS"]),
     ("head", 0.70306958, ["psi", "PSIG"]),
 ]
@@ -32,6 +32,11 @@ def test_spellings(quantity, factor, spellings):
 def test_every_listed_unit_is_read_as_listed():
     for quantity, factors in FACTORS.items():
         assert {name: unit_factor(name, quantity) for name in factors} == pytest.approx(factors)
+
+
+def test_a_file_may_spell_out_a_flows_time():
+    factors = [meanings(text)[0].factor for text in ("l/sec", "m3/hr", "Ml/day")]
+    assert factors == pytest.approx([3.6, 1, 41.666667])
 
 
 def test_ml_in_lower_case_is_refused_as_ambiguous():

@@ -34,7 +34,7 @@ def split_header(
         return replace(grid, names=[f"column {number + 1}" for number in range(len(grid.columns))]), None
     names = _names(head, at, is_tag)
     titles = [*grid.titles, *(" ".join(filter(None, row)) for row in head[:at] if any(row))]
-    return replace(grid.below(at + 1), names=names, titles=titles), int(grid.lines[at])
+    return replace(grid.below(at + 1), names=names, titles=titles, heading=head[: at + 1]), int(grid.lines[at])
 
 
 def _names(head: list[list[str]], at: int, is_tag: Callable[[str], bool]) -> list[str]:

@@ -33,6 +33,10 @@ def join_split_times(grid: Grid) -> Grid:
         cells = [cell for cell in columns[places[part]].sample() if cell[0].isdigit()] if part in places else []
         return bool(cells) and all(cell.isdecimal() and len(cell) <= (4 if part == "year" else 2) for cell in cells)
 
+    def holds_month_names() -> bool:
+        cells = columns[places["month"]].sample() if "month" in places else []
+        return any(words.plain(cell) in words.MONTHS for cell in cells)
+
     def join(parts: list[str], separator: str) -> None:
         first, *others = (places[part] for part in parts)
         joined = pc.binary_join_element_wise(*(columns[at].text() for at in (first, *others)), separator)
@@ -43,6 +47,10 @@ def join_split_times(grid: Grid) -> Grid:
 
     if all(map(holds_digits, ("year", "month", "day"))):
         join(["year", "month", "day"], "-")
+    elif holds_digits("year") and holds_month_names() and holds_digits("day"):
+        join(["year", "month", "day"], " ")
+    elif holds_digits("year") and (holds_digits("month") or holds_month_names()):
+        join(["year", "month"], "-")
     if holds_digits("hour") and holds_digits("minute"):
         join(["hour", "minute", *(["second"] if holds_digits("second") else [])], ":")
     if "hour" in places and "half" in places:

@@ -19,6 +19,7 @@ _REPEATED_RATIO = 1.5  # 2 for a clock that repeats autumn's hour
 _SHORT_STEP_SHARE = 0.5  # Judgement: a step below this share of the usual one hides the clock's turning back
 _SLOWEST_STEP_RATIO = 1.5  # Judgement: a series with a longer step, over the repeated span, is not read in both passes
 _REGISTER_FALL_RATIO = 2  # Judgement: a register that changes by this factor in two hours rolled over or was swapped
+_CHANCE_SHARE = 0.02  # Judgement: a gap or a doubling that more of a file's hours show is no sign of a clock change
 _EMPTY = -1e300  # stands for an empty cell, which must sort first and equal other empty cells
 
 
@@ -84,14 +85,44 @@ def _changes_in(zone: tzinfo, year: int) -> list[Change]:
     return changes
 
 
+def _changes_between(zone: tzinfo, first_us: int, last_us: int) -> list[Change]:
+    first_year, last_year = ((_EPOCH + timedelta(microseconds=end)).year for end in (first_us, last_us))
+    years = range(first_year, last_year + 1)
+    return [change for year in years for change in _changes_in(zone, year) if first_us < change.instant_us <= last_us]
+
+
+def counts_local_clock(micros: Ints, zone: tzinfo) -> bool | None:
+    """Whether times that should be UTC skip or repeat an hour just where the local clock does.
+
+    False if they run steadily through such an hour, and None if they show neither.
+    """
+    micros = micros[micros != NO_TIME]
+    changes = _changes_between(zone, int(micros.min()) - DAY_US, int(micros.max()) + DAY_US)
+    if not changes:
+        return None
+    first_hour = int(micros.min()) // HOUR_US
+    counts = np.bincount(micros // HOUR_US - first_hour)
+    before, during, after = counts[:-2], counts[1:-1], counts[2:]
+    running = (before > 0) & (after > 0)
+    signs = {False: running & (during == 0), True: running & (during >= _REPEATED_RATIO * np.maximum(before, after))}
+    verdicts = set()
+    for change in changes:
+        at = change.start_us // HOUR_US - first_hour - 1
+        if 0 <= at < len(running) and running[at]:
+            sign = signs[change.repeats]
+            if sign[at] and sign.sum() - 1 <= _CHANCE_SHARE * running.sum():
+                verdicts.add(True)
+            elif not change.repeats and during[at]:  # an export may have dropped autumn's second hour
+                verdicts.add(False)
+    return verdicts.pop() if len(verdicts) == 1 else None
+
+
 def to_utc(series: Series, zone: tzinfo, *, registers: bool, declared: bool) -> UtcTimes:
     """`declared` says that the clock is known to follow the zone, so an hour that does not repeat is missing data."""
     local = series.clock_us != NO_TIME
     first = int(series.clock_us.min(where=local, initial=2**62)) - DAY_US
     last = int(series.clock_us.max()) + DAY_US
-    first_year, last_year = ((_EPOCH + timedelta(microseconds=end)).year for end in (first, last))
-    years = range(first_year, last_year + 1)
-    changes = [change for year in years for change in _changes_in(zone, year) if first < change.instant_us <= last]
+    changes = _changes_between(zone, first, last)
     if not changes:
         return UtcTimes(series.clock_us - _offset_us(zone, first), [], f"times in {zone}")
     # Until its span ends a change has not happened: a skipped time is winter's, a repeated one is the first.

@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from datetime import date
+from dataclasses import dataclass, replace
+from datetime import UTC, date, datetime
 
 import numpy as np
 import pyarrow.compute as pc
@@ -26,6 +26,8 @@ _RUN_SHARE = 0.5  # Judgement: of the steps, which must be that short
 _LAST_MONTH = 12  # a greater number can only be a day
 _SWAPPED_SPAN_RATIO = 2  # Judgement: swapping back must shorten the file's span by more than this factor
 _TYPO_SHARE = 0.01  # Judgement: fewer dates than this in another order are rejected one by one
+_RECENT_DAYS = 5 * 365  # Judgement: readings are seldom older
+_AHEAD_DAYS = 366  # Judgement: and no clock is further ahead
 _NAME_SLACK_DAYS = 3  # an export is named after its first day, its last, or the day it was made
 
 
@@ -52,7 +54,8 @@ def choose_order(columns: Sequence[Dates], given: str | None, cure: str) -> str 
     """The order that the columns share, or None if no date depends on it.
 
     Of the orders that read the dates, each kind of evidence in turn keeps those that it supports, until all that are
-    left give the same days. If they never do, raises AmbiguousDatesError, which ends with `cure`.
+    left give the same days. If they never do, raises AmbiguousDatesError, which ends with `cure`. There `{orders}`
+    stands for the orders that are left.
     """
     columns = [column for column in columns if column.stamps.undecided.any()]
     if not columns:
@@ -65,6 +68,11 @@ def choose_order(columns: Sequence[Dates], given: str | None, cure: str) -> str 
     if not any(read.values()):
         return given
     fitting = [given] if given else _best_fitting(columns, days, read)
+    if given and read[given] < _NEARLY_ALL_SHARE * max(read.values()) and max(read.values()) == rows.sum():
+        raise InputError(
+            f"{_place(columns, int((days[given] == NO_TIME).argmax()))} is not {ORDER_NAMES[given]}, as 'date_order' "
+            f"says. Correct the setting: {_offered([order for order in ORDERS if read[order] == rows.sum()])} fits."
+        )
     _refuse_mixed(columns, fitting[0], given)
     for supported_orders in (_as_stated, _by_run_of_days, _by_name, _by_punctuation):
         if all(np.array_equal(days[order], days[fitting[0]]) for order in fitting):
@@ -73,11 +81,20 @@ def choose_order(columns: Sequence[Dates], given: str | None, cure: str) -> str 
     differing = np.any([days[order] != days[fitting[0]] for order in fitting], axis=0)
     if differing.any():
         at = int(differing.argmax())
-        options = " or ".join(dict.fromkeys(str(np.datetime64(int(days[order][at]), "D")) for order in fitting))
-        raise AmbiguousDatesError(f"{_place(columns, at)} may be {options}, and the file does not show which. {cure}")
+        found = [int(days[order][at]) for order in fitting if days[order][at] != NO_TIME]
+        options = " or ".join(dict.fromkeys(str(np.datetime64(day, "D")) for day in found))
+        raise AmbiguousDatesError(
+            f"{_place(columns, at)} may be {options}, and the file does not show which. "
+            + cure.format(orders=_offered(fitting)),
+            trial={"date_order": fitting[0]},
+        )
     for column in columns:
         _refuse_half_converted(column, fitting[0])
     return fitting[0]
+
+
+def _offered(orders: Sequence[str]) -> str:
+    return " or ".join(f'"{order}"' for order in orders)
 
 
 def _best_fitting(columns: Sequence[Dates], days: dict[str, Ints], read: dict[str, int]) -> list[str]:
@@ -124,7 +141,7 @@ def _refuse_half_converted(column: Dates, order: str) -> None:
         return
     if (stamps.fields[ORDERS[order][2], left] <= _LAST_MONTH).any():
         return
-    swapped = Stamps(stamps.text, stamps.fields[[0, 2, 1]], stamps.undecided, stamps.clock_us, stamps.zoned).days(order)
+    swapped = replace(stamps, fields=stamps.fields[[0, 2, 1]]).days(order)
     span_as_written_days = np.ptp(days[converted | left])
     span_swapped_back_days = np.ptp(np.append(swapped[converted], days[left]))
     if span_swapped_back_days < span_as_written_days / _SWAPPED_SPAN_RATIO:
@@ -167,12 +184,27 @@ def _named_periods(titles: Iterable[str]) -> Iterable[tuple[int, int]]:
 
 
 def _by_punctuation(columns: Sequence[Dates], days: dict[str, Ints]) -> list[str]:
-    """Nobody writes the month first with points, and a two-digit year comes first only with hyphens."""
+    """Nobody writes the month first with points, and with points or strokes a two-digit year seldom comes first."""
 
     def all_have(mark: str) -> bool:
         pattern = rf"\d{mark} ?\d\d?{mark} ?\d\d"
         return all(mask(pc.match_substring_regex(c.stamps.text, pattern))[c.stamps.undecided].all() for c in columns)
 
     if all_have(r"\."):
-        return [order for order in days if order == "dmy"]
-    return [order for order in days if order != "ymd"] if all_have("/") else []
+        usual = [order for order in days if order == "dmy"]
+    else:
+        usual = [order for order in days if order != "ymd"] if all_have("/") else []
+    if usual and "ymd" in days and any(_year_first_is_likelier(days["ymd"], days[order]) for order in usual):
+        return [*usual, "ymd"]
+    return usual
+
+
+def _year_first_is_likelier(year_first: Ints, other: Ints) -> bool:
+    """25/05/13 is more likely of 2025 than of 2013, and with 25/05/14 beside it two days rather than two years."""
+    today = (datetime.now(UTC).date() - date(1970, 1, 1)).days
+    year_first, other = year_first[year_first != NO_TIME], other[other != NO_TIME]
+
+    def is_recent(found: Ints) -> bool:
+        return bool(((found > today - _RECENT_DAYS) & (found < today + _AHEAD_DAYS)).all())
+
+    return is_recent(year_first) and (not is_recent(other) or bool(np.ptp(year_first) < np.ptp(other)))

@@ -76,7 +76,8 @@ def read_numbers(
             cell = grid.columns[index].at(np.array([row]))[0].as_py()
             raise InputError(
                 f"{grid.label}, line {grid.lines[row]}: '{cell}' may be {cell.replace(',', '.')} or "
-                f"{re.sub('[.,]', '', cell)}, and the file does not show which. {cure}"
+                f"{re.sub('[.,]', '', cell)}, and the file does not show which. {cure}",
+                trial={"decimal": "."},
             )
         # The other mark then separates thousands: what was read as 1.234 is 1234.
         if (grouped := column.ambiguous.get(_OTHER[mark])) is not None:

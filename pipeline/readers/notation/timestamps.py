@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from pipeline.readers import words
 from pipeline.readers.grid import NarrowInts, mask
+from pipeline.readers.notation.months import month_of
 from schemas.units import DAY_S, HOUR_S
 from twin.arrays import Flags, Ints
 
@@ -35,6 +36,8 @@ _WEEKDAY = r"(?:[^\W\d_]{2,10}(?:-feira)?\.?,? +)??"
 _DATES = (
     r"(?P<year>0000)(?P<mark>[-/. ])(?P<month>00?)(?P=mark)(?P<day>00?)",
     r"(?P<a>00?)(?P<mark>[-/. ]) ?(?P<b>00?)(?P=mark) ?(?P<c>0000|00)",
+    # A last field of one digit, as in 25-5-3. With points and no clock, that is more likely a version.
+    r"(?P<a>00)(?P<mark>[-/]|\.(?=.*:))(?P<b>00?)(?P=mark)(?P<c>0)",
     rf"(?P<day>00?)(?:st|nd|rd|th|er)?(?: de |[-/. ]*){_NAME}(?: de |[-/, ]*)(?P<year>0000|00)",
     rf"{_NAME}[-/ ]*(?P<day>00?)(?:st|nd|rd|th)?[-/, ]+(?P<year>0000|00)",
     rf"(?P<year>0000)[-/ ]{_NAME}[-/ ](?P<day>00?)",
@@ -75,6 +78,7 @@ class Stamps:
     undecided: Flags  # whether the order of the fields is yet to be decided
     clock_us: Ints  # since midnight, less any stated offset; NO_TIME for a text that is no time
     zoned: Flags  # whether it states its offset
+    one_digit: Flags  # for each of `fields`: whether it is written so, which no year is
 
     def days(self, order: str) -> Ints:
         """Days since 1970, or NO_TIME."""
@@ -84,6 +88,7 @@ class Stamps:
         days = months.astype("datetime64[D]") + (day - 1)
         valid = (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)
         valid &= (year > _YEARS[0]) & (year < _YEARS[1]) & (self.clock_us != NO_TIME)
+        valid &= ~self.one_digit[ORDERS[order][0]]
         return np.where(valid, days.astype(np.int64), NO_TIME)
 
     def micros(self, order: str) -> Ints:
@@ -93,8 +98,10 @@ class Stamps:
 
 
 def is_date(cell: str) -> bool:
-    """Whether a cell is written as a date, with or without a time. Bare numbers are not."""
-    return len(cell) <= _MAX_LENGTH and _match(normalize("NFKC", cell).translate(_ZEROS)) is not None
+    """Whether a cell is written as a date, with or without a time, or as a month. Bare numbers are not."""
+    if len(cell) > _MAX_LENGTH:
+        return False
+    return _match(normalize("NFKC", cell).translate(_ZEROS)) is not None or month_of(cell) is not None
 
 
 def is_clock(cell: str) -> bool:
@@ -103,6 +110,11 @@ def is_clock(cell: str) -> bool:
 
 def is_numeric_time(cell: str) -> bool:
     return bool(_NUMERIC.fullmatch(cell.translate(_ZEROS)))
+
+
+def is_epoch(cell: str) -> bool:
+    """Whether a cell is a count of seconds, or of their fractions, since 1970."""
+    return bool(re.fullmatch(r"(\d{9}|1\d{9}(\d{3}){0,3})([.,]\d+)?", cell))
 
 
 def is_zone(cell: str) -> bool:
@@ -123,7 +135,12 @@ def parse_stamps(text: pa.Array) -> Stamps:
     """A text that is no date gets NO_TIME. The order of day and month is left to `date_order`."""
     size = len(text)
     stamps = Stamps(
-        text, np.zeros((3, size), np.int16), np.zeros(size, bool), np.full(size, NO_TIME), np.zeros(size, bool)
+        text,
+        fields=np.zeros((3, size), np.int16),
+        undecided=np.zeros(size, bool),
+        clock_us=np.full(size, NO_TIME),
+        zoned=np.zeros(size, bool),
+        one_digit=np.zeros((3, size), bool),
     )
     if not size:
         return stamps
@@ -171,6 +188,7 @@ def _read_fields(stamps: Stamps, rows: Ints, group: _Group, found: re.Match[str]
     if "a" in parts:
         stamps.fields[:, rows] = field("a"), field("b"), field("c")
         stamps.undecided[rows] = True
+        stamps.one_digit[:, rows] = [[len(parts[name]) == 1] for name in "abc"]
     else:
         month = field("month") + (words.MONTHS[words.plain(parts["name"])] if "name" in parts else 0)
         stamps.fields[:, rows] = field("year"), month, field("day")

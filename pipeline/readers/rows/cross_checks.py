@@ -1,59 +1,51 @@
 """Checks that a table, though readable, means what the settings say."""
 
-import re
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pyarrow as pa
 
 from pipeline.readers import words
-from pipeline.readers.columns.layout import Layout, fields_of
+from pipeline.readers.columns.layout import Layout
+from pipeline.readers.columns.time_columns import holds_months
 from pipeline.readers.grid import Grid
 from pipeline.readers.notation.timestamps import DAY_US
 from pipeline.readers.rows.extract import Part
+from pipeline.readers.rows.stated_units import check_units
 from schemas.errors import InputError
 from schemas.settings.source import Source
-from schemas.units import Quantity, unit_factor
 
 _CUMULATIVE = words.word_set("register index cumulative totalizer totaliser acumulado zahlerstand")
 _NOT_CUMULATIVE = words.word_set("diff delta interval flow flowrate caudal vazao portata debit durchfluss")
 _SAMPLE_ROWS = 100_000
-_UNIT_COLUMNS = 50  # a column of units is looked for among these
-_MOST_UNITS = 100  # different cells of it that are compared with the settings
+_SAMPLE_COLUMNS = 50  # of a wide table, about so many are searched for repeats
 _VALUES_PER_DAY = 3  # Judgement: so many for each id and day are a series that has lost its clock
 _VALUES_PER_TIME = 1.5  # Judgement: midway between one series and two that are mixed
 _FEWEST_ROWS = 20  # Judgement: among fewer, a correction or two would look like a rule
 
 
-def cross_check(grid: Grid, layout: Layout, source: Source, first_part: Part) -> list[str]:
-    """Gives warnings, and raises InputError for a plain contradiction."""
-    return check_unit(grid, layout, source) + check_reading(layout, source) + check_repeats(grid, first_part)
+def cross_check(
+    grid: Grid, layout: Layout, source: Source, parts: Sequence[Part], ids: pa.Array, sensors: Collection[str]
+) -> list[str]:
+    """Gives warnings, and raises InputError for a plain contradiction. `parts` has one for each channel."""
+    warnings = check_units(grid, layout, source, parts, ids, sensors)
+    warnings += check_reading(layout, source) + check_months(layout, source)
+    # A wide table's columns may each be empty, or be the only one with two series in it.
+    for part in parts[:: max(1, len(parts) // _SAMPLE_COLUMNS)]:
+        if repeats := check_repeats(grid, part):
+            return warnings + repeats
+    return warnings
 
 
-def check_unit(grid: Grid, layout: Layout, source: Source) -> list[str]:
-    """Refuses meter reads whose own column of units contradicts the settings, and warns of a header that does."""
-    if source.kind != "amr" or not layout.channels:
+def check_months(layout: Layout, source: Source) -> list[str]:
+    """A volume covers its month either way, but a register was read on some day of it."""
+    dates = layout.channels[0].when.date
+    if source.reading != "register" or "stamp" in source.model_fields_set or not holds_months(dates):
         return []
-    quantity: Quantity = "flow" if source.reading == "flow" else "volume"
-
-    def differs(unit: str) -> bool:
-        try:
-            return unit_factor(unit, quantity) != source.factor()
-        except ValueError:
-            return False
-
-    for item in fields_of(grid)[:_UNIT_COLUMNS]:
-        if words.plain(item.name) in words.UNIT:
-            text, codes = item.column.distinct
-            for entry, unit in enumerate(text[:_MOST_UNITS].to_pylist()):
-                if differs(unit):
-                    raise InputError(
-                        f"{grid.label}, line {grid.lines[(codes == entry).argmax()]}: the unit is '{unit}', but the "
-                        f"source's is '{source.unit}'. Correct 'unit', or export each unit to files of its own."
-                    )
-    value = layout.channels[0].value
-    if (named := re.search(r"[ _(\[]([\w/³]{1,5}?)[)\]]?$", value.name)) and differs(named[1]):
-        return [f"the column is named {value}, but is read in '{source.unit}'. Check the source's 'unit'."]
-    return []
+    return [
+        f"{dates} gives only months, so each read is taken as made at the start of its month. "
+        'Set stamp = "start" in its [[source]] if that is right, or stamp = "end".'
+    ]
 
 
 def check_reading(layout: Layout, source: Source) -> list[str]:
@@ -77,8 +69,7 @@ def check_repeats(grid: Grid, part: Part) -> list[str]:
     all_at_midnight = not (part.micros[rows] % DAY_US).any()
     if values_per_key >= _VALUES_PER_DAY and all_at_midnight:
         raise InputError(
-            f"{grid.label}: each day has many values, and no column gives their time of day. "
-            "Export the time as 14:00, or set 'time_column'."
+            f"{grid.label}: each day has many values, and no column gives their time of day. Export the time as 14:00."
         )
     if values_per_key >= _VALUES_PER_TIME:
         return [
