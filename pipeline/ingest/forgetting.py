@@ -182,7 +182,10 @@ def _owner(intake: Intake, name: str, key: str, entry: IngestedFile, is_period: 
     namesakes = {other: taken for other, taken in ingested.items() if name in taken["names"]}
     read_alike = [other for other, taken in namesakes.items() if taken["reading"] == entry["reading"]]
     if is_period and read_alike:  # the file has grown since, and its longer version has replaced this one
-        return max(read_alike, key=lambda other: ingested[other]["version"])
+        longer = max(read_alike, key=lambda other: ingested[other]["version"])
+        days = sorted(ingested[longer]["days"] + entry["days"])
+        ingested[longer]["days"] = days[:1] + days[-1:]
+        return longer
     if any(taken["content"] == entry["content"] for taken in namesakes.values()):
         log.warning("%s has been read again with other settings, so its rows as they were read before stay out.", name)
         return None

@@ -36,8 +36,11 @@ def _register_loss(old: pd.DataFrame, new: pd.DataFrame, districts: list[str]) -
     if len(lost) < _FEWEST_LOST:
         return None
     examples = ", ".join(lost["meter_id"].head(3))
-    if added.empty and is_gone.is_monotonic_increasing:
-        return f"seems cut off: it lacks the last {is_gone.sum():,} of its {len(old):,} meters, such as {examples}"
+    # A file that is cut off lacks its former end, and has no new meter there instead.
+    is_lost_end = is_gone[::-1].cummin()[::-1]
+    if (is_lost_end & is_needed).sum() >= _FEWEST_LOST and new.index[-1] not in added.index:
+        since = old.loc[is_lost_end, "meter_id"].iloc[0]
+        return f"seems cut off: it lacks the last {is_lost_end.sum():,} of its {len(old):,} meters, from {since} on"
     if _is_sharp(len(lost) - len(added), is_needed.sum(), _REGISTER_SHARE):
         return f"has {len(new):,} meters, where it had {len(old):,}. It lacks {examples} and others"
     had = old.loc[is_needed, "district"].value_counts()

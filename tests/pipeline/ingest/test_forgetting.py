@@ -100,6 +100,10 @@ def test_a_period_of_a_growing_file_of_reads_comes_back_whole(tmp_path_factory):
     assert query_site(site, "SELECT sum(volume_m3) FROM consumption").iloc[0, 0] == pytest.approx(0.72)
     dmatwin("ingest", site, "--restore", name)
     assert_same_tables(tables(clean), tables(site))
+    write_settings(site, AMR.replace('"L"', '"dL"'))  # the restored days are read again with the rest
+    dmatwin("ingest", site)
+    assert query_site(site, "SELECT sum(volume_m3) FROM consumption").iloc[0, 0] == pytest.approx(0.144)
+    assert query_site(site, "FROM quarantine").empty
 
 
 def test_a_choice_of_days_without_a_file_is_refused(tmp_path):

@@ -29,6 +29,7 @@ def ingest(site, name, header, rows, *flags):
     [
         ([], "lists no meter, where it had 102"),
         (METERS[:97], "seems cut off: it lacks the last 5"),
+        (["a1,north,", *METERS[1:97]], "seems cut off: it lacks the last 5 of its 102 meters, from n93 on"),
         (METERS[::2], "has 51 meters, where it had 102"),
         (METERS[3:], "lacks 3 of the 4 meters of south"),
         (METERS[:10] + METERS[13:], None),  # a few accounts closed
