@@ -20,6 +20,7 @@ _FEW_METERS = 10
 _MOST_SENSOR_M3_PER_DAY = 2e6  # Judgement: only the trunk mains of the largest cities carry more
 _MOST_USE_OVER_SUPPLY = 2  # Judgement: beyond what different periods or a meter's error explain
 _LEAST_DAYS = 0.5  # Judgement: a shorter series, which may be all night, says nothing of a day's volume
+_WILD_RATIO = 50  # Judgement: over the upper quartile of daily rises, which few real leaks reach
 _MOST_SENSORS_SHOWN = 12
 
 # Each gives `id, time, m3, span_s` from one source's rows in `tally`.
@@ -29,7 +30,10 @@ _STEPS = f"""SELECT *, epoch(lead(time) OVER later - time) AS step_s, lead(value
 _SPANS = f"""SELECT *, CASE WHEN step_s <= greatest({DAY_S}, 2 * usual_s) THEN step_s ELSE usual_s END AS held_s
     FROM (SELECT *, median(step_s) OVER (PARTITION BY id) AS usual_s FROM ({_STEPS}))"""
 _METER_VOLUMES = f"SELECT id, time, value AS m3, span_s FROM ({_ONCE})"
-_RISES = f"SELECT id, time, rise AS m3, step_s AS span_s FROM ({_STEPS}) WHERE rise >= 0"  # a fall is a swap or a reset
+# A fall is a swap or a reset, and a rise far beyond the register's usual ones is a wild read or the return from one.
+_RISES = f"""SELECT id, time, rise AS m3, step_s AS span_s
+    FROM (SELECT *, rise / greatest(step_s, {DAY_S}) AS rate FROM ({_STEPS}) WHERE rise >= 0)
+    QUALIFY rise = 0 OR rate <= {_WILD_RATIO} * quantile_disc(nullif(rate, 0), 0.75) OVER (PARTITION BY id)"""
 _SENSOR_VOLUMES = {
     "register": _RISES,
     "volume": f"SELECT id, time, value AS m3, usual_s AS span_s FROM ({_SPANS})",
@@ -152,7 +156,7 @@ class Tally:
             doubt = _doubt(supply, max(count, stated), stated, float(use_m3_per_day.get(name, 0)))
             if doubt:
                 tags = ", ".join(district.inflows + district.outflows)
-                log.warning("district %s: %s Are the unit, reading and direction of %s right?", name, doubt, tags)
+                log.warning("district %s: %s Check the units, and the reading and direction of %s.", name, doubt, tags)
 
 
 def _doubt(supply_m3_per_day: float, fewest: int, stated: int, use_m3_per_day: float) -> str | None:
@@ -163,10 +167,7 @@ def _doubt(supply_m3_per_day: float, fewest: int, stated: int, use_m3_per_day: f
     if litres < _LEAST_L_PER_DAY * fewest or 0 < _MOST_L_PER_DAY * stated < litres:
         return f"{_figure(litres / fewest)} litres per connection a day is implausible."
     if use_m3_per_day > _MOST_USE_OVER_SUPPLY * supply_m3_per_day:
-        return (
-            f"its customers' meters pass {_figure(use_m3_per_day)} m3 a day, far more than it is supplied. "
-            "Is their source's unit right?"
-        )
+        return f"its customers' meters pass {_figure(use_m3_per_day)} m3 a day, far more than it is supplied."
     return None
 
 

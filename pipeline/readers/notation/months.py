@@ -22,7 +22,6 @@ _FORMS = [
 _NUMERIC_FORMS = [
     re.compile(rf"{_YEAR}\.?(?P<number>0[1-9]|1[0-2])"),
     re.compile(rf"{_NUMBER}\.{_YEAR}"),
-    re.compile(r"(?P<number>0[1-9]|1[0-2])(?P<year>20\d\d)"),
 ]
 _LONGEST_MONTH = 24  # characters
 

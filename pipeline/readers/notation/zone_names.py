@@ -28,7 +28,7 @@ _ABBREVIATIONS = {
     "Asia/Tokyo": "JST",
 }
 _ZONE_OF = {name: zone for zone, names in _ABBREVIATIONS.items() for name in names.split()}
-_ALSO_WORDS = {"EST", "WEST", "WET", "IST", "ET", "CT", "MT", "PT"}  # these count in capitals only
+_ALSO_WORDS = {"EST", "WEST", "WET", "IST", "ET", "CT", "MT", "PT"}  # also words, or parts of tags such as PT-101
 _LONG_NAMES = {
     r"(?:central european?|romance|w\. europe)": "CET",
     r"(?:eastern european|e\. europe)": "EET",
@@ -42,7 +42,7 @@ _LONG_NAMES = {
 _OFFSET = r"[-+] ?(?:1[0-4]|0?\d)(?::?[0-5]\d)?(?![\d:])"
 _LABEL = re.compile(
     r"(?i)\b(time ?zone|tz|zona horaria|[hf]uso \w+|fuseau \w+|zeitzone|time(stamp)?s?|horas?|orari|heures?|zeit(en)?)"
-    r"\b(\W+\w+){0,3}?\W*$"
+    r"\b(\W+(are|is|in|en|em|given|shown|expressed|recorded|sind|sono|sont|son|est[aá]n))*\W*$"
 )
 _LONGEST_TEXT = 200
 
@@ -87,18 +87,27 @@ def named_zone(text: str, site: tzinfo, *, labelled: bool = True) -> tuple[str, 
         return offset[0].strip("(: "), parse_zone(offset[1] or offset[2])
     for pattern, abbreviation in _LONG_NAMES.items():
         found = re.search(rf"(?i)\b{pattern} (standard |daylight |summer )?time", text)
-        found = found or re.search(rf"(?i)(?:^|(?<=zone: )|(?<=zone )){pattern}$", text)
         if found and counts(found, needs_label=False):
             return found[0], _zone_using(abbreviation, site)
+        # Without the word 'time', Central is as likely a district.
+        if (bare := re.search(rf"(?i)\b{pattern}$", text)) and _is_american(site) and counts(bare, needs_label=True):
+            return bare[0], _zone_using(abbreviation, site)
     for word in re.finditer(r"\b([A-Za-z]{2,4})\b( ?[-/ ] ?[A-Z]{2,3}[TZ]\b)?", text):  # also CET/CEST
         name = word[1].upper()
         is_own = name in _names_of(site)
         if name == "GMT" and (word[2] or "").endswith("BST"):
             name, is_own = "BST", True
-        if name in _ZONE_OF and (word[1] == name or name not in _ALSO_WORDS or is_own) and counts(word, True):
+        if name in _ALSO_WORDS:
+            comes_last = not re.match(r"\W*\w", re.sub(r"^[)\]].*", "", text[word.end() :]))
+            if not comes_last or not (is_own or word[1] == name) or (len(name) == 2 and not _is_american(site)):
+                continue
+        if name in _ZONE_OF and counts(word, needs_label=True):
             return word[0], _zone_using(name, site)
     utc = re.search(r"(?i)\b(utc|gmt|zulu|universal time)\b", text)
-    return (utc[0], parse_zone("UTC")) if utc and counts(utc, needs_label=False) else None
+    if utc is None:
+        return None
+    may_start_a_name = bool(re.match(r"(?i) (?!time)[^\W\d]", text[utc.end() :]))  # as in 'GMT Metering Ltd'
+    return (utc[0], parse_zone("UTC")) if counts(utc, needs_label=may_start_a_name) else None
 
 
 def same_clock(one: tzinfo, other: tzinfo) -> bool:
@@ -113,6 +122,10 @@ def _spaced(text: str) -> str:
 def _zone_using(abbreviation: str, site: tzinfo) -> tzinfo:
     zone = ZoneInfo(_ZONE_OF[abbreviation])
     return site if abbreviation in _names_of(site) or same_clock(zone, site) else zone
+
+
+def _is_american(zone: tzinfo) -> bool:
+    return timedelta(hours=-10) <= min(_offsets(zone)) <= timedelta(hours=-5)
 
 
 def _seasons(zone: tzinfo) -> list[datetime]:

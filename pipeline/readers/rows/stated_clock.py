@@ -21,6 +21,8 @@ _MOST_ZONES = 100  # different cells of a column of zones that are read
 _ROWS_BY_HEADER = 3  # Judgement: a row of units, which may name the zone, is within this many rows of the header
 _LOCAL = words.word_set("local localtime locale lokal lokalzeit ortszeit")
 _WINTER_ONLY = re.compile(r"(?i)[cew]et|mez|[ecmp]st|a[ec]st|nzst|.* standard time")
+_SEVERAL_MEANINGS = re.compile(r"(?i)[ec]st|[ib]st|(eastern|central)(?! europe).*")
+_FAR = timedelta(hours=4)  # Judgement: a zone so far from the site's may be another of the same name
 _COMPARED_TIMES = 24  # spread over a file, at which two zones are compared
 
 
@@ -75,9 +77,12 @@ def choose_zone(clocks: Sequence[StatedClock], source: Source, site: str, clock_
             f"{clocks[0].label}: its times have different offsets from UTC, as in '{name}' and '{other}'. "
             "Split it by zone, or export each time with its offset.",
         )
+    distance = abs(_winter_offset(zone, times[0]) - _winter_offset(home, times[0]))
+    if _SEVERAL_MEANINGS.fullmatch(name) and distance > _FAR:
+        return zone, [f"'{name}' names several zones, and is read as {zone}. Set 'timezone' in its [[source]]."]
     only_winter = all(_WINTER_ONLY.fullmatch(text) for text, _ in stated)
     if only_winter and any(time.replace(tzinfo=zone).dst() for time in times):
-        hours = (_winter_offset(zone, times[0])) / timedelta(hours=1)
+        hours = _winter_offset(zone, times[0]) / timedelta(hours=1)
         return zone, [
             f"its times are in '{name}', which is winter time, but some are in summer. They are read in {zone}. "
             f'Set timezone = "{zone}" in its [[source]] if its clock changes, '

@@ -97,7 +97,7 @@ def check_units(
 def _contradiction(stated: _Statement, setting: _Setting, mixed: bool) -> str:
     fact = f"{stated.place}, but {f'{setting.tag} ' if setting.tag else ''}is read in '{setting.unit}'."
     if mixed:
-        return f"{fact} Its rows are in several units: export each unit to files of its own."
+        return f"{fact} Its rows are in several units: pick one with 'where', or export each to files of its own."
     if not setting.is_like(stated.mention):
         return f"{fact} That is another quantity: check 'reading' and 'unit' in {setting.table}."
     if not stated.sure:

@@ -43,6 +43,11 @@ def test_meters_in_overlapping_files_count_once(tmp_path, reading, unit, cells, 
     assert outcome.err == ""
 
 
+def test_a_wild_read_does_not_swell_the_volumes(tmp_path):
+    rows = ["meter,date,reading", *(f"A,2025-05-{day},{99999 if day == 20 else 300 * day}" for day in range(13, 26))]
+    assert "300 litres per connection a day" in check(tmp_path, amr("register", "L"), amr=rows).out
+
+
 def test_litres_read_as_cubic_metres_are_questioned(tmp_path):
     outcome = check(tmp_path, amr("volume", "m3"), amr=hourly("time,M1,M2", lambda hour: "10,30", range(48)))
     assert "480,000 litres a day, which is implausible" in outcome.err

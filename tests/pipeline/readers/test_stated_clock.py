@@ -32,6 +32,9 @@ MADRID, NOON = "Europe/Madrid", "2025-07-14 12:00"
         (f"Printed 2025-07-15 08:00 UTC\ntime,FT1\n{NOON},1", 10),
         (f"WEST ZONE inlet\ntime,FT1,zone\n{NOON},1,West", 10),
         (f"Central station\ntime,FT1\n{NOON},1", 10),
+        (f"Central\ntime,FT1\n{NOON},1", 10),
+        (f"Time series WEST\nPT-101 time,FT1\n{NOON},1", 10),
+        (f"GMT Metering Ltd\ntime (PT),FT1\n{NOON},1", 10),
         (f"Server: UTC\nlocal time,FT1\n{NOON},1", 10),
     ],
 )
@@ -52,6 +55,12 @@ def test_a_source_that_contradicts_the_file_is_warned_of(read):
     result = read(f"Time zone: UTC\ntime,FT1\n{NOON},1", kind="scada", timezone=MADRID)
     assert result.times == ["2025-07-14 10:00"]
     assert "in 'UTC', but they are read in Europe/Madrid" in result.warnings[0]
+
+
+def test_a_name_that_several_zones_share(read):
+    text = f"time (Eastern Time),FT1\n{NOON},1"
+    assert read(text, kind="scada", zone="America/Chicago").warnings == []
+    assert "names several zones" in read(text, kind="scada", zone="Australia/Sydney").warnings[0]
 
 
 def test_rows_in_several_named_zones_are_refused(read):
