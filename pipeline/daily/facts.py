@@ -21,6 +21,10 @@ _INDICATOR_KEYS = {
 }
 
 
+# These keys of a sensor act only through its validated data, which have their own fingerprint.
+_VALIDATION_KEYS = {"reading", "hold_hours"}
+
+
 class _Customers(NamedTuple):
     """A district's meters in service."""
 
@@ -106,7 +110,10 @@ def _groups(
             settings.timezone,
             any(source.kind == "amr" for source in settings.source),
             group.network and content_hash(group.network),
-            [(tag, settings.sensor[tag].model_dump(), tag in shared, tag in own) for tag in group.sensors],
+            [
+                (tag, settings.sensor[tag].model_dump(exclude=_VALIDATION_KEYS), tag in shared, tag in own)
+                for tag in group.sensors
+            ],
             [
                 (
                     name,
