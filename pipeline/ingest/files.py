@@ -1,18 +1,22 @@
 """Brings the inbox's new and changed files into the raw readings.
 
 A file is known by its content and its reading key, which is a fingerprint of the settings that it is read with.
-Renaming or copying it therefore adds nothing, and changing those settings has it read again.
+Renaming or copying it therefore adds nothing, and changing those settings has it read again. A file that takes its
+meter or sensor from its name is known by that name too, as two idle meters give the same bytes.
 """
 
 from collections import defaultdict
+from functools import partial
 
 from pipeline.console import log, progress
 from pipeline.ingest.expectations import load_in_background
 from pipeline.ingest.inbox import InboxFile, content_hash, file_stamp, is_at_rest, precedence
 from pipeline.ingest.intake import Intake, file_id
 from pipeline.ingest.intervals import needs_spans
+from pipeline.lake import digest
 from pipeline.lake.state import IngestedFile
 from pipeline.readers.readings import read_readings
+from pipeline.readers.register import registered_ids
 from schemas.errors import InputError
 from schemas.settings.source import Source
 
@@ -62,7 +66,8 @@ class FileIngestion:
 
     def _read(self, file: InboxFile, content: str) -> None:
         intake, ingested = self._intake, self._ingested
-        key = file_id(content, intake.reading_keys[file.source])
+        named_key = file_id(digest(content, file.name), intake.reading_keys[file.source])
+        key = named_key if named_key in ingested else file_id(content, intake.reading_keys[file.source])
         earlier = [old for old in self._by_name[file.name] if old in ingested and ingested[old]["content"] != content]
         if key in ingested:
             self._seen_again(key, file.name, earlier)
@@ -72,7 +77,11 @@ class FileIngestion:
             load_in_background()
         try:
             settings = intake.site.settings
-            readings = read_readings(file.path, file.source, settings.timezone, settings.sensor, intake.lake.workspace)
+            registered = partial(registered_ids, intake.site.path(settings.meters) if settings.meters else None)
+            readings = read_readings(
+                file.path, file.source, settings.timezone, settings.sensor, intake.lake.workspace, registered
+            )
+            key = named_key if readings.id_from_name else key
             checks = intake.validate(file.name, file.source, key, readings)
         except InputError as error:
             intake.refused[key] = (file.name, str(error).replace(str(file.path), file.name))

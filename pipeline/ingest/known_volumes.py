@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pipeline.ingest.inbox import content_hash
+from pipeline.ingest.shrinkage import check_volumes_shrinkage
 from pipeline.lake import LakeWriter, digest
 from pipeline.readers.tables import read_table
 from pipeline.site.folder import Site
@@ -37,6 +38,8 @@ def update_known_volumes(site: Site, lake: LakeWriter) -> list[str]:
         return []
     try:
         rows = read_known_volumes(site) if name else None
+        if rows is not None:
+            check_volumes_shrinkage(site, lake, rows)
     except InputError as error:
         return [str(error)]
     days = lake.days("known_volumes") + ([] if rows is None else list(rows["day"].dt.date))

@@ -35,7 +35,8 @@ class RegisteredIds:
     def in_titles(self, grid: Grid) -> str | None:
         """The first title that is an id, else the first that holds just one. A date in a name is no id."""
         known = self._known
-        titles = [_EXTENSIONS.sub("", title) for title in (*grid.titles, grid.folder)]
+        titles = [_EXTENSIONS.sub("", title) for title in grid.titles]
+        titles += [grid.folder] if len(grid.folder) >= _SHORTEST_PART else []
         for title in titles:
             if not _DATE.fullmatch(title) and (meter := known.get(_words(title))):
                 return meter

@@ -12,7 +12,7 @@ from pipeline.readers.notation.timestamps import is_date
 from schemas.errors import InputError
 from schemas.settings.source import Source
 
-_REGISTER_WORDS = words.VALUE_OF_READING["register"]
+_REGISTER_WORDS = words.VALUE_OF_READING["register"] | {"total"}
 _MOST_RIVALS = 30  # columns whose contents are compared; a long table has fewer
 _SHORTEST_SERIAL = 4  # characters. Judgement: shorter codes in a column with no name for ids may be tariffs or channels
 
@@ -112,7 +112,13 @@ class Roles:
         stems = {re.sub(r"\d+$", "0", item.name) for item in (self._when.date, *fields)}
         if len(stems) == 1:
             return True
-        return not self._contents(None).tells_apart(None) and bool(self.unnamed_ids(fields))
+        if not self._contents(None).tells_apart(None):
+            return bool(self.unnamed_ids(fields))
+        # Each meter may report at times of its own. Serial numbers then come round again, as no meter's values do.
+        serials = [item for item in fields if not re.search(r"\d", item.name) and _may_hold_serials(item)]
+        return any(
+            self._works_as_ids(item) and self._contents(None).steps(item, None).unlike_register for item in serials
+        ) and len(serials) < len(fields)
 
     def values(self, fields: list[Field], ids: Field | None) -> Field:
         """The column best named for the source's `reading`, unless its contents deny that and another's bear it out."""
@@ -150,10 +156,10 @@ class Roles:
             return rising or best
         own = steps[best[0].index]
         # A register may stand still. A column that is named for a flow, and does not rise, is none.
-        is_flow = best[0].named(words.VALUE_OF_READING["flow"]) and not best[0].named(words.TOTALS | _REGISTER_WORDS)
+        is_flow = best[0].named(words.VALUE_OF_READING["flow"]) and not best[0].named(_REGISTER_WORDS)
         if is_flow and (others := rising or [item for item in numbers if item is not best[0]]):
-            totals = preferring(others, lambda item: item.named(words.TOTALS | words.VALUE))
-            return totals if rising or totals[0].named(words.TOTALS) else [*best, *others]
+            totals = preferring(others, lambda item: item.named(_REGISTER_WORDS))
+            return totals if rising or totals[0].named(_REGISTER_WORDS) else [*best, *others]
         if not own.unlike_register:
             return best
         if rising:

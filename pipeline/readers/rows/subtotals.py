@@ -17,6 +17,7 @@ from twin.arrays import Flags, Floats, Ints
 _MONTH_SLACK_S = 2.6 * DAY_S  # February is 2.44 days short of the mean month, and a clock change may add an hour
 _PROBED_IDS = 200  # the rows of so many ids show whether a file has subtotals, at little cost to one that has none
 _SUM_TOLERANCE = 0.02  # Judgement: rounding each of the parts moves their sum by less than this share
+_LONE_TOTAL_RATIO = 2  # Judgement: a total is at least this many times the usual part
 _NEXT_PERIOD_RATIO = 1.5  # months of 28 and of 31 days are one period; a quarter and half an hour are two
 _TIME_RANGE_S = 2**35  # holds any time, so that an id and a time make one number
 _LAST_MINUTE_S = 60  # a day's row may be stamped 23:59
@@ -89,13 +90,31 @@ def _spans_by_sums_s(frame: pd.DataFrame, zone: tzinfo, stamp: str) -> pd.Series
         return spans_s.reindex(frame.index)
     usual_s = float(found.mode().iloc[0])
     spans_s[parts.index], spans_s[extras.index] = step_s, found.fillna(usual_s)
-    if usual_s == DAY_S:  # a day with no hours has its total alone
-        day = _local(rows["time_s"].to_numpy() - (sign < 0), zone).normalize()
-        is_alone = rows.groupby([rows["id"], day])["value"].transform("size").to_numpy() == 1
-        is_large = rows["value"] > rows["id"].map(parts.groupby("id")["value"].median()) * 2
-        spans_s[is_alone & (clock_s == 0) & is_large] = DAY_S
+    for span_s in (span_s for span_s in (DAY_S, MONTH_S) if span_s >= usual_s):
+        lone = _lone_totals(parts, zone, span_s, is_usual=span_s == usual_s)
+        has_total = _period_keys(parts.loc[lone], zone, span_s).isin(
+            _period_keys(extras[found.fillna(usual_s) == span_s], zone, span_s)
+        )
+        spans_s[lone[~has_total]] = span_s
     keys = ["id", "time_s", "value"]
     return frame[keys].merge(rows.assign(span_s=spans_s), how="left", on=keys)["span_s"].set_axis(frame.index)
+
+
+def _period_keys(rows: pd.DataFrame, zone: tzinfo, span_s: float) -> pd.MultiIndex:
+    """Each row's id, and its day or month."""
+    periods = _local(rows["time_s"].to_numpy(), zone).to_period("D" if span_s == DAY_S else "M")
+    return pd.MultiIndex.from_arrays([rows["id"], periods])
+
+
+def _lone_totals(parts: pd.DataFrame, zone: tzinfo, span_s: float, is_usual: bool) -> pd.Index:
+    """In a file that has totals, those that share their time with no other row, as the day's first hour is missing."""
+    local = _local(parts["time_s"].to_numpy(), zone)
+    period = local.to_period("D" if span_s == DAY_S else "M")
+    values = parts["value"]
+    others = values.groupby([parts["id"], period]).transform("sum") - values
+    is_large = values > _LONE_TOTAL_RATIO * values.groupby(parts["id"]).transform("median")
+    is_total = values >= others if is_usual else np.isclose(values, others, rtol=_SUM_TOLERANCE)
+    return parts.index[(local == period.start_time) & is_large & is_total]
 
 
 def _merged(
@@ -114,11 +133,14 @@ def _merged(
 
 def _aligned(shorter: pd.DataFrame, longer: pd.DataFrame, zone: tzinfo, sign: int) -> pd.DataFrame:
     """`longer` with the sums of the rows within it. A day's row may bear its date where the hours bear their ends."""
-    clock_s = _local(longer["time_s"].to_numpy(), zone).as_unit("s").asi8 % DAY_S
+    given_s = longer["time_s"].to_numpy()
+    clock_s = _local(given_s, zone).as_unit("s").asi8 % DAY_S
     is_last_minute = clock_s >= DAY_S - _LAST_MINUTE_S
     longer = longer.assign(time_s=longer["time_s"] + np.where(is_last_minute, DAY_S - clock_s, 0))
     signs = (-1,) if is_last_minute.all() else (sign, -sign)
     options = [_with_sums(shorter, _placed(longer, zone, option)) for option in signs]
+    if (longer["span_s"] == DAY_S).all():  # or any time of that day, such as noon
+        options.append(_with_sums(shorter, _placed(longer.assign(time_s=given_s - clock_s), zone, 1)))
     return max(options, key=lambda totals: int((totals["adds_up"] & (totals["parts"] > 1)).sum()))
 
 
