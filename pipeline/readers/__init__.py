@@ -9,7 +9,10 @@ A file of readings goes from bytes to rows in these steps, which `readings.py` c
       | formats/detect           unpacks the file, and picks the reader for its format
     Grid                         a table's cells, whose meaning is not yet known; a query's result joins here
       | columns/header           finds the header, and drops the titles above it
+      | columns/date_columns     turns a column for each date into a row for each reading
+      | columns/row_filter       keeps the rows that the source's `where` asks for
       | columns/layout           finds the columns of times, ids, values and quality flags
+      | columns/roles            has their contents confirm or overrule their names
     Layout                       a Channel for each column of values
       | columns/time_columns     joins date, clock and zone, which notation/timestamps parses
       | notation/date_order      decides whether the day or the month comes first
@@ -18,6 +21,7 @@ A file of readings goes from bytes to rows in these steps, which `readings.py` c
       | rows/cross_checks        compares what the file says with the source's settings
     Rows                         arrays of id, time, value and line
       | notation/clock_changes   turns local times into UTC
+      | rows/subtotals           leaves out the rows for days or months that restate others
       | rows/temp_tables
     the DuckDB tables `readings` and `rejected`, which pipeline/ingest converts to the lake's units and stores
 

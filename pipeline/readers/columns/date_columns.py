@@ -12,6 +12,7 @@ from pipeline.readers.columns.fields import Field, value_rank
 from pipeline.readers.columns.header import is_total, malformed_rows
 from pipeline.readers.columns.layout import fields_of
 from pipeline.readers.grid import BROKEN_QUOTES, Column, Grid
+from pipeline.readers.notation.months import month_of
 from pipeline.readers.notation.numbers import is_missing, is_number
 from pipeline.readers.notation.timestamps import is_date
 from schemas.errors import InputError
@@ -23,13 +24,8 @@ _ROWS_BELOW = 5  # under the header, which must hold numbers and no dates
 _LEADING_CELLS = 60  # of a row, which show whether it is such a header
 _LONGEST_NAME = 60
 _DAY = re.compile(r"(?<!\d)(\d{4}-\d\d-\d\d|\d\d?([-/.])\d\d?\2\d{4}|20\d\d[01]\d[0-3]\d)(?!\d)")
-_MONTHS = (
-    re.compile(r"(?<!\d)(?P<year>20\d\d)[-/._ M]?(?P<month>0[1-9]|1[0-2])(?!\d)"),
-    re.compile(r"(?<![\d.])(?P<month>0?[1-9]|1[0-2])[-/._](?P<year>20\d\d)(?!\d)"),
-    re.compile(r"(?P<name>[^\W\d_]{3,10})\.?(?:[-/_ ']| de )?(?P<year>20\d\d|\d\d)(?!\d)"),
-    re.compile(r"(?P<year>20\d\d)[-/_ ](?P<name>[^\W\d_]{3,10})"),
-    re.compile(r"^(?P<name>[^\W\d_]{3,10})\.?(?= *[(\[]|$)"),
-)
+# What may be a month within a longer name, as in use_202501 or Jan 2025 (m3).
+_MONTH = re.compile(r"(?<!\d)(20\d\d[-/.M]?\d\d|\d\d?[-/.]20\d\d)(?!\d)|[^\W\d_]{3,10}\.?[-/_ ']?(20)?\d\d(?!\d)")
 _NO_YEAR = "????"
 _YEAR = words.word_set("year ano anno annee jahr")
 
@@ -93,21 +89,23 @@ def _is_header(row: list[str], below: list[list[str]]) -> bool:
 
 
 def _date_in(name: str) -> tuple[str, str] | None:
-    """The date in a column's name, with a month as its first day, and the rest of the name."""
+    """The date or month in a column's name, and the rest of the name."""
     if len(name) > _LONGEST_NAME:
         return None
     if day := _DAY.search(name):
         return (name, "") if is_date(name) else (day[0], name.replace(day[0], "").strip(" _-"))
-    has_day = len(re.findall(r"\d+|[^\W\d]+", name)) > 2
-    if has_day and is_date(name):
+    if month := month_of(name):
+        return f"{month[0]}-{month[1]:02}", ""
+    if is_date(name):
         return name, ""
-    for pattern in _MONTHS:
-        if found := pattern.search(name):
-            parts = found.groupdict()
-            month = int(parts["month"]) if "month" in parts else words.MONTHS.get(words.plain(parts["name"]))
-            if month:
-                year = f"20{parts['year'][-2:]}" if "year" in parts else _NO_YEAR
-                return f"{year}-{month:02}-01", name.replace(found[0], "").strip(" _-")
+    for start in range(len(name)):
+        starts_word = start == 0 or not name[start - 1].isalnum()
+        found = _MONTH.match(name, start) if starts_word else None
+        if found and (month := month_of(found[0].replace("_", " "), numeric=True)):
+            return f"{month[0]}-{month[1]:02}", name.replace(found[0], "").strip(" _-")
+    bare = words.without_brackets(name)
+    if number := words.MONTHS.get(words.plain(bare)):
+        return f"{_NO_YEAR}-{number:02}", name.removeprefix(bare).strip()
     return None
 
 

@@ -8,6 +8,7 @@ from pipeline.readers import words
 from pipeline.readers.columns.fields import Field
 from pipeline.readers.columns.layout import Layout, fields_of
 from pipeline.readers.grid import Grid
+from pipeline.readers.notation.months import month_of
 from schemas.units import DAY_S, HOUR_S
 from twin.arrays import Floats
 
@@ -35,7 +36,7 @@ _MOST_PERIODS = 1000  # different cells; a column with more holds something else
 
 
 def stated_spans_s(grid: Grid, layout: Layout) -> Floats | None:
-    """Each row's period in seconds, or NaN. None unless the table mixes periods, or its format defines them."""
+    """Each row's period in seconds, or NaN. None unless the table mixes periods, is by month or is Green Button."""
     used = layout.used
     for item in fields_of(grid)[:_SEARCHED_COLUMNS]:
         if item.index in used or not _holds_periods(item):
@@ -45,7 +46,12 @@ def stated_spans_s(grid: Grid, layout: Layout) -> Floats | None:
             spans_s = np.array([_seconds(text, item) for text in texts.to_pylist()])
             if grid.reading or np.nanmax(spans_s) >= 2 * np.nanmin(spans_s):
                 return spans_s[codes]
-    return None
+    return np.full(len(grid.lines), MONTH_S) if _is_monthly(layout) else None
+
+
+def _is_monthly(layout: Layout) -> bool:
+    dates = layout.channels[0].when.date
+    return bool(dates.sample) and all(month_of(cell, numeric=True) for cell in dates.sample)
 
 
 def _holds_periods(item: Field) -> bool:

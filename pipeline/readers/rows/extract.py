@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from pipeline.readers.columns.fields import Field
 from pipeline.readers.columns.header import malformed_rows, row_text
-from pipeline.readers.columns.layout import Channel, Layout
+from pipeline.readers.columns.layout import Channel, Layout, fields_of
 from pipeline.readers.columns.quality_flags import flagged_rows
 from pipeline.readers.columns.time_columns import TimeColumns, read_stamps
 from pipeline.readers.grid import Grid, NarrowInts
@@ -147,16 +147,19 @@ def _refuse_if_unread(grid: Grid, layout: Layout, parts: list[Part]) -> None:
     """A table with no good reading is in a form that is not understood, and quarantine would only hide that."""
     if any((~np.isnan(part.values)).any() for part in parts):
         return
+    unused = [item for item in fields_of(grid) if item.index not in layout.used]
+    time_key = "Set 'time_column', or export" if any(item.holds_dates for item in unused) else "Export"
+    value_key = "Set 'value_column', or export" if any(item.is_numeric for item in unused) else "Export"
     for channel, part in zip(layout.channels, parts, strict=True):
         for fault in part.faults:
             place = f"{grid.label}, line {grid.lines[fault.rows[0]]}: '{fault.text[0].as_py()[:60]}'"
             if fault.reason == "bad_time":
                 raise InputError(
                     f"{place} in {channel.when.date} is not a date, nor is any other cell. "
-                    "Set 'time_column', or export dates such as 2025-03-30 14:00."
+                    f"{time_key} dates such as 2025-03-30 14:00."
                 )
             if fault.reason == "bad_value" and re.search(r"\d", fault.text[0].as_py()):
                 raise InputError(
                     f"{place} in {channel.value} is not a number, nor is any other cell. "
-                    "Set 'value_column', or export the values without units or other text."
+                    f"{value_key} the values without units or other text."
                 )

@@ -12,7 +12,13 @@ SERIES = "time,volume\n2025-03-14 10:00,1\n2025-03-14 11:00,2\n"
 
 
 def totals(site):
-    return query_site(site, "SELECT meter_id, sum(volume_m3) FROM consumption WHERE origin <> 'estimated' GROUP BY 1 ORDER BY 1").to_numpy().tolist()
+    return (
+        query_site(
+            site, "SELECT meter_id, sum(volume_m3) FROM consumption WHERE origin <> 'estimated' GROUP BY 1 ORDER BY 1"
+        )
+        .to_numpy()
+        .tolist()
+    )
 
 
 def test_two_meters_whose_files_have_the_same_bytes(tmp_path):
@@ -21,9 +27,9 @@ def test_two_meters_whose_files_have_the_same_bytes(tmp_path):
     for name in ("K1", "K2"):
         write_file(tmp_path, f"inbox/{name}.csv", SERIES)
     outcome = dmatwin("run", tmp_path)
-    assert outcome.status == 0 and "settings lack" not in outcome.err
+    assert outcome.status == 0 and "settings lack" not in outcome.err and "no district" not in outcome.err
     assert totals(tmp_path) == [["K1", 3], ["K2", 3]]
-    assert query_site(tmp_path, "SELECT DISTINCT district FROM meters")["district"].tolist() == ["north"]
+    assert query_site(tmp_path, "SELECT district FROM district_hours")["district"].unique().tolist() == ["north"]
     write_file(tmp_path, "inbox/K1.csv", SERIES + "2025-03-14 12:00,4\n")
     assert dmatwin("ingest", tmp_path).status == 0
     assert totals(tmp_path) == [["K1", 7], ["K2", 3]]

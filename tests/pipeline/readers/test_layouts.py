@@ -60,7 +60,10 @@ def test_commas_beside_dates_with_spaces_still_separate(read):
 )
 @pytest.mark.parametrize("id_name", ["meter", "premises"])
 def test_a_column_for_each_date(read, names, days, id_name):
-    text = f"Billed in 2023\n{id_name};area;{names};Total\n07;north;1,5;2;3,5\n08;north;;x;\n" "09;north;3;4;7\nTotal;;4,5;6;10,5"
+    text = (
+        f"Billed in 2023\n{id_name};area;{names};Total\n07;north;1,5;2;3,5\n08;north;;x;\n"
+        "09;north;3;4;7\nTotal;;4,5;6;10,5"
+    )
     result = read(text, reading="volume")
     first, second = (f"{day} 00:00" for day in days)
     assert result.rows == [("07", first, 1.5), ("07", second, 2), ("09", first, 3), ("09", second, 4)]
