@@ -143,7 +143,8 @@ def _id_field_by_cells(
     varying = [item for item in found if len(set(item.sample)) > 1]
     if varying:
         return roles.one_of(varying)
-    if len(others) == 1 and (named_value is None or _is_long(when, others) or len(set(others[0].sample)) <= 1):
+    is_only = len(others) == 1 and not roles.is_label(others[0])
+    if is_only and (named_value is None or _is_long(when, others) or len(set(others[0].sample)) <= 1):
         return others[0]
     raise NoTableError(
         f"{grid.label}: no column of ids was found among {listed(fields_of(grid))}. Set 'id_column', or 'meter_id' if "

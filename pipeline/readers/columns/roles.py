@@ -42,6 +42,10 @@ class Roles:
         """Whether the register knows the file's name, and not these cells."""
         return not any(map(self._is_registered, fields)) and self._registered.in_titles(self._grid) is not None
 
+    def is_label(self, item: Field) -> bool:
+        """Whether it holds words, such as the names of districts, that rows of one time share."""
+        return bool(item.sample) and not has_digits(item) and not self._contents(item).tells_apart(item)
+
     def one_of(self, rivals: list[Field]) -> Field:
         """The ids, of columns that are equally well named for them."""
         if len({tuple(item.sample) for item in rivals}) > 1:

@@ -14,8 +14,8 @@ MEASURED_M3 = "SELECT sum(volume_m3) FROM consumption WHERE origin <> 'estimated
 # These cases allow a refusal, but are read. The values are worked out from their rows.
 READ_INSTEAD = {
     "id-column-ignored": {
-        "sql": "SELECT string_agg(DISTINCT meter_id, ' ' ORDER BY meter_id) FROM consumption",
-        "value": "aa-17 bb-42 cc-93",
+        "sql": "SELECT sum(volume_m3) FROM consumption WHERE meter_id = 'cc-93' AND hour(time) = 12",
+        "value": 0.03,
     },
     "space-separated": {"sql": MEASURED_M3, "value": 48 * 0.01},
 }

@@ -90,3 +90,8 @@ def test_where_that_fits_nothing_says_what_is_there(read):
     assert result.rows == [] and "'Forward', 'reverse'" in result.warnings[0]
     with pytest.raises(InputError, match=r"where: there is no column 'chanel'. Did you mean 'Channel'"):
         read(CHANNELS, where={"chanel": "forward"})
+
+
+def test_a_district_is_not_taken_for_the_missing_ids(read):
+    with pytest.raises(InputError, match="no column of ids"):
+        read(table("area,time,reading", lambda m, h, t: f"{'north' if m < 3 else 'south'},{t},{m + h}"))
