@@ -18,6 +18,7 @@ import sqlalchemy as sa
 
 from pipeline.readers.columns.fields import Tags
 from pipeline.readers.columns.layout import find_layout
+from pipeline.readers.columns.row_filter import filter_rows
 from pipeline.readers.grid import Grid, columns_of
 from pipeline.readers.notation.timestamps import EXCEL_EPOCH_DAYS, NO_TIME, SECOND_US, SERIAL_DIGITS
 from pipeline.readers.readings import Readings, in_utc, interpret
@@ -68,7 +69,7 @@ def read_database(
             condition = _condition(connection, query, label, source, sensors, timezone, since)
             if condition is None:
                 warnings.append(
-                    "its times are text in no sortable form, so every row is fetched. Cast them in 'query'."
+                    "its times cannot be filtered, so every row is fetched. Cast them to one timestamp in 'query'."
                 )
             else:
                 select = select.where(condition)
@@ -114,7 +115,13 @@ def _condition(
     rows = connection.execute(query.select.limit(_PROBE_ROWS)).all()
     if not rows:
         return sa.true()
-    layout = find_layout(query.grid(label, "", rows), source, Tags(sensors if source.kind == "scada" else ()))
+    grid = query.grid(label, "", rows)
+    if source.where and len((wanted := filter_rows(grid, source.where)[0]).lines):
+        grid = wanted
+    try:
+        layout = find_layout(grid, source, Tags(sensors if source.kind == "scada" else ()))
+    except InputError:  # as with year, month and day in columns of their own. All the rows may yet be readable.
+        return None
     if not layout.channels:
         return sa.false()
     when = layout.channels[0].when

@@ -231,3 +231,9 @@ def test_oracle_is_asked_for_zoned_times_as_text(query, monkeypatch):
         "FROM (SELECT tag, stamp, value FROM history ORDER BY stamp ) readings_query "
         "WHERE stamp >= TIMESTAMP '2025-10-26 01:00:00 +00:00'"
     )
+
+
+def test_a_date_in_three_columns_is_read_on_later_runs_too(query, tmp_path):
+    (tmp_path / "empty.db").touch()
+    text = "SELECT 2025 AS year, 10 AS month, column1 AS day, 6 AS hour, 5.5 AS FT1 FROM (VALUES (25), (27))"
+    assert query(f"sqlite:///{tmp_path / 'empty.db'}", text, SINCE).rows == [("FT1", "2025-10-27 05:00", 5.5)]
