@@ -145,8 +145,9 @@ def _condition(
     elif isinstance(example, date):
         bound = local.date()
     elif isinstance(example, int | float | Decimal):
-        # With a zone in the settings, epoch numbers may count the local clock's seconds.
-        earliest = min(since, local.replace(tzinfo=UTC)) if source.timezone else since
+        # Epoch numbers may count the local clock. Those that are known to do so also need their neighbours.
+        clock = local if source.timezone or source.epoch == "local" else local + _CONTEXT
+        earliest = min(since, clock.replace(tzinfo=UTC))
         bound = _numeric_bound(int(example), earliest, local)
     elif isinstance(example, str) and re.match(r"\d{4}-\d\d-\d\d", example):
         bound = str((since - _FARTHEST_OFFSET).date())  # whatever offset the text has
