@@ -38,7 +38,11 @@ def settings_page() -> str:
     for title, section in _SECTIONS.items():
         lines += ["", f"## {title}", "", "| key | default | meaning |", "|---|---|---|"]
         fields = sorted(section.model_fields.items(), key=lambda item: item[0] not in section.__annotations__)
-        lines += [f"| `{key}` | {_default(field)} | {_meaning(field)} |" for key, field in fields if field.description]
+        lines += [
+            f"| `{field.alias or key}` | {_default(field)} | {_meaning(field)} |"
+            for key, field in fields
+            if field.description
+        ]
     lines += ["", "## Units", "", "In any letter case, and with `³` for `3`. Gallons are US gallons.", ""]
     names = {"volume": "Volume", "flow": "Flow", "head": "Pressure and level"}
     lines += [f"- {names[quantity]}: {_listed(list(units))}" for quantity, units in FACTORS.items()]

@@ -1,9 +1,12 @@
 """A site folder and its settings."""
 
 from dataclasses import dataclass
+from datetime import date
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
+from pipeline.days import shift
 from pipeline.site.toml_files import read_toml
 from schemas.errors import SettingsError, suggestion
 from schemas.settings.site import Settings
@@ -11,10 +14,30 @@ from schemas.settings.site import Settings
 SETTINGS_FILE = "dmatwin.toml"
 
 
+class Stretch(NamedTuple):
+    """Consecutive days on which the settings stayed the same."""
+
+    first: date
+    last: date
+    site: "Site"  # as it stood on them
+
+
 @dataclass(frozen=True)
 class Site:
+    """As `open_site` gives it, it spans all time. A stage asks `on` or `stretches` for the days that it works on."""
+
     folder: Path
     settings: Settings
+
+    def on(self, day: date) -> "Site":
+        """The site as it stood on a day."""
+        return Site(self.folder, self.settings.on(day))
+
+    def stretches(self, first: date = date.min, last: date = date.max) -> list[Stretch]:
+        """The days from `first` to `last`, cut wherever the settings change."""
+        starts = [first, *(day for day in self.settings.change_days if first < day <= last)]
+        ends = [*(shift(day, -1) for day in starts[1:]), last]
+        return [Stretch(start, end, self.on(start)) for start, end in zip(starts, ends, strict=True)]
 
     @property
     def lake(self) -> Path:
@@ -33,6 +56,12 @@ class Site:
         settings = self.settings
         named = {"network": settings.network, "meters": settings.meters, "known_volumes": settings.known_volumes}
         named |= {f"district.{name}.network": district.network for name, district in settings.district.items()}
+        changes = {"change": settings.change}
+        changes |= {f"district.{name}.change": district.change for name, district in settings.district.items()}
+        for table, own in changes.items():
+            named |= {
+                f"{table} from {one.first_day}: network": one.keys["network"] for one in own if "network" in one.keys
+            }
         return {key: relative for key, relative in named.items() if relative is not None}
 
 

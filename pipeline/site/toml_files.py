@@ -6,10 +6,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import ValidationError
-from pydantic_core import ErrorDetails
 
-from schemas.errors import SettingsError, suggestion
-from schemas.settings.base import MOST_PROBLEMS, PASS_UNKNOWN_KEYS, Section
+from schemas.errors import SettingsError
+from schemas.settings.base import MOST_PROBLEMS, PASS_UNKNOWN_KEYS, Section, explain
 
 _MAX_BYTES = 16 * 2**20
 Model = TypeVar("Model", bound=Section)
@@ -48,19 +47,4 @@ def _problems(error: ValidationError, model: type[Section], given: dict[str, Any
         model.model_validate(given, context=PASS_UNKNOWN_KEYS)
     except ValidationError as others:
         errors += others.errors()
-    return list(dict.fromkeys(line for item in errors for line in _explain(item)))
-
-
-def _explain(error: ErrorDetails) -> list[str]:
-    key = ".".join(str(part + 1) if isinstance(part, int) else part for part in error["loc"])
-    message = error["msg"].removeprefix("Value error, ")
-    if error["type"] == "missing":
-        message = "this key is required. Add it."
-    elif error["type"] == "literal_error":
-        known = re.findall("'([^']*)'", error["ctx"]["expected"])
-        message = f"'{error['input']}' is not allowed. {suggestion(str(error['input']), known)}"
-    elif error["type"] == "tuple_type":
-        message = f"write each as [[{key}]]." if len(error["loc"]) == 1 else 'this takes a list, such as ["A", "B"].'
-    elif error["type"] != "value_error":
-        message = f"{message}, not {error['input']!r}."
-    return [f"{key}: {line}" if key else line for line in message.split("\n")]
+    return list(dict.fromkeys(line for item in errors for line in explain(item)))

@@ -1,10 +1,12 @@
 """What all sections of the site file share."""
 
+import re
 from datetime import datetime, timedelta
 from typing import Annotated, Any
 from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo, model_validator
+from pydantic_core import ErrorDetails
 
 from schemas.errors import suggestion
 
@@ -17,17 +19,40 @@ class Section(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
 
+    @classmethod
+    def file_keys(cls) -> list[str]:
+        """As the file spells them, which for `from` is not as Python can."""
+        return [field.alias or name for name, field in cls.model_fields.items()]
+
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, given: Any, info: ValidationInfo) -> Any:
         if isinstance(given, dict):
+            known = cls.file_keys()
             if info.context == PASS_UNKNOWN_KEYS:
-                return {key: value for key, value in given.items() if key in cls.model_fields}
-            unknown = [key for key in given if key not in cls.model_fields][:MOST_PROBLEMS]
-            problems = [f"unknown key '{key}'. {suggestion(key, cls.model_fields)}" for key in unknown]
+                return {key: value for key, value in given.items() if key in known}
+            unknown = [key for key in given if key not in known][:MOST_PROBLEMS]
+            problems = [f"unknown key '{key}'. {suggestion(key, known)}" for key in unknown]
             if problems:
                 raise ValueError("\n".join(problems))
         return given
+
+
+def explain(error: ErrorDetails) -> list[str]:
+    """A line for each fault that pydantic found, with its key and its cure."""
+    key = ".".join(str(part + 1) if isinstance(part, int) else part for part in error["loc"])
+    message = error["msg"].removeprefix("Value error, ")
+    if error["type"] == "missing":
+        message = "this key is required. Add it."
+    elif error["type"] == "literal_error":
+        known = re.findall("'([^']*)'", error["ctx"]["expected"])
+        message = f"'{error['input']}' is not allowed. {suggestion(str(error['input']), known)}"
+    elif error["type"] == "tuple_type":
+        is_tables = error["loc"][-1] in ("source", "change")
+        message = f"write each as [[{key}]]." if is_tables else 'this takes a list, such as ["A", "B"].'
+    elif error["type"] != "value_error":
+        message = f"{message}, not {error['input']!r}."
+    return [f"{key}: {line}" if key else line for line in message.split("\n")]
 
 
 def _known_zone(name: str) -> str:

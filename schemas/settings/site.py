@@ -1,13 +1,17 @@
 """The site file as a whole, with its sensors and district metered areas (DMAs)."""
 
-from typing import Any, Literal, Self
+from bisect import bisect_right
+from datetime import date, timedelta
+from functools import cached_property
+from typing import Any, ClassVar, Literal, Self, cast
 
 from pydantic import Field, model_validator
 
-from schemas.errors import suggestion
 from schemas.settings.alerts import Alerts
 from schemas.settings.base import Identifier, Section, ZoneName
+from schemas.settings.dated import Change, Dated, Day, change_problems
 from schemas.settings.hydraulics import DistrictHydraulics
+from schemas.settings.references import reference_problems
 from schemas.settings.report import Report
 from schemas.settings.source import Source
 from schemas.units import FACTORS, Quantity, unit_factor
@@ -15,7 +19,7 @@ from schemas.units import FACTORS, Quantity, unit_factor
 LONGEST_HOLD_DAYS = 31  # bounds how far from a day its samples are looked for
 
 
-class Sensor(Section):
+class Sensor(Dated):
     measures: Literal["flow", "pressure", "level"]
     """What the sensor measures."""
     unit: str
@@ -26,6 +30,12 @@ class Sensor(Section):
     hold_hours: float | None = Field(None, ge=0, le=LONGEST_HOLD_DAYS * 24)
     """For a historian that logs on change or with a deadband: the longest silence through which a value holds. A
     longer one is missing data. 0 says that values never hold. By default the samples decide."""
+    scale: float = 1.0
+    """Corrects its values: true value = `scale` × reported + `offset`."""
+    offset: float = 0.0
+    """See `scale`. It is in the sensor's unit."""
+    exclude: bool = False
+    """Sets its values aside, so that they count as missing data."""
     link: Identifier | None = None
     """A flow meter's link. Flow is positive in the link's direction."""
     node: Identifier | None = None
@@ -47,6 +57,8 @@ class Sensor(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         problems = []
+        if self.scale == 0:
+            problems.append("a scale of 0 would turn every value into zero. To set values aside use exclude = true.")
         if self.reading != "flow" and self.measures != "flow":
             problems.append(f"'reading' is for flow meters, not for a {self.measures} sensor. Remove it.")
         if self.reading == "volume" and self.hold_hours:
@@ -79,7 +91,10 @@ class Sensor(Section):
         return unit_factor(self.unit, self.quantity())
 
 
-class District(DistrictHydraulics):
+class District(DistrictHydraulics, Dated):
+    DATE_KEYS: ClassVar[frozenset[str]] = frozenset({"change", "first_day", "until"})
+    FIXED_KEYS: ClassVar[frozenset[str]] = frozenset({"formerly"})
+
     inflows: tuple[Identifier, ...] = ()
     """Tags of the flow meters that feed the DMA."""
     outflows: tuple[Identifier, ...] = ()
@@ -88,6 +103,14 @@ class District(DistrictHydraulics):
     """Tags of the level sensors of the DMA's tanks."""
     loggers: tuple[Identifier, ...] = ()
     """Tags of pressure loggers that stand for the average zone pressure (AZP), where no network places them."""
+    contains: tuple[Identifier, ...] = ()
+    """The DMAs nested directly inside this one, which makes it a zone."""
+    formerly: Identifier | None = None
+    """Its earlier name, whose history and alerts it keeps."""
+    first_day: Day | None = Field(None, alias="from")
+    """Its first day, if it has not always existed."""
+    until: Day | None = None
+    """Its last day, if it has been split, merged or given up."""
     connections: int | None = Field(None, ge=0)
     """The number of service connections; the count of the DMA's customer meters by default."""
     households: int | None = Field(None, ge=0)
@@ -131,8 +154,25 @@ class District(DistrictHydraulics):
     tariff_per_m3: float | None = Field(None, ge=0)
     """The price of 1 m³ to customers, at which apparent losses are valued."""
 
+    @model_validator(mode="after")
+    def _dates_are_in_order(self) -> Self:
+        if self.first_day and self.until and self.until < self.first_day:
+            raise ValueError(f"its last day, until = {self.until}, is before its first, from = {self.first_day}.")
+        return self
+
+    def exists_on(self, day: date) -> bool:
+        return (self.first_day or date.min) <= day <= (self.until or date.max)
+
+    @property
+    def lifetime_edges(self) -> list[date]:
+        """Its first day, and the day after its last."""
+        after = self.until + timedelta(days=1) if self.until and self.until < date.max else None
+        return [day for day in (self.first_day, after) if day]
+
 
 class Settings(Section):
+    """The file as it is written, for all time. Whatever concerns a day must take its settings from `on`."""
+
     name: str
     """The site's name in reports."""
     timezone: ZoneName
@@ -143,6 +183,8 @@ class Settings(Section):
     """The customer register."""
     known_volumes: str | None = None
     """A table of authorised consumption that no meter sees."""
+    change: tuple[Change, ...] = ()
+    """A new `network`, from the day `from`."""
     source: tuple[Source, ...] = ()
     sensor: dict[str, Sensor] = Field(default_factory=dict)
     defaults: District = District()
@@ -158,30 +200,105 @@ class Settings(Section):
         defaults, districts = given.get("defaults"), given.get("district")
         if not isinstance(defaults, dict) or not isinstance(districts, dict):
             return given
-        merged = {name: defaults | keys if isinstance(keys, dict) else keys for name, keys in districts.items()}
+        merged = {
+            name: _with_defaults(keys, defaults) if isinstance(keys, dict) else keys for name, keys in districts.items()
+        }
         return given | {"district": merged}
 
     @model_validator(mode="after")
-    def _references(self) -> Self:
-        problems = []
-        roles = {"inflows": "flow", "outflows": "flow", "tanks": "level", "loggers": "pressure"}
-        owners: dict[tuple[str, str], str] = {}
-        for name, district in self.district.items():
-            for key, measures in roles.items():
-                for tag in getattr(district, key):
-                    where = f"district.{name}.{key}"
-                    if tag not in self.sensor:
-                        problems.append(f"{where}: no [sensor] is named '{tag}'. {suggestion(tag, self.sensor)}")
-                    elif self.sensor[tag].measures != measures:
-                        problems.append(f"{where}: '{tag}' measures {self.sensor[tag].measures}, not {measures}.")
-                    elif key != "loggers" and (key, tag) in owners:
-                        problems.append(
-                            f"{where}: '{tag}' is already in district.{owners[key, tag]}.{key}, so its water "
-                            "would count twice. Remove one."
-                        )
-                    owners[key, tag] = name
-            if both := set(district.inflows) & set(district.outflows):
-                problems.append(f"district.{name}: '{min(both)}' is in both inflows and outflows. Remove one.")
+    def _consistent_on_every_day(self) -> Self:
+        problems = change_problems(self.change, ["network"]) + self._name_problems()
+        problems += [
+            f"the change from {change.first_day}: network takes a file's name, in quotes."
+            for change in self.change
+            if not isinstance(change.keys.get("network", ""), str)
+        ]
+        first_days: dict[str, date] = {}
+        for day in [] if problems else [date.min, *self.change_days]:
+            then = self.on(day)
+            for problem in reference_problems(then.district, then.sensor):
+                first_days.setdefault(problem, day)
+        problems += [problem if day == date.min else f"from {day}: {problem}" for problem, day in first_days.items()]
         if problems:
             raise ValueError("\n".join(problems))
         return self
+
+    def _name_problems(self) -> list[str]:
+        """A district's former name may stay in the file only as a district that ended before this one began."""
+        problems, renamed_to = [], dict[str, str]()
+        for name, district in self.district.items():
+            if (former := district.formerly) is None:
+                continue
+            where = f"district.{name}.formerly"
+            earlier = self.district.get(former)
+            if earlier and (earlier.until or date.max) >= (district.first_day or date.min):
+                problems.append(
+                    f"{where}: '{former}' is still a district. Remove [district.{former}], or give it an `until` "
+                    "before this district's `from`."
+                )
+            elif renamed_to.setdefault(former, name) != name:
+                problems.append(
+                    f"{where}: district.{renamed_to[former]} was '{former}' too. Only one can keep its past."
+                )
+        return problems
+
+    @cached_property
+    def change_days(self) -> list[date]:
+        """Each day on which the site differs from the day before, in order."""
+        days = {change.first_day for change in self.change}
+        for table in (*self.sensor.values(), *self.district.values()):
+            days.update(table.change_days)
+        for district in self.district.values():
+            days.update(district.lifetime_edges)
+        return sorted(days)
+
+    def on(self, day: date) -> Self:
+        """The site as it stood on a day: that day's districts, keys and network, with no dates left in them."""
+        if not self.change_days:
+            return self
+        stretch = bisect_right(self.change_days, day)
+        if stretch not in self._stood:
+            self._stood[stretch] = self._undated(day)
+        return self._stood[stretch]
+
+    @cached_property
+    def _stood(self) -> dict[int, Self]:
+        return {}
+
+    def _undated(self, day: date) -> Self:
+        keys: dict[str, Any] = {name: getattr(self, name) for name in self.model_fields_set - {"change"}}
+        for change in sorted(self.change, key=lambda change: change.first_day):
+            keys |= change.keys if change.first_day <= day else {}
+        districts = {name: district.on(day) for name, district in self.district.items() if district.exists_on(day)}
+        # A zone need not be edited when a district within it begins or ends.
+        absent = self.district.keys() - districts.keys()
+        for name, district in districts.items():
+            if not absent.isdisjoint(district.contains):
+                present = [inner for inner in district.contains if inner not in absent]
+                districts[name] = District.model_validate(
+                    district.model_dump(exclude_unset=True) | {"contains": present}
+                )
+        keys |= {"sensor": {tag: sensor.on(day) for tag, sensor in self.sensor.items()}, "district": districts}
+        if "defaults" in keys:
+            keys["defaults"] = self.defaults.on(day)
+        return cast("Self", self.model_construct(**keys))
+
+
+def _with_defaults(own: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    """A district's own value wins from the day on which it sets one, also over a later change of the default."""
+    own_changes, default_changes = own.get("change", []), defaults.get("change")
+    if not (default_changes and _are_tables(own_changes) and _are_tables(default_changes)):
+        return defaults | own
+
+    def is_own(key: str, day: object) -> bool:
+        return key in own or any(key in change and str(change.get("from")) <= str(day) for change in own_changes)
+
+    inherited = [
+        {key: value for key, value in change.items() if key == "from" or not is_own(key, change.get("from"))}
+        for change in default_changes
+    ]
+    return defaults | own | {"change": [*(change for change in inherited if change.keys() - {"from"}), *own_changes]}
+
+
+def _are_tables(given: object) -> bool:
+    return isinstance(given, list) and all(isinstance(one, dict) for one in given)
