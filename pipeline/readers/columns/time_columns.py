@@ -22,6 +22,7 @@ _EPOCH_DIGITS = 10  # a shorter number in a column with no name for a time may a
 _SPAN_SAMPLE = 200  # different texts that are searched for spans
 _MOST_OFFSETS = 2  # a zone has winter's and summer's; more different ends are the ends of spans
 _SIX_DIGITS = r"^(\d\d)([0-3]\d)(\d\d)($|[ T_]\d.*)"  # 250513 or 130525, with or without a clock
+_SEARCHED_COLUMNS = 50  # beyond these, a column of zones must be named as one
 _MOST_MONTHS = 2000  # a column with more different texts holds no months, and is spared the search
 _LONGEST_MONTH_STEP = 6  # Judgement: Mar-13, Mar-14 and Mar-15 are days without their year, not months a year apart
 _MOST_OFFSET_HOURS = 14
@@ -98,7 +99,7 @@ def _may_be_a_time(cell: str) -> bool:
 
 def _holds_zones(item: Field) -> bool:
     """'Zone' is also what a district is called, so there only offsets and the best-known names count."""
-    if item.mostly(lambda cell: cell == "UTC" or is_iana_name(cell)):
+    if item.index < _SEARCHED_COLUMNS and item.mostly(lambda cell: cell == "UTC" or is_iana_name(cell)):
         return True
     if not item.named(_ZONE):
         return False

@@ -30,8 +30,11 @@ def month_of(cell: str, *, numeric: bool = False) -> tuple[int, int] | None:
     """The year and month of 2025-03, 03/2025, Mar-25 or marzo de 2025, and with `numeric` of 202503 or 03.2025."""
     if len(cell) > _LONGEST_MONTH:
         return None
+    if not numeric and not cell.lstrip("-").strip("0123456789.,"):  # spares every number in a table the search
+        return None
+    cell = normalize("NFKC", cell)
     for form in _FORMS + _NUMERIC_FORMS if numeric else _FORMS:
-        if found := form.fullmatch(normalize("NFKC", cell)):
+        if found := form.fullmatch(cell):
             parts = found.groupdict()
             month = int(parts["number"]) if "number" in parts else words.MONTHS.get(words.plain(parts["name"]))
             if month:

@@ -27,6 +27,7 @@ _UNIT_WORD = re.compile(rf"\b(?:{UNIT_LABEL}|eu|egu|u ?m|ud)\b")
 _OTHER_SUBJECTS = words.word_set("billing bill tariff price size diameter temperature temp battery signal elevation")
 _UNITS_ROWS = 4  # Judgement: a row of units is within this many rows of the header
 _MOST_UNITS = 100  # different cells of a column that are compared with the settings
+_SEARCHED_COLUMNS = 50  # beyond these, a column of units must be named as one
 _STEP_ROWS = 10_000  # enough to show how often a series is read
 _SAME_SHARE = 1e-3  # two factors that differ by less are one unit
 _MOST_SHOWN = 10  # contradictions in one message
@@ -211,7 +212,7 @@ class _Table:
             if not is_name and (mention := whole_unit(row[value.index])):
                 return [_Statement(mention, f"the unit of the column {value} is '{mention.text}'", sure=True)]
         is_id = isinstance(channel.id, str) and words.plain(value.name) == words.plain(channel.id)
-        if is_id and not re.search(r"(?i)[^\W\d]{2}|[(\[/]", value.name):  # spares a wide table of meters the search
+        if is_id and re.fullmatch(r"[A-Za-z]{0,3}[-_]?\d+", value.name):  # spares a wide table of meters the search
             return []
         named = [one for one in mentions(value.name) if one.marked or one.is_unmistakable or setting.is_like(one)]
         named = [one for one in named if one.marked or one.is_unmistakable or not is_id]
@@ -243,7 +244,9 @@ def _holds_units(item: Field) -> bool:
     """A column named 'unit' may hold the numbers of flats, and one with any name may hold units."""
     if _UNIT_WORD.search(words.plain(item.name)):
         return item.mostly(whole_unit)
-    return item.mostly(lambda cell: (unit := whole_unit(cell)) and unit.is_unmistakable and not cell[0].isdigit())
+    if item.index >= _SEARCHED_COLUMNS:
+        return False
+    return item.mostly(lambda cell: cell[0].isalpha() and (unit := whole_unit(cell)) and unit.is_unmistakable)
 
 
 def _subject(name: str) -> frozenset[str]:
