@@ -81,6 +81,25 @@ class AlertInputs(TypedDict):
     newest: str  # the last day with samples
 
 
+class Edit(TypedDict):
+    """One difference in the inputs, remembered until every day that it can move has been published again."""
+
+    kind: str  # one of pipeline.daily.restatement.causes.KINDS
+    text: str
+    districts: list[str]  # that it concerns directly; empty for all
+    first: str
+    last: str
+    dated: str  # the lines that would date it instead, if any would
+
+
+class SeenInputs(TypedDict):
+    """The inputs as the last run saw them, against which the next finds its edits."""
+
+    settings: dict[str, Any]  # the keys as the file gives them
+    models: dict[str, str]  # a hash of each file's bytes
+    calibrations: dict[str, str]  # a fingerprint by group
+
+
 @dataclass
 class LakeState:
     # Ingest
@@ -105,6 +124,10 @@ class LakeState:
     owners_key: str | None = None  # the districts and sensors that results were published for
     indicators_key: str | None = None
     calibrations: dict[str, StoredCalibration] = field(default_factory=dict)  # those in use, by group
+    # Restatements
+    seen_inputs: SeenInputs | None = None
+    edits: list[Edit] = field(default_factory=list)
+    explained_until_us: int = 0  # the newest row of the histories that has been given its cause
     # Alerts
     alert_places: CachedPlaces | None = None
     alert_inputs: AlertInputs | None = None
