@@ -18,7 +18,7 @@ SCADA = '[[source]]\nkind = "scada"\nfiles = "inbox/scada/*"\n'
 FLOW = '[sensor.Q]\nmeasures = "flow"\nunit = "m3/h"\n'
 # With no allowances, a balance can be done in the head.
 PLAIN = "[defaults]\nunauthorised_use_pct = 0\ndata_handling_error_pct = 0\nunbilled_unmetered_pct = 0\n"
-HISTORIES = ("balance_history", "alert_log")  # these tell the order in which things came
+HISTORIES = ("balance_history", "balance_monthly_history", "alert_log")  # these tell the order in which things came
 
 
 def write_settings(folder, body, timezone="UTC", top=""):

@@ -113,7 +113,8 @@ def _replace(lake: LakeWriter, name: str, days: Iterable[date], rows: str | None
     if name == "balance" and changed:
         earlier = lake.table("balance_history", days[0], days[-1])
         replaced = f"FROM {before} EXCEPT FROM {lake.table(name, days[0], days[-1])}"
-        lake.replace_days("balance_history", changed, f"FROM {earlier} UNION ALL SELECT *, now() FROM ({replaced})")
+        stamped = f"SELECT *, now() AS restated_at FROM ({replaced})"
+        lake.replace_days("balance_history", changed, f"FROM {earlier} UNION ALL BY NAME {stamped}")
     return changed
 
 

@@ -35,6 +35,13 @@ class Table:
     by_meter: bool = False  # its files are in the order of meter and time, to be read a block of meters at a time
     # The step that can make it again. With None nothing can, so the lake keeps spare copies and holds replaced files.
     derived_by: Derivation | None = None
+    frozen: bool = False  # closing a month keeps a copy of its rows, which reports and queries show from then on
+    shows_closed: bool = False  # queries add the column CLOSED, which is never stored
+
+    @property
+    def shown_columns(self) -> tuple[Column, ...]:
+        """As users see them."""
+        return (*self.columns, CLOSED) if self.shows_closed else self.columns
 
     @property
     def names(self) -> list[str]:
@@ -75,5 +82,6 @@ DAY = Column("day", "DATE", "The site's calendar day.", required=True)
 DISTRICT = Column("district", "VARCHAR", "The name of the district metered area (DMA) in the site file.", required=True)
 SENSOR = Column("sensor", "VARCHAR", "The sensor's tag.", required=True)
 METER_ID = Column("meter_id", "VARCHAR", "The customer meter's id.", required=True)
+CLOSED = Column("closed", "BOOLEAN", "Its month is closed, so these figures no longer change.")
 NODE = text("node", "The node's id in the network model.")
 ORIGIN = Column("origin", "VARCHAR", "Where the value comes from.", required=True, allowed=ORIGINS)

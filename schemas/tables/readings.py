@@ -78,6 +78,7 @@ SENSOR_HOURS = Table(
     split_by="time",
     public=False,
     derived_by="scada",
+    frozen=True,
 )
 SENSOR_HABITS = Table(
     "sensor_habits",

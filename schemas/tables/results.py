@@ -37,13 +37,26 @@ _BALANCE = (
     PRESSURE,
 )
 _NOTES = text("notes", "Codes of what was assumed or flagged, separated by spaces; see the page on the balance.")
+_RESTATED = (
+    Column("restated_at", "TIMESTAMPTZ", "When other figures replaced these."),
+    text("cause", "Why: the keys, files or meters that changed, new data, a calibration or an upgrade."),
+)
 
-BALANCE = Table("balance", "DMA and day", (DISTRICT, DAY, *_BALANCE, _NOTES), split_by="day", derived_by="results")
+BALANCE = Table(
+    "balance",
+    "DMA and day",
+    (DISTRICT, DAY, *_BALANCE, _NOTES),
+    split_by="day",
+    derived_by="results",
+    frozen=True,
+    shows_closed=True,
+)
 BALANCE_HISTORY = Table(
     "balance_history",
     "published balance that was later restated",
-    (*BALANCE.columns, Column("restated_at", "TIMESTAMPTZ", "When other figures replaced these.")),
+    (*BALANCE.columns, *_RESTATED),
     split_by="day",
+    frozen=True,
 )
 BALANCE_TERMS = Table(
     "balance_terms",
@@ -59,6 +72,7 @@ BALANCE_TERMS = Table(
     ),
     split_by="day",
     derived_by="results",
+    frozen=True,
 )
 BALANCE_ERRORS = Table(
     "balance_errors",
@@ -73,6 +87,7 @@ BALANCE_ERRORS = Table(
     split_by="day",
     public=False,
     derived_by="results",
+    frozen=True,
 )
 BALANCE_MONTHLY = Table(
     "balance_monthly",
@@ -102,6 +117,15 @@ BALANCE_MONTHLY = Table(
     ),
     split_by="month",
     derived_by="results",
+    frozen=True,
+    shows_closed=True,
+)
+BALANCE_MONTHLY_HISTORY = Table(
+    "balance_monthly_history",
+    "published month that was later restated, with its indicators",
+    (*BALANCE_MONTHLY.columns, *_RESTATED),
+    split_by="month",
+    frozen=True,
 )
 NIGHT_FLOW = Table(
     "night_flow",
@@ -123,6 +147,7 @@ NIGHT_FLOW = Table(
     ),
     split_by="day",
     derived_by="results",
+    frozen=True,
 )
 
 DISTRICT_HOURS = Table(
@@ -173,6 +198,7 @@ TRANSFERS = Table(
     split_by="day",
     public=False,
     derived_by="results",
+    frozen=True,
 )
 _GROUP = text("group_name", "DMAs that are solved together.")
 GROUP_INPUTS = Table(
