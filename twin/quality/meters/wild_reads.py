@@ -9,7 +9,8 @@ import numpy as np
 
 from schemas.units import HOUR_S
 from twin.arrays import Flags, Ints, expand
-from twin.quality.meters.reads import DOMESTIC_ML_PER_S, Reads, Steps
+from twin.quality.meters.backward_steps import rollover_volumes_ml
+from twin.quality.meters.reads import DOMESTIC_ML_PER_S, UNKNOWN, Reads, Steps
 
 SEARCH_READS = 400  # Judgement: over a year of daily reads. It bounds the work.
 # Judgement: the share of the drop that one rise must undo. Wild reads may differ from each other, so less will do for
@@ -28,13 +29,14 @@ def wild_reads(reads: Reads) -> Flags:
     blame_low = (low_after > 0) & ((high_before == 0) | (low_after <= high_before) | fell_to_zero)
     first = np.where(blame_low, drops + 1, drops + 1 - high_before)
     count = np.where(blame_low, low_after, high_before)
-    # One rise undoes one drop. Where a rollover claims a wild read's rise too, the claim on fewer reads is right.
-    first, count, blame_low = first[count > 0], count[count > 0], blame_low[count > 0]
+    # One rise undoes one drop. A drop that may be a rollover yields its rise to a claim on fewer reads.
     rise = np.where(blame_low, first + count - 1, first - 1)
     fewest = np.full(len(reads), SEARCH_READS)
-    np.minimum.at(fewest, rise, count)
+    np.minimum.at(fewest, rise[count > 0], count[count > 0])
+    may_be_rollover = rollover_volumes_ml(reads, steps, np.full(len(reads), np.nan))[drops] != UNKNOWN
+    count[may_be_rollover & (count > fewest[rise])] = 0
     is_wild = np.zeros(len(reads), bool)
-    is_wild[expand(first, count * (count == fewest[rise]))[1]] = True
+    is_wild[expand(first, count)[1]] = True
     return is_wild
 
 

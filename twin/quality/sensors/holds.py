@@ -97,7 +97,8 @@ def _rests_after_switching(time_s: Ints, value: Floats, silence_s: Ints, is_late
     is_brief = np.diff(time_s) <= LONGEST_INTERPOLATED_S
     if (is_prompted & is_brief & is_stopped[1:] & (changes == 0)).any():
         return False
-    has_switched = is_stopped | np.append(False, changes > _SWITCH_RATIO * np.median(changes))
+    usual_change = np.median(changes[changes > 0]) if changes.any() else np.inf  # a coarse sensor mostly repeats
+    has_switched = is_stopped | np.append(False, changes > _SWITCH_RATIO * usual_change)
     switches = (is_long & has_switched).sum()
     return bool(switches >= _FEWEST_SWITCHES and switches >= _SWITCHED_SHARE * is_long.sum())
 

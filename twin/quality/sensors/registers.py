@@ -109,7 +109,7 @@ class _Steps:
 
         # One read may be off its track by less than a leap, or by a second leap the same way.
         before, read, after = self.reads[:-2], self.reads[1:-1], self.reads[2:]
-        falls_far = (read < before / 2) & (after >= before) & (after - before < (after - read) / 2)
+        falls_far = (read < before / 2) & (after >= before) & (self.rate > self.high_rate)[1:]
         overshoots = is_leap[:-1] & (read > after) & (after >= before)
         is_wild[1:-1] |= (falls_far | overshoots) & ~is_wild[:-2] & ~is_wild[2:]
         return is_wild
