@@ -114,7 +114,8 @@ class LakeState:
     derivations: dict[str, str] = field(default_factory=dict)  # the version that each step was last done by
     stale_sample_days: list[str] = field(default_factory=list)  # `scada` lags the raw readings on these
     stale_read_days: list[str] = field(default_factory=list)  # and `consumption` on these
-    scada_rules_key: str | None = None
+    scada_rules_key: str | None = None  # the sensors' keys from the start
+    scada_change_keys: dict[str, str] = field(default_factory=dict)  # and their changes, by day
     filled_meters: FilledMeters | None = None
     # Daily results
     layout_key: str | None = None  # what `districts` and `groups` were worked out from
