@@ -90,6 +90,7 @@ class Edit(TypedDict):
     first: str
     last: str
     dated: str  # the lines that would date it instead, if any would
+    summed_until: str  # the last day whose series have followed it; empty if none has
 
 
 class SeenInputs(TypedDict):
