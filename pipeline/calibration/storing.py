@@ -6,7 +6,7 @@ from dataclasses import asdict
 import pyarrow as pa
 
 from pipeline.calibration.outcome import Outcome
-from pipeline.daily.calibrations import basis
+from pipeline.daily.calibration_basis import basis
 from pipeline.lake import LakeWriter
 from pipeline.lake.state import StoredCalibration
 from pipeline.site.folder import Site

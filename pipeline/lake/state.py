@@ -5,7 +5,7 @@ Days are ISO dates, as JSON has no other form for them.
 """
 
 from dataclasses import dataclass, field, fields
-from typing import Any, Self, TypedDict
+from typing import Any, NotRequired, Self, TypedDict
 
 
 class IngestedFile(TypedDict):
@@ -53,8 +53,10 @@ class GroupFacts(TypedDict):
 
 class StoredCalibration(TypedDict):
     name: str
-    values: dict[str, Any]  # the fields of twin.loading.adjustments.Calibration
+    # The fields of twin.loading.adjustments.Calibration. A dated one has those by link in `calibration_links`.
+    values: dict[str, Any]
     basis: str  # a fingerprint of the model and the loggers that it corrects
+    judged_basis: NotRequired[str]  # the same of those on which it last held its own against a new fit
 
 
 class Places(TypedDict):
@@ -125,7 +127,11 @@ class LakeState:
     series_keys: dict[str, str] = field(default_factory=dict)  # by day
     owners_key: str | None = None  # the districts and sensors that results were published for
     indicators_key: str | None = None
-    calibrations: dict[str, StoredCalibration] = field(default_factory=dict)  # those in use, by group
+    calibrations: dict[str, StoredCalibration] = field(default_factory=dict)  # by group: that in use from the start
+    # By group and first day: those that took its place. None is the utility's model as it is.
+    dated_calibrations: dict[str, dict[str, StoredCalibration | None]] = field(default_factory=dict)
+    # By calibration and first day: the loggers that are not as they were when their offsets were fitted.
+    moved_loggers: dict[str, dict[str, list[str]]] = field(default_factory=dict)
     # Restatements
     seen_inputs: SeenInputs | None = None
     edits: list[Edit] = field(default_factory=list)

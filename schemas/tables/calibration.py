@@ -43,3 +43,9 @@ CALIBRATION_FINDINGS = Table(
         text("note", "What it rests on, or why there is no value."),
     ),
 )
+CALIBRATION_LINKS = Table(
+    "calibration_links",
+    "dated calibration",
+    (_CALIBRATION, text("by_link", "Its roughness factors and loss coefficients, as JSON.")),
+    public=False,  # not in the manifest, which every stage reads, since a large model adds much each week
+)

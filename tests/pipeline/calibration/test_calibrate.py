@@ -8,7 +8,7 @@ from filelock import FileLock
 
 from pipeline import query_site
 from pipeline.calibration import group
-from pipeline.daily.calibrations import outdated_calibrations
+from pipeline.daily.calibration_basis import outdated_calibrations
 from pipeline.lake import read_lake
 from pipeline.orchestration.calibrate import NothingToCalibrateError, calibrate_site
 from pipeline.site.folder import open_site
