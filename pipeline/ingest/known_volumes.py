@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from pipeline.days import day_number
 from pipeline.ingest.inbox import content_hash
 from pipeline.ingest.shrinkage import check_volumes_shrinkage
 from pipeline.lake import LakeWriter, digest
-from pipeline.readers.tables import read_table
+from pipeline.readers.tables import Table, read_table
+from pipeline.site.district_names import district_names, latest_names, lifetimes
 from pipeline.site.folder import Site
-from pipeline.site.meter_places import district_names
 from schemas.errors import InputError, suggestion
 from twin.arrays import expand
 
@@ -33,7 +34,8 @@ _LONGEST_DAYS = 3660  # Judgement: a span of over ten years is a mistyped date
 def update_known_volumes(site: Site, lake: LakeWriter) -> list[str]:
     """Gives failures. A file that cannot be read leaves the last good volumes in use."""
     name = site.settings.known_volumes
-    key = name and digest(content_hash(site.path(name)), list(site.settings.district))
+    districts = [(name, one.formerly, str(one.lifetime_edges)) for name, one in site.settings.district.items()]
+    key = name and digest(content_hash(site.path(name)), districts)
     if key == lake.state.known_volumes_key:
         return []
     try:
@@ -49,17 +51,18 @@ def update_known_volumes(site: Site, lake: LakeWriter) -> list[str]:
 
 
 def read_known_volumes(site: Site) -> pd.DataFrame:
-    """Rows of the table `known_volumes`. Each volume is spread evenly over its days."""
+    """Rows of the table `known_volumes`, by each district's last name. A volume is spread evenly over its days."""
     table = read_table(
         site.path(site.settings.known_volumes or ""), _COLUMNS, ("district", "first_day", "kind", "volume_m3")
     )
-    district = district_names(table.ids("district").fillna(""), site.settings.district)
+    latest = latest_names(site.settings.district)
+    district = district_names(table.ids("district").fillna(""), latest)
     kind = table.frame["kind"].fillna("").str.lower().str.replace(r"[\s-]+", "_", regex=True)
     first = table.dates("first_day").strict()
     days = (table.dates("last_day").strict().fillna(first) - first).dt.days + 1
     volume_m3 = table.numbers("volume_m3").strict()
     limit_pct = table.numbers("limit95_pct").strict().fillna(_DEFAULT_LIMIT95_PCT)
-    for given, known, what in ((district, site.settings.district, "district"), (kind, _TERMS, "kind")):
+    for given, known, what in ((district, latest, "district"), (kind, _TERMS, "kind")):
         for row in np.flatnonzero(~given.isin(list(known)))[:1]:
             raise InputError(f"{table.place(row)}: '{given[row]}' is not a {what}. {suggestion(given[row], known)}")
     for sound, cure in (
@@ -68,11 +71,12 @@ def read_known_volumes(site: Site) -> pd.DataFrame:
     ):
         for row in np.flatnonzero(~sound)[:1]:
             raise InputError(f"{table.place(row)} is incomplete or out of range. {cure}")
+    _check_lifetimes(site, table, district, first, days)
     row, day = expand(first.to_numpy("datetime64[D]").astype(np.int64), days.to_numpy(np.int64))
     daily_m3 = volume_m3 / days
     rows = pd.DataFrame(
         {
-            "district": district,
+            "district": district.map(latest),
             "term": kind.map(_TERMS),
             "volume_m3": daily_m3,
             "limit95_m3": daily_m3 * limit_pct / 100,
@@ -84,3 +88,18 @@ def read_known_volumes(site: Site) -> pd.DataFrame:
         .groupby(["district", "day", "term"], as_index=False)
         .sum()
     )
+
+
+def _check_lifetimes(site: Site, table: Table, district: pd.Series, first: pd.Series, days: pd.Series) -> None:
+    """A volume on a day when its district did not exist would reach no balance."""
+    lives = lifetimes(site.settings.district)
+    begins, ends = (
+        district.map({name: day_number(life[edge]) for name, life in lives.items()}).astype(float) for edge in (0, 1)
+    )
+    first_day = first.to_numpy("datetime64[D]").astype(np.int64)
+    for outside, edge, verb in ((first_day < begins, 0, "begins"), (first_day + days - 1 > ends, 1, "ends")):
+        for row in np.flatnonzero(outside)[:1]:
+            raise InputError(
+                f"{table.place(row)}: the volume has days outside the life of '{district[row]}', which {verb} on "
+                f"{lives[district[row]][edge]}. Put those days on a line of their own, with the district of that time."
+            )

@@ -1,14 +1,22 @@
 """Keeps the customer register in the lake, and matches the ids in the files against it."""
 
+from datetime import date
+
+import numpy as np
+import pandas as pd
+
 from pipeline.console import log
-from pipeline.days import day_range
+from pipeline.days import day_number, day_range, numbered_day
 from pipeline.ingest.inbox import content_hash
 from pipeline.ingest.raw_readings import mark_stale
 from pipeline.ingest.shrinkage import check_register_shrinkage
-from pipeline.lake import LakeWriter, literal
+from pipeline.lake import Lake, LakeWriter, literal
 from pipeline.readers.register import read_register
+from pipeline.site.district_names import district_names, lifetimes
 from pipeline.site.folder import Site
-from schemas.errors import InputError
+from pipeline.site.meter_places import day_numbers
+from schemas.errors import InputError, suggestion
+from schemas.settings.site import Settings
 
 
 def update_register(site: Site, lake: LakeWriter) -> list[str]:
@@ -27,17 +35,85 @@ def update_register(site: Site, lake: LakeWriter) -> list[str]:
     elif (content := content_hash(site.path(settings.meters))) != lake.state.register_key:
         try:
             register = read_register(site.path(settings.meters))
+            check_references(register, settings)
             check_register_shrinkage(site, lake, register)
             lake.replace("register", register)
             lake.state.register_key = content
         except InputError as error:
             kept = " The last good register stays in use." if lake.state.register_key else ""
             failures.append(f"{error}{kept}")
+    else:
+        try:
+            _check_stored_references(lake, settings)
+        except InputError as error:
+            failures.append(str(error))
     matched = [lake.digests("register"), lake.digests("meter_ids")]
     if lake.state.matched_ids_key != matched:
         _match_ids(site, lake)
         lake.state.matched_ids_key = [lake.digests("register"), lake.digests("meter_ids")]
     return failures
+
+
+def registered_meters(lake: Lake) -> str:
+    """SQL for a FROM clause: each meter once, with its first and last day in service, or null where that is open.
+
+    Its category, which picks its peers, is that of its first row, so that a later row leaves earlier estimates alone.
+    """
+    register = lake.table("register")
+    return f"""(
+        SELECT meter_id, category, installed, removed FROM {register} WHERE first_day IS NULL AND last_day IS NULL
+        UNION ALL SELECT meter_id, arg_min(category, coalesce(first_day, DATE '{date.min}')),
+            if(bool_and(greatest(installed, first_day) NOT NULL), min(greatest(installed, first_day)), NULL),
+            if(bool_and(least(removed, last_day) NOT NULL), max(least(removed, last_day)), NULL)
+        FROM {register} WHERE first_day NOT NULL OR last_day NOT NULL GROUP BY meter_id)"""
+
+
+def check_references(register: pd.DataFrame, settings: Settings) -> None:
+    """Raises InputError for a row that puts its meter in a district that is not there on the row's days."""
+    rows = register[register["district"].notna()]
+    lives = lifetimes(settings.district)
+    name = district_names(rows["district"], lives)
+    begins, ends = (
+        name.map({known: day_number(life[edge]) for known, life in lives.items()}).astype(float) for edge in (0, 1)
+    )
+    first, last = day_numbers(rows["first_day"], date.min), day_numbers(rows["last_day"], date.max)
+    served_until = np.minimum(last, day_numbers(rows["removed"], date.max))
+    has_only_district = rows["node"].isna() & (rows["x"].isna() | rows["y"].isna())
+    is_dated = rows["first_day"].notna() | rows["last_day"].notna()
+    # A meter may be older than its district, but cannot move to it before it begins.
+    is_move = register["meter_id"].duplicated(keep=False)[rows.index] & rows["first_day"].notna()
+    is_unknown = is_dated & begins.isna()  # in a row with no dates this is a warning, given where it is placed
+    is_early = has_only_district & (first < begins) & (is_move | (last < begins))
+    is_late = has_only_district & (served_until > ends)
+    found = np.flatnonzero(is_unknown | is_early | is_late)
+    if not found.size:
+        return
+    n = found[0]
+    row, district = rows.iloc[n], name.iloc[n]
+    when = (
+        f"from {numbered_day(int(first[n]))}" if pd.notna(row["first_day"]) else f"until {numbered_day(int(last[n]))}"
+    )
+    if is_unknown.iloc[n]:
+        fault = f"{when} it is in '{district}', which is no district. {suggestion(district, lives)}"
+    elif is_early.iloc[n]:
+        fault = f"{when} it is in '{district}', which begins on {lives[district][0]}. Correct the dates of either."
+    else:
+        fault = (
+            f"it is still in '{district}' after that district's last day, {lives[district][1]}. Give the meter a node, "
+            "or end the row with 'until' and add one for its new district."
+        )
+    more = f" {len(found) - 1:,} more rows are like it." if len(found) > 1 else ""
+    raise InputError(f"{settings.meters}, line {row['line']}, meter {row['meter_id']}: {fault}{more}")
+
+
+def _check_stored_references(lake: Lake, settings: Settings) -> None:
+    """An edit of the settings may leave an unchanged register dangling. Only the rows that could be are loaded."""
+    has_end = any(district.until for district in settings.district.values())
+    rows = lake.frame(f"""
+        FROM {lake.table("register")}
+        WHERE first_day NOT NULL OR last_day NOT NULL OR ({has_end} AND node IS NULL AND (x + y) IS NULL)
+        ORDER BY line""")
+    check_references(rows, settings)
 
 
 def _stripped_ids(lake: LakeWriter) -> str:
@@ -50,7 +126,7 @@ def _stripped_ids(lake: LakeWriter) -> str:
 
 def _match_ids(site: Site, lake: LakeWriter) -> None:
     """An id that a spreadsheet stripped of its zeros, here or in the register, matches if it fits one meter only."""
-    register = lake.table("register")
+    register = registered_meters(lake)
     lake.temp_table(
         "matched",
         f"""        WITH bare AS (

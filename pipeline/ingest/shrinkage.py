@@ -1,8 +1,12 @@
 """Tells a register or a list of known volumes that has lost rows, as a failed or filtered export does, from an edit."""
 
+from collections.abc import Mapping
+from datetime import date
+
 import pandas as pd
 
 from pipeline.lake import Lake
+from pipeline.site.district_names import district_names, latest_names
 from pipeline.site.folder import Site
 from schemas.errors import InputError
 
@@ -15,13 +19,45 @@ def check_register_shrinkage(site: Site, lake: Lake, register: pd.DataFrame) -> 
     """Raises InputError if `register` lacks too much of the stored one."""
     if lake.state.register_key is None:
         return
+    # A meter is judged by its last row and its last place, so that more or fewer dated rows change nothing.
     old = lake.frame(f"""
         SELECT meter_id, coalesce(places.district, register.district) AS district, places.district NOT NULL AS placed,
-            removed IS NULL AS in_service
-        FROM {lake.table("register")} AS register LEFT JOIN {lake.table("meter_places")} AS places USING (meter_id)
+            register.district AS given, removed IS NULL AND last_day IS NULL AS in_service
+        FROM ({_last_rows(lake, "register")}) AS register
+        LEFT JOIN (SELECT meter_id, district FROM ({_last_rows(lake, "meter_places")})) AS places USING (meter_id)
         ORDER BY line""")
-    if loss := _register_loss(old, register, list(site.settings.district)):
+    latest = latest_names(site.settings.district)
+    old["district"], old["given"] = (_renamed(old[name], latest) for name in ("district", "given"))
+    new = register.assign(district=_renamed(register["district"], latest))
+    if new["last_day"].notna().any():
+        new = new.sort_values("last_day").drop_duplicates("meter_id", keep="last").sort_index()
+    if loss := _register_loss(old, new, list(site.settings.on(date.max).district)) or _lost_moves(lake, register):
         raise InputError(f"{site.settings.meters} {loss}. {_cure(site)}")
+
+
+def _last_rows(lake: Lake, name: str) -> str:
+    return f"""FROM {lake.table(name)}
+        QUALIFY row_number() OVER (PARTITION BY meter_id ORDER BY last_day DESC NULLS FIRST) = 1"""
+
+
+def _renamed(names: pd.Series, latest: Mapping[str, str]) -> pd.Series:
+    return district_names(names.astype(object), latest).map(latest).fillna(names).astype(object)
+
+
+def _lost_moves(lake: Lake, register: pd.DataFrame) -> str | None:
+    """Dated rows are often added at the end, so a file that is cut off may keep every meter and lose those rows."""
+    ended = register.loc[register["last_day"].notna(), ["meter_id", "last_day"]]
+    ended = ended[~ended["meter_id"].isin(register.loc[register["last_day"].isna(), "meter_id"])]
+    if len(ended) < _FEWEST_LOST:
+        return None
+    with lake.attached("ended", ended.groupby("meter_id", as_index=False).max()):
+        lost = lake.rows(f"""
+            SELECT meter_id FROM {lake.table("register")} AS old JOIN ended USING (meter_id)
+            WHERE old.first_day > ended.last_day AND old.last_day IS NULL AND old.removed IS NULL ORDER BY line""")
+    if len(lost) < _FEWEST_LOST:
+        return None
+    examples = ", ".join(meter for (meter,) in lost[:3])
+    return f"lacks the last row of {len(lost):,} meters, such as {examples}, and keeps only rows that have ended"
 
 
 def _register_loss(old: pd.DataFrame, new: pd.DataFrame, districts: list[str]) -> str | None:
@@ -46,7 +82,8 @@ def _register_loss(old: pd.DataFrame, new: pd.DataFrame, districts: list[str]) -
     had = old.loc[is_needed, "district"].value_counts()
     for district, rows in lost.groupby("district"):
         # A new meter that is placed by its node may replace one of any district.
-        replacements = (added["district"].fillna(district).str.casefold() == str(district).casefold()).sum()
+        # So may one that names the same district as the lost ones did, which a split may since have divided.
+        replacements = added["district"].fillna(district).isin([district, *rows["given"].dropna()]).sum()
         if _is_sharp(len(rows) - replacements, had[district], _REGISTER_SHARE):
             examples = ", ".join(rows["meter_id"].head(3))
             return f"lacks {len(rows):,} of the {had[district]:,} meters of {district}, such as {examples}"
@@ -58,7 +95,8 @@ def check_volumes_shrinkage(site: Site, lake: Lake, rows: pd.DataFrame) -> None:
     if lake.state.known_volumes_key is None:
         return
     old = lake.frame(f"FROM {lake.table('known_volumes')}")
-    had, has = _entries(old[old["district"].isin(list(site.settings.district))]), _entries(rows)
+    old["district"] = old["district"].map(latest_names(site.settings.district))
+    had, has = _entries(old[old["district"].notna()]), _entries(rows)
     counts = {"": (had.sum(), has.sum())} | {f" for {name}": (n, has.get(name, 0)) for name, n in had.items()}
     for place, (before, now) in counts.items():
         if _is_sharp(before - now, before, _VOLUMES_SHARE) or (before and rows.empty):

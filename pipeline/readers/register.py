@@ -31,7 +31,16 @@ _SYNONYMS = {
     "einbaudatum,einbau",
     "removed": "removed on,removal date,fecha baja,fecha de baja,data remoção,data de remoção,data rimozione,"
     "date de dépose,date dépose,ausbaudatum,ausbau",
+    "from": "valid from,effective from,from date,date from,first day,since,desde,válido desde,vigente desde,"
+    "fecha desde,válido de,dal,valido dal,du,depuis,valable du,gültig ab,gültig von,von,ab,start date,start,"
+    "fecha inicio,fecha de inicio,inicio,data início,data de início,data inizio,date de début,date début,début,beginn",
+    "until": "valid until,valid to,effective until,effective to,until date,to date,date to,last day,till,hasta,"
+    "válido hasta,vigente hasta,fecha hasta,até,válido até,valido al,fino al,jusqu'au,valable au,gültig bis,bis,to,al,"
+    "au,end date,end,fecha fin,fecha de fin,fin,data fim,data de fim,data fine,date de fin,date fin,ende",
 }
+# A register with one row for each meter may use these headers for something else, such as the dates of a contract.
+_VAGUE_WORDS = words.word_set("start end since inicio inizio debut beginn fin fim fine ende to al au du ab")
+_CLEAR_WORDS = words.word_set("valid effective valido valable gultig")
 _RESIDENTIAL = words.word_set(
     "residential residence res domestic household home dwelling residencial domestico domestica vivienda hogar "
     "habitacao domiciliar residenziale abitazione residentiel residentielle domestique menage particulier habitation "
@@ -40,7 +49,10 @@ _RESIDENTIAL = words.word_set(
 
 
 def read_register(path: Path) -> pd.DataFrame:
-    """A row for each meter, with every column whether or not the file has it. Raises InputError."""
+    """The rows, with every column whether or not the file has it. Raises InputError.
+
+    A meter may have several, whose days from `first_day` to `last_day` do not overlap.
+    """
     table = read_table(path, {name: synonyms.split(",") for name, synonyms in _SYNONYMS.items()}, ["meter_id"])
     if not ({"node", "district"} & set(table.headers) or {"x", "y"} <= set(table.headers)):
         raise InputError(f"{table.label}: no column gives the meters' place. Add 'node', 'x' and 'y', or 'district'.")
@@ -60,8 +72,15 @@ def read_register(path: Path) -> pd.DataFrame:
             "line": table.frame["line"],
         }
     )
+    is_dated = _is_dated(table, register)
+    for column, name in (("first_day", "from"), ("last_day", "until")):
+        register[column] = table.dates(name).strict() if is_dated else pd.Series(index=register.index, dtype="M8[s]")
     _check(table, register)
-    return _without_repeats(table, register)
+    if register["meter_id"].is_unique:
+        return register
+    register = register.drop_duplicates(register.columns.drop("line"))
+    _check_overlaps(table, register)
+    return register.reset_index(drop=True)
 
 
 def registered_ids(path: Path | None) -> tuple[str, ...]:
@@ -94,6 +113,14 @@ def _categories(given: pd.Series) -> pd.Series:
     return pd.Series(pd.array(folded, "string").take(codes))
 
 
+def _is_dated(table: Table, register: pd.DataFrame) -> bool:
+    """Whether the file has columns that say on which days each row holds."""
+    headers = [set(words.plain(table.headers[name]).split()) for name in ("from", "until") if name in table.headers]
+    if any(header & _CLEAR_WORDS or not header & _VAGUE_WORDS for header in headers):
+        return True
+    return bool(headers) and not register.drop_duplicates(register.columns.drop("line"))["meter_id"].is_unique
+
+
 def _check(table: Table, register: pd.DataFrame) -> None:
     located = register["x"].notna() & register["y"].notna()
     faults = {
@@ -106,6 +133,9 @@ def _check(table: Table, register: pd.DataFrame) -> None:
         ),
         "'floors' is negative. Correct it, or leave it empty.": register["floors"] < 0,
         "the meter is removed before it is installed. Correct its dates.": register["removed"] < register["installed"],
+        "the row's last day, 'until', is before its first, 'from'. Correct its dates.": (
+            register["last_day"] < register["first_day"]
+        ),
     }
     for fault, found in faults.items():
         if (rows := np.flatnonzero(found)).size:
@@ -114,16 +144,24 @@ def _check(table: Table, register: pd.DataFrame) -> None:
             raise InputError(f"{table.place(rows[0])}{f', meter {meter}' if meter else ''}: {fault}{more}")
 
 
-def _without_repeats(table: Table, register: pd.DataFrame) -> pd.DataFrame:
-    if register["meter_id"].is_unique:
-        return register
-    register = register.drop_duplicates(register.columns.drop("line"))
-    again = register[register["meter_id"].duplicated()]
-    if len(again):
-        meter = again["meter_id"].iloc[0]
-        first = register.loc[register["meter_id"] == meter, "line"].iloc[0]
-        raise InputError(
-            f"{table.place(again.index[0])}: meter '{meter}' is also on line {first}, with other details. "
-            "Keep one row for each meter."
-        )
-    return register.reset_index(drop=True)
+def _check_overlaps(table: Table, register: pd.DataFrame) -> None:
+    rows = register[register["meter_id"].duplicated(keep=False)]
+    rows = rows.sort_values(["meter_id", "first_day", "line"], na_position="first")
+    is_same_meter = rows["meter_id"].duplicated()
+    overlaps = np.flatnonzero(is_same_meter & ~(rows["last_day"].shift() < rows["first_day"]))
+    if not overlaps.size:
+        return
+    found = overlaps[rows["line"].to_numpy()[overlaps].argmin()]
+    earlier, later = rows.iloc[found - 1], rows.iloc[found]
+    if pd.notna(later["first_day"]):
+        day = later["first_day"].date()
+        cure = f"Both rows hold on {day}. End one with an 'until' before the other's 'from'."
+    elif (ends := rows["last_day"].iloc[found - 1 : found + 1]).notna().any():
+        cure = f"Both rows hold up to {ends.min().date()}. Give the later one a 'from' after the other's 'until'."
+    else:
+        cure = "Keep one row, or give each its days in the columns 'from' and 'until'."
+    more = f" {len(overlaps) - 1:,} more rows are like it." if len(overlaps) > 1 else ""
+    raise InputError(
+        f"{table.place(rows.index[found])}: meter '{later['meter_id']}' is also on line {earlier['line']}, "
+        f"with other details. {cure}{more}"
+    )

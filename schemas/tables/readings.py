@@ -188,30 +188,41 @@ METER_IDS = Table(
     public=False,
     derived_by="inputs",
 )
-_BILLED = Column("billed", "BOOLEAN", "Whether its consumption is billed.")
+_CUSTOMER = (
+    CATEGORY,
+    Column("billed", "BOOLEAN", "Whether its consumption is billed."),
+    number("floors", "The floors of the building."),
+    Column("boosted", "BOOLEAN", "Whether a booster set feeds it."),
+    Column("installed", "DATE", "Its first day in service."),
+    Column("removed", "DATE", "Its last day in service."),
+)
 REGISTER = Table(
     "register",
-    "meter in the last customer register that could be read",
+    "row of the last customer register that could be read",
     (
         METER_ID,
         NODE,
         number("x", "In the model's coordinates."),
         number("y", "In the model's coordinates."),
         text("district", "As the register gives it."),
-        CATEGORY,
-        _BILLED,
-        number("floors", "The floors of the building."),
-        Column("boosted", "BOOLEAN", "Whether a booster set feeds it."),
-        Column("installed", "DATE", "Its first day in service."),
-        Column("removed", "DATE", "Its last day in service."),
+        *_CUSTOMER,
         LINE,
+        Column("first_day", "DATE", "The first day on which the row holds. Null if it always did."),
+        Column("last_day", "DATE", "The last day on which the row holds. Null if it still does."),
     ),
     public=False,
 )
 METER_PLACES = Table(
     "meter_places",
-    "meter in the register",
-    (METER_ID, text("district", "Null where it lies in none."), NODE, CATEGORY, _BILLED),
+    "row of the register, and run of days on which it lies in one place",
+    (
+        METER_ID,
+        text("district", "The innermost, by its name on those days. Null where it lies in none."),
+        NODE,
+        *_CUSTOMER,
+        Column("first_day", "DATE", "The first of those days; 0001-01-01 if there is none."),
+        Column("last_day", "DATE", "The last of them; 9999-12-31 if there is none."),
+    ),
     public=False,
     derived_by="series",
 )

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
+from pipeline.ingest.register import registered_meters
 from pipeline.lake import Lake
 from pipeline.lake.columns import instants, labels
 from schemas.errors import LakeError
@@ -62,11 +63,12 @@ class Meters:
 
 
 def load_meters(lake: Lake) -> Meters:
+    """A meter with several rows is in service from the start of its first to the end of its last."""
     rows = lake.arrow(f"""
         SELECT meter_id, coalesce(category, '') AS category, register.meter_id NOT NULL AS registered,
             greatest(epoch(installed::TIMESTAMPTZ)::BIGINT, 0) AS installed_s,
             least(epoch((removed + 1)::TIMESTAMPTZ)::BIGINT, {NEVER_S}) AS removed_s
-        FROM {lake.table("register")} AS register
+        FROM {registered_meters(lake)} AS register
         FULL JOIN (SELECT meter_id FROM {lake.table("meter_ids")} WHERE category = '') USING (meter_id)
         ORDER BY meter_id""")
     categories = sorted(pc.unique(rows["category"]).to_pylist())

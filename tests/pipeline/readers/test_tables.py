@@ -43,13 +43,15 @@ def test_a_register_as_a_spanish_spreadsheet_saves_it(file):
         "installed": [day("2020-04-03"), None, None],
         "removed": [day("2024-12-25"), None, None],
         "line": [4, 6, 7],
+        "first_day": [None] * 3,
+        "last_day": [None] * 3,
     }
 
 
 @pytest.mark.parametrize("rows", ["", "1,J1\n"])
 def test_absent_columns_have_their_types(file, rows):
     register = read_register(file(f"meter_id,node\n{rows}"))
-    assert "".join(kind.kind for kind in register.dtypes) == "OOffOObfbMMi"
+    assert "".join(kind.kind for kind in register.dtypes) == "OOffOObfbMMiMM"
 
 
 def test_a_workbook_keeps_its_numbers_and_dates(tmp_path):
