@@ -16,7 +16,7 @@ from twin.arrays import expand
 _COLUMNS = {
     "district": ("dma", "zone", "sector", "distrito"),
     "first_day": ("day", "date", "from", "start", "fecha", "desde"),
-    "last_day": ("to", "end", "hasta"),
+    "last_day": ("to", "until", "end", "hasta"),
     "kind": ("type", "term", "tipo"),
     "volume_m3": ("m3", "volumen m3"),
     "limit95_pct": (),

@@ -108,11 +108,17 @@ def check_references(register: pd.DataFrame, settings: Settings) -> None:
 
 def _check_stored_references(lake: Lake, settings: Settings) -> None:
     """An edit of the settings may leave an unchanged register dangling. Only the rows that could be are loaded."""
-    has_end = any(district.until for district in settings.district.values())
-    rows = lake.frame(f"""
-        FROM {lake.table("register")}
-        WHERE first_day NOT NULL OR last_day NOT NULL OR ({has_end} AND node IS NULL AND (x + y) IS NULL)
-        ORDER BY line""")
+    lives, register = lifetimes(settings.district), lake.table("register")
+    rows = lake.frame(
+        f"""FROM {register} WHERE meter_id IN (
+            SELECT meter_id FROM {register} WHERE district NOT NULL AND district NOT IN (SELECT unnest(?::VARCHAR[]))
+                AND (coalesce(first_day, last_day) NOT NULL OR (? AND node IS NULL AND x + y IS NULL)))
+        ORDER BY line""",
+        [
+            [name for name, life in lives.items() if life == (date.min, date.max)],
+            any(last < date.max for _, last in lives.values()),
+        ],
+    )
     check_references(rows, settings)
 
 

@@ -256,6 +256,8 @@ def place_meters(
     district, node = placing.place(known, latest_names(known), territories, all_divided)
     placed = placing.rows.assign(district=pd.array(district, "str"), node=pd.array(node, "str"))
     customers = _customers(placed[placed["removed"].isna() & placed["last_day"].isna()], territories)
+    for name, if_open in (("first_day", date.min), ("last_day", date.max)):
+        placed[name] = day_numbers(placed[name], if_open).astype("datetime64[D]")
     return placed, customers, [placing.warning(rows, problem) for rows, problem in placing.problems if rows.any()]
 
 
