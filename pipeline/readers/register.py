@@ -38,6 +38,7 @@ _SYNONYMS = {
     "válido hasta,vigente hasta,fecha hasta,até,válido até,valido al,fino al,jusqu'au,valable au,gültig bis,bis,to,al,"
     "au,end date,end,fecha fin,fecha de fin,fin,data fim,data de fim,data fine,date de fin,date fin,ende",
 }
+_ROW_DATES = ("from", "until")
 # A register with one row for each meter may use these headers for something else, such as the dates of a contract.
 _VAGUE_WORDS = words.word_set("start end since inicio inizio debut beginn fin fim fine ende to al au du ab")
 _CLEAR_WORDS = words.word_set("valid effective valido valable gultig")
@@ -53,7 +54,10 @@ def read_register(path: Path) -> pd.DataFrame:
 
     A meter may have several, whose days from `first_day` to `last_day` do not overlap.
     """
-    table = read_table(path, {name: synonyms.split(",") for name, synonyms in _SYNONYMS.items()}, ["meter_id"])
+    columns = {name: synonyms.split(",") for name, synonyms in _SYNONYMS.items()}
+    table = read_table(path, columns, ["meter_id"])
+    if _has_other_dates(table):
+        table = read_table(path, {name: columns[name] for name in columns if name not in _ROW_DATES}, ["meter_id"])
     if not ({"node", "district"} & set(table.headers) or {"x", "y"} <= set(table.headers)):
         raise InputError(f"{table.label}: no column gives the meters' place. Add 'node', 'x' and 'y', or 'district'.")
     register = pd.DataFrame(
@@ -70,11 +74,10 @@ def read_register(path: Path) -> pd.DataFrame:
             "installed": table.dates("installed").strict(),
             "removed": table.dates("removed").strict(),
             "line": table.frame["line"],
+            "first_day": table.dates("from").strict(),
+            "last_day": table.dates("until").strict(),
         }
     )
-    is_dated = _is_dated(table, register)
-    for column, name in (("first_day", "from"), ("last_day", "until")):
-        register[column] = table.dates(name).strict() if is_dated else pd.Series(index=register.index, dtype="M8[s]")
     _check(table, register)
     if register["meter_id"].is_unique:
         return register
@@ -113,12 +116,13 @@ def _categories(given: pd.Series) -> pd.Series:
     return pd.Series(pd.array(folded, "string").take(codes))
 
 
-def _is_dated(table: Table, register: pd.DataFrame) -> bool:
-    """Whether the file has columns that say on which days each row holds."""
-    headers = [set(words.plain(table.headers[name]).split()) for name in ("from", "until") if name in table.headers]
-    if any(header & _CLEAR_WORDS or not header & _VAGUE_WORDS for header in headers):
-        return True
-    return bool(headers) and not register.drop_duplicates(register.columns.drop("line"))["meter_id"].is_unique
+def _has_other_dates(table: Table) -> bool:
+    """Whether the columns that were taken for `from` and `until` need not say on which days each row holds."""
+    headers = [set(words.plain(table.headers[name]).split()) for name in _ROW_DATES if name in table.headers]
+    if not headers or any(header & _CLEAR_WORDS or not header & _VAGUE_WORDS for header in headers):
+        return False
+    details = table.frame.drop(columns=["line", *_ROW_DATES], errors="ignore")
+    return bool(details.drop_duplicates()["meter_id"].is_unique)
 
 
 def _check(table: Table, register: pd.DataFrame) -> None:

@@ -25,6 +25,8 @@ _FOOTER_ROWS = 10  # Judgement: totals and notes stand within this many rows of 
 _DATE_SHARE = 0.5  # a column with more of its sample in dates of undecided order helps to decide it
 _TOTAL = re.compile(r"(grand )?(totals?|totale|totales|totais|sum|suma|soma|somma|somme|summe|gesamt)( general)?")
 _NOTE = re.compile(r"(?i):|\S+ \S+ \S+|\d+ (rows|records|filas|registros|linhas|righe|lignes|zeilen)")
+# Billing systems write "no date" as one in the year 9999 or 0.
+_OPEN_DATE = re.compile(r"(9999|0000)[-/.]|\d\d?[-/. ]\w+[-/. ](9999|0000)\b|(99991231|00000000)$")
 _DECIMAL_CURE = "Write it without a thousands mark or with a fourth decimal, or save the table as xlsx."
 _DATE_CURE = "Write dates as 2025-03-30."
 
@@ -73,7 +75,7 @@ class Table:
         stamps = parse_stamps(pc.replace_substring_regex(text, r"(:\d\d(?:\.\d+)?) ?(Z|[-+]\d\d(:?\d\d)?)$", r"\1"))
         order = choose_order([self._dates(other) for other in self._date_columns(name)], None, _DATE_CURE)
         days = stamps.days(order or "ymd")
-        empty = np.array([is_missing(cell) or cell.startswith(("9999-", "0000-")) for cell in text.to_pylist()], bool)
+        empty = np.array([_is_no_date(cell) for cell in text.to_pylist()], bool)
         values = pd.Series(days[codes].astype("datetime64[D]").astype("datetime64[s]"))
         return self._parsed(name, values, ((days == NO_TIME) & ~empty)[codes], f"a date. {_DATE_CURE}")
 
@@ -107,8 +109,12 @@ class Table:
         return Parsed(values, problems)
 
 
+def _is_no_date(cell: str) -> bool:
+    return is_missing(cell) or bool(_OPEN_DATE.match(cell))
+
+
 def _holds_dates(column: Column) -> bool:
-    sample = column.sample()
+    sample = [cell for cell in column.sample() if not _is_no_date(cell)]
     return bool(sample) and parse_stamps(pa.array(sample, pa.string())).undecided.mean() > _DATE_SHARE
 
 

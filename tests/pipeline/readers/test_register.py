@@ -31,7 +31,7 @@ def test_dates_under_their_usual_headers(tmp_path, text):
 
 
 def test_the_dates_of_contracts_do_not_date_an_undated_register(tmp_path):
-    text = "meter_id,node,start date,end date\n1,A,2020-01-01,2021-01-01\n1,A,2021-01-01,open\n2,A,soon,"
+    text = "meter_id,node,start date,end date\n1,A,03/04/2020,03/04/2021\n1,A,03/04/2021,open\n2,A,,"
     assert days(read(tmp_path, text)) == [["", ""], ["", ""]]
 
 
