@@ -58,7 +58,7 @@ def watched_districts(settings: Settings, lake: Lake, places: Places) -> dict[st
     """What the detectors need to know of each district with an inflow meter."""
     districts = {}
     for name, district in settings.district.items():
-        if district.inflows:
+        if district.inflows and name in lake.state.districts:
             facts = lake.state.districts[name]
             allowance = night_use_allowance_m3_per_h(facts["households"], district.population, facts["businesses"])
             districts[name] = District(

@@ -2,136 +2,164 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from datetime import date
+from functools import cache
 from importlib.metadata import version
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from pipeline.console import log
+from pipeline.daily.customers import store_meter_places, stored_register
+from pipeline.days import shift
 from pipeline.ingest.inbox import content_hash
-from pipeline.lake import Lake, LakeWriter, digest, empty
-from pipeline.lake.state import DistrictFacts, GroupFacts
+from pipeline.lake import Lake, LakeWriter, digest
+from pipeline.lake.state import GroupSpan
 from pipeline.site.folder import Site
 
 if TYPE_CHECKING:
-    from pipeline.site.layout import Layout
+    from pipeline.site.layout import Group, LaidStretch, Layouts
+    from schemas.settings.site import District, Sensor
 
 # These keys change only the indicators, so no day is solved again for them.
-_INDICATOR_KEYS = {
+INDICATOR_KEYS = {
     *("mains_km", "service_length_m", "condition", "production_cost_per_m3", "tariff_per_m3"),
     *("ili_band_a_limit", "ili_least_size", "ili_least_pressure_m"),
 }
-
-
+# These keys name districts and files. The fingerprint has what they name instead.
+_NAMING_KEYS = {"formerly", "contains", "network"}
 # These keys of a sensor act only through its validated data, which have their own fingerprint.
-_VALIDATION_KEYS = {"reading", "hold_hours"}
-
-
-class _Customers(NamedTuple):
-    """A district's meters in service."""
-
-    meters: int
-    homes: int
-    fingerprint: int  # of all that the twin takes from the register
+_VALIDATION_KEYS = {"reading", "hold_hours", "scale", "offset", "exclude", "change"}
 
 
 def model_failures(lake: Lake) -> list[str]:
     """Why some groups have no twin, although they have a network."""
-    return [group["failure"] for group in lake.state.groups.values() if group["failure"]]
+    spans = (span for own in lake.state.group_spans.values() for span in own)
+    return list(dict.fromkeys(span["failure"] for span in spans if span["failure"]))
 
 
-def load_layout(site: Site, lake: Lake) -> Layout:
-    from pipeline.site.layout import site_layout
+def groups_on(lake: Lake, day: date) -> dict[str, GroupSpan]:
+    """The groups of a day, as they stood."""
+    iso, spans = str(day), lake.state.group_spans
+    return {name: span for name, own in spans.items() for span in own if span["first"] <= iso <= span["last"]}
 
-    register = None
-    if lake.digests("register"):
-        register = lake.frame(f"FROM {lake.table('register')}").astype({"boosted": "boolean", "billed": bool})
-    return site_layout(site, register)
+
+def load_layouts(site: Site, lake: Lake) -> Layouts:
+    from pipeline.site.layout import Layouts
+
+    return Layouts(site, stored_register(lake))
 
 
 def layout_key(site: Site, lake: Lake) -> str:
-    settings = site.settings
-    models = {
-        name: content_hash(site.path(name)) for key, name in site.named_files().items() if key.endswith("network")
-    }
-    keys = settings.model_dump(exclude_unset=True, include={"network", "timezone", "sensor", "district"})
+    names = {name for key, name in site.named_files().items() if key.endswith("network")}
+    models = {name: content_hash(site.path(name)) for name in sorted(names)}
+    keys = site.settings.model_dump(exclude_unset=True, include={"network", "change", "timezone", "sensor", "district"})
     return digest(version("dmatwin"), keys, models, lake.digests("register"))
 
 
-def refresh_facts(site: Site, lake: LakeWriter) -> Layout | None:
-    """Gives the layout if it had to be worked out."""
+def refresh_facts(site: Site, lake: LakeWriter) -> Layouts | None:
+    """Gives the layouts if they had to be worked out."""
     key = layout_key(site, lake)
     if lake.state.layout_key == key:
         return None
-    layout = load_layout(site, lake)
-    for warning in layout.warnings:
+    layouts = load_layouts(site, lake)
+    for warning in layouts.warnings:
         log.warning("%s", warning)
-    meters = layout.meters if layout.meters is not None else lake.frame(f"FROM {empty('register')}")
-    with lake.attached("placed", meters):
-        lake.replace("meter_places", "FROM placed")
-        found = lake.rows("""
-            SELECT district::VARCHAR, count(*) FILTER (removed IS NULL),
-                count(*) FILTER (removed IS NULL AND category = 'residential'),
-                sum(hash(hash(node, category, floors, boosted, removed IS NULL)))
-            FROM placed GROUP BY 1""")
-    customers = {district: _Customers(*counts) for district, *counts in found}
-    facts = {name: _facts(site, layout, name, customers.get(name)) for name in site.settings.district}
-    lake.state.districts = facts
-    lake.state.groups = _groups(site, layout, facts, customers)
+    store_meter_places(lake, layouts.placer)
+    lake.state.group_spans = _group_spans(site, layouts.stretches())
+    lake.state.groups = {name: own[-1] for name, own in lake.state.group_spans.items()}
     lake.state.layout_key = key
-    return layout
+    return layouts
 
 
-def _facts(site: Site, layout: Layout, name: str, customers: _Customers | None) -> DistrictFacts:
-    meters, homes = (customers.meters, customers.homes) if customers else (0, 0)
-    district, modelled = site.settings.district[name], layout.districts[name]
-    return DistrictFacts(
-        connections=district.connections if district.connections is not None else meters or None,
-        households=district.households if district.households is not None else homes or None,
-        mains_km=district.mains_km if district.mains_km is not None else modelled.mains_km,
-        meters=meters,
-        businesses=meters - homes,
-        tank_volumes={tag: [part.tolist() for part in curve] for tag, curve in modelled.tank_volumes.items()},
-    )
+def _group_spans(site: Site, stretches: Sequence[LaidStretch]) -> dict[str, list[GroupSpan]]:
+    """Each group's facts. A span runs on through the changes that do not concern its group."""
+    spans: dict[str, list[GroupSpan]] = {}
+    keys = _Fingerprints(site)
+    for stretch in stretches:
+        for name, span in _groups(stretch, keys).items():
+            own = spans.setdefault(name, [])
+            follows = own and date.fromisoformat(own[-1]["last"]) == shift(stretch.first, -1)
+            if follows and {**own[-1], "first": span["first"], "last": span["last"]} == span:
+                own[-1]["last"] = span["last"]
+            else:
+                own.append(span)
+    return spans
 
 
-def _groups(
-    site: Site, layout: Layout, facts: dict[str, DistrictFacts], customers: dict[str, _Customers]
-) -> dict[str, GroupFacts]:
-    settings, groups = site.settings, {}
-    inflows = {tag for district in settings.district.values() for tag in district.inflows}
-    shared = inflows & {tag for district in settings.district.values() for tag in district.outflows}
+class _Fingerprints:
+    """Of each model and each version of a table, worked out once however many stretches it lasts."""
+
+    def __init__(self, site: Site) -> None:
+        self.first_names = site.settings.first_names
+        self.model = cache(content_hash)
+        self._tables: dict[int, str] = {}
+
+    def sensor(self, sensor: Sensor) -> str:
+        if id(sensor) not in self._tables:
+            self._tables[id(sensor)] = digest(sensor.model_dump(exclude=_VALIDATION_KEYS))
+        return self._tables[id(sensor)]
+
+    def district(self, district: District) -> str:
+        if id(district) not in self._tables:
+            keys = district.model_dump(exclude_unset=True, exclude=INDICATOR_KEYS | _NAMING_KEYS)
+            self._tables[id(district)] = digest(keys)
+        return self._tables[id(district)]
+
+
+def _groups(stretch: LaidStretch, keys: _Fingerprints) -> dict[str, GroupSpan]:
+    from pipeline.site.sensor_places import district_tags
+
+    layout, groups = stretch.layout, {}
+    settings = layout.site.settings
+    shared, within = settings.shared_meters, settings.districts_within
     judged: set[str] = set()  # a sensor in several models has its fit reported by the first
     for group in layout.groups:
         plan = layout.plans.get(group.name)
         own = [tag for tag in (plan.judged if plan else ()) if tag not in judged]
         judged.update(own)
         levels = {sensor.node for tag in group.sensors if (sensor := settings.sensor[tag]).measures == "level"}
+        sensors = {tag: digest(keys.sensor(settings.sensor[tag]), tag in shared, tag in own) for tag in group.sensors}
+        listed = {tag for name in group.districts for tag in district_tags(settings, name)}
+        # A sensor that only watches counts on the days when it has data, so that adding one leaves the past alone.
+        watching = {tag: key for tag, key in sensors.items() if tag not in listed and not settings.sensor[tag].drives}
+        tank_volumes = {
+            tag: [part.tolist() for part in curve]
+            for name in group.districts
+            for tag, curve in layout.districts[name].tank_volumes.items()
+        }
         key = digest(
-            version("dmatwin"),
             settings.timezone,
             any(source.kind == "amr" for source in settings.source),
-            group.network and content_hash(group.network),
-            [
-                (tag, settings.sensor[tag].model_dump(exclude=_VALIDATION_KEYS), tag in shared, tag in own)
-                for tag in group.sensors
-            ],
-            [
-                (
-                    name,
-                    settings.district[name].model_dump(exclude_unset=True, exclude=_INDICATOR_KEYS),
-                    list(customers[name]) if name in customers else None,
-                )
+            sorted(sensors.items() - watching.items()),
+            sorted(
+                (keys.first_names[name], [keys.district(settings.district[one]) for one in (name, *within[name])])
                 for name in group.districts
-            ],
-            [facts[name]["tank_volumes"] for name in group.districts],
-            group.name in layout.failures,
+            ),
         )
-        groups[group.name] = GroupFacts(
+        groups[group.name] = GroupSpan(
+            first=str(stretch.first),
+            last=str(stretch.last),
             districts=list(group.districts),
             sensors=list(group.sensors),
             judged=own,
+            watching=watching,
             nodes=len(plan.network.node_ids) if plan else 0,
             free_tanks=bool(plan and set(plan.network.tanks) - levels),
             failure=layout.failures.get(group.name),
             key=key,
+            model=digest(
+                group.network and keys.model(group.network), sorted(tank_volumes.items()), group.name in layout.failures
+            ),
+            tank_volumes=tank_volumes,
+            mains_km={name: layout.districts[name].mains_km for name in group.districts},
+            boundaries={name: _boundary(stretch, group, name, keys) for name in group.districts},
         )
     return groups
+
+
+def _boundary(stretch: LaidStretch, group: Group, name: str, keys: _Fingerprints) -> str:
+    """A fingerprint of the meters around a district, and of the nodes within them."""
+    settings, plan = stretch.layout.site.settings, stretch.layout.plans.get(group.name)
+    district = settings.district[name]
+    nodes = sorted(plan.network.node_ids[n] for n in plan.members[name].tolist()) if plan else []
+    return digest(sorted(district.inflows), sorted(district.outflows), sorted(district.tanks), nodes)

@@ -4,15 +4,19 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from datetime import date
+from typing import NamedTuple
 
 import numpy as np
 
+from pipeline.daily.facts import groups_on
 from pipeline.daily.sensors import SensorHours, hourly_arrays, numbered
 from pipeline.days import clock_hours, day_edges_s, hour_starts_s, shift
 from pipeline.lake import Lake, literal
 from pipeline.lake.columns import batches_by_id
 from pipeline.site.folder import Site
 from pipeline.site.layout import Group, Layout
+from schemas.settings.references import zones_around
+from schemas.settings.site import Settings
 from schemas.units import HOUR_S
 from twin.arrays import Floats, Ints
 from twin.loading.inputs import DayInputs, DistrictDay, SensorDay
@@ -24,6 +28,16 @@ from twin.losses.status import supply_is_known
 _UNLISTED_SHARE = 0.05
 # With more than this share of meters read in every hour, the balance has no use for the model's demand pattern.
 _MOSTLY_READ_SHARE = 0.5
+
+
+class _Customers(NamedTuple):
+    """Columns of `district_days`."""
+
+    connections: int | None
+    households: int | None
+    businesses: int
+    meters: int
+    fingerprint: str
 
 
 class Balancer:
@@ -44,13 +58,15 @@ class Balancer:
 
 
 class DayReader:
-    """Holds the days from `first` to `last` of `groups` in memory."""
+    """Holds the days from `first` to `last` of `groups` in memory. They lie in the one stretch that `layout` is of."""
 
     def __init__(
         self, site: Site, lake: Lake, layout: Layout, groups: Sequence[Group], first: date, last: date
     ) -> None:
-        self._settings, self._layout, self._first = site.settings, layout, first
-        self._facts = lake.state.districts
+        settings = layout.site.settings
+        self._settings, self._layout, self._first = settings, layout, first
+        spans = groups_on(lake, first)
+        self._tank_volumes = {name: spans[group.name]["tank_volumes"] for group in groups for name in group.districts}
         self._has_amr = any(source.kind == "amr" for source in site.settings.source)
         self._edges_s = day_edges_s(first, last, lake.timezone)
         self._hours_s = hour_starts_s(first, last, lake.timezone)
@@ -58,47 +74,51 @@ class DayReader:
         names = [name for group in groups for name in group.districts]
         tags = list(dict.fromkeys(tag for group in groups for tag in group.sensors))
         self._place = {name: n for n, name in enumerate(names)}
-        self._sensors = SensorHours(lake, site.settings, tags, first, last)
+        self._sensors = SensorHours(lake, settings, tags, first, last)
         columns = [field.name for field in fields(MeterReads)]
         self._reads = hourly_arrays(lake, "district_hours", "district", names, columns, first, last)
-        self._samples = _driving_samples(lake, [tag for tag in tags if site.settings.sensor[tag].drives], first, last)
+        self._samples = _driving_samples(lake, [tag for tag in tags if settings.sensor[tag].drives], first, last)
         self._use = _node_use(lake, names, first, last)
-        self._known: dict[tuple[str, date], dict[str, tuple[float, float]]] = defaultdict(dict)
-        known = f"SELECT district, day, term, volume_m3, limit95_m3 FROM {lake.table('known_volumes', first, last)}"
-        for name, day, term, volume_m3, limit_m3 in lake.rows(f"{known} ORDER BY ALL"):
-            self._known[name, day][term] = volume_m3, limit_m3
+        self._known = _known_volumes(lake, settings, first, last)
+        self._customers = _customers(lake, names, first, last)
         unplaced = f"SELECT DISTINCT day, unplaced_m3, placed_m3 FROM {lake.table('group_inputs', first, last)}"
         self._unplaced = {day: volumes_m3 for day, *volumes_m3 in lake.rows(f"{unplaced} WHERE placed_m3 > 0")}
 
     def hour_starts_s(self, day: date) -> Ints:
         return self._hours_s[self._hours(day)]
 
+    def customers_key(self, group: Group, day: date) -> list[str]:
+        """It stays the same for as long as the group's customers do."""
+        return [self._customers[name, day].fingerprint for name in group.districts]
+
     def evidence(self, name: str, day: date) -> Evidence:
-        hours, facts = self._hours(day), self._facts[name]
+        hours, customers = self._hours(day), self._customers[name, day]
         columns = {column: values[self._place[name], hours] for column, values in self._reads.items()}
         # A day that the meters' reads cover only in part would book the rest of its use as leakage.
         reads = None if np.isnan(columns["metered_m3_per_h"]).any() else MeterReads(**columns)
         is_mostly_read = reads is not None and reads.read_share.min() > _MOSTLY_READ_SHARE
         district = self._settings.district[name]
-        # Each connection is taken for a home, unless homes or residents are counted.
-        households = facts["households"] or (None if district.population else facts["connections"])
-        unlisted = (facts["connections"] or 0) - facts["meters"]
+        households = customers.households
+        # Each connection that is not known to be a business is taken for a home, unless homes or residents are counted.
+        if not households and not district.population and customers.connections:
+            households = max(customers.connections - customers.businesses, 0)
+        unlisted = (customers.connections or 0) - customers.meters
         # The root of its share of consumption, so that the districts' errors add in quadrature to the unplaced volume.
         unplaced_m3, placed_m3 = self._unplaced.get(day, (0.0, 1.0))
         own_unplaced_m3 = unplaced_m3 * np.sqrt(np.nansum(columns["metered_m3_per_h"]) / placed_m3)
         return Evidence(
             settings=district,
             clock_hours=self._clock[hours],
-            bulk=self._sensors.bulk(name, facts, hours),
+            bulk=self._sensors.bulk(name, self._tank_volumes[name], hours),
             reads=reads,
             known_m3=self._known.get((name, day), {}),
             model_use_m3_per_h=[] if is_mostly_read else self._model_use(name, day),
             logger_pressure_m=self._sensors.logger_pressure_m(name, hours),
             households=households,
-            businesses=facts["businesses"],
-            unlisted_customers=unlisted if unlisted > _UNLISTED_SHARE * facts["meters"] else 0,
+            businesses=customers.businesses,
+            unlisted_customers=unlisted if unlisted > _UNLISTED_SHARE * customers.meters else 0,
             unplaced_m3=own_unplaced_m3,
-            reads_due=self._has_amr and reads is None and facts["meters"] > 0,
+            reads_due=self._has_amr and reads is None and customers.meters > 0,
         )
 
     def twin_inputs(
@@ -142,6 +162,27 @@ class DayReader:
     def _hours(self, day: date) -> slice:
         start, end = (self._day_edges_s(day) - self._edges_s[0]) // HOUR_S
         return slice(start, end)
+
+
+def _customers(lake: Lake, names: list[str], first: date, last: date) -> dict[tuple[str, date], _Customers]:
+    rows = lake.rows(f"""
+        SELECT district, day, connections, households, businesses, meters, customers
+        FROM {lake.table("district_days", first, last)} SEMI JOIN {numbered(names, "district")} USING (district)""")
+    return {(name, day): _Customers(*values) for name, day, *values in rows}
+
+
+def _known_volumes(
+    lake: Lake, settings: Settings, first: date, last: date
+) -> dict[tuple[str, date], dict[str, tuple[float, float]]]:
+    """Volumes and their limits by district, day and term. A zone's include those of the districts within it."""
+    known: dict[tuple[str, date], dict[str, tuple[float, float]]] = defaultdict(dict)
+    around = zones_around(settings.district)
+    sql = f"SELECT district, day, term, volume_m3, limit95_m3 FROM {lake.table('known_volumes', first, last)}"
+    for district, day, term, volume_m3, limit_m3 in lake.rows(f"{sql} ORDER BY ALL"):
+        for name in (district, *around.get(district, ())):
+            sum_m3, sum_limit_m3 = known[name, day].get(term, (0.0, 0.0))
+            known[name, day][term] = sum_m3 + volume_m3, float(np.hypot(sum_limit_m3, limit_m3))
+    return known
 
 
 def _driving_samples(lake: Lake, tags: list[str], first: date, last: date) -> dict[str, tuple[Ints, Floats]]:

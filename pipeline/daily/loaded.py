@@ -4,28 +4,33 @@ import json
 from collections.abc import Iterator, Sequence
 from datetime import date
 
-from pipeline.daily.facts import layout_key, load_layout
+from pipeline.daily.calibrations import calibration_on
+from pipeline.daily.facts import layout_key, load_layouts
 from pipeline.daily.inputs import DayReader
 from pipeline.daily.plan import day_states
 from pipeline.daily.twin_day import GroupTwin, TwinDay
 from pipeline.lake import Lake, read_lake
 from pipeline.site.folder import Site
-from pipeline.site.layout import Group, Layout
+from pipeline.site.layout import Group, Layout, Layouts
 from schemas.errors import InputError, SettingsError
 from twin.loading.adjustments import Calibration
 from twin.loading.inputs import DayInputs
 
 
-def current_layout(site: Site, lake: Lake) -> Layout:
+def current_layout(site: Site, lake: Lake, day: date = date.max) -> Layout:
+    return current_layouts(site, lake).on(day)
+
+
+def current_layouts(site: Site, lake: Lake) -> Layouts:
     """Raises SettingsError unless the lake's series were made from the present settings and models."""
     if lake.state.layout_key != layout_key(site, lake):
         state = "has changed since its last run" if lake.state.layout_key else "has not been run yet"
         raise SettingsError(f"{site.folder} {state}. Run `dmatwin run {site.folder}` first.")
-    return load_layout(site, lake)
+    return load_layouts(site, lake)
 
 
-def group_calibration(lake: Lake, group: Group) -> Calibration | None:
-    stored = lake.state.calibrations.get(group.name)
+def group_calibration(lake: Lake, group: Group, day: date = date.max) -> Calibration | None:
+    stored = calibration_on(lake, group.name, day)
     return None if stored is None else Calibration(**stored["values"])
 
 
@@ -44,7 +49,7 @@ def day_inputs(site: Site, lake: Lake, layout: Layout, group: Group, first: date
 def open_day(site: Site, day: date, groups: Sequence[str] | None = None) -> Iterator[tuple[Group, TwinDay]]:
     """Each group that has a network, or each of the named ones, loaded and calibrated as in the daily run."""
     with read_lake(site) as lake:
-        layout = current_layout(site, lake)
+        layout = current_layout(site, lake, day)
         chosen = [group for group in layout.groups if group.network and (groups is None or group.name in groups)]
         if not chosen:
             raise SettingsError(f"{site.folder}: no district has a network. Name a model with the key `network`.")
@@ -56,6 +61,6 @@ def open_day(site: Site, day: date, groups: Sequence[str] | None = None) -> Iter
             (inputs,) = day_inputs(site, lake, layout, group, day, day)
             if not inputs.districts:
                 raise InputError(f"The supply of {', '.join(group.districts)} is unknown on {day}. Choose another day.")
-            with GroupTwin(site, layout, group, group_calibration(lake, group)) as twin:
+            with GroupTwin(site, layout, group, group_calibration(lake, group, day)) as twin:
                 loaded = twin.load(inputs)
             yield group, loaded

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import date
+from importlib.metadata import version
 
+from pipeline.daily.calibrations import calibration_spans
 from pipeline.lake import Lake, digest, literal
 from pipeline.lake.state import GroupFacts
 
+# The parts of a day's fingerprint, in their order. An edit of the register or of a sensor may change the data too.
+CAUSES = ("version", "settings", "model", "register", "calibration", "data")
 _NODES_PER_BALANCE = 20  # a district's balance takes about as long as solving this many nodes
 
 
@@ -40,21 +45,50 @@ class Solved:
 
 def day_states(lake: Lake, first: date | None = None, last: date | None = None) -> str:
     """SQL for each group's day: the fingerprint of its `inputs`, what was published, and whether that is `stale`."""
-    calibrations = lake.state.calibrations
-    keys = [
-        (name, digest(facts["key"], name in calibrations and calibrations[name]["name"]))
-        for name, facts in lake.state.groups.items()
-    ]
-    rows = ", ".join([*(f"({literal(name)}, '{key}')" for name, key in keys), "(NULL::VARCHAR, NULL::VARCHAR)"])
+    spans = spans_sql(
+        (name, span["first"], span["last"], f"{span['key']}/{span['model']}")
+        for name, own in lake.state.group_spans.items()
+        for span in own
+    )
     published = lake.table("published")
     return f"""(
-        SELECT now.group_name, now.day, key || digest AS inputs, old.inputs AS published_inputs, old.start_levels,
+        WITH customers AS (
+            SELECT group_name, day, hex(sum(hash(customers))) AS register
+            FROM {lake.table("district_days", first, last)} GROUP BY ALL
+        ), now AS (
+            SELECT data.group_name, data.day, unplaced_m3, placed_m3,
+                concat_ws('/', '{digest(version("dmatwin"))}', spans.value, coalesce(register, ''),
+                    coalesce(calibrations.value, ''), digest) AS inputs
+            FROM {lake.table("group_inputs", first, last)} AS data LEFT JOIN customers USING (group_name, day)
+            JOIN {spans} AS spans
+                ON spans.group_name = data.group_name AND data.day BETWEEN spans.first_day AND spans.last_day
+            LEFT JOIN {spans_sql(calibration_spans(lake))} AS calibrations ON calibrations.group_name = data.group_name
+                AND data.day BETWEEN calibrations.first_day AND calibrations.last_day
+        )
+        SELECT now.group_name, now.day, now.inputs, old.inputs AS published_inputs, old.start_levels,
             old.end_levels, coalesce(before.end_levels, '{{}}') AS carried_levels, unplaced_m3, placed_m3,
-            old.inputs IS DISTINCT FROM key || digest OR coalesce(old.start_levels <> carried_levels, false) AS stale
-        FROM {lake.table("group_inputs", first, last)} AS now
-        JOIN (VALUES {rows}) AS keys(group_name, key) USING (group_name)
-        LEFT JOIN {published} AS old ON old.group_name = now.group_name AND old.day = now.day
+            old.inputs IS DISTINCT FROM now.inputs OR coalesce(old.start_levels <> carried_levels, false) AS stale
+        FROM now LEFT JOIN {published} AS old ON old.group_name = now.group_name AND old.day = now.day
         LEFT JOIN {published} AS before ON before.group_name = now.group_name AND before.day = now.day - 1)"""
+
+
+def spans_sql(rows: Iterable[tuple[str, object, object, str]]) -> str:
+    """SQL for a table of `group_name`, `first_day`, `last_day` and a `value` that holds on those days."""
+    columns = list(zip(*rows, strict=True)) or [()] * 4
+    types = {"group_name": "VARCHAR", "first_day": "DATE", "last_day": "DATE", "value": "VARCHAR"}
+    lists = (
+        f"unnest([{', '.join(map(literal, column))}]::{kind}[]) AS {name}"
+        for (name, kind), column in zip(types.items(), columns, strict=True)
+    )
+    return f"(SELECT {', '.join(lists)})"
+
+
+def changed_causes(published_inputs: str, inputs: str) -> list[str]:
+    """Which of CAUSES differ between two fingerprints of a day."""
+    before, after = published_inputs.split("/"), inputs.split("/")
+    if len(before) != len(CAUSES):  # an upgrade or a repair spoilt it
+        return ["version"]
+    return [cause for cause, old, new in zip(CAUSES, before, after, strict=True) if old != new]
 
 
 def work_of(group: GroupFacts) -> int:
@@ -74,7 +108,8 @@ def plan_jobs(lake: Lake, first: date | None, last: date | None, most_jobs: int)
     for name, days in stale.items():
         size = work_of(groups[name])
         # A restated day may leave a tank at another level, and so restate the days after it.
-        parts = 1 if groups[name]["free_tanks"] else min(max(most_jobs // len(stale), 1), len(days))
+        is_chained = any(span["free_tanks"] for span in lake.state.group_spans[name])
+        parts = 1 if is_chained else min(max(most_jobs // len(stale), 1), len(days))
         for n in range(parts):
             own = days[n * len(days) // parts : (n + 1) * len(days) // parts]
             pieces.append(Job((name,), own[0], end if n == parts - 1 else own[-1], size * len(own)))

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from datetime import date
 from pathlib import Path
 
-from pipeline.daily.plan import day_states, work_of
+from pipeline.daily.plan import day_states, spans_sql, work_of
 from pipeline.days import batches
 from pipeline.lake import LakeWriter, digest, literal, parquet_scan
 from pipeline.lake.files import STAGED, folder_checksum
@@ -24,21 +24,25 @@ RESULT_TABLES = (
 _OWNER_KINDS = {"district": "districts", "sensor": "judged", "group_name": "group"}
 
 
-def publish_staged(site: Site, lake: LakeWriter) -> None:
-    """Publish whatever any run has staged and is still current, in one commit. The rest is discarded."""
+def publish_staged(site: Site, lake: LakeWriter) -> list[Path]:
+    """Publish whatever any run has staged and is still current. Gives the folders to clear after the commit."""
     folders = sorted(path for path in (site.lake / STAGED).glob("*") if not path.suffix)
-    changed = _drop_orphans(lake)
+    # A lake of an earlier release has no spans until its facts are refreshed, and would seem to own nothing.
+    changed = _drop_orphans(lake) if lake.state.district_days_key else set()
     # The days of a damaged folder stay out of date, and so are solved again.
     if sound := [folder for folder in folders if folder.name.endswith(f"-{folder_checksum(folder)}")]:
         changed |= _merge(lake, sound)
-    facts = digest(sorted(lake.state.districts.items()), [d.model_dump() for d in site.settings.district.values()])
+    facts = digest(lake.state.district_days_key)  # which covers every key of every district
     if lake.state.indicators_key != facts:
         changed, lake.state.indicators_key = changed.union(lake.days("balance")), facts
     if changed:
         from pipeline.daily.periods import update_months
 
         update_months(site, lake, changed)
-    lake.commit()
+    return folders
+
+
+def clear_staged(site: Site, folders: list[Path]) -> None:
     for path in (site.lake / STAGED).glob("*"):
         if path in folders:
             # Renamed first, so that a half-deleted folder is never taken for a whole one.
@@ -77,6 +81,7 @@ def _merge(lake: LakeWriter, folders: list[Path]) -> set[date]:
                     SELECT name, result_day AS day, result_day::TIMESTAMPTZ AS start,
                         (result_day + 1)::TIMESTAMPTZ AS past
                     FROM chosen JOIN owners USING (group_name) WHERE kind = '{_OWNER_KINDS[owner]}'
+                        AND result_day BETWEEN first_day AND last_day
                         AND result_day BETWEEN '{days[0]}' AND '{days[-1]}'
                 ) AS new ON old.{owner} = new.name
                     AND {"old.day = new.day" if by_day else "old.time >= start AND old.time < past"}"""
@@ -89,18 +94,26 @@ def _merge(lake: LakeWriter, folders: list[Path]) -> set[date]:
 
 
 def _drop_orphans(lake: LakeWriter) -> set[date]:
-    """Remove the results of districts and sensors that the settings no longer have, and of days with no data."""
-    names = digest(sorted((name, group["districts"], group["judged"]) for name, group in lake.state.groups.items()))
-    renamed = lake.state.owners_key not in (None, names)
+    """Remove the results of districts and sensors on days when the settings lack them, and of days with no data."""
+    names = digest(_owners(lake))
+    owners_changed = lake.state.owners_key not in (None, names)
     lake.state.owners_key = names
+    if owners_changed:
+        _register_owners(lake)
     current, changed = set(lake.days("group_inputs")), set()
     for name in RESULT_TABLES:
         changed |= _replace(lake, name, set(lake.days(name)) - current, None)
-        if renamed:
-            _register_owners(lake)
-            owned = f"{_owner(name)} IN (SELECT name FROM owners WHERE kind = '{_OWNER_KINDS[_owner(name)]}')"
-            for days in batches(lake.days(name), _NODE_HOURS_AT_ONCE, lake.row_counts(name)):
-                changed |= _replace(lake, name, days, f"FROM {lake.table(name, days[0], days[-1])} WHERE {owned}")
+        for days in batches(lake.days(name) if owners_changed else (), _NODE_HOURS_AT_ONCE, lake.row_counts(name)):
+            rows = lake.table(name, days[0], days[-1])
+            within = "old.day BETWEEN first_day AND last_day"
+            if TABLES[name].split_by != "day":
+                within = "old.time >= start AND old.time < past"
+            owners = f"""(
+                SELECT *, greatest(first_day, '{days[0]}')::TIMESTAMPTZ AS start,
+                    (least(last_day, '{days[-1]}') + 1)::TIMESTAMPTZ AS past
+                FROM owners WHERE kind = '{_OWNER_KINDS[_owner(name)]}') AS owner"""
+            owned = f"FROM {rows} AS old SEMI JOIN {owners} ON old.{_owner(name)} = owner.name AND {within}"
+            changed |= _replace(lake, name, days, owned)
     return changed
 
 
@@ -118,12 +131,21 @@ def _replace(lake: LakeWriter, name: str, days: Iterable[date], rows: str | None
     return changed
 
 
+def _owners(lake: LakeWriter) -> dict[str, list[tuple[str, str, str, str]]]:
+    """By kind: the group that publishes under a name, the first and last day on which it does, and that name."""
+    owners: dict[str, list[tuple[str, str, str, str]]] = {kind: [] for kind in _OWNER_KINDS.values()}
+    for group, spans in sorted(lake.state.group_spans.items()):
+        for span in spans:
+            for kind, names in (("districts", span["districts"]), ("judged", span["judged"]), ("group", [group])):
+                owners[kind] += [(group, span["first"], span["last"], name) for name in names]
+    return owners
+
+
 def _register_owners(lake: LakeWriter) -> None:
-    rows = ["(NULL::VARCHAR, NULL::VARCHAR, NULL::VARCHAR)"]
-    for group, facts in lake.state.groups.items():
-        names = {"districts": facts["districts"], "judged": facts["judged"], "group": [group]}
-        rows += [f"({literal(group)}, '{kind}', {literal(name)})" for kind in names for name in names[kind]]
-    lake.temp_table("owners", f"FROM (VALUES {', '.join(rows)}) AS t(group_name, kind, name)")
+    kinds = (
+        f"SELECT *, value AS name, '{kind}' AS kind FROM {spans_sql(rows)}" for kind, rows in _owners(lake).items()
+    )
+    lake.temp_table("owners", " UNION ALL ".join(kinds))
 
 
 def _owner(name: str) -> str:

@@ -1,11 +1,15 @@
 """Finds the days whose hourly series per district are out of date. Finding none takes no heavy import."""
 
 from datetime import date
+from typing import cast
 
 from pipeline.console import progress
-from pipeline.days import batches
+from pipeline.daily.customers import places_keys
+from pipeline.daily.facts import groups_on
+from pipeline.days import batches, day_range
 from pipeline.ingest.site_span import result_days
-from pipeline.lake import LakeWriter, digest
+from pipeline.lake import Lake, LakeWriter, digest
+from pipeline.lake.state import DistrictFacts
 from pipeline.site.folder import Site
 
 _SERIES = ("district_hours", "node_use", "completeness", "group_inputs")
@@ -21,22 +25,16 @@ def refresh_series(site: Site, lake: LakeWriter, last: date | None = None) -> No
     days = result_days(lake) if site.settings.sensor else []
     for name in _SERIES:
         lake.replace_days(name, set(lake.days(name)).difference(days), None)
-    facts, sources = lake.state.districts, [lake.digests(name) for name in _SERIES_FROM]
-    shape = digest(
-        lake.digests("meter_places"),
-        [
-            (n, d.inflows, d.outflows, d.tanks, d.loggers, facts[n]["tank_volumes"])
-            for n, d in site.settings.district.items()
-        ],
-        sorted((name, group["districts"], group["sensors"]) for name, group in lake.state.groups.items()),
-    )
-    now = {str(day): digest(shape, [source.get(str(day)) for source in sources]) for day in days}
+    _refresh_district_days(site, lake, days)
+    sources, shapes = [lake.digests(name) for name in _SERIES_FROM], _shapes(site, lake, days)
+    places = places_keys(lake, days)
+    now = {str(day): digest(shapes[day], places[day], [source.get(str(day)) for source in sources]) for day in days}
     done = {day: key for day, key in lake.state.series_keys.items() if day in now}
     stale = [day for day in days if done.get(str(day)) != now[str(day)] and day <= (last or date.max)]
     if stale:
         from pipeline.daily.series import update_series
 
-        meters = sum(district["meters"] for district in facts.values())
+        meters = lake.rows(f"SELECT count(*) FROM {lake.table('meter_places')}")[0][0]
         cells = _CELLS_PER_METER * meters + _CELLS_PER_SENSOR * len(site.settings.sensor)
         with progress("Adding up districts", len(stale)) as advance:
             for batch in batches(stale, _CELLS_AT_ONCE, dict.fromkeys(stale, cells)):
@@ -44,3 +42,43 @@ def refresh_series(site: Site, lake: LakeWriter, last: date | None = None) -> No
                 done |= {str(day): now[str(day)] for day in batch}
                 advance(len(batch))
     lake.state.series_keys = done
+
+
+def _refresh_district_days(site: Site, lake: LakeWriter, days: list[date]) -> None:
+    stored = set(lake.days("district_days"))
+    lake.replace_days("district_days", stored.difference(days), None)
+    is_current = lake.state.district_days_key == lake.state.layout_key
+    stale = [day for day in days if not (is_current and day in stored) and site.settings.on(day).district]
+    if not is_current:
+        lake.replace_days("district_days", stored.difference(stale), None)
+    if stale:
+        from pipeline.daily.district_days import update_district_days
+
+        for batch in batches(stale, 0, {}):
+            update_district_days(site, lake, batch)
+        columns = "district, connections, households, mains_km, meters, businesses"
+        latest = lake.records(
+            f"SELECT DISTINCT ON (district) {columns} FROM {lake.table('district_days')} ORDER BY day DESC"
+        )
+        lake.state.districts = {row.pop("district"): cast("DistrictFacts", row) for row in latest}
+    lake.state.district_days_key = lake.state.layout_key
+
+
+def _shapes(site: Site, lake: Lake, days: list[date]) -> dict[date, str]:
+    """For each day, a fingerprint of how its sensors and meters add up."""
+    shapes, first_names = dict[date, str](), site.settings.first_names
+    for first, last, then in site.stretches(days[0], days[-1]) if days else ():
+        settings = then.settings
+        shape = digest(
+            [
+                (name, first_names[name], one.inflows, one.outflows, one.tanks, one.loggers, one.contains)
+                for name, one in settings.district.items()
+            ],
+            [tag for tag, sensor in settings.sensor.items() if sensor.drives],
+            sorted(
+                (name, span["districts"], span["sensors"], sorted((span["watching"] | span["tank_volumes"]).items()))
+                for name, span in groups_on(lake, first).items()
+            ),
+        )
+        shapes |= dict.fromkeys(day_range(first, last), shape)
+    return shapes

@@ -1,13 +1,12 @@
 """Hourly sensor values for a run of days, and the bulk flows that they give a district."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import date
 
 import numpy as np
 
 from pipeline.days import day_edges_s
 from pipeline.lake import Lake, literal
-from pipeline.lake.state import DistrictFacts
 from schemas.settings.site import Settings
 from schemas.units import HOUR_S
 from twin.arrays import Floats
@@ -40,6 +39,8 @@ def numbered(names: Sequence[str], key: str) -> str:
 
 
 class SensorHours:
+    """Holds days of one stretch, whose `settings` it is given."""
+
     def __init__(self, lake: Lake, settings: Settings, tags: Sequence[str], first: date, last: date) -> None:
         self.settings = settings
         self.place = {tag: n for n, tag in enumerate(tags)}
@@ -47,10 +48,9 @@ class SensorHours:
         arrays = hourly_arrays(lake, "sensor_hours", "sensor", tags, columns, first, last)
         self.value, self.start_value, self.end_value = (arrays[column] for column in columns[:3])
         self.measured_share, self.interpolated_share = (np.nan_to_num(arrays[column]) for column in columns[3:])
-        inflows = {tag for district in settings.district.values() for tag in district.inflows}
-        self._shared = inflows & {tag for district in settings.district.values() for tag in district.outflows}
 
-    def bulk(self, name: str, facts: DistrictFacts, hours: slice) -> list[BulkSensor]:
+    def bulk(self, name: str, tank_volumes: Mapping[str, list[list[float]]], hours: slice) -> list[BulkSensor]:
+        """`tank_volumes` has the levels and volumes of each tank, by its sensor."""
         district, sensors = self.settings.district[name], []
         for term, tags in (
             ("system_input", district.inflows),
@@ -62,9 +62,11 @@ class SensorHours:
                 flow, accuracy_pct, area_m2 = self.value[at], self.settings.sensor[tag].accuracy_pct, 0.0
                 if term == "storage_change":
                     accuracy_pct = _TANK_ACCURACY_PCT
-                    flow, area_m2 = _storage(self.start_value[at], self.end_value[at], facts["tank_volumes"].get(tag))
+                    flow, area_m2 = _storage(self.start_value[at], self.end_value[at], tank_volumes.get(tag))
                 shares = self.measured_share[at], self.interpolated_share[at]
-                sensors.append(BulkSensor(tag, term, flow, *shares, accuracy_pct, tag in self._shared, area_m2))
+                sensors.append(
+                    BulkSensor(tag, term, flow, *shares, accuracy_pct, tag in self.settings.shared_meters, area_m2)
+                )
         return sensors
 
     def logger_pressure_m(self, name: str, hours: slice) -> Floats | None:

@@ -6,11 +6,16 @@ import numpy as np
 import pyarrow as pa
 
 from pipeline.daily.consumption import ESTIMATED, INTERPOLATED, UNBILLED, Consumption, sum_consumption
+from pipeline.daily.facts import groups_on
 from pipeline.daily.sensors import SensorHours
-from pipeline.days import day_edges_s, hour_starts_s
-from pipeline.lake import LakeWriter, literal
+from pipeline.days import day_edges_s, day_range, hour_starts_s
+from pipeline.lake import LakeWriter
 from pipeline.lake.columns import instants, labels
+from pipeline.lake.sql import quoted
 from pipeline.site.folder import Site
+from schemas.settings.references import zones_around
+from schemas.settings.site import Settings
+from schemas.tables import TABLES
 from schemas.units import HOUR_S
 from twin.arrays import Floats, Ints, expand
 
@@ -20,32 +25,45 @@ _UNPLACED_DIGITS = 2
 
 def update_series(site: Site, lake: LakeWriter, days: list[date]) -> None:
     """`days` are consecutive."""
-    names = list(site.settings.district)
-    edges_s = day_edges_s(days[0], days[-1], lake.timezone)
-    day_edges_h = (edges_s - edges_s[0]) // HOUR_S
-    consumption = sum_consumption(lake, names, days[0], days[-1])
-    lake.replace_days("district_hours", days, _district_hours(site, lake, days, consumption))
-    lake.replace_days("node_use", days, _node_use(names, days, day_edges_h, consumption))
+    hours, use, daily_m3 = [], [], np.zeros((2, len(days)))  # the consumption in no district, and in any
+    for first, last, then in site.stretches(days[0], days[-1]):
+        if not (names := list(then.settings.district)):
+            continue
+        own, edges_s = day_range(first, last), day_edges_s(first, last, lake.timezone)
+        day_edges_h = (edges_s - edges_s[0]) // HOUR_S
+        consumption = sum_consumption(lake, names, first, last, zones_around(then.settings.district))
+        hours.append(_district_hours(then.settings, lake, own, consumption))
+        use.append(_node_use(names, own, day_edges_h, consumption))
+        hourly_m3 = consumption.volume_m3[-1].sum(axis=(0, 1)), consumption.placed_m3
+        start = days.index(first)
+        daily_m3[:, start : start + len(own)] = np.add.reduceat(hourly_m3, day_edges_h[:-1], axis=1)
+    lake.replace_days("district_hours", days, pa.concat_tables(hours) if hours else None)
+    lake.replace_days("node_use", days, pa.concat_tables(use) if use else None)
     lake.replace_days("completeness", days, _completeness(lake, days))
-    daily_m3 = np.add.reduceat(consumption.volume_m3.sum(axis=(1, 2)), day_edges_h[:-1], axis=1)
-    _store_group_inputs(site, lake, days, unplaced_m3=daily_m3[-1], placed_m3=daily_m3[:-1].sum(axis=0))
+    _store_group_inputs(site, lake, days, *daily_m3)
 
 
-def _district_hours(site: Site, lake: LakeWriter, days: list[date], consumption: Consumption) -> pa.Table:
-    settings, facts = site.settings, lake.state.districts
+def _district_hours(settings: Settings, lake: LakeWriter, days: list[date], consumption: Consumption) -> pa.Table:
+    groups = groups_on(lake, days[0]).values()
+    tank_volumes = {name: group["tank_volumes"] for group in groups for name in group["districts"]}
     hours_s = hour_starts_s(days[0], days[-1], lake.timezone)
     sensors = SensorHours(lake, settings, list(settings.sensor), days[0], days[-1])
     supplied, measured_share, pressure_m = np.full((3, len(settings.district), len(hours_s)), np.nan)
     for n, name in enumerate(settings.district):
-        if bulk := sensors.bulk(name, facts[name], slice(None)):
+        if bulk := sensors.bulk(name, tank_volumes[name], slice(None)):
             supplied[n] = np.sum([sensor.sign * sensor.flow_m3_per_h for sensor in bulk], axis=0)
             measured_share[n] = 1 - np.max([sensor.estimated_share for sensor in bulk], axis=0)
         if (logged_m := sensors.logger_pressure_m(name, slice(None))) is not None:
             pressure_m[n] = logged_m
     meters_by_origin = consumption.meters[:-1].sum(axis=1)
     meters = meters_by_origin.sum(axis=1)
-    # With no meter in an hour, its consumption is unknown rather than zero.
-    volume_m3 = np.where(meters[:, None, None] > 0, consumption.volume_m3[:-1], np.nan)
+    # With no meter in an hour, its consumption is unknown rather than zero, and so is that of the zones around it.
+    has_meters = dict(zip(settings.district, meters > 0, strict=True))
+    is_known = [
+        np.all([has_meters[one] for one in (name, *within)], axis=0)
+        for name, within in settings.districts_within.items()
+    ]
+    volume_m3 = np.where(np.array(is_known)[:, None, None], consumption.volume_m3[:-1], np.nan)
     columns = {
         "supplied_m3_per_h": supplied,
         "measured_share": np.nan_to_num(measured_share).round(9),
@@ -66,7 +84,7 @@ def _district_hours(site: Site, lake: LakeWriter, days: list[date], consumption:
 def _node_use(names: list[str], days: list[date], day_edges_h: Ints, consumption: Consumption) -> pa.Table:
     """A row for each node on each day on which its district has consumption."""
     district_has_reads = np.add.reduceat(consumption.meters.sum(axis=(1, 2)), day_edges_h[:-1], axis=1) > 0
-    node, day = np.nonzero(district_has_reads[consumption.node_district])
+    node, day = np.nonzero(district_has_reads[consumption.node_district] & consumption.node_has_meters)
     day_hours = np.diff(day_edges_h)[day]
     row, hour = expand(day_edges_h[day], day_hours)
     offsets = pa.array(np.r_[0, np.cumsum(day_hours)], pa.int32())
@@ -106,29 +124,47 @@ def _store_group_inputs(site: Site, lake: LakeWriter, days: list[date], unplaced
     def rounded(volumes_m3: Floats) -> list[float]:
         return [float(f"{volume_m3:.{_UNPLACED_DIGITS}g}") for volume_m3 in volumes_m3]
 
-    members = pa.Table.from_pylist(
-        [
-            {"group_name": group, "kind": kind, "name": name}
-            for group, facts in lake.state.groups.items()
-            for kind, names in (("districts", facts["districts"]), ("sensors", facts["sensors"]))
-            for name in names
-        ]
-    )
+    members = _members(site, lake, days)
     # The placed volume matters only for sharing out the unplaced one, so otherwise it stays out of the fingerprint.
     placed_m3 = placed_m3 * (unplaced_m3 > 0)
     unplaced = pa.table({"day": days, "unplaced_m3": rounded(unplaced_m3), "placed_m3": rounded(placed_m3)})
-    drivers = ", ".join(["NULL", *(literal(tag) for tag, sensor in site.settings.sensor.items() if sensor.drives)])
     sql = f"""
         WITH hashes AS (
-            SELECT 'districts' AS kind, district AS name, time::DATE AS day, hash(t) AS one
-            FROM {table("district_hours")} t
-            UNION ALL SELECT 'districts', district, day, hash(t) FROM {table("node_use")} t
-            UNION ALL SELECT 'districts', district, day, hash(t) FROM {table("known_volumes")} t
-            UNION ALL SELECT 'sensors', sensor, time::DATE, hash(t) FROM {table("sensor_hours")} t
-            UNION ALL SELECT 'sensors', sensor, time::DATE, hash(t) FROM {table("scada")} t WHERE sensor IN ({drivers})
-        )
-        SELECT group_name, day, hex(sum(hash(one)) + hash(unplaced_m3, placed_m3)) AS digest, unplaced_m3, placed_m3
-        FROM hashes JOIN members USING (kind, name) JOIN unplaced USING (day)
+            SELECT 'district' AS kind, district AS name, time::DATE AS day, {_row_hash("district_hours")} AS one
+            FROM {table("district_hours")}
+            UNION ALL SELECT 'district', district, day, {_row_hash("node_use")} FROM {table("node_use")}
+            UNION ALL SELECT 'known', district, day, {_row_hash("known_volumes")} FROM {table("known_volumes")}
+            UNION ALL SELECT 'sensor', sensor, time::DATE, hash(t) FROM {table("sensor_hours")} t
+            WHERE coalesce(value, start_value, end_value) IS NOT NULL
+            UNION ALL SELECT 'driver', sensor, time::DATE, hash(t) FROM {table("scada")} t
+            WHERE sensor IN (SELECT name FROM members WHERE kind = 'driver')
+        ), sums AS (SELECT kind, name, day, sum(hash(one)) AS total FROM hashes GROUP BY ALL)
+        SELECT group_name, day, hex(sum(hash(hash(total, salt))) + hash(unplaced_m3, placed_m3)) AS digest,
+            unplaced_m3, placed_m3
+        FROM sums JOIN members USING (kind, name) JOIN unplaced USING (day) WHERE day BETWEEN first_day AND last_day
         GROUP BY group_name, day, unplaced_m3, placed_m3"""
     with lake.attached("members", members), lake.attached("unplaced", unplaced):
-        lake.replace_days("group_inputs", days, sql)
+        lake.replace_days("group_inputs", days, sql if len(members) else None)
+
+
+def _members(site: Site, lake: LakeWriter, days: list[date]) -> pa.Table:
+    """Whose data each group is computed from, and when. `salt` goes into the fingerprint together with those data."""
+    rows, first_names = [], site.settings.first_names
+    for first, last, then in site.stretches(days[0], days[-1]):
+        settings = then.settings
+        for group, span in groups_on(lake, first).items():
+            within = [inner for name in span["districts"] for inner in settings.districts_within[name]]
+            members = [("district", name, first_names[name]) for name in span["districts"]]
+            members += [("known", name, first_names[name]) for name in span["districts"] + within]
+            members += [("sensor", tag, span["watching"].get(tag, "")) for tag in span["sensors"]]
+            members += [("driver", tag, "") for tag in span["sensors"] if settings.sensor[tag].drives]
+            rows += [
+                {"group_name": group, "kind": kind, "name": name, "salt": salt, "first_day": first, "last_day": last}
+                for kind, name, salt in members
+            ]
+    return pa.Table.from_pylist(rows)
+
+
+def _row_hash(table: str) -> str:
+    """It leaves out the district's name, so that a rename changes no fingerprint."""
+    return f"hash({', '.join(quoted(column) for column in TABLES[table].names if column != 'district')})"

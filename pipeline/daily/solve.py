@@ -3,9 +3,11 @@
 import json
 import uuid
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from datetime import date
+from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +15,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from pipeline.daily.calibrations import term_on
+from pipeline.daily.customers import CustomerReader
+from pipeline.daily.facts import groups_on
 from pipeline.daily.inputs import Balancer, DayReader
 from pipeline.daily.loaded import group_calibration
 from pipeline.daily.plan import Job, Solved, day_states, work_of
@@ -22,8 +27,9 @@ from pipeline.daily.twin_day import GroupTwin, TwinDay
 from pipeline.days import batches, shift
 from pipeline.lake import Lake, read_lake
 from pipeline.lake.files import STAGED, flush, folder_checksum
+from pipeline.lake.state import GroupSpan
 from pipeline.site.folder import Site
-from pipeline.site.layout import Group, Layout
+from pipeline.site.layout import Group, LaidStretch, Layout
 from schemas.errors import DmatwinError
 from twin.loading.inputs import DayInputs
 
@@ -41,26 +47,40 @@ class _DayState(NamedTuple):
     stale: bool
 
 
-def solve_job(site: Site, job: Job, layout: Layout, advance: Callable[[int], None] | None = None) -> Solved:
-    """`advance` is told of the job's node-days as they are done."""
+def solve_job(
+    site: Site, job: Job, stretches: Sequence[LaidStretch], advance: Callable[[int], None] | None = None
+) -> Solved:
+    """`stretches` cover the job's days. `advance` is told of its node-days as they are done."""
     with read_lake(site) as lake:
-        return _Solver(site, lake, layout, advance).run(job)
+        return _Solver(site, lake, advance).run(job, stretches)
 
 
 class _Solver:
-    def __init__(self, site: Site, lake: Lake, layout: Layout, advance: Callable[[int], None] | None) -> None:
-        self.site, self.lake, self.layout, self.advance = site, lake, layout, advance
-        self.facts, self.calibrations = lake.state.groups, lake.state.calibrations
+    layout: Layout  # of the stretch in hand
+    facts: dict[str, GroupSpan]
+    customers: CustomerReader
+
+    def __init__(self, site: Site, lake: Lake, advance: Callable[[int], None] | None) -> None:
+        self.site, self.lake, self.advance = site, lake, advance
         self.solved = Solved()
         self.end_levels: dict[tuple[str, date], str] = {}
 
-    def run(self, job: Job) -> Solved:
+    def run(self, job: Job, stretches: Sequence[LaidStretch]) -> Solved:
         states: dict[date, dict[str, _DayState]] = defaultdict(dict)
         sql = f"""SELECT day, group_name, {", ".join(_DayState._fields)}
             FROM {day_states(self.lake, job.first, job.last)}
             WHERE group_name IN (SELECT unnest(?)) AND (stale OR start_levels IS NOT NULL)"""
         for day, name, *values in self.lake.rows(sql, [list(job.groups)]):
             states[day][name] = _DayState(*values)
+        modelled = {name for one in stretches for plan in one.layout.plans.values() for name in plan.members}
+        self.customers = CustomerReader(self.lake, modelled, job.first, job.last)
+        for first, last, self.layout in stretches:
+            if own := {day: groups for day, groups in states.items() if first <= day <= last}:
+                self.facts = groups_on(self.lake, first)
+                self._stretch(own)
+        return self.solved
+
+    def _stretch(self, states: dict[date, dict[str, _DayState]]) -> None:
         sizes = {day: sum(work_of(self.facts[name]) for name in names) for day, names in states.items()}
         for days in batches(states, _NODE_DAYS_AT_ONCE, sizes):
             groups = [
@@ -70,14 +90,22 @@ class _Solver:
                 continue
             reader, results = DayReader(self.site, self.lake, self.layout, groups, days[0], days[-1]), Results()
             for group in groups:
-                with ExitStack() as stack:
-                    twin = self._opened(group, stack)
-                    for day in days:
-                        state = states[day].get(group.name)
-                        if state and self._is_due(group, day, state):
-                            self._day(group, day, state, twin, reader, results)
+                own = {day: states[day][group.name] for day in days if group.name in states[day]}
+                self._group(group, own, reader, results)
             _stage(self.site.lake / STAGED, results)
-        return self.solved
+
+    def _group(self, group: Group, states: dict[date, _DayState], reader: DayReader, results: Results) -> None:
+        """One twin serves for as long as the customers and the calibration stay the same."""
+        for _, run in groupby(
+            states, lambda day: (reader.customers_key(group, day), term_on(self.lake, group.name, day))
+        ):
+            days = list(run)
+            if any(self._is_due(group, day, states[day]) for day in days):
+                with ExitStack() as stack:
+                    twin = self._opened(group, days[0], stack)
+                    for day in days:
+                        if self._is_due(group, day, states[day]):
+                            self._day(group, day, states[day], twin, reader, results)
 
     def _carried(self, group: Group, day: date, state: _DayState) -> str:
         return self.end_levels.get((group.name, shift(day, -1)), state.carried_levels)
@@ -89,12 +117,16 @@ class _Solver:
         levels_changed = state.start_levels is not None and state.start_levels != self._carried(group, day, state)
         return inputs_changed or levels_changed
 
-    def _opened(self, group: Group, stack: ExitStack) -> GroupTwin | str | None:
+    def _opened(self, group: Group, day: date, stack: ExitStack) -> GroupTwin | str | None:
         """The twin, or why it cannot be had, or None for districts with no network."""
         if group.name not in self.layout.plans:
             return self.layout.failures.get(group.name)
+        plan = self.layout.plans[group.name]
+        plan = replace(plan, customers=self.customers.on(plan.network, plan.members, day))
+        layout = replace(self.layout, plans={group.name: plan})
         try:
-            return stack.enter_context(GroupTwin(self.site, self.layout, group, group_calibration(self.lake, group)))
+            calibration = group_calibration(self.lake, group, day)
+            return stack.enter_context(GroupTwin(self.site, layout, group, calibration))
         except DmatwinError as error:
             self.solved.failures.append(str(error))
             return str(error)
@@ -123,9 +155,11 @@ class _Solver:
         for name, balance in balances.items():
             results.add_balance(name, balancers[name].evidence, balance)
             if twin is not None:
-                results.add(self._twin_row(group, name, loaded, reason))
+                results.add(self._twin_row(group, name, day, loaded, reason))
         if loaded:
-            results.add_twin(loaded, balances, self.facts[group.name]["judged"])
+            facts = self.facts[group.name]
+            silent = facts["watching"].keys() - inputs.sensors.keys()  # which the day's fingerprint leaves out
+            results.add_twin(loaded, balances, [tag for tag in facts["judged"] if tag not in silent])
         end_levels = _levels_json(loaded) if loaded else carried
         self.end_levels[group.name, day] = end_levels
         results.add(PublishedRow(state.inputs, start_levels, end_levels))
@@ -135,7 +169,7 @@ class _Solver:
             self.advance(work_of(self.facts[group.name]))
 
     def _lacks_levels(self, group: Group, inputs: DayInputs) -> bool:
-        sensors = self.site.settings.sensor
+        sensors = self.layout.site.settings.sensor
         known = {
             sensors[tag].node
             for tag, day in inputs.sensors.items()
@@ -161,9 +195,9 @@ class _Solver:
         self.solved.notes.update(loaded.notes)
         return loaded, None
 
-    def _twin_row(self, group: Group, name: str, loaded: TwinDay | None, reason: str | None) -> TwinDayRow:
-        stored = self.calibrations.get(group.name)
-        calibration = stored["name"] if stored else None
+    def _twin_row(self, group: Group, name: str, day: date, loaded: TwinDay | None, reason: str | None) -> TwinDayRow:
+        term = term_on(self.lake, group.name, day)
+        calibration = term.stored["name"] if term else None
         if loaded is None:
             return TwinDayRow(name, calibration, notes=reason)
         if name in loaded.problems:

@@ -74,7 +74,7 @@ class GroupTwin:
             )
         self.plan = plan = layout.plans[group.name]
         self.calibration = calibration or Calibration()
-        self._settings = site.settings
+        self._settings = layout.site.settings
         self.laws: dict[str, DistrictLaws] = {}
         self._problems: dict[str, str] = {}
         self._in_district = np.zeros(len(plan.network.node_ids), dtype=bool)
@@ -82,7 +82,7 @@ class GroupTwin:
             self._in_district[nodes] = True
             customers = plan.customers.get(name)
             try:
-                self.laws[name] = district_laws(name, site.settings.district[name], plan.network, nodes, customers)
+                self.laws[name] = district_laws(name, self._settings.district[name], plan.network, nodes, customers)
             except InputError as error:
                 # Its supply must still pass through its neighbours, but its own results are withheld.
                 self._problems[name] = str(error)

@@ -49,6 +49,7 @@ def derive_again(lake: LakeWriter, step: Derivation, days: Collection[date] | No
                 }
         case "series":
             state.layout_key = state.layout_key and _OUTDATED
+            state.district_days_key = None
             state.series_keys = {day: key for day, key in state.series_keys.items() if day not in chosen}
         case "results":
             state.indicators_key = None

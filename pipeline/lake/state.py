@@ -48,7 +48,19 @@ class GroupFacts(TypedDict):
     nodes: int
     free_tanks: bool  # some tank has no level sensor, so each day starts where the last ended
     failure: str | None  # why it has no twin although it has a network
-    key: str  # a fingerprint of its settings, model and customers
+    key: str  # a fingerprint of its settings
+
+
+class GroupSpan(GroupFacts):
+    """A group over consecutive days on which nothing about it changed, its customers aside."""
+
+    first: str
+    last: str
+    model: str  # a fingerprint of its network file and its tanks' shapes
+    watching: dict[str, str]  # a fingerprint of each sensor that `key` leaves out, as it only checks the twin
+    tank_volumes: dict[str, list[list[float]]]  # levels and volumes, by sensor
+    mains_km: dict[str, float | None]  # from the model, by district
+    boundaries: dict[str, str]  # a fingerprint of each district's meters and nodes
 
 
 class StoredCalibration(TypedDict):
@@ -123,7 +135,10 @@ class LakeState:
     # Daily results
     layout_key: str | None = None  # what `districts` and `groups` were worked out from
     districts: dict[str, DistrictFacts] = field(default_factory=dict)
-    groups: dict[str, GroupFacts] = field(default_factory=dict)
+    groups: dict[str, GroupFacts] = field(default_factory=dict)  # each as it last stood
+    group_spans: dict[str, list[GroupSpan]] = field(default_factory=dict)
+    renamed: dict[str, str] = field(default_factory=dict)  # the name that each former name's rows were given
+    district_days_key: str | None = None
     series_keys: dict[str, str] = field(default_factory=dict)  # by day
     owners_key: str | None = None  # the districts and sensors that results were published for
     indicators_key: str | None = None

@@ -50,7 +50,7 @@ def calibrate_site(site: Site, first: date, last: date) -> CalibrationResult:
     outcomes = []
     with read_lake(site) as lake:
         _check_days(site, lake.days("group_inputs"), first, last)
-        layout = summed.layout or current_layout(site, lake)
+        layout = summed.layout.on(last) if summed.layout else current_layout(site, lake, last)
         groups, skipped = _with_loggers(layout)
         if not groups and not summed.failures:
             raise NothingToCalibrateError(f"{site.folder / SETTINGS_FILE}: {_NO_LOGGER}")

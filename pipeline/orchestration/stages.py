@@ -18,8 +18,9 @@ from pipeline.daily.calibration_basis import outdated_calibrations
 from pipeline.daily.facts import model_failures, refresh_facts
 from pipeline.daily.parallel import jobs_for, solve_jobs
 from pipeline.daily.plan import Job, Solved, plan_jobs
-from pipeline.daily.publish import publish_staged
+from pipeline.daily.publish import clear_staged, publish_staged
 from pipeline.daily.refresh import refresh_series
+from pipeline.daily.renames import follow_renames
 from pipeline.ingest.fault_warnings import warn_of_new_faults
 from pipeline.ingest.intake import Ingested
 from pipeline.ingest.known_volumes import update_known_volumes
@@ -35,7 +36,7 @@ from pipeline.site.folder import Site, open_site
 from schemas.errors import SettingsError
 
 if TYPE_CHECKING:
-    from pipeline.site.layout import Layout
+    from pipeline.site.layout import Layouts
 
 _NOTES_SHOWN = 5
 
@@ -51,7 +52,7 @@ class RunResult:
 class Summed:
     failures: list[str]  # models that give no twin, for as long as they do not
     warnings: list[str]
-    layout: Layout | None  # if it had to be worked out, which spares the solve stage from reading the models again
+    layout: Layouts | None  # if it had to be worked out, which spares the solve stage from reading the models again
 
 
 def run_site(
@@ -83,6 +84,7 @@ def ingest(site: Site, forget: Sequence[str] = ()) -> Ingested:
     with write_lake(site) as lake:
         follow_timezone(lake)
         follow_upgrade(lake)
+        follow_renames(site, lake)
         ingested = ingest_sources(site, lake, forget)
         ingested.failures += update_register(site, lake) + update_known_volumes(site, lake)
         update_scada(site, lake)
@@ -105,7 +107,7 @@ def plan(site: Site, first: date | None, last: date | None, most_jobs: int) -> l
         return plan_jobs(lake, first, last, most_jobs)
 
 
-def solve(site: Site, jobs: Sequence[Job], layout: Layout | None = None, workers: int = 1) -> Solved:
+def solve(site: Site, jobs: Sequence[Job], layout: Layouts | None = None, workers: int = 1) -> Solved:
     """Work out each day's minimum night flow, water balance and twin, and stage the results for `publish`.
 
     The balance and the twin need each other, so they are solved together. The twin is loaded with the balance's real
@@ -117,7 +119,9 @@ def solve(site: Site, jobs: Sequence[Job], layout: Layout | None = None, workers
 def publish(site: Site) -> None:
     """Move the staged results into the tables, all in one commit, and add up the months that they change."""
     with write_lake(site) as lake:
-        publish_staged(site, lake)
+        folders = publish_staged(site, lake)
+        lake.commit()
+        clear_staged(site, folders)
 
 
 def alert(site: Site) -> None:

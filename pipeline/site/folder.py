@@ -1,6 +1,6 @@
 """A site folder and its settings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from os import PathLike
 from pathlib import Path
@@ -28,10 +28,11 @@ class Site:
 
     folder: Path
     settings: Settings
+    trial_lake: Path | None = None  # where `check` tries a run, in place of the site's own lake
 
     def on(self, day: date) -> "Site":
         """The site as it stood on a day."""
-        return Site(self.folder, self.settings.on(day))
+        return replace(self, settings=self.settings.on(day))
 
     def stretches(self, first: date = date.min, last: date = date.max) -> list[Stretch]:
         """The days from `first` to `last`, cut wherever the settings change."""
@@ -41,7 +42,7 @@ class Site:
 
     @property
     def lake(self) -> Path:
-        return self.folder / "lake"
+        return self.trial_lake or self.folder / "lake"
 
     @property
     def reports(self) -> Path:

@@ -4,6 +4,7 @@ import hashlib
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 from pipeline.site.folder import Site
@@ -29,8 +30,9 @@ def network_files(site: Site, warnings: list[str]) -> tuple[dict[str, Path], dic
     settings = site.settings
     by_file: dict[Path, tuple[str, list[str]]] = {}
     for name, district in settings.district.items():
-        if relative := district.network or settings.network:
-            by_file.setdefault(site.path(relative).resolve(), (relative, []))[1].append(name)
+        # A zone has no twin of its own, as its nodes are those of the districts within it.
+        if (relative := district.network or settings.network) and not district.contains:
+            by_file.setdefault(_resolved(site.path(relative)), (relative, []))[1].append(name)
     if settings.network and not settings.district:
         by_file[site.path(settings.network)] = settings.network, []
     paths, names = {}, {}
@@ -42,6 +44,9 @@ def network_files(site: Site, warnings: list[str]) -> tuple[dict[str, Path], dic
         group = _group_name(relative)
         paths[group], names[group] = site.path(relative), tuple(districts)
     return paths, names
+
+
+_resolved = lru_cache(maxsize=4096)(Path.resolve)  # every stretch of days asks again
 
 
 def _marks_a_place(sensor: Sensor) -> bool:

@@ -1,111 +1,250 @@
-"""How a site's districts, sensors and meters lie on its network files.
+"""How a site's districts, sensors and meters lie on its network files, on any day.
 
 This puts together the work of `groups`, `sensor_places`, `plans`, `district_facts` and `meter_places`, in that order.
 """
 
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
+from datetime import date
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
-from pipeline.site.district_facts import DistrictFacts, model_clock, pattern_use, tank_volumes
+from pipeline.site.district_facts import DistrictFacts, ModelClock, model_clock, pattern_use, tank_volumes
 from pipeline.site.folder import SETTINGS_FILE, Site
 from pipeline.site.groups import NO_NETWORK, Group, group_tags, network_files
-from pipeline.site.meter_places import Territory, place_meters
+from pipeline.site.meter_places import MeterPlacer, Territory
 from pipeline.site.plans import Plan, district_boundary, law_warnings, make_plan, model_warnings
-from pipeline.site.sensor_places import place_sensors
+from pipeline.site.sensor_places import district_tags, place_sensors
 from schemas.errors import InputError, SettingsError
+from schemas.settings.site import Settings
+from twin.arrays import Ints
 from twin.hydraulics.errors import ModelError
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network import Network, read_network
 from twin.loading.boundaries import passable_links
-from twin.loading.district_laws import Customers
-from twin.network.districts import divide, mains_km
+from twin.network.districts import Boundary, divide, mains_km
+from twin.network.sensors import PlacedSensor
 
-__all__ = ["Group", "Layout", "Plan", "site_layout"]
+__all__ = ["Group", "Layout", "Layouts", "Plan", "site_layout"]
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
+    """Holds for one stretch of days."""
+
+    site: Site  # as it stood on them
     groups: list[Group]
-    meters: pd.DataFrame | None  # the register with `district` and `node` filled in
     districts: dict[str, DistrictFacts]
     warnings: list[str]
     failures: dict[str, str]  # why a group has no twin
     plans: dict[str, Plan]  # of each group that has one
+    territories: list[Territory]
+    meters: pd.DataFrame | None = None  # the day's rows of the register, with `district` and `node` filled in
 
 
-def site_layout(site: Site, register: pd.DataFrame | None) -> Layout:
-    """Raises SettingsError where the settings name something that is not in the models."""
+class LaidStretch(NamedTuple):
+    first: date
+    last: date
+    layout: Layout
+
+
+class _Divided(NamedTuple):
+    """One model, with the districts on it."""
+
+    members: Mapping[str, Ints]  # the nodes of each district that could be found
+    facts: dict[str, DistrictFacts]
+    plan: Plan | str  # or why there is none
+    warnings: list[str]
+
+
+def site_layout(site: Site, register: pd.DataFrame | None, day: date = date.max) -> Layout:
+    """One day's layout, with the warnings of all time."""
+    layouts = Layouts(site, register)
+    return replace(layouts.on(day), warnings=layouts.warnings)
+
+
+class Layouts:
+    """The layout of each stretch of days. Raises SettingsError where the settings name something that no model has.
+
+    A model is read once, and is divided again only for a change on it.
+    """
+
+    def __init__(self, site: Site, register: pd.DataFrame | None) -> None:
+        self._site, self._register = site, register
+        self._done: dict[Hashable, Any] = {}
+
+    def on(self, day: date) -> Layout:
+        """With the day's meters, and its customers in the plans."""
+        layout = self.stretches(day, day)[0].layout
+        if self.placer is None:
+            return layout
+        customers = self.placer.customers_on(layout.territories, day)
+        plans = {
+            group: replace(plan, customers={name: customers[name] for name in plan.members if name in customers})
+            for group, plan in layout.plans.items()
+        }
+        return replace(layout, plans=plans, meters=self.placer.meters_on(day))
+
+    def stretches(self, first: date = date.min, last: date = date.max) -> list[LaidStretch]:
+        """Customers come and go within a stretch, so these layouts have none."""
+        return [
+            LaidStretch(one.first, one.last, self._once(self._stretch, id(one.site.settings), one.site, one.first))
+            for one in self._site.stretches(first, last)
+        ]
+
+    @cached_property
+    def placer(self) -> MeterPlacer | None:
+        """Where the register's meters lie, for all time."""
+        if self._register is None:
+            return None
+        placer = MeterPlacer(self._register, self._site.settings)
+        for first, _, layout in self.stretches():
+            placer.place(first, layout.territories, all_divided=not layout.failures)
+        return placer
+
+    @property
+    def warnings(self) -> list[str]:
+        """Of all time. One that does not always hold says when it does."""
+        held: dict[str, list[LaidStretch]] = {}
+        for stretch in self.stretches():
+            for warning in stretch.layout.warnings:
+                held.setdefault(warning, []).append(stretch)
+        warnings = [_dated(warning, own[0].first, own[-1].last) for warning, own in held.items()]
+        warnings += self.placer.warnings if self.placer else []
+        # The laws depend on each day's customers, so only the latest are tried here. A day's own are in `twin_days`.
+        latest = self.on(date.max)
+        return warnings + [one for plan in latest.plans.values() for one in law_warnings(latest.site.settings, plan)]
+
+    def _once(self, work: Callable[..., _T], key: Hashable, *arguments: object) -> _T:
+        """`key` stands for all that the result depends on. An `id` may serve for what this object keeps alive."""
+        if (work.__name__, key) not in self._done:
+            self._done[work.__name__, key] = work(*arguments)
+        return cast("_T", self._done[work.__name__, key])
+
+    def _stretch(self, site: Site, day: date) -> Layout:
+        try:
+            return self._lay_out(site)
+        except SettingsError as error:
+            (stretch,) = (one for one in self._site.stretches() if one.first <= day <= one.last)
+            problem = _dated(str(error), stretch.first, stretch.last)
+            raise SettingsError(f"{site.folder / SETTINGS_FILE}: {problem}") from None
+
+    def _lay_out(self, site: Site) -> Layout:
+        settings = site.settings
+        warnings: list[str] = []
+        paths, districts_of = network_files(site, warnings)
+        models = {group: self._once(_read, path, path) for group, path in paths.items()}
+        networks = {group: model for group, model in models.items() if isinstance(model, Network)}
+        failures = {group: model for group, model in models.items() if isinstance(model, str)}
+        placed = place_sensors(settings, districts_of, networks, warnings, self._off_duty(settings, paths.values()))
+        inflows = {
+            tag
+            for group in networks
+            for name in districts_of[group]
+            for tag in settings.district[name].inflows
+            if tag in placed[group]
+        }
+
+        plans, facts, territories = {}, dict[str, DistrictFacts](), []
+        for group, network in networks.items():
+            names, sensors = districts_of[group], placed[group]
+            boundaries = {name: district_boundary(settings, name, sensors, network, warnings) for name in names}
+            clock = model_clock(settings, names, network)
+            key = group, repr(boundaries), clock.start_weekday, tuple(sensors.values()), frozenset(inflows & {*sensors})
+            divided = self._once(_divide, key, network, boundaries, clock, sensors, inflows)
+            warnings += divided.warnings
+            facts |= divided.facts
+            territories.append(Territory(network, divided.members))
+            if isinstance(divided.plan, Plan):
+                plans[group] = divided.plan
+            else:
+                failures[group] = divided.plan
+
+        groups = [
+            Group(group, path, districts_of[group], group_tags(settings, districts_of[group], placed.get(group, {})))
+            for group, path in paths.items()
+            if districts_of[group]
+        ]
+        modelled = {name for names in districts_of.values() for name in names}
+        if unmodelled := tuple(name for name in settings.district if name not in modelled):
+            groups.append(Group(NO_NETWORK, None, unmodelled, group_tags(settings, unmodelled, {})))
+        for each in groups:
+            for name in each.districts:
+                volumes = tank_volumes(
+                    settings, name, networks.get(each.name), placed.get(each.name, {}), each.name in failures
+                )
+                facts[name] = replace(facts.get(name, DistrictFacts()), tank_volumes=volumes)
+
+        facts = {name: facts[name] for name in settings.district}
+        return Layout(site, groups, facts, warnings, failures, plans, territories)
+
+    def _off_duty(self, settings: Settings, paths: Collection[Path]) -> set[str]:
+        """The sensors that serve on other days: a district lists them then, or they are in the model of that time."""
+        listed = {tag for name in settings.district for tag in district_tags(settings, name)}
+        others = [self._once(_read, path, path) for path in self._model_paths.difference(paths)]
+        in_other_model = {
+            tag
+            for model in others
+            if isinstance(model, Network)
+            for tag, sensor in settings.sensor.items()
+            if sensor.link in model.link_index
+            or sensor.node in model.node_index
+            or sensor.drives in model.link_index
+            or sensor.drives in model.node_index
+        }
+        return (self._ever_listed | in_other_model) - listed
+
+    @cached_property
+    def _ever_listed(self) -> set[str]:
+        districts = self._site.settings.district.values()
+        versions = [one.on(day) for one in districts for day in (date.min, *one.change_days)]
+        return {tag for one in versions for tag in (*one.inflows, *one.outflows, *one.tanks, *one.loggers)}
+
+    @cached_property
+    def _model_paths(self) -> set[Path]:
+        """The models that ever serve a district."""
+        every = (one.site.settings for one in self._site.stretches())
+        names = {district.network or settings.network for settings in every for district in settings.district.values()}
+        return {self._site.path(name) for name in names if name} if self._site.settings.change_days else set()
+
+
+def _dated(message: str, first: date, last: date) -> str:
+    when = [f"from {first}"] * (first > date.min) + [f"until {last}"] * (last < date.max)
+    return f"{' '.join(when)}: {message}" if when else message
+
+
+def _read(path: Path) -> Network | str:
+    """The model, or why it cannot be read."""
     try:
-        return _site_layout(site, register)
-    except SettingsError as error:
-        raise SettingsError(f"{site.folder / SETTINGS_FILE}: {error}") from None
+        return read_network(path)
+    except ModelError as error:
+        return str(error)
 
 
-def _site_layout(site: Site, register: pd.DataFrame | None) -> Layout:
-    settings = site.settings
-    warnings: list[str] = []
-    paths, districts_of = network_files(site, warnings)
-    networks, failures = {}, {}
-    for group, path in paths.items():
-        try:
-            networks[group] = read_network(path)
-        except ModelError as error:
-            failures[group] = str(error)
-    placed = place_sensors(settings, districts_of, networks, warnings)
-    inflows = {
-        tag
-        for group in networks
-        for name in districts_of[group]
-        for tag in settings.district[name].inflows
-        if tag in placed[group]
+def _divide(
+    network: Network,
+    boundaries: dict[str, Boundary],
+    clock: ModelClock,
+    sensors: dict[str, PlacedSensor],
+    site_inflows: set[str],
+) -> _Divided:
+    division = divide(network, boundaries, passable_links(network, list(sensors.values())))
+    facts = {
+        name: DistrictFacts(mains_km(network, nodes, boundaries[name]), {}, clock, pattern_use(network, nodes))
+        for name, nodes in division.nodes.items()
     }
-
-    plans, facts, territories = {}, {}, []
-    for group, network in networks.items():
-        names = districts_of[group]
-        boundaries = {name: district_boundary(settings, name, placed[group], network, warnings) for name in names}
-        division = divide(network, boundaries, passable_links(network, list(placed[group].values())))
-        warnings += division.warnings + model_warnings(network, division, boundaries)
-        clock = model_clock(settings, names, network)
-        for name, nodes in division.nodes.items():
-            facts[name] = DistrictFacts(
-                mains_km(network, nodes, boundaries[name]), {}, clock, pattern_use(network, nodes)
-            )
-        # The meters of a file's only district are known even where its boundary is wrong.
-        whole_network = {names[0]: np.arange(len(network.node_ids))} if len(names) == 1 else {}
-        territories.append(Territory(network, division.nodes or whole_network))
-        try:
-            if division.faults:
-                raise InputError("\n".join(f"district.{name}: {fault}" for name, fault in division.faults.items()))
-            plans[group] = make_plan(network, clock, division, boundaries, placed[group], inflows)
-        except InputError as error:
-            failures[group] = f"{network.name}: {error}"
-
-    groups = [
-        Group(group, path, districts_of[group], group_tags(settings, districts_of[group], placed.get(group, {})))
-        for group, path in paths.items()
-        if districts_of[group]
-    ]
-    modelled = {name for names in districts_of.values() for name in names}
-    if unmodelled := tuple(name for name in settings.district if name not in modelled):
-        groups.append(Group(NO_NETWORK, None, unmodelled, group_tags(settings, unmodelled, {})))
-    for each in groups:
-        for name in each.districts:
-            volumes = tank_volumes(
-                settings, name, networks.get(each.name), placed.get(each.name, {}), each.name in failures
-            )
-            facts[name] = replace(facts.get(name, DistrictFacts()), tank_volumes=volumes)
-
-    meters = None
-    customers: dict[str, Customers] = {}
-    if register is not None:
-        source = settings.meters or "the register"
-        meters, customers, meter_warnings = place_meters(
-            register, source, list(settings.district), territories, not failures
-        )
-        warnings += meter_warnings if settings.district else []
-    for group, plan in plans.items():
-        plans[group] = replace(plan, customers={name: customers[name] for name in plan.members if name in customers})
-        warnings += law_warnings(settings, plans[group])
-    return Layout(groups, meters, {name: facts[name] for name in settings.district}, warnings, failures, plans)
+    # The meters of a file's only district are known even where its boundary is wrong.
+    whole_network = dict.fromkeys(boundaries, np.arange(len(network.node_ids))) if len(boundaries) == 1 else {}
+    plan: Plan | str
+    try:
+        if division.faults:
+            raise InputError("\n".join(f"district.{name}: {fault}" for name, fault in division.faults.items()))
+        plan = make_plan(network, clock, division, boundaries, sensors, site_inflows)
+    except InputError as error:
+        plan = f"{network.name}: {error}"
+    warnings = division.warnings + model_warnings(network, division, boundaries)
+    return _Divided(division.nodes or whole_network, facts, plan, warnings)

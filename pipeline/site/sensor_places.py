@@ -1,7 +1,7 @@
 """Finds the network file that each sensor is in, and its place there."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from schemas.errors import SettingsError, suggestion
 from schemas.settings.site import Sensor, Settings
@@ -11,11 +11,16 @@ from twin.network.sensors import PlacedSensor, place_sensor
 
 
 def place_sensors(
-    settings: Settings, districts: Mapping[str, Sequence[str]], networks: Mapping[str, Network], warnings: list[str]
+    settings: Settings,
+    districts: Mapping[str, Sequence[str]],
+    networks: Mapping[str, Network],
+    warnings: list[str],
+    off_duty: Collection[str] = (),
 ) -> dict[str, dict[str, PlacedSensor]]:
     """The sensors of each open network, by group and tag. `districts` has every group that names a network.
 
-    Raises SettingsError for an id that is in none of the networks where it should be.
+    Raises SettingsError for an id that is in none of the networks where it should be. But a sensor that is
+    `off_duty`, as it serves on other days, is left out if its place is missing or another sensor drives the same thing.
     """
     listed_in: dict[str, list[str]] = defaultdict(list)  # each tag's groups, with the one that it feeds first
     for key in ("inflows", "outflows", "tanks", "loggers"):
@@ -24,7 +29,9 @@ def place_sensors(
                 if group not in listed_in[tag]:
                     listed_in[tag].append(group)
     unmodelled = settings.district.keys() - {name for names in districts.values() for name in names}
-    unmodelled_tags = {tag for name in unmodelled for tag in district_tags(settings, name)}
+    unmodelled_tags = {
+        tag for name in unmodelled if not settings.district[name].contains for tag in district_tags(settings, name)
+    }
     placed: dict[str, dict[str, PlacedSensor]] = {group: {} for group in networks}
     named = {name for sensor in settings.sensor.values() for name in (sensor.link, sensor.node, sensor.drives)}
     groups_with_id: dict[str | None, list[str]] = defaultdict(list)  # the groups with each of those ids
@@ -40,7 +47,8 @@ def place_sensors(
         holders = [group for group in candidates if group in networks and _holds(networks[group], sensor)]
         if not holders:
             wanted = listed_in.get(tag) or list(districts)
-            if wanted and networks.keys() >= set(wanted):  # else it may be in a file that could not be opened
+            is_in_no_file = wanted and networks.keys() >= set(wanted)  # else it may be in one that could not be opened
+            if is_in_no_file and tag not in off_duty:
                 _refuse(tag, sensor, [networks[group] for group in wanted])
             continue
         # A meter between two districts may be in the files of both. Any other sensor must be in just one.
@@ -59,7 +67,7 @@ def place_sensors(
         for group in holders:
             placed[group][tag] = place_sensor(tag, sensor, networks[group], with_drive=group in driving)
     for sensors in placed.values():
-        _refuse_doubles(sensors)
+        _settle_doubles(sensors, off_duty)
     return placed
 
 
@@ -101,12 +109,14 @@ def _refuse(tag: str, sensor: Sensor, networks: Sequence[Network]) -> None:
     )
 
 
-def _refuse_doubles(sensors: dict[str, PlacedSensor]) -> None:
+def _settle_doubles(sensors: dict[str, PlacedSensor], off_duty: Collection[str]) -> None:
     drivers: dict[tuple[bool, str], str] = {}  # by whether a node is driven, as a link may have the same id
-    for tag, sensor in sensors.items():
+    for tag, sensor in sorted(sensors.items(), key=lambda item: item[0] in off_duty):
         if sensor.drives is not None:
             other = drivers.setdefault((sensor.drives in ("reservoir", "tank"), sensor.driven), tag)
-            if other != tag:
+            if other != tag and tag in off_duty:
+                del sensors[tag]
+            elif other != tag:
                 raise SettingsError(
                     f"sensor.{tag}.drives: sensor.{other} already drives '{sensor.driven}'. Remove one."
                 )

@@ -11,7 +11,7 @@ from schemas.settings.alerts import Alerts
 from schemas.settings.base import Identifier, Section, ZoneName
 from schemas.settings.dated import Change, Dated, Day, change_problems
 from schemas.settings.hydraulics import DistrictHydraulics
-from schemas.settings.references import reference_problems
+from schemas.settings.references import reference_problems, zones_around
 from schemas.settings.report import Report
 from schemas.settings.source import Source
 from schemas.units import FACTORS, Quantity, unit_factor
@@ -252,6 +252,41 @@ class Settings(Section):
             days.update(district.lifetime_edges)
         return sorted(days)
 
+    @cached_property
+    def present_names(self) -> dict[str, str]:
+        """For each name that a district has had, the one that it has now. All its days go under that."""
+        following = {district.formerly: name for name, district in self.district.items() if district.formerly}
+        present = {}
+        for former, name in following.items():
+            while name in following:
+                name = following[name]
+            present[former] = name
+        return present
+
+    @cached_property
+    def first_names(self) -> dict[str, str]:
+        """The earliest name of each district that the file tells of. Fingerprints use it, as a rename keeps it."""
+        first = {name: name for name in self.district}
+        return first | {name: former for former, name in self.present_names.items() if not self._was_renamed(former)}
+
+    def _was_renamed(self, name: str) -> bool:
+        return name in self.district and self.district[name].formerly is not None
+
+    @cached_property
+    def districts_within(self) -> dict[str, list[str]]:
+        """For each district of one day's settings, all those that are nested in it, at any depth."""
+        within: dict[str, list[str]] = {name: [] for name in self.district}
+        for name, zones in zones_around(self.district).items():
+            for zone in zones:
+                within[zone].append(name)
+        return within
+
+    @cached_property
+    def shared_meters(self) -> set[str]:
+        """The meters of one day's settings that lead from one district into another."""
+        inflows = {tag for district in self.district.values() for tag in district.inflows}
+        return inflows & {tag for district in self.district.values() for tag in district.outflows}
+
     def on(self, day: date) -> Self:
         """The site as it stood on a day: that day's districts, keys and network, with no dates left in them."""
         if not self.change_days:
@@ -269,14 +304,19 @@ class Settings(Section):
         keys: dict[str, Any] = {name: getattr(self, name) for name in self.model_fields_set - {"change"}}
         for change in sorted(self.change, key=lambda change: change.first_day):
             keys |= change.keys if change.first_day <= day else {}
-        districts = {name: district.on(day) for name, district in self.district.items() if district.exists_on(day)}
-        # A zone need not be edited when a district within it begins or ends.
+        present = self.present_names
+        districts = {
+            present.get(name, name): district.on(day)
+            for name, district in self.district.items()
+            if district.exists_on(day)
+        }
+        # A zone need not be edited when a district within it begins, ends or is renamed.
         absent = self.district.keys() - districts.keys()
         for name, district in districts.items():
             if not absent.isdisjoint(district.contains):
-                present = [inner for inner in district.contains if inner not in absent]
+                inner = dict.fromkeys(present.get(one, one) for one in district.contains)
                 districts[name] = District.model_validate(
-                    district.model_dump(exclude_unset=True) | {"contains": present}
+                    district.model_dump(exclude_unset=True) | {"contains": [one for one in inner if one not in absent]}
                 )
         keys |= {"sensor": {tag: sensor.on(day) for tag, sensor in self.sensor.items()}, "district": districts}
         if "defaults" in keys:

@@ -201,6 +201,26 @@ TRANSFERS = Table(
     frozen=True,
 )
 _GROUP = text("group_name", "DMAs that are solved together.")
+DISTRICT_DAYS = Table(
+    "district_days",
+    "DMA and day of its life. A zone's figures include the DMAs within it",
+    (
+        DISTRICT,
+        DAY,
+        _GROUP,
+        text("boundary", "A fingerprint of the meters around it and the nodes within them."),
+        count("connections", "From the settings, else its meters. Null if unknown."),
+        count("households", "From the settings, else its residential meters. Null if unknown."),
+        count("businesses", "Its other meters."),
+        count("meters", "Meters in service."),
+        number("mains_km", "From the settings, else from the model. Null if unknown."),
+        text("customers", "A fingerprint of all that its balance and its twin take from the register."),
+    ),
+    split_by="day",
+    public=False,
+    derived_by="series",
+    frozen=True,
+)
 GROUP_INPUTS = Table(
     "group_inputs",
     "group of DMAs and day",
