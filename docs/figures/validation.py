@@ -10,6 +10,7 @@ from schemas.units import DAY_S, HOUR_S
 from twin.quality.origins import ESTIMATED, INTERPOLATED, MEASURED
 from twin.quality.sensors.frozen import NO_HABITS
 from twin.quality.sensors.series import Calendar, Window
+from twin.quality.sensors.stretches import Stretch
 from twin.quality.sensors.validation import Samples, validate_sensor
 
 DAYS = 5  # Monday to Friday; the faults are on the last
@@ -27,7 +28,7 @@ calendar = Calendar(hour // 24, hour % 24, is_weekend=hour < 0, is_first_week=ho
 window = Window(DAY_S * np.arange(DAYS + 1), int(time_s[-1]), 0, calendar)
 samples = Samples(time_s, flow, np.zeros_like(time_s), np.zeros_like(time_s))[is_sent]
 sensor = Sensor(measures="flow", unit="m3/h", link="inlet")
-values = validate_sensor(samples, sensor, window, NO_HABITS, lambda: np.zeros(0), sole_inflow=True).values
+values = validate_sensor(samples, [Stretch(sensor, is_sole_inflow=True)], window, NO_HABITS, lambda: np.zeros(0)).values
 values = values[values.time_s >= (DAYS - 1) * DAY_S]
 hours = values.time_s % DAY_S / HOUR_S
 

@@ -7,6 +7,7 @@ from pipeline.days import shift
 from pipeline.ingest.scada_restart import totalisers_taken_for_flows
 from pipeline.lake import Lake
 from pipeline.site.folder import Site
+from pipeline.site.sensor_stretches import overlapping, sensor_stretches
 from twin.quality.sensors.filling import LONGEST_INTERPOLATED_S
 
 _MOST_SHOWN = 5
@@ -20,7 +21,9 @@ def warn_of_new_faults(site: Site, lake: Lake, file_ids: Sequence[int]) -> None:
     for tag in totalisers:  # on every run, as its days have no balance until the settings are mended
         log.warning(
             "%s only ever rises, so it is a totaliser and not a flow, and its values are not used. In [sensor.%s], set "
-            'reading = "register" and a unit of volume, such as unit = "m3".',
+            'reading = "register" and a unit of volume, such as unit = "m3". If it was a flow before, set them in a '
+            "[[sensor.%s.change]] from the day on which that ended.",
+            tag,
             tag,
             tag,
         )
@@ -45,7 +48,6 @@ def _warn_of_superseded_values(lake: Lake, file_ids: Sequence[int]) -> None:
 
 def _warn_of_silences_in_doubt(site: Site, lake: Lake, file_ids: Sequence[int]) -> None:
     """Long silences that start as a flow stops, or on most days, may be values that a historian held."""
-    undeclared = {tag for tag, s in site.settings.sensor.items() if s.reading == "flow" and s.hold_hours is None}
     gaps = f"""(FROM {lake.table("sensor_faults")} WHERE reason = 'gap' AND file_id IN ({", ".join(map(str, file_ids))})
         AND epoch(end_time - time) > {LONGEST_INTERPOLATED_S})"""
     first, last = lake.rows(f"SELECT min(time)::DATE - 1, max(time)::DATE FROM {gaps}")[0]
@@ -58,6 +60,8 @@ def _warn_of_silences_in_doubt(site: Site, lake: Lake, file_ids: Sequence[int]) 
         HAVING bool_or(reported_value = 0) OR count(DISTINCT gaps.time::DATE) >= greatest(
             {_FEWEST_SILENT_DAYS}, {_SILENT_DAYS_SHARE} * (max(gaps.time)::DATE - min(gaps.time)::DATE + 1))
         ORDER BY subject""")
+    sensors = site.on(last).settings.sensor
+    undeclared = {tag for tag, sensor in sensors.items() if sensor.reading == "flow" and sensor.hold_hours is None}
     if tags := [tag for (tag,) in rows if tag in undeclared]:
         log.warning(
             "The long silences of %s were taken for missing data. If a sensor is logged on change or with a deadband, "
@@ -78,8 +82,10 @@ def _warn_of_unusable_sensors(site: Site, lake: Lake, explained: Sequence[str]) 
                 list(sensor ORDER BY sensor)
             FROM (SELECT sensor FROM {lake.table("sensor_hours", first)} GROUP BY 1
                   HAVING sum(measured_share + interpolated_share) = 0) GROUP BY 1 ORDER BY 1""")
+        stretches = sensor_stretches(site.settings).items()
+        expected = {tag for tag, own in stretches if all(one.is_expected for one in overlapping(own, first, days[-1]))}
         for out_of_range, tags in rows:
-            if not (named := _listed([tag for tag in tags if tag not in explained])):
+            if not (named := _listed([tag for tag in tags if tag in expected and tag not in explained])):
                 continue
             if out_of_range:
                 log.warning("Since %s, the values of %s are out of range. Check their `unit`.", first, named)

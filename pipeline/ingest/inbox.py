@@ -6,11 +6,14 @@ import re
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import date
 from glob import glob
+from itertools import pairwise
 from pathlib import Path
 
 from pipeline.lake import digest
 from pipeline.site.folder import Site
+from schemas.settings.site import Sensor
 from schemas.settings.source import Source
 
 _UNFINISHED = (".part", ".partial", ".filepart", ".tmp", ".crdownload", ".download")
@@ -70,12 +73,21 @@ def reading_key(site: Site, source: Source) -> str:
     """A fingerprint of all settings that change what is read from a source's files."""
     settings = site.settings
     keys = source.model_dump(exclude_defaults=True, exclude={"files"})
-    # A totaliser's times are read otherwise than a flow's only where times mark the end of an interval.
-    sensors = sorted(
-        (tag, "register" if source.stamp == "end" and sensor.reading == "register" else sensor.measures)
-        for tag, sensor in settings.sensor.items()
-    )
+    sensors = sorted((tag, *_kinds(sensor, source)) for tag, sensor in settings.sensor.items())
     return digest(sorted(keys.items()), settings.timezone, sensors if source.kind == "scada" else None)
+
+
+def _kinds(sensor: Sensor, source: Source) -> list[str]:
+    """What the sensor is at first, and each change of that which bears on how its rows are read.
+
+    A level's or a totaliser's times are read otherwise than a flow's only where times mark the end of an interval.
+    """
+    if source.stamp != "end":
+        return [sensor.measures]
+    days = [date.min, *sensor.change_days]
+    kinds = ["register" if then.reading == "register" else then.measures for then in map(sensor.on, days)]
+    changes = zip(days[1:], pairwise(kinds), strict=True)
+    return [kinds[0], *(f"{kind} from {day}" for day, (before, kind) in changes if kind != before)]
 
 
 def precedence(name: str) -> tuple[bool, list[str], str]:

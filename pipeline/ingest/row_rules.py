@@ -1,11 +1,13 @@
 """A file's rows, from the reader's tables to the lake's columns and units, with the row rules applied."""
 
-from datetime import UTC, datetime, timedelta
+from collections import defaultdict
+from datetime import UTC, date, datetime, timedelta
 
 from duckdb import DuckDBPyConnection
 
 from pipeline.ingest.intervals import Earlier, needs_spans, with_spans
 from pipeline.lake import literal
+from pipeline.site.sensor_stretches import sensor_stretches
 from schemas.settings.site import Settings
 from schemas.settings.source import Source
 from schemas.tables.base import Table
@@ -79,6 +81,23 @@ def _value(source: Source) -> str:
         WHEN value < 0 AND NOT regexp_full_match(value::VARCHAR, '{_NO_VALUE_CODE}') THEN 0 ELSE {scaled} END"""
 
 
+def _is_instant(settings: Settings) -> str:
+    """SQL for whether a row is of a level or a totaliser. That holds at an instant, so it has no interval."""
+    tags: dict[tuple[date, date], list[str]] = defaultdict(list)
+    for tag, stretches in sensor_stretches(settings).items():
+        for one in stretches:
+            if one.sensor.measures == "level" or one.sensor.reading == "register":
+                tags[one.first, one.past].append(literal(tag))
+    day = f"timezone({literal(settings.timezone)}, time)::DATE"
+    cases = [
+        f"id IN ({', '.join(own)})"
+        + f" AND {day} >= DATE '{first}'" * (first > date.min)
+        + f" AND {day} < DATE '{past}'" * (past < date.max)
+        for (first, past), own in tags.items()
+    ]
+    return " OR ".join(cases) or "false"
+
+
 def _converted(source: Source, settings: Settings, file_id: int) -> str:
     """SQL for `readings` in the columns of the raw table: meter reads in m3, and each interval by its start."""
     readings = f"(SELECT * REPLACE ({_value(source)} AS value) FROM readings)"
@@ -86,12 +105,7 @@ def _converted(source: Source, settings: Settings, file_id: int) -> str:
     origin = f"{file_id}::BIGINT AS file_id, {'line' if source.files else '0::BIGINT'} AS line"
     start = "time" if source.stamp == "start" else "make_timestamptz(epoch_us(time) - 1000000 * span_s)"
     if source.kind == "scada":
-        # A level or a totaliser holds at an instant, so it has no interval to move to the start of.
-        sensors = settings.sensor.items()
-        instant = [
-            literal(tag) for tag, sensor in sensors if sensor.measures == "level" or sensor.reading == "register"
-        ]
-        start = f"if(id IN ({', '.join(instant)}), time, {start})" if instant else start
+        start = f"if({_is_instant(settings)}, time, {start})" if source.stamp == "end" else start
         return f"SELECT id AS sensor, {start} AS time, value, {origin} FROM {readings}"
     unit, step = f"{source.factor()!r}::DOUBLE", f"{source.factor() * source.scale!r}::DOUBLE"
     if source.reading == "register":

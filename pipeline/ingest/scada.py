@@ -1,5 +1,6 @@
 """Brings `scada`, the hourly means and the sensor faults up to date with the raw readings."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from datetime import date
 from functools import cached_property, partial
@@ -10,25 +11,27 @@ import pandas as pd
 import pyarrow as pa
 
 from pipeline.console import progress
-from pipeline.days import batches, clock_hours, day_edges_s, day_start_s, hour_starts_s, shift
+from pipeline.days import EPOCH, batches, clock_hours, day_edges_s, day_start_s, hour_starts_s, shift
 from pipeline.ingest.raw_readings import take_stale
 from pipeline.ingest.scada_restart import totalisers_taken_for_flows, unsettled_since
 from pipeline.ingest.site_span import last_sample_s, result_days
 from pipeline.lake import LakeWriter, digest, literal
 from pipeline.lake.columns import batches_by_id, instants, labels
 from pipeline.site.folder import Site
-from schemas.settings.site import Sensor
+from pipeline.site.sensor_stretches import SensorStretch, overlapping, sensor_stretches
 from schemas.tables.base import ORIGINS
 from twin.arrays import Floats
 from twin.quality.sensors.conversion import REACH_DAYS, needs_reach
 from twin.quality.sensors.filling import FIRST_WEEK_DAYS, HISTORY_DAYS, WHOLLY_MEASURED_SHARE
 from twin.quality.sensors.frozen import COMPARED_DAYS, NO_HABITS, Habits
 from twin.quality.sensors.series import Calendar, Window
+from twin.quality.sensors.stretches import Stretch
 from twin.quality.sensors.validation import FAULT_REASONS, Faults, Hours, Samples, Values, validate_sensor
 
 _CONTEXT_DAYS = 2  # read on either side of a batch, so that a fault across its edge is seen whole
 _ROWS_AT_ONCE = 4_000_000
-_NOT_RULES = {"link", "node", "elevation_m", "accuracy_pct", "area_m2"}  # a sensor's keys that validation ignores
+# Validation ignores these keys of a sensor. Of its place it needs to know only when that changed.
+_NOT_RULES = {"link", "node", "elevation_m", "accuracy_pct", "area_m2"}
 _NO_SAMPLES = Samples(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int64))
 # Each derived table, and how to select it from the columns that validation gives.
 _DERIVED = {
@@ -40,21 +43,15 @@ _DERIVED = {
         if(isnan(reported), 'no samples', 'reported ' || reported) AS detail""",
 }
 
+_Sensors = dict[str, list[SensorStretch]]
 _SensorRows = Values | Hours | Habits | Faults
 
 
 def update_scada(site: Site, lake: LakeWriter) -> None:
-    settings, days = site.settings, result_days(lake)
-    sole = {d.inflows[0] for d in settings.district.values() if len(d.inflows) == 1 and not d.tanks}
+    sensors, days = sensor_stretches(site.settings), result_days(lake)
     stale, done = take_stale(lake, "scada"), lake.days("sensor_hours")
-    rules = digest(
-        [
-            (tag, s.model_dump(exclude_defaults=True, exclude=_NOT_RULES), tag in sole)
-            for tag, s in settings.sensor.items()
-        ]
-    )
-    if lake.state.scada_rules_key != rules:
-        stale, lake.state.scada_rules_key = days, rules
+    if changed := _follow_settings(lake, sensors):
+        stale = sorted({*stale, *(day for day in days if day >= changed)})
     for name in _DERIVED:
         lake.replace_days(name, set(lake.days(name)).difference(days), None)
     if not stale or not days:
@@ -63,23 +60,36 @@ def update_scada(site: Site, lake: LakeWriter) -> None:
     first = shift(min([stale[0], *done[-1:], *set(days).difference(done)]), -_CONTEXT_DAYS)
     had_totalisers = bool(totalisers_taken_for_flows(lake, first))
     if not had_totalisers:
-        unsettled = unsettled_since(lake, settings.sensor, shift(first, 1))
-        _validate_from(lake, days, shift(unsettled, -1), settings.sensor, sole)
+        unsettled = unsettled_since(lake, sensors, shift(first, 1))
+        _validate_from(lake, days, shift(unsettled, -1), sensors)
     # A totaliser shows itself only in time, so the verdict reaches back to days that were taken for flows.
     if had_totalisers or totalisers_taken_for_flows(lake, first):
-        _validate_from(lake, days, shift(first, -REACH_DAYS), settings.sensor, sole)
+        _validate_from(lake, days, shift(first, -REACH_DAYS), sensors)
 
 
-def _validate_from(
-    lake: LakeWriter, days: list[date], first: date, sensors: dict[str, Sensor], sole_inflows: set[str]
-) -> None:
+def _follow_settings(lake: LakeWriter, sensors: _Sensors) -> date | None:
+    """The first day on which the sensors' keys differ from those that they were last validated with."""
+    rules: dict[date, list[object]] = defaultdict(list)
+    for tag, stretches in sensors.items():
+        for one in stretches:
+            keys = one.sensor.model_dump(exclude_defaults=True, exclude=_NOT_RULES)
+            rules[one.first].append((tag, keys, one.is_moved, one.is_sole_inflow, one.in_service))
+    state, from_the_start = lake.state, digest(rules.pop(date.min, []))
+    before, now = state.scada_change_keys, {str(day): digest(own) for day, own in rules.items()}
+    changed = [date.fromisoformat(day) for day in before.keys() | now.keys() if before.get(day) != now.get(day)]
+    changed += [date.min] * (state.scada_rules_key != from_the_start)
+    state.scada_rules_key, state.scada_change_keys = from_the_start, now
+    return min(changed, default=None)
+
+
+def _validate_from(lake: LakeWriter, days: list[date], first: date, sensors: _Sensors) -> None:
     if (first - days[0]).days <= 2 * FIRST_WEEK_DAYS:  # the first week is estimated from the second
         first = days[0]
     site_end_s = int(last_sample_s(lake) or 0)
     todo = [day for day in days if day >= first]
     with progress("Validating sensors", len(todo)) as advance:
         for batch in batches(todo, _ROWS_AT_ONCE, lake.row_counts("samples")):
-            _Batch(lake, batch, days[0], site_end_s).store(sensors, sole_inflows)
+            _Batch(lake, batch, days[0], site_end_s).store(sensors)
             advance(len(batch))
 
 
@@ -109,12 +119,12 @@ class _Batch:
         )
         self.start_s, self.end_s = (day_start_s(day, lake.timezone) for day in (days[0], shift(days[-1], 1)))
 
-    def store(self, sensors: dict[str, Sensor], sole_inflows: set[str]) -> None:
+    def store(self, sensors: _Sensors) -> None:
         made: dict[str, list[_SensorRows]] = {name: [] for name in _DERIVED}
         tags = []
         for tag, samples in self._samples(sensors):
             habits, history = self._habits.get(tag, NO_HABITS), partial(self._history_of, tag)
-            result = validate_sensor(samples, sensors[tag], self.window, habits, history, tag in sole_inflows)
+            result = validate_sensor(samples, self._timed(sensors[tag]), self.window, habits, history)
             tags.append(tag)
             made["scada"].append(self._without_context(result.values))
             made["sensor_hours"].append(self._without_context(result.hours))
@@ -122,6 +132,18 @@ class _Batch:
             made["sensor_faults"].append(self._without_context(result.faults))
         for name, parts in made.items():
             self._replace(name, tags, parts)
+
+    def _timed(self, stretches: list[SensorStretch]) -> list[Stretch]:
+        """Those that bear on these days. Habits are remembered for ever, so the last move always does."""
+        first, past = shift(self.first, -REACH_DAYS), shift(self.reach[1], 1)
+        near = overlapping(stretches, first, self.reach[1])
+        placed = max((one.first for one in stretches if one.is_moved and one.first <= first), default=EPOCH)
+        edges = [placed, *(one.first for one in near[1:]), past]
+        edges_s = pairwise(day_start_s(day, self.lake.timezone) for day in edges)
+        return [
+            Stretch(one.sensor, from_s, to_s, one.is_moved, one.is_sole_inflow, one.in_service)
+            for one, (from_s, to_s) in zip(near, edges_s, strict=True)
+        ]
 
     def _without_context(self, rows: _SensorRows) -> _SensorRows:
         return rows[(rows.time_s >= self.start_s) & (rows.time_s < self.end_s)]
@@ -137,12 +159,13 @@ class _Batch:
         with self.lake.attached("cleaned", pa.table(keys | columns)):
             self.lake.replace_days(name, self.days, f"SELECT {_DERIVED[name]} FROM cleaned")
 
-    def _samples(self, sensors: dict[str, Sensor]) -> Iterator[tuple[str, Samples]]:
+    def _samples(self, sensors: _Sensors) -> Iterator[tuple[str, Samples]]:
         """Every sensor's samples: those of the window, or for the few that need it, those of its whole reach."""
-        edges_s = self.window.day_edges_s
+        edges_s = self.window.day_edges_s[self.window.day_edges_s <= self.window.site_end_s]
         reaching = []
         for tag, samples in self._read(list(sensors), self.first, self.last):
-            if needs_reach(samples.time_s, samples.value, sensors[tag], edges_s[edges_s <= self.window.site_end_s]):
+            stretches = overlapping(sensors[tag], self.first, self.last)
+            if any(needs_reach(samples.time_s, samples.value, one.sensor, edges_s) for one in stretches):
                 reaching.append(tag)
             else:
                 yield tag, samples

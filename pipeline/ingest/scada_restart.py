@@ -1,23 +1,24 @@
 """From which day the sensors must be validated again, when a new sample can change the meaning of much earlier ones."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 
 from pipeline.days import shift
 from pipeline.lake import Lake, literal
-from schemas.settings.site import Sensor
+from pipeline.site.sensor_stretches import SensorStretch, overlapping
 from twin.quality.sensors.conversion import REACH_DAYS
 from twin.quality.sensors.holds import LONGEST_STOP_DAYS
 
 
-def unsettled_since(lake: Lake, sensors: Mapping[str, Sensor], day: date) -> date:
+def unsettled_since(lake: Lake, sensors: Mapping[str, Sequence[SensorStretch]], day: date) -> date:
     """The first day of any silence, or register's standstill, that still lasts on `day`; else `day` itself.
 
     How such a stretch ends decides whether its value held, or what volume it passed.
     """
-    registers = [tag for tag, sensor in sensors.items() if sensor.reading == "register"]
-    far_reaching = [tag for tag, sensor in sensors.items() if sensor.reading != "flow" or sensor.hold_hours]
     reach_from = shift(day, -REACH_DAYS)
+    recent = [(tag, one.sensor) for tag, own in sensors.items() for one in overlapping(own, reach_from, day)]
+    registers = [tag for tag, sensor in recent if sensor.reading == "register"]
+    far_reaching = [tag for tag, sensor in recent if sensor.reading != "flow" or sensor.hold_hours]
     return min(
         _earliest_last_day(lake, lake.table("samples", shift(day, -LONGEST_STOP_DAYS), day), sensors) or day,
         _earliest_last_day(lake, lake.table("samples", reach_from, day), far_reaching) or day,

@@ -139,8 +139,14 @@ def _describe_file(site: Site, name: str, source: Source, readings: Readings, co
         print(f"  {count:,} would be quarantined as {reason}, the first at line {line} ({detail})")
     readings.warn(name)
     if source.kind == "scada":
-        for tag, usual in con.execute("SELECT sensor, median(value) FROM good_rows GROUP BY 1 ORDER BY 1").fetchall():
-            if REASONS[impossible(np.array([usual]), sensor := site.settings.sensor[tag])[0]] == "out_of_range":
+        # Judged on a sensor's middle day alone, as its unit may change within the file.
+        for tag, day, usual in con.execute(
+            """SELECT sensor, day, median(value) FROM (SELECT *, timezone(?, time)::DATE AS day FROM good_rows)
+            GROUP BY sensor, day QUALIFY day = quantile_disc(day, 0.5) OVER (PARTITION BY sensor) ORDER BY 1""",
+            [site.settings.timezone],
+        ).fetchall():
+            sensor = site.settings.sensor[tag].on(day)
+            if not sensor.exclude and REASONS[impossible(np.array([usual]), sensor)[0]] == "out_of_range":
                 log.warning(
                     "%s: %s reads about %g %s, which is out of range. Check its unit.", name, tag, usual, sensor.unit
                 )

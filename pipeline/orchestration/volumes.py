@@ -1,12 +1,15 @@
 """The volumes that a site's files come to before validation, so that `check` shows a wrong unit at a glance."""
 
 from dataclasses import dataclass
+from datetime import date
 
 import pandas as pd
 from duckdb import DuckDBPyConnection
 
 from pipeline.console import log
+from pipeline.days import day_of
 from pipeline.lake import literal
+from pipeline.site.sensor_stretches import sensor_stretches
 from schemas.settings.site import Settings
 from schemas.settings.source import Source
 from schemas.units import DAY_S, HOUR_S
@@ -51,13 +54,25 @@ class Tally:
     def __post_init__(self) -> None:
         self._sensor_m3_per_day: dict[str, float] = {}
         self._meter_m3_per_day: list[pd.Series] = []
+        self._last_day = date.min
+        # A flow meter is tallied apart in each of its stretches, whose place in this list is its id.
+        self._stretches = [
+            (tag, one)
+            for tag, own in sensor_stretches(self.settings).items()
+            for one in own
+            if one.sensor.measures == "flow" and not one.sensor.exclude
+        ]
+        self.con.execute("CREATE TABLE tally_stretches (id VARCHAR, sensor VARCHAR, first DATE, past DATE)")
+        for n, (tag, one) in enumerate(self._stretches):
+            self.con.execute("INSERT INTO tally_stretches VALUES (?, ?, ?, ?)", [n, tag, str(one.first), str(one.past)])
         self.con.execute("CREATE TABLE tally (id VARCHAR, time TIMESTAMPTZ, value DOUBLE, span_s BIGINT)")
 
     def add_file(self, source: Source) -> None:
         """From `good_rows`. Of a register, each day's first and last reads are enough."""
         if source.kind == "scada":
-            tags = [literal(tag) for tag, sensor in self.settings.sensor.items() if sensor.measures == "flow"]
-            rows = f"SELECT sensor, time, value, NULL FROM good_rows WHERE sensor IN ({', '.join(tags) or 'NULL'})"
+            day = f"timezone({literal(self.settings.timezone)}, time)::DATE"
+            rows = f"""SELECT id, time, value, NULL FROM good_rows JOIN tally_stretches USING (sensor)
+                WHERE {day} >= first AND {day} < past"""
         elif source.reading == "register":
             rows = f"""SELECT meter_id, unnest([min(time), max(time)]),
                     unnest([arg_min(value_m3, time), arg_max(value_m3, time)]), NULL
@@ -77,7 +92,7 @@ class Tally:
 
     def _totals(self, rows: str) -> pd.DataFrame:
         """By id: `m3`, the `days` that its values cover, and the first and last second of those."""
-        totals = self.con.execute(f"""SELECT id, sum(m3) AS m3, sum(span_s) / {DAY_S} AS days,
+        totals = self.con.execute(f"""SELECT id, sum(m3) AS m3, sum(span_s) / {DAY_S} AS days, count(*) AS count,
                 min(epoch(time)) AS first_s, max(epoch(time) + span_s) AS last_s
             FROM ({rows}) GROUP BY id HAVING days > 0 ORDER BY id""")
         return totals.df().set_index("id")
@@ -100,14 +115,9 @@ class Tally:
             )
 
     def _report_sensors(self, name: str) -> None:
-        sensors = self.settings.sensor
-        found = []
-        for reading in {sensor.reading for sensor in sensors.values()}:
-            totals = self._totals(_SENSOR_VOLUMES[reading])
-            found.append(totals.loc[[tag for tag in totals.index if sensors[tag].reading == reading]])
-        if not found or (totals := pd.concat(found).sort_index()).empty:
+        if (totals := self._sensor_totals()) is None:
             return
-        totals["m3"] *= [sensors[tag].factor() for tag in totals.index]
+        self._last_day = max(self._last_day, day_of(totals["last_s"].max() - 1, self.settings.timezone))
         print(f"\n{name}: {_in_all(totals)}, through {len(totals):,} flow meter{'s' * (len(totals) > 1)}.")
         totalisers = self._totalisers_taken_for_flows()
         for place, (tag, m3, days) in enumerate(zip(totals.index, totals["m3"], totals["days"], strict=True)):
@@ -127,23 +137,38 @@ class Tally:
             elif days >= _LEAST_DAYS:
                 self._sensor_m3_per_day[tag] = m3 / days
 
+    def _sensor_totals(self) -> pd.DataFrame | None:
+        """As `_totals`, by tag, with each stretch's volume in m3 by its own unit and correction."""
+        rows = []
+        for reading in {one.sensor.reading for _, one in self._stretches}:
+            for own in self._totals(_SENSOR_VOLUMES[reading]).reset_index().to_dict("records"):
+                tag, stretch = self._stretches[int(own.pop("id"))]
+                if (sensor := stretch.sensor).reading == reading:
+                    offsets = {"flow": own["days"] * DAY_S / HOUR_S, "volume": own["count"], "register": 0}[reading]
+                    m3 = (sensor.scale * own["m3"] + sensor.offset * offsets) * sensor.factor()
+                    rows.append(own | {"tag": tag, "m3": m3})
+        how = {"m3": "sum", "days": "sum", "first_s": "min", "last_s": "max"}
+        return pd.DataFrame(rows).groupby("tag").agg(how) if rows else None
+
     def _totalisers_taken_for_flows(self) -> set[str]:
         samples = self.con.execute(f"SELECT id, epoch_ms(time) // 1000 AS time_s, value FROM ({_ONCE}) ORDER BY 1, 2")
-        return {
-            str(tag)
-            for tag, own in samples.df().groupby("id")
-            if self.settings.sensor[str(tag)].reading != "register"
-            and looks_like_totaliser(own["time_s"].to_numpy(), own["value"].to_numpy())
-        }
+        found = set()
+        for place, own in samples.df().groupby("id"):
+            tag, stretch = self._stretches[int(str(place))]
+            if stretch.sensor.reading != "register" and looks_like_totaliser(
+                own["time_s"].to_numpy(), own["value"].to_numpy()
+            ):
+                found.add(tag)
+        return found
 
     def report_districts(self, register: pd.DataFrame | None) -> None:
-        """Each district's supply for each connection, and against what its meters register."""
+        """Each district's supply for each connection, and against what its meters register, as it last stood."""
         meters = pd.Series(dtype=str) if register is None else register.set_index("meter_id")["district"]
         counts = meters.value_counts()
         use = pd.concat(self._meter_m3_per_day or [pd.Series(dtype=float)]).groupby(level=0).mean()
         use_m3_per_day = use.groupby(meters.reindex(use.index)).sum()
         flows = self._sensor_m3_per_day
-        for name, district in self.settings.district.items():
+        for name, district in self.settings.on(self._last_day).district.items():
             if not district.inflows or not {*district.inflows, *district.outflows} <= flows.keys():
                 continue
             supply = sum(flows[tag] for tag in district.inflows) - sum(flows[tag] for tag in district.outflows)

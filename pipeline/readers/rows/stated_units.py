@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import date
 from functools import cached_property
 from math import isclose
 
@@ -10,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pipeline.days import day_number
 from pipeline.readers import words
 from pipeline.readers.columns.fields import Field, Tags
 from pipeline.readers.columns.layout import Channel, Layout, fields_of
@@ -30,6 +32,7 @@ _MOST_UNITS = 100  # different cells of a column that are compared with the sett
 _SEARCHED_COLUMNS = 50  # beyond these, a column of units must be named as one
 _STEP_ROWS = 10_000  # enough to show how often a series is read
 _SAME_SHARE = 1e-3  # two factors that differ by less are one unit
+_ZONES_US = 14 * HOUR_US  # the rows' zone is not known yet, so those this near a change of unit are not compared
 _MOST_SHOWN = 10  # contradictions in one message
 
 
@@ -41,14 +44,15 @@ class _Setting:
     unit: str
     quantity: Quantity
     factor: float
-    scale: float
+    scales: tuple[float, ...]
+    since: date = date.min
 
     def fits(self, mention: Mention, step_h: float | None = None) -> bool:
         """A file may name the unit before `scale` or after it. With a value every hour, m3 and m3/h are the same."""
         per_step = {("flow", "volume"): step_h, ("volume", "flow"): 1 / step_h} if step_h else {}
         for unit in mention.units:
             to_own = 1.0 if unit.quantity == self.quantity else per_step.get((unit.quantity, self.quantity), 0.0)
-            if any(isclose(unit.factor * to_own, self.factor * by, rel_tol=_SAME_SHARE) for by in (1, self.scale)):
+            if any(isclose(unit.factor * to_own, self.factor * by, rel_tol=_SAME_SHARE) for by in (1, *self.scales)):
                 return True
         return False
 
@@ -57,6 +61,8 @@ class _Setting:
 
     @property
     def table(self) -> str:
+        if self.since > date.min:
+            return f"the [[sensor.{self.tag}.change]] from {self.since}"
         return f"[sensor.{self.tag}]" if self.tag else "its [[source]]"
 
 
@@ -65,6 +71,7 @@ class _Statement:
     mention: Mention
     place: str  # such as "line 2: the unit is 'CCF'"
     sure: bool  # that it is a unit, and that it is these values'
+    is_by_row: bool = False
 
 
 def check_units(
@@ -77,19 +84,24 @@ def check_units(
     table = _Table(grid, layout, parts[0], Tags(sensors))
     refusals, warnings = [], []
     for channel, part in zip(layout.channels, parts, strict=True):
-        settings = _settings(source, part, ids, sensors)
-        in_column = table.in_column(channel, part, by_id=source.kind == "scada") if settings else {}
-        for code, setting in settings.items():
-            stated = in_column.get(code) or table.in_header(channel, setting) or table.in_titles(setting)
-            stated = [one for one in stated if one.sure or setting.is_like(one.mention) or code not in in_column]
-            misfits = [one for one in stated if not setting.fits(one.mention)]
-            mixed = len(misfits) < len(stated)
-            for one in misfits:
-                is_plain = one.sure and (setting.is_like(one.mention) or mixed)
-                if is_plain:
-                    refusals.append(f"{grid.label}, {_contradiction(one, setting, mixed)}")
-                elif source.reading == "register" or not setting.fits(one.mention, _step_h(part, code)):
-                    warnings.append(_contradiction(one, setting, mixed))
+        found: dict[int, list[tuple[_Setting, list[_Statement], Part]]] = {}
+        for rows, settings in _stretches(source, part, ids, sensors):
+            in_column = table.in_column(channel, rows, by_id=source.kind == "scada")
+            for code, setting in settings.items():
+                stated = in_column.get(code) or table.in_header(channel, setting) or table.in_titles(setting)
+                stated = [one for one in stated if one.sure or setting.is_like(one.mention) or code not in in_column]
+                found.setdefault(code, []).append((setting, stated, rows))
+        for code, stretches in found.items():
+            for setting, stated, rows in stretches:
+                misfits = [one for one in stated if not setting.fits(one.mention)]
+                mixed = len(misfits) < len(stated)
+                for one in misfits:
+                    # One header cannot name both units of a file that spans a change.
+                    is_other_days = not one.is_by_row and any(other.fits(one.mention) for other, _, _ in stretches)
+                    if one.sure and (setting.is_like(one.mention) or mixed) and not is_other_days:
+                        refusals.append(f"{grid.label}, {_contradiction(one, setting, mixed)}")
+                    elif source.reading == "register" or not setting.fits(one.mention, _step_h(rows, code)):
+                        warnings.append(_contradiction(one, setting, mixed))
     if refusals:
         raise InputError("\n".join(list(dict.fromkeys(refusals))[:_MOST_SHOWN]))
     return list(dict.fromkeys(warnings))[:_MOST_SHOWN]
@@ -103,20 +115,49 @@ def _contradiction(stated: _Statement, setting: _Setting, mixed: bool) -> str:
         return f"{fact} That is another quantity: check 'reading' and 'unit' in {setting.table}."
     if not stated.sure:
         return f"{fact} Check 'unit' in {setting.table}."
-    return f"{fact} Correct 'unit' in {setting.table}, or the export if that is wrong."
+    dated = f" If it changed on a day, add a [[sensor.{setting.tag}.change]]." if setting.tag else ""
+    return f"{fact} Correct 'unit' in {setting.table}, or the export if that is wrong.{dated}"
 
 
-def _settings(source: Source, part: Part, ids: pa.Array, sensors: Collection[str]) -> dict[int, _Setting]:
-    """For each sensor with values in the part, by its place in `ids`. Meters share one setting, under 0."""
+def _stretches(
+    source: Source, part: Part, ids: pa.Array, sensors: Collection[str]
+) -> Iterator[tuple[Part, dict[int, _Setting]]]:
+    """The rows in each sensor's first unit, then those in its second, and so on, with their settings.
+
+    Those are given for each sensor with values in the rows, by its place in `ids`. Meters share one setting, under 0.
+    """
     if source.kind == "amr":
         quantity: Quantity = "flow" if source.reading == "flow" else "volume"
-        return {0: _Setting(None, source.unit or "", quantity, source.factor(), source.scale)}
-    if not isinstance(sensors, Mapping):  # tags alone have no units
-        return {}
-    settings = {}
-    for code in pc.unique(part.ids[~np.isnan(part.values)]).to_pylist():
-        sensor: Sensor = sensors[tag := ids[code].as_py()]
-        settings[code] = _Setting(tag, sensor.unit, sensor.quantity(), sensor.factor(), source.scale)
+        yield part, {0: _Setting(None, source.unit or "", quantity, source.factor(), (source.scale,))}
+    elif isinstance(sensors, Mapping):  # tags alone have no units
+        codes = pc.unique(part.ids[~np.isnan(part.values)]).to_pylist()
+        units = {code: _units_of(tag := ids[code].as_py(), sensors[tag], source) for code in codes}
+        if all(len(own) == 1 for own in units.values()):
+            yield from [(part, {code: own[0] for code, own in units.items()})] if units else []
+            return
+        stretch = np.zeros(len(part.values), np.int64)
+        for code, own in units.items():
+            if len(own) > 1:
+                rows = part.ids == code
+                changes_us = [day_number(one.since) * 24 * HOUR_US for one in own[1:]]
+                early, late = (np.searchsorted(changes_us, part.micros[rows] + by) for by in (-_ZONES_US, _ZONES_US))
+                stretch[rows] = np.where((early == late) & (part.micros[rows] != NO_TIME), early, -1)
+        for n in np.unique(stretch[stretch >= 0]).tolist():
+            values = np.where(stretch == n, part.values, np.nan)
+            present = pc.unique(part.ids[~np.isnan(values)]).to_pylist()
+            yield replace(part, values=values), {code: units[code][n] for code in present}
+
+
+def _units_of(tag: str, sensor: Sensor, source: Source) -> list[_Setting]:
+    """The sensor's unit from the start, and from each day on which that changes."""
+    settings: list[_Setting] = []
+    for day in (date.min, *sensor.change_days):
+        then = sensor.on(day)
+        scales = (source.scale, abs(then.scale), source.scale * abs(then.scale))
+        if settings and (settings[-1].quantity, settings[-1].factor) == (then.quantity(), then.factor()):
+            settings[-1] = replace(settings[-1], scales=settings[-1].scales + scales)
+        else:
+            settings.append(_Setting(tag, then.unit, then.quantity(), then.factor(), scales, day))
     return settings
 
 
@@ -191,7 +232,7 @@ class _Table:
             code, entry = divmod(pair, _MOST_UNITS)
             if mention := whole_unit(text[entry].as_py()):
                 place = f"line {self.grid.lines[rows[first]]}: the unit is '{mention.text}'"
-                found.setdefault(code, []).append(_Statement(mention, place, sure))
+                found.setdefault(code, []).append(_Statement(mention, place, sure, is_by_row=True))
         return found
 
     @cached_property

@@ -1,6 +1,6 @@
 """The first step of validation: reported samples and the sensor's settings give flows or heads.
 
-Only this step knows the sensor's unit, its range, what it reports and how it is logged.
+Only this step knows the sensor's unit, its correction, its range, what it reports and how it is logged.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from schemas.settings.site import LONGEST_HOLD_DAYS, Sensor
 from schemas.units import DAY_S, HOUR_S
 from twin.arrays import Flags, Floats, Ints
 from twin.quality.rows import Rows
-from twin.quality.sensors.faults import GOOD, OUT_OF_RANGE, TOTALISER, impossible, is_sentinel
+from twin.quality.sensors.faults import GOOD, OUT_OF_RANGE, TOTALISER, corrected, impossible, is_sentinel
 from twin.quality.sensors.holds import Holds, declared_holds, recognised_holds
 from twin.quality.sensors.idle import idle_drift
 from twin.quality.sensors.registers import register_flows
@@ -28,6 +28,7 @@ class Converted(Rows):
 
     time_s: Ints
     value: Floats  # in m3/h or m; NaN where the samples give none
+    uncorrected: Floats  # what the file says, in the same unit
     reason: Ints  # why the sample is not used as reported, or GOOD
     until_s: Ints  # to when the value is known to last; 0 leaves that to the spacing of the samples
     is_idle: Flags  # the value is the drift of a meter that passes nothing
@@ -37,17 +38,21 @@ class Converted(Rows):
 
 def convert(time_s: Ints, reported: Floats, sensor: Sensor, day_edges_s: Ints, site_end_s: int) -> Converted:
     """`day_edges_s` span all the samples."""
-    value, reason = reported * sensor.factor(), impossible(reported, sensor)
+    value, uncorrected = corrected(reported, sensor) * sensor.factor(), reported * sensor.factor()
+    reason = impossible(reported, sensor)
     never = np.zeros(len(time_s), bool)
     if not len(time_s):
-        return Converted(time_s, value, reason, time_s, never, never, never)
+        return Converted(time_s, value, uncorrected, reason, time_s, never, never, never)
     if sensor.reading == "register":
         flows = register_flows(time_s, reported, reason, sensor, day_edges_s)
-        return Converted(time_s, flows.m3_per_h, flows.reason, flows.until_s, never, flows.is_resting, flows.is_spread)
+        value = sensor.scale * flows.m3_per_h  # an offset cancels between two reads
+        return Converted(
+            time_s, value, flows.m3_per_h, flows.reason, flows.until_s, never, flows.is_resting, flows.is_spread
+        )
 
     if sensor.reading == "volume":
         holds = Holds(sample_ends(time_s, longest_s=REACH_DAYS * DAY_S), never)
-        value = value * HOUR_S / (holds.until_s - time_s)
+        value, uncorrected = (volume * HOUR_S / (holds.until_s - time_s) for volume in (value, uncorrected))
     elif sensor.hold_hours is None:
         holds = recognised_holds(time_s, np.where(reason == GOOD, value, np.nan), sensor, day_edges_s, site_end_s)
     else:
@@ -60,7 +65,9 @@ def convert(time_s: Ints, reported: Floats, sensor: Sensor, day_edges_s: Ints, s
         reason[is_idle & (reason == OUT_OF_RANGE)] = GOOD
         reason[np.flatnonzero(is_number)[totaliser_samples(time_s[is_number], reported[is_number])]] = TOTALISER
     value = np.where(reason == GOOD, value, np.nan)
-    return Converted(time_s, value, reason, holds.until_s, is_idle, holds.is_on_change, never)
+    if sensor.reading == "volume":  # a rejected volume gives no flow
+        uncorrected = np.where(reason == GOOD, uncorrected, np.nan)
+    return Converted(time_s, value, uncorrected, reason, holds.until_s, is_idle, holds.is_on_change, never)
 
 
 def needs_reach(time_s: Ints, reported: Floats, sensor: Sensor, day_edges_s: Ints) -> bool:
@@ -68,4 +75,6 @@ def needs_reach(time_s: Ints, reported: Floats, sensor: Sensor, day_edges_s: Int
     first_of_day = np.searchsorted(time_s, day_edges_s)
     if sensor.reading == "register" or (np.diff(first_of_day) < _FEWEST_SAMPLES_A_DAY).any():
         return True
-    return sensor.measures == "flow" and bool((reported < 0).any() or may_be_totaliser(reported, first_of_day))
+    return sensor.measures == "flow" and bool(
+        (corrected(reported, sensor) < 0).any() or may_be_totaliser(reported, first_of_day)
+    )

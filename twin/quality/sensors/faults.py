@@ -6,10 +6,11 @@ from schemas.settings.site import Sensor
 from twin.arrays import Flags, Floats, Ints
 
 REASONS = (
-    *("", "sentinel", "out_of_range", "spike", "frozen", "totaliser"),
+    *("", "sentinel", "out_of_range", "spike", "frozen", "totaliser", "excluded"),
     *("wild_read", "stuck", "rollover", "swap_or_reset", "jump"),  # of a register, named as for customer meters
 )
-GOOD, SENTINEL, OUT_OF_RANGE, SPIKE, FROZEN, TOTALISER, WILD_READ, STUCK, ROLLOVER, RESET, JUMP = range(len(REASONS))
+GOOD, SENTINEL, OUT_OF_RANGE, SPIKE, FROZEN, TOTALISER, EXCLUDED, *_OF_REGISTERS = range(len(REASONS))
+WILD_READ, STUCK, ROLLOVER, RESET, JUMP = _OF_REGISTERS
 
 # What loggers write for "no value": runs of nines, the ends of 16 and 32-bit integers, and the largest floats.
 _SENTINELS = (-999, -999.9, -999.99, -9999.9, 9999.9, -32767, -32768, 32767, 65535, 2**31 - 1, -(2**31), 2**32 - 1)
@@ -25,6 +26,11 @@ def impossible(reported: Floats, sensor: Sensor) -> Ints:
     return np.select([is_sentinel(reported), is_out_of_range(reported, sensor)], [SENTINEL, OUT_OF_RANGE], GOOD)
 
 
+def corrected(reported: Floats, sensor: Sensor) -> Floats:
+    """true value = scale × reported + offset, in the sensor's unit."""
+    return sensor.scale * reported + sensor.offset
+
+
 def is_sentinel(reported: Floats) -> Flags:
     return np.isin(reported, _SENTINELS + _NINES) | (np.abs(reported) >= _HUGE)
 
@@ -34,4 +40,5 @@ def is_out_of_range(reported: Floats, sensor: Sensor) -> Flags:
     low, high = (bound / sensor.factor() for bound in default)
     low = low if sensor.minimum is None else sensor.minimum
     high = high if sensor.maximum is None else sensor.maximum
-    return (reported < low) | (reported > high)
+    value = corrected(reported, sensor)
+    return (value < low) | (value > high)

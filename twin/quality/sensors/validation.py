@@ -1,19 +1,19 @@
 """One sensor's way from its raw readings to a filled series, hourly values and a list of faults."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from schemas.settings.site import Sensor
 from schemas.units import HOUR_S
-from twin.arrays import Floats, Ints, cut, spans_of
+from twin.arrays import Flags, Floats, Ints, cut, spans_of
 from twin.quality.origins import ESTIMATED, INTERPOLATED, MEASURED
 from twin.quality.rows import Rows
 from twin.quality.sensors.conversion import Converted, convert
-from twin.quality.sensors.faults import FROZEN, GOOD, REASONS, SPIKE, TOTALISER
+from twin.quality.sensors.faults import EXCLUDED, FROZEN, GOOD, REASONS, SPIKE, TOTALISER
 from twin.quality.sensors.filling import LONGEST_INTERPOLATED_S, filled, shaped
-from twin.quality.sensors.frozen import Habits, frozen, habits_of
+from twin.quality.sensors.frozen import NO_HABITS, Habits, frozen, habits_of
 from twin.quality.sensors.series import (
     Series,
     Window,
@@ -24,6 +24,7 @@ from twin.quality.sensors.series import (
     sample_ends,
 )
 from twin.quality.sensors.spikes import spikes
+from twin.quality.sensors.stretches import Stretch, at_one_place, during, in_one_notation
 
 FAULT_REASONS = (*REASONS, "gap", "superseded")
 _LONGEST_HELD_SPIKE_S = HOUR_S // 2  # Judgement: a value that a historian held for longer was real
@@ -78,33 +79,106 @@ class Validated:
 
 def validate_sensor(
     samples: Samples,
-    sensor: Sensor,
+    stretches: Sequence[Stretch],
     window: Window,
     earlier_habits: Habits,
     load_history: Callable[[], Floats],
-    sole_inflow: bool,
 ) -> Validated:
-    """`load_history` gives the earlier measured hourly means, and is called only if they are needed."""
+    """`stretches` cover the samples, the window and its history, and one at least holds in the window.
+
+    `load_history` gives the earlier measured hourly means, and is called only if they are needed.
+    """
+    start_s, end_s = window.day_edges_s[[0, -1]]
+    parts = [
+        _validate_at_one_place(samples[during(samples.time_s, run)], run, window, earlier_habits, load_history)
+        for run in at_one_place(stretches)
+        if run[0].from_s < end_s and run[-1].to_s > start_s
+    ]
+    return Validated(
+        Values.joined([part.values for part in parts]),
+        Hours.joined([part.hours for part in parts]),
+        Habits.joined([part.habits for part in parts]),
+        Faults.joined([part.faults for part in parts]),
+    )
+
+
+def _validate_at_one_place(
+    samples: Samples,
+    stretches: Sequence[Stretch],
+    window: Window,
+    earlier_habits: Habits,
+    load_history: Callable[[], Floats],
+) -> Validated:
+    """Each stretch's samples are converted and tested by its own keys. Then they are filled as one series."""
+    placed_s, sensor = stretches[0].from_s, stretches[0].sensor
+    window = replace(window, site_end_s=min(window.site_end_s, stretches[-1].to_s))
+    earlier_habits = earlier_habits[earlier_habits.time_s >= placed_s]
+
+    def history() -> Floats:
+        means = load_history()
+        hour_s = window.day_edges_s[0] + HOUR_S * (np.arange(len(means)) - window.history_hours)
+        return np.where(hour_s >= placed_s, means, np.nan)
+
     samples, superseded = _one_per_time(samples)
-    edges_s = window.day_edges_s if window.reach_edges_s is None else window.reach_edges_s
-    rows = convert(samples.time_s, samples.value, sensor, edges_s, window.site_end_s)
+    rows, last_s = _converted(samples, stretches, window)
     is_inside = np.maximum(rows.time_s + 1, rows.until_s) > window.day_edges_s[0]
     is_inside &= rows.time_s < window.day_edges_s[-1]
-    samples, rows = samples[is_inside], rows[is_inside]
+    samples, rows, last_s = samples[is_inside], rows[is_inside], last_s[is_inside]
 
-    reason, habits = _tested(rows, sensor, window, earlier_habits, sole_inflow)
+    reason, habits = np.full(len(rows), EXCLUDED), NO_HABITS
+    for stretch in stretches:
+        if not stretch.sensor.exclude and (own := during(rows.time_s, [stretch])).any():
+            known = Habits.joined([earlier_habits, habits])
+            reason[own], new = _tested(rows[own], stretch.sensor, window, known, stretch.is_sole_inflow)
+            habits = Habits.joined([habits, new])
     first_varied_s = np.r_[earlier_habits.time_s, habits.time_s, np.inf][0]
-    usual_end_s = sample_ends(rows.time_s, is_frequent=rows.time_s >= first_varied_s)
+    usual_end_s = np.minimum(sample_ends(rows.time_s, is_frequent=rows.time_s >= first_varied_s), last_s)
     end_s = np.where(rows.until_s > 0, rows.until_s, usual_end_s)
     value = np.select([np.isin(reason, (SPIKE, FROZEN)), rows.is_idle], [np.nan, 0], rows.value)
-    series = _completed(replace(rows, value=value, reason=reason), end_s, sensor, window, load_history)
+    rows, is_used = replace(rows, value=value, reason=reason), reason != EXCLUDED
+    series = _completed(rows[is_used], end_s[is_used], sensor, window, history)
+    unexpected = [one for one in stretches if one.sensor.exclude or not one.in_service]
+    series = _without_estimates(series, during(series.time_s, unexpected))
 
-    reported = samples.value * sensor.factor() if sensor.reading == "flow" else rows.value
-    values = Values(series.time_s, series.value, series.origin, np.append(reported, np.nan)[series.sample])
     missing_data = _missing_data(samples, np.where(rows.is_spread, usual_end_s, end_s), window)
-    faults = [superseded, *_rejected_runs(samples, reason, end_s, window), missing_data]
+    missing_data = missing_data[during(missing_data.time_s, stretches) & ~during(missing_data.time_s, unexpected)]
+    faults = Faults.joined([superseded, *_rejected_runs(samples, reason, end_s, window), missing_data])
+    hours = _hours(series, sensor, window)
+    hours = hours[during(hours.time_s, stretches) & ~_is_out_of_use(hours, stretches)]
+    return Validated(_values(series[during(series.time_s, stretches)], rows, is_used), hours, habits, faults)
+
+
+def _converted(samples: Samples, stretches: Sequence[Stretch], window: Window) -> tuple[Converted, Ints]:
+    """A row for each sample, and the time beyond which it cannot last: where the sensor's numbers change meaning."""
+    edges_s = window.day_edges_s if window.reach_edges_s is None else window.reach_edges_s
+    parts, last_s = [], []
+    for run in in_one_notation(stretches):
+        own, end_s = samples[during(samples.time_s, run)], run[-1].to_s
+        for stretch in run:
+            rows = convert(own.time_s, own.value, stretch.sensor, edges_s, min(window.site_end_s, end_s))
+            parts.append(replace(rows, until_s=np.minimum(rows.until_s, end_s))[during(own.time_s, [stretch])])
+        last_s.append(np.full(len(own), end_s))
+    return Converted.joined(parts), np.concatenate(last_s)
+
+
+def _without_estimates(series: Series, chosen: Flags) -> Series:
+    return replace(series, value=np.where(chosen & (series.origin == ESTIMATED), np.nan, series.value))
+
+
+def _is_out_of_use(hours: Hours, stretches: Sequence[Stretch]) -> Flags:
+    """Nothing is missing while a sensor is out of service."""
+    return during(hours.time_s, [one for one in stretches if not one.in_service]) & np.isnan(hours.value)
+
+
+def _values(series: Series, rows: Converted, is_used: Flags) -> Values:
+    """The series of the rows that are used, with what was reported. An excluded row has that alone."""
+    reported = np.append(rows.uncorrected[is_used], np.nan)[series.sample]
     is_worth_keeping = (series.sample >= 0) | ~np.isnan(series.value)
-    return Validated(values[is_worth_keeping], _hours(series, sensor, window), habits, Faults.joined(faults))
+    used = Values(series.time_s, series.value, series.origin, reported)[is_worth_keeping]
+    aside = rows[~is_used]
+    excluded = Values(aside.time_s, np.full(len(aside), np.nan), np.full(len(aside), ESTIMATED), aside.uncorrected)
+    values = Values.joined([used, excluded])
+    return values[np.argsort(values.time_s, kind="stable")]
 
 
 def _tested(

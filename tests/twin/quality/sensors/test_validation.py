@@ -7,6 +7,7 @@ from twin.quality.sensors.faults import REASONS, impossible
 from twin.quality.sensors.filling import like_day_estimates
 from twin.quality.sensors.frozen import NO_HABITS
 from twin.quality.sensors.series import Calendar, Window, sample_ends
+from twin.quality.sensors.stretches import Stretch
 from twin.quality.sensors.validation import FAULT_REASONS, Samples, validate_sensor
 
 HOUR, DAY = 3600, 86400
@@ -29,7 +30,9 @@ def daily_wave(mean, amplitude):
 def validated(value, sensor=FLOW, time_s=TIME_S, sole_inflow=False):
     samples = Samples(time_s, value, np.ones_like(time_s), np.arange(len(time_s)))
     window = Window(DAY * np.arange(4), int(time_s[-1]), 0, calendar_of(3))
-    return validate_sensor(samples, sensor, window, NO_HABITS, lambda: np.zeros(0), sole_inflow)
+    return validate_sensor(
+        samples, [Stretch(sensor, is_sole_inflow=sole_inflow)], window, NO_HABITS, lambda: np.zeros(0)
+    )
 
 
 def faults_of(result):
