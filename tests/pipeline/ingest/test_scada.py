@@ -136,6 +136,6 @@ def test_a_zone_half_an_hour_off_and_a_logger_clock_reset(tmp_path):
     ]
     write_file(tmp_path, "inbox/scada/a.csv", pd.concat(rows))
     dmatwin("run", tmp_path)
-    assert query_site(tmp_path, "SELECT supplied_m3 FROM balance ORDER BY day")[
-        "supplied_m3"
-    ].tolist() == pytest.approx([np.nan, 96], nan_ok=True)
+    # The two samples of the reset clock are strays, which get no day of their own.
+    balance = query_site(tmp_path, "SELECT day::VARCHAR AS day, supplied_m3 FROM balance")
+    assert dict(balance.to_numpy()) == pytest.approx({"2025-02-01": 96})
