@@ -5,6 +5,7 @@ import os
 import re
 import unicodedata
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 
 from pipeline.console import log
@@ -51,7 +52,9 @@ def _read(folder: str, name: str) -> ListedSite:
         log.warning("%s", error)
         return ListedSite(folder, name, fault=str(error))
     districts = settings.district.values() or [settings.defaults]
-    return ListedSite(folder, name, settings.timezone, max(district.night_hour for district in districts))
+    # Of all time, so that the schedule suits any day that a run is for.
+    hours = (district.on(day).night_hour for district in districts for day in (date.min, *district.change_days))
+    return ListedSite(folder, name, settings.timezone, max(hours))
 
 
 def _plain_name(name: str) -> str:

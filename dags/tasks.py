@@ -152,7 +152,7 @@ def watch_drift(site: ListedSite) -> None:
 
 @_site_task(hours=12)
 def calibrate(site: ListedSite) -> int:
-    """Fits the models to the latest three weeks. The next daily run restates the days of a model that changed."""
+    """Fits the models to the latest three weeks. The next daily run restates those weeks where a model changed."""
     return scheduled.recalibrate(site.folder, str(_current_run(site).last_day()))
 
 

@@ -10,7 +10,6 @@ from pipeline.calibration.days import Day, Days
 from pipeline.calibration.outcome import Nights
 from pipeline.daily.twin_day import TwinDay
 from pipeline.lake import Lake
-from pipeline.site.folder import Site
 from twin.arrays import Floats
 from twin.calibration.fit import Finding, Kind
 from twin.calibration.laws import Estimate, demand_beta, leak_exponent, steady_pressure
@@ -42,8 +41,8 @@ class _DistrictDay(NamedTuple):
 class Advice:
     """Collects each day as the calibrated twin loads it, and then makes the estimates for each district."""
 
-    def __init__(self, site: Site, lake: Lake, days: Days) -> None:
-        self._settings, self._lake, self._laws = site.settings, lake, days.twin.laws
+    def __init__(self, lake: Lake, days: Days) -> None:
+        self._settings, self._lake, self._laws = days.settings, lake, days.twins.of(days.latest).laws
         self._days: dict[str, list[_DistrictDay]] = defaultdict(list)
 
     def add(self, day: Day, loaded: TwinDay) -> None:
@@ -132,9 +131,8 @@ class Advice:
                     median(volume_m3) OVER meter AS usual_m3
                 FROM {lake.table("meter_days", days[0], days[-1])} AS d
                 JOIN {lake.table("meter_places")} AS p USING (meter_id)
-                JOIN (SELECT meter_id, bool_or(boosted) AS boosted FROM {lake.table("register")} GROUP BY 1)
-                    USING (meter_id)
                 WHERE p.district = ? AND hours >= {LEAST_HOURS_READ} AND day IN (SELECT unnest(?))
+                    AND day BETWEEN p.first_day AND p.last_day
                 WINDOW meter AS (PARTITION BY meter_id))
             SELECT boosted, day, count(*),
                 round(avg(least(volume_m3 / usual_m3, {MOST_OF_USUAL})), 9)

@@ -1,15 +1,21 @@
 """One model's days, loaded as the daily run loads them, and their parts in a calibration."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from datetime import date
+from functools import partial
+from itertools import groupby
 
 import numpy as np
 
+from pipeline.calibration.stretches import ModelStretch, joinable
+from pipeline.daily.customers import CustomerReader
 from pipeline.daily.inputs import Balancer, DayReader
 from pipeline.daily.twin_day import GroupTwin, TwinDay
 from pipeline.daily.twin_tables import residuals
-from pipeline.site.layout import Group
+from pipeline.lake import Lake
+from schemas.settings.hydraulics import LeakDistribution
 from twin.arrays import Floats
 from twin.calibration.problem import Observed
 from twin.calibration.robust import medians
@@ -29,38 +35,90 @@ MOST_ESTIMATED_SHARE = 0.5  # Judgement: an hour's supply counts as measured if 
 
 @dataclass(frozen=True, eq=False)
 class Day:
+    stretch: ModelStretch
     inputs: DayInputs
     evidence: dict[str, Evidence]
     measured: Floats  # hours by sensors; NaN for none
     errors: Floats  # of the utility's model
 
 
-class Days:
-    """The days on which the utility's model can be loaded, with the sensors that drive nothing."""
+class Twins:
+    """A model's twin for each stretch. Only one is open at a time, as a site may change on every day."""
 
-    def __init__(self, twin: GroupTwin, reader: DayReader, group: Group, days: Sequence[date]) -> None:
-        self.twin = twin
-        self.sensors: list[PlacedSensor] = [s for s in twin.plan.sensors.values() if s.role == "check"]
+    def __init__(self, distributions: Mapping[str, LeakDistribution] | None = None) -> None:
+        """`distributions` takes the place of some districts' `leak_distribution`."""
+        self._distributions = distributions or {}
+        self._stack = ExitStack()
+        self._open: tuple[ModelStretch, GroupTwin] | None = None
+
+    def close(self) -> None:
+        self._open = None
+        self._stack.close()
+
+    def of(self, stretch: ModelStretch) -> GroupTwin:
+        if self._open is None or self._open[0] is not stretch:
+            self.close()
+            site = stretch.layout.site
+            districts = site.settings.district | {
+                name: site.settings.district[name].model_copy(update={"leak_distribution": distribution})
+                for name, distribution in self._distributions.items()
+            }
+            site = replace(site, settings=site.settings.model_copy(update={"district": districts}))
+            twin = GroupTwin(site, replace(stretch.layout, site=site), stretch.group)
+            self._open = stretch, self._stack.enter_context(twin)
+        return self._open[1]
+
+
+class Days:
+    """The days on which the utility's model can be loaded, with the sensors that drive nothing.
+
+    Each day is loaded as the site stood on it. The sensors are those of the latest stretch, and one that stood
+    elsewhere on an earlier day has no readings on it.
+    """
+
+    def __init__(self, lake: Lake, twins: Twins, stretches: Sequence[ModelStretch]) -> None:
+        self.twins, self.latest = twins, stretches[-1]
+        self.sensors: list[PlacedSensor] = [s for s in self.latest.plan.sensors.values() if s.role == "check"]
         self.days: list[Day] = []
-        self.lost: dict[date, str] = {}
+        joined = joinable(stretches)
+        self.first = joined[0].days[0]
+        self.lost: dict[date, str] = {
+            day: "the districts or the loggers that drive the model were not yet as on the last day"
+            for stretch in stretches
+            if stretch not in joined
+            for day in stretch.days
+        }
         # Not the levels that the daily run left, which depend on the calibration in use.
-        levels_m: dict[str, float] = {}
-        for day in days:
-            evidence = {name: reader.evidence(name, day) for name in group.districts}
-            inputs = reader.twin_inputs(group, day, levels_m, {n: Balancer(e) for n, e in evidence.items()})
-            if not inputs.districts:
-                self.lost[day] = "the supply is unknown"
-                continue
-            inputs = self._without_estimated_hours(inputs, [evidence[name] for name in inputs.districts])
-            try:
-                loaded = twin.load(inputs, Calibration())
-            except NotSolvedError:
-                self.lost[day] = "the model has no solution"
-                continue
-            levels_m = {tank: level for tank, level in loaded.tank_levels_m.items() if np.isfinite(level)}
-            zeros = np.zeros(len(inputs.hour_starts_s))
-            measured = np.column_stack([-residuals(inputs.sensors.get(s.tag), zeros) for s in self.sensors])
-            self.days.append(Day(inputs, evidence, measured, self.errors(inputs, loaded)))
+        self._levels_m: dict[str, float] = {}
+        for stretch in joined:
+            layout, days = stretch.layout, stretch.days
+            reader = DayReader(layout.site, lake, layout, [stretch.group], days[0], days[-1])
+            customers = CustomerReader(lake, stretch.group.districts, days[0], days[-1])
+            for _, run in groupby(days, partial(reader.customers_key, stretch.group)):
+                part = stretch.with_customers(list(run), customers)
+                for day in part.days:
+                    self._add(part, reader, day)
+        self.latest = part
+        self.plan, self.settings = part.plan, part.layout.site.settings
+
+    def _add(self, stretch: ModelStretch, reader: DayReader, day: date) -> None:
+        evidence = {name: reader.evidence(name, day) for name in stretch.group.districts}
+        inputs = reader.twin_inputs(stretch.group, day, self._levels_m, {n: Balancer(e) for n, e in evidence.items()})
+        if not inputs.districts:
+            self.lost[day] = "the supply is unknown"
+            return
+        inputs = self._without_estimated_hours(inputs, [evidence[name] for name in inputs.districts])
+        elsewhere = {s.tag for s in self.sensors if not stretch.has_in_place(s.tag, self.latest)}
+        try:
+            loaded = self.twins.of(stretch).load(inputs, Calibration())
+        except NotSolvedError:
+            self.lost[day] = "the model has no solution"
+            return
+        self._levels_m = {tank: level for tank, level in loaded.tank_levels_m.items() if np.isfinite(level)}
+        readings = {tag: values for tag, values in inputs.sensors.items() if tag not in elsewhere}
+        zeros = np.zeros(len(inputs.hour_starts_s))
+        measured = np.column_stack([-residuals(readings.get(s.tag), zeros) for s in self.sensors])
+        self.days.append(Day(stretch, inputs, evidence, measured, self._errors(inputs, measured, loaded)))
 
     def _without_estimated_hours(self, inputs: DayInputs, evidence: Sequence[Evidence]) -> DayInputs:
         """An hour whose supply is estimated says nothing of the model, so its readings count as not measured."""
@@ -71,23 +129,30 @@ class Days:
         kept = {tag: replace(day, measured_share=day.measured_share * known) for tag, day in checks.items()}
         return replace(inputs, sensors={**inputs.sensors, **kept})
 
-    def errors(self, inputs: DayInputs, loaded: TwinDay) -> Floats:
-        """Hours by sensors. Sensors in a district whose outflows were only assumed give none."""
+    def _errors(self, inputs: DayInputs, measured: Floats, loaded: TwinDay) -> Floats:
         judged = set(loaded.model_fit["sensor"].to_pylist())
-        readings = {tag: day for tag, day in inputs.sensors.items() if tag in judged}
-        return np.column_stack([residuals(readings.get(s.tag), loaded.modelled[s.tag]) for s in self.sensors])
+        unknown = np.full(len(measured), np.nan)
+        errors = [
+            residuals(inputs.sensors.get(s.tag), loaded.modelled[s.tag]) if s.tag in judged else unknown
+            for s in self.sensors
+        ]
+        return np.where(np.isnan(measured), np.nan, np.column_stack(errors))
+
+    def errors(self, day: Day, loaded: TwinDay) -> Floats:
+        """Hours by sensors. Sensors in a district whose outflows were only assumed give none."""
+        return self._errors(day.inputs, day.measured, loaded)
 
     def observe(self, calibration: Calibration, number: int) -> Observed:
-        inputs = self.days[number].inputs
-        loaded = self.twin.load(inputs, calibration)
-        return Observed(loaded.loading.solution, self.errors(inputs, loaded))
+        day = self.days[number]
+        loaded = self.twins.of(day.stretch).load(day.inputs, calibration)
+        return Observed(loaded.loading.solution, self.errors(day, loaded))
 
-    def errors_on(self, numbers: Sequence[int], calibration: Calibration, twin: GroupTwin | None = None) -> Floats:
+    def errors_on(self, numbers: Sequence[int], calibration: Calibration, twins: Twins | None = None) -> Floats:
         """NaN on a day that is not solved."""
         parts = []
         for day in (self.days[number] for number in numbers):
             try:
-                parts.append(self.errors(day.inputs, (twin or self.twin).load(day.inputs, calibration)))
+                parts.append(self.errors(day, (twins or self.twins).of(day.stretch).load(day.inputs, calibration)))
             except NotSolvedError:
                 parts.append(np.full_like(day.errors, np.nan))
         return np.concatenate(parts)
@@ -95,7 +160,7 @@ class Days:
     def parts(self, numbers: list[int]) -> tuple[list[int], list[int], list[int]]:
         """The days to fit on, those of them to seek partly closed valves on, and those held out."""
         held = numbers[HELD_OUT_EVERY - 1 :: HELD_OUT_EVERY] or numbers[-1:]
-        nodes = len(self.twin.plan.network.node_ids)
+        nodes = len(self.plan.network.node_ids)
         fit_count = min(max(FIT_NODE_DAYS // nodes, 2), MOST_FIT_DAYS)
         search_count = min(max(SEARCH_NODE_DAYS // nodes, 1), MOST_SEARCH_DAYS)
         fitted = evenly_spaced([n for n in numbers if n not in held], fit_count)

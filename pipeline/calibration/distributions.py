@@ -1,14 +1,12 @@
 """Sets the leak distributions side by side, each with a fit of its own."""
 
+from contextlib import closing
 from dataclasses import replace
 from typing import get_args
 
 import numpy as np
 
-from pipeline.calibration.days import Days
-from pipeline.daily.twin_day import GroupTwin
-from pipeline.site.folder import Site
-from pipeline.site.layout import Group, Layout
+from pipeline.calibration.days import Days, Twins
 from schemas.errors import InputError
 from schemas.settings.hydraulics import LeakDistribution
 from twin.calibration.criteria import rmse
@@ -20,15 +18,13 @@ DISTRIBUTIONS: tuple[LeakDistribution, ...] = get_args(LeakDistribution)
 TOLD_APART_M, TOLD_APART_SHARE = 0.05, 0.2
 
 
-def compare_distributions(
-    site: Site, layout: Layout, group: Group, days: Days, fitted: Fit, search: list[int], held: list[int]
-) -> list[Finding]:
+def compare_distributions(days: Days, fitted: Fit, search: list[int], held: list[int]) -> list[Finding]:
     """The held-out RMSE of each district's loggers under each distribution.
 
     The calibration was fitted under the distribution in the settings, which would favour it. So each one's parameters
     are fitted again, by the sensitivities that the calibration ended with.
     """
-    plan, calibration = days.twin.plan, fitted.calibration
+    plan, calibration = days.plan, fitted.calibration
     problem = fitted.state.problem
     without_sensor_offsets = problem.calibration(fitted.state.valve_links, fitted.state.values)
     on_search, on_held = (
@@ -38,15 +34,11 @@ def compare_distributions(
     has_offset = np.array([sensor.tag in calibration.offset_m for sensor in days.sensors])
     errors_m: dict[str, dict[str, float]] = {name: {} for name in plan.members}
     for distribution in DISTRIBUTIONS:
-        districts = dict(site.settings.district)
-        possible = [name for name in plan.members if _is_possible(site, days, name, distribution)]
-        for name in possible:
-            districts[name] = districts[name].model_copy(update={"leak_distribution": distribution})
+        possible = [name for name in plan.members if _is_possible(days, name, distribution)]
         if not possible:
             continue
-        other = replace(site, settings=site.settings.model_copy(update={"district": districts}))
-        with GroupTwin(other, layout, group) as twin:
-            fit_errors, held_errors = (days.errors_on(part, without_sensor_offsets, twin) for part in (search, held))
+        with closing(Twins(dict.fromkeys(possible, distribution))) as twins:
+            fit_errors, held_errors = (days.errors_on(part, without_sensor_offsets, twins) for part in (search, held))
         values = on_search.linear_fit(np.where(problem.used, fit_errors, np.nan), on_search.jacobian, 1.0).values
         step, offsets_m = np.split(values, [len(on_search.values)])
         held_errors += on_held.jacobian @ (step - on_search.values) + offsets_m * has_offset
@@ -57,12 +49,12 @@ def compare_distributions(
     return [
         finding
         for name, by_distribution in errors_m.items()
-        for finding in _findings(name, by_distribution, site.settings.district[name].leak_distribution)
+        for finding in _findings(name, by_distribution, days.settings.district[name].leak_distribution)
     ]
 
 
-def _is_possible(site: Site, days: Days, name: str, distribution: LeakDistribution) -> bool:
-    plan, settings = days.twin.plan, site.settings.district[name].model_copy(update={"leak_distribution": distribution})
+def _is_possible(days: Days, name: str, distribution: LeakDistribution) -> bool:
+    plan, settings = days.plan, days.settings.district[name].model_copy(update={"leak_distribution": distribution})
     try:
         district_laws(name, settings, plan.network, plan.members[name], plan.customers.get(name))
     except InputError:

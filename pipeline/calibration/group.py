@@ -1,19 +1,21 @@
 """Calibrates one model, and judges the result on the days held out. It writes nothing."""
 
+from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import asdict, replace
 from datetime import date
 
 import numpy as np
 
 from pipeline.calibration.advice import Advice
-from pipeline.calibration.days import Days, evenly_spaced
+from pipeline.calibration.days import Days, Twins, evenly_spaced
 from pipeline.calibration.distributions import compare_distributions
 from pipeline.calibration.outcome import HeldOut, Outcome
-from pipeline.daily.inputs import DayReader
-from pipeline.daily.twin_day import GroupTwin
+from pipeline.calibration.stretches import ModelStretch
+from pipeline.daily.calibrations import calibration_on
+from pipeline.ingest.inbox import content_hash
 from pipeline.lake import Lake, digest
 from pipeline.site.folder import Site
-from pipeline.site.layout import Group, Layout
 from schemas.errors import InputError
 from twin.arrays import Floats
 from twin.calibration.criteria import error_ratio
@@ -29,26 +31,27 @@ from twin.network.districts import listed
 MOST_LINKS_BY_SENSORS = 3_000_000
 # Judgement: errors below these are as good as none, in metres and as a share of a meter's mean flow.
 NOISE_FLOOR_M, NOISE_FLOOR_FLOW_SHARE = 0.03, 0.02
-MOST_ERROR_RATIO = 0.98  # Judgement: a new calibration restates every day, which a gain under 2% is not worth.
+MOST_ERROR_RATIO = 0.98  # Judgement: a new calibration restates published days, which a gain under 2% is not worth.
 
 
-def calibrate_group(site: Site, lake: Lake, layout: Layout, group: Group, first: date, last: date) -> Outcome:
+def calibrate_group(
+    site: Site, lake: Lake, stretches: Sequence[ModelStretch], first: date, last: date, dated: bool
+) -> Outcome:
     """Fits one model. Raises InputError if its days or loggers are too few, or if it is too large."""
-    plan = layout.plans[group.name]
+    plan, group = stretches[-1].plan, stretches[-1].group
     links, sensors = len(plan.network.link_ids), len(plan.sensors) + len(plan.network.tanks)
     if links * sensors > MOST_LINKS_BY_SENSORS:
         raise InputError(
             f"its {links:,} links times {sensors:,} sensors and tanks are over the size cap of "
             f"{MOST_LINKS_BY_SENSORS:,}. Split the model, and give each district its part with the key `network`."
         )
-    asked = [day for day in lake.days("group_inputs") if first <= day <= last]
-    with GroupTwin(site, layout, group) as twin:
-        days = Days(twin, DayReader(site, lake, layout, [group], asked[0], asked[-1]), group, asked)
+    with closing(Twins()) as twins:
+        days = Days(lake, twins, stretches)
         problem, search, held, excluded = _problem(days)
         fitted = fit(problem, search)
         if not fitted.state.problem.loggers.any():
             raise InputError(_no_logger([*excluded, *fitted.findings]))
-        advice = Advice(site, lake, days)
+        advice = Advice(lake, days)
         after = _load_all(days, fitted.calibration, advice)
         held_out = HeldOut(
             [days.days[n].inputs.day for n in held],
@@ -60,13 +63,17 @@ def calibrate_group(site: Site, lake: Lake, layout: Layout, group: Group, first:
             np.concatenate([after[n] for n in held]),
         )
         name = f"{group.name}-{last}-{digest(first, asdict(fitted.calibration))[:6]}"
-        stored = lake.state.calibrations.get(group.name)
+        latest_day = days.latest.days[-1]
+        stored = calibration_on(lake, group.name, latest_day)
         old = stored and stored["name"]
         old_errors = days.errors_on(held, Calibration(**stored["values"])) if stored and old != name else None
+        applies_from = days.first if dated else date.min
         in_use, verdict = _choose(name, old, old_errors, held_out, problem.floor)
-        compared = compare_distributions(
-            site, layout, group, days, fitted, search, evenly_spaced(held, len(search) + 1)
-        )
+        # The same days give the same calibration, which may so far have applied only from a date.
+        changed = in_use != old or (in_use == name and not dated and group.name in lake.state.dated_calibrations)
+        if changed and dated:
+            verdict += f" That holds from {applies_from}, and earlier days stay as they are."
+        compared = compare_distributions(days, fitted, search, evenly_spaced(held, len(search) + 1))
     return Outcome(
         group=group.name,
         model=group.network.name if group.network else group.name,
@@ -80,7 +87,10 @@ def calibrate_group(site: Site, lake: Lake, layout: Layout, group: Group, first:
         nights=advice.nights(),
         notes=_notes(days),
         in_use=in_use,
-        changed=in_use != old,
+        changed=changed,
+        applies_from=applies_from,
+        latest_day=latest_day,
+        model_hash=content_hash(group.network) if group.network else None,
         verdict=verdict,
         page=site.reports / f"calibration-{name}.html",
     )
@@ -88,7 +98,7 @@ def calibrate_group(site: Site, lake: Lake, layout: Layout, group: Group, first:
 
 def _problem(days: Days) -> tuple[Problem, list[int], list[int], list[Finding]]:
     """The problem, the days to seek partly closed valves on, the days held out, and the dead sensors."""
-    plan, sensors = days.twin.plan, days.sensors
+    plan, sensors = days.plan, days.sensors
     if len(days.days) < 2:
         why = " or ".join(sorted(set(days.lost.values())))
         raise InputError(f"two days are needed, and on {len(days.lost)} of the days {why}. Choose other days.")
@@ -106,7 +116,7 @@ def _problem(days: Days) -> tuple[Problem, list[int], list[int], list[Finding]]:
     fitted, search, held = days.parts(numbers)
     mean = np.nansum(np.abs(measured), axis=0) / np.maximum(np.isfinite(measured).sum(axis=0), 1)
     floor = np.maximum(NOISE_FLOOR_FLOW_SHARE * mean * [sensor.measures == "flow" for sensor in sensors], NOISE_FLOOR_M)
-    drivers = [sensor for sensor in plan.sensors.values() if sensor.drives in ("valve", "reservoir")]
+    drivers = days.latest.drivers
     free = np.array([any(driver.tag in days.days[n].inputs.sensors for n in search) for driver in drivers], dtype=bool)
     groups = roughness_groups(plan.network)
     problem = Problem(plan.network, groups, sensors, drivers, floor, days.observe, fitted, used, free)
@@ -124,12 +134,12 @@ def _load_all(days: Days, calibration: Calibration, advice: Advice) -> list[Floa
     levels_m: dict[str, float] = {}
     for day in days.days:
         try:
-            loaded = days.twin.load(replace(day.inputs, tank_levels_m=levels_m), calibration)
+            loaded = days.twins.of(day.stretch).load(replace(day.inputs, tank_levels_m=levels_m), calibration)
         except NotSolvedError:
             errors.append(np.full_like(day.errors, np.nan))
             continue
         levels_m = {tank: level for tank, level in loaded.tank_levels_m.items() if np.isfinite(level)}
-        errors.append(days.errors(day.inputs, loaded))
+        errors.append(days.errors(day, loaded))
         advice.add(day, loaded)
     return errors
 
@@ -142,8 +152,10 @@ def _choose(
     def beats(new: Floats, other: Floats) -> bool:
         new, other = new[:, held.used], other[:, held.used]
         solves_as_many_hours = np.isfinite(new).sum() > LEAST_SOLVED_SHARE * np.isfinite(other).sum()
-        # The ratio is NaN where the two solve no hour in common, and then the hours solved decide alone.
-        return bool(solves_as_many_hours and not error_ratio(new, other, floor[held.used]) >= MOST_ERROR_RATIO)
+        if not np.isfinite(other).any():
+            return bool(solves_as_many_hours)  # any solution is better than none
+        # With no hour in common the ratio is NaN, which shows no gain.
+        return bool(solves_as_many_hours and error_ratio(new, other, floor[held.used]) < MOST_ERROR_RATIO)
 
     is_best = beats(held.after, held.before) and (old_errors is None or beats(held.after, old_errors))
     if old == name or is_best:
@@ -164,7 +176,13 @@ def _notes(days: Days) -> list[str]:
         f"Left out, as {reason}: {listed(str(day) for day, why in days.lost.items() if why == reason)}."
         for reason in sorted(set(days.lost.values()))
     ]
-    for sensor in days.twin.plan.sensors.values():
+    for sensor in days.sensors:
+        if elsewhere := [day.inputs.day for day in days.days if not day.stretch.has_in_place(sensor.tag, days.latest)]:
+            notes.append(
+                f"'{sensor.tag}' is left out on {len(elsewhere)} days up to {elsewhere[-1]}, on which the settings "
+                "place or correct it otherwise than on the last day."
+            )
+    for sensor in days.plan.sensors.values():
         if sensor.drives and (silent := sum(sensor.tag not in day.inputs.sensors for day in days.days)):
             notes.append(
                 f"'{sensor.tag}' has no readings on {silent} of {len(days.days)} days, on which '{sensor.driven}' is "

@@ -59,6 +59,9 @@ class Outcome:
     notes: list[str]
     in_use: str | None  # the calibration that daily runs take from now on: this one, an older one or none
     changed: bool  # that is not the one they took before
+    applies_from: date  # the day from which that holds; date.min for all days
+    latest_day: date  # the sensors were fitted as they stood on it
+    model_hash: str | None
     verdict: str
     page: Path
 

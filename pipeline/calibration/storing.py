@@ -1,16 +1,19 @@
 """Stores calibrations, and says which of them daily runs use."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import asdict
+from datetime import date
 
 import pyarrow as pa
 
 from pipeline.calibration.outcome import Outcome
-from pipeline.daily.calibration_basis import basis
+from pipeline.daily.calibration_basis import basis, follow_loggers
+from pipeline.daily.calibrations import calibrated_groups, term_on, timeline
 from pipeline.lake import LakeWriter
 from pipeline.lake.state import StoredCalibration
 from pipeline.site.folder import Site
-from schemas.tables.calibration import CALIBRATION_FINDINGS, CALIBRATIONS
+from schemas.tables.calibration import CALIBRATION_FINDINGS, CALIBRATION_LINKS, CALIBRATIONS
 from twin.calibration.fit import Finding
 
 
@@ -18,24 +21,21 @@ def store_calibrations(site: Site, lake: LakeWriter, outcomes: Sequence[Outcome]
     """Every calibration stays in the tables. Storing one again changes nothing."""
     if not outcomes:
         return
-    current = dict(lake.state.calibrations)
     for outcome in outcomes:
-        new = StoredCalibration(name=outcome.name, values=asdict(outcome.calibration), basis="")
-        if outcome.in_use is None:
-            current.pop(outcome.group, None)
-        elif kept := new if outcome.in_use == outcome.name else current.get(outcome.group):
-            # An older one that is kept has just been judged on the present model.
-            current[outcome.group] = StoredCalibration(
-                name=kept["name"], values=kept["values"], basis=basis(site, lake, outcome.group, kept)
-            )
-    lake.state.calibrations = current
+        _put_in_use(site, lake, outcome)
     rows = {row["calibration"]: row for row in lake.arrow(f"FROM {lake.table(CALIBRATIONS.name)}").to_pylist()}
     for outcome in outcomes:
         versions = [row["version"] for row in rows.values() if row["model"] == outcome.group]
         version = rows[outcome.name]["version"] if outcome.name in rows else max(versions, default=0) + 1
         rows[outcome.name] = _row(outcome, version)
-    in_use = {stored["name"] for stored in current.values()}
-    listed = [row | {"in_use": name in in_use} for name, row in rows.items()]
+    first_days = {
+        stored["name"]: day
+        for group in calibrated_groups(lake)
+        for day, stored in timeline(lake, group).items()
+        if stored
+    }
+    dates = {name: day for name, day in first_days.items() if day > date.min}
+    listed = [row | {"in_use": name in first_days, "applies_from": dates.get(name)} for name, row in rows.items()]
     lake.replace(CALIBRATIONS.name, pa.Table.from_pylist(listed, CALIBRATIONS.arrow_schema()))
     others = lake.arrow(
         f"FROM {lake.table(CALIBRATION_FINDINGS.name)} WHERE calibration NOT IN (SELECT unnest(?))",
@@ -46,6 +46,46 @@ def store_calibrations(site: Site, lake: LakeWriter, outcomes: Sequence[Outcome]
     lake.replace(
         CALIBRATION_FINDINGS.name, pa.concat_tables([others.cast(schema), pa.Table.from_pylist(findings, schema)])
     )
+    _store_links(lake, [outcome for outcome in outcomes if outcome.name in dates])
+    follow_loggers(site, lake)
+
+
+def _put_in_use(site: Site, lake: LakeWriter, outcome: Outcome) -> None:
+    start, day = outcome.applies_from, outcome.latest_day
+    if not outcome.changed:
+        # An older one that is kept has just been judged on the present model.
+        if term := term_on(lake, outcome.group, day):
+            judged = basis(site, outcome.model_hash, term.stored, day)
+            if judged != term.stored["basis"]:
+                term.stored["judged_basis"] = judged
+        return
+    new = None
+    if outcome.in_use:
+        values = asdict(outcome.calibration) if start == date.min else {"offset_m": outcome.calibration.offset_m}
+        new = StoredCalibration(name=outcome.name, values=values, basis="")
+        new["basis"] = basis(site, outcome.model_hash, new, day)
+    state = lake.state
+    dated = state.dated_calibrations.pop(outcome.group, {})
+    if start > date.min:
+        # One that begins after these days was fitted on later data, and stays.
+        kept = {first: stored for first, stored in dated.items() if not str(start) <= first <= str(day)}
+        state.dated_calibrations[outcome.group] = kept | {str(start): new}
+    elif new:
+        state.calibrations[outcome.group] = new
+    else:
+        state.calibrations.pop(outcome.group, None)
+
+
+def _store_links(lake: LakeWriter, outcomes: Sequence[Outcome]) -> None:
+    if not outcomes:
+        return
+    rows = dict(lake.rows(f"SELECT calibration, by_link FROM {lake.table(CALIBRATION_LINKS.name)}"))
+    for outcome in outcomes:
+        values = asdict(outcome.calibration)
+        del values["offset_m"]
+        rows[outcome.name] = json.dumps(values)
+    columns = {"calibration": list(rows), "by_link": list(rows.values())}
+    lake.replace(CALIBRATION_LINKS.name, pa.table(columns, CALIBRATION_LINKS.arrow_schema()))
 
 
 def _row(outcome: Outcome, version: int) -> dict[str, object]:

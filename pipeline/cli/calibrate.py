@@ -20,13 +20,16 @@ def calibrate(
     site: SiteFolder,
     first: Annotated[date, day_option("--from", "The first day to use.")],
     last: Annotated[date, day_option("--to", "The last day to use. Every third day is held out to judge the fit.")],
+    dated: Annotated[
+        bool, typer.Option("--dated", help="Apply it from its first day of data on, and leave earlier days alone.")
+    ] = False,
 ) -> None:
     """Fit roughness, partly closed valves and logger offsets, and store the calibration that later runs use."""
     from pipeline.calibration.summary import print_outcome, print_overview
     from pipeline.orchestration.calibrate import calibrate_site
     from pipeline.site.folder import open_site
 
-    result = calibrate_site(open_site(site), first, last)
+    result = calibrate_site(open_site(site), first, last, dated=dated)
     if len(result.outcomes) > _SHOWN_IN_FULL:
         print_overview(result.outcomes)
     else:
@@ -38,5 +41,5 @@ def calibrate(
     for reason in result.skipped[:_SHOWN_IN_FULL]:
         log.warning("%s", reason)
     if (more := len(result.skipped) - _SHOWN_IN_FULL) > 0:
-        log.warning("%d more models have no logger.", more)
-    finish(result.failures)
+        log.warning("%d more models were not calibrated.", more)
+    finish(result.failures or (() if result.outcomes else result.skipped[:1]))

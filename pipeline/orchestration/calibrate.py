@@ -14,7 +14,7 @@ from schemas.errors import DmatwinError, SettingsError
 
 if TYPE_CHECKING:
     from pipeline.calibration.outcome import Outcome
-    from pipeline.site.layout import Group, Layout
+    from pipeline.calibration.stretches import ModelStretch
 
 
 class NothingToCalibrateError(SettingsError):
@@ -33,36 +33,45 @@ class CalibrationResult:
         return any(outcome.changed for outcome in self.outcomes)
 
 
-def calibrate_site(site: Site, first: date, last: date) -> CalibrationResult:
-    """Do what `dmatwin calibrate` does, on the days from `first` to `last`. Raises SettingsError."""
+def calibrate_site(site: Site, first: date, last: date, *, dated: bool = False) -> CalibrationResult:
+    """Do what `dmatwin calibrate` does, on the days from `first` to `last`. Raises SettingsError.
+
+    The result applies to all days, or if `dated` from its first day of data on.
+    """
     from pipeline.calibration.group import calibrate_group
     from pipeline.calibration.page import write_page
     from pipeline.calibration.storing import store_calibrations
-    from pipeline.daily.loaded import current_layout
+    from pipeline.calibration.stretches import model_stretches
+    from pipeline.daily.loaded import current_layouts
 
     if first > last:
         raise SettingsError(f"The first day, {first}, is after the last, {last}. Swap them.")
-    _check_settings(site)
+    _check_settings(site, first, last)
     failures = list(stages.ingest(site).failures)
     summed = stages.sum_districts(site, last)
     stages.publish(site)  # what an interrupted run had solved
     failures += summed.failures
-    outcomes = []
+    outcomes, skipped = [], []
     with read_lake(site) as lake:
-        _check_days(site, lake.days("group_inputs"), first, last)
-        layout = summed.layout.on(last) if summed.layout else current_layout(site, lake, last)
-        groups, skipped = _with_loggers(layout)
-        if not groups and not summed.failures:
+        days = [day for day in lake.days("group_inputs") if first <= day <= last]
+        _check_days(site, days, first, last)
+        models = list(model_stretches(summed.layout or current_layouts(site, lake), days).values())
+        if not any(map(_has_logger, models)) and not summed.failures:
             raise NothingToCalibrateError(f"{site.folder / SETTINGS_FILE}: {_NO_LOGGER}")
-        with progress("Calibrating", len(groups)) as advance:
-            for group in groups:
+        with progress("Calibrating", len(models)) as advance:
+            for stretches in models:
+                plan = stretches[-1].plan
+                if why := _why_skipped(stretches):
+                    skipped.append(f"{plan.network.name} was not calibrated: {why}")
+                    advance(1)
+                    continue
                 try:
-                    outcome = calibrate_group(site, lake, layout, group, first, last)
-                    write_page(site, layout.plans[group.name], outcome)
+                    outcome = calibrate_group(site, lake, stretches, first, last, dated)
+                    write_page(site, plan, outcome)
                     outcomes.append(outcome)
                 except Exception as error:  # whatever stops one model must not stop the others
                     reason = str(error) if isinstance(error, DmatwinError) else f"it failed unexpectedly: {error!r}"
-                    failures.append(f"{layout.plans[group.name].network.name} was not calibrated: {reason}")
+                    failures.append(f"{plan.network.name} was not calibrated: {reason}")
                 advance(1)
     with write_lake(site) as writer:
         store_calibrations(site, writer, outcomes)
@@ -74,31 +83,38 @@ _NO_LOGGER = (
 )
 
 
-def _check_settings(site: Site) -> None:
-    settings, path = site.settings, site.folder / SETTINGS_FILE
-    if not any(district.network or settings.network for district in settings.district.values()):
+def _check_settings(site: Site, first: date, last: date) -> None:
+    versions, path = [stretch.site.settings for stretch in site.stretches(first, last)], site.folder / SETTINGS_FILE
+    if not any(district.network or then.network for then in versions for district in then.district.values()):
         raise NothingToCalibrateError(
             f"{path}: no district has a network to calibrate. Name a model with the key `network`."
         )
-    if not any(s.measures == "pressure" and s.node and not s.drives for s in settings.sensor.values()):
+    if not any(s.measures == "pressure" and s.node and not s.drives for then in versions for s in then.sensor.values()):
         raise NothingToCalibrateError(f"{path}: {_NO_LOGGER}")
 
 
 def _check_days(site: Site, days: list[date], first: date, last: date) -> None:
-    if sum(first <= day <= last for day in days) < 2:
+    if len(days) < 2:
         raise SettingsError(
             f"{site.folder} has data for fewer than two days from {first} to {last}, and a calibration needs one to "
             "fit and one to be judged on. Choose other days, or add files to the inbox."
         )
 
 
-def _with_loggers(layout: Layout) -> tuple[list[Group], list[str]]:
-    groups, skipped = [], []
-    for group in layout.groups:
-        if (plan := layout.plans.get(group.name)) is None:
-            continue
-        if any(sensor.measures == "pressure" and sensor.role == "check" for sensor in plan.sensors.values()):
-            groups.append(group)
-        else:
-            skipped.append(f"{plan.network.name} was not calibrated: {_NO_LOGGER}")
-    return groups, skipped
+def _has_logger(stretches: list[ModelStretch]) -> bool:
+    return any(s.measures == "pressure" and s.role == "check" for s in stretches[-1].plan.sensors.values())
+
+
+def _why_skipped(stretches: list[ModelStretch]) -> str | None:
+    """What is no failure, as it is the site's own state or passes with the days."""
+    from pipeline.calibration.stretches import joinable
+
+    if not _has_logger(stretches):
+        return _NO_LOGGER
+    days = [day for stretch in joinable(stretches) for day in stretch.days]
+    if len(days) < 2:
+        return (
+            f"of these days, only {days[0]} has that file with the same districts and driving loggers, and two are "
+            "needed. Choose days from one side of the change."
+        )
+    return None

@@ -170,7 +170,7 @@ def new_drift(folder: str) -> int:
 
 
 def recalibrate(folder: str, last: str) -> int:
-    """Fit the latest days with data up to `last`. Gives the number of models whose calibration changed."""
+    """Fit the latest days with data up to `last`, for those days and later ones. Gives the number of models changed."""
     from pipeline.ingest.site_span import reading_days
     from pipeline.lake import read_lake
     from pipeline.orchestration.calibrate import NothingToCalibrateError, calibrate_site
@@ -183,7 +183,7 @@ def recalibrate(folder: str, last: str) -> int:
         log.info("Nothing to calibrate: there are fewer than two days of telemetry up to %s.", last)
         return 0
     try:
-        result = calibrate_site(site, days[0], days[-1])
+        result = calibrate_site(site, days[0], days[-1], dated=True)
     except NothingToCalibrateError as error:
         log.info("Nothing to calibrate: %s", error)
         return 0

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 from pipeline.alerts.notify import send_notifications
 from pipeline.alerts.update import update_alerts
 from pipeline.console import log
-from pipeline.daily.calibration_basis import outdated_calibrations
+from pipeline.daily.calibration_basis import follow_loggers, outdated_calibrations
 from pipeline.daily.facts import model_failures, refresh_facts
 from pipeline.daily.parallel import jobs_for, solve_jobs
 from pipeline.daily.plan import Job, Solved, plan_jobs
@@ -98,6 +98,7 @@ def sum_districts(site: Site, last: date | None = None) -> Summed:
     with write_lake(site) as lake:
         layout = refresh_facts(site, lake)
         refresh_series(site, lake, last)
+        follow_loggers(site, lake)
         return Summed(model_failures(lake), outdated_calibrations(site, lake), layout)
 
 

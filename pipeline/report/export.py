@@ -15,6 +15,7 @@ import pyarrow.csv
 from pipeline.console import log
 from pipeline.daily.twin_day import TwinDay
 from pipeline.report.files import unwritable
+from pipeline.site.asking import check_district
 from pipeline.site.folder import Site
 from pipeline.site.layout import Group
 from schemas.errors import InputError, SettingsError, suggestion
@@ -80,13 +81,15 @@ def export_day(site: Site, day: date, output: Path, district: str | None, epsg: 
         raise SettingsError(f"--output: {output.name} must end in .inp or .geojson.")
     if epsg is not None and suffix == ".inp":
         raise SettingsError("--epsg applies only to GeoJSON. Leave it out.")
-    if district is not None and district not in site.settings.district:
-        raise SettingsError(
-            f"--district: no district is named '{district}'. {suggestion(district, site.settings.district)}"
-        )
+    if district is not None:
+        if district not in site.settings.district:
+            raise SettingsError(
+                f"--district: no district is named '{district}'. {suggestion(district, site.settings.district)}"
+            )
+        check_district(site, district, day)
     check_output(output, map(site.path, site.named_files().values()))
     with read_lake(site) as lake:
-        groups = [group for group in current_layout(site, lake).groups if group.network]
+        groups = [group for group in current_layout(site, lake, day).groups if group.network]
     if district is not None:
         groups = [group for group in groups if district in group.districts]
         if not groups:

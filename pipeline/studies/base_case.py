@@ -7,10 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from pipeline.daily.loaded import current_layout, group_calibration, open_day
+from pipeline.daily.calibrations import term_on
+from pipeline.daily.loaded import current_layout, open_day
 from pipeline.daily.twin_day import TwinDay
 from pipeline.days import clock_hours
 from pipeline.lake import read_lake
+from pipeline.site.asking import check_district
 from pipeline.site.folder import Site, open_site
 from pipeline.site.layout import Group, Layout
 from pipeline.studies.clock import Clock
@@ -36,7 +38,7 @@ class BaseCase:
     source: Path
     customers: Floats  # NaN where nothing counts them
     districts: Mapping[str, Flags] = field(default_factory=dict)
-    site: Site | None = None  # None for a model on its own, as is `loaded`
+    site: Site | None = None  # as it stood on the day; None for a model on its own, as is `loaded`
     loaded: TwinDay | None = None
     notes: Sequence[str] = ()
 
@@ -131,10 +133,13 @@ def full_service_m(given_m: float | None) -> float:
 
 
 def site_base_case(site: Site, day: date, district: str | None, links: Sequence[str] = ()) -> BaseCase:
+    if district is not None:
+        check_district(site, district, day)
     with read_lake(site) as lake:
-        group = _group(site, current_layout(site, lake), district, links)
-        calibrated = group_calibration(lake, group) is not None
+        group = _group(site, current_layout(site, lake, day), district, links)
+        calibrated = term_on(lake, group.name, day) is not None
     ((_, loaded),) = open_day(site, day, [group.name])
+    site = site.on(day)
     scenario, size = loaded.scenario, len(loaded.plan.network.node_ids)
     customers, districts = np.zeros(size), {}
     demand_m3 = scenario.reference_m3_per_h.sum(axis=0)
@@ -157,17 +162,9 @@ def site_base_case(site: Site, day: date, district: str | None, links: Sequence[
     return BaseCase(scenario, clock, site.folder, customers, districts, site, loaded, notes)
 
 
-def check_district(site: Site, district: str) -> None:
-    if district not in site.settings.district:
-        raise SettingsError(
-            f"{site.folder} has no district '{district}'. {suggestion(district, site.settings.district)}"
-        )
-
-
 def _group(site: Site, layout: Layout, district: str | None, links: Sequence[str]) -> Group:
     groups = [group for group in layout.groups if group.network]
     if district is not None:
-        check_district(site, district)
         groups = [group for group in groups if district in group.districts]
     if not groups:
         whose = "no district has a network" if district is None else f"the district '{district}' has no network"

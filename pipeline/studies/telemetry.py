@@ -8,8 +8,9 @@ import numpy as np
 from pipeline.days import shift
 from pipeline.lake import Lake, read_lake
 from pipeline.report.page import Dashed, Line, Points
+from pipeline.site.asking import check_district, first_change
 from pipeline.site.folder import Site
-from pipeline.studies.base_case import check_district, site_findings
+from pipeline.studies.base_case import site_findings
 from pipeline.studies.clock import daily_values, finite
 from pipeline.studies.findings import Findings
 from schemas.errors import SettingsError, suggestion
@@ -19,6 +20,8 @@ from twin.studies.in_service import TRACKED_M, burst_change, change_of_mean, dep
 _DAYS_EACH_SIDE = 7
 _LEAST_DAYS_EACH_SIDE = 3  # Judgement: fewer say too little of the scatter of the days.
 _POINTS_DRAWN = 3000
+_NIGHT_LEAKAGE_KEYS = ("night_hour", "night_use_m3_per_h", "households", "population", "leak_exponent", "loggers")
+_PLACE_KEYS = ("measures", "node", "link", "elevation_m")
 # Judgement: the night-day factor's 95% confidence limit, as a share, by the balance's note on where the pressure came
 # from. The first note that any day has decides, and "" (the twin) matches every day.
 _FACTOR_LIMIT95 = {"pressure_unknown": 0.2, "pressure_from_loggers": 0.06, "": 0.02}
@@ -31,15 +34,28 @@ def check_sensor(site: Site, flag: str, tag: str, measures: str) -> None:
         raise SettingsError(f"{flag}: {site.folder} has no {measures} sensor '{tag}'. {suggestion(tag, known)}")
 
 
+def _check_in_place(site: Site, tag: str, first: date, last: date) -> None:
+    """A change of unit or a correction is no matter, as the validated samples are true values."""
+    if change := first_change(site.settings.sensor[tag], _PLACE_KEYS, first, last):
+        day, key = change
+        raise SettingsError(
+            f"sensor.{tag}.{key} changes on {day}, so its readings from {first} to {last} are not of one place. "
+            f"Choose days before {day}, or from it on."
+        )
+
+
 def study_tracking(
     site: Site, outlet: str, set_point: Sequence[str], flow: str | None, upstream: str | None, first: date, last: date
 ) -> Findings:
     recorded = set_point[0] if len(set_point) == 1 and set_point[0] in site.settings.sensor else None
     others = {"flow": flow, "upstream": upstream, "recorded": recorded}
-    check_sensor(site, "--outlet", outlet, "pressure")
+    then = site.on(first)
+    check_sensor(then, "--outlet", outlet, "pressure")
     for flag, tag in zip(("--flow-meter", "--upstream", "--set-point"), others.values(), strict=True):
         if tag is not None:
-            check_sensor(site, flag, tag, "flow" if flag == "--flow-meter" else "pressure")
+            check_sensor(then, flag, tag, "flow" if flag == "--flow-meter" else "pressure")
+    for tag in filter(None, (outlet, *others.values())):
+        _check_in_place(site, tag, first, last)
     with read_lake(site) as lake:
         samples = _samples(lake, outlet, others, first, last)
     intended_m = samples["recorded"] if recorded else _intended_m(set_point, samples, flow)
@@ -117,12 +133,15 @@ def study_savings(
     production_cost_per_m3: float | None,
     other_bursts_share: float,
 ) -> Findings:
-    check_district(site, district)
-    settings = site.settings.district[district]
+    check_district(site, district, changed)
     first, last = first or shift(changed, -_DAYS_EACH_SIDE), last or shift(changed, _DAYS_EACH_SIDE)
     if not first < changed < last:
         raise SettingsError(f"--changed {changed} must lie between --from {first} and --to {last}.")
+    # The saving is valued as things stand after the scheme.
+    stood = [stretch.site for stretch in site.stretches(first, last) if district in stretch.site.settings.district]
+    settings = stood[-1].settings.district[district]
     with read_lake(site) as lake:
+        warnings = _boundary_warnings(lake, district, changed, first, last)
         days = lake.frame(_days_sql(lake, first, last), [district] * 3)
     dates = days["day"].dt.date
     before, after = days[dates < changed], days[dates > changed]
@@ -133,13 +152,21 @@ def study_savings(
             "widen --from and --to, or run the site first."
         )
     findings = site_findings(site, "Savings of a pressure scheme", f"savings-{district}", f"{first} to {last}")
+    if change := first_change(site.settings.district[district], _NIGHT_LEAKAGE_KEYS, first, last):
+        warnings.append(
+            f"district.{district}.{change[1]} changes on {change[0]}. Its effect on the estimate of leakage is counted "
+            "in the saving."
+        )
+    for warning in warnings:
+        findings.warn(warning)
     note = next(note for note in _FACTOR_LIMIT95 if days["notes"].fillna("").str.contains(note).any())
     if note == "pressure_unknown":
         findings.warn(
             "Pressure is unknown on some days, so the night's saving is taken to hold all day. That overstates a "
             "scheme that lowers pressure mostly at night. See `dmatwin study zone-pressure`."
         )
-    meter_bias = max((site.settings.sensor[tag].accuracy_pct for tag in settings.inflows), default=0.0) / 100
+    inlets = (then.settings.sensor[tag] for then in stood for tag in then.settings.district[district].inflows)
+    meter_bias = max((sensor.accuracy_pct for sensor in inlets), default=0.0) / 100
     measures = {
         "night_leakage_m3_per_h": ("night leakage m3/h", meter_bias),
         "night_day_factor_h": ("night-day factor h", 0.0),
@@ -195,6 +222,27 @@ def study_savings(
             unit=unit,
         )
     return findings
+
+
+def _boundary_warnings(lake: Lake, district: str, changed: date, first: date, last: date) -> list[str]:
+    """A scheme may bring its own meter or pipes. Any other change of them is refused, as it would pass for a saving."""
+    changes = lake.rows(
+        f"""SELECT day FROM {lake.table("district_days", first, last)} WHERE district = ?
+            QUALIFY boundary <> lag(boundary) OVER (ORDER BY day) ORDER BY day""",
+        [district],
+    )
+    for (day,) in changes:
+        if not changed <= day <= shift(changed, 1):
+            cure = f"--from {day}" if day < changed else f"--to {shift(day, -1)}"
+            raise SettingsError(
+                f"The meters or the boundary of '{district}' change on {day}, so its leakage before and after that "
+                f"day cannot be compared. Give {cure}."
+            )
+    return [
+        f"The meters or the boundary of '{district}' change with the scheme, on {day}. A difference between the "
+        "meters, or in the area that they feed, is counted in the saving and is not in its confidence limit."
+        for (day,) in changes
+    ]
 
 
 def _days_sql(lake: Lake, first: date, last: date) -> str:

@@ -11,8 +11,9 @@ from pipeline.daily.twin_day import TwinDay
 from pipeline.days import clock_hours, hour_starts_s
 from pipeline.lake import read_lake
 from pipeline.report.page import Line
+from pipeline.site.asking import check_district
 from pipeline.site.folder import Site
-from pipeline.studies.base_case import check_district, site_base_case, site_findings
+from pipeline.studies.base_case import site_base_case, site_findings
 from pipeline.studies.clock import Clock
 from pipeline.studies.findings import Findings
 from pipeline.studies.telemetry import check_sensor
@@ -54,14 +55,15 @@ class _Estimates:
 
 
 def study_zone_pressure(site: Site, day: date, district: str, survey: Survey) -> Findings:
-    check_district(site, district)
-    settings = site.settings.district[district]
-    base = site_base_case(site, day, district) if settings.network or site.settings.network else None
+    check_district(site, district, day)
+    then = site.on(day)
+    settings = then.settings.district[district]
+    base = site_base_case(site, day, district) if settings.network or then.settings.network else None
     findings = site_findings(
         site, "Average zone pressure", f"zone-pressure-{district}", str(day), base.notes if base else ()
     )
     loaded = base.loaded if base else None
-    heights_m = _logger_heights_m(site, district, survey, loaded)
+    heights_m = _logger_heights_m(then, district, survey, loaded)
     with read_lake(site) as lake:
         (flow,) = hourly_arrays(
             lake, "district_hours", "district", [district], ["supplied_m3_per_h"], day, day

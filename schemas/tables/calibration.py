@@ -17,10 +17,11 @@ CALIBRATIONS = Table(
         count("version", "Counts the model's calibrations from 1, in the order in which they were first made."),
         Column("first_day", "DATE", "The first day asked for."),
         Column("last_day", "DATE", "The last day asked for."),
-        Column("in_use", "BOOLEAN", "Whether daily runs use it. At most one of a model's is."),
+        Column("in_use", "BOOLEAN", "Whether daily runs use it on some days. A model has at most one on a day."),
         number("rmse_before_m", "Of the utility's model, on the held-out days, at the loggers that were not excluded."),
         number("rmse_after_m", "The same with this calibration."),
         text("awwa_met", "The uses whose AWWA criteria it meets there; null for none."),
+        Column("applies_from", "DATE", "The first day of a dated one in use; null for one in use from the start."),
     ),
 )
 CALIBRATION_FINDINGS = Table(

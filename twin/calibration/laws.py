@@ -36,7 +36,8 @@ def steady_pressure(pressure_m: Floats) -> str | None:
     if high > low * (1 + LEAST_CHANGE):
         return None
     return (
-        f"pressure hardly varied, from {low:.1f} to {high:.1f} m. Include days before and after a change of 10% or more"
+        f"pressure hardly varied, from {low:.1f} to {high:.1f} m. Include days before and after a change of over "
+        f"{LEAST_CHANGE:.0%}"
     )
 
 
