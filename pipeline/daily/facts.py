@@ -17,7 +17,7 @@ from pipeline.lake.state import GroupSpan
 from pipeline.site.folder import Site
 
 if TYPE_CHECKING:
-    from pipeline.site.layout import Group, LaidStretch, Layouts
+    from pipeline.site.layout import LaidStretch, Layouts, Plan
     from schemas.settings.site import District, Sensor
 
 # These keys change only the indicators, so no day is solved again for them.
@@ -92,6 +92,7 @@ class _Fingerprints:
     def __init__(self, site: Site) -> None:
         self.first_names = site.settings.first_names
         self.model = cache(content_hash)
+        self._nodes = cache(_nodes_key)
         self._tables: dict[int, str] = {}
 
     def sensor(self, sensor: Sensor) -> str:
@@ -104,6 +105,15 @@ class _Fingerprints:
             keys = district.model_dump(exclude_unset=True, exclude=INDICATOR_KEYS | _NAMING_KEYS)
             self._tables[id(district)] = digest(keys)
         return self._tables[id(district)]
+
+    def boundary(self, name: str, district: District, plan: Plan | None) -> str:
+        """Of the meters around a district, and of the nodes within them."""
+        meters = (sorted(tags) for tags in (district.inflows, district.outflows, district.tanks))
+        return digest(*meters, plan and self._nodes(plan, name))
+
+
+def _nodes_key(plan: Plan, name: str) -> str:
+    return digest(sorted(plan.network.node_ids[n] for n in plan.members[name].tolist()))
 
 
 def _groups(stretch: LaidStretch, keys: _Fingerprints) -> dict[str, GroupSpan]:
@@ -152,14 +162,6 @@ def _groups(stretch: LaidStretch, keys: _Fingerprints) -> dict[str, GroupSpan]:
             ),
             tank_volumes=tank_volumes,
             mains_km={name: layout.districts[name].mains_km for name in group.districts},
-            boundaries={name: _boundary(stretch, group, name, keys) for name in group.districts},
+            boundaries={name: keys.boundary(name, settings.district[name], plan) for name in group.districts},
         )
     return groups
-
-
-def _boundary(stretch: LaidStretch, group: Group, name: str, keys: _Fingerprints) -> str:
-    """A fingerprint of the meters around a district, and of the nodes within them."""
-    settings, plan = stretch.layout.site.settings, stretch.layout.plans.get(group.name)
-    district = settings.district[name]
-    nodes = sorted(plan.network.node_ids[n] for n in plan.members[name].tolist()) if plan else []
-    return digest(sorted(district.inflows), sorted(district.outflows), sorted(district.tanks), nodes)

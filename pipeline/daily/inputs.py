@@ -72,6 +72,7 @@ class DayReader:
         self._hours_s = hour_starts_s(first, last, lake.timezone)
         self._clock = clock_hours(self._hours_s, lake.timezone)
         names = [name for group in groups for name in group.districts]
+        within = [inner for name in names for inner in settings.districts_within[name]]
         tags = list(dict.fromkeys(tag for group in groups for tag in group.sensors))
         self._place = {name: n for n, name in enumerate(names)}
         self._sensors = SensorHours(lake, settings, tags, first, last)
@@ -80,7 +81,7 @@ class DayReader:
         self._samples = _driving_samples(lake, [tag for tag in tags if settings.sensor[tag].drives], first, last)
         self._use = _node_use(lake, names, first, last)
         self._known = _known_volumes(lake, settings, first, last)
-        self._customers = _customers(lake, names, first, last)
+        self._customers = _customers(lake, sorted({*names, *within}), first, last)
         unplaced = f"SELECT DISTINCT day, unplaced_m3, placed_m3 FROM {lake.table('group_inputs', first, last)}"
         self._unplaced = {day: volumes_m3 for day, *volumes_m3 in lake.rows(f"{unplaced} WHERE placed_m3 > 0")}
 
@@ -106,6 +107,8 @@ class DayReader:
         # The root of its share of consumption, so that the districts' errors add in quadrature to the unplaced volume.
         unplaced_m3, placed_m3 = self._unplaced.get(day, (0.0, 1.0))
         own_unplaced_m3 = unplaced_m3 * np.sqrt(np.nansum(columns["metered_m3_per_h"]) / placed_m3)
+        # A zone around a district without meters never has all its reads, and does not wait for them.
+        is_metered = all(self._customers[one, day].meters for one in (name, *self._settings.districts_within[name]))
         return Evidence(
             settings=district,
             clock_hours=self._clock[hours],
@@ -118,7 +121,7 @@ class DayReader:
             businesses=customers.businesses,
             unlisted_customers=unlisted if unlisted > _UNLISTED_SHARE * customers.meters else 0,
             unplaced_m3=own_unplaced_m3,
-            reads_due=self._has_amr and reads is None and customers.meters > 0,
+            reads_due=self._has_amr and reads is None and is_metered,
         )
 
     def twin_inputs(

@@ -103,7 +103,10 @@ def _drop_orphans(lake: LakeWriter) -> set[date]:
     current, changed = set(lake.days("group_inputs")), set()
     for name in RESULT_TABLES:
         changed |= _replace(lake, name, set(lake.days(name)) - current, None)
-        for days in batches(lake.days(name) if owners_changed else (), _NODE_HOURS_AT_ONCE, lake.row_counts(name)):
+        suspect = set(lake.days(name) if owners_changed else ())
+        if _owner(name) == "district" and name != "balance":
+            suspect &= changed  # `balance` came first, and shows the days, which spares reading all node results
+        for days in batches(suspect, _NODE_HOURS_AT_ONCE, lake.row_counts(name)):
             rows = lake.table(name, days[0], days[-1])
             within = "old.day BETWEEN first_day AND last_day"
             if TABLES[name].split_by != "day":

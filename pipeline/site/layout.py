@@ -185,18 +185,19 @@ class Layouts:
     def _off_duty(self, settings: Settings, paths: Collection[Path]) -> set[str]:
         """The sensors that serve on other days: a district lists them then, or they are in the model of that time."""
         listed = {tag for name in settings.district for tag in district_tags(settings, name)}
-        others = [self._once(_read, path, path) for path in self._model_paths.difference(paths)]
-        in_other_model = {
+        in_other_models = [self._once(self._tags_in, path, path) for path in self._model_paths.difference(paths)]
+        return self._ever_listed.union(*in_other_models) - listed
+
+    def _tags_in(self, path: Path) -> set[str]:
+        """The sensors whose place, on any day, is in this model."""
+        model = self._once(_read, path, path)
+        ids = {*model.node_ids, *model.link_ids} if isinstance(model, Network) else set()
+        return {
             tag
-            for model in others
-            if isinstance(model, Network)
-            for tag, sensor in settings.sensor.items()
-            if sensor.link in model.link_index
-            or sensor.node in model.node_index
-            or sensor.drives in model.link_index
-            or sensor.drives in model.node_index
+            for tag, sensor in self._site.settings.sensor.items()
+            for one in map(sensor.on, (date.min, *sensor.change_days))
+            if (one.link or one.node or one.drives) in ids
         }
-        return (self._ever_listed | in_other_model) - listed
 
     @cached_property
     def _ever_listed(self) -> set[str]:
