@@ -12,8 +12,6 @@ from pipeline.daily.calibrations import calibration_spans
 from pipeline.lake import Lake, digest, literal
 from pipeline.lake.state import GroupFacts
 
-# The parts of a day's fingerprint, in their order. An edit of the register or of a sensor may change the data too.
-CAUSES = ("version", "settings", "model", "register", "calibration", "data")
 _NODES_PER_BALANCE = 20  # a district's balance takes about as long as solving this many nodes
 
 
@@ -81,14 +79,6 @@ def spans_sql(rows: Iterable[tuple[str, object, object, str]]) -> str:
         for (name, kind), column in zip(types.items(), columns, strict=True)
     )
     return f"(SELECT {', '.join(lists)})"
-
-
-def changed_causes(published_inputs: str, inputs: str) -> list[str]:
-    """Which of CAUSES differ between two fingerprints of a day."""
-    before, after = published_inputs.split("/"), inputs.split("/")
-    if len(before) != len(CAUSES):  # an upgrade or a repair spoilt it
-        return ["version"]
-    return [cause for cause, old, new in zip(CAUSES, before, after, strict=True) if old != new]
 
 
 def work_of(group: GroupFacts) -> int:

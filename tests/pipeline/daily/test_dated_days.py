@@ -87,7 +87,7 @@ def district_days(site, columns):
 
 def test_a_split_keeps_the_past_whenever_it_was_written_and_can_be_taken_back(site, published, tmp_path):
     assert run_with(site, SPLIT) == DAYS[3:]
-    assert by_district(site, "real_losses_m3") == {"town": [72] * 3, "high": [24] * 3, "low": [48] * 3}
+    assert by_district(site, "real_losses_top_down_m3") == {"town": [72] * 3, "high": [24] * 3, "low": [48] * 3}
     assert district_days(site, "connections") == [("high", 2), ("low", 2), ("town", 4)]
     at_f = query_site(site, "SELECT district, count(*) FROM node_results WHERE node = 'F' GROUP BY 1 ORDER BY 1")
     assert at_f.to_numpy().tolist() == [["low", 72], ["town", 72]]
@@ -102,7 +102,7 @@ def test_a_new_inlet_meter_restates_only_its_own_days(site):
     write_file(site, "inbox/scada/b.csv", samples("1h", Q9=4 * USE + 4)[4 * 24 :])
     change = '[[district.town.change]]\nfrom = 2025-01-10\ninflows = ["Q9"]\n'
     assert run_with(site, sensor("Q9", link="IN") + WHOLE + change) == DAYS[4:]
-    assert by_district(site, "real_losses_m3") == {"town": [72] * 4 + [96] * 2}
+    assert by_district(site, "real_losses_top_down_m3") == {"town": [72] * 4 + [96] * 2}
 
 
 def test_a_key_that_is_set_back_restates_only_the_days_between(site):
@@ -115,7 +115,7 @@ unauthorised_use_pct = 0
 mains_km = 7
 """
     assert run_with(site, WHOLE + changes) == [DAYS[2]]
-    assert [volume_m3 > 10 for volume_m3 in by_district(site, "apparent_losses_m3")["town"]] == [0, 0, 1, 0, 0, 0]
+    assert by_district(site, "real_losses_top_down_m3") == {"town": [72, 72, 57.6, 72, 72, 72]}
     assert [km for _, km in district_days(site, "mains_km")] == pytest.approx([1.8, 7], abs=0.1)
 
 
@@ -148,7 +148,7 @@ def test_a_rename_keeps_every_row_and_solves_nothing(site, published, former):
 def test_a_zone_has_its_own_balance_and_leaves_the_twin_alone(site):
     run_with(site, SPLIT)
     nodes = query_site(site, "FROM node_results ORDER BY ALL")
-    write_file(site, "known.csv", "district,day,volume_m3\nlow,2025-01-10,12\n")
+    write_file(site, "known.csv", "district,first_day,kind,volume_m3\nlow,2025-01-10,flushing,12\n")
     zone = '[district.zone]\ninflows = ["Q1"]\ncontains = ["town", "high", "low"]\n'
     run_with(site, SPLIT + zone)
     pd.testing.assert_frame_equal(query_site(site, "FROM node_results ORDER BY ALL"), nodes)
@@ -166,9 +166,11 @@ def test_a_customer_that_leaves_restates_only_the_days_after(site):
 
 def test_businesses_are_not_counted_as_homes_too(tmp_path):
     write_settings(tmp_path, SCADA + sensor("Q1") + PLAIN + WHOLE, top='meters = "meters.csv"')
-    write_file(tmp_path, "meters.csv", "meter_id,category\n" + "".join(f"m{n},commercial\n" for n in range(10)))
+    write_file(
+        tmp_path, "meters.csv", "meter_id,district,category\n" + "".join(f"m{n},town,commercial\n" for n in range(10))
+    )
     write_file(tmp_path, "inbox/scada/a.csv", samples("1h", Q1=USE[:24] + 3))
-    run_site(tmp_path)
+    assert not run_site(tmp_path).failures
     assert query_site(tmp_path, "FROM night_flow")["night_use_m3_per_h"].tolist() == pytest.approx(
         [10 * 0.008], rel=0.02
     )
