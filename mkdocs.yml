@@ -44,6 +44,7 @@ nav:
       - Read databases: databases.md
       - Send notifications: notifications.md
       - Write reports: reports.md
+      - Close a period: closing.md
       - Audit from period totals: audit.md
       - Run what-if studies: studies.md
       - Run on a schedule: airflow.md

@@ -73,7 +73,7 @@ def tables_page() -> str:
                 "| column | type | meaning |",
                 "|---|---|---|",
             ]
-            for column in table.columns:
+            for column in table.shown_columns:
                 allowed = f" One of {_listed(column.allowed)}." if column.allowed else ""
                 lines.append(f"| `{column.name}` | {column.type} | {column.description}{allowed} |")
     return "\n".join(lines) + "\n"

@@ -1,5 +1,6 @@
 """Calendar days in a site's zone, and their hours as seconds since the epoch."""
 
+from calendar import monthrange
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import date, datetime, time, timedelta
 from itertools import pairwise
@@ -24,6 +25,11 @@ def day_number(day: date) -> int:
 
 def numbered_day(number: int) -> date:
     return shift(EPOCH, number)
+
+
+def month_end(day: date) -> date:
+    """The last day of its month."""
+    return day.replace(day=monthrange(day.year, day.month)[1])
 
 
 def day_range(first: date, last: date) -> list[date]:

@@ -16,7 +16,19 @@ from pipeline.console import log, safe_output
 from schemas.errors import DmatwinError
 
 # Each module has `register(app)`.
-_COMMAND_MODULES = ("demo", "site", "repair", "query", "report", "calibrate", "model", "audit", "alerts", "study")
+_COMMAND_MODULES = (
+    "demo",
+    "site",
+    "repair",
+    "query",
+    "report",
+    "close",
+    "calibrate",
+    "model",
+    "audit",
+    "alerts",
+    "study",
+)
 
 
 class _Stderr(logging.Handler):

@@ -24,6 +24,7 @@ def report(
 ) -> None:
     """Write a period's IWA water balance as a workbook and a print page, and bring the site's pages up to date."""
     from pipeline.lake import read_lake
+    from pipeline.lake.published import PublishedLake
     from pipeline.report.latest import write_latest
     from pipeline.report.period import write_period
     from pipeline.report.period_names import latest_period, parse_period
@@ -34,7 +35,7 @@ def report(
         if first or last:
             raise SettingsError("--period and --from or --to both choose the days. Give one or the other.")
         first, last = parse_period(period, site.settings.report.fiscal_year_start_month)
-    with read_lake(site) as lake:
+    with read_lake(site, PublishedLake) as lake:
         days = lake.days("balance")
     paths = []
     if not days:

@@ -31,11 +31,17 @@ _DEFAULT_LIMIT95_PCT = 30.0  # Judgement: the 95% confidence limit of a volume t
 _LONGEST_DAYS = 3660  # Judgement: a span of over ten years is a mistyped date
 
 
+def known_volumes_key(site: Site) -> str | None:
+    """A fingerprint of the file, and of the districts that its rows are matched with."""
+    file = site.settings.known_volumes
+    districts = [(name, one.formerly, str(one.lifetime_edges)) for name, one in site.settings.district.items()]
+    return file and digest(content_hash(site.path(file)), districts)
+
+
 def update_known_volumes(site: Site, lake: LakeWriter) -> list[str]:
     """Gives failures. A file that cannot be read leaves the last good volumes in use."""
     name = site.settings.known_volumes
-    districts = [(name, one.formerly, str(one.lifetime_edges)) for name, one in site.settings.district.items()]
-    key = name and digest(content_hash(site.path(name)), districts)
+    key = known_volumes_key(site)
     if key == lake.state.known_volumes_key:
         return []
     try:

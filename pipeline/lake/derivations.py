@@ -6,6 +6,7 @@ from datetime import date
 from importlib.metadata import version
 
 from pipeline.lake.files import STAGED
+from pipeline.lake.reader import Lake
 from pipeline.lake.writer import LakeWriter
 from schemas.tables import TABLES
 from schemas.tables.base import Derivation
@@ -22,6 +23,12 @@ def follow_upgrade(lake: LakeWriter) -> None:
         if lake.state.derivations.get(step) != (current := f"{release}/{number}"):
             derive_again(lake, step)
             lake.state.derivations[step] = current
+
+
+def is_upgraded(lake: Lake) -> bool:
+    """Whether the next run will find that another version derived something."""
+    release = version("dmatwin")
+    return any(lake.state.derivations.get(step) != f"{release}/{number}" for step, number in VERSIONS.items())
 
 
 def derive_again(lake: LakeWriter, step: Derivation, days: Collection[date] | None = None) -> None:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import duckdb
 
 from pipeline.lake import read_lake
+from pipeline.lake.published import PublishedLake
 from pipeline.lake.reader import QueryResult
 from pipeline.site.folder import Site, open_site
 from schemas.errors import SettingsError, suggestion
@@ -36,7 +37,7 @@ def executed(site: Site, sql: str) -> Iterator[QueryResult]:
     words = set(re.findall(r"\w+", sql.lower()))
     # Making a view reads a file's footer, so only the tables that the query names get one.
     lists_tables = any(word in ("information_schema", "show") or word.startswith("duckdb_") for word in words)
-    with read_lake(site) as lake:
+    with read_lake(site, PublishedLake) as lake:
         lake.name_tables(name for name in PUBLIC if name in words or lists_tables)
         try:
             yield lake.result(sql)

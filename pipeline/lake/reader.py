@@ -212,10 +212,10 @@ class Lake:
 
 
 @contextmanager
-def read_lake(site: Site) -> Iterator[Lake]:
+def read_lake(site: Site, kind: type[Lake] = Lake) -> Iterator[Lake]:
     """Open the lake for reading. It needs no write access, and waits for no run."""
     with readers_lock(site.lake, exclusive=False), tempfile.TemporaryDirectory(prefix="dmatwin-") as scratch:
-        lake = Lake(site, Path(scratch), read_manifest(site.lake))
+        lake = kind(site, Path(scratch), read_manifest(site.lake))
         with lake, explained(site.lake):
             yield lake
 

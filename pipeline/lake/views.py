@@ -2,6 +2,11 @@
 
 from collections.abc import Callable
 
+from schemas.tables import TABLES
+
+# Judgement: monthly figures are stored to six decimals, so a smaller change than this is the noise of arithmetic.
+_LEAST_CHANGE = 1e-5
+
 Tables = Callable[[str], str]
 
 
@@ -38,7 +43,23 @@ def _validation(table: Tables) -> str:
         FROM {table("file_checks")} JOIN {table("files")} USING (file_id)"""
 
 
+def _closed_changes(table: Tables) -> str:
+    names = [column.name for column in TABLES["balance_monthly"].columns if column.type in ("DOUBLE", "BIGINT")]
+
+    def figures(name: str, value: str) -> str:
+        values = ", ".join(f"{figure}::DOUBLE" for figure in names)
+        return f"(SELECT district, month, unnest({names}) AS figure, unnest([{values}]) AS {value} FROM {table(name)})"
+
+    return f"""
+        SELECT district, month, figure, closed_value, current_value, round(current_value - closed_value, 6) AS change
+        FROM {figures("closed_balance_monthly", "closed_value")}
+        FULL JOIN {figures("balance_monthly", "current_value")} USING (district, month, figure)
+        WHERE month IN (SELECT month FROM {table("closed_settings")})
+            AND coalesce(abs(change) > {_LEAST_CHANGE}, (closed_value IS NULL) <> (current_value IS NULL))"""
+
+
 VIEWS: dict[str, Callable[[Tables], str]] = {
+    "closed_changes": _closed_changes,
     "consumption": _consumption,
     "quarantine": _quarantine,
     "validation": _validation,

@@ -30,6 +30,7 @@ from pipeline.ingest.scada import update_scada
 from pipeline.ingest.sources import ingest_sources
 from pipeline.ingest.timezone_change import follow_timezone
 from pipeline.lake import read_lake, write_lake
+from pipeline.lake.closing import rename_closed
 from pipeline.lake.derivations import follow_upgrade
 from pipeline.report.latest import write_latest
 from pipeline.site.folder import Site, open_site
@@ -85,6 +86,7 @@ def ingest(site: Site, forget: Sequence[str] = ()) -> Ingested:
         follow_timezone(lake)
         follow_upgrade(lake)
         follow_renames(site, lake)
+        rename_closed(lake, site.settings.present_names)
         ingested = ingest_sources(site, lake, forget)
         ingested.failures += update_register(site, lake) + update_known_volumes(site, lake)
         update_scada(site, lake)

@@ -3,8 +3,11 @@
 import json
 from importlib.metadata import version
 
+from pipeline.console import log
 from pipeline.lake import Lake, digest, read_lake
+from pipeline.lake.published import PublishedLake, published_site
 from pipeline.report.files import write_whole
+from pipeline.report.stale import mark_stale, stale_reports
 from pipeline.site.folder import Site
 
 _STATE = ".state"  # a folder in `reports/`
@@ -12,7 +15,7 @@ _OWN_PAGES = ("index.html", "data.html")
 _SHOWN_TABLES = (
     *("balance", "balance_terms", "balance_errors", "balance_history", "balance_monthly", "transfers", "night_flow"),
     *("district_hours", "zone_hours", "node_results", "modelled_hours", "model_fit", "twin_days"),
-    *("alerts", "leak_watch"),
+    *("alerts", "leak_watch", "closings"),
     *("files", "file_checks", "file_faults", "sensor_faults", "meter_faults", "superseded_reads"),
     *("completeness", "sensor_hours", "use_read", "use_filled"),
 )
@@ -20,8 +23,8 @@ _SHOWN_TABLES = (
 
 def write_latest(site: Site) -> None:
     """Write `reports/index.html` and the pages it links to, unless they already show what the lake holds."""
-    with read_lake(site) as lake:
-        if _is_current(site, _fingerprint(site, lake, _other_reports(site))):
+    with read_lake(site, PublishedLake) as lake:
+        if _is_current(site, _fingerprint(site, lake, _other_reports(site), stale_reports(site, lake))):
             return
     from filelock import FileLock
 
@@ -30,25 +33,35 @@ def write_latest(site: Site) -> None:
     state = site.reports / _STATE
     state.mkdir(parents=True, exist_ok=True)
     # The lake is opened under the lock, so that the last to write has the newest figures.
-    with FileLock(state / "lock"), read_lake(site) as lake:
-        others = _other_reports(site)
-        fingerprint = _fingerprint(site, lake, others)
+    with FileLock(state / "lock"), read_lake(site, PublishedLake) as lake:
+        others, stale = _other_reports(site), stale_reports(site, lake)
+        fingerprint = _fingerprint(site, lake, others, stale)
         if _is_current(site, fingerprint):
             return
         (state / "pages.json").unlink(missing_ok=True)
         for pattern in (*(f".{name}.*.tmp" for name in _OWN_PAGES), "districts/.*.tmp", f"{_STATE}/.*.tmp"):
             for abandoned in site.reports.glob(pattern):
                 abandoned.unlink()
-        sizes = {
-            name: (site.reports / name).stat().st_size for name in write_pages(site, lake, others, state / "drawings")
-        }
+        notices = mark_stale(site, stale)
+        _warn(lake, list(stale))
+        written = write_pages(published_site(site, lake), lake, others, state / "drawings", notices)
+        sizes = {name: (site.reports / name).stat().st_size for name in written}
         write_whole(state / "pages.json", json.dumps({"fingerprint": fingerprint, "sizes": sizes}))
 
 
-def _fingerprint(site: Site, lake: Lake, others: list[str]) -> str:
+def _warn(lake: Lake, stale: list[str]) -> None:
+    if stale:
+        log.warning("These reports are marked as out of date: %s. `dmatwin report` writes one again.", ", ".join(stale))
+    if months := lake.rows(f"SELECT DISTINCT month FROM {lake.table('closed_changes')} ORDER BY month"):
+        names = ", ".join(f"{month:%Y-%m}" for (month,) in months)
+        log.info("Closed, and so not restated: %s. The table closed_changes has what would have changed.", names)
+
+
+def _fingerprint(site: Site, lake: Lake, others: list[str], stale: object) -> str:
     tables = [sorted(lake.digests(name).items()) for name in _SHOWN_TABLES]
+    tables.append(sorted(Lake.digests(lake, "balance_monthly").items()))  # the current figures of closed months too
     settings = site.settings.model_dump(exclude={"alerts", "source"})
-    return digest(version("dmatwin"), settings, lake.state.layout_key, tables, others)
+    return digest(version("dmatwin"), settings, lake.state.layout_key, tables, others, stale)
 
 
 def _is_current(site: Site, fingerprint: str) -> bool:

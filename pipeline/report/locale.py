@@ -39,11 +39,11 @@ _UNITS: dict[Quantity, tuple[str, str, float]] = {
 def words(*, for_workbook: bool = False) -> Mapping[str, list[str]]:
     """English and Spanish by `section.key`.
 
-    Workbooks take `workbook_words.toml` alone, so that rewording a page never changes what a program reads. Pages
-    take those words too, except where `words.toml` has the same key.
+    Workbooks take no word of `words.toml`, so that rewording a page never changes what a program reads. Pages
+    take the workbooks' words too, except where `words.toml` has the same key.
     """
     found: dict[str, list[str]] = {}
-    for file in ["workbook_words.toml"] if for_workbook else ["workbook_words.toml", "words.toml"]:
+    for file in ["workbook_words.toml", "closing_words.toml", *([] if for_workbook else ["words.toml"])]:
         sections = tomllib.loads((Path(__file__).parent / file).read_text(encoding="utf-8"))
         found |= {f"{name}.{key}": pair for name, section in sections.items() for key, pair in section.items()}
     return found

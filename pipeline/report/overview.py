@@ -12,6 +12,7 @@ from pipeline.lake import Lake
 from pipeline.report.alert_view import add_alerts, alerts_figure, leaks, reasons, still_open
 from pipeline.report.balance_view import add_balance, add_headline
 from pipeline.report.charts import sparkline
+from pipeline.report.closing_view import add_changed_note, add_closed_periods
 from pipeline.report.data_page import refused_files
 from pipeline.report.district_page import add_daily_supply, page_name
 from pipeline.report.locale import Locale
@@ -36,12 +37,16 @@ def overview_page(
     recent: Recent | None,
     alerts: Mapping[str | None, list[Row]],
     others: Sequence[str],
+    notices: Sequence[str] = (),
 ) -> Page:
-    """`others` are the pages and workbooks that other commands have put in `reports/`."""
+    """`others` are the pages and workbooks that other commands have put in `reports/`, and `notices` concern them."""
     subtitle = locale.text("overview.subtitle", span=locale.span(recent.week.first, recent.last)) if recent else ""
     page = Page(site.settings.name, subtitle, locale.language, [(locale.text("common.data"), "data.html")])
     if refused := refused_files(lake):
         page.note(locale.text("overview.refused", count=locale.count(refused)))
+    for notice in notices:
+        page.note(notice)
+    add_changed_note(page, lake, locale)
     if recent:
         every = [alert for found in alerts.values() for alert in found]
         add_headline(page, locale, recent.week, recent.week.whole, alerts_figure(locale, every))
@@ -65,6 +70,7 @@ def overview_page(
         add_balance(page, locale, month, month.whole)
         _add_totals(page, locale, recent)
         page.paragraph(locale.text("common.abbreviations"))
+    add_closed_periods(page, lake, locale)
     if others:
         page.heading(locale.text("overview.other_pages"))
         page.add(part("links", [(name, quote(name.encode(errors="surrogateescape"))) for name in others]))

@@ -1,5 +1,6 @@
 """The workbook and the print page of a period."""
 
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 
@@ -7,15 +8,20 @@ import pandas as pd
 
 from pipeline.console import log
 from pipeline.daily.periods import uncertainty_ranking
-from pipeline.lake import read_lake
+from pipeline.lake import Lake
+from pipeline.lake.closing import Closing, closed_periods
+from pipeline.lake.published import read_published
 from pipeline.report.balance_view import missing_text
 from pipeline.report.balances import read_balances, with_details
+from pipeline.report.closing_view import add_changes, changes_table, closed_remarks
+from pipeline.report.filed import filed_reports
 from pipeline.report.files import write_whole
 from pipeline.report.locale import Locale
 from pipeline.report.period_names import period_name
 from pipeline.report.print_page import print_page
+from pipeline.report.stale import record_written
 from pipeline.report.workbook import sheets
-from pipeline.report.xlsx import workbook_bytes
+from pipeline.report.xlsx import Sheet, workbook_bytes
 from pipeline.site.folder import Site
 from schemas.errors import SettingsError
 from schemas.settings.report import Report
@@ -28,27 +34,52 @@ def write_period(site: Site, first: date, last: date) -> list[Path]:
     """
     if first > last:
         raise SettingsError(f"The first day, {first}, is after the last, {last}. Swap them.")
-    locale = Locale(site.settings.report)
-    with read_lake(site) as lake:
-        balances = read_balances(site, lake, first, last)
-        if not balances.whole.days:
-            days = lake.days("balance")
-            held = f"The site's days run from {days[0]} to {days[-1]}." if days else "Run the site first."
-            log.warning("No DMA has a balance from %s to %s, so that period gets no report. %s", first, last, held)
-            return []
-        balances = with_details(lake, balances)
-        whole, districts = (
-            # Rounded, so that equal sources keep one order.
-            uncertainty_ranking(lake, first, last, whole=whole)
-            .round(6)
-            .sort_values(["district", "limit95_m3", "source"], ascending=[True, False, True])
-            for whole in (True, False)
-        )
-        book = workbook_bytes(sheets(site, lake, balances, pd.concat([whole, districts], ignore_index=True)))
+    name = f"balance-{period_name(first, last, site.settings.report.fiscal_year_start_month)}"
+    with read_published(site) as (shown, lake):
+        files = filed_reports(site, lake, first, last) or period_files(shown, lake, first, last)
+        paths = {site.reports / f"{name}.{suffix}": content for suffix, content in files.items()}
+        for path, content in paths.items():
+            write_whole(path, content)
+        if paths:
+            record_written(site, lake, name, first, last)
+    return list(paths)
+
+
+def period_files(site: Site, lake: Lake, first: date, last: date, closing: Closing | None = None) -> dict[str, bytes]:
+    """By suffix. `site` and `lake` are those of `read_published`, and `closing` is one that is under way."""
+    balances = read_balances(site, lake, first, last)
+    if not balances.whole.days:
+        days = lake.days("balance")
+        held = f"The site's days run from {days[0]} to {days[-1]}." if days else "Run the site first."
+        log.warning("No DMA has a balance from %s to %s, so that period gets no report. %s", first, last, held)
+        return {}
     if missing := missing_text(Locale(Report()), balances, balances.whole):
         log.warning("%s", missing)
-    name = f"balance-{period_name(first, last, site.settings.report.fiscal_year_start_month)}"
-    paths = [site.reports / f"{name}.{suffix}" for suffix in ("xlsx", "html")]
-    write_whole(paths[0], book)
-    print_page(site, locale, balances, whole).write(paths[1])
-    return paths
+    balances = with_details(lake, balances)
+    whole, districts = (
+        # Rounded, so that equal sources keep one order.
+        uncertainty_ranking(lake, first, last, whole=whole)
+        .round(6)
+        .sort_values(["district", "limit95_m3", "source"], ascending=[True, False, True])
+        for whole in (True, False)
+    )
+    closings = [one for one in closed_periods(lake) if one.first_day <= last and one.last_day >= first]
+    closings += [closing] if closing else []
+    locale = Locale(site.settings.report)
+    page = print_page(site, locale, balances, whole, closed_remarks(locale, closings, lake.timezone))
+    add_changes(page, lake, locale, last)
+    book = sheets(site, lake, balances, pd.concat([whole, districts], ignore_index=True))
+    return {
+        "xlsx": workbook_bytes(_with_closings(site, lake, book, closings, last)),
+        "html": page.html().encode("utf-8", "replace"),
+    }
+
+
+def _with_closings(site: Site, lake: Lake, book: list[Sheet], closings: list[Closing], last: date) -> list[Sheet]:
+    """Each sheet says what is closed, in its first remark so that no row moves. A last sheet lists the changes."""
+    locale = Locale(site.settings.report, for_workbook=True)
+    if closed := closed_remarks(locale, closings, lake.timezone):
+        book = [replace(one, remarks=[" ".join([*one.remarks[:1], *closed]), *one.remarks[1:]]) for one in book]
+    header, rows = changes_table(lake, locale, last)
+    name, remark = locale.text("closing.changes"), locale.text("closing.changes_remark")
+    return [*book, Sheet(name, header, rows, f"{name}: {site.settings.name}", [remark])] if rows else book

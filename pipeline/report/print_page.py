@@ -1,5 +1,6 @@
 """A period's balance on one page that prints well, with room to sign it."""
 
+from collections.abc import Sequence
 from math import isnan
 
 import pandas as pd
@@ -18,13 +19,16 @@ _MOST_SOURCES = 5  # of uncertainty; the workbook has them all
 _MOST_DISTRICT_BALANCES = 20  # beyond this the table of districts stands for them
 
 
-def print_page(site: Site, locale: Locale, balances: Balances, ranking: pd.DataFrame) -> Page:
-    """`ranking` is `uncertainty_ranking` for the utility."""
+def print_page(
+    site: Site, locale: Locale, balances: Balances, ranking: pd.DataFrame, remarks: Sequence[str] = ()
+) -> Page:
+    """`ranking` is `uncertainty_ranking` for the utility. The `remarks` come first."""
     page = Page(
         locale.text("period.title", name=site.settings.name),
         locale.span(balances.first, balances.last),
         locale.language,
     )
+    page.bullets(remarks)
     page.heading(locale.text("common.utility"))
     add_balance(page, locale, balances, balances.whole)
     page.heading(locale.text("period.by_district"))

@@ -1,6 +1,7 @@
 """Writes the overview, the page on data quality and a page for each district."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 
@@ -13,10 +14,11 @@ from pipeline.report.locale import Locale
 from pipeline.report.network_view import NetworkDay, read_networks
 from pipeline.report.overview import overview_page
 from pipeline.report.recent import read_recent
+from pipeline.site.closed_settings import as_in_file
 from pipeline.site.folder import Site
 
 
-def write_pages(site: Site, lake: Lake, others: Sequence[str], cache: Path) -> list[str]:
+def write_pages(site: Site, lake: Lake, others: Sequence[str], cache: Path, notices: Sequence[str] = ()) -> list[str]:
     """Gives their names within `reports/`. The overview comes last, so that it never links to a missing page."""
     locale, recent = Locale(site.settings.report), read_recent(site, lake)
     latest = max(site_span(lake) or [date(2000, 1, 1)])
@@ -24,14 +26,14 @@ def write_pages(site: Site, lake: Lake, others: Sequence[str], cache: Path) -> l
     alerts, quality = read_alerts(lake, recent.first if recent else latest), read_quality(lake, *span)
     written = []
     if recent:
-        networks = read_networks(site, lake, recent.last, cache)
+        networks = read_networks(replace(site, settings=as_in_file(site.settings)), lake, recent.last, cache)
         sensors = _sensors(site, lake, networks)
         for name in recent.week.districts:
             page = district_page(site, locale, name, recent, alerts[name], networks.get(name), sensors[name], quality)
             page.write(site.reports / page_name(name))
             written.append(page_name(name))
     data_page(site, lake, locale, span, quality).write(site.reports / "data.html")
-    overview_page(site, lake, locale, recent, alerts, others).write(site.reports / "index.html")
+    overview_page(site, lake, locale, recent, alerts, others, notices).write(site.reports / "index.html")
     for path in {*(site.reports / FOLDER).glob(f"*{'[0-9a-f]' * 8}.html")} - {site.reports / name for name in written}:
         path.unlink(missing_ok=True)
     return [*written, "data.html", "index.html"]

@@ -100,7 +100,7 @@ def _schema_facts(schema, path, definitions):
 
 def table_facts():
     for table in TABLES.values():
-        for column in table.columns if table.public else ():
+        for column in table.shown_columns if table.public else ():
             yield f"table {table.name}: {column.name} {column.type}"
             yield from (f"table {table.name}: {column.name} may be {value}" for value in column.allowed)
 

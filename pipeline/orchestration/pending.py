@@ -1,0 +1,54 @@
+"""What a run has yet to take in. It compares fingerprints, and so reads no readings and writes nothing."""
+
+from datetime import date
+
+from pipeline.daily.facts import layout_key
+from pipeline.daily.plan import day_states
+from pipeline.ingest.inbox import InboxFile, content_hash, inbox_files, reading_key
+from pipeline.ingest.known_volumes import known_volumes_key
+from pipeline.ingest.site_span import result_days
+from pipeline.lake import Lake
+from pipeline.lake.derivations import is_upgraded
+from pipeline.site.folder import Site
+
+_NAMES_SHOWN = 3
+
+
+def pending_changes(site: Site, lake: Lake, first: date, last: date) -> list[str]:
+    """Each kind that may move the days from `first` to `last`. Databases are not asked for new rows."""
+    state, register = lake.state, site.settings.meters
+    reading_keys = {source: reading_key(site, source) for source in site.settings.source}
+    read_with = {(name, entry["reading"]) for entry in state.ingested.values() for name in entry["names"]}
+    ingested = {name for name, _ in read_with}
+    unread = [
+        file.name
+        for file in inbox_files(site)
+        if _is_new(lake, file) or (file.name in ingested and (file.name, reading_keys[file.source]) not in read_with)
+    ]
+    names = ", ".join(unread[:_NAMES_SHOWN]) + f" and {len(unread) - _NAMES_SHOWN:,} more" * (
+        len(unread) > _NAMES_SHOWN
+    )
+    found = {
+        f"files to read ({names})": unread,
+        "an edit of the settings or a model": layout_key(site, lake) != state.layout_key and not is_upgraded(lake),
+        "an edit of the register": (register and content_hash(site.path(register))) != state.register_key,
+        "an edit of the known volumes": known_volumes_key(site) != state.known_volumes_key,
+        "an upgrade of dmatwin": is_upgraded(lake),
+        "days to solve again": _has_stale_days(lake, first, last),
+    }
+    return [kind for kind, is_pending in found.items() if is_pending]
+
+
+def _is_new(lake: Lake, file: InboxFile) -> bool:
+    stamp, content = lake.state.inbox.get(file.name, (None, None))
+    return stamp != file.stamp and (content is None or content != content_hash(file.path))
+
+
+def _has_stale_days(lake: Lake, first: date, last: date) -> bool:
+    """As after a calibration, a file that was forgotten, or a run that was stopped or given other days."""
+    state = lake.state
+    lagging = [*state.stale_sample_days, *state.stale_read_days]
+    lagging += [str(day) for day in result_days(lake) if str(day) not in state.series_keys]
+    if any(str(first) <= day <= str(last) for day in lagging):
+        return True
+    return bool(lake.rows(f"SELECT 1 FROM {day_states(lake, first, last)} WHERE stale LIMIT 1"))
