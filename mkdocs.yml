@@ -39,6 +39,7 @@ nav:
       - Limitations: limitations.md
   - How to do each job:
       - Everyday jobs: everyday-jobs.md
+      - When something changes: when-something-changes.md
       - Read files: input-files.md
       - Get units and times right: units-and-times.md
       - Read databases: databases.md

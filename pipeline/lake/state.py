@@ -112,7 +112,7 @@ class SeenInputs(TypedDict):
 
     settings: dict[str, Any]  # the keys as the file gives them
     models: dict[str, str]  # a hash of each file's bytes
-    calibrations: dict[str, str]  # a fingerprint by group
+    calibrations: dict[str, str]  # names, by group and first day
 
 
 @dataclass

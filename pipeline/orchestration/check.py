@@ -1,6 +1,7 @@
 """Checks a site and says how each of its files would be read. Writes nothing in the site."""
 
 import tempfile
+from datetime import date
 from functools import partial
 from pathlib import Path
 
@@ -11,16 +12,18 @@ from duckdb import DuckDBPyConnection
 from pipeline.console import log
 from pipeline.ingest.inbox import inbox_files
 from pipeline.ingest.known_volumes import read_known_volumes
+from pipeline.ingest.register import check_references
 from pipeline.ingest.row_rules import RAW_TABLES, prepare_rows
 from pipeline.lake import connect
 from pipeline.lake.verify import check_lake
 from pipeline.orchestration.missing_settings import all_refusals
+from pipeline.orchestration.preview import print_preview
 from pipeline.orchestration.volumes import Tally
 from pipeline.readers.database import read_database
 from pipeline.readers.readings import Readings, read_readings
 from pipeline.readers.register import read_register, registered_ids
 from pipeline.site.folder import Site
-from pipeline.site.layout import Layout, site_layout
+from pipeline.site.layout import Layout, Layouts
 from schemas.errors import InputError, SettingsError, suggestion
 from schemas.settings.source import Source
 from twin.quality.sensors.faults import REASONS, impossible
@@ -33,33 +36,40 @@ def check_site(site: Site) -> list[str]:
     settings, register = site.settings, None
     print(f"{settings.name} ({settings.timezone})")
     failures = check_lake(site)
+    is_lake_sound = not failures
     try:
         if settings.meters:
             register = read_register(site.path(settings.meters))
-            print(f"{settings.meters}: {len(register):,} meters.")
+            print(f"{settings.meters}: {register['meter_id'].nunique():,} meters.")
+            check_references(register, settings)
         if settings.known_volumes:
             print(f"{settings.known_volumes}: {read_known_volumes(site)['volume_m3'].sum():,.1f} m3.")
     except InputError as error:
         failures.append(str(error))
     try:
-        layout = site_layout(site, register)
+        layouts = Layouts(site, register)
+        warnings = layouts.warnings
     except SettingsError as error:
         raise SettingsError("\n".join([*failures, str(error)])) from None
     print("The settings are valid.")
-    _describe_layout(site, layout)
-    failures += layout.failures.values()
+    _describe_districts(layouts)
+    for warning in warnings:
+        log.warning("%s", warning)
+    failures += dict.fromkeys(failure for one in layouts.stretches() for failure in one.layout.failures.values())
     with tempfile.TemporaryDirectory() as scratch, connect(settings.timezone, Path(scratch)) as con:
         con.execute("CREATE TABLE seen (kind VARCHAR, id VARCHAR)")
         tally = Tally(settings, con)
         for source in settings.source:
             failures += _check_source(site, source, con, tally)
             tally.report_source(source)
-        tally.report_districts(layout.meters)
+        tally.report_districts(layouts.on(date.max).meters)
         _warn_of_silent_sensors(site, con)
         if register is not None:
             _warn_of_unregistered_meters(site, register, con)
     if not settings.source:
         log.warning("There is no [[source]] yet, so there is nothing to read.")
+    if is_lake_sound:
+        print_preview(site)
     return failures
 
 
@@ -79,19 +89,35 @@ def _warn_of_unregistered_meters(site: Site, register: pd.DataFrame, con: DuckDB
         )
 
 
-def _describe_layout(site: Site, layout: Layout) -> None:
+def _describe_districts(layouts: Layouts) -> None:
+    """Each as it last stood."""
+    lives: dict[str, tuple[date, date]] = {}
+    unsupplied: dict[str, date] = {}
+    for first, last, layout in layouts.stretches():
+        for name, district in layout.site.settings.district.items():
+            lives[name] = lives.get(name, (first,))[0], last
+            if not district.inflows:
+                unsupplied.setdefault(name, first)
+    for last in sorted({last for _, last in lives.values()}):
+        _describe_layout(layouts.on(last), {name: life for name, life in lives.items() if life[1] == last})
+    for name, first in unsupplied.items():
+        log.warning("district.%s has no inflows%s, so it gets no balance.", name, _days(first, date.max))
+
+
+def _describe_layout(layout: Layout, lives: dict[str, tuple[date, date]]) -> None:
     meters = {} if layout.meters is None else layout.meters["district"].value_counts().to_dict()
     for group in layout.groups:
         plan = layout.plans.get(group.name)
-        for name in group.districts:
-            parts = [f"{meters.get(name, 0):,} meters"]
-            if plan is not None:
+        for name in (name for name in group.districts if name in lives):
+            inner = layout.site.settings.district[name].contains
+            parts = [f"a zone around {', '.join(inner)}"] if inner else [f"{meters.get(name, 0):,} meters"]
+            if plan is not None and name in plan.members:
                 parts.append(f"{len(plan.members[name]):,} nodes and {layout.districts[name].mains_km:.1f} km of mains")
-            print(f"district {name}: {', '.join(parts)}{'' if plan else ', no twin'}.")
-            if not site.settings.district[name].inflows:
-                log.warning("district.%s has no inflows, so it gets no balance.", name)
-    for warning in layout.warnings:
-        log.warning("%s", warning)
+            print(f"district {name}{_days(*lives[name])}: {', '.join(parts)}{'' if plan or inner else ', no twin'}.")
+
+
+def _days(first: date, last: date) -> str:
+    return f" from {first}" * (first > date.min) + f" until {last}" * (last < date.max)
 
 
 def _check_source(site: Site, source: Source, con: DuckDBPyConnection, tally: Tally) -> list[str]:

@@ -5,6 +5,7 @@ Each marks the days that it touches as out of date, and the next ingest derives 
 
 from collections.abc import Sequence
 
+from pipeline.daily.restatement.noting import noting_lists
 from pipeline.ingest.forgetting import Selection, forget_files, restore_file
 from pipeline.ingest.inbox import inbox_files
 from pipeline.ingest.intake import Intake
@@ -41,7 +42,7 @@ def restore(site: Site, names: Sequence[str]) -> list[str]:
 
 def accept_shrinkage(site: Site) -> None:
     """Take the register and the known volumes as they are now. If one cannot be read, the next ingest says so."""
-    with write_lake(site) as lake:
+    with write_lake(site) as lake, noting_lists(site, lake):
         follow_timezone(lake)
         # A file is compared with the stored rows only while the lake names the file that they came from.
         state = lake.state

@@ -21,6 +21,9 @@ from pipeline.daily.plan import Job, Solved, plan_jobs
 from pipeline.daily.publish import clear_staged, publish_staged
 from pipeline.daily.refresh import refresh_series
 from pipeline.daily.renames import follow_renames
+from pipeline.daily.restatement.history import explain_history, keeping_months
+from pipeline.daily.restatement.message import Message, describe
+from pipeline.daily.restatement.noting import drop_followed, note_files, note_settings, noting_lists, noting_upgrade
 from pipeline.ingest.fault_warnings import warn_of_new_faults
 from pipeline.ingest.intake import Ingested
 from pipeline.ingest.known_volumes import update_known_volumes
@@ -74,6 +77,7 @@ def run_site(
         solved.add(solve(site, jobs, summed.layout, workers))
         publish(site)
     _warn(summed, solved)
+    explain(site)
     alert(site)
     report(site)
     failures = dict.fromkeys([*ingested.failures, *summed.failures, *solved.failures])
@@ -84,11 +88,14 @@ def ingest(site: Site, forget: Sequence[str] = ()) -> Ingested:
     """Store what is new as raw readings, and validate them into `scada` and `consumption`."""
     with write_lake(site) as lake:
         follow_timezone(lake)
-        follow_upgrade(lake)
+        with noting_upgrade(lake):
+            follow_upgrade(lake)
         follow_renames(site, lake)
         rename_closed(lake, site.settings.present_names)
         ingested = ingest_sources(site, lake, forget)
-        ingested.failures += update_register(site, lake) + update_known_volumes(site, lake)
+        note_files(lake, ingested.file_ids)
+        with noting_lists(site, lake):
+            ingested.failures += update_register(site, lake) + update_known_volumes(site, lake)
         update_scada(site, lake)
         update_consumption(lake)
         warn_of_new_faults(site, lake, ingested.file_ids)
@@ -100,6 +107,7 @@ def sum_districts(site: Site, last: date | None = None) -> Summed:
     with write_lake(site) as lake:
         layout = refresh_facts(site, lake)
         refresh_series(site, lake, last)
+        note_settings(site, lake, last)
         follow_loggers(site, lake)
         return Summed(model_failures(lake), outdated_calibrations(site, lake), layout)
 
@@ -122,9 +130,31 @@ def solve(site: Site, jobs: Sequence[Job], layout: Layouts | None = None, worker
 def publish(site: Site) -> None:
     """Move the staged results into the tables, all in one commit, and add up the months that they change."""
     with write_lake(site) as lake:
-        folders = publish_staged(site, lake)
+        with keeping_months(lake):
+            folders = publish_staged(site, lake)
         lake.commit()
         clear_staged(site, folders)
+
+
+def explain(site: Site) -> str:
+    """Say which final days moved since this was last done, and why. Gives what was said of users' own edits."""
+    message = find_restated(site)
+    tell(message)
+    return "\n\n".join(message.warnings)
+
+
+def find_restated(site: Site, *, is_trial: bool = False) -> Message:
+    with write_lake(site) as lake:
+        message = describe(lake, explain_history(lake), is_trial=is_trial)
+        drop_followed(lake)
+    return message
+
+
+def tell(message: Message) -> None:
+    for note in message.notes:
+        log.info("%s", note)
+    for warning in message.warnings:
+        log.warning("%s", warning)
 
 
 def alert(site: Site) -> None:

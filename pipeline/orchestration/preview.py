@@ -1,0 +1,100 @@
+"""What the next run would restate, found by trying it on a scratch lake. Writes nothing in the site."""
+
+import logging
+import shutil
+import tempfile
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from datetime import date
+from pathlib import Path
+
+from pipeline.console import log
+from pipeline.daily.plan import day_states, work_of
+from pipeline.daily.restatement.causes import WRITTEN_KINDS
+from pipeline.daily.restatement.message import Message
+from pipeline.daily.restatement.noting import present_inputs
+from pipeline.ingest.inbox import content_hash
+from pipeline.lake import Lake, read_lake
+from pipeline.lake.files import MANIFEST, SPARE
+from pipeline.orchestration import stages
+from pipeline.site.folder import Site
+
+_MOST_NODE_DAYS = 200_000  # Judgement: a minute or two of solving, which is as long as anybody waits for a check
+
+
+def print_preview(site: Site) -> None:
+    """Says nothing unless the settings, a model or the register have changed since days were published."""
+    with read_lake(site) as lake, tempfile.TemporaryDirectory(prefix="dmatwin-") as scratch:
+        if not (days := lake.days("balance")) or not _is_edited(site, lake):
+            return
+        print("\nThe inputs have changed since the last run. Trying them on a scratch copy of the published days.")
+        _mirror(lake, Path(scratch))
+        with _unlogged():
+            message, first = _try_run(replace(site, trial_lake=Path(scratch)), days[-1])
+    if first:
+        print(f"Only the days from {first} on were tried, to save time. Earlier ones would be computed again too.")
+    stages.tell(message)
+    if not message.warnings and not message.notes:
+        print("No final day would move.")
+
+
+def _is_edited(site: Site, lake: Lake) -> bool:
+    state, register = lake.state, site.settings.meters
+    return (
+        state.seen_inputs != present_inputs(site, lake)
+        or state.register_key != (register and content_hash(site.path(register)))
+        or any(edit["kind"] in WRITTEN_KINDS for edit in state.edits)
+    )
+
+
+def _mirror(lake: Lake, target: Path) -> None:
+    """A lake's files never change, so links to them serve as a copy for as long as a reader keeps them in place."""
+    (target / MANIFEST).write_bytes(lake.manifest.stored)
+    for name, part in lake.parts():
+        # The spare is there only so that the trial does not make one.
+        for path in (target / name / part["file"], target / SPARE / name / part["file"]):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                path.symlink_to(lake.folder / name / part["file"])
+            except OSError:  # Windows lets few users make links
+                shutil.copyfile(lake.folder / name / part["file"], path)
+
+
+@contextmanager
+def _unlogged() -> Iterator[None]:
+    """The check has given the stages' warnings already."""
+    level = log.level
+    log.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
+
+
+def _try_run(trial: Site, last: date) -> tuple[Message, date | None]:
+    """Gives the first day that was tried too, unless all were."""
+    stages.ingest(trial)
+    summed = stages.sum_districts(trial, last)
+    stages.publish(trial)
+    with read_lake(trial) as lake:
+        first = _first_affordable_day(lake)
+    if jobs := stages.plan(trial, first, last, 1):
+        stages.solve(trial, jobs, summed.layout)
+        stages.publish(trial)
+    return stages.find_restated(trial, is_trial=True), first
+
+
+def _first_affordable_day(lake: Lake) -> date | None:
+    """The latest days are tried, back to one that is final at least."""
+    work: Counter[date] = Counter()
+    for group, day in lake.rows(f"""SELECT group_name, day FROM {day_states(lake)}
+        WHERE stale AND day IN (SELECT day FROM {lake.table("balance")} WHERE status = 'final')"""):
+        work[day] += work_of(lake.state.groups[group])
+    node_days = 0
+    for day in sorted(work, reverse=True)[:-1]:
+        node_days += work[day]
+        if node_days > _MOST_NODE_DAYS:
+            return day
+    return None
