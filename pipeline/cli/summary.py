@@ -5,6 +5,7 @@ from pathlib import Path
 
 from pipeline.console import log, print_table
 from pipeline.lake import Lake, literal, read_lake
+from pipeline.lake.published import PublishedLake
 from pipeline.orchestration.stages import RunResult
 from pipeline.site.folder import Site, open_site
 
@@ -15,7 +16,7 @@ def print_summary(site: Site, result: RunResult, first: date | None, last: date 
     days = result.days
     done = f"{len(days)} day{'s' * (len(days) > 1)} published, {days[0]} to {days[-1]}" if days else "no day to publish"
     print(f"{site.settings.name}: {result.files} new file{'s' * (result.files != 1)}, {done}.")
-    with read_lake(site) as lake:
+    with read_lake(site, PublishedLake) as lake:
         days_with_data = lake.days("group_inputs")
         if days_with_data and not any((first or date.min) <= day <= (last or date.max) for day in days_with_data):
             log.warning(

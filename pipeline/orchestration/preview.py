@@ -15,6 +15,7 @@ from pipeline.daily.plan import day_states, work_of
 from pipeline.daily.restatement.causes import WRITTEN_KINDS
 from pipeline.daily.restatement.message import Message
 from pipeline.daily.restatement.noting import present_inputs
+from pipeline.daily.restatement.settings_edits import settings_edits
 from pipeline.ingest.inbox import content_hash
 from pipeline.lake import Lake, read_lake
 from pipeline.lake.files import MANIFEST, SPARE
@@ -42,8 +43,11 @@ def print_preview(site: Site) -> None:
 
 def _is_edited(site: Site, lake: Lake) -> bool:
     state, register = lake.state, site.settings.meters
+    seen, now = state.seen_inputs, present_inputs(site, lake)
     return (
-        state.seen_inputs != present_inputs(site, lake)
+        seen is None  # an earlier release published the days
+        or seen["models"] != now["models"]
+        or bool(settings_edits(seen["settings"], now["settings"]))
         or state.register_key != (register and content_hash(site.path(register)))
         or any(edit["kind"] in WRITTEN_KINDS for edit in state.edits)
     )

@@ -10,6 +10,7 @@ from pipeline.daily.restatement.dating import DAY, DAY_BEFORE
 from pipeline.daily.restatement.history import Move, Moves
 from pipeline.days import shift
 from pipeline.lake import Lake
+from pipeline.lake.published import closed_months
 
 # So that a message fits a screen. The histories have the rest.
 _CAUSES_SHOWN, _DISTRICTS_SHOWN, _MONTHS_SHOWN = 8, 8, 3
@@ -36,7 +37,7 @@ class Message(NamedTuple):
 
 def describe(lake: Lake, moves: Moves, *, is_trial: bool = False) -> Message:
     """A closed month keeps its figures, so it is only named."""
-    closed, verb = set(lake.days("closed_settings")), "The next run would restate" if is_trial else "This run restated"
+    closed, verb = set(closed_months(lake)), "The next run would restate" if is_trial else "This run restated"
     warnings, notes = [], []
     for cause, all_moves in sorted(_by_cause(moves).items(), key=lambda item: -len(item[1].days)):
         own = Moves(*([move for move in part if _month(move) not in closed] for part in all_moves))

@@ -35,8 +35,7 @@ class _Difference(NamedTuple):
 
 
 def written_keys(settings: Settings) -> dict[str, Any]:
-    """All that can move a balance."""
-    return settings.model_dump(mode="json", by_alias=True, exclude_unset=True, exclude={"name", "alerts", "report"})
+    return settings.model_dump(mode="json", by_alias=True, exclude_unset=True)
 
 
 def settings_edits(old: Keys, new: Keys) -> list[Edit]:
