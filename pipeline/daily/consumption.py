@@ -85,15 +85,9 @@ def sum_consumption(
         meter_counts += np.bincount(district_cell, minlength=len(meter_counts))
     node_volume_m3 = by_node_ml.reshape(-1, hours)[1:] / ML_PER_M3
     node_has_consumption = np.logical_or.reduceat(node_volume_m3 != 0, edges_h[:-1], axis=1)
-    own_counts = meter_counts.reshape(shape)
-    is_served = np.zeros((shape[0], len(day_hours)), bool)
-    np.logical_or.at(is_served, places.node_district, places.node_is_served)
-    # Where a district's meters give nothing, the zones around it are unknown too, or its use would be their leakage.
-    is_unread = is_served.repeat(day_hours, axis=1) & (own_counts.sum(axis=(1, 2)) == 0)
-    is_known = (_with_inner(is_unread.astype(float), districts, around or {}) == is_unread)[:, None, None]
     return Consumption(
-        volume_m3=is_known * _with_inner(by_district_ml.reshape(shape), districts, around or {}) / ML_PER_M3,
-        meters=is_known * _with_inner(own_counts, districts, around or {}),
+        volume_m3=_with_inner(by_district_ml.reshape(shape), districts, around or {}) / ML_PER_M3,
+        meters=_with_inner(meter_counts.reshape(shape), districts, around or {}),
         placed_m3=by_district_ml.reshape(shape)[:-1].sum(axis=(0, 1, 2)) / ML_PER_M3,
         node_district=places.node_district[1:],
         node_ids=places.node_ids,

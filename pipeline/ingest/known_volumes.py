@@ -61,7 +61,7 @@ def read_known_volumes(site: Site) -> pd.DataFrame:
     table = read_table(
         site.path(site.settings.known_volumes or ""), _COLUMNS, ("district", "first_day", "kind", "volume_m3")
     )
-    latest = latest_names(site.settings.district)
+    latest = latest_names(site.settings)
     district = district_names(table.ids("district").fillna(""), latest)
     kind = table.frame["kind"].fillna("").str.lower().str.replace(r"[\s-]+", "_", regex=True)
     first = table.dates("first_day").strict()
@@ -98,7 +98,7 @@ def read_known_volumes(site: Site) -> pd.DataFrame:
 
 def _check_lifetimes(site: Site, table: Table, district: pd.Series, first: pd.Series, days: pd.Series) -> None:
     """A volume on a day when its district did not exist would reach no balance."""
-    lives = lifetimes(site.settings.district)
+    lives = lifetimes(site.settings)
     begins, ends = (
         district.map({name: day_number(life[edge]) for name, life in lives.items()}).astype(float) for edge in (0, 1)
     )

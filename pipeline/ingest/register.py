@@ -1,6 +1,7 @@
 """Keeps the customer register in the lake, and matches the ids in the files against it."""
 
 from datetime import date
+from itertools import groupby
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from pipeline.days import day_number, day_range, numbered_day
 from pipeline.ingest.inbox import content_hash
 from pipeline.ingest.raw_readings import mark_stale
 from pipeline.ingest.shrinkage import check_register_shrinkage
-from pipeline.lake import Lake, LakeWriter, literal
+from pipeline.lake import Lake, LakeWriter, empty, literal
 from pipeline.readers.register import read_register
 from pipeline.site.district_names import district_names, lifetimes
 from pipeline.site.folder import Site
@@ -24,14 +25,7 @@ def update_register(site: Site, lake: LakeWriter) -> list[str]:
     settings, failures = site.settings, []
     if settings.meters is None:
         lake.state.register_key = None
-        # With one district and no register, every meter in the files can only be in that district.
-        only = next(iter(settings.district)) if len(settings.district) == 1 else None
-        lake.replace(
-            "register",
-            f"""FROM {lake.table("register")} WHERE false UNION ALL BY NAME
-            SELECT reported_id AS meter_id, {literal(only)} AS district, 'residential' AS category, true AS billed
-            FROM {lake.table("meter_ids")} WHERE {only is not None} AND reported_id NOT IN ({_stripped_ids(lake)})""",
-        )
+        lake.replace("register", _implied_register(site, lake))
     elif (content := content_hash(site.path(settings.meters))) != lake.state.register_key:
         try:
             register = read_register(site.path(settings.meters))
@@ -54,6 +48,20 @@ def update_register(site: Site, lake: LakeWriter) -> list[str]:
     return failures
 
 
+def _implied_register(site: Site, lake: Lake) -> str:
+    """SQL for a site with no register. While it has one district, every meter in the files can only be in that."""
+    rows = [f"FROM {empty('register')}"]
+    for names, run in groupby(site.stretches(), key=lambda stretch: list(stretch.site.settings.district)):
+        if len(names) == 1:
+            stretches = list(run)
+            rows.append(f"""
+                SELECT reported_id AS meter_id, {literal(names[0])} AS district, 'residential' AS category,
+                    true AS billed, nullif(DATE '{stretches[0].first}', DATE '{date.min}') AS first_day,
+                    nullif(DATE '{stretches[-1].last}', DATE '{date.max}') AS last_day
+                FROM {lake.table("meter_ids")} WHERE reported_id NOT IN ({_stripped_ids(lake)})""")
+    return " UNION ALL BY NAME ".join(rows)
+
+
 def registered_meters(lake: Lake) -> str:
     """SQL for a FROM clause: each meter once, with its first and last day in service, or null where that is open.
 
@@ -71,7 +79,7 @@ def registered_meters(lake: Lake) -> str:
 def check_references(register: pd.DataFrame, settings: Settings) -> None:
     """Raises InputError for a row that puts its meter in a district that is not there on the row's days."""
     rows = register[register["district"].notna()]
-    lives = lifetimes(settings.district)
+    lives = lifetimes(settings)
     name = district_names(rows["district"], lives)
     begins, ends = (
         name.map({known: day_number(life[edge]) for known, life in lives.items()}).astype(float) for edge in (0, 1)
@@ -108,7 +116,7 @@ def check_references(register: pd.DataFrame, settings: Settings) -> None:
 
 def _check_stored_references(lake: Lake, settings: Settings) -> None:
     """An edit of the settings may leave an unchanged register dangling. Only the rows that could be are loaded."""
-    lives, register = lifetimes(settings.district), lake.table("register")
+    lives, register = lifetimes(settings), lake.table("register")
     rows = lake.frame(
         f"""FROM {register} WHERE meter_id IN (
             SELECT meter_id FROM {register} WHERE district NOT NULL AND district NOT IN (SELECT unnest(?::VARCHAR[]))
@@ -122,7 +130,7 @@ def _check_stored_references(lake: Lake, settings: Settings) -> None:
     check_references(rows, settings)
 
 
-def _stripped_ids(lake: LakeWriter) -> str:
+def _stripped_ids(lake: Lake) -> str:
     """SQL for ids such as `21` that carry on the reads of one other, such as `0021`, and so are that meter."""
     return f"""SELECT ltrim(reported_id, '0') AS digits FROM {lake.table("meter_ids")}
         WHERE regexp_full_match(reported_id, '[0-9]+') GROUP BY digits

@@ -26,7 +26,7 @@ def check_register_shrinkage(site: Site, lake: Lake, register: pd.DataFrame) -> 
         FROM ({_last_rows(lake, "register")}) AS register
         LEFT JOIN (SELECT meter_id, district FROM ({_last_rows(lake, "meter_places")})) AS places USING (meter_id)
         ORDER BY line""")
-    latest = latest_names(site.settings.district)
+    latest = latest_names(site.settings)
     old["district"], old["given"] = (_renamed(old[name], latest) for name in ("district", "given"))
     new = register.assign(district=_renamed(register["district"], latest))
     if new["last_day"].notna().any():
@@ -95,7 +95,7 @@ def check_volumes_shrinkage(site: Site, lake: Lake, rows: pd.DataFrame) -> None:
     if lake.state.known_volumes_key is None:
         return
     old = lake.frame(f"FROM {lake.table('known_volumes')}")
-    old["district"] = old["district"].map(latest_names(site.settings.district))
+    old["district"] = old["district"].map(latest_names(site.settings))
     had, has = _entries(old[old["district"].notna()]), _entries(rows)
     counts = {"": (had.sum(), has.sum())} | {f" for {name}": (n, has.get(name, 0)) for name, n in had.items()}
     for place, (before, now) in counts.items():

@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pipeline.days import day_number, numbered_day
-from pipeline.site.district_names import district_names, latest_names, names_on
+from pipeline.site.district_names import district_names, latest_names
 from pipeline.site.territories import Nodes, Territory
 from schemas.errors import suggestion
 from schemas.settings.references import zones_around
@@ -24,7 +24,7 @@ from twin.hydraulics.network import Network
 from twin.loading.district_laws import Customers
 from twin.network.districts import listed
 
-__all__ = ["MeterPlacer", "Territory", "customers_of", "day_numbers", "place_meters"]
+__all__ = ["MeterPlacer", "Territory", "customers_of", "day_numbers"]
 
 _Names = NDArray[np.object_]  # None where there is no name
 _NONE = -1  # in place of the index of a district or a node
@@ -38,12 +38,15 @@ def day_numbers(days: pd.Series, if_open: date) -> Ints:
 class _Placing:
     """Places a register's rows on one state of the site after another."""
 
-    def __init__(self, register: pd.DataFrame, source: str, districts: Mapping[str, District]) -> None:
-        self.rows, self._source = register.reset_index(drop=True), source
+    def __init__(self, register: pd.DataFrame, settings: Settings) -> None:
+        self.rows, self._source = register.reset_index(drop=True), settings.meters or "the register"
         # Many rows share a node or a district, so each name is looked up once. The code −1 is no name.
         self._node_code, self._node_ids = pd.factorize(self.rows["node"])
         self._given_code, given = pd.factorize(self.rows["district"])
-        self._given = pd.Index(district_names(pd.Series(given, dtype=object), latest_names(districts)), object)
+        latest = latest_names(settings)
+        spelt = district_names(pd.Series(given, dtype=object), latest)
+        self._given = pd.Index([latest.get(name, name) for name in spelt], object)
+        self._is_unknown: Flags = np.append(~spelt.isin(list(latest)), False)[self._given_code]
         self._xy = self.rows[["x", "y"]]
         self._has_only_xy: Flags = (self._node_code < 0) & self._xy.notna().all(axis=1).to_numpy()
         self._nearest: tuple[bytes, Ints] | None = None
@@ -54,17 +57,15 @@ class _Placing:
     def place(
         self,
         districts: Mapping[str, District],
-        names: Mapping[str, str | None],
         territories: Sequence[Territory],
         all_divided: bool,
     ) -> tuple[_Names, _Names]:
-        """Each row's district and node. `districts` are the day's, and `names` gives the one that a name stands for."""
+        """Each row's district and node. `districts` are those of the day."""
         around, index = zones_around(districts), pd.Index(list(districts), dtype=object)
         nodes, self.problems = Nodes(territories, around), []
         name_of = np.array([*districts, None], dtype=object)
-        given = np.append(index.get_indexer(pd.Index(map(names.get, self._given), object)), _NONE)[self._given_code]
-        is_unknown = np.append(~self._given.isin(list(names)), False)[self._given_code]
-        if is_unknown.any():
+        given = np.append(index.get_indexer(self._given), _NONE)[self._given_code]
+        if (is_unknown := self._is_unknown).any():
             name = self._given[self._given_code[is_unknown][0]]
             problem = f"name a district that the settings lack, such as '{name}'. {suggestion(name, districts)}"
             self.problems.append((is_unknown, problem))
@@ -146,7 +147,7 @@ class MeterPlacer:
     def __init__(self, register: pd.DataFrame, settings: Settings) -> None:
         """`settings` are those for all time."""
         self._settings = settings
-        self._placing = _Placing(register, settings.meters or "the register", settings.district)
+        self._placing = _Placing(register, settings)
         rows = self._placing.rows
         self._first, self._last = day_numbers(rows["first_day"], date.min), day_numbers(rows["last_day"], date.max)
         self._shape: object = None  # all that the places depend on, in the latest state
@@ -175,7 +176,7 @@ class MeterPlacer:
             self._warnings = self._warnings_up_to(day - 1)
             placing.move_on(self._first < day)
             self._began = day
-        district, node = placing.place(districts, names_on(self._settings, first), territories, all_divided)
+        district, node = placing.place(districts, territories, all_divided)
         moved = np.flatnonzero((district != self._district) | (node != self._node))
         self._left.append(self._places(moved, self._began - 1))
         self._since[moved] = np.maximum(self._first[moved], self._began)
@@ -240,25 +241,6 @@ def _models_key(territories: Sequence[Territory]) -> bytes:
         for array in (*arrays, *network.vertices.values()):
             key.update(array.tobytes())
     return key.digest()
-
-
-def place_meters(
-    register: pd.DataFrame, source: str, districts: Collection[str], territories: Sequence[Territory], all_divided: bool
-) -> tuple[pd.DataFrame, dict[str, Customers], list[str]]:
-    """Each meter's last row with `district` and `node` filled in, each district's customers in the end, and warnings.
-
-    It is for one state of the site, with no lake. Renames and zones count if `districts` gives their settings by name.
-    """
-    known = districts if isinstance(districts, Mapping) else dict.fromkeys(districts, District())
-    if register["last_day"].notna().any():
-        register = register.sort_values("last_day").drop_duplicates("meter_id", keep="last").sort_index()
-    placing = _Placing(register, source, known)
-    district, node = placing.place(known, latest_names(known), territories, all_divided)
-    placed = placing.rows.assign(district=pd.array(district, "str"), node=pd.array(node, "str"))
-    customers = _customers(placed[placed["removed"].isna() & placed["last_day"].isna()], territories)
-    for name, if_open in (("first_day", date.min), ("last_day", date.max)):
-        placed[name] = day_numbers(placed[name], if_open).astype("datetime64[D]")
-    return placed, customers, [placing.warning(rows, problem) for rows, problem in placing.problems if rows.any()]
 
 
 def _customers(meters: pd.DataFrame, territories: Sequence[Territory]) -> dict[str, Customers]:

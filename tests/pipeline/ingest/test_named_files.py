@@ -5,7 +5,8 @@ from contextlib import closing
 
 from pipeline import query_site
 from pipeline.readers.register import read_register
-from pipeline.site.meter_places import place_meters
+from pipeline.site.folder import open_site
+from pipeline.site.layout import site_layout
 from tests.sites import write_file, write_settings
 from tests.support import dmatwin
 
@@ -31,10 +32,9 @@ def test_two_meters_whose_files_have_the_same_bytes(tmp_path):
     outcome = dmatwin("run", tmp_path)
     assert outcome.status == 0 and "settings lack" not in outcome.err and "no district" not in outcome.err
     assert totals(tmp_path) == [["K1", 3], ["K2", 3]]
-    placed, _, warnings = place_meters(
-        read_register(tmp_path / "meters.csv"), "meters.csv", ["north", "south"], [], True
-    )
-    assert (placed["district"].tolist(), warnings) == (["north", "north"], [])
+    two_districts = write_settings(tmp_path / "other", "[district.north]\n[district.south]\n")
+    layout = site_layout(open_site(two_districts), read_register(tmp_path / "meters.csv"))
+    assert (layout.meters["district"].tolist(), layout.warnings) == (["north", "north"], [])
     write_file(tmp_path, "inbox/K1.csv", SERIES + "2025-03-14 12:00,4\n")
     assert dmatwin("ingest", tmp_path).status == 0
     assert totals(tmp_path) == [["K1", 7], ["K2", 3]]
