@@ -2,8 +2,8 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,8 @@ from twin.losses.ledger import SIGNS, Ledger, all_terms, terms
 
 # Judgement: a size cap far above any country's count of utilities, which still fits in memory and in a worksheet.
 MAX_ROWS = 200_000
+# A return has up to 25 rows for each system, and a worksheet holds a million.
+MAX_RETURN_ROWS = 20_000
 # Judgement: no real volume comes near this in any unit, and squaring it for a confidence limit cannot overflow.
 _LARGEST_VALUE = 1e15
 # Judgement: two statements of one quantity may each be rounded, so they agree if they are within this share.
@@ -51,6 +53,16 @@ _COLUMNS: dict[str, tuple[str, float]] = {
     "mains_miles": ("mains_km", KM_PER_MILE),
     "pressure_psi": ("pressure_m", M_PER_PSI),
 }
+# These are read only for returns, so that a table may otherwise hold anything under such a name.
+_RETURN_COLUMNS: dict[str, tuple[str, float]] = {
+    **{name: (name, 1.0) for name in ("year", "population", "connection_length_m", "supply_pipe_l_per_connection_day")},
+    **{
+        f"{price}_per_{unit}": (f"{price}_per_m3", 1 / m3)
+        for price in ("production_cost", "tariff")
+        for unit, m3 in (("m3", 1.0), ("kgal", 1e3 * M3_PER_GAL))
+    },
+}
+_TEXT_COLUMNS = ("name", "supply_zone")
 _WARNINGS = {
     "billed_metered_blank": "billed metered consumption is blank, and is taken as none",
     "apparent_losses_blank": "apparent losses are blank, so real losses include them",
@@ -64,13 +76,15 @@ _WARNINGS = {
 class Audit:
     rows: pd.DataFrame
     failures: list[str]  # one for each row that was left out
+    # For the returns: each row's quantities as they were given, and its closed balance.
+    inputs: list[tuple[dict[str, Any], Ledger]] = field(default_factory=list)
 
 
 class _BadRowError(Exception):
     """Says what is wrong and its cure; the caller adds the place."""
 
 
-def audit_file(path: Path, output: Path) -> Audit:
+def audit_file(path: Path, output: Path, returns: Sequence[str] = ()) -> Audit:
     """Write the balance of each good row of `path` to `output`. If no row is good, nothing is written."""
     if not path.is_file():
         raise SettingsError(f"{path} is not a file. Name a table of period totals.")
@@ -78,24 +92,28 @@ def audit_file(path: Path, output: Path) -> Audit:
         raise SettingsError(f"--output {output} is the input or a folder. Name a new .csv or .xlsx file.")
     if output.suffix.lower() in (".xls", ".ods", ".json", ".parquet", ".gz", ".zip"):
         raise SettingsError(f"--output {output}: the result is CSV or xlsx. End its name in .csv or .xlsx.")
+    if returns and output.suffix.lower() != ".xlsx":
+        raise SettingsError(f"--output {output}: returns are sheets of a workbook. End its name in .xlsx.")
     failures: list[str] = []
-    audit = _audit(_read(path, failures), failures)
+    audit = _audit(_read(path, failures, bool(returns)), failures, bool(returns))
     if len(audit.rows):
-        _write(audit.rows, output)
+        _write(audit, output, returns)
     return audit
 
 
-def _read(path: Path, failures: list[str]) -> Table:
-    synonyms = {name: [name.replace("_m3", "_m³")] for name in _COLUMNS}
+def _read(path: Path, failures: list[str], for_returns: bool) -> Table:
+    names = [*_COLUMNS, *_RETURN_COLUMNS, "supply_zone"] if for_returns else list(_COLUMNS)
+    synonyms = {name: [name.replace("_m3", "_m³")] for name in names}
     table = read_table(path, {"name": (), **synonyms}, ["name"], failures)
-    found = {_COLUMNS[name][0] for name in table.headers if name != "name"}
+    found = {_COLUMNS[name][0] for name in table.headers if name in _COLUMNS}
     for header in table.ignored:
         if cure := _misnamed(plain(header).replace(" ", "_"), found):
             raise InputError(f"{table.label}: the column '{header[:60]}' is not known. {cure}")
     if not found & {"system_input", "supplied"}:
         raise InputError(f"{table.label}: there is no column 'system_input_m3', _mgal or _acre_ft. Add one.")
-    if not 0 < len(table.frame) <= MAX_ROWS:
-        raise InputError(f"{table.label} has {len(table.frame):,} rows. Give from 1 to {MAX_ROWS:,}, one a system.")
+    most = MAX_RETURN_ROWS if for_returns else MAX_ROWS
+    if not 0 < len(table.frame) <= most:
+        raise InputError(f"{table.label} has {len(table.frame):,} rows. Give from 1 to {most:,}, one a system.")
     if table.ignored:
         log.warning("%s: these columns are not read: %s.", table.label, ", ".join(table.ignored[:12]))
     return table
@@ -116,8 +134,9 @@ def _misnamed(key: str, found: set[str]) -> str | None:
     return f"Did you mean '{meant[0]}'? Rename or remove it. Volumes end in _m3, _mgal or _acre_ft." if meant else None
 
 
-def _audit(table: Table, failures: list[str]) -> Audit:
-    rows = []
+def _audit(table: Table, failures: list[str], for_returns: bool) -> Audit:
+    rows, inputs = [], []
+    supply_zones = table.ids("supply_zone").fillna("").tolist() if "supply_zone" in table.headers else None
     lines_by_note: dict[str, list[int]] = defaultdict(list)
     for row, (name, cells, problem) in enumerate(_cells(table)):
         if problem:
@@ -126,22 +145,28 @@ def _audit(table: Table, failures: list[str]) -> Audit:
         try:
             if not name:
                 raise _BadRowError("'name' is blank. Name the system.")
-            rows.append({"name": name} | _balance(_quantities(cells)))
+            given: dict[str, Any] = _quantities(cells)
+            balance, ledger = _balance(given)
         except _BadRowError as error:
             failures.append(f"{table.place(row)}{f' ({name[:60]})' if name else ''}: {error}")
             continue
+        rows.append({"name": name} | balance)
+        if for_returns:
+            inputs.append((given | {"supply_zone": supply_zones[row] if supply_zones else ""}, ledger))
         for note in rows[-1]["notes"].split():
             lines_by_note[note].append(table.frame["line"].iat[row])
     for note, lines in lines_by_note.items():
         log.warning("%s, %s: %s.", table.label, _listed(lines), _WARNINGS[note])
-    if repeated := [name for name, count in Counter(row["name"] for row in rows).items() if count > 1]:
+    years = [given.get("year") for given, _ in inputs] if for_returns else [None] * len(rows)
+    counts = Counter((row["name"], year) for row, year in zip(rows, years, strict=True))
+    if repeated := [name for (name, _), count in counts.items() if count > 1]:
         log.warning(
             "%s: %d names are on several rows, such as '%s'. Each row is computed.",
             table.label,
             len(repeated),
             repeated[0],
         )
-    return Audit(_with_indicators(pd.DataFrame(rows)) if rows else pd.DataFrame(), failures)
+    return Audit(_with_indicators(pd.DataFrame(rows)) if rows else pd.DataFrame(), failures, inputs)
 
 
 def _listed(lines: list[int]) -> str:
@@ -153,7 +178,7 @@ def _listed(lines: list[int]) -> str:
 
 def _cells(table: Table) -> Iterator[tuple[str, dict[str, float], str | None]]:
     """Each row's name, its numbers by column, and the first cell that is not one."""
-    parsed = {column: table.numbers(column) for column in table.headers if column != "name"}
+    parsed = {column: table.numbers(column) for column in table.headers if column not in _TEXT_COLUMNS}
     problems = {row: text for column in reversed(parsed.values()) for row, text in column.problems.items()}
     values = zip(*(column.values.tolist() for column in parsed.values()), strict=True)
     for row, (name, numbers) in enumerate(zip(table.ids("name").fillna(""), values, strict=True)):
@@ -165,7 +190,7 @@ def _quantities(cells: dict[str, float]) -> dict[str, float]:
     """A row's values by quantity, in metric units."""
     found: dict[str, float] = {}
     for column, value in cells.items():
-        quantity, factor = _COLUMNS[column]
+        quantity, factor = _COLUMNS.get(column) or _RETURN_COLUMNS[column]
         is_wrongly_negative = value < 0 and quantity not in _SIGNED
         is_empty_period = quantity == "days" and value == 0
         if is_wrongly_negative or is_empty_period or abs(value) > _LARGEST_VALUE:
@@ -175,8 +200,8 @@ def _quantities(cells: dict[str, float]) -> dict[str, float]:
     return found
 
 
-def _balance(given: dict[str, float]) -> dict[str, Any]:
-    """One row of the output, with the sizes that its indicators need."""
+def _balance(given: dict[str, float]) -> tuple[dict[str, Any], Ledger]:
+    """One row of the output, with the sizes that its indicators need, and the closed balance behind it."""
     volumes_m3 = {term: given[term] for term in _GIVEN_TERMS if term in given}
     limits_pct = {term: given[f"{term}_limit95_pct"] for term in _GIVEN_TERMS if f"{term}_limit95_pct" in given}
     _supplied_to_input(volumes_m3, limits_pct)
@@ -210,7 +235,7 @@ def _balance(given: dict[str, float]) -> dict[str, Any]:
         **{name: given.get(name, np.nan) for name in _SIZES},
         "service_length_m": given.get("service_length_m", 0.0),
         "notes": " ".join(note for note, holds in notes.items() if holds),
-    }
+    }, ledger
 
 
 def _largest_uncertainty(ledger: Ledger) -> str | None:
@@ -264,11 +289,14 @@ def _with_indicators(rows: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _write(rows: pd.DataFrame, output: Path) -> None:
+def _write(audit: Audit, output: Path, returns: Sequence[str]) -> None:
+    rows = audit.rows
     if output.suffix.lower() == ".xlsx":
+        from pipeline.report.returns.from_audit import return_sheets
         from pipeline.report.xlsx import Sheet, workbook_bytes
 
-        write_whole(output, workbook_bytes([Sheet("audit", list(rows.columns), rows.to_numpy(object).tolist())]))
+        sheets = [Sheet("audit", list(rows.columns), rows.to_numpy(object).tolist())]
+        write_whole(output, workbook_bytes(sheets + (return_sheets(rows, audit.inputs, returns) if returns else [])))
         return
     # A spreadsheet would run a name that starts like a formula.
     names = rows["name"].str.replace(r"^([=+\-@\t\r])", r"'\1", regex=True)

@@ -19,6 +19,7 @@ from pipeline.report.files import write_whole
 from pipeline.report.locale import Locale
 from pipeline.report.period_names import period_name
 from pipeline.report.print_page import print_page
+from pipeline.report.returns.from_site import read_system
 from pipeline.report.stale import record_written
 from pipeline.report.workbook import sheets
 from pipeline.report.xlsx import Sheet, workbook_bytes
@@ -56,6 +57,7 @@ def period_files(site: Site, lake: Lake, first: date, last: date, closing: Closi
     if missing := missing_text(Locale(Report()), balances, balances.whole):
         log.warning("%s", missing)
     balances = with_details(lake, balances)
+    system = read_system(site, lake, balances)
     whole, districts = (
         # Rounded, so that equal sources keep one order.
         uncertainty_ranking(lake, first, last, whole=whole)
@@ -66,9 +68,9 @@ def period_files(site: Site, lake: Lake, first: date, last: date, closing: Closi
     closings = [one for one in closed_periods(lake) if one.first_day <= last and one.last_day >= first]
     closings += [closing] if closing else []
     locale = Locale(site.settings.report)
-    page = print_page(site, locale, balances, whole, closed_remarks(locale, closings, lake.timezone))
+    page = print_page(site, locale, balances, whole, system, closed_remarks(locale, closings, lake.timezone))
     add_changes(page, lake, locale, last)
-    book = sheets(site, lake, balances, pd.concat([whole, districts], ignore_index=True))
+    book = sheets(site, lake, balances, pd.concat([whole, districts], ignore_index=True), system)
     return {
         "xlsx": workbook_bytes(_with_closings(site, lake, book, closings, last)),
         "html": page.html().encode("utf-8", "replace"),

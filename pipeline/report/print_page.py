@@ -6,13 +6,14 @@ from math import isnan
 import pandas as pd
 
 from pipeline.daily.period_balance import PeriodBalance
-from pipeline.report.annex import annex_table
 from pipeline.report.balance_view import add_balance, missing_text
 from pipeline.report.balances import Balances
 from pipeline.report.locale import Locale
 from pipeline.report.markup import part
 from pipeline.report.page import Numeric, Page
-from pipeline.report.workbook import ASSUMPTIONS, assumption, district_label, uncertainty_table
+from pipeline.report.returns.system import System
+from pipeline.report.returns.tables import returns
+from pipeline.report.workbook import ASSUMPTIONS, assumptions, district_label, uncertainty_table
 from pipeline.site.folder import Site
 
 _MOST_SOURCES = 5  # of uncertainty; the workbook has them all
@@ -20,7 +21,7 @@ _MOST_DISTRICT_BALANCES = 20  # beyond this the table of districts stands for th
 
 
 def print_page(
-    site: Site, locale: Locale, balances: Balances, ranking: pd.DataFrame, remarks: Sequence[str] = ()
+    site: Site, locale: Locale, balances: Balances, ranking: pd.DataFrame, system: System, remarks: Sequence[str] = ()
 ) -> Page:
     """`ranking` is `uncertainty_ranking` for the utility. The `remarks` come first."""
     page = Page(
@@ -38,9 +39,10 @@ def print_page(
     page.table(header[1:], [row[1:] for row in rows[:_MOST_SOURCES]], [None, None, 0])
     page.heading(locale.text("period.assumptions"))
     _add_assumptions(page, site, locale, balances)
-    page.heading(locale.text("annex.title"))
-    page.paragraph(f"{locale.text('annex.remark')} {missing_text(locale, balances, balances.whole)}")
-    page.table(*annex_table(site, locale, balances))
+    for regulator, header, rows in returns(locale, system, site.settings.report.returns):
+        page.heading(locale.text(regulator.title))
+        page.paragraph(f"{locale.text(regulator.remark)} {missing_text(locale, balances, balances.whole)}")
+        page.table(header, rows)
     page.paragraph(locale.text("common.abbreviations"))
     page.add(part("signatures", [locale.text(f"period.{key}") for key in ("prepared", "approved", "signed_on")]))
     if 1 < len(balances.districts) <= _MOST_DISTRICT_BALANCES:
@@ -79,9 +81,9 @@ def _has_invalid_ili(row: PeriodBalance) -> bool:
 
 
 def _add_assumptions(page: Page, site: Site, locale: Locale, balances: Balances) -> None:
-    rows = []
+    rows, values = [], assumptions(site, locale, balances)
     for key in ASSUMPTIONS:
-        found = {assumption(site, locale, name, key) for name in balances.districts}
+        found = {value for name in balances.districts for value in values[name, key]}
         value, origin = found.pop() if len(found) == 1 else ("", locale.text("period.varies"))
         if value is not None:
             rows.append([locale.text(f"setting.{key}"), value, origin])

@@ -3,16 +3,22 @@
 Programs read these sheets, so their names, headers and cells keep the wording of `workbook_words.toml`.
 """
 
+from collections import defaultdict
+from datetime import date
+
 import pandas as pd
 
 from pipeline.daily.period_balance import PeriodBalance
+from pipeline.days import shift
 from pipeline.lake import Lake
-from pipeline.report.annex import annex_table
 from pipeline.report.balance_view import INDICATORS, missing_text
 from pipeline.report.balances import Balances
 from pipeline.report.locale import Locale
+from pipeline.report.returns.system import System
+from pipeline.report.returns.tables import returns
 from pipeline.report.xlsx import Sheet
 from pipeline.site.folder import Site
+from schemas.settings.site import District
 from schemas.tables.results import TERMS
 
 Cells = list[object]
@@ -25,7 +31,7 @@ ASSUMPTIONS = (
 )
 
 
-def sheets(site: Site, lake: Lake, balances: Balances, ranking: pd.DataFrame) -> list[Sheet]:
+def sheets(site: Site, lake: Lake, balances: Balances, ranking: pd.DataFrame, system: System) -> list[Sheet]:
     """`ranking` is `uncertainty_ranking` for the utility and then its districts."""
     locale = Locale(site.settings.report, for_workbook=True)
     title = f"{site.settings.name}, {locale.span(balances.first, balances.last)}"
@@ -58,7 +64,10 @@ def sheets(site: Site, lake: Lake, balances: Balances, ranking: pd.DataFrame) ->
             "period.notes",
             ([locale.text("common.district"), locale.text("data.note"), locale.text("data.days")], notes),
         ),
-        sheet("period.annex", annex_table(site, locale, balances), "annex.title", "annex.remark"),
+        *(
+            sheet(regulator.sheet, (header, rows), regulator.title, regulator.remark)
+            for regulator, header, rows in returns(locale, system, site.settings.report.returns)
+        ),
     ]
 
 
@@ -84,12 +93,25 @@ def uncertainty_table(locale: Locale, ranking: pd.DataFrame) -> Table:
     ]
 
 
-def assumption(site: Site, locale: Locale, name: str, key: str) -> tuple[object, str]:
-    """Its value in a district, and whether that was set."""
-    district = site.settings.district[name]
-    value = getattr(district, key)
-    origin = locale.text("period.set" if key in district.model_fields_set else "period.default")
-    return locale.code("choice", value) if isinstance(value, str) else value, origin
+def assumptions(site: Site, locale: Locale, balances: Balances) -> dict[tuple[str, str], list[tuple[object, str]]]:
+    """By DMA and setting: each value that it had in the period, and whether that was set, and from which day."""
+    found: dict[tuple[str, str], list[tuple[object, str]]] = {
+        (name, key): [] for name in balances.districts for key in ASSUMPTIONS
+    }
+    latest: dict[str, District] = {}
+    for first, _, then in site.stretches(balances.first, balances.last):
+        for name in balances.districts.keys() & then.settings.district.keys():
+            district, before = then.settings.district[name], latest.get(name)
+            latest[name] = district
+            for key in () if district is before else ASSUMPTIONS:
+                value = getattr(district, key)
+                origin = locale.text("period.set" if key in district.model_fields_set else "period.default")
+                if before is not None:
+                    if value == getattr(before, key):
+                        continue
+                    origin = locale.text("period.from", origin=origin, day=locale.day(first))
+                found[name, key].append((locale.code("choice", value) if isinstance(value, str) else value, origin))
+    return found
 
 
 def _leading_header(locale: Locale) -> list[str]:
@@ -151,11 +173,22 @@ def _inputs(locale: Locale, balances: Balances) -> Table:
 
 
 def _meters(site: Site, lake: Lake, locale: Locale, balances: Balances) -> Table:
-    found = lake.rows(f"""SELECT sensor, fsum(value), 100 * avg(measured_share)
-        FROM {lake.table("sensor_hours", balances.first, balances.last)} GROUP BY sensor""")
+    """A row for each run of days on which a meter served a DMA with one accuracy."""
+    spans: dict[tuple[str, str, str, float], list[tuple[date, date]]] = defaultdict(list)
+    for first, last, then in site.stretches(balances.first, balances.last):
+        for name in balances.districts.keys() & then.settings.district.keys():
+            for role in ("inflows", "outflows"):
+                for tag in getattr(then.settings.district[name], role):
+                    own = spans[name, role, tag, then.settings.sensor[tag].accuracy_pct]
+                    continues = own and own[-1][1] == shift(first, -1)
+                    own.append((own.pop()[0] if continues else first, last))
     totals = {
-        tag: (None if m3 is None else locale.convert(m3, "volume"), measured_pct) for tag, m3, measured_pct in found
+        (span, tag): (None if m3 is None else locale.convert(m3, "volume"), measured_pct)
+        for span in {span for own in spans.values() for span in own}
+        for tag, m3, measured_pct in lake.rows(f"""SELECT sensor, fsum(value), 100 * avg(measured_share)
+            FROM {lake.table("sensor_hours", *span)} GROUP BY sensor""")
     }
+    order = {name: n for n, name in enumerate(balances.districts)}
     header = [
         locale.text("common.district"),
         locale.text("common.sensor"),
@@ -163,16 +196,15 @@ def _meters(site: Site, lake: Lake, locale: Locale, balances: Balances) -> Table
         locale.column("period.volume", "volume"),
     ]
     return [*header, locale.column("data.measured", "percent"), locale.column("period.accuracy", "percent")], [
-        [name, tag, locale.text(f"role.{role}"), *totals.get(tag, (None, None)), site.settings.sensor[tag].accuracy_pct]
-        for name in balances.districts
-        for role in ("inflows", "outflows")
-        for tag in getattr(site.settings.district[name], role)
+        [name, tag, locale.text(f"role.{role}"), *totals.get((span, tag), (None, None)), accuracy_pct]
+        for name, role, tag, accuracy_pct in sorted(spans, key=lambda key: (order[key[0]], key[1]))
+        for span in spans[name, role, tag, accuracy_pct]
     ]
 
 
 def _assumptions(site: Site, locale: Locale, balances: Balances) -> Table:
     return [locale.text(key) for key in ("common.district", "period.setting", "common.value", "period.origin")], [
-        [name, locale.text(f"setting.{key}"), *assumption(site, locale, name, key)]
-        for name in balances.districts
-        for key in ASSUMPTIONS
+        [name, locale.text(f"setting.{key}"), value, origin]
+        for (name, key), values in assumptions(site, locale, balances).items()
+        for value, origin in values
     ]

@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -11,6 +12,8 @@ from typing import Any
 import xlsxwriter
 
 _WIDEST = 70  # characters
+_LINE_POINTS = 15  # the height of a line of text
+_SMALL = 0.1  # two decimals would show one digit of less than this, or none, as of a village's Ml/d
 _DECIMALS = 6  # sums in another order differ beyond these
 _CREATED = datetime(2000, 1, 1)  # fixed, so that the same figures give the same bytes
 
@@ -49,14 +52,20 @@ def _add_sheet(book: Any, sheet: Sheet) -> None:
     heading = book.add_format(
         {"bold": True, "text_wrap": True, "font_color": "white", "bg_color": "#0D3550", "valign": "top"}
     )
+    widths = []
     for column, text in enumerate(sheet.header):
         cells.write_string(top, column, text, heading)
         longest = max((len(value) for row in sheet.rows if isinstance(value := row[column], str)), default=0)
-        cells.set_column(column, column, min(max(longest + 2, 16), _WIDEST))
+        widths.append(min(max(longest + 2, 16), _WIDEST))
+        cells.set_column(column, column, widths[-1])
+    # LibreOffice may leave a row of wrapped text one line high, and print it over the next.
+    for n, values in enumerate([sheet.header, *sheet.rows]):
+        if (lines := max(map(_lines, values, widths))) > 1:
+            cells.set_row(top + n, lines * _LINE_POINTS)
     styles = {
         (bold, kind): book.add_format({"bold": bold, "valign": "top", "num_format": kind, "text_wrap": kind == "@"})
         for bold in (False, True)
-        for kind in ("@", "#,##0", "#,##0.00")
+        for kind in ("@", "#,##0", "#,##0.00", "0.0000")
     }
     for n, values in enumerate(sheet.rows):
         bold = sheet.has_total and n == 0
@@ -66,13 +75,19 @@ def _add_sheet(book: Any, sheet: Sheet) -> None:
             elif isinstance(value, bool):
                 cells.write_boolean(top + 1 + n, column, value)
             elif isinstance(value, Real) and math.isfinite(value):
-                kind = "#,##0" if isinstance(value, Integral) else "#,##0.00"
-                cells.write_number(top + 1 + n, column, round(float(value), _DECIMALS) + 0.0, styles[bold, kind])
+                number = round(float(value), _DECIMALS) + 0.0
+                is_small = 0 < abs(round(number, 4)) < _SMALL
+                kind = "#,##0" if isinstance(value, Integral) else "0.0000" if is_small else "#,##0.00"
+                cells.write_number(top + 1 + n, column, number, styles[bold, kind])
     cells.freeze_panes(top + 1, 1)
     cells.autofilter(top, 0, top + len(sheet.rows), len(sheet.header) - 1)
     cells.repeat_rows(top)
     cells.set_landscape()
     cells.fit_to_pages(math.ceil(len(sheet.header) / 12), 0)
+
+
+def _lines(value: object, width: int) -> int:
+    return len(textwrap.wrap(value, width - 2)) if isinstance(value, str) and len(value) > width - 2 else 1
 
 
 def _write_text(cells: Any, row: int, column: int, text: str, style: Any) -> None:

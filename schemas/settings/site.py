@@ -153,6 +153,12 @@ class District(DistrictHydraulics, Dated):
     """The cost of producing 1 m³, at which real losses are valued."""
     tariff_per_m3: float | None = Field(None, ge=0)
     """The price of 1 m³ to customers, at which apparent losses are valued."""
+    connection_length_m: float | None = Field(None, ge=0)
+    """Mean length of a service connection from the main to the meter, for Spain's return."""
+    supply_zone: str | None = None
+    """The registered supply zone (zona de abastecimiento) in which the DMA lies, for Spain's return."""
+    supply_pipe_l_per_connection_day: float | None = Field(None, ge=0)
+    """Leakage from customers' supply pipes that the balance counts as consumption, for the UK's return."""
 
     @model_validator(mode="after")
     def _dates_are_in_order(self) -> Self:

@@ -26,3 +26,10 @@ def audit_balance(volumes_m3: Mapping[str, float], limits95_pct: Mapping[str, fl
 def has_two_estimates(volumes_m3: Mapping[str, float], limits95_pct: Mapping[str, float]) -> bool:
     """Weighing them takes a confidence limit on each side."""
     return "real_losses" in volumes_m3 and {"real_losses", "system_input"} <= limits95_pct.keys()
+
+
+def us_uarl_gal_per_day(
+    mains_miles: float, connections: float, private_pipe_miles: float, pressure_psi: float
+) -> float:
+    """Unavoidable annual real losses (UARL) as US audits round the IWA's formula, which gives up to 1% less."""
+    return (5.41 * mains_miles + 0.15 * connections + 7.5 * private_pipe_miles) * pressure_psi
