@@ -127,7 +127,7 @@ def catch_up(site: ListedSite) -> int:
 
 @_site_task(hours=1)
 def alert(site: ListedSite) -> None:
-    """Raises and clears alerts, and sends their notifications."""
+    """Raises and clears alerts, and sends their notifications and any notice of restated figures."""
     scheduled.alert(site.folder)
 
 

@@ -131,9 +131,14 @@ def catch_up(folder: str, first: str | None, last: str) -> int:
 
 
 def alert(folder: str) -> None:
+    """Also tells of published figures that an edit has restated, as nobody reads a scheduled run's log."""
+    from pipeline.alerts.notify import notify_failure
     from pipeline.orchestration import stages
 
-    stages.alert(open_site(folder))
+    site = open_site(folder)
+    if restated := stages.explain(site):
+        notify_failure(site, "published figures were restated", restated)
+    stages.alert(site)
 
 
 def watch_night(folder: str, day: str) -> None:
