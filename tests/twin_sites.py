@@ -1,5 +1,6 @@
 """Sites and days for the twin, made by hand or measured on a run of plain EPANET."""
 
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
@@ -76,7 +77,7 @@ def day_inputs(districts, sensors=None, day=DAY, timezone="UTC", levels=None):
 
 
 def load(site, layout, inputs, calibration=None, group=0):
-    with GroupTwin(site, layout, layout.groups[group], calibration) as twin:
+    with GroupTwin(replace(layout, site=site), layout.groups[group], calibration) as twin:
         return twin.load(inputs)
 
 

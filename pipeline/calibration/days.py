@@ -64,7 +64,7 @@ class Twins:
                 for name, distribution in self._distributions.items()
             }
             site = replace(site, settings=site.settings.model_copy(update={"district": districts}))
-            twin = GroupTwin(site, replace(stretch.layout, site=site), stretch.group)
+            twin = GroupTwin(replace(stretch.layout, site=site), stretch.group)
             self._open = stretch, self._stack.enter_context(twin)
         return self._open[1]
 
@@ -92,7 +92,7 @@ class Days:
         self._levels_m: dict[str, float] = {}
         for stretch in joined:
             layout, days = stretch.layout, stretch.days
-            reader = DayReader(layout.site, lake, layout, [stretch.group], days[0], days[-1])
+            reader = DayReader(lake, layout, [stretch.group], days[0], days[-1])
             customers = CustomerReader(lake, stretch.group.districts, days[0], days[-1])
             for _, run in groupby(days, partial(reader.customers_key, stretch.group)):
                 part = stretch.with_customers(list(run), customers)

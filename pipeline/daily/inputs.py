@@ -13,7 +13,6 @@ from pipeline.daily.sensors import SensorHours, hourly_arrays, numbered
 from pipeline.days import clock_hours, day_edges_s, hour_starts_s, shift
 from pipeline.lake import Lake, literal
 from pipeline.lake.columns import batches_by_id
-from pipeline.site.folder import Site
 from pipeline.site.layout import Group, Layout
 from schemas.settings.references import zones_around
 from schemas.settings.site import Settings
@@ -60,14 +59,12 @@ class Balancer:
 class DayReader:
     """Holds the days from `first` to `last` of `groups` in memory. They lie in the one stretch that `layout` is of."""
 
-    def __init__(
-        self, site: Site, lake: Lake, layout: Layout, groups: Sequence[Group], first: date, last: date
-    ) -> None:
+    def __init__(self, lake: Lake, layout: Layout, groups: Sequence[Group], first: date, last: date) -> None:
         settings = layout.site.settings
         self._settings, self._layout, self._first = settings, layout, first
         spans = groups_on(lake, first)
         self._tank_volumes = {name: spans[group.name]["tank_volumes"] for group in groups for name in group.districts}
-        self._has_amr = any(source.kind == "amr" for source in site.settings.source)
+        self._has_amr = any(source.kind == "amr" for source in settings.source)
         self._edges_s = day_edges_s(first, last, lake.timezone)
         self._hours_s = hour_starts_s(first, last, lake.timezone)
         self._clock = clock_hours(self._hours_s, lake.timezone)

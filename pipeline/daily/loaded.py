@@ -34,7 +34,7 @@ def group_calibration(lake: Lake, group: Group, day: date = date.max) -> Calibra
     return None if stored is None else Calibration(**stored["values"])
 
 
-def day_inputs(site: Site, lake: Lake, layout: Layout, group: Group, first: date, last: date) -> list[DayInputs]:
+def day_inputs(lake: Lake, layout: Layout, group: Group, first: date, last: date) -> list[DayInputs]:
     """What the daily run loads the group's twin with, on each of the days that has data."""
     states = lake.rows(
         f"SELECT day, carried_levels FROM {day_states(lake, first, last)} WHERE group_name = ? ORDER BY day",
@@ -42,7 +42,7 @@ def day_inputs(site: Site, lake: Lake, layout: Layout, group: Group, first: date
     )
     if not states:
         return []
-    reader = DayReader(site, lake, layout, [group], states[0][0], states[-1][0])
+    reader = DayReader(lake, layout, [group], states[0][0], states[-1][0])
     return [reader.twin_inputs(group, day, json.loads(levels)) for day, levels in states]
 
 
@@ -58,9 +58,9 @@ def open_day(site: Site, day: date, groups: Sequence[str] | None = None) -> Iter
             held = f"Choose a day from {days[0]} to {days[-1]}." if days else "Add files to the inbox and run it."
             raise SettingsError(f"{site.folder} has no data for {day}. {held}")
         for group in chosen:
-            (inputs,) = day_inputs(site, lake, layout, group, day, day)
+            (inputs,) = day_inputs(lake, layout, group, day, day)
             if not inputs.districts:
                 raise InputError(f"The supply of {', '.join(group.districts)} is unknown on {day}. Choose another day.")
-            with GroupTwin(site, layout, group, group_calibration(lake, group, day)) as twin:
+            with GroupTwin(layout, group, group_calibration(lake, group, day)) as twin:
                 loaded = twin.load(inputs)
             yield group, loaded

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from pipeline.days import batches
 from pipeline.lake import LakeWriter, literal
+from pipeline.lake.closing import rename_closed
 from pipeline.lake.files import STAGED
 from pipeline.site.folder import Site
 from schemas.tables import TABLES
@@ -32,6 +33,7 @@ def follow_renames(site: Site, lake: LakeWriter) -> None:
     state.renamed = dict(wanted)
     if not moves:
         return
+    rename_closed(lake, moves)
     shutil.rmtree(lake.folder / STAGED, ignore_errors=True)  # it bears the former names
     for table in TABLES.values():
         if not table.view and not table.name.startswith(_LEFT_ALONE):

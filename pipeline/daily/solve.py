@@ -88,7 +88,7 @@ class _Solver:
             ]
             if not groups:
                 continue
-            reader, results = DayReader(self.site, self.lake, self.layout, groups, days[0], days[-1]), Results()
+            reader, results = DayReader(self.lake, self.layout, groups, days[0], days[-1]), Results()
             for group in groups:
                 own = {day: states[day][group.name] for day in days if group.name in states[day]}
                 self._group(group, own, reader, results)
@@ -126,7 +126,7 @@ class _Solver:
         layout = replace(self.layout, plans={group.name: plan})
         try:
             calibration = group_calibration(self.lake, group, day)
-            return stack.enter_context(GroupTwin(self.site, layout, group, calibration))
+            return stack.enter_context(GroupTwin(layout, group, calibration))
         except DmatwinError as error:
             self.solved.failures.append(str(error))
             return str(error)

@@ -10,7 +10,6 @@ import numpy as np
 import pyarrow as pa
 
 from pipeline.daily.twin_tables import district_notes, drive_notes, far_logger_notes, model_fit, node_results
-from pipeline.site.folder import Site
 from pipeline.site.layout import Group, Layout, Plan
 from schemas.errors import InputError
 from schemas.settings.hydraulics import DistrictHydraulics
@@ -67,7 +66,7 @@ class TwinDay:
 class GroupTwin:
     """A group's model, opened once for any number of days. Raises ModelError if the group has no twin."""
 
-    def __init__(self, site: Site, layout: Layout, group: Group, calibration: Calibration | None = None) -> None:
+    def __init__(self, layout: Layout, group: Group, calibration: Calibration | None = None) -> None:
         if group.name not in layout.plans:
             raise ModelError(
                 layout.failures.get(group.name, f"{listed(group.districts)}: the settings name no network.")

@@ -33,7 +33,6 @@ from pipeline.ingest.scada import update_scada
 from pipeline.ingest.sources import ingest_sources
 from pipeline.ingest.timezone_change import follow_timezone
 from pipeline.lake import read_lake, write_lake
-from pipeline.lake.closing import rename_closed
 from pipeline.lake.derivations import follow_upgrade
 from pipeline.report.latest import write_latest
 from pipeline.site.folder import Site, open_site
@@ -91,7 +90,6 @@ def ingest(site: Site, forget: Sequence[str] = ()) -> Ingested:
         with noting_upgrade(lake):
             follow_upgrade(lake)
         follow_renames(site, lake)
-        rename_closed(lake, site.settings.present_names)
         ingested = ingest_sources(site, lake, forget)
         note_files(lake, ingested.file_ids)
         with noting_lists(site, lake):

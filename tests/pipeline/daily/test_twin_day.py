@@ -76,8 +76,8 @@ def test_a_day_made_by_epanet_is_found_again(tmp_path):
 
 @pytest.fixture(scope="module")
 def cascade(tmp_path_factory):
-    site, layout = lay_out(tmp_path_factory.mktemp("site"), cascade_settings(), CASCADE, METERS)
-    with GroupTwin(site, layout, layout.groups[0]) as twin:
+    _, layout = lay_out(tmp_path_factory.mktemp("site"), cascade_settings(), CASCADE, METERS)
+    with GroupTwin(layout, layout.groups[0]) as twin:
         yield twin
 
 
