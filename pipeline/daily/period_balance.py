@@ -25,8 +25,11 @@ class PeriodBalance:
     """
 
     district: str | None  # None for the whole utility
+    zone: str | None = None  # the zone directly around it, on its last day in the period
+    # For the whole utility: the share of the period's days for which each DMA stands in the total.
+    shares: Mapping[str, float] = field(default_factory=dict)
     days: int = 0  # with a balance
-    missing_days: int  # for the whole utility, summed over its DMAs
+    missing_days: int  # for the whole utility, summed over its outermost DMAs
     status: str = "incomplete"
     notes: str = ""
     terms: Mapping[str, Term] = field(default_factory=lambda: dict.fromkeys(TERMS, Term()))

@@ -159,6 +159,7 @@ def alert(site: Site) -> None:
     """Raise, update and clear alerts, and send the notifications."""
     with write_lake(site) as lake:
         update_alerts(site, lake)
+        follow_bursts(site, lake)
     send_notifications(site)
 
 

@@ -63,8 +63,8 @@ def _daily_means(locale: Locale, balances: Balances, row: PeriodBalance) -> list
     if recoverable_m3 > 0 and real_m3 > 0 and has_cost:
         # Each DMA has its own cost per m3.
         cost_per_day = sum(
-            district.real_losses_cost / district.real_losses_m3 * district.recoverable_losses_m3 / district.days
-            for district in balances.parts(row)
+            share * district.real_losses_cost / district.real_losses_m3 * district.recoverable_losses_m3 / district.days
+            for district, share in balances.shares(row)
             if district.real_losses_m3 > 0
         )
         worth = locale.text("figure.worth", cost=locale.amount(cost_per_day, "cost"))
@@ -93,9 +93,8 @@ def missing_text(locale: Locale, balances: Balances, row: PeriodBalance) -> str:
     """Empty where the period is whole."""
     if not row.missing_days:
         return ""
-    districts = len(balances.districts) if row is balances.whole else 1
-    key = "balance.missing_whole" if districts > 1 else "balance.missing"
-    return locale.text(key, missing=locale.count(row.missing_days), total=locale.count(balances.days * districts))
+    key = "balance.missing_whole" if row is balances.whole and len(balances.districts) > 1 else "balance.missing"
+    return locale.text(key, missing=locale.count(row.missing_days), total=locale.count(balances.due_days(row)))
 
 
 def add_balance(page: Page, locale: Locale, balances: Balances, row: PeriodBalance) -> None:

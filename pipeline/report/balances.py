@@ -2,13 +2,16 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Literal
 
+from pipeline.daily.nesting import Span, counted, district_spans
 from pipeline.daily.period_balance import PeriodBalance, Term
-from pipeline.daily.periods import SAME_ERROR, district_balances, utility_balance
+from pipeline.daily.period_errors import SAME_ERROR
+from pipeline.daily.periods import district_balances, utility_balance
+from pipeline.daily.trunks import Trunk, trunks
 from pipeline.lake import Lake
 from pipeline.site.folder import Site
 
@@ -37,6 +40,8 @@ class Balances:
     # `with_details` fills these two. Their key is the DMA, or None for the utility.
     origins: Mapping[str | None, dict[str, str]] = field(default_factory=dict)  # by term
     note_days: Mapping[str | None, dict[str, int]] = field(default_factory=dict)  # the days that carry each note
+    trunks: Mapping[str, Trunk] = field(default_factory=dict)  # by zone
+    spans: Sequence[Span] = ()
 
     @property
     def days(self) -> int:
@@ -47,11 +52,24 @@ class Balances:
 
     def parts(self, row: PeriodBalance) -> list[PeriodBalance]:
         """The DMAs that make up `row` and have a day with a balance."""
-        return [part for part in (self.districts.values() if row is self.whole else [row]) if part.days]
+        return [part for part, _ in self.shares(row)]
+
+    def shares(self, row: PeriodBalance) -> list[tuple[PeriodBalance, float]]:
+        """Those DMAs, each with the share of the days for which it stands in `row`."""
+        if row is self.whole:
+            return [(self.districts[name], share) for name, share in row.shares.items()]
+        return [(row, 1.0)] if row.days else []
+
+    def due_days(self, row: PeriodBalance) -> int:
+        """The days that should have a balance; for the utility, summed over its outermost DMAs."""
+        if row is not self.whole:
+            return row.days + row.missing_days
+        outermost = (span for span in self.spans if not span.zones and span.district in self.districts)
+        return sum(span.days_within(self.first, self.last) for span in outermost)
 
     def per_day(self, row: PeriodBalance, total: Total) -> float:
         """The daily mean. The utility's is the sum of its DMAs' means, as each may lack different days."""
-        means = [getattr(part, total) / part.days for part in self.parts(row)]
+        means = [share * getattr(part, total) / part.days for part, share in self.shares(row)]
         return float(sum(means)) if means else math.nan
 
     def limit_per_day(self, row: PeriodBalance, term: str) -> float:
@@ -62,18 +80,14 @@ class Balances:
 
 
 def read_balances(site: Site, lake: Lake, first: date, last: date) -> Balances:
-    found, days = district_balances(site, lake, first, last), (last - first).days + 1
-    names = [name for name, district in site.settings.district.items() if district.inflows or name in found]
-    districts = {name: found.get(name) or PeriodBalance(district=name, missing_days=days) for name in names}
-    missing_days = sum(row.missing_days for row in districts.values())
-    whole = utility_balance(site, lake, first, last) or PeriodBalance(district=None, missing_days=missing_days)
-    status = "provisional" if missing_days and whole.status == "final" else whole.status
-    return Balances(first, last, districts, replace(whole, missing_days=missing_days, status=status))
+    spans = district_spans(site, first, last)
+    districts, whole = district_balances(site, lake, first, last), utility_balance(site, lake, first, last)
+    return Balances(first, last, districts, whole, trunks=trunks(lake, first, last, spans), spans=spans)
 
 
 def with_details(lake: Lake, balances: Balances) -> Balances:
     """Add `origins` and `note_days`, and the SUBTOTALS to each balance's terms."""
-    span = (balances.first, balances.last)
+    span = (balances.first, balances.last, balances.spans)
     limits = _subtotal_limits(lake, *span)
 
     def with_subtotals(row: PeriodBalance) -> PeriodBalance:
@@ -85,39 +99,47 @@ def with_details(lake: Lake, balances: Balances) -> Balances:
         return replace(row, terms={**row.terms, **subtotals})
 
     districts = {name: with_subtotals(row) for name, row in balances.districts.items()}
-    return Balances(*span, districts, with_subtotals(balances.whole), _origins(lake, *span), _note_days(lake, *span))
+    whole, origins, note_days = with_subtotals(balances.whole), _origins(lake, *span), _note_days(lake, *span)
+    return replace(balances, districts=districts, whole=whole, origins=origins, note_days=note_days)
 
 
-def _subtotal_limits(lake: Lake, first: date, last: date) -> dict[str | None, dict[str, float]]:
+def _owners(lake: Lake, name: str, first: date, last: date, spans: Sequence[Span]) -> list[tuple[str, str]]:
+    """SQL for the owner of a sum and for its rows of a table: for each DMA, and for the utility."""
+    return [("district", lake.table(name, first, last)), ("NULL::VARCHAR", counted(lake, name, first, last, spans))]
+
+
+def _subtotal_limits(lake: Lake, first: date, last: date, spans: Sequence[Span]) -> dict[str | None, dict[str, float]]:
     """95% confidence limits in m3. One error moves several terms, so its effects are added before it is squared."""
     sums = ", ".join(
         f"sum({' + '.join(f'{term}_m3' for term in parts)}) AS {name}" for name, parts in SUBTOTALS.items()
     )
     return {
         district: dict(zip(SUBTOTALS, limits_m3, strict=True))
-        for owner in ("district", "NULL::VARCHAR")
+        for owner, errors in _owners(lake, "balance_errors", first, last, spans)
         for district, *limits_m3 in lake.rows(f"""
             SELECT owner, {", ".join(f"sqrt(sum({name} ** 2))" for name in SUBTOTALS)} FROM (
-                SELECT {owner} AS owner, {sums} FROM {lake.table("balance_errors", first, last)}
+                SELECT {owner} AS owner, {sums} FROM {errors}
                 GROUP BY owner, source, {SAME_ERROR}
             ) GROUP BY owner""")
     }
 
 
-def _origins(lake: Lake, first: date, last: date) -> dict[str | None, dict[str, str]]:
+def _origins(lake: Lake, first: date, last: date, spans: Sequence[Span]) -> dict[str | None, dict[str, str]]:
     origins: dict[str | None, dict[str, str]] = defaultdict(dict)
-    for district, term, origin in lake.rows(f"""
-        SELECT district, term, if(min(origin) = max(origin), min(origin), 'mixed')
-        FROM {lake.table("balance_terms", first, last)} GROUP BY term, ROLLUP (district)"""):
-        origins[district][term] = origin
+    for owner, terms in _owners(lake, "balance_terms", first, last, spans):
+        for district, term, origin in lake.rows(f"""
+            SELECT {owner} AS owner, term, if(min(origin) = max(origin), min(origin), 'mixed')
+            FROM {terms} GROUP BY owner, term"""):
+            origins[district][term] = origin
     return origins
 
 
-def _note_days(lake: Lake, first: date, last: date) -> dict[str | None, dict[str, int]]:
+def _note_days(lake: Lake, first: date, last: date, spans: Sequence[Span]) -> dict[str | None, dict[str, int]]:
     notes: dict[str | None, dict[str, int]] = defaultdict(dict)
-    for district, note, days in lake.rows(f"""
-        SELECT district, note, count(DISTINCT day) AS days FROM (
-            SELECT district, day, unnest(string_split(notes, ' ')) AS note FROM {lake.table("balance", first, last)}
-        ) WHERE note <> '' GROUP BY note, ROLLUP (district) ORDER BY days DESC, note"""):
-        notes[district][note] = days
+    for owner, balance in _owners(lake, "balance", first, last, spans):
+        for district, note, days in lake.rows(f"""
+            SELECT owner, note, count(DISTINCT day) AS days FROM (
+                SELECT {owner} AS owner, day, unnest(string_split(notes, ' ')) AS note FROM {balance}
+            ) WHERE note <> '' GROUP BY owner, note ORDER BY days DESC, note"""):
+            notes[district][note] = days
     return notes

@@ -60,7 +60,7 @@ def period_files(site: Site, lake: Lake, first: date, last: date, closing: Closi
     system = read_system(site, lake, balances)
     whole, districts = (
         # Rounded, so that equal sources keep one order.
-        uncertainty_ranking(lake, first, last, whole=whole)
+        uncertainty_ranking(lake, first, last, whole=whole, spans=balances.spans)
         .round(6)
         .sort_values(["district", "limit95_m3", "source"], ascending=[True, False, True])
         for whole in (True, False)

@@ -76,14 +76,14 @@ def pattern_use(network: Network, nodes: Ints) -> dict[str, Floats]:
 
 
 def tank_volumes(
-    settings: Settings, name: str, network: Network | None, placed: Mapping[str, PlacedSensor], failed: bool
+    settings: Settings, tags: Sequence[str], network: Network | None, placed: Mapping[str, PlacedSensor], failed: bool
 ) -> dict[str, tuple[Floats, Floats]]:
-    """The levels in m and volumes in m3 of a district's tanks, by level sensor: from the model, else from `area_m2`.
+    """The levels in m and volumes in m3 of some tanks, by level sensor: from the model, else from `area_m2`.
 
     A tank of unknown size raises SettingsError, unless the group's model has `failed`, which is the fault to report.
     """
     volumes = {}
-    for tag in settings.district[name].tanks:
+    for tag in tags:
         sensor, area_m2 = placed.get(tag), settings.sensor[tag].area_m2
         if network is not None and sensor is not None and (tank := network.tanks.get(network.node_ids[sensor.index])):
             levels_m = tank.levels_m + network.elevation_m[sensor.index] - sensor.datum_m

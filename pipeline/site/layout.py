@@ -1,6 +1,7 @@
 """How a site's districts, sensors and meters lie on its network files, on any day.
 
-This puts together the work of `groups`, `sensor_places`, `plans`, `district_facts` and `meter_places`, in that order.
+This puts together the work of `groups`, `sensor_places`, `plans`, `district_facts`, `zone_places` and
+`meter_places`, in that order.
 """
 
 from collections.abc import Callable, Collection, Hashable, Mapping
@@ -19,9 +20,11 @@ from pipeline.site.groups import NO_NETWORK, Group, group_tags, network_files
 from pipeline.site.meter_places import MeterPlacer, Territory
 from pipeline.site.plans import Plan, district_boundary, law_warnings, make_plan, model_warnings
 from pipeline.site.sensor_places import district_tags, place_sensors
+from pipeline.site.zone_places import nesting_warnings, survey
 from schemas.errors import InputError, SettingsError
+from schemas.settings.references import zones_around
 from schemas.settings.site import Settings
-from twin.arrays import Ints
+from twin.arrays import Floats, Ints
 from twin.hydraulics.errors import ModelError
 from twin.hydraulics.network import Network, read_network
 from twin.loading.boundaries import passable_links
@@ -149,6 +152,11 @@ class Layouts:
             if tag in placed[group]
         }
 
+        warnings += nesting_warnings(settings)
+        around = zones_around(settings.district)
+        zones = {name: one for name, one in settings.district.items() if one.contains}
+        nesting = tuple((name, one.contains, one.inflows, one.outflows, one.tanks) for name, one in zones.items())
+        trunk_km = dict.fromkeys(zones, 0.0)
         plans, facts, territories = {}, dict[str, DistrictFacts](), []
         for group, network in networks.items():
             names, sensors = districts_of[group], placed[group]
@@ -156,9 +164,12 @@ class Layouts:
             clock = model_clock(settings, names, network)
             key = group, repr(boundaries), clock.start_weekday, tuple(sensors.values()), frozenset(inflows & {*sensors})
             divided = self._once(_divide, key, network, boundaries, clock, sensors, inflows)
-            warnings += divided.warnings
+            surveyed = self._once(survey, (key, nesting), settings, around, network, sensors, divided.members)
+            warnings += divided.warnings + surveyed.warnings
+            for name, km in surveyed.mains_km.items():
+                trunk_km[name] += km
             facts |= divided.facts
-            territories.append(Territory(network, divided.members))
+            territories.append(Territory(network, surveyed.members))
             if isinstance(divided.plan, Plan):
                 plans[group] = divided.plan
             else:
@@ -174,10 +185,14 @@ class Layouts:
             groups.append(Group(NO_NETWORK, None, unmodelled, group_tags(settings, unmodelled, {})))
         for each in groups:
             for name in each.districts:
-                volumes = tank_volumes(
-                    settings, name, networks.get(each.name), placed.get(each.name, {}), each.name in failures
-                )
-                facts[name] = replace(facts.get(name, DistrictFacts()), tank_volumes=volumes)
+                # A zone's tanks are its districts', or lie on its trunk mains, in any model.
+                volumes: dict[str, tuple[Floats, Floats]] = {}
+                for tag in settings.district[name].tanks:
+                    homes = [group for group in networks if name in zones and tag in placed[group]]
+                    home = homes[0] if homes else each.name
+                    failed = bool(failures) if name in zones else home in failures
+                    volumes |= tank_volumes(settings, [tag], networks.get(home), placed.get(home, {}), failed)
+                facts[name] = replace(facts.get(name, DistrictFacts(trunk_km.get(name))), tank_volumes=volumes)
 
         facts = {name: facts[name] for name in settings.district}
         return Layout(site, groups, facts, warnings, failures, plans, territories)

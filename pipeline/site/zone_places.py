@@ -28,50 +28,49 @@ _ALLOWANCES = (
 )
 
 
-class ZonePlace(NamedTuple):
-    """A zone's trunk mains."""
+class Survey(NamedTuple):
+    """What one model shows of the zones on it, and of all boundaries."""
 
-    group: str
-    nodes: Ints
-    mains_km: float
-
-
-def place_zones(
-    settings: Settings, networks: Mapping[str, Network], placed: Mapping[str, Placed], members: Mapping[str, Members]
-) -> dict[str, ZonePlace]:
-    """Of the zones whose meters enclose a part of some model. The other arguments are by group."""
-    places: dict[str, ZonePlace] = {}
-    for group, network in networks.items():
-        extents, _ = _extents(settings, network, placed[group])
-        areas = {**members.get(group, {}), **extents}
-        for name, extent in extents.items():
-            inner = settings.district[name].contains
-            nodes = np.setdiff1d(extent, np.concatenate([extent[:0], *(areas[one] for one in inner if one in areas)]))
-            # The trunk mains end at the districts' meters: what leaves a district enters them, and the reverse.
-            own, *theirs = (_boundary(settings, one, placed[group]) for one in (name, *inner))
-            inflows, outflows = dict(own.inflows), dict(own.outflows)
-            for edge in theirs:
-                inflows |= edge.outflows
-                outflows |= edge.inflows
-            if name not in places or len(nodes) > len(places[name].nodes):
-                places[name] = ZonePlace(group, nodes, mains_km(network, nodes, Boundary(inflows, outflows)))
-    return places
+    mains_km: dict[str, float]  # of each zone's trunk mains
+    members: Members  # the districts' nodes, and those of the trunk mains
+    warnings: list[str]
 
 
-def boundary_warnings(
-    settings: Settings, networks: Mapping[str, Network], placed: Mapping[str, Placed], members: Mapping[str, Members]
-) -> list[str]:
-    """Water that the settings count twice or lose sight of. The arguments are those of `place_zones`."""
+def survey(
+    settings: Settings, around: Mapping[str, list[str]], network: Network, placed: Placed, members: Members
+) -> Survey:
+    """`around` is `zones_around` for the day."""
+    extents, faults = _extents(settings, network, placed)
+    areas = {**members, **extents}
+    nodes, lengths_km = {}, {}
+    for name, extent in extents.items():
+        inner = [one for one in areas if name in around[one]]
+        nodes[name] = np.setdiff1d(extent, np.concatenate([extent[:0], *(areas[one] for one in inner)]))
+        # The trunk mains end at the districts' meters: what leaves a district enters them, and the reverse.
+        own, *theirs = (_boundary(settings, one, placed) for one in (name, *settings.district[name].contains))
+        inflows, outflows = dict(own.inflows), dict(own.outflows)
+        for edge in theirs:
+            inflows |= edge.outflows
+            outflows |= edge.inflows
+        lengths_km[name] = mains_km(network, nodes[name], Boundary(inflows, outflows))
+    known = {one[:3] for one in _unlisted_by_tags(settings, around)}
+    unlisted = {one[:3]: one for one in _unlisted_on_model(settings, around, network, placed, areas)}
+    warnings = [
+        *(f"district.{name}: in {network.name}, {fault}" for name, fault in faults.items()),
+        *_outside_their_zone(settings, network, placed, areas),
+        *(one.warning() for key, one in unlisted.items() if key not in known),
+    ]
+    taken = np.concatenate([np.zeros(0, np.int64), *members.values()])
+    free = {name: np.setdiff1d(own, taken) for name, own in nodes.items()}
+    trunks = {name: own for name, own in free.items() if own.size}
+    return Survey(lengths_km, {**members, **trunks} if trunks else members, warnings)
+
+
+def nesting_warnings(settings: Settings) -> list[str]:
+    """What the settings alone show to be wrong with the zones."""
     around = zones_around(settings.district)
-    unlisted = list(_unlisted_by_tags(settings, around))
-    warnings = [*_contradictions(settings, around), *_unlike_allowances(settings)]
-    for group, network in networks.items():
-        extents, faults = _extents(settings, network, placed[group])
-        areas = {**members.get(group, {}), **extents}
-        warnings += [f"district.{name}: in {network.name}, {fault}" for name, fault in faults.items()]
-        warnings += _outside_their_zone(settings, network, placed[group], areas)
-        unlisted += _unlisted_on_model(settings, around, network, placed[group], areas)
-    return warnings + [one.warning() for one in {one[:3]: one for one in unlisted}.values()]
+    unlisted = {one[:3]: one.warning() for one in _unlisted_by_tags(settings, around)}
+    return [*_contradictions(settings, around), *_unlike_allowances(settings), *unlisted.values()]
 
 
 class _Unlisted(NamedTuple):
@@ -167,13 +166,17 @@ def _listers(settings: Settings, key: str) -> dict[str, list[str]]:
 
 def _unlisted_by_tags(settings: Settings, around: Mapping[str, list[str]]) -> Iterator[_Unlisted]:
     """A meter between two districts is on the boundary of every zone that holds just one of them."""
-    for key, opposite in _OPPOSITE.items():
+    for key, opposite in _OPPOSITE.items() if any(around.values()) else ():
         neighbours = _listers(settings, opposite)
         for name, district in settings.district.items():
             for tag in getattr(district, key):
                 for neighbour, zone in ((one, zone) for one in neighbours[tag] for zone in around[name]):
                     is_outside = zone != neighbour and zone not in around[neighbour] and neighbour not in around[zone]
-                    if is_outside and tag not in getattr(settings.district[zone], key):
+                    if (
+                        is_outside
+                        and settings.district[zone].inflows
+                        and tag not in getattr(settings.district[zone], key)
+                    ):
                         yield _Unlisted(zone, key, tag, neighbour, f"by district.{name}.{key}")
 
 

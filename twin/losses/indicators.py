@@ -38,10 +38,10 @@ def ili_is_valid(
 
 
 def ili_band(ili: ArrayLike, band_a_limit: ArrayLike) -> NDArray[np.object_]:
-    """A to D; each band ends at twice the ILI of the one before. None where ILI is unknown."""
+    """A to D; each band ends at twice the ILI of the one before. None where ILI is unknown or negative."""
     values = np.asarray(ili, float) / np.asarray(band_a_limit)
     bands = np.array(["A", "B", "C", "D"], object)[np.searchsorted([1, 2, 4], values, "right")]
-    return np.where(np.isnan(values), np.array(None), bands)
+    return np.where(values >= 0, bands, np.array(None))
 
 
 def background_leakage_m3_per_h(
