@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 from pipeline.alerts.notify import send_notifications
 from pipeline.alerts.update import update_alerts
 from pipeline.console import log
+from pipeline.daily.bursts import follow_bursts
 from pipeline.daily.calibration_basis import follow_loggers, outdated_calibrations
 from pipeline.daily.facts import model_failures, refresh_facts
 from pipeline.daily.parallel import jobs_for, solve_jobs

@@ -18,6 +18,7 @@ from pipeline.report.locale import Locale
 from pipeline.report.network_view import NetworkDay, add_maps
 from pipeline.report.page import Band, Bars, Dashed, Line, Page, Points
 from pipeline.report.recent import MonthRow, Recent, Row
+from pipeline.report.zone_view import add_trunks, dated_changes
 from pipeline.site.folder import Site
 from twin.arrays import Floats
 
@@ -47,6 +48,8 @@ def district_page(
     quality: Mapping[tuple[str, str], SeriesQuality],
 ) -> Page:
     week, month = recent.week, recent.month
+    changes = dated_changes(site, recent.spans[name], sensors, recent.first, recent.last)
+    site = site.on(recent.last_day(name))
     links = [(locale.text("common.overview"), "../index.html"), (locale.text("common.data"), "../data.html")]
     page = Page(
         name,
@@ -55,6 +58,10 @@ def district_page(
         links,
     )
     add_headline(page, locale, week, week.districts[name], alerts_figure(locale, alerts))
+    if recent.last_day(name) < recent.last:
+        page.note(locale.text("overview.ended", day=locale.day(recent.last_day(name))))
+    if site.settings.district[name].contains:
+        page.paragraph(locale.text("overview.zone"))
     if alerts:
         page.heading(locale.text("alert.heading"))
         add_alerts(page, locale, alerts)
@@ -62,9 +69,10 @@ def district_page(
     _add_night(page, locale, name, recent, alerts)
     _add_hours(page, locale, name, recent, site.settings.district[name].leak_exponent)
     add_daily_supply(page, locale, recent, recent.daily(name, "supplied_m3"), recent.daily(name, "real_losses_m3"))
-    _add_real_losses(page, locale, name, recent)
+    _add_real_losses(page, locale, name, recent, changes)
     page.heading(locale.text("balance.heading", span=locale.span(month.first, month.last)))
     add_balance(page, locale, month, month.districts[name])
+    add_trunks(page, locale, month, [name])
     _add_twin(page, site, locale, name, recent, network, sensors)
     _add_data(page, site, locale, name, recent, sensors, quality)
     _add_months(page, locale, recent.months[name])
@@ -72,7 +80,7 @@ def district_page(
     return page
 
 
-def _add_real_losses(page: Page, locale: Locale, name: str, recent: Recent) -> None:
+def _add_real_losses(page: Page, locale: Locale, name: str, recent: Recent, changes: Mapping[date, str]) -> None:
     real = locale.convert(recent.daily(name, "real_losses_m3"), "daily")
     limit = locale.convert(recent.daily(name, "real_losses_limit95_m3"), "daily")
     losses = [
@@ -85,7 +93,11 @@ def _add_real_losses(page: Page, locale: Locale, name: str, recent: Recent) -> N
             "grey",
         ),
     ]
-    page.chart(locale.text("chart.losses"), losses, unit=locale.unit("daily"), from_zero=True)
+    marks = [(locale.text("chart.change"), day, day) for day in changes]
+    latest = list(changes.items())[-_MOST_EXPLANATIONS:]
+    caption = " ".join(locale.text("chart.changed", day=locale.day(day), keys=keys) for day, keys in latest)
+    title, unit = locale.text("chart.losses"), locale.unit("daily")
+    page.add(charts.chart(title, losses, locale.language, unit=unit, from_zero=True, spans=marks, caption=caption))
 
 
 def add_daily_supply(page: Page, locale: Locale, recent: Recent, supplied_m3: Floats, real_m3: Floats) -> None:
@@ -178,6 +190,8 @@ def _add_twin(
     page.heading(locale.text("twin.heading", day=locale.day(recent.last)))
     if network:
         add_maps(page, locale, network)
+    elif site.settings.district[name].contains:
+        page.paragraph(locale.text("twin.zone"))
     elif site.settings.network or site.settings.district[name].network:
         page.paragraph(locale.text("twin.no_results", day=locale.day(recent.last)))
     else:

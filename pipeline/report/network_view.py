@@ -39,7 +39,7 @@ def read_networks(site: Site, lake: Lake, day: date, cache: Path) -> dict[str, N
     """Of the districts whose twin has results on `day`."""
     if not lake.row_counts("node_results").get(day):
         return {}
-    drawings = _drawings(site, cache)
+    drawings = _drawings(site, day, cache)
     sql = f"""
         SELECT pressure_m, demand_m3, leakage_m3, deficit_m3 FROM (
             SELECT district, unnest(nodes) AS node, unnest(range(len(nodes))) AS place FROM drawings
@@ -93,12 +93,12 @@ def add_maps(page: Page, locale: Locale, network: NetworkDay) -> None:
         )
 
 
-def _drawings(site: Site, cache: Path) -> pa.Table:
+def _drawings(site: Site, day: date, cache: Path) -> pa.Table:
     """A row per district, sorted by name."""
     models = {
         name: content_hash(site.path(name)) for key, name in site.named_files().items() if key.endswith("network")
     }
-    places = site.settings.model_dump(exclude_unset=True, include={"network", "sensor", "district"})
+    places = site.on(day).settings.model_dump(exclude_unset=True, include={"network", "sensor", "district"})
     key = digest(version("dmatwin"), models, places).encode()
     try:
         kept = pq.ParquetFile(pa.BufferReader(cache.read_bytes())).read()
@@ -106,18 +106,18 @@ def _drawings(site: Site, cache: Path) -> pa.Table:
             return kept
     except (OSError, pa.ArrowException):
         pass  # it is made again
-    table = _drawn(site).sort_by("district").replace_schema_metadata({b"key": key})
+    table = _drawn(site, day).sort_by("district").replace_schema_metadata({b"key": key})
     content = pa.BufferOutputStream()
     pq.write_table(table, content, compression="zstd")
     write_whole(cache, content.getvalue().to_pybytes())
     return table
 
 
-def _drawn(site: Site) -> pa.Table:
-    from pipeline.site.layout import site_layout
+def _drawn(site: Site, day: date) -> pa.Table:
+    from pipeline.site.layout import Layouts
 
     rows = []
-    for plan in site_layout(site, None).plans.values():
+    for plan in Layouts(site, None).on(day).plans.values():
         network = plan.network
         (whole, links), ids = draw(network), np.array(network.node_ids, object)
         starts, ends = network.start_node[links], network.end_node[links]

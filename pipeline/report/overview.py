@@ -19,6 +19,7 @@ from pipeline.report.locale import Locale
 from pipeline.report.markup import part
 from pipeline.report.page import Bars, Figure, Line, Page
 from pipeline.report.recent import BALANCE_DAYS, RANKING_DAYS, Recent, Row
+from pipeline.report.zone_view import add_trunks
 from pipeline.site.folder import Site
 from twin.arrays import Floats
 
@@ -69,6 +70,7 @@ def overview_page(
         page.heading(f"{locale.text('common.utility')} · {heading}")
         add_balance(page, locale, month, month.whole)
         _add_totals(page, locale, recent)
+        add_trunks(page, locale, month)
         page.paragraph(locale.text("common.abbreviations"))
     add_closed_periods(page, lake, locale)
     if others:
@@ -83,7 +85,8 @@ def _add_missing_data_notes(page: Page, locale: Locale, recent: Recent) -> None:
             locale.text("overview.later_days", day=locale.day(recent.last), end=locale.day(recent.last_published))
         )
     step = (recent.last - recent.first).days
-    if without_balance := [name for name in recent.week.districts if np.isnan(recent.daily(name, "supplied_m3")[step])]:
+    present = [name for name in recent.week.districts if recent.last_day(name) == recent.last]
+    if without_balance := [name for name in present if np.isnan(recent.daily(name, "supplied_m3")[step])]:
         names = ", ".join(without_balance[:_NAMES_SHOWN])
         if len(without_balance) > _NAMES_SHOWN:
             names = locale.text("common.more_names", names=names, count=len(without_balance) - _NAMES_SHOWN)
@@ -94,24 +97,39 @@ def _add_ranking(page: Page, locale: Locale, recent: Recent, alerts: Mapping[str
     week = recent.week
     day_count = (recent.last - recent.first).days + 1
 
+    def standing(name: str) -> list[str]:
+        if recent.last_day(name) < recent.last:
+            return [locale.text("overview.ended", day=locale.day(recent.last_day(name)))]
+        return [locale.text("overview.zone")] if recent.spans[name][-1].settings.contains else []
+
     def urgency(name: str) -> tuple[float, ...]:
-        """Open leak alerts first, by flow; then by recoverable losses, or by real losses if those are unknown."""
+        """Open leak alerts first, by flow; then by recoverable losses, or by real losses if those are unknown.
+
+        A zone's losses repeat its districts', and a DMA that has ended needs no attention, so these come last.
+        """
         open_leaks, row = leaks(still_open(alerts.get(name, []))), week.districts[name]
         flow = sum(alert["excess_m3_per_h"] or 0 for alert in open_leaks)
         real_m3 = week.per_day(row, "real_losses_m3") if row.days else -np.inf
         recoverable_m3 = week.per_day(row, "recoverable_losses_m3")
-        return not open_leaks, -flow, -(real_m3 if np.isnan(recoverable_m3) else recoverable_m3), -real_m3
+        return (
+            not open_leaks,
+            -flow,
+            bool(standing(name)),
+            -(real_m3 if np.isnan(recoverable_m3) else recoverable_m3),
+            -real_m3,
+        )
 
     rows = []
     for name in sorted(week.districts, key=urgency):
         row, real_m3 = week.districts[name], recent.daily(name, "real_losses_m3")[:day_count]
         nights = recent.daily(name, "night_flow_m3_per_h")[day_count - 1 :]
-        short = locale.text("overview.short", days=row.days, total=week.days) if row.missing_days else ""
+        short = locale.text("overview.short", days=row.days, total=week.due_days(row)) if row.missing_days else ""
         rows.append(
             {
                 "name": name,
                 "address": page_name(name),
-                "reasons": reasons(locale, alerts.get(name, [])) or [_reason_without_alert(locale, row)],
+                "reasons": [*reasons(locale, alerts.get(name, [])), *standing(name)]
+                or [_reason_without_alert(locale, row)],
                 "recoverable": locale.number(week.per_day(row, "recoverable_losses_m3"), "daily"),
                 "real": locale.number(
                     week.per_day(row, "real_losses_m3"), "daily", week.limit_per_day(row, "real_losses")
@@ -159,17 +177,22 @@ def _weekly_change(locale: Locale, real_m3: Floats) -> str:
 
 
 def _add_totals(page: Page, locale: Locale, recent: Recent) -> None:
+    place = {name: n for n, name in enumerate(recent.spans)}
     supplied_m3, real_m3 = (
-        np.array([recent.daily(name, column) for name in recent.week.districts]).reshape(-1, len(recent.days))
+        np.array([recent.daily(name, column) for name in place]).reshape(-1, len(recent.days))
         for column in ("supplied_m3", "real_losses_m3")
     )
     known = np.isfinite(supplied_m3)
+    is_outermost = np.zeros_like(known)
+    for span in (span for spans in recent.spans.values() for span in spans if span.settings.inflows):
+        days = slice((span.first - recent.first).days, (span.last - recent.first).days + 1)
+        is_outermost[place[span.district], days] = not span.zones
     usual_m3 = np.nansum(np.abs(supplied_m3), axis=1) / known.sum(axis=1).clip(1)
-    drawn = known.any(axis=0) & (usual_m3 @ known >= _LEAST_COVERED_SHARE * usual_m3.sum())
-    add_daily_supply(
-        page, locale, recent, *(np.where(drawn, np.nansum(m3, axis=0), np.nan) for m3 in (supplied_m3, real_m3))
-    )
-    if drawn.any() and not known.all():
+    counted = known & is_outermost
+    drawn = counted.any(axis=0) & (usual_m3 @ counted >= _LEAST_COVERED_SHARE * (usual_m3 @ is_outermost))
+    totals_m3 = (np.where(drawn, np.sum(m3, axis=0, where=counted), np.nan) for m3 in (supplied_m3, real_m3))
+    add_daily_supply(page, locale, recent, *totals_m3)
+    if drawn.any() and (is_outermost & ~known).any():
         page.paragraph(locale.text("overview.utility_days"))
 
 

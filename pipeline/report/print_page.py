@@ -14,6 +14,7 @@ from pipeline.report.page import Numeric, Page
 from pipeline.report.returns.system import System
 from pipeline.report.returns.tables import returns
 from pipeline.report.workbook import ASSUMPTIONS, assumptions, district_label, uncertainty_table
+from pipeline.report.zone_view import add_trunks
 from pipeline.site.folder import Site
 
 _MOST_SOURCES = 5  # of uncertainty; the workbook has them all
@@ -34,6 +35,7 @@ def print_page(
     add_balance(page, locale, balances, balances.whole)
     page.heading(locale.text("period.by_district"))
     _add_districts(page, locale, balances)
+    add_trunks(page, locale, balances)
     page.heading(locale.text("period.uncertainty"))
     header, rows = uncertainty_table(locale, ranking)
     page.table(header[1:], [row[1:] for row in rows[:_MOST_SOURCES]], [None, None, 0])

@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
+from pipeline.daily.nesting import Span, district_spans
 from pipeline.daily.twin_tables import LEAST_MEASURED_SHARE
 from pipeline.days import day_range, hour_starts_s, shift
 from pipeline.lake import Lake
@@ -98,6 +99,11 @@ class Recent:
     explained: dict[str, list[ExplainedNights]]
     restated: dict[str, list[Restatement]]
     twin_notes: dict[str, list[Row]]
+    spans: dict[str, list[Span]]  # of every DMA that existed from `first` to `last`
+
+    def last_day(self, district: str) -> date:
+        """The day whose settings describe it on the pages."""
+        return self.spans[district][-1].last
 
 
 def grouped(lake: Lake, sql: str) -> dict[Any, list[Any]]:
@@ -156,7 +162,11 @@ def read_recent(site: Site, lake: Lake) -> Recent | None:
         by_hour("sensor_hours", f"if(measured_share >= {LEAST_MEASURED_SHARE}, value, NULL) AS measured", "sensor"),
         by_hour("modelled_hours", "value AS modelled", "sensor"),
     )
+    spans = defaultdict(list)
+    for span in district_spans(site, first, last):
+        spans[span.district].append(span)
     return Recent(
+        spans=dict(spans),
         first=first,
         last_published=published[-1],
         last=last,

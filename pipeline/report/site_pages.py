@@ -5,6 +5,7 @@ from dataclasses import replace
 from datetime import date
 from pathlib import Path
 
+from pipeline.daily.facts import groups_on
 from pipeline.ingest.site_span import site_span
 from pipeline.lake import Lake
 from pipeline.report.alert_view import read_alerts
@@ -13,7 +14,7 @@ from pipeline.report.district_page import FOLDER, district_page, page_name
 from pipeline.report.locale import Locale
 from pipeline.report.network_view import NetworkDay, read_networks
 from pipeline.report.overview import overview_page
-from pipeline.report.recent import read_recent
+from pipeline.report.recent import Recent, read_recent
 from pipeline.site.closed_settings import as_in_file
 from pipeline.site.folder import Site
 
@@ -27,23 +28,28 @@ def write_pages(site: Site, lake: Lake, others: Sequence[str], cache: Path, noti
     written = []
     if recent:
         networks = read_networks(replace(site, settings=as_in_file(site.settings)), lake, recent.last, cache)
-        sensors = _sensors(site, lake, networks)
+        sensors = _sensors(site, lake, recent, networks)
         for name in recent.week.districts:
             page = district_page(site, locale, name, recent, alerts[name], networks.get(name), sensors[name], quality)
             page.write(site.reports / page_name(name))
             written.append(page_name(name))
-    data_page(site, lake, locale, span, quality).write(site.reports / "data.html")
+    data_page(site.on(span[1]), lake, locale, span, quality).write(site.reports / "data.html")
     overview_page(site, lake, locale, recent, alerts, others, notices).write(site.reports / "index.html")
     for path in {*(site.reports / FOLDER).glob(f"*{'[0-9a-f]' * 8}.html")} - {site.reports / name for name in written}:
         path.unlink(missing_ok=True)
     return [*written, "data.html", "index.html"]
 
 
-def _sensors(site: Site, lake: Lake, networks: Mapping[str, NetworkDay]) -> dict[str, list[str]]:
+def _sensors(site: Site, lake: Lake, recent: Recent, networks: Mapping[str, NetworkDay]) -> dict[str, list[str]]:
     """Each district's own sensors, then the others that lie in it."""
-    settings = site.settings
-    found = {name: [*dma.inflows, *dma.outflows, *dma.tanks, *dma.loggers] for name, dma in settings.district.items()}
-    for group in lake.state.groups.values():
+    settings = site.on(recent.last).settings
+    found = {}
+    for name, spans in recent.spans.items():
+        every = (span.settings for span in reversed(spans) if span is spans[-1] or span.last >= recent.month.first)
+        tags = (tag for dma in every for tag in (*dma.inflows, *dma.outflows, *dma.tanks, *dma.loggers))
+        found[name] = list(dict.fromkeys(tags))
+    # A lake of the first release has no dated groups until its next run.
+    for group in (groups_on(lake, recent.last) or lake.state.groups).values():
         names = [name for name in group["districts"] if name in found]
         homes = {node: name for name in names if name in networks for node in networks[name].nodes}
         for tag in group["sensors"]:

@@ -56,6 +56,7 @@ def sheets(site: Site, lake: Lake, balances: Balances, ranking: pd.DataFrame, sy
     return [
         sheet("period.balance", _balance(locale, balances), "period.transfers", has_total=True),
         sheet("indicator.heading", _indicators(locale, balances), has_total=True),
+        *([sheet("trunk.title", _trunks(locale, balances), "trunk.remark")] if balances.trunks else []),
         sheet("period.inputs", _inputs(locale, balances)),
         sheet("period.meters", _meters(site, lake, locale, balances), "period.every_hour"),
         sheet("period.uncertainty", uncertainty_table(locale, ranking)),
@@ -140,6 +141,16 @@ def _balance(locale: Locale, balances: Balances) -> Table:
     return _leading_header(locale) + [f"{label} ({locale.unit('volume')})" for label in labels], rows
 
 
+def _trunks(locale: Locale, balances: Balances) -> Table:
+    keys = ("trunk.remainder", "trunk.limit", "term.real_losses", "trunk.limit")
+    header = [locale.text("trunk.zone"), locale.text("balance.days"), *(locale.column(key, "volume") for key in keys)]
+    rows: list[Cells] = []
+    for zone, trunk in balances.trunks.items():
+        volumes_m3 = trunk.supplied_m3, trunk.supplied_limit95_m3, trunk.real_losses_m3, trunk.real_losses_limit95_m3
+        rows.append([zone, trunk.days, *(locale.convert(m3, "volume") for m3 in volumes_m3)])
+    return header, rows
+
+
 def _indicators(locale: Locale, balances: Balances) -> Table:
     ili_label, *labels = (locale.column(f"indicator.{name}", quantity) for name, quantity in INDICATORS.items())
     header = [
@@ -153,7 +164,7 @@ def _indicators(locale: Locale, balances: Balances) -> Table:
     for row in balances.rows():
         ili, *values = (locale.convert(getattr(row, name), quantity) for name, quantity in INDICATORS.items())
         validity = locale.text("common.yes" if row.ili_valid else "common.no")
-        rows.append([*_leading_cells(locale, row), ili, validity, row.ili_band if row.ili >= 0 else None, *values])
+        rows.append([*_leading_cells(locale, row), ili, validity, row.ili_band, *values])
     return header, rows
 
 

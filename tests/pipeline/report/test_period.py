@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 from datetime import date
 
 import openpyxl
@@ -131,7 +132,8 @@ def test_the_utilitys_daily_mean_counts_each_dma_for_its_own_days():
 
     districts = {"a": balance("a", 10, 1000, 200, 30), "b": balance("b", 5, 500, 50, 10)}
     districts["new"] = PeriodBalance(district="new", missing_days=10)
-    balances = Balances(date(2025, 1, 1), date(2025, 1, 10), districts, balance(None, 10, 1500, 250, 30))
+    whole = replace(balance(None, 10, 1500, 250, 30), shares={"a": 1, "b": 1})
+    balances = Balances(date(2025, 1, 1), date(2025, 1, 10), districts, whole)
     assert balances.per_day(balances.whole, "real_losses_m3") == 20 + 10
     assert balances.limit_per_day(districts["b"], "real_losses") == 2
     # 1,500 m3 at 200 m3 a day is 7.5 days.
