@@ -1,14 +1,15 @@
 """A site's period as a `System`. Each setting counts for the days on which it held."""
 
 import math
-from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
 import pandas as pd
 
+from pipeline.daily.nesting import Span
+from pipeline.daily.period_indicators import read_days
 from pipeline.days import shift
 from pipeline.lake import Lake
 from pipeline.lake.published import closed_months
@@ -19,64 +20,42 @@ from schemas.settings.site import District
 
 # Judgement: with balances on fewer of its days, a year could lack a whole season, and with it the winter's bursts.
 _LEAST_SHARE_OF_YEAR = 0.8
-_SUMS = ("balanced_days", "supplied_m3", "real_losses_m3", "billed_m3", "gap_m3", "supplied_with_gap_m3")
-
-
-@dataclass(frozen=True)
-class _Part:
-    """A DMA that lies in no zone, over a stretch of unchanged settings. The parts hold all water once."""
-
-    name: str
-    districts: Mapping[str, District]  # all of the site's, on those days
-    days: int
-    balanced_days: float
-    supplied_m3: float
-    real_losses_m3: float
-    billed_m3: float
-    gap_m3: float
-    supplied_with_gap_m3: float  # on the days that have both estimates of real losses
-
-    @property
-    def settings(self) -> District:
-        return self.districts[self.name]
 
 
 def read_system(site: Site, lake: Lake, balances: Balances) -> System:
     """`balances` must have its details."""
-    parts = _parts(site, lake, balances)
-    balanced = [part for part in parts if part.balanced_days]
+    days = read_days(lake, balances.first, balances.last, balances.spans)
+    volumes = lake.frame(f"""SELECT district, day, supplied_m3, gap_m3,
+            billed_metered_m3 + billed_unmetered_m3 AS billed_m3
+        FROM {lake.table("balance", balances.first, balances.last)}""")
+    counted = days[days["is_counted"]].merge(volumes, on=["district", "day"])
+    with_gap = counted[counted["gap_m3"].notna()]
+    gap_share = ratio(with_gap["gap_m3"].sum(), with_gap["supplied_m3"].sum())
 
-    def connection_days(part: _Part) -> float:
-        return balances.districts[part.name].connections * part.balanced_days
-
-    def length_m(part: _Part) -> float:
-        return _per_connection(balances, part.districts, part.name, "connection_length_m")
-
-    all_connection_days = sum(map(connection_days, balanced))
+    outermost = _outermost(balances)
     at_end = site.on(balances.last).settings
-    outermost = _outermost(balances, at_end.district)
-    is_one_zone = sum(part.days for part in parts) <= balances.days and all(part.settings.contains for part in parts)
-    now = _year(balances, parts)
-    gap_share = ratio(sum(part.gap_m3 for part in parts), sum(part.supplied_with_gap_m3 for part in parts))
+    outermost_at_end = [span.district for span in outermost if span.last == balances.last]
+    is_one_zone = balances.due_days(balances.whole) <= balances.days and all(one.settings.contains for one in outermost)
+    now = _year(balances, days)
     reasons = {
         # With no reads, the balance books metered consumption as unmetered, which a regulator must not be told.
         "reads": "no_meter_reads" in balances.note_days[None] and "basis.no_reads",
-        "every_district": math.isnan(now.real_losses_m3_per_day) and "lacks.district",
+        "every_district": _lacks_a_district(balances) and "lacks.district",
         "gap": math.isnan(gap_share) and "lacks.gap",
-        "year_0": not _covers_its_days(parts) and "lacks.year",
+        "year_0": not _covers_its_days(balances) and "lacks.year",
     }
     system = System(
         name=at_end.name,
         balance=balances.whole,
         currency=at_end.report.currency,
-        connection_days=all_connection_days,
-        mains_km_days=sum(balances.districts[part.name].mains_km * part.balanced_days for part in balanced),
-        private_pipe_km_days=sum(connection_days(part) * part.settings.service_length_m / 1000 for part in balanced),
-        connection_length_m=ratio(sum(connection_days(p) * length_m(p) for p in balanced), all_connection_days),
-        fraud_m3=sum(part.billed_m3 * part.settings.unauthorised_use_pct / 100 for part in balanced),
-        population=sum(_population(at_end.district, name) for name in outermost) if outermost else math.nan,
-        supply_zones=_supply_zones(at_end.district, outermost),
-        supplied_m3_per_day=_per_day(balances, parts, lambda part: part.supplied_m3),
+        connection_days=counted["connections"].sum(skipna=False),
+        mains_km_days=counted["mains_km"].sum(skipna=False),
+        private_pipe_km_days=(counted["connections"] * counted["service_length_m"]).sum(skipna=False) / 1000,
+        connection_length_m=_mean_per_connection(days, balances.spans, "connection_length_m"),
+        fraud_m3=(counted["billed_m3"] * _setting(counted, balances.spans, "unauthorised_use_pct")).sum() / 100,
+        population=sum([_population(at_end.district, name) for name in outermost_at_end] or [math.nan]),
+        supply_zones=_supply_zones(at_end.district, outermost_at_end),
+        supplied_m3_per_day=balances.per_day(balances.whole, "supplied_m3"),
         real_losses_m3_per_day=now.real_losses_m3_per_day,
         supply_pipes_m3_per_day=now.supply_pipes_m3_per_day,
         gap_share=gap_share,
@@ -85,64 +64,43 @@ def read_system(site: Site, lake: Lake, balances: Balances) -> System:
     )
     if "uk" not in (site.settings.report.returns or ()):
         return system
-    return _with_earlier_years(site, lake, balances, _with_operability(site, lake, balances, system))
+    return _with_earlier_years(site, lake, balances, _with_operability(lake, balances, system))
 
 
-def _outermost(balances: Balances, districts: Mapping[str, District]) -> list[str]:
-    inner = {name for district in districts.values() for name in district.contains}
-    return [name for name in districts if name in balances.districts and name not in inner]
+def _outermost(balances: Balances) -> list[Span]:
+    return [span for span in balances.spans if not span.zones and span.district in balances.districts]
 
 
-def _parts(site: Site, lake: Lake, balances: Balances) -> list[_Part]:
-    stretches = site.stretches(balances.first, balances.last)
-    days = lake.frame(f"""SELECT district, day, 1 AS balanced_days, supplied_m3, real_losses_m3,
-            billed_metered_m3 + billed_unmetered_m3 AS billed_m3, gap_m3,
-            if(gap_m3 IS NULL, 0, supplied_m3) AS supplied_with_gap_m3
-        FROM {lake.table("balance", balances.first, balances.last)} WHERE supplied_m3 NOT NULL ORDER BY ALL""")
-    starts = np.array([stretch.first for stretch in stretches], "datetime64[D]")
-    days["stretch"] = np.searchsorted(starts, days["day"].to_numpy("datetime64[D]"), "right") - 1
-    sums = days.groupby(["stretch", "district"])[list(_SUMS)].sum()
-    found = dict(zip(sums.index, sums.to_numpy(float).tolist(), strict=True))
-    return [
-        _Part(name, then.settings.district, (last - first).days + 1, *found.get((n, name), [0.0] * len(_SUMS)))
-        for n, (first, last, then) in enumerate(stretches)
-        for name in _outermost(balances, then.settings.district)
-    ]
+def _lacks_a_district(balances: Balances) -> bool:
+    """The others' leakage would pass for the company's. A zone with no balance has its DMAs to stand for it."""
+    return any(not (balances.districts[one.district].days or one.settings.contains) for one in _outermost(balances))
 
 
-def _per_day(balances: Balances, parts: list[_Part], volume_m3: Callable[[_Part], float]) -> float:
-    """The sum of the DMAs' daily means, each weighted by the share of the period in which it existed."""
-    by_name = defaultdict(list)
-    for part in parts:
-        by_name[part.name].append(part)
-    total_m3 = sum(
-        ratio(sum(map(volume_m3, own)), sum(part.balanced_days for part in own)) * sum(part.days for part in own)
-        for own in by_name.values()
-    )
-    return total_m3 / balances.days if parts else math.nan
+def _year(balances: Balances, days: pd.DataFrame) -> Year:
+    supply_pipe_l = _mean_per_connection(days, balances.spans, "supply_pipe_l_per_connection_day")
+    return Year(balances.per_day(balances.whole, "real_losses_m3"), supply_pipe_l * balances.whole.connections / 1000)
 
 
-def _year(balances: Balances, parts: list[_Part]) -> Year:
-    supply_pipes_l = sum(
-        _per_connection(balances, part.districts, part.name, "supply_pipe_l_per_connection_day")
-        * balances.districts[part.name].connections
-        * part.days
-        for part in parts
-    )
-    return Year(_per_day(balances, parts, lambda part: part.real_losses_m3), supply_pipes_l / 1000 / balances.days)
+def _setting(days: pd.DataFrame, spans: Sequence[Span], key: str) -> pd.Series:
+    """For each row of `read_days`. It is NaN where unset."""
+    return pd.Series(np.array([getattr(span.settings, key) for span in spans], float)[days["span"]], days.index)
 
 
-def _per_connection(balances: Balances, districts: Mapping[str, District], name: str, key: str) -> float:
-    """A setting's mean over a DMA's connections. A zone's own value is for those that lie in none of its DMAs."""
-    value = getattr(districts[name], key)
-    inner = [one for one in districts[name].contains if one in balances.districts]
-    if not inner:
-        return math.nan if value is None else float(value)
-    weighted = [(balances.districts[one].connections, _per_connection(balances, districts, one, key)) for one in inner]
-    if value is not None:
-        weighted = [(count, value if math.isnan(mean) else mean) for count, mean in weighted if count > 0]
-        weighted.append((max(balances.districts[name].connections - sum(count for count, _ in weighted), 0), value))
-    return ratio(sum(count * mean for count, mean in weighted), sum(count for count, _ in weighted))
+def _mean_per_connection(days: pd.DataFrame, spans: Sequence[Span], key: str) -> float:
+    """A setting's mean over all connections and days. Each takes the value of the innermost DMA that states one.
+
+    A zone that states none has the mean of its DMAs for the connections that lie in none of them.
+    """
+    own = pd.MultiIndex.from_frame(days[["district", "day"]])
+    zones = np.array([next(iter(span.zones), "") for span in spans], object)[days["span"]]
+    around = pd.MultiIndex.from_arrays([zones, days["day"]])
+    values = _setting(days, spans, key).set_axis(own)
+    for _ in range(max(len(span.zones) for span in spans)):
+        values = values.where(values.notna(), values.reindex(around).to_numpy())
+    inside = days["connections"].set_axis(around).groupby(level=[0, 1]).sum().reindex(own)
+    connections = (days["connections"].set_axis(own) - inside.fillna(0)).clip(lower=0)
+    counts = (connections != 0) & (values.notna() | inside.isna())
+    return ratio((values * connections)[counts].sum(skipna=False), connections[counts].sum(skipna=False))
 
 
 def _population(districts: Mapping[str, District], name: str) -> float:
@@ -164,21 +122,18 @@ def _supply_zones(districts: Mapping[str, District], outermost: list[str]) -> st
     return "" if "" in zones else "; ".join(sorted(zones))
 
 
-def _with_operability(site: Site, lake: Lake, balances: Balances, system: System) -> System:
+def _with_operability(lake: Lake, balances: Balances, system: System) -> System:
     """The share of its nights on which a DMA's night leakage was measured. Zones would count their DMAs' twice."""
     usable = dict(
         lake.rows(f"""SELECT district, count(*) FROM {lake.table("night_flow", balances.first, balances.last)}
             WHERE isfinite(night_leakage_m3_per_h) GROUP BY district""")
     )
-    nights, zones = Counter[str](), set()
-    for first, last, then in site.stretches(balances.first, balances.last):
-        nights.update(dict.fromkeys(then.settings.district.keys() & balances.districts, (last - first).days + 1))
-        zones |= {name for name, district in then.settings.district.items() if district.contains}
-    names = [name for name in balances.districts if nights[name] and name not in zones]
+    zones = {zone for span in balances.spans for zone in span.zones}
+    nights = {name: balances.due_days(row) for name, row in balances.districts.items() if name not in zones}
     return replace(
         system,
-        operability_pct=100 * ratio(sum(usable.get(name, 0) for name in names), sum(nights[name] for name in names)),
-        district_operability_pct={name: 100 * usable.get(name, 0) / nights[name] for name in names},
+        operability_pct=100 * ratio(sum(usable.get(name, 0) for name in nights), sum(nights.values())),
+        district_operability_pct={name: 100 * usable.get(name, 0) / count for name, count in nights.items()},
     )
 
 
@@ -197,14 +152,16 @@ def _with_earlier_years(site: Site, lake: Lake, balances: Balances, system: Syst
     for back in (1, 2):
         first, last = starts[back + 1], shift(starts[back], -1)
         earlier = read_balances(site, lake, first, last)
-        parts = _parts(site, lake, earlier)
-        years.append(_year(earlier, parts))
+        is_covered = _covers_its_days(earlier)
+        years.append(_year(earlier, read_days(lake, first, last, earlier.spans)) if is_covered else Year())
         if is_closed(balances.first, balances.last) and not is_closed(first, last):
             reasons[f"year_{back}"] = "lacks.closed_year"
-        elif not _covers_its_days(parts) or math.isnan(years[-1].real_losses_m3_per_day):
+        elif not is_covered:
             reasons[f"year_{back}"] = "lacks.year"
     return replace(system, earlier_years=years, reasons=reasons)
 
 
-def _covers_its_days(parts: list[_Part]) -> bool:
-    return ratio(sum(part.balanced_days for part in parts), sum(part.days for part in parts)) >= _LEAST_SHARE_OF_YEAR
+def _covers_its_days(balances: Balances) -> bool:
+    whole = balances.whole
+    shares = (whole.days / balances.days, 1 - ratio(whole.missing_days, balances.due_days(whole)))
+    return all(share >= _LEAST_SHARE_OF_YEAR for share in shares) and not _lacks_a_district(balances)

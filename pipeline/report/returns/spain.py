@@ -43,6 +43,8 @@ def figures(locale: Locale, system: System) -> list[Field]:
     metered_pct = 100 * ratio(metered.volume_m3, system.entered.volume_m3)
     apparent = system.term("apparent_losses")
     sizes_basis = "given" if system.is_audit else "sizes"
+    # A site weights its DMAs' lengths by their connections.
+    length_needs = ["connection_length_m"] if system.is_audit else ["connections", "connection_length_m"]
     ili = field("ili", whole.ili, "", "ili", "mains_km", "connections", "pressure_m")
     return [
         checked(volume("supplied", system.entered, "supplied")),
@@ -55,7 +57,7 @@ def figures(locale: Locale, system: System) -> list[Field]:
         field("reading", apparent.volume_m3 - system.fraud_m3, "m³", "reading", "fraud"),
         checked(Field(locale.text("annex.mains"), whole.mains_km, "km", mains_basis(locale, system), ["mains_km"])),
         field("connections", _whole_number(whole.connections), "", sizes_basis, "connections"),
-        checked(field("service_length", system.connection_length_m, "m", "service_length", "connection_length_m")),
+        checked(field("service_length", system.connection_length_m, "m", "service_length", *length_needs)),
         field("pressure", whole.pressure_m, "m", "given" if system.is_audit else "pressure", "pressure_m"),
         volume("unregistered", system.term("unregistered"), "unregistered", "reads"),
         field("unregistered_share", 100 - metered_pct, "%", "unregistered_share", "reads"),

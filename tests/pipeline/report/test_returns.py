@@ -1,12 +1,14 @@
 """The regulators' returns, against figures worked by hand."""
 
+import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
 
-from tests.pipeline.report.pages import sheet_rows
-from tests.sites import AMR, PLAIN, SCADA, write_file
-from tests.support import dmatwin
+from pipeline import run_site
+from tests.pipeline.report.pages import sheet_rows, text_of
+from tests.sites import AMR, DAY_L, FLOW, PLAIN, SCADA, reads, register_l, samples, write_file, write_settings
+from tests.support import copy_site, dmatwin
 
 GAL_PER_M3 = 264.172052
 ALL = '[report]\nreturns = ["es", "it", "uk", "us"]\n'
@@ -48,6 +50,45 @@ def assert_values(found, expected, rel=1e-3):
     assert {field: found[field] for field in expected} == pytest.approx(expected, rel=rel, abs=1e-6)
 
 
+@pytest.fixture(scope="module")
+def town(tmp_path_factory):
+    """A day: 48 m3 enter, 19.2 are exported, 20 homes use 7.2, `a` leaks 2.4, `b` 12, and the trunk mains 7.2."""
+    folder = write_settings(tmp_path_factory.mktemp("returns") / "site", TOWN, top='meters = "meters.csv"')
+    use = np.repeat(np.tile(DAY_L, 4), 4) / 100
+    write_file(folder, "inbox/scada/a.csv", samples(IN=2 * use + 1.7, A=use + 0.1, B=use + 0.5, OUT=0 * use + 0.8))
+    meters = pd.DataFrame({"meter_id": [f"m{n}" for n in range(20)], "district": ["a", "b"] * 10})
+    write_file(folder, "meters.csv", meters)
+    write_file(folder, "inbox/amr/a.csv", pd.concat(reads(meter, register_l(4)) for meter in meters["meter_id"]))
+    assert not run_site(folder).failures
+    assert dmatwin("report", folder, "--from", "2025-01-06", "--to", "2025-01-09").status == 0
+    return folder / "reports/balance-2025-01-06_2025-01-09.xlsx"
+
+
+def test_spain_counts_exports_trunk_mains_and_whole_connections(town):
+    values, bases = returns_of(town, "Annex X")
+    expected = {"Water supplied": 192, "Metered water": 4 * (7.2 + 19.2), "Unregistered water": 86.4, "Efficiency": 55}
+    expected |= {"Real losses": 86.4, "Length of mains": 4, "Service connections": 20, "D.1 Population supplied": 50}
+    # `b` has 6 m on three days and 14 m on one, so 8 m, and `a` has 4 m.
+    assert_values(values, expected | {"Mean length of a connection": 6})
+    assert (values["D.1 Management unit"], values["D.1 Supply zones"]) == ("Test", "=South; North")
+    assert "Trunk mains inside the zone are included" in bases["Length of mains"]
+    checked = {row["Field"]: row["Checked against the regulator's text"] for row in sheet_rows(town, "Annex X")[0]}
+    assert (checked["Water supplied"], checked["Efficiency"]) == ("yes", "not checked")
+
+
+def test_italy_uk_and_us_from_a_site(town):
+    assert_values(returns_of(town, "Italy")[0], {"M1a, linear losses": 21.6 / 4, "M1b, percentage losses": 45})
+    values, bases = returns_of(town, "UK")
+    expected = {"Distribution input": 0.0288, "Real losses": 0.0216, "Supply pipe leakage": 0.0002}
+    assert_values(values, expected | {"Total leakage": 0.0218, "Operability": 100})
+    assert values["Total leakage, three-year mean"] is None
+    assert "not a whole year" in bases["Total leakage, three-year mean"]
+    values, bases = returns_of(town, "US")
+    assert_values(values, {"Unit real losses": 21.6 / 20 * GAL_PER_M3, "Cost of real losses": 2 * 86.4})
+    assert values["Cost of apparent losses"] is None and "set tariff_per_m3" in bases["Cost of apparent losses"]
+    assert "M1a" in text_of(town.with_suffix(".html"))
+
+
 def report_with(folder, settings):
     with (folder / "dmatwin.toml").open("a") as file:
         file.write(settings)
@@ -78,6 +119,54 @@ def test_missing_days_and_settings_are_never_zero(cascade):
     values, bases = returns_of(path, "UK")
     assert_values(values, {"Real losses": 0.0144, "Operability": 90, "Operability: <b>": 90})
     assert values["Total leakage"] is None and "supply_pipe_l_per_connection_day" in bases["Total leakage"]
+
+
+@pytest.fixture(scope="module")
+def _three_years(tmp_path_factory):
+    """One DMA a year, so that each year has one week to solve. Their night flows are 1, 2 and 6 m3/h."""
+    districts = "".join(
+        f'[district.d{year}]\ninflows = ["Q"]\nfrom = {year}-03-01\nuntil = {year}-03-07\n'
+        for year in (2022, 2023, 2024)
+    )
+    defaults = "connections = 100\nnight_use_m3_per_h = 0\npressure_m = 50\nsupply_pipe_l_per_connection_day = 120\n"
+    folder = write_settings(
+        tmp_path_factory.mktemp("returns") / "site", SCADA + FLOW + PLAIN + defaults + districts + ALL
+    )
+    for year, leak in [(2022, 1), (2023, 2), (2024, 6)]:
+        flow = np.tile(DAY_L - 2, 8)[: 7 * 24 + 1] + leak
+        week = samples("15min", pd.Timestamp(year, 3, 1, tz="UTC"), Q=np.repeat(flow, 4))
+        write_file(folder, f"inbox/scada/{year}.csv", week)
+    assert not run_site(folder).failures
+    return folder
+
+
+def test_the_three_year_mean_and_that_a_closed_year_does_not_move(_three_years, tmp_path, monkeypatch):
+    folder = copy_site(_three_years, tmp_path / "site")
+    path, mean = folder / "reports/balance-2024.xlsx", "Total leakage, three-year mean"
+
+    def report():
+        assert dmatwin("report", folder, "--period", "2024").status == 0
+        return [returns_of(path, sheet) for sheet in ("UK", "Annex X", "Italy", "US")]
+
+    values, bases = report()[0]
+    assert values[mean] is None and "too few days" in bases[mean]
+    monkeypatch.setattr("pipeline.report.returns.from_site._LEAST_SHARE_OF_YEAR", 0.01)  # let a week stand for a year
+    years_ml_per_day = [(24 * leak + 12) / 1000 for leak in (1, 2, 6)]  # 12 m3 a day leak from supply pipes
+    as_filed = report()
+    assert_values(as_filed[0][0], {"Total leakage": years_ml_per_day[2], mean: np.mean(years_ml_per_day)}, rel=0.01)
+    assert dmatwin("close", folder, "--period", "2024").status == 0
+    assert report() == as_filed
+    # Another [report] has the closed year's workbook worked out again.
+    settings = folder / "dmatwin.toml"
+    settings.write_text(settings.read_text() + 'units = "us"\n')
+    values, bases = report()[0]
+    assert values[mean] is None and "Close the two years before" in bases[mean]
+    for year in ("2022", "2023"):
+        assert dmatwin("close", folder, "--period", year).status == 0
+    edited = "= 500\npopulation = 9\nconnection_length_m = 5\ntariff_per_m3 = 1\nmains_km = 3\n"
+    settings.write_text(settings.read_text().replace("= 120\n", edited))
+    assert not run_site(folder).failures
+    assert report() == as_filed
 
 
 TOTALS = """name,year,system_input_m3,exported_m3,billed_metered_m3,apparent_losses_m3,real_losses_m3,mains_km,\
