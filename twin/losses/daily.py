@@ -1,14 +1,15 @@
-"""One district's water balance for one day, from that day's evidence alone.
+"""One district's water balance for one day.
 
 Why a day is `provisional` is in status.py, and the assumed size of each error is in uncertainty.py.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from twin.arrays import Floats
 from twin.losses import status
+from twin.losses.bounds import Bounds, day_bounds
 from twin.losses.consumption import add_allowances_without_reads, day_consumption
 from twin.losses.evidence import Evidence
 from twin.losses.ledger import Error, Ledger, nonzero_errors, terms
@@ -18,6 +19,8 @@ from twin.losses.reconcile import close_on, reconcile
 from twin.losses.residual import explain_residual, residual_is_large
 from twin.losses.status import Status
 from twin.losses.supply import supply_ledger
+from twin.losses.weeks.closing import close_around, notes_of
+from twin.losses.weeks.estimate import WeeksEstimate
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class DayBalance:
     reconciled: Ledger | None = None  # the published terms, which add up
     top_down_m3: float = np.nan  # real losses as the other terms leave them; NaN with no meter reads
     night_flow_m3: float = np.nan  # real losses from the MNF; NaN where reads stand in for an unmeasured night
+    bounds: Bounds = field(default_factory=Bounds)  # of real losses
 
     @property
     def real_losses_m3(self) -> float:
@@ -58,7 +62,7 @@ class MeasuredDay:
     notes: list[str]
 
 
-def day_balance(day: Evidence, zone_pressure_m: Floats | None = None) -> DayBalance:
+def day_balance(day: Evidence, zone_pressure_m: Floats | None = None, weeks: WeeksEstimate | None = None) -> DayBalance:
     """The IWA water balance of one district metered area on one local day, with 95% confidence limits.
 
     Real losses are estimated twice, in m3:
@@ -66,8 +70,11 @@ def day_balance(day: Evidence, zone_pressure_m: Floats | None = None) -> DayBala
         top-down   = supplied - authorised consumption - apparent losses
         night flow = (MNF - legitimate night consumption) x night-day factor
 
-    Their difference is the reconciliation residual. It is shared among all terms by their errors, so that the balance
-    closes. A residual too large for those errors is first put down to a change of leakage or to unregistered
+    Their difference is the reconciliation residual. The published losses are the least-squares estimate from this day
+    and the weeks before it, and the other terms then share what is left by their errors, so that the balance closes.
+
+    A day with no weeks behind it is judged alone, and so is each day under the UK rule. The residual is then shared
+    among all terms. One that is too large for their errors is first put down to a change of leakage or to unregistered
     consumption. With no meter reads, or no measured night hour, the one estimate that remains stands alone.
 
     Args:
@@ -76,6 +83,7 @@ def day_balance(day: Evidence, zone_pressure_m: Floats | None = None) -> DayBala
         zone_pressure_m: The twin's average zone pressure (AZP) in each of those hours, NaN where it has none. It sets
             the night-day factor. If it is None or too incomplete, `day.logger_pressure_m` serves, and failing that
             leakage is taken as steady.
+        weeks: The estimate over the window that ends on this day, made at these pressures or near them.
 
     Returns:
         The terms as measured and as reconciled, with their errors, the day's status and its notes. Missing data raise
@@ -85,7 +93,8 @@ def day_balance(day: Evidence, zone_pressure_m: Floats | None = None) -> DayBala
     and a closed boundary. docs/balance.md works through an example.
     """
     measured_day = measure_day(day, zone_pressure_m)
-    pressure_m = measured_day.profile.mean_pressure_m
+    profile = measured_day.profile
+    pressure_m = profile.mean_pressure_m
     night = measured_day.night if status.night_flow_is_measured(day) else None
     if not status.supply_is_known(day):
         # The night may be over and measured while the rest of the day is still to come.
@@ -99,17 +108,24 @@ def day_balance(day: Evidence, zone_pressure_m: Floats | None = None) -> DayBala
     night_flow_m3 = measured.volume_m3("real_losses")
     top_down_m3 = night_flow_m3 + measured.residual_m3
     if day.reads is None:  # night flow alone: customers drew what did not leak
-        measured = reconciled = close_on(measured, "billed_unmetered")
+        measured = close_on(measured, "billed_unmetered")
         top_down_m3 = np.nan
         notes.append("no_meter_reads")
     elif night is None:  # top-down alone
-        measured = reconciled = close_on(measured, "real_losses")
+        measured = close_on(measured, "real_losses")
         night_flow_m3 = np.nan
+    elif residual_is_large(measured, day):
+        notes.append("large_gap")
+
+    if weeks is not None and day.settings.reconciliation == "least_squares" and status.supply_is_hourly(day):
+        reconciled = close_around(measured_day.ledger, day, weeks.at_profile(day, profile))
+        notes += notes_of(weeks)
+    elif day.reads is None or night is None:
+        reconciled = measured
     else:
-        if residual_is_large(measured, day):
-            notes.append("large_gap")
+        may_be_burst = weeks is None or weeks.leakage_changed
         explained, cause = explain_residual(
-            measured, day, measured_day.consumption_m3_per_h, measured_day.profile.relative
+            measured, day, measured_day.consumption_m3_per_h, profile.relative, may_be_burst=may_be_burst
         )
         notes += cause
         reconciled = reconcile(explained, day.settings.reconciliation)
@@ -122,8 +138,17 @@ def day_balance(day: Evidence, zone_pressure_m: Floats | None = None) -> DayBala
         notes.append("night_flow_estimated")
     if reconciled.volume_m3("real_losses") < 0:
         notes.append("negative_losses")
+    bounds = day_bounds(day, profile, reconciled, leakage_changed="leakage_changed" in notes)
     return DayBalance(
-        status.day_status(day, notes), notes, pressure_m, night, measured, reconciled, top_down_m3, night_flow_m3
+        status.day_status(day, notes),
+        notes,
+        pressure_m,
+        night,
+        measured,
+        reconciled,
+        top_down_m3,
+        night_flow_m3,
+        bounds,
     )
 
 

@@ -19,9 +19,9 @@ from twin.losses.pressure import LeakageProfile
 
 # Below, r is night consumption over mean consumption, and k is mean leakage over night leakage.
 # Judgement: the r of a district of homes, for when nothing at all is known of its customers.
-_TYPICAL_RATIO = 0.2
+TYPICAL_RATIO = 0.2
 # Judgement: leakage is divided by 1 - r k, so a flatter pattern than this cannot tell consumption from leakage.
-_LARGEST_RATIO = 0.6
+LARGEST_RATIO = 0.6
 _FITTED_LEVELS = 2  # of leakage and of consumption, when the model's pattern is fitted to the supply
 
 
@@ -59,7 +59,7 @@ def night_consumption(day: Evidence, consumption_m3_per_h: Floats, profile: Leak
         ratio = day.at_night(pattern)
         ratio_limit95 = uncertainty.MODEL_RATIO_ABSOLUTE + uncertainty.MODEL_RATIO_RELATIVE * ratio
         m3_per_h, bias_m3_per_h = _from_ratio(day, consumption_m3_per_h, profile, ratio, ratio_limit95)
-        scatter_m3_per_h = max(scatter_m3_per_h, _misfit_limit95_m3_per_h(day, profile, pattern))
+        bias_m3_per_h = float(np.hypot(bias_m3_per_h, _misfit_limit95_m3_per_h(day, profile, pattern)))
         return NightConsumption(m3_per_h, scatter_m3_per_h, bias_m3_per_h, ["night_use_model_shape"])
 
     if allowance_m3_per_h is not None:
@@ -68,7 +68,7 @@ def night_consumption(day: Evidence, consumption_m3_per_h: Floats, profile: Leak
     else:
         note = "night_use_typical"
         m3_per_h, bias_m3_per_h = _from_ratio(
-            day, consumption_m3_per_h, profile, _TYPICAL_RATIO, uncertainty.TYPICAL_RATIO_ABSOLUTE
+            day, consumption_m3_per_h, profile, TYPICAL_RATIO, uncertainty.TYPICAL_RATIO_ABSOLUTE
         )
     unknown_m3_per_h = uncertainty.UNKNOWN_NIGHT_CONSUMPTION * abs(day.night_flow_m3_per_h)
     return NightConsumption(m3_per_h, scatter_m3_per_h, max(bias_m3_per_h, unknown_m3_per_h), [note])
@@ -96,7 +96,7 @@ def _from_ratio(
         mean_m3_per_h = float(consumption_m3_per_h.mean())
         return ratio * mean_m3_per_h, ratio_limit95 * mean_m3_per_h
     mean_flow_m3_per_h = float(day.supplied_m3_per_h.mean())
-    mean_relative = min(profile.mean_relative, _LARGEST_RATIO / max(ratio, 1e-9))  # k, capped with r k
+    mean_relative = min(profile.mean_relative, LARGEST_RATIO / max(ratio, 1e-9))  # k, capped with r k
     leakage_m3_per_h = night_leakage_by_shape(day.night_flow_m3_per_h, mean_flow_m3_per_h, ratio, mean_relative)
     mean_m3_per_h = mean_flow_m3_per_h - leakage_m3_per_h * mean_relative
     limit95_m3_per_h = ratio_limit95 * abs(mean_m3_per_h) / (1 - ratio * mean_relative)
@@ -109,12 +109,15 @@ def _model_pattern(day: Evidence, profile: LeakageProfile) -> Floats | None:
         return None
     demand_m3_per_h = closest_shape(candidates, day.supplied_m3_per_h)
     pattern: Floats = demand_m3_per_h / demand_m3_per_h.mean()
-    dips_at_night = day.at_night(pattern) * max(profile.mean_relative, 1) <= _LARGEST_RATIO
+    dips_at_night = day.at_night(pattern) * max(profile.mean_relative, 1) <= LARGEST_RATIO
     return pattern if dips_at_night else None
 
 
 def _misfit_limit95_m3_per_h(day: Evidence, profile: LeakageProfile, pattern: Floats) -> float:
-    """The night is as likely to stray from the pattern as the day's hours are seen to: 1.96 x their sd / (1 - r)."""
+    """The night is as likely to stray from the pattern as the day's hours are seen to: 1.96 x their sd / (1 - r).
+
+    A wrong pattern is wrong on every day, so this is a systematic error and not the scatter of the nights.
+    """
     sum_of_squares = least_misfit(day.supplied_m3_per_h, profile.relative, pattern[None])
     sd_m3_per_h = np.sqrt(sum_of_squares / (day.hours - _FITTED_LEVELS))
     return float(uncertainty.Z95 * sd_m3_per_h / (1 - day.at_night(pattern)))

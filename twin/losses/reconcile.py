@@ -26,6 +26,14 @@ def reconcile(ledger: Ledger, method: Literal["least_squares", "uk"]) -> Ledger:
     return _closed(ledger, weights / total) if total > 0 else close_on(ledger, "real_losses")
 
 
+def reconcile_others(ledger: Ledger, fixed_term: str) -> Ledger:
+    """Close the balance by least squares, leaving one term as it is. If no error can, apparent losses take the rest."""
+    effects_m3 = ledger.effects_m3(with_held=False) * (1 - terms(**{fixed_term: 1}))
+    weights = (effects_m3 @ SIGNS) @ effects_m3
+    total = SIGNS @ weights
+    return _closed(ledger, weights / total) if total > 0 else close_on(ledger, "apparent_losses")
+
+
 def close_on(ledger: Ledger, term: str) -> Ledger:
     """Make one term, other than system input, the remainder of all the others."""
     return _closed(ledger, terms(**{term: -1}))

@@ -13,7 +13,7 @@ from twin.losses.night_flow import least_misfit
 # Judgement: with fewer of the meters read hourly, the hourly losses mostly show how the others were filled in.
 _LEAST_READ_SHARE = 0.5
 # Judgement: an error of this multiple of the excess has 16 times its variance, and so takes nearly all the residual.
-_CAUSE_PER_EXCESS = 4
+CAUSE_PER_EXCESS = 4
 # Judgement: if consumption is nearly flat it looks like leakage. The cap keeps an error that can close the balance.
 _MOST_SEEN_AT_NIGHT = 0.5
 
@@ -23,14 +23,15 @@ def residual_is_large(ledger: Ledger, day: Evidence) -> bool:
 
 
 def explain_residual(
-    ledger: Ledger, day: Evidence, consumption_m3_per_h: Floats, relative_leakage: Floats
+    ledger: Ledger, day: Evidence, consumption_m3_per_h: Floats, relative_leakage: Floats, *, may_be_burst: bool = True
 ) -> tuple[Ledger, list[str]]:
     """The ledger with errors added that take up such a residual, and a note of its cause.
 
     The excess is sqrt(residual^2 - its 95% confidence limit^2). Hourly losses, which are supply less consumption, tell
     its cause. A burst or a repair shows in them as a step that the night missed, so top-down is right. Unregistered
     consumption follows demand, so night flow is right. The closer the two fit, the more of the excess stays in doubt
-    between real and apparent losses. `relative_leakage` is each hour's leakage over the night hour's.
+    between real and apparent losses. `relative_leakage` is each hour's leakage over the night hour's. A
+    residual that earlier days had too is no burst, and `may_be_burst` is then false.
     """
     excess_m3 = float(np.sqrt(max(ledger.residual_m3**2 - ledger.residual_limit95_m3() ** 2, 0)))
     if not excess_m3:
@@ -42,8 +43,8 @@ def explain_residual(
     losses_m3_per_h = day.supplied_m3_per_h - consumption_m3_per_h
     step_misfit = least_misfit(losses_m3_per_h, relative_leakage, _leakage_steps(relative_leakage))
     demand_misfit = least_misfit(losses_m3_per_h, relative_leakage, consumption_m3_per_h[None])
-    size_m3 = _CAUSE_PER_EXCESS * excess_m3
-    if step_misfit <= demand_misfit:
+    size_m3 = CAUSE_PER_EXCESS * excess_m3
+    if may_be_burst and step_misfit <= demand_misfit:
         cause = Error("leakage_changed", terms(real_losses=size_m3))
     else:
         # The share of such consumption that the night flow has booked as leakage.

@@ -74,6 +74,21 @@ TYPICAL_RATIO_ABSOLUTE = 0.2
 MODEL_RATIO_ABSOLUTE = 0.03
 MODEL_RATIO_RELATIVE = 0.25
 
+# --- Legitimate night consumption over weeks, where the supply's usual day is known.
+
+# On the ratio of unread meters' night to their mean. Hourly peers show little of businesses that work at night.
+UNREAD_RATIO_ABSOLUTE = 0.05
+# Of the model's ratio r, in place of MODEL_RATIO_RELATIVE. The pattern's measured misfit to the usual day is added.
+FITTING_MODEL_RATIO_RELATIVE = 0.1
+# Of the supply's swing, which is its mean less its night. Homes draw from 5 to 25% of their mean at night.
+HOMES_NIGHT_PER_SWING = 0.15
+# Of the swing that the homes cannot account for. A hospital or a factory may draw 60% of its mean at night.
+OTHERS_NIGHT_PER_SWING = 1.5
+# Of the MNF: customers who draw steadily, such as fountains and running toilets, show no swing at all.
+STEADY_NIGHT_CONSUMPTION = 0.2
+# The factor on the confidence limit of a pattern or an allowance, where reads measure the day's volume.
+ASSUMED_NIGHT_WITH_READS = 2.0
+
 # --- The night-day factor.
 
 # On the leakage exponent N1, which runs from 0.5 for rigid holes to 1.5 for cracks that open under pressure.

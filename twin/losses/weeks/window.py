@@ -1,0 +1,142 @@
+"""One district's hourly series over the days up to the one whose losses are wanted."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from twin.arrays import Flags, Floats, Ints
+from twin.losses.evidence import BulkSensor, MeterReads
+
+# Judgement: four of each weekday and about one cycle of monthly reads, yet short against the seasons.
+WINDOW_DAYS = 28
+# Judgement: with fewer whole days than this there is no scatter to learn from, and a day is judged alone.
+FEWEST_DAYS = 4
+# Judgement: an hour of supply that is estimated beyond this share is a copy of other days, and no evidence.
+_MOST_ESTIMATED_SHARE = 0.25
+_SATURDAY = 5
+# The night block is the night hour and one on each side. The others are short enough to follow the day's peaks.
+_NIGHT_MARGIN_H = 1
+_BLOCK_H = 4
+
+
+@dataclass(frozen=True)
+class Window:
+    """Consecutive days on which the district had the same boundary. Series are by hour, in m3/h, unless marked."""
+
+    day: Ints  # from 0
+    clock_hours: Ints
+    weekdays: Ints  # by day; 0 is Monday, and a public holiday counts as a Sunday
+    bulk: Sequence[BulkSensor]
+    reads: MeterReads  # NaN in hours that the meters do not cover
+    flat_rate_m3: Floats  # by day: known volumes of customers who are billed without a meter
+    other_known_m3: Floats  # by day: the other known volumes, such as flushing
+    known_limit95_m3: Floats  # by day: of both together
+    model_use_m3_per_h: Floats | None = None  # only its pattern counts
+    logger_pressures_m: Sequence[Floats] = field(default_factory=tuple)  # of each logger in the district
+
+    @property
+    def days(self) -> int:
+        return len(self.weekdays)
+
+    @cached_property
+    def is_last_day(self) -> Flags:
+        return np.asarray(self.day == self.days - 1)
+
+    @cached_property
+    def is_weekend(self) -> Flags:
+        """By day."""
+        return self.weekdays >= _SATURDAY
+
+    @cached_property
+    def supply_is_measured(self) -> Flags:
+        is_known = [
+            np.isfinite(sensor.flow_m3_per_h) & (sensor.estimated_share <= _MOST_ESTIMATED_SHARE)
+            for sensor in self.bulk
+        ]
+        return np.asarray(np.all(is_known, axis=0))
+
+    @cached_property
+    def supplied_m3_per_h(self) -> Floats:
+        """Zero where it is unknown. `supply_is_measured` keeps those hours out of every estimate."""
+        return np.asarray(np.nan_to_num(sum(sensor.sign * sensor.flow_m3_per_h for sensor in self.bulk)))
+
+    @cached_property
+    def has_reads(self) -> Flags:
+        """The hours of days that the meters cover whole."""
+        return np.asarray(self.by_day(np.isnan(self.reads.metered_m3_per_h)) == 0)[self.day]
+
+    @cached_property
+    def is_long_enough(self) -> bool:
+        """Enough days are measured throughout, hour by hour and not as one daily total."""
+        is_whole = self.by_day(~self.supply_is_measured) == 0
+        is_hourly = self.by_day(np.sum([sensor.measured_share for sensor in self.bulk], axis=0)) > 0
+        return bool((is_whole & is_hourly).sum() >= FEWEST_DAYS)
+
+    def by_day(self, hourly: Floats | Flags) -> Floats:
+        """Each day's sum."""
+        return np.asarray(np.bincount(self.day, hourly, self.days), float)
+
+    def usual_day(self, hourly: Floats, counted: Flags) -> Floats:
+        """The mean of the counted hours, for each of the 24 hours of the clock."""
+        hours = self.clock_hours[counted]
+        return np.asarray(np.bincount(hours, hourly[counted], 24) / np.maximum(np.bincount(hours, minlength=24), 1))
+
+
+class Cells:
+    """The window cut into cells. A cell is one block of clock hours on one day."""
+
+    def __init__(self, window: Window, night_hour: int) -> None:
+        night_ends = night_hour + _NIGHT_MARGIN_H + 1
+        starts = np.r_[night_hour - _NIGHT_MARGIN_H, night_ends, night_ends + np.arange(_BLOCK_H - 1, 20, _BLOCK_H)]
+        block_starts = np.unique(np.r_[0, starts % 24])
+        block_of_clock_hour = np.searchsorted(block_starts, np.arange(24), "right") - 1
+
+        self.blocks = len(block_starts)
+        self.block_hours: Floats = np.bincount(block_of_clock_hour).astype(float)
+        self.night_block = int(block_of_clock_hour[night_hour])
+        self.is_night_hour: Flags = block_of_clock_hour[window.clock_hours] == self.night_block
+        block_of_hour = block_of_clock_hour[window.clock_hours]
+        is_first_hour = np.diff(window.day * self.blocks + block_of_hour, prepend=-1) != 0
+        self._first_hour = np.flatnonzero(is_first_hour)
+        self.of_hour: Ints = np.cumsum(is_first_hour) - 1
+        # The rest are by cell.
+        self.day: Ints = window.day[self._first_hour]
+        self.block: Ints = block_of_hour[self._first_hour]
+        self.hours: Floats = np.bincount(self.of_hour).astype(float)
+        self.is_measured: Flags = np.bincount(self.of_hour, ~window.supply_is_measured) == 0
+        self.days = window.days
+
+    def __len__(self) -> int:
+        return len(self.day)
+
+    def mean(self, hourly: Floats) -> Floats:
+        return np.asarray(np.add.reduceat(hourly, self._first_hour) / self.hours)
+
+    def usual(self, by_cell: Floats) -> Floats:
+        """Each block's mean over the measured days."""
+        blocks = self.block[self.is_measured]
+        total = np.bincount(blocks, by_cell[self.is_measured], self.blocks)
+        return np.asarray(total / np.maximum(np.bincount(blocks, minlength=self.blocks), 1))
+
+    def day_mean(self, by_block: Floats) -> Floats:
+        """The mean over a day's hours, along the last axis."""
+        return np.asarray(by_block @ self.block_hours / 24)
+
+    def table(self, by_cell: Floats) -> Floats:
+        """Days by blocks, with NaN where the supply was not measured."""
+        table = np.full((self.days, self.blocks), np.nan)
+        table[self.day, self.block] = np.where(self.is_measured, by_cell, np.nan)
+        return table
+
+    def covariance(self, *terms: tuple[Floats, Floats]) -> Floats:
+        """Between cells, as a sum of terms that are each a covariance between days times one between blocks."""
+        by_days, by_blocks = (np.array(matrices).reshape(len(terms), -1) for matrices in zip(*terms, strict=True))
+        return np.asarray((by_days.T @ by_blocks).take(self._pair_index))
+
+    @cached_property
+    def _pair_index(self) -> Ints:
+        """For each pair of cells, its place among all pairs of days by all pairs of blocks."""
+        first = self.day * self.days * self.blocks**2 + self.block * self.blocks
+        return np.add.outer(first, self.day * self.blocks**2 + self.block)
