@@ -74,7 +74,7 @@ def first_guess(today: Evidence, window: Window, cells: Cells, relative_leakage:
     return FirstGuess(
         read_m3_per_h=read_m3_per_h,
         unread_m3_per_h=np.where(has_reads, shaped_m3_per_h + other_known_m3_per_h, without_reads_m3_per_h),
-        smear_m3_per_h=_smear_m3_per_h(read_m3_per_h + usual.read_share * unread_m3_per_h, has_reads),
+        smear_m3_per_h=smear_m3_per_h(read_m3_per_h + usual.read_share * unread_m3_per_h, has_reads),
         night_limit95_m3_per_h=night_limit95_m3_per_h,
     )
 
@@ -287,6 +287,7 @@ def _spread(window: Window, volumes_m3: Floats, usual_shape: Floats) -> Floats:
     return np.asarray(shape * (volumes_m3 / np.maximum(window.by_day(shape), _TINY))[window.day])
 
 
-def _smear_m3_per_h(consumption_m3_per_h: Floats, has_reads: Flags) -> Floats:
+def smear_m3_per_h(consumption_m3_per_h: Floats, has_reads: Flags) -> Floats:
+    """True less read consumption, if every meter is read at its own minute."""
     has_neighbours = has_reads[:-2] & has_reads[1:-1] & has_reads[2:]
     return np.pad(-np.diff(consumption_m3_per_h, 2) / 6 * has_neighbours, 1)

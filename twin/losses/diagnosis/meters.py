@@ -1,0 +1,232 @@
+"""Finds large customers whom the register puts in the wrong district.
+
+Such a meter's own series is in two residuals: with -1 where it is counted, and with +1 where it is missing. With the
+residual y and the meter's series x both scaled to independent errors of unit variance, the log odds of that are
+
+    gain = sum over the two districts of (x'y - x'x / 2),    x taken with its sign
+
+A meter that is rightly placed loses as much in its own district as it could gain in another, so a customer who merely
+keeps the same hours as a missing one is not blamed.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from twin.arrays import Flags, Floats
+from twin.losses.diagnosis.suspects import (
+    FEWEST_TESTED_DAYS,
+    DistrictWeeks,
+    Suspicion,
+    faulty_days,
+    hourly_read_days,
+    less_day_mean,
+)
+from twin.losses.weeks.first_guess import smear_m3_per_h
+
+# Judgement: with fewer of a district's meters read hourly, its unread customers drown any one meter.
+_LEAST_READ_SHARE = 0.1
+_BLOCK_H = 2  # reads at each meter's own minute smear single hours
+_BLOCKS = 24 // _BLOCK_H
+# The odds against any misplaced meter at a site, before the data. They are long, as the test is repeated every day.
+# They are shared among all the moves that are tried, so a large site needs more evidence for each.
+_ODDS_AGAINST = 1000
+_RIVAL_GAIN = 2.0  # another meter within this of the best fits as well, at odds of 1 to 7
+# Judgement: the standard deviations of the usual day's misfit with a right register, as shares of a block's flow.
+_READ_MISFIT_SD = 0.02
+_UNREAD_MISFIT_SD = 0.25
+_LEAKAGE_MISFIT_SD = 0.05  # of the night flow, as pressure is not allowed for
+_LARGEST_SDS = 3  # a block counts as this many standard deviations at most, so that a burst weighs little
+_SD_PER_MEDIAN_SWING = 1.48  # of a normal distribution
+_MOST_METERS = 12  # named at one site on one day
+# To bound the work at a larger site than this, other districts' meters are tried only where the usual day fits badly.
+_FEW_DISTRICTS = 20
+_BAD_FIT = 1.5  # its mean squared misfit, in variances
+_NOWHERE = ""  # stands for any district that cannot be tested
+
+
+@dataclass(frozen=True)
+class LargeMeters:
+    """Large customers who are read hourly. Meters read by hand have only borrowed hours, and would match by chance."""
+
+    ids: Sequence[str]
+    districts: Sequence[str]  # where the register puts each; empty for none
+    m3_per_h: Floats  # meters by the hours of the longest window; NaN on days that are not known
+
+    def series(self, meter_id: str, hours: int) -> Floats:
+        return np.asarray(self.m3_per_h[list(self.ids).index(meter_id), -hours:])
+
+
+class _Move(NamedTuple):
+    meter: int
+    to: str
+
+
+def misplaced_meters(districts: Sequence[DistrictWeeks], meters: LargeMeters) -> list[Suspicion]:
+    """A suspicion for each such meter in each district that it affects. No district may lie inside another."""
+    fits = {
+        one.name: _Fit(one, is_usable, meters, tries_all=len(districts) <= _FEW_DISTRICTS)
+        for one in districts
+        if (is_usable := hourly_read_days(one.window, _LEAST_READ_SHARE)).sum() >= FEWEST_TESTED_DAYS
+    }
+    if not fits or not len(meters.ids):
+        return []
+    search = _Search(fits, meters)
+    least_gain = np.log(_ODDS_AGAINST * len(meters.ids) * len(fits))
+    moves: list[_Move] = []
+    while len(moves) < _MOST_METERS and (best := search.ranked(moves)[0])[0] > least_gain:
+        moves.append(best[1])
+        # One large meter may have stood in for two smaller ones, so each is chosen again beside the others.
+        for move in list(moves):
+            moves.remove(move)
+            moves.append(search.ranked(moves)[0][1])
+
+    suspicions = []
+    for move in moves:
+        others = [other for other in moves if other != move]
+        ranked = search.ranked(others)
+        rivals = [(gain, one) for gain, one in ranked if gain > max(ranked[0][0] - _RIVAL_GAIN, least_gain)]
+        for gain, one in rivals:
+            names = tuple(("misplaced_meter", meters.ids[rival.meter]) for _, rival in rivals if rival != one)
+            found = search.suspicions(one, others, gain, {one.name for one in districts})
+            suspicions += [replace(each, rivals=names, is_likeliest=one == ranked[0][1]) for each in found]
+    return list(
+        {(one.district, one.subject): one for one in sorted(suspicions, key=lambda one: one.is_likeliest)}.values()
+    )
+
+
+class _Fit:
+    """One district's residual, and the marks that meters would leave in it, scaled to errors of unit variance.
+
+    Each has two parts: the usual working day and weekend day, whose misfit never averages out, and each day's swings
+    around those. Leakage, and whatever follows the district's consumption as a meter's bias does, are taken out.
+    """
+
+    def __init__(self, district: DistrictWeeks, is_usable: Flags, meters: LargeMeters, *, tries_all: bool) -> None:
+        self.window = window = district.window
+        self.is_usable = is_usable
+        self._first_hours = np.searchsorted(
+            window.day * _BLOCKS + window.clock_hours // _BLOCK_H, np.arange(window.days * _BLOCKS)
+        )
+        self._kinds = [days for days in (is_usable & window.is_weekend, is_usable & ~window.is_weekend) if days.any()]
+        metered_m3_per_h = np.nan_to_num(window.reads.metered_m3_per_h)
+        smear = smear_m3_per_h(metered_m3_per_h, window.has_reads)
+        self.residual_m3_per_h = window.supplied_m3_per_h - metered_m3_per_h
+
+        usual, swings = self._parts(self.residual_m3_per_h)
+        sd_m3_per_h = _SD_PER_MEDIAN_SWING * np.median(np.abs(swings[is_usable]), axis=0) + 1e-9
+        self._swing_weights = 1 / np.maximum(sd_m3_per_h, np.abs(swings) / _LARGEST_SDS)
+        read, unread, supplied = (
+            np.array([self._blocks(one)[days].mean(axis=0) for days in self._kinds])
+            for one in (metered_m3_per_h, np.nan_to_num(window.reads.unread_m3_per_h), window.supplied_m3_per_h)
+        )
+        self._usual_weights = 1 / np.sqrt(
+            sd_m3_per_h**2 / np.array([[days.sum()] for days in self._kinds])
+            + (_READ_MISFIT_SD * read) ** 2
+            + (_UNREAD_MISFIT_SD * unread) ** 2
+            + (_LEAKAGE_MISFIT_SD * supplied.min()) ** 2
+        )
+        # The usual days' own levels are free, since weights that differ by block would let their means back in.
+        levels = np.zeros((len(self._kinds), usual.size + swings.size))
+        for n, weights in enumerate(self._usual_weights):
+            levels[n, n * _BLOCKS : (n + 1) * _BLOCKS] = weights
+        # Supply and reads have opposite errors in them, so their sum stands for consumption without either.
+        common = self._scaled(np.array([window.supplied_m3_per_h + metered_m3_per_h, smear]))
+        self._taken_out = np.linalg.qr(np.vstack([levels, common]).T)[0]
+        self.residual = self._left(self._scaled(self.residual_m3_per_h))
+
+        is_own = np.array([name == district.name for name in meters.districts], bool)
+        fits_badly = (self.residual[: usual.size] ** 2).mean() > _BAD_FIT
+        self.tried = np.flatnonzero(is_own | tries_all | fits_badly)
+        self.signed_m3_per_h = (
+            np.where(is_own, -1, 1)[self.tried, None] * meters.m3_per_h[self.tried, -len(window.day) :]
+        )
+        self.marks = self._left(self._scaled(self.signed_m3_per_h))
+
+    def share_by_day(self, row: int, other_rows: Sequence[int]) -> Floats:
+        """How much of a meter's mark each day shows, once the other meters are moved."""
+        left_m3_per_h = self.residual_m3_per_h - np.nan_to_num(self.signed_m3_per_h[other_rows]).sum(axis=0)
+        seen, mark = (less_day_mean(self.window, one) for one in (left_m3_per_h, self.signed_m3_per_h[row]))
+        products, squares = self.window.by_day(seen * mark), self.window.by_day(mark**2)
+        # A day on which the customer is closed says nothing.
+        is_telling = self.is_usable & (squares > np.nanmean(squares) / 4)
+        return np.where(is_telling, products / np.maximum(squares, 1e-12), np.nan)
+
+    def _blocks(self, hourly: Floats) -> Floats:
+        """Days by blocks, in place of the last axis."""
+        hours = np.maximum(np.diff(self._first_hours, append=len(self.window.day)), 1)
+        means = np.add.reduceat(hourly, self._first_hours, axis=-1) / hours
+        return np.asarray(means.reshape(*hourly.shape[:-1], self.window.days, _BLOCKS))
+
+    def _parts(self, hourly: Floats) -> tuple[Floats, Floats]:
+        """The usual days, and each day's swings around its usual day. A day that is not known swings by nothing."""
+        means = self._blocks(hourly)
+        means = means - means.mean(axis=-1, keepdims=True)
+        is_known = np.isfinite(means).all(axis=-1, keepdims=True)
+        means, usual_days, swings = np.where(is_known, means, 0), [], np.zeros(means.shape)
+        for days in self._kinds:
+            counted = is_known & days[:, None]
+            usual = (means * counted).sum(axis=-2, keepdims=True) / np.maximum(counted.sum(axis=-2, keepdims=True), 1)
+            usual_days.append(usual)
+            swings += (means - usual) * counted
+        return np.concatenate(usual_days, axis=-2), swings
+
+    def _scaled(self, hourly: Floats) -> Floats:
+        usual, swings = self._parts(hourly)
+        parts = np.concatenate([usual * self._usual_weights, swings * self._swing_weights], axis=-2)
+        return parts.reshape(*hourly.shape[:-1], parts.shape[-2] * _BLOCKS)
+
+    def _left(self, scaled: Floats) -> Floats:
+        return np.asarray(scaled - (scaled @ self._taken_out) @ self._taken_out.T)
+
+
+class _Search:
+    def __init__(self, fits: dict[str, _Fit], meters: LargeMeters) -> None:
+        self._fits, self._meters = fits, meters
+        self._registered = np.array(meters.districts, object)
+
+    def ranked(self, moved: Sequence[_Move]) -> list[tuple[float, _Move]]:
+        """The few best moves to add to those made, each meter to its best district, with their gains."""
+        leaving, arriving = np.zeros((2, len(self._meters.ids)))
+        target = np.full(len(leaving), _NOWHERE, object)
+        for name, fit in self._fits.items():
+            residual = fit.residual - fit.marks[self._rows(name, moved)].sum(axis=0)
+            gains = fit.marks @ residual - np.einsum("ij,ij->i", fit.marks, fit.marks) / 2
+            is_own = self._registered[fit.tried] == name
+            leaving[fit.tried[is_own]] = gains[is_own]
+            is_better = ~is_own & (gains > arriving[fit.tried])
+            arriving[fit.tried[is_better]], target[fit.tried[is_better]] = gains[is_better], name
+        gains = leaving + arriving
+        gains[[move.meter for move in moved]] = -np.inf
+        return [(float(gains[n]), _Move(int(n), target[n])) for n in np.argsort(-gains, kind="stable")[:_MOST_METERS]]
+
+    def suspicions(self, move: _Move, others: Sequence[_Move], gain: float, names: set[str]) -> list[Suspicion]:
+        """In the district that the meter is missing from and in the one that counts it, as far as they are known."""
+        meter_id, registered = self._meters.ids[move.meter], self._meters.districts[move.meter]
+        tested = [name for name in (move.to, registered) if name in self._fits]
+        clearest = max(tested, key=lambda name: np.linalg.norm(self._fits[name].marks[self._rows(name, [move])]))
+        shares = self._fits[clearest].share_by_day(self._rows(clearest, [move])[0], self._rows(clearest, others))
+        first, last = faulty_days(shares)
+        mean_m3_per_h, found = float(np.nanmean(self._meters.m3_per_h[move.meter])), []
+        for name, sign in ((move.to, 1), (registered, -1)):
+            if name not in names:
+                continue
+            suspicion = Suspicion(
+                name, "misplaced_meter", meter_id, sign * mean_m3_per_h, 0, np.sqrt(2 * gain), first, last
+            )
+            if fit := self._fits.get(name):
+                moved_m3_per_h = np.nan_to_num(fit.signed_m3_per_h[self._rows(name, [move, *others])]).sum(axis=0)
+                seen, expected = (
+                    fit.window.usual_day(less_day_mean(fit.window, one), fit.is_usable[fit.window.day])
+                    for one in (fit.residual_m3_per_h, moved_m3_per_h)
+                )
+                suspicion = replace(suspicion, seen_m3_per_h=seen, expected_m3_per_h=expected)
+            found.append(suspicion)
+        return found
+
+    def _rows(self, name: str, moves: Sequence[_Move]) -> list[int]:
+        """Those of a district's marks that these moves take out of its residual."""
+        meters = [move.meter for move in moves if name in (move.to, self._meters.districts[move.meter])]
+        return list(np.searchsorted(self._fits[name].tried, meters))
