@@ -106,13 +106,6 @@ def test_scatter_of_metered_night_consumption(evidence, homes, night_m3_per_h):
     [
         pytest.param(inlet(), {}, 0.05 * 4, id="least"),
         pytest.param(inlet(), {"households": 2500}, HOME_NIGHT_M3_PER_H * 50, id="homes"),
-        # Two hours stray from the pattern by 2 m3/h each, and r is 1/7.
-        pytest.param(
-            inlet(DEMAND + 3 + 2 * at(10) - 2 * at(11)),
-            {"model_use_m3_per_h": [DEMAND]},
-            1.96 * sqrt(8 / 22) * 7 / 6,
-            id="misfit",
-        ),
     ],
 )
 def test_scatter_of_unmetered_night_consumption(bulk, evidence, limit95_m3_per_h):
@@ -185,3 +178,14 @@ def test_a_step_in_leakage_leaves_in_doubt_what_it_does_not_fit():
 def test_unregistered_consumption_was_partly_booked_as_leakage(swing_m3_per_h, seen_at_night):
     ledger = explained(SWING, 4 + swing_m3_per_h * SWING)
     check(ledger, "unregistered_use", systematic=False, apparent_losses=16, real_losses=-16 * seen_at_night)
+
+
+def test_a_patterns_misfit_is_one_systematic_error():
+    # Two hours stray from the pattern by 2 m3/h each, and r is 1/7.
+    fitting, straying = (
+        measured(inlet(DEMAND + 3 + stray * (at(10) - at(11))), reads=None, model_use_m3_per_h=[DEMAND])
+        for stray in (0, 2)
+    )
+    (of_ratio,) = (error.effect_m3.max() for error in fitting.errors if error.source == "night_use")
+    check(straying, "night_use", systematic=True, real_losses=hypot(of_ratio, 24 * 1.96 * sqrt(8 / 22) * 7 / 6))
+    check(straying, "night_use_scatter", systematic=False, real_losses=24 * 0.05 * 4)

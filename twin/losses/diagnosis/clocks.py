@@ -37,7 +37,7 @@ def clock_offset(district: DistrictWeeks) -> Suspicion | None:
         return None
     metered_m3_per_h = np.nan_to_num(window.reads.metered_m3_per_h)
     supplied = less_day_mean(window, window.supplied_m3_per_h)
-    shifted = less_day_mean(window, np.array([earlier(metered_m3_per_h, hours) for hours in _SHIFTS_H]))
+    shifted = less_day_mean(window, np.array([earlier(metered_m3_per_h, int(hours)) for hours in _SHIFTS_H]))
     misfits = _misfits(window, supplied, shifted)
     unshifted = int(np.flatnonzero(_SHIFTS_H == 0)[0])
     share_left = np.median(misfits[:, is_tested] / misfits[unshifted, is_tested], axis=1)
@@ -86,4 +86,4 @@ def _correlation(window: Window, hours: Flags, one: Floats, other: Floats) -> fl
         ]
 
     one, other = departures(one), departures(other)
-    return float(one @ other / max(np.linalg.norm(one) * np.linalg.norm(other), 1e-12))
+    return float(one @ other / (np.linalg.norm(one) * np.linalg.norm(other) + 1e-12))

@@ -17,7 +17,7 @@ class Diagnosis:
 
 
 def diagnose(districts: Sequence[DistrictWeeks], meters: LargeMeters) -> Diagnosis:
-    """The sharpest tests come first, and their faults are taken out so that they are not named again as another kind."""
+    """The sharpest tests come first, and their faults are taken out, so that none is named again as another kind."""
     by_name = {one.name: one for one in districts}
     suspicions = [found for one in districts if (found := clock_offset(one))]
     for found in suspicions:

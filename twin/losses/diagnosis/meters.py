@@ -19,6 +19,7 @@ from twin.arrays import Flags, Floats
 from twin.losses.diagnosis.suspects import (
     FEWEST_TESTED_DAYS,
     DistrictWeeks,
+    Kind,
     Suspicion,
     faulty_days,
     hourly_read_days,
@@ -32,18 +33,18 @@ _BLOCK_H = 2  # reads at each meter's own minute smear single hours
 _BLOCKS = 24 // _BLOCK_H
 # The odds against any misplaced meter at a site, before the data. They are long, as the test is repeated every day.
 # They are shared among all the moves that are tried, so a large site needs more evidence for each.
-_ODDS_AGAINST = 1000
+_ODDS_AGAINST = 1e5
 _RIVAL_GAIN = 2.0  # another meter within this of the best fits as well, at odds of 1 to 7
 # Judgement: the standard deviations of the usual day's misfit with a right register, as shares of a block's flow.
 _READ_MISFIT_SD = 0.02
 _UNREAD_MISFIT_SD = 0.25
 _LEAKAGE_MISFIT_SD = 0.05  # of the night flow, as pressure is not allowed for
-_LARGEST_SDS = 3  # a block counts as this many standard deviations at most, so that a burst weighs little
-_SD_PER_MEDIAN_SWING = 1.48  # of a normal distribution
+_EVENTFUL_RATIO = 3  # Judgement: a day's squared swings over the median day's, which chance seldom reaches
 _MOST_METERS = 12  # named at one site on one day
 # To bound the work at a larger site than this, other districts' meters are tried only where the usual day fits badly.
 _FEW_DISTRICTS = 20
 _BAD_FIT = 1.5  # its mean squared misfit, in variances
+_KIND: Kind = "misplaced_meter"
 _NOWHERE = ""  # stands for any district that cannot be tested
 
 
@@ -87,9 +88,12 @@ def misplaced_meters(districts: Sequence[DistrictWeeks], meters: LargeMeters) ->
     for move in moves:
         others = [other for other in moves if other != move]
         ranked = search.ranked(others)
-        rivals = [(gain, one) for gain, one in ranked if gain > max(ranked[0][0] - _RIVAL_GAIN, least_gain)]
+        # Where much stays unexplained, a meter may gain merely by covering a part of it, so its gain counts for less.
+        misfit = search.misfit(move, moves)
+        enough = max(ranked[0][0] / misfit - _RIVAL_GAIN, least_gain)
+        rivals = [(gain / misfit, one) for gain, one in ranked if gain / misfit > enough]
         for gain, one in rivals:
-            names = tuple(("misplaced_meter", meters.ids[rival.meter]) for _, rival in rivals if rival != one)
+            names = tuple((_KIND, meters.ids[rival.meter]) for _, rival in rivals if rival != one)
             found = search.suspicions(one, others, gain, {one.name for one in districts})
             suspicions += [replace(each, rivals=names, is_likeliest=one == ranked[0][1]) for each in found]
     return list(
@@ -106,18 +110,24 @@ class _Fit:
 
     def __init__(self, district: DistrictWeeks, is_usable: Flags, meters: LargeMeters, *, tries_all: bool) -> None:
         self.window = window = district.window
-        self.is_usable = is_usable
         self._first_hours = np.searchsorted(
             window.day * _BLOCKS + window.clock_hours // _BLOCK_H, np.arange(window.days * _BLOCKS)
         )
-        self._kinds = [days for days in (is_usable & window.is_weekend, is_usable & ~window.is_weekend) if days.any()]
         metered_m3_per_h = np.nan_to_num(window.reads.metered_m3_per_h)
         smear = smear_m3_per_h(metered_m3_per_h, window.has_reads)
         self.residual_m3_per_h = window.supplied_m3_per_h - metered_m3_per_h
+        self.is_usable = is_usable & ~self._is_eventful(is_usable)
+        self._kinds = [
+            days for kind in (window.is_weekend, ~window.is_weekend) if (days := self.is_usable & kind).any()
+        ]
 
         usual, swings = self._parts(self.residual_m3_per_h)
-        sd_m3_per_h = _SD_PER_MEDIAN_SWING * np.median(np.abs(swings[is_usable]), axis=0) + 1e-9
-        self._swing_weights = 1 / np.maximum(sd_m3_per_h, np.abs(swings) / _LARGEST_SDS)
+        variance = (swings**2).sum(axis=0) / max(self.is_usable.sum() - len(self._kinds), 1)
+        # Each block's own few days are pooled with its neighbours', so that none is trusted too much by chance.
+        sd_m3_per_h = (
+            np.sqrt(np.maximum(variance, (np.roll(variance, 1) + variance + np.roll(variance, -1)) / 3)) + 1e-9
+        )
+        self._swing_weights = 1 / sd_m3_per_h
         read, unread, supplied = (
             np.array([self._blocks(one)[days].mean(axis=0) for days in self._kinds])
             for one in (metered_m3_per_h, np.nan_to_num(window.reads.unread_m3_per_h), window.supplied_m3_per_h)
@@ -153,6 +163,20 @@ class _Fit:
         # A day on which the customer is closed says nothing.
         is_telling = self.is_usable & (squares > np.nanmean(squares) / 4)
         return np.where(is_telling, products / np.maximum(squares, 1e-12), np.nan)
+
+    def misfit(self, rows: Sequence[int]) -> float:
+        """The usual days' mean squared misfit, in variances, once these meters are moved."""
+        left = self.residual - self.marks[rows].sum(axis=0)
+        return float((left[: len(self._kinds) * _BLOCKS] ** 2).mean())
+
+    def _is_eventful(self, is_usable: Flags) -> Flags:
+        """Days on which a burst or a repair would look like a business that opens."""
+        means = self._blocks(less_day_mean(self.window, self.residual_m3_per_h))
+        departures = np.zeros(len(means))
+        for days in (is_usable & self.window.is_weekend, is_usable & ~self.window.is_weekend):
+            if days.any():
+                departures[days] = ((means[days] - np.median(means[days], axis=0)) ** 2).sum(axis=1)
+        return np.asarray(departures > _EVENTFUL_RATIO * np.median(departures[is_usable]))
 
     def _blocks(self, hourly: Floats) -> Floats:
         """Days by blocks, in place of the last axis."""
@@ -202,6 +226,11 @@ class _Search:
         gains[[move.meter for move in moved]] = -np.inf
         return [(float(gains[n]), _Move(int(n), target[n])) for n in np.argsort(-gains, kind="stable")[:_MOST_METERS]]
 
+    def misfit(self, move: _Move, moves: Sequence[_Move]) -> float:
+        """The worst that is left in the districts of one move, and at least 1."""
+        names = (name for name in (move.to, self._meters.districts[move.meter]) if name in self._fits)
+        return max([1.0, *(self._fits[name].misfit(self._rows(name, moves)) for name in names)])
+
     def suspicions(self, move: _Move, others: Sequence[_Move], gain: float, names: set[str]) -> list[Suspicion]:
         """In the district that the meter is missing from and in the one that counts it, as far as they are known."""
         meter_id, registered = self._meters.ids[move.meter], self._meters.districts[move.meter]
@@ -213,9 +242,7 @@ class _Search:
         for name, sign in ((move.to, 1), (registered, -1)):
             if name not in names:
                 continue
-            suspicion = Suspicion(
-                name, "misplaced_meter", meter_id, sign * mean_m3_per_h, 0, np.sqrt(2 * gain), first, last
-            )
+            suspicion = Suspicion(name, _KIND, meter_id, sign * mean_m3_per_h, 0, float(np.sqrt(2 * gain)), first, last)
             if fit := self._fits.get(name):
                 moved_m3_per_h = np.nan_to_num(fit.signed_m3_per_h[self._rows(name, [move, *others])]).sum(axis=0)
                 seen, expected = (

@@ -28,7 +28,7 @@ _FALSE_ALARM_CHANCE = 0.01
 _RIVAL_SQUARED_SCORE = 4.0
 # Judgement: a utility's meters are of much the same age everywhere, so wear in one district alone is less likely.
 _ONE_DISTRICT_HANDICAP = 3.0
-# Judgement: of the tested days, those that must show at least half of the residual. A week of irrigation is no fault.
+# Judgement: of the tested days, those that must show half of the residual. A week of irrigation is no fault.
 _LEAST_LASTING_SHARE = 0.8
 # Judgement: a meter's error explains a residual only if it has the residual's shape, leaving at most this share of it.
 _MOST_SHAPE_LEFT = 0.35
@@ -128,7 +128,7 @@ def day_residuals(district: DistrictWeeks) -> DayResiduals | None:
     }
     marks["under_registration", ""] = guess.m3_per_h
     above_leakage = window.supplied_m3_per_h - guess.m3_per_h - np.nan_to_num(night_by_day)[window.day] * relative
-    is_tested_hour = is_tested[window.day]
+    is_tested_hour = np.asarray(is_tested[window.day])
     return DayResiduals(
         district=district,
         by_day=by_day,
@@ -209,8 +209,8 @@ def _causes(residuals: Sequence[DayResiduals]) -> list[_Cause]:
     """Each bulk meter; customer meters in each district, and in all; and each boundary that no meter crosses."""
     touched: dict[tuple[Kind, str], list[int]] = {}
     for n, one in enumerate(residuals):
-        for cause in one.swings:
-            touched.setdefault(cause, []).append(n)
+        for key in one.swings:
+            touched.setdefault(key, []).append(n)
 
     def cause(key: tuple[Kind, str], districts: Sequence[int]) -> _Cause:
         swings = np.zeros(len(residuals))

@@ -50,7 +50,7 @@ def candidates_of(window: Window, residual: Residual, relative_leakage: Floats, 
     is_recent = hour >= len(hour) - _RECENT_H
     step_hours = np.flatnonzero((is_recent | (hour % _EARLIER_STEP_H == 0)) & (hour > 1))
     ramp_hours = np.flatnonzero(np.diff(window.day, prepend=-1))[:-2]
-    middle_h = cells.mean(hour + 0.5)[:, None]
+    middle_h = cells.mean(hour.astype(np.float64) + 0.5)[:, None]
     share_after_step = np.clip((middle_h - step_hours) / cells.hours[:, None] + 0.5, 0, 1)
     days_into_ramp = np.maximum(middle_h - ramp_hours, 0) / 24
     last_day_hour, last_day_leakage = hour[window.is_last_day, None], relative_leakage[window.is_last_day]

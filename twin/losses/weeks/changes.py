@@ -5,7 +5,7 @@ normal prior. Given the changes already chosen, a candidate with mark x on the r
 
     precision = 1 + x'x,    size = x'y / precision,    log Bayes factor = (size^2 x precision - log precision) / 2
 
-where x and y are what the chosen changes leave of them. Changes are chosen one at a time, and each is then placed again.
+where x and y are what the chosen changes leave of them. Changes are chosen one at a time, and then placed again.
 """
 
 from collections.abc import Sequence

@@ -55,6 +55,15 @@ class SystematicError:
     residual_m3_per_h: Floats  # by cell
     losses_m3: float = 0.0  # what it does to the last day's true losses, if it is an error in the leakage's own profile
 
+    def usual_m3_per_h(self, cells: Cells) -> Floats:
+        """Its effect without chance swings, in the cells that it touches.
+
+        A meter's flow holds the very swings that the residual does, so a fit to them would find a bias in any meter.
+        """
+        is_touched = self.residual_m3_per_h != 0
+        share_touched = cells.usual(is_touched.astype(float))
+        return np.asarray(is_touched * (cells.usual(self.residual_m3_per_h) / (share_touched + _TINY))[cells.block])
+
 
 @dataclass(frozen=True)
 class Persistent:

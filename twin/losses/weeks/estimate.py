@@ -60,7 +60,7 @@ def estimate_over_weeks(today: Evidence, window: Window, profile: LeakageProfile
 
     inputs = errors.input_errors(today, window, guess, residual)
     inputs.append(errors.day_factor_error(residual, profile.day_factor_h, profile.day_factor_limit95))
-    input_sds = np.array([error.residual_m3_per_h for error in inputs]) / Z95
+    input_sds = np.array([error.usual_m3_per_h(cells) for error in inputs]) / Z95
     lasting = {
         "night_use": errors.night_consumption_covariance(window, guess, residual),
         # Each day's estimate shares nearly all of its window with the next, and so its chance error too.
@@ -83,7 +83,7 @@ def estimate_over_weeks(today: Evidence, window: Window, profile: LeakageProfile
 
     by_cell = losses.weights @ whitening
     systematic_m3 = {error.source: float(by_cell @ error.residual_m3_per_h - error.losses_m3) for error in inputs}
-    systematic_m3 |= {source: Z95 * np.sqrt(max(by_cell @ part @ by_cell, 0)) for source, part in lasting.items()}
+    systematic_m3 |= {source: Z95 * abs(float(by_cell @ part @ by_cell)) ** 0.5 for source, part in lasting.items()}
     random_m6 = Z95**2 * losses.variance_m6 - sum(effect_m3**2 for effect_m3 in systematic_m3.values())
     unseen_hours = window.is_last_day - (by_cell / cells.hours)[cells.of_hour]
     return WeeksEstimate(

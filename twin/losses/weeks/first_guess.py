@@ -214,7 +214,7 @@ def _from_allowance(today: Evidence, usual: _UsualDay) -> tuple[float, float]:
 
 
 def _usual_unread_m3_per_h(usual: _UsualDay, consumption_m3_per_h: Floats) -> Floats:
-    """The unread volume in the shape that the supply shows, or in the hourly meters' as far as they are the majority."""
+    """The unread volume in the shape that the supply shows, blended with the hourly meters' by their share."""
     least_m3_per_h = _LEAST_SHAPE * consumption_m3_per_h
     shown_m3_per_h = np.maximum(consumption_m3_per_h - usual.read_m3_per_h, least_m3_per_h)
     night_m3_per_h, mean_m3_per_h = shown_m3_per_h[usual.night_hour], usual.unread_m3_per_h.mean()

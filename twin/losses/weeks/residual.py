@@ -19,7 +19,7 @@ _WEATHER_SD = 0.03  # Judgement: of unread consumption, shared by all customers
 _BULK_METER_SD = 0.01  # Judgement: of a block's supply
 _READ_DAY_SD = 0.005  # Judgement: of a day's consumption, even if every meter is read
 _EXPECTED_WEIGHT_DAYS = 4  # Judgement: the expected scatter counts as much as this many observed days
-# A difference counts as 2.5 standard deviations at most, so that bursts add little. That takes 3% off a normal variance.
+# A difference counts as 2.5 standard deviations at most, so that bursts add little. That takes 3% off a variance.
 _LARGEST_SQUARE = 2.5**2
 _KEPT_VARIANCE = 0.97
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
@@ -55,7 +55,16 @@ class Residual:
 def residual_of(window: Window, cells: Cells, guess: FirstGuess, relative_leakage: Floats) -> Residual:
     m3_per_h = cells.mean(window.supplied_m3_per_h - guess.m3_per_h)
     read_m3_per_h, unread_m3_per_h = cells.mean(guess.read_m3_per_h), cells.mean(guess.unread_m3_per_h)
-    relative = cells.mean(relative_leakage)
+    as_measured = cells.mean(relative_leakage)
+    is_night = cells.is_measured & (cells.block == cells.night_block)
+    leakage_m3_per_h = max(float(np.median(m3_per_h[is_night] / as_measured[is_night])), 0)
+    # Pressure dips whenever customers draw more, so a fit to those dips would take their swings for less leakage. The
+    # dips' small effect is taken out beforehand, and the fit sees each day's night pressure and the usual profile.
+    of_night = np.ones(cells.days)
+    of_night[cells.day[cells.block == cells.night_block]] = as_measured[cells.block == cells.night_block]
+    relative = of_night[cells.day] * cells.usual(as_measured / of_night[cells.day])[cells.block]
+    m3_per_h -= leakage_m3_per_h * (as_measured - relative)
+
     usual_m3_per_h = cells.usual(read_m3_per_h + unread_m3_per_h)
     consumption_m3_per_h = max(float(cells.day_mean(usual_m3_per_h)), _TINY)
     shape = np.maximum(usual_m3_per_h / consumption_m3_per_h, _LEAST_SHAPE)
@@ -86,7 +95,6 @@ def residual_of(window: Window, cells: Cells, guess: FirstGuess, relative_leakag
         np.column_stack([cells.table(expected_block_variance), expected_day_variance]),
         is_like_yesterday,
     )
-    is_night = cells.is_measured & (cells.block == cells.night_block)
     return Residual(
         cells=cells,
         m3_per_h=m3_per_h,
@@ -95,7 +103,7 @@ def residual_of(window: Window, cells: Cells, guess: FirstGuess, relative_leakag
         unread_m3_per_h=unread_m3_per_h,
         shape=shape,
         consumption_m3_per_h=consumption_m3_per_h,
-        leakage_m3_per_h=max(float(np.median(m3_per_h[is_night] / relative[is_night])), 0),
+        leakage_m3_per_h=leakage_m3_per_h,
         block_variance=expected_block_variance * factors[cells.block],
         day_sd_m3_per_h=np.sqrt(expected_day_variance * factors[-1]),
     )

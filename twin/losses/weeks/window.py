@@ -139,4 +139,4 @@ class Cells:
     def _pair_index(self) -> Ints:
         """For each pair of cells, its place among all pairs of days by all pairs of blocks."""
         first = self.day * self.days * self.blocks**2 + self.block * self.blocks
-        return np.add.outer(first, self.day * self.blocks**2 + self.block)
+        return np.asarray(np.add.outer(first, self.day * self.blocks**2 + self.block))

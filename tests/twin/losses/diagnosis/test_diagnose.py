@@ -1,0 +1,118 @@
+import numpy as np
+import pytest
+
+from tests.twin.losses.districts import Town, large_meters
+from twin.losses.diagnosis.diagnose import diagnose
+from twin.losses.diagnosis.suspects import corrected, faulty_days
+
+EXACT = {"inlet_bias": 0, "missed_share": 0.02}
+
+
+def towns(seed, days=21, cascade=True, **keys):
+    lower = Town(seed, days, 300, name="lower", **EXACT | keys)
+    upper = Town(seed + 100, days, 300, name="upper", exports=[lower] * cascade, **EXACT | keys)
+    return upper, lower
+
+
+def diagnosis(seen_towns, day):
+    names = {seen.town.name for seen in seen_towns}
+    districts = [seen.weeks(day, sorted(names - {seen.town.name})) for seen in seen_towns]
+    return diagnose(districts, large_meters(seen_towns, day))
+
+
+def suspicions(*of, day=20):
+    return diagnosis([town.seen() for town in of], day).suspicions
+
+
+def named(found):
+    return sorted((one.district, one.kind, one.subject) for one in found)
+
+
+@pytest.mark.parametrize("reads", [{}, {"read_days": 1}, {"read_days": 30, "hourly_share": 0.2}])
+def test_tidy_towns_with_bursts_and_irrigation_get_none(reads):
+    for seed in range(6):
+        upper, lower = towns(seed, 28, inlet_bias=None, missed_share=None, **reads)
+        upper.leak_m3_per_h += 2 * (np.arange(28 * 24) > 24 * (10 + seed) + 9)
+        lower.use_m3_per_h[0] += 2 * ((lower.day >= 17) & (lower.day < 23) & (lower.clock < 5))
+        seen_towns = [upper.seen(), lower.seen()]
+        for day in (8, 14, 20, 27):
+            found = diagnosis(seen_towns, day)
+            assert (named(found.suspicions), found.transfers) == ([], [])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_misplaced_business_is_named_in_both_districts(seed):
+    upper, lower = towns(seed)
+    largest = int(np.argmax(upper.use_m3_per_h[:6].sum(axis=1)))
+    upper.registered.remove(largest)
+    lower.strangers_m3_per_h = upper.use_m3_per_h[[largest]]
+    found = suspicions(upper, lower)
+    assert named(found) == [("lower", "misplaced_meter", "lower0"), ("upper", "misplaced_meter", "lower0")]
+    mean_m3_per_h = upper.use_m3_per_h[largest].mean()
+    assert sorted(one.size for one in found) == pytest.approx([-mean_m3_per_h, mean_m3_per_h], rel=0.05)
+
+
+@pytest.mark.parametrize("bias", [0.12, -0.1])
+def test_a_meter_between_two_districts_is_named_and_its_correction_restores_the_losses(bias):
+    upper, lower = towns(1)
+    lower.inlet_bias = bias
+    found = [one for one in suspicions(upper, lower) if one.is_likeliest]
+    assert named(found) == [("lower", "bulk_meter_bias", "lower_inlet"), ("upper", "bulk_meter_bias", "lower_inlet")]
+    assert found[0].size == pytest.approx(bias, abs=0.025)
+    seen = lower.seen()
+    bounds = seen.balance(20, corrected(seen.window(20), found[0])).bounds
+    assert bounds.low95_m3 < lower.losses_m3[20] < bounds.high95_m3
+
+
+def test_at_an_only_inlet_bias_and_worn_meters_are_both_named():
+    found = suspicions(Town(2, 21, inlet_bias=0.12, missed_share=0.02))
+    assert named(found) == [("town", "bulk_meter_bias", "town_inlet"), ("town", "under_registration", "")]
+    assert [one.rivals for one in found] == [((other.kind, other.subject),) for other in reversed(found)]
+
+
+def test_meters_that_are_worn_everywhere_are_no_bulk_meters_fault():
+    found = suspicions(*towns(3, missed_share=0.12))
+    assert named(found) == [("lower", "under_registration", ""), ("upper", "under_registration", "")]
+    assert found[0].size == pytest.approx(0.98 / 0.88 - 1, abs=0.025)
+
+
+def test_a_bias_that_begins_is_dated():
+    town = Town(4, 28, inlet_bias=0.15 * (np.arange(28 * 24) >= 15 * 24), missed_share=0.02)
+    found = suspicions(town, day=27)
+    assert {(one.first_days_ago, one.last_days_ago) for one in found} == {(12, 0)}
+
+
+@pytest.mark.parametrize("hours", [1, -1, -3, 8])
+def test_a_clock_offset_is_named_to_the_hour(hours):
+    (found,) = suspicions(Town(5, 21, reads_late_h=hours, **EXACT))
+    assert (found.kind, found.size) == ("clock_offset", hours)
+
+
+def test_consumption_of_another_shape_is_unexplained():
+    town = Town(6, 21, **EXACT)
+    town.unmetered_m3_per_h = 6 * np.isin(town.clock, [11, 12, 22, 23])
+    (found,) = suspicions(town)
+    assert (found.kind, found.size) == ("unexplained", pytest.approx(1, rel=0.2))
+
+
+def test_an_opened_boundary_is_found_on_one_day():
+    upper, lower = towns(7, cascade=False)
+    upper.unmetered_m3_per_h = 1.5 * (np.arange(21 * 24) >= 12 * 24 + 10)
+    lower.unmetered_m3_per_h = -upper.unmetered_m3_per_h
+    seen_towns = [upper.seen(), lower.seen()]
+    found = [(day, one) for day in range(10, 21) for one in diagnosis(seen_towns, day).transfers]
+    assert [(day, one.source, one.receiver) for day, one in found] == [(16, "upper", "lower")]
+    assert found[0][1].m3_per_h == pytest.approx(1.5, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("shares", "days_ago"),
+    [
+        ([1] * 8, (7, 0)),
+        ([0, 0, 0, 1, 0.3, 1, 1, 1], (4, 0)),
+        ([1, 1, 1, 1, 0, 0, 0, 0], (7, 4)),
+        ([0, 1, 1, 1, 0], (4, 0)),
+    ],
+)
+def test_a_fault_is_dated_only_by_a_longer_absence_than_chance_gives(shares, days_ago):
+    assert faulty_days(np.array(shares, float)) == days_ago
