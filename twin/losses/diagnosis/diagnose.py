@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from twin.losses.diagnosis.boundaries import Transfer, transfers
 from twin.losses.diagnosis.clocks import clock_offset
-from twin.losses.diagnosis.meters import LargeMeters, misplaced_meters
+from twin.losses.diagnosis.meters import ODDS_AGAINST, ODDS_AGAINST_WITH_RESIDUAL, LargeMeters, misplaced_meters
 from twin.losses.diagnosis.suspects import DistrictWeeks, Suspicion, corrected
 from twin.losses.diagnosis.volumes import day_residuals, lasting_causes
 
@@ -18,27 +18,36 @@ class Diagnosis:
 
 def diagnose(districts: Sequence[DistrictWeeks], meters: LargeMeters) -> Diagnosis:
     """The sharpest tests come first, and their faults are taken out, so that none is named again as another kind."""
-    by_name = {one.name: one for one in districts}
-    suspicions = [found for one in districts if (found := clock_offset(one))]
-    for found in suspicions:
-        _correct(by_name, found, meters)
+    clocks = [found for one in districts if (found := clock_offset(one))]
+    districts = _without(clocks, districts, meters)
 
     # With a wrong clock the large meters would match nothing, and a zone holds its districts' meters too.
-    mistimed = {found.district for found in suspicions}
-    for found in misplaced_meters([one for one in districts if one.name not in mistimed and not one.is_zone], meters):
-        _correct(by_name, found, meters)
-        suspicions.append(found)
+    searched = [one for one in districts if not one.is_zone and all(one.name != found.district for found in clocks)]
+    misplaced = misplaced_meters(searched, meters, ODDS_AGAINST)
+    lasting = _lasting(_without(misplaced, districts, meters))
+    if troubled := {found.district for found in lasting}:
+        # The search ignores how much water is missing. A meter that also accounts for just that needs less evidence.
+        likely = misplaced_meters([one for one in searched if one.name in troubled], meters, ODDS_AGAINST_WITH_RESIDUAL)
+        if {found.subject for found in likely} - {found.subject for found in misplaced}:
+            likely += [found for found in misplaced if found.district not in troubled]
+            left = _lasting(_without(likely, districts, meters))
+            if {found.district for found in left}.isdisjoint(found.district for found in likely):
+                misplaced, lasting = likely, left
+    districts = _without(misplaced + lasting, districts, meters)
+    return Diagnosis(clocks + misplaced + lasting, transfers(districts))
 
-    lasting = lasting_causes([residuals for one in by_name.values() if (residuals := day_residuals(one))])
-    for found in lasting:
-        _correct(by_name, found, meters)
-    return Diagnosis(suspicions + lasting, transfers(list(by_name.values())))
+
+def _lasting(districts: Sequence[DistrictWeeks]) -> list[Suspicion]:
+    return lasting_causes([residuals for one in districts if (residuals := day_residuals(one))])
 
 
-def _correct(by_name: dict[str, DistrictWeeks], suspicion: Suspicion, meters: LargeMeters) -> None:
-    if not suspicion.is_likeliest:
-        return
-    district, series = by_name[suspicion.district], None
-    if suspicion.kind == "misplaced_meter":
-        series = meters.series(suspicion.subject, len(district.window.day))
-    by_name[district.name] = replace(district, window=corrected(district.window, suspicion, series))
+def _without(
+    faults: Sequence[Suspicion], districts: Sequence[DistrictWeeks], meters: LargeMeters
+) -> list[DistrictWeeks]:
+    """The districts as they would be if the likeliest of these suspicions were right."""
+    windows = {one.name: one.window for one in districts}
+    for fault in (fault for fault in faults if fault.is_likeliest):
+        window = windows[fault.district]
+        series = meters.series(fault.subject, len(window.day)) if fault.kind == "misplaced_meter" else None
+        windows[fault.district] = corrected(window, fault, series)
+    return [replace(one, window=windows[one.name]) for one in districts]

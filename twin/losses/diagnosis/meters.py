@@ -33,7 +33,8 @@ _BLOCK_H = 2  # reads at each meter's own minute smear single hours
 _BLOCKS = 24 // _BLOCK_H
 # The odds against any misplaced meter at a site, before the data. They are long, as the test is repeated every day.
 # They are shared among all the moves that are tried, so a large site needs more evidence for each.
-_ODDS_AGAINST = 1e5
+ODDS_AGAINST = 1e5
+ODDS_AGAINST_WITH_RESIDUAL = 10  # where some input is already known to be wrong
 _RIVAL_GAIN = 2.0  # another meter within this of the best fits as well, at odds of 1 to 7
 # Judgement: the standard deviations of the usual day's misfit with a right register, as shares of a block's flow.
 _READ_MISFIT_SD = 0.02
@@ -65,7 +66,7 @@ class _Move(NamedTuple):
     to: str
 
 
-def misplaced_meters(districts: Sequence[DistrictWeeks], meters: LargeMeters) -> list[Suspicion]:
+def misplaced_meters(districts: Sequence[DistrictWeeks], meters: LargeMeters, odds_against: float) -> list[Suspicion]:
     """A suspicion for each such meter in each district that it affects. No district may lie inside another."""
     fits = {
         one.name: _Fit(one, is_usable, meters, tries_all=len(districts) <= _FEW_DISTRICTS)
@@ -75,7 +76,7 @@ def misplaced_meters(districts: Sequence[DistrictWeeks], meters: LargeMeters) ->
     if not fits or not len(meters.ids):
         return []
     search = _Search(fits, meters)
-    least_gain = np.log(_ODDS_AGAINST * len(meters.ids) * len(fits))
+    least_gain = np.log(odds_against * len(meters.ids) * len(fits))
     moves: list[_Move] = []
     while len(moves) < _MOST_METERS and (best := search.ranked(moves)[0])[0] > least_gain:
         moves.append(best[1])

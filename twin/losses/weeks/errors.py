@@ -23,6 +23,7 @@ _TINY = 1e-9
 # --- The first guess's daily shape.
 _UNREAD_SHAPE_SD = 0.35  # of a block's unread consumption. It is wide, so that the supply decides the shape.
 _READ_SHAPE_SD = 0.04  # of a block's read consumption, for what the meters' clocks and pulses put in another block
+_SMEAR_SD = 0.3  # of the smearing by reads at each meter's own minute
 _LEAST_BLOCK_SHARE = 0.3  # of the mean: a quiet block by day may be as wrong as one with this much consumption
 _WEEKEND_SD = 0.25  # of a block's unread consumption, between weekends and working days
 _LEAST_WEEKEND_SHARE = 0.4  # as _LEAST_BLOCK_SHARE. Late nights at weekends can double the night's consumption.
@@ -123,7 +124,7 @@ def night_consumption_covariance(window: Window, guess: FirstGuess, residual: Re
     of_unread = _moving_no_volume(cells, shape_sd) + _square(steady * guess.night_limit95_m3_per_h / Z95)
     of_read = _moving_no_volume(cells, _read_shape_sd(residual))
     covariance = cells.covariance((_square(_unread_scale(residual)), of_unread), (_every_day(cells), of_read))
-    return covariance + _square(cells.mean(guess.smear_m3_per_h) / Z95)
+    return covariance + _square(_SMEAR_SD * cells.mean(guess.smear_m3_per_h))
 
 
 def scatter_covariance(window: Window, residual: Residual) -> Floats:

@@ -20,8 +20,8 @@ from twin.losses.weeks.window import Cells, Window
 _TINY = 1e-9  # keeps a division by an idle district's consumption finite
 _LEAST_SHAPE = 1e-3  # of the mean: every hour keeps a little consumption, so that volumes can be spread over it
 # Reads at each meter's own minute smear an hour over its neighbours, by 1/6 of the second difference. Reads on the hour
-# do not. This share of that effect is taken off, and the rest is an error.
-_SMEAR_SHARE = 0.6
+# do not. The usual day shows what share of that effect there is, and before it does this share is expected.
+_EXPECTED_SMEAR_SHARE = 0.6
 # Judgement: the standard deviation of the share of a swing that the supply confirms, before the data are seen.
 _CONFIRMED_SHARE_SD = 0.4
 _ROBUST_PASSES = 3
@@ -40,11 +40,12 @@ class FirstGuess:
     read_m3_per_h: Floats  # by hourly meters
     unread_m3_per_h: Floats
     smear_m3_per_h: Floats  # what reads at each meter's own minute would add to the residual
+    smear_share: float  # of that, which the supply confirms
     night_limit95_m3_per_h: float  # of unread consumption in the usual night
 
     @property
     def m3_per_h(self) -> Floats:
-        return self.read_m3_per_h + self.unread_m3_per_h + _SMEAR_SHARE * self.smear_m3_per_h
+        return self.read_m3_per_h + self.unread_m3_per_h + self.smear_share * self.smear_m3_per_h
 
 
 def first_guess(today: Evidence, window: Window, cells: Cells, relative_leakage: Floats) -> FirstGuess:
@@ -63,7 +64,7 @@ def first_guess(today: Evidence, window: Window, cells: Cells, relative_leakage:
     usual_m3_per_h = usual.consumption_m3_per_h(night_m3_per_h)
     if not usual.has_reads:
         none = np.zeros(len(clock))
-        return FirstGuess(none, usual_m3_per_h[clock], none, night_limit95_m3_per_h)
+        return FirstGuess(none, usual_m3_per_h[clock], none, 0.0, night_limit95_m3_per_h)
 
     usual_unread_m3_per_h = _usual_unread_m3_per_h(usual, usual_m3_per_h)
     shaped_m3_per_h = _with_confirmed_swings(
@@ -71,10 +72,17 @@ def first_guess(today: Evidence, window: Window, cells: Cells, relative_leakage:
     )
     other_known_m3_per_h = _spread(window, window.other_known_m3, usual_m3_per_h)
     without_reads_m3_per_h = (usual_unread_m3_per_h + usual.read_m3_per_h)[clock]
+    smear = smear_m3_per_h(read_m3_per_h + usual.read_share * unread_m3_per_h, has_reads)
+    left_m3_per_h = window.supplied_m3_per_h - read_m3_per_h - shaped_m3_per_h
+    # Second differences leave out leakage and whatever else is smooth.
+    usual_smear, usual_left = (
+        np.diff(window.usual_day(one, has_reads & is_measured), 2) for one in (smear, left_m3_per_h)
+    )
     return FirstGuess(
         read_m3_per_h=read_m3_per_h,
         unread_m3_per_h=np.where(has_reads, shaped_m3_per_h + other_known_m3_per_h, without_reads_m3_per_h),
-        smear_m3_per_h=smear_m3_per_h(read_m3_per_h + usual.read_share * unread_m3_per_h, has_reads),
+        smear_m3_per_h=smear,
+        smear_share=confirmed_share(usual_smear, usual_left, _EXPECTED_SMEAR_SHARE),
         night_limit95_m3_per_h=night_limit95_m3_per_h,
     )
 

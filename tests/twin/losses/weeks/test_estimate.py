@@ -60,15 +60,21 @@ def test_weeks_beat_the_day_alone_and_lean_to_neither_side(trials, reads):
     assert abs((estimate_m3 / true_m3 - 1).mean()) < 0.02
 
 
-def test_more_reads_are_never_worse():
-    """The meters are exact here, as their biases do the same to daily and monthly reads and hide the difference."""
-    errors = {}
-    for name, reads in READS.items():
-        towns = [Town(seed, days=32, homes=200, **EXACT, **reads) for seed in range(12)]
+@pytest.mark.slow
+def test_more_reads_are_better(trials):
+    errors = {name: mean_error(rows[0], rows[4]) for name, rows in trials.items()}
+    assert errors["hourly"] < errors["daily"] < errors["none"]
+    assert errors["hourly"] < errors["sample"] < errors["monthly"] < errors["none"]
+
+
+def test_daily_reads_are_better_than_monthly_ones():
+    """The meters are exact here, as their biases do the same to both and would hide the difference."""
+    errors = []
+    for reads in ("daily", "monthly"):
+        towns = [Town(seed, days=32, homes=200, **EXACT, **READS[reads]) for seed in range(12)]
         pairs = np.array([(town.seen().balance(27).real_losses_m3, town.losses_m3[27]) for town in towns])
-        errors[name] = mean_error(*pairs.T)
-    assert errors["hourly"] < errors["daily"] < errors["monthly"] < errors["none"]
-    assert errors["hourly"] < errors["sample"] < errors["monthly"]
+        errors.append(mean_error(*pairs.T))
+    assert errors[0] < errors[1]
 
 
 @pytest.mark.parametrize("reads", READS)
