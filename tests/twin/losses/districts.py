@@ -160,9 +160,9 @@ class Seen:
             loggers,
         )
 
-    def balance(self, day, window=None):
+    def balance(self, day):
         evidence, pressure_m = self.evidence(day), self.town.told_pressure_m[self.town.day == day]
-        weeks = estimate_over_weeks(evidence, window or self.window(day), leakage_profile(evidence, pressure_m))
+        weeks = estimate_over_weeks(evidence, self.window(day), leakage_profile(evidence, pressure_m))
         return day_balance(evidence, pressure_m, weeks)
 
     def weeks(self, day, neighbours=()):

@@ -6,6 +6,7 @@
     volumes     top-down and night-flow losses differ for good, as a bulk meter's bias or worn meters would make them
     boundaries  one district gains the steady flow that its neighbour loses
     diagnose    runs these in turn on a site, each on the windows as the earlier ones corrected them
+    doubt       what a suspicion does to a day's status and bounds
 
 Nothing here changes an input. A suspicion widens the bounds, so that they cover both readings of the data.
 """

@@ -35,7 +35,7 @@ _MOST_SHAPE_LEFT = 0.35
 _LEAST_READ_SHARE = 0.5  # Judgement: with fewer hourly meters, the residual's shape is mostly that of the first guess
 _MEDIAN_ERROR = 1.25  # the standard error of a median, over that of a mean
 _SD_PER_MEDIAN_STEP = 1.05  # of a normal distribution, from the differences between days
-# Judgement: loggers' mean swing is within half of the district's, and within this share of leakage if there are several.
+# Judgement: loggers' mean swing is within half of the district's, and several give leakage to this share.
 _LOGGERS_SWING_LIMIT95 = 0.5
 _SEVERAL_LOGGERS_LIMIT95 = 0.02
 _LEAST_PRESSURE_M = 1.0

@@ -34,6 +34,10 @@ class WeeksEstimate:
     relative_leakage: Floats  # by clock hour: the profile that it was made with
     unseen_hours: Floats  # by clock hour: how much of that hour's leakage the estimate takes from the profile alone
 
+    @property
+    def limit95_m3(self) -> float:
+        return float(np.linalg.norm([*self.systematic_m3.values(), self.random_limit95_m3]))
+
     def at_profile(self, today: Evidence, profile: LeakageProfile) -> "WeeksEstimate":
         """The estimate for slightly other pressures, to first order, which spares fitting the window again."""
         relative = _by_clock_hour(today, profile)

@@ -3,7 +3,9 @@ import pytest
 
 from tests.twin.losses.districts import Town, large_meters
 from twin.losses.diagnosis.diagnose import diagnose
-from twin.losses.diagnosis.suspects import corrected, faulty_days
+from twin.losses.diagnosis.doubt import in_doubt
+from twin.losses.diagnosis.suspects import faulty_days
+from twin.losses.pressure import leakage_profile
 
 EXACT = {"inlet_bias": 0, "missed_share": 0.02}
 
@@ -22,6 +24,14 @@ def diagnosis(seen_towns, day):
 
 def suspicions(*of, day=20):
     return diagnosis([town.seen() for town in of], day).suspicions
+
+
+def with_doubt(town, found, day=20):
+    seen = town.seen()
+    balance, today = seen.balance(day), seen.evidence(day)
+    profile = leakage_profile(today, town.told_pressure_m[town.day == day])
+    own = [one for one in found if one.district == town.name]
+    return balance, in_doubt(balance, today, seen.window(day), profile, own, {})
 
 
 def named(found):
@@ -43,25 +53,27 @@ def test_tidy_towns_with_bursts_and_irrigation_get_none(reads):
 @pytest.mark.parametrize("seed", range(4))
 def test_a_misplaced_business_is_named_in_both_districts(seed):
     upper, lower = towns(seed)
-    largest = int(np.argmax(upper.use_m3_per_h[:6].sum(axis=1)))
-    upper.registered.remove(largest)
-    lower.strangers_m3_per_h = upper.use_m3_per_h[[largest]]
+    mean_m3_per_h = 0.3  # about 6% of a district's consumption
+    upper.use_m3_per_h[seed] *= mean_m3_per_h / upper.use_m3_per_h[seed].mean()
+    upper.registered.remove(seed)
+    lower.strangers_m3_per_h = upper.use_m3_per_h[[seed]]
     found = suspicions(upper, lower)
     assert named(found) == [("lower", "misplaced_meter", "lower0"), ("upper", "misplaced_meter", "lower0")]
-    mean_m3_per_h = upper.use_m3_per_h[largest].mean()
     assert sorted(one.size for one in found) == pytest.approx([-mean_m3_per_h, mean_m3_per_h], rel=0.05)
 
 
 @pytest.mark.parametrize("bias", [0.12, -0.1])
-def test_a_meter_between_two_districts_is_named_and_its_correction_restores_the_losses(bias):
+def test_a_meter_between_two_districts_is_named_and_the_bounds_cover_both_readings(bias):
     upper, lower = towns(1)
     lower.inlet_bias = bias
     found = [one for one in suspicions(upper, lower) if one.is_likeliest]
     assert named(found) == [("lower", "bulk_meter_bias", "lower_inlet"), ("upper", "bulk_meter_bias", "lower_inlet")]
     assert found[0].size == pytest.approx(bias, abs=0.025)
-    seen = lower.seen()
-    bounds = seen.balance(20, corrected(seen.window(20), found[0])).bounds
-    assert bounds.low95_m3 < lower.losses_m3[20] < bounds.high95_m3
+    for town in (upper, lower):
+        balance, doubted = with_doubt(town, found)
+        assert not balance.bounds.low95_m3 < town.losses_m3[20] < balance.bounds.high95_m3
+        assert doubted.bounds.low95_m3 < town.losses_m3[20] < doubted.bounds.high95_m3
+        assert (doubted.status, doubted.real_losses_m3) == ("provisional", balance.real_losses_m3)
 
 
 def test_at_an_only_inlet_bias_and_worn_meters_are_both_named():

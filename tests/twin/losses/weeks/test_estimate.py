@@ -29,10 +29,10 @@ def trials():
     for name, reads in READS.items():
         rows = []
         for seed in range(20):
-            town = Town(seed, days=36, homes=200, **reads)
-            town.leak_m3_per_h *= 1 + 0.4 * (seed % 2) * from_hour(town, 12 + seed)
+            town = Town(seed, days=70, homes=150, **reads)
+            town.leak_m3_per_h *= 1 + 0.4 * (seed % 2) * from_hour(town, 22 + seed)
             seen = town.seen()
-            for day in (24, 33):
+            for day in (34, 45):
                 balance, pressure_m = seen.balance(day), town.told_pressure_m[town.day == day]
                 alone_m3 = day_balance(seen.evidence(day), pressure_m).real_losses_m3
                 bounds = balance.bounds
@@ -71,8 +71,8 @@ def test_daily_reads_are_better_than_monthly_ones():
     """The meters are exact here, as their biases do the same to both and would hide the difference."""
     errors = []
     for reads in ("daily", "monthly"):
-        towns = [Town(seed, days=32, homes=200, **EXACT, **READS[reads]) for seed in range(12)]
-        pairs = np.array([(town.seen().balance(27).real_losses_m3, town.losses_m3[27]) for town in towns])
+        towns = [Town(seed, days=70, homes=150, **EXACT, **READS[reads]) for seed in range(12)]
+        pairs = np.array([(town.seen().balance(45).real_losses_m3, town.losses_m3[45]) for town in towns])
         errors.append(mean_error(*pairs.T))
     assert errors[0] < errors[1]
 
