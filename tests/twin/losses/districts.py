@@ -14,8 +14,9 @@ from twin.losses.diagnosis.meters import LargeMeters
 from twin.losses.diagnosis.suspects import DistrictWeeks
 from twin.losses.evidence import BulkSensor, Evidence, MeterReads
 from twin.losses.pressure import leakage_profile
+from twin.losses.weeks import WINDOW_DAYS
 from twin.losses.weeks.estimate import estimate_over_weeks
-from twin.losses.weeks.window import WINDOW_DAYS, Window
+from twin.losses.weeks.window import Window
 
 BUSINESSES = 6  # they come first among the meters
 CLOCK = np.arange(24)

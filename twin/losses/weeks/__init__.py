@@ -14,6 +14,10 @@ and leakage is found by generalised least squares. Read the modules in this orde
     candidates   the bursts, repairs, ramps and changes of consumption that may have happened
     changes      which of those the data support
     estimate     the last day's real losses, and what each input's error does to them
+    closing      the day's other terms, fitted around those losses
 
 Only the days up to the one in question are used, so a new day changes no earlier estimate.
 """
+
+# Judgement: four of each weekday and about one cycle of monthly reads, yet short against the seasons.
+WINDOW_DAYS = 28

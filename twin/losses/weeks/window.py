@@ -1,7 +1,7 @@
 """One district's hourly series over the days up to the one whose losses are wanted."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,8 +9,6 @@ import numpy as np
 from twin.arrays import Flags, Floats, Ints
 from twin.losses.evidence import BulkSensor, MeterReads
 
-# Judgement: four of each weekday and about one cycle of monthly reads, yet short against the seasons.
-WINDOW_DAYS = 28
 # Judgement: with fewer whole days than this there is no scatter to learn from, and a day is judged alone.
 FEWEST_DAYS = 4
 # Judgement: an hour of supply that is estimated beyond this share is a copy of other days, and no evidence.
@@ -73,6 +71,22 @@ class Window:
         is_whole = self.by_day(~self.supply_is_measured) == 0
         is_hourly = self.by_day(np.sum([sensor.measured_share for sensor in self.bulk], axis=0)) > 0
         return bool((is_whole & is_hourly).sum() >= FEWEST_DAYS)
+
+    def with_model(self, week_m3_per_h: Floats, first_row: int | None) -> "Window":
+        """With the model's demand, from its seven days by the 24 hours of the clock.
+
+        `first_row` is the model's day for the window's first. If it is not known, each day takes the one whose pattern
+        correlates best with its supply.
+        """
+        shapes = week_m3_per_h[:, self.clock_hours]
+        if first_row is None:
+            hours = np.bincount(self.day)
+            centred = [shape - (self.by_day(shape) / hours)[self.day] for shape in shapes]
+            fits = [self.by_day(one * self.supplied_m3_per_h) / np.sqrt(self.by_day(one**2) + 1e-12) for one in centred]
+            rows = np.argmax(fits, axis=0)
+        else:
+            rows = (first_row + np.arange(self.days)) % 7
+        return replace(self, model_use_m3_per_h=shapes[rows[self.day], np.arange(len(self.day))])
 
     def by_day(self, hourly: Floats | Flags) -> Floats:
         """Each day's sum."""
