@@ -14,6 +14,6 @@ Start at `daily.day_balance`, which calls the rest in this order:
     status              why a day is final, provisional or incomplete
 
 `ledger` holds volumes with their errors, `uncertainty` the assumed size of every error, and `night_flow` the formulas
-of the MNF method. `audit` balances a period's totals, and `indicators` gives UARL and ILI. `diagnosis/` tells which input
-is wrong.
+of the MNF method. `audit` balances a period's totals, and `indicators` gives UARL and ILI.
+`diagnosis/` tells which input is wrong.
 """

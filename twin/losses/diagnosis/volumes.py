@@ -128,7 +128,7 @@ def day_residuals(district: DistrictWeeks) -> DayResiduals | None:
     }
     marks["under_registration", ""] = guess.m3_per_h
     above_leakage = window.supplied_m3_per_h - guess.m3_per_h - np.nan_to_num(night_by_day)[window.day] * relative
-    is_tested_hour = np.asarray(is_tested[window.day])
+    is_tested_hour = np.asarray(np.take(is_tested, window.day), bool)
     return DayResiduals(
         district=district,
         by_day=by_day,
