@@ -1,7 +1,7 @@
 """Follows customer leaks, sensor faults, low pressure and model drift from day to day."""
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import fields
 from datetime import date
 
 import numpy as np
@@ -9,8 +9,13 @@ import pandas as pd
 
 from pipeline.alerts.finding import Finding, figure
 from pipeline.alerts.indicators import RULES, Scope
-from pipeline.days import batches, day_number, numbered_day
+from pipeline.alerts.places import DatedPlaces
+from pipeline.days import batches, day_number, day_range, numbered_day
+from pipeline.ingest.site_span import last_sample_s
 from pipeline.lake import LakeWriter, literal
+from pipeline.lake.state import Places
+from pipeline.site.folder import Site
+from pipeline.site.sensor_stretches import sensor_stretches
 from twin.detection.episodes import NEVER, Episodes, advance
 
 _METER_DAYS_AT_ONCE = 4_000_000  # bounds the memory of a backfill
@@ -24,24 +29,27 @@ _FAULT_WORDS = {
 }
 
 
-def watch_episodes(lake: LakeWriter, scope: Scope, days: Sequence[date]) -> list[Finding]:
-    """Judge those of `days` from `scope.first` on. Gives every alert that was open the day before, or comes later."""
+def watch_episodes(
+    site: Site, lake: LakeWriter, places: DatedPlaces, days: Sequence[date], first: date, due: date | None
+) -> list[Finding]:
+    """Judge those of `days` from `first` on. Gives every alert that was open the day before, or comes later."""
     lake.replace_days("spell_days", set(lake.days("spell_days")).difference(days), None)
-    previous_day = day_before = max((day for day in days if day < scope.first), default=date(1900, 1, 1))
-    to_judge = (day for day in days if day >= scope.first)
-    for batch in batches(to_judge, _METER_DAYS_AT_ONCE, lake.row_counts("meter_days")):
-        part = replace(scope, first=batch[0], last=batch[-1])
-        frames = [frame for kind in RULES for frame in _follow(kind, part, previous_day)]
-        lake.replace_days("spell_days", batch, pd.concat(frames) if frames else None)
-        previous_day = batch[-1]
+    previous_day = day_before = max((day for day in days if day < first), default=date(1900, 1, 1))
+    sensors, latest_s = sensor_stretches(site.settings), last_sample_s(lake)
+    for batch in batches((day for day in days if day >= first), _METER_DAYS_AT_ONCE, lake.row_counts("meter_days")):
+        for since, last, then in site.stretches(batch[0], batch[-1]):
+            scope = Scope(then.settings, lake, places.on(since), sensors, since, last, latest_s, due)
+            frames = [frame for kind in RULES for frame in _follow(kind, scope, previous_day)]
+            lake.replace_days("spell_days", day_range(since, last), pd.concat(frames) if frames else None)
+            previous_day = last
     # The last day of each episode that was raised.
     rows = lake.rows(f"""
-        SELECT kind, subject, started, raised, if(cleared, day, NULL), bad_days, size, total, detail, district
+        SELECT day, kind, subject, started, raised, if(cleared, day, NULL), bad_days, size, total, detail, district
         FROM (FROM {lake.table("spell_days", day_before)} WHERE raised > {NEVER}
               QUALIFY day = max(day) OVER (PARTITION BY kind, subject, started))
-        LEFT JOIN {lake.table("meter_places")} ON subject = meter_id
+        ASOF LEFT JOIN {lake.table("meter_places")} ON subject = meter_id AND day >= first_day
         WHERE NOT cleared OR day > DATE '{day_before}'""")
-    return [_finding(scope, *row) for row in rows]
+    return [_finding(places.on(day), *row) for day, *row in rows]
 
 
 def _follow(kind: str, scope: Scope, previous_day: date) -> list[pd.DataFrame]:
@@ -68,6 +76,8 @@ def _follow(kind: str, scope: Scope, previous_day: date) -> list[pd.DataFrame]:
     cells = indicators["n"].to_numpy(int), ids.get_indexer(indicators["subject"])
     sizes[cells] = indicators["size"].to_numpy(float)
     details[cells] = indicators["detail"].to_numpy(object, na_value=None)
+    if rule.watched:  # what is no longer watched has only good days, so that its alert does not stay open for ever
+        sizes[:, ~ids.isin(rule.watched(scope))] = 0
     episodes, detail = Episodes.none(len(ids)), np.full(len(ids), None)
     for name in _FIELDS:
         getattr(episodes, name)[: len(before)] = before[name]
@@ -86,7 +96,7 @@ def _follow(kind: str, scope: Scope, previous_day: date) -> list[pd.DataFrame]:
 
 
 def _finding(
-    scope: Scope,
+    places: Places,
     kind: str,
     subject: str,
     started: int,
@@ -107,7 +117,7 @@ def _finding(
         evidence = (
             f"{subject} gave no usable value for {figure(total)} hours on {days}: {_FAULT_WORDS.get(detail, detail)}."
         )
-        return found._replace(district=scope.places["district"].get(subject), evidence=evidence)
+        return found._replace(district=places["district"].get(subject), evidence=evidence)
     if kind == "low_pressure":
         evidence = f"In the twin, low pressure left {figure(total)} m3 unserved on {days}; lately {detail}."
         return found._replace(evidence=evidence, lost_m3=total)

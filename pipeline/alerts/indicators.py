@@ -4,7 +4,7 @@ Each function gives SQL with `subject, day, size, detail`, where `subject` is th
 size above zero is a bad day, zero a good one, and null or no row an unknown one.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 
@@ -12,6 +12,7 @@ from pipeline.alerts.places import bulk_sensors
 from pipeline.days import shift
 from pipeline.lake import Lake, literal
 from pipeline.lake.state import Places
+from pipeline.site.sensor_stretches import SensorStretch, overlapping
 from schemas.settings.site import Settings
 
 # customer_leak
@@ -37,11 +38,12 @@ _MIN_DRIFT_M3_PER_H = 0.1  # plus this much, for a meter that is nearly still.
 
 @dataclass(frozen=True)
 class Scope:
-    """The days to judge, `first` to `last`, and what is known of the site."""
+    """The days to judge, `first` to `last`, and the site as it stood on all of them."""
 
     settings: Settings
     lake: Lake
     places: Places
+    sensors: Mapping[str, Sequence[SensorStretch]]  # for all time
     first: date
     last: date
     latest_sample_s: float | None  # since 1970
@@ -60,6 +62,16 @@ class Rule:
     indicator: Callable[[Scope], str]
     days_to_raise: int
     days_to_clear: int
+    watched: Callable[[Scope], list[str]] | None = None  # the subjects, where the settings name them
+
+
+def _districts(scope: Scope) -> list[str]:
+    return list(scope.settings.district)
+
+
+def _expected_sensors(scope: Scope) -> list[str]:
+    """Those in service that are not excluded."""
+    return [tag for tag, own in scope.sensors.items() if overlapping(own, scope.first, scope.first)[0].is_expected]
 
 
 def _texts(values: list[str]) -> str:
@@ -69,6 +81,8 @@ def _texts(values: list[str]) -> str:
 def _continuous_flow(scope: Scope) -> str:
     """The size is the meter's lowest hourly flow, in m3/h. Every day after a meter's removal is a good one."""
     threshold_m3_per_h = scope.settings.alerts.customer_leak_l_per_h / 1000
+    last_days = f"""(SELECT meter_id, max(coalesce(least(removed, last_day), DATE '{date.max}')) AS removed
+        FROM {scope.lake.table("register")} GROUP BY meter_id)"""
     return f"""
         SELECT meter_id AS subject, day, NULL AS detail, CASE
             WHEN lowest_m3_per_h < {_CLEARING_SHARE * threshold_m3_per_h} THEN 0
@@ -76,7 +90,7 @@ def _continuous_flow(scope: Scope) -> str:
                 AND hours >= {_MIN_HOURS_READ} THEN lowest_m3_per_h END AS size
         FROM {scope.table("meter_days")}
         UNION ALL SELECT meter_id, day, NULL, 0
-        FROM (SELECT meter_id, day FROM {scope.lake.table("register")}, {scope.days} WHERE day > removed) AS retired
+        FROM (SELECT meter_id, day FROM {last_days}, {scope.days} WHERE day > removed) AS retired
         ANTI JOIN {scope.table("meter_days")} AS seen USING (meter_id, day)"""
 
 
@@ -112,7 +126,7 @@ def _faulty_hours(scope: Scope) -> str:
                 AND subject NOT IN (SELECT {_texts(bulk)}) THEN NULL
             WHEN hours >= {_MIN_FAULT_H} THEN hours
             WHEN day < {latest_sample}::DATE OR (reporting AND hours IS NULL) THEN 0 END AS size
-        FROM (FROM (SELECT {_texts(list(settings.sensor))} AS subject), {scope.days})
+        FROM (FROM (SELECT {_texts(_expected_sensors(scope))} AS subject), {scope.days})
         LEFT JOIN days USING (subject, day) LEFT JOIN reporting USING (subject, day)"""
 
 
@@ -133,11 +147,15 @@ def _model_drift(scope: Scope) -> str:
     placed, sensors = scope.places["district"], scope.settings.sensor
     units = ["m3/h" if sensors[tag].measures == "flow" else "m" for tag in placed]
     flows = [tag for tag in placed if sensors[tag].measures == "flow"]
+    # The error at a sensor's earlier place is no measure of that at its present one.
+    moves = [(tag, one.first) for tag, own in scope.sensors.items() for one in own if one.is_moved]
+    before_a_move = [f"(sensor = {literal(tag)} AND day < DATE '{day}')" for tag, day in moves if day <= scope.first]
     return f"""
         WITH fits AS (
             SELECT sensor, day, mae, quantile_cont(mae, {_GOOD_FIT_QUANTILE}) OVER earlier AS good,
                 count(*) OVER earlier AS days
-            FROM {scope.lake.table("model_fit", shift(scope.first, -_FIT_MEMORY_DAYS), scope.last)} WHERE role = 'check'
+            FROM {scope.lake.table("model_fit", shift(scope.first, -_FIT_MEMORY_DAYS), scope.last)}
+            WHERE role = 'check' AND NOT ({" OR ".join(["false", *before_a_move])})
             WINDOW earlier AS (PARTITION BY sensor ORDER BY day
                 RANGE BETWEEN INTERVAL {_FIT_MEMORY_DAYS} DAYS PRECEDING AND INTERVAL 1 DAY PRECEDING)
         ), flows AS (
@@ -159,7 +177,7 @@ def _model_drift(scope: Scope) -> str:
 # Judgement: a fault or unserved demand matters at once, but a hose left running or one poor fit does not.
 RULES = {
     "customer_leak": Rule(_continuous_flow, days_to_raise=3, days_to_clear=2),
-    "sensor_fault": Rule(_faulty_hours, days_to_raise=1, days_to_clear=1),
-    "low_pressure": Rule(_service_deficit, days_to_raise=1, days_to_clear=3),
-    "model_drift": Rule(_model_drift, days_to_raise=3, days_to_clear=3),
+    "sensor_fault": Rule(_faulty_hours, days_to_raise=1, days_to_clear=1, watched=_expected_sensors),
+    "low_pressure": Rule(_service_deficit, days_to_raise=1, days_to_clear=3, watched=_districts),
+    "model_drift": Rule(_model_drift, days_to_raise=3, days_to_clear=3, watched=_districts),
 }

@@ -1,73 +1,103 @@
 """Runs the leak detectors over the lake's nights, and reports the leaks that they find."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import date
 
 import pyarrow as pa
 
 from pipeline.alerts.finding import Finding, figure
 from pipeline.alerts.nights import load_nights
-from pipeline.alerts.watch_rows import name_causes, watch_row
+from pipeline.alerts.places import DatedPlaces
+from pipeline.alerts.site_changes import watched_within
+from pipeline.alerts.watch_rows import WatchRow, name_causes, watch_row
 from pipeline.console import progress
-from pipeline.days import batches, day_number, numbered_day
+from pipeline.days import batches, day_number, day_range, numbered_day
 from pipeline.lake import Lake, LakeWriter
-from pipeline.lake.state import Places
-from schemas.settings.site import Settings
+from pipeline.site.folder import Site, Stretch
 from schemas.tables.alerts import LEAK_WATCH, WATCH_STATES
 from twin.detection.assessment import District
 from twin.detection.changes import Change
+from twin.detection.leaks import close_unwatched
 from twin.detection.nights import HOURS, WINDOW_NIGHTS, end_hour
 from twin.detection.watch import SENSITIVITIES, judge_night
 from twin.losses.night_flow import night_use_allowance_m3_per_h
 
 
-def watch_leaks(settings: Settings, lake: LakeWriter, places: Places, first: date) -> list[Finding]:
+def watch_leaks(site: Site, lake: LakeWriter, places: DatedPlaces, first: date) -> list[Finding]:
     """Judge the nights from `first` on. Gives every leak that was open the night before, or is found later."""
-    districts = watched_districts(settings, lake, places)
-    days = lake.days("district_hours") if districts else []
+    days = lake.days("district_hours")
     for table in (LEAK_WATCH, WATCH_STATES):
         lake.replace_days(table.name, set(lake.days(table.name)).difference(days), None)
-    changes: dict[str, list[Change]] = {name: [] for name in districts}
+    changes: dict[str, list[Change]] = defaultdict(list)
     if day_before := max((day for day in days if day < first), default=None):
         changes |= _stored_changes(lake, day_before)
     # The detectors update a leak in place, so one that is noted while open ends with its final figures.
     leaks = _open_leaks(changes)
-    sensitivity = SENSITIVITIES[settings.alerts.sensitivity]
     todo = [day for day in days if day >= first]
     with progress("Watching night flow", len(todo)) as advance:
         for batch in batches(todo, 0, {}):
-            nights = load_nights(settings, lake, places, batch[0], batch[-1])
-            rows, states = [], []
-            for n, day in enumerate(batch):
-                windows = {name: own.window(WINDOW_NIGHTS - 1 + n) for name, own in nights.items()}
-                assessments = judge_night(day_number(day), windows, districts, changes, sensitivity)
-                leaks |= _open_leaks(changes)
-                for name, own in changes.items():
-                    rows.append(watch_row(name, day, assessments[name], windows[name], own))
-                    if own:
-                        states.append({"district": name, "day": day, "changes": json.dumps(list(map(vars, own)))})
-            name_causes(settings, lake, rows)
+            rows: list[WatchRow] = []
+            states: list[dict[str, object]] = []
+            for stretch in site.stretches(batch[0], batch[-1]):
+                judged: list[WatchRow] = []
+                for day, of_night in _judge_nights(site, lake, places, stretch, changes):
+                    judged += of_night
+                    leaks |= _open_leaks(changes)
+                    states += [
+                        {"district": name, "day": day, "changes": json.dumps(list(map(vars, own)))}
+                        for name, own in changes.items()
+                        if own
+                    ]
+                name_causes(stretch.site.settings, lake, judged)
+                rows += judged
             for table, made in ((LEAK_WATCH, rows), (WATCH_STATES, states)):
                 lake.replace_days(table.name, batch, pa.Table.from_pylist(made, table.arrow_schema()))
             advance(len(batch))
-    return [_finding(name, leak, settings.district[name].night_hour) for (name, _), leak in leaks.items()]
+    return [
+        _finding(name, leak, site.on(numbered_day(leak.found_night)).settings.district[name].night_hour)
+        for (name, _), leak in leaks.items()
+    ]
 
 
-def watched_districts(settings: Settings, lake: Lake, places: Places) -> dict[str, District]:
-    """What the detectors need to know of each district with an inflow meter."""
-    districts = {}
-    for name, district in settings.district.items():
-        if district.inflows and name in lake.state.districts:
-            facts = lake.state.districts[name]
-            allowance = night_use_allowance_m3_per_h(facts["households"], district.population, facts["businesses"])
-            districts[name] = District(
-                district.leak_exponent,
-                district.night_use_m3_per_h or allowance or 0.0,
-                places["neighbours"][name],
-                places["possible_neighbours"][name],
-            )
-    return districts
+def _judge_nights(
+    site: Site, lake: Lake, places: DatedPlaces, stretch: Stretch, changes: dict[str, list[Change]]
+) -> Iterator[tuple[date, list[WatchRow]]]:
+    """Each night's rows, with `changes` brought up to that night."""
+    settings = stretch.site.settings
+    nights = load_nights(site, lake, places, stretch.first, stretch.last)
+    for name in changes.keys() - nights.keys():
+        close_unwatched(day_number(stretch.first), changes.pop(name))
+    for n, day in enumerate(day_range(stretch.first, stretch.last)):
+        windows = {name: own.window(WINDOW_NIGHTS - 1 + n) for name, own in nights.items()}
+        districts, sensitivity = watched_districts(site, lake, places, day), SENSITIVITIES[settings.alerts.sensitivity]
+        assessments = judge_night(day_number(day), windows, districts, changes, sensitivity)
+        yield day, [watch_row(name, day, assessments[name], windows[name], changes[name]) for name in nights]
+
+
+def watched_districts(site: Site, lake: Lake, places: DatedPlaces, day: date) -> dict[str, District]:
+    """What the detectors need to know of each district that has an inflow meter on this day."""
+    settings, touching = site.on(day).settings, places.on(day)
+    counted = lake.rows(f"SELECT district, households, businesses FROM {lake.table('district_days', day, day)}")
+    counts = {name: (households, businesses or 0) for name, households, businesses in counted}
+
+    def night_use_m3_per_h(name: str) -> float:
+        district, (households, businesses) = settings.district[name], counts.get(name, (None, 0))
+        if district.night_use_m3_per_h is not None:
+            return district.night_use_m3_per_h
+        return night_use_allowance_m3_per_h(households, district.population, businesses) or 0.0
+
+    return {
+        name: District(
+            district.leak_exponent,
+            max(night_use_m3_per_h(name) - sum(map(night_use_m3_per_h, watched_within(settings, name))), 0.0),
+            touching["neighbours"][name],
+            touching["possible_neighbours"][name],
+        )
+        for name, district in settings.district.items()
+        if district.inflows
+    }
 
 
 def _stored_changes(lake: Lake, day: date) -> dict[str, list[Change]]:
@@ -104,6 +134,11 @@ def _finding(name: str, leak: Change, night_hour: int) -> Finding:
         evidence += " Meter reads are still due, and may show that it is a customer."
     if leak.end_hour is not None:
         evidence += f" It ended on {moment(leak.end_hour)[0]}."
+    elif leak.cleared_night is not None:
+        evidence += (
+            f" It was not seen to end: {name} is not watched from {numbered_day(leak.cleared_night)} on, so it may "
+            "still run in a district that took over its mains."
+        )
     return Finding(
         district=name,
         kind=leak.kind,

@@ -8,11 +8,13 @@ from datetime import date
 import pyarrow as pa
 
 from pipeline.alerts.finding import Finding
+from pipeline.alerts.prices import Price, prices
 from pipeline.lake import LakeWriter, digest, literal
 from schemas.settings.site import Settings
 from schemas.tables.alerts import ALERTS, LEAK_KINDS
 
 _MAX_SHIFT_DAYS = 3  # Judgement: a leak whose start is restated by no more than this is still the same leak.
+_NOT_OF_DISTRICTS = ("customer_leak", "sensor_fault")  # the kinds whose subject is a meter or a sensor
 _FOUND = ", ".join(("alert_id", *Finding._fields))
 
 
@@ -35,7 +37,7 @@ def publish_findings(
             *(f"(kind = '{kind}' AND coalesce(cleared_on >= DATE '{day}', true))" for kind, day in judged_from.items()),
         ]
     )
-    alerts, withdrawn = lake.table("alerts"), lake.table("withdrawn_alerts")
+    alerts, withdrawn = (_renamed(settings, lake.table(name)) for name in ("alerts", "withdrawn_alerts"))
     known: dict[tuple[str, str], list[StoredAlert]] = defaultdict(list)
     for kind, subject, *rest in lake.rows(f"""
         SELECT kind, subject, alert_id, started_on, cleared_on, false FROM {alerts} WHERE {judged_again}
@@ -43,7 +45,7 @@ def publish_findings(
         ORDER BY ALL"""):
         known[_family(kind), subject].append(StoredAlert(kind, *rest))
     taken = {one for (one,) in lake.rows(f"SELECT alert_id FROM {alerts} UNION ALL SELECT alert_id FROM {withdrawn}")}
-    by_id = _identify(findings, known, taken)
+    by_id = _identify(findings, known, taken, settings.first_names)
 
     rows = [{"alert_id": alert_id} | finding._asdict() for alert_id, finding in by_id.items()]
     schema = pa.schema(ALERTS.arrow_schema().field(name) for name in ("alert_id", *Finding._fields))
@@ -75,9 +77,15 @@ def annotate(settings: Settings, lake: LakeWriter, ids: Sequence[str], acknowled
 
 
 def _identify(
-    findings: Sequence[Finding], known: Mapping[tuple[str, str], Sequence[StoredAlert]], taken: set[str]
+    findings: Sequence[Finding],
+    known: Mapping[tuple[str, str], Sequence[StoredAlert]],
+    taken: set[str],
+    first_names: Mapping[str, str],
 ) -> dict[str, Finding]:
-    """A finding takes the id of the matching alert that starts nearest to it. A new id is a hash of its start."""
+    """A finding takes the id of the matching alert that starts nearest to it. A new id is a hash of its start.
+
+    A district goes into that hash by its first name, so that the id is the same whenever it was renamed.
+    """
     ordered = sorted(findings, key=lambda f: (f.kind, f.subject, f.started_on, f.raised_on))
     matches = sorted(
         (abs((old.started_on - new.started_on).days), old.withdrawn, n, old.alert_id)
@@ -93,13 +101,24 @@ def _identify(
             unmatched.remove(n)
     for n in sorted(unmatched):
         new, hashed = ordered[n], ""
+        subject = new.subject if new.kind in _NOT_OF_DISTRICTS else first_names.get(new.subject, new.subject)
         while True:  # hash again until the id is free
-            hashed = digest(_family(new.kind), new.subject, str(new.started_on), hashed)
+            hashed = digest(_family(new.kind), subject, str(new.started_on), hashed)
             alert_id = f"{_family(new.kind)[0]}-{hashed[:8]}".upper()
             if alert_id not in taken and alert_id not in index_by_id:
                 break
         index_by_id[alert_id] = n
     return {alert_id: ordered[n] for alert_id, n in index_by_id.items()}
+
+
+def _renamed(settings: Settings, alerts: str) -> str:
+    """SQL for these alerts, with their districts under their present names."""
+    if not settings.present_names:
+        return alerts
+    cases = " ".join(f"WHEN {literal(former)} THEN {literal(name)}" for former, name in settings.present_names.items())
+    district = f"CASE district {cases} ELSE district END"
+    subject = f"if(kind IN {_NOT_OF_DISTRICTS}, subject, {district})"
+    return f"(SELECT * REPLACE ({district} AS district, {subject} AS subject) FROM {alerts})"
 
 
 def _family(kind: str) -> str:
@@ -117,20 +136,20 @@ def _same_event(old: StoredAlert, new: Finding) -> bool:
 
 
 def _store(settings: Settings, lake: LakeWriter, found: str) -> None:
-    """Write `alerts` from what the detectors found, with prices and what users added."""
-    districts = settings.district.values()
-    prices = {
-        "district": pa.array(list(settings.district), pa.string()),
-        "production": pa.array([district.production_cost_per_m3 for district in districts], pa.float64()),
-        "tariff": pa.array([district.tariff_per_m3 for district in districts], pa.float64()),
-    }
-    with lake.attached("prices", pa.table(prices)):
+    """Write `alerts` from what the detectors found, with the prices of its last day and what users added."""
+    types = (pa.string(), pa.date32(), pa.float64(), pa.float64())
+    priced = pa.Table.from_pylist(
+        [one._asdict() for one in prices(settings)], pa.schema(zip(Price._fields, types, strict=True))
+    )
+    newest = max(lake.days("district_hours")[-1:] + lake.days("meter_days")[-1:], default=date.max)
+    with lake.attached("prices", priced):
         lake.replace(
             "alerts",
             f"""SELECT *, 24 * excess_m3_per_h * if(kind = 'customer_leak', tariff, production) AS cost_per_day,
                 CASE WHEN cleared_on NOT NULL THEN 'cleared' WHEN acknowledged_at NOT NULL THEN 'acknowledged'
                     ELSE 'open' END AS state
-            FROM ({found}) LEFT JOIN prices USING (district) LEFT JOIN (
+            FROM (SELECT *, coalesce(cleared_on, DATE '{newest}') AS since FROM ({found}))
+            ASOF LEFT JOIN prices USING (district, since) LEFT JOIN (
                 SELECT alert_id, min(time) FILTER (action = 'acknowledged') AS acknowledged_at,
                     string_agg(strftime(time, '%Y-%m-%d: ') || note, chr(10) ORDER BY time) AS notes
                 FROM {lake.table("alert_log")} WHERE action <> 'withdrawn' GROUP BY alert_id) USING (alert_id)

@@ -1,27 +1,33 @@
 """Brings the alerts up to date, from the first day whose inputs changed."""
 
 import json
+from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from datetime import date
 from importlib.metadata import version
+from itertools import accumulate
 
 from pipeline.alerts.finding import Finding
-from pipeline.alerts.indicators import RULES, Scope
-from pipeline.alerts.places import find_places
+from pipeline.alerts.indicators import RULES
+from pipeline.alerts.places import DatedPlaces, find_places
+from pipeline.alerts.prices import prices
+from pipeline.alerts.site_changes import reading_of
 from pipeline.days import day_range
-from pipeline.ingest.site_span import last_sample_s, metered_days
+from pipeline.ingest.site_span import metered_days
 from pipeline.lake import Lake, LakeWriter, digest
-from pipeline.lake.state import AlertInputs, Places
+from pipeline.lake.state import AlertInputs
 from pipeline.site.folder import Site
+from pipeline.site.sensor_stretches import district_stretches, sensor_stretches
 from schemas.settings.site import Settings
 from schemas.tables.alerts import LEAK_KINDS
 
-_LEAK_INPUTS = ("district_hours", "sensor_hours", "zone_hours")
+_LEAK_INPUTS = ("district_hours", "district_days", "sensor_hours", "zone_hours")
 _EPISODE_INPUTS = ("meter_days", "sensor_hours", "sensor_faults", "twin_days", "balance", "model_fit")
 # The settings of a district that the detectors read.
 _DISTRICT_KEYS = {
     *("inflows", "outflows", "tanks", "night_hour", "leak_exponent", "meter_under_registration_pct"),
-    *("unauthorised_use_pct", "households", "population", "night_use_m3_per_h"),
+    *("unauthorised_use_pct", "households", "population", "night_use_m3_per_h", "contains", "network"),
 }
 _LONG_AGO = date(1900, 1, 2)
 
@@ -43,13 +49,12 @@ def update_alerts(site: Site, lake: LakeWriter) -> None:
     if first := _first_change(judged["leaks"], now["leaks"]) if judged else _LONG_AGO:
         from pipeline.alerts.leak_watch import watch_leaks
 
-        findings += watch_leaks(settings, lake, places, first)
+        findings += watch_leaks(site, lake, places, first)
         judged_from |= dict.fromkeys(LEAK_KINDS, first)
     if first := _first_change(judged["spells"], now["spells"]) if judged else _LONG_AGO:
         from pipeline.alerts.episode_watch import watch_episodes
 
-        scope = Scope(settings, lake, places, first, max(days, default=first), last_sample_s(lake), due)
-        findings += watch_episodes(lake, scope, days)
+        findings += watch_episodes(site, lake, places, days, first, due)
         judged_from |= dict.fromkeys(RULES, first)
     publish_findings(settings, lake, findings, judged_from)
     newest_before = date.fromisoformat(before["newest"]) if before and before["spells"] else None
@@ -64,33 +69,47 @@ def missing_telemetry(site: Site, lake: LakeWriter, day: date) -> None:
     update_alerts(site, lake)
 
 
-def _inputs(settings: Settings, lake: Lake, places: Places, days: list[date], due: date | None) -> AlertInputs:
+def _inputs(settings: Settings, lake: Lake, places: DatedPlaces, days: list[date], due: date | None) -> AlertInputs:
     """Digests of all that the alerts depend on."""
-    sampled, districts = lake.days("sensor_hours"), settings.district.items()
+    sampled, rules = lake.days("sensor_hours"), _rules_by_day(settings, places)
     overdue = [day for day in days if due and max(sampled[-1:], default=date.min) <= day <= due]
     # The same data mean something else on the latest day and on an overdue one, so that is in their digests.
     marks = dict.fromkeys(sampled[-1:], "latest") | dict.fromkeys(overdue, "due")
     return {
-        "rules": digest(
-            version("dmatwin"),
-            settings.timezone,
-            settings.alerts.model_dump(),
-            sorted(settings.sensor),
-            [(name, district.model_dump(include=_DISTRICT_KEYS)) for name, district in districts],
-            json.dumps(places, sort_keys=True),
-        ),
-        "prices": digest([(district.production_cost_per_m3, district.tariff_per_m3) for _, district in districts]),
-        "leaks": _daily_digests(lake, _LEAK_INPUTS, lake.days("district_hours"), {}),
-        "spells": _daily_digests(lake, _EPISODE_INPUTS, days, marks),
+        "rules": digest(version("dmatwin"), settings.timezone, settings.alerts.model_dump(), rules[date.min]),
+        "prices": digest(prices(settings)),
+        "leaks": _daily_digests(lake, _LEAK_INPUTS, lake.days("district_hours"), rules, {}),
+        "spells": _daily_digests(lake, _EPISODE_INPUTS, days, rules, marks),
         "newest": str(max(sampled or days, default=_LONG_AGO)),
     }
+
+
+def _rules_by_day(settings: Settings, places: DatedPlaces) -> dict[date, str]:
+    """A digest of the settings that the detectors read, from the start and up to each change, in order."""
+    rules: dict[date, list[object]] = defaultdict(list)
+    rules[date.min] += [settings.network, json.dumps(places.first, sort_keys=True)]
+    for iso_day, changed in places.changes.items():
+        rules[date.fromisoformat(iso_day)].append(json.dumps(changed, sort_keys=True))
+    for change in settings.change:
+        rules[change.first_day].append(dict(change.keys))
+    for name, district in settings.district.items():
+        rules[date.min].append(district.formerly and (name, district.formerly))  # a new name holds for the past too
+        for first, _, then in district_stretches(district):
+            rules[first].append((name, then.model_dump(include=_DISTRICT_KEYS)))
+        for day in district.lifetime_edges:
+            rules[day].append(name)
+    for tag, stretches in sensor_stretches(settings).items():
+        for one in stretches:
+            rules[one.first].append((tag, reading_of(one.sensor), one.in_service))
+    days = sorted(rules)
+    return dict(zip(days, accumulate((digest(rules[day]) for day in days), digest), strict=True))
 
 
 def _days(lake: Lake, due: date | None) -> list[date]:
     """The days to judge. A run with `--to` stops where its districts' series do."""
     summed, sampled = lake.days("district_hours"), lake.days("sensor_hours")
     days = {*sampled, *metered_days(lake).intersection(lake.days("meter_days"))}
-    if sampled and lake.state.districts and summed[-1:] != sampled[-1:]:
+    if sampled and lake.days("district_days") and summed[-1:] != sampled[-1:]:
         return sorted(day for day in days if summed and day <= summed[-1])
     if due:
         days.update(day_range(max(sampled, default=due), due))
@@ -98,10 +117,16 @@ def _days(lake: Lake, due: date | None) -> list[date]:
 
 
 def _daily_digests(
-    lake: Lake, tables: Iterable[str], days: Iterable[date], marks: Mapping[date, str]
+    lake: Lake, tables: Iterable[str], days: Iterable[date], rules: Mapping[date, str], marks: Mapping[date, str]
 ) -> dict[str, str]:
     sources = [lake.digests(name) for name in tables]
-    return {str(day): digest([source.get(str(day)) for source in sources], marks.get(day)) for day in days}
+    changes = list(rules)
+    return {
+        str(day): digest(
+            [source.get(str(day)) for source in sources], rules[changes[bisect_right(changes, day) - 1]], marks.get(day)
+        )
+        for day in days
+    }
 
 
 def _first_change(before: Mapping[str, str], now: Mapping[str, str]) -> date | None:

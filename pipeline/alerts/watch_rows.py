@@ -91,7 +91,8 @@ def _name_meters(lake: Lake, day: date, night_hour: int, rows: Sequence[WatchRow
         f"""SELECT district, max((m3_per_h, meter_id)) FROM (
             SELECT district, meter_id, avg(volume_m3) AS m3_per_h
             FROM {lake.table("consumption", first_day, day)} JOIN {lake.table("meter_places")} USING (meter_id)
-            WHERE time >= {start} AND time < {end} AND list_contains(?, district) GROUP BY ALL) GROUP BY ALL""",
+            WHERE time >= {start} AND time < {end} AND list_contains(?, district)
+                AND time::DATE BETWEEN first_day AND last_day GROUP BY ALL) GROUP BY ALL""",
         [[row["district"] for row in rows]],
     )
     by_district = dict(largest)

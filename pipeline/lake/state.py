@@ -82,7 +82,8 @@ class Places(TypedDict):
 
 class CachedPlaces(TypedDict):
     key: str
-    places: Places
+    places: Places  # from the start
+    changes: dict[str, Places]  # by day, the entries that differ from then on
 
 
 class AlertInputs(TypedDict):

@@ -4,7 +4,7 @@ from schemas.tables.base import DAY, DISTRICT, Column, Table, count, number, tex
 
 KINDS = ("burst", "rising_leakage", "customer_leak", "sensor_fault", "low_pressure", "model_drift")
 LEAK_KINDS = ("burst", "rising_leakage")
-EXPLANATIONS = ("metered_use", "pressure", "boundary_valve", "unmetered_use", "sensor_fault")
+EXPLANATIONS = ("metered_use", "pressure", "boundary_valve", "unmetered_use", "sensor_fault", "site_change")
 ACTIONS = ("acknowledged", "noted", "withdrawn")
 
 _ALERT_ID = Column("alert_id", "VARCHAR", "Stays the same when days are restated.", required=True)
@@ -37,7 +37,11 @@ LEAK_WATCH = Table(
     (
         DISTRICT,
         DAY,
-        number("night_level_m3_per_h", "Night supply less metered consumption, which stays in it with no reads."),
+        number(
+            "night_level_m3_per_h",
+            "Night supply less metered consumption, which stays in it with no reads. For a zone, less its districts' "
+            "supply too.",
+        ),
         number("expected_m3_per_h", "What that level would be with no new leak, at the night's pressure."),
         number("expected_limit95_m3_per_h", "Half the width of the band that holds 95% of ordinary nights."),
         number("detectable_m3_per_h", "The smallest burst that would be raised within three nights, 9 times in 10."),

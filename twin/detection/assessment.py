@@ -1,7 +1,7 @@
 """What is known of one district on one night: its window of levels, their noise, and the band of ordinary nights."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from twin.detection.levels import Levels, night_levels
 from twin.detection.net_flow import NetFlow, net_flow
 from twin.detection.nights import HELD_BACK_NIGHTS, HOURS, NIGHT, RECENCY, ROWS, WEEK, WINDOW_NIGHTS, Nights, first_hour
 from twin.detection.robust import SDS_FOR_95, filled, last_median, mean, median, robust_sd
+from twin.detection.splices import Splice, spliced
 from twin.detection.steps import step_shape
 from twin.detection.trend import Estimate, Trend, fit_trend
 
@@ -53,6 +54,7 @@ class Assessment:
     margin_m3_per_h: float
     night_flows_m3_per_h: Floats  # by row: net flow in the NIGHT hours, without the open bursts and the weekly pattern
     excess_m3_per_h: float  # of the last night over an ordinary one with no open leak
+    splices: Sequence[Splice] = ()
 
     @property
     def first_hour(self) -> int:
@@ -87,15 +89,26 @@ def assess_night(
     net = net_flow(window, district.leak_exponent)
     unread_share = float(filled(median(window.unread_share[:, NIGHT.start]), 1.0)) if net.metered else 1.0
     night_consumption_m3_per_h = unread_share * district.night_use_m3_per_h
-    levels = night_levels(net, stepped_m3_per_h(changes, night), window.day_type, night_consumption_m3_per_h)
+    known_steps, supply = stepped_m3_per_h(changes, night), window.supplied_m3_per_h
+    if window.passed_on_m3_per_h is not None:  # the meters of a zone err by a share of all that they pass
+        supply = supply + window.passed_on_m3_per_h
+    splices: list[Splice] = []
+    if window.is_changed is not None and window.is_changed.any():
+        flow, supply, splices = spliced(net.m3_per_h - known_steps, supply, window.day_type, window.is_changed)
+        net = replace(net, m3_per_h=flow + known_steps)
+    levels = night_levels(net, known_steps, window.day_type, night_consumption_m3_per_h)
     if levels is None:
         return None
+    for splice in splices:
+        doubt = np.outer(splice.weekend_sd_m3_per_h, splice.weekend_sd_m3_per_h)
+        levels = replace(levels, correction_covariance=levels.correction_covariance + doubt)
 
     window_start = first_hour(night)
     steps = [change for change in changes if change.is_step and change.start_hour > window_start]
     known_shapes = [step_shape(step.start_hour - window_start, levels) for step in steps]
     known_shapes += [_ramp_shape(change, night) for change in changes if not change.is_step]
-    supply_m3_per_h = float(mean(np.abs(window.supplied_m3_per_h[:-HELD_BACK_NIGHTS]).ravel()))
+    known_shapes += [step_shape(splice.hour, levels) for splice in splices]
+    supply_m3_per_h = float(mean(np.abs(supply[:-HELD_BACK_NIGHTS]).ravel()))
     min_sd_m3_per_h = float(np.hypot(levels.min_sd_m3_per_h, _REPEATABILITY * supply_m3_per_h))
     trend = fit_trend(levels, np.reshape(known_shapes, (-1, WINDOW_NIGHTS)), min_sd_m3_per_h)
     if trend is None:
@@ -117,6 +130,7 @@ def assess_night(
         margin_m3_per_h=sensitivity.margin * supply_m3_per_h,
         night_flows_m3_per_h=mean((levels.hourly_m3_per_h + other_steps)[:, NIGHT].T),
         excess_m3_per_h=excess_m3_per_h,
+        splices=splices,
     )
 
 

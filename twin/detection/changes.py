@@ -43,6 +43,9 @@ class Change:
     lost_m3: float = 0.0
     end_hour: int | None = None
     cleared_night: int | None = None
+    spliced_hour: int = 0  # of the last change of the site that `before_m3_per_h` allows for
+    spliced_m3_per_h: float = 0.0  # what it allows for that one
+    misread_share: float = 0.0  # by which the meters may read its flow otherwise since
 
     @property
     def limit95_m3_per_h(self) -> float:

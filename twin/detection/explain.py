@@ -7,10 +7,10 @@ import numpy as np
 
 from twin.detection.assessment import SETTLING_NIGHTS, Assessment
 from twin.detection.changes import Change
-from twin.detection.nights import NIGHT, WEEK, Nights
+from twin.detection.nights import HOURS, NIGHT, WEEK, WINDOW_NIGHTS, Nights
 from twin.detection.robust import SD_PER_MAD, mean, median
 
-_MIN_PRESSURE_EFFECT = 0.5  # Judgement: of the smallest detectable burst. Less would hardly have raised an alert.
+_MIN_EFFECT = 0.5  # Judgement: of the smallest detectable burst. Less would hardly have raised an alert.
 _UNUSUAL_CONSUMPTION_SDS = 5  # Judgement: of the change from week to week. Night consumption has a long upper tail.
 
 
@@ -28,8 +28,14 @@ def explain(assessment: Assessment, window: Nights, changes: Sequence[Change]) -
         if change.kind in ("boundary_valve", "unmetered_use")
         and assessment.night - change.found_night < SETTLING_NIGHTS
     ]
+    causes += [
+        Explanation("site_change", splice.night_m3_per_h)
+        for splice in assessment.splices
+        if WINDOW_NIGHTS - splice.hour // HOURS <= SETTLING_NIGHTS
+        and abs(splice.night_m3_per_h) > _MIN_EFFECT * assessment.detectable_m3_per_h
+    ]
     pressure_effect_m3_per_h = float(assessment.net.pressure_effect_m3_per_h[-1, NIGHT].mean())
-    if abs(pressure_effect_m3_per_h) > _MIN_PRESSURE_EFFECT * assessment.detectable_m3_per_h:
+    if abs(pressure_effect_m3_per_h) > _MIN_EFFECT * assessment.detectable_m3_per_h:
         causes.append(Explanation("pressure", pressure_effect_m3_per_h))
     if assessment.net.metered:
         consumption = mean(window.metered_m3_per_h[:, NIGHT].T)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from twin.detection.assessment import Assessment
+from twin.detection.assessment import SETTLING_NIGHTS, Assessment
 from twin.detection.changes import Change
 from twin.detection.nights import HOURS
 from twin.detection.robust import last_median
@@ -17,6 +17,7 @@ _MIN_REPAIRED_SHARE = 0.6  # and never less than this share.
 
 _FADED_SHARE = 0.25  # Judgement: a leak is over when less than this share of it is left,
 _FADING_NIGHTS = 5  # in the median of this many nights.
+_MAX_MISREAD_SHARE = 0.2  # Judgement: a larger change of supply is mostly one of boundary, and not of the meter.
 _MAX_PRESSURE_CHANGE = 0.05  # Judgement: beyond this share, night flows before and after a leak are not comparable.
 
 
@@ -28,6 +29,33 @@ def open_leak(leak: Change, assessment: Assessment) -> None:
     leak.pressure_m = float(np.nan_to_num(assessment.net.night_pressure_m))
     leak.metered, leak.unconfirmed = assessment.net.metered, assessment.net.reads_due
     leak.day_ratio = float(assessment.net.leak_shape.mean())
+    for splice in assessment.splices[-1:]:
+        leak.spliced_hour, leak.spliced_m3_per_h = assessment.first_hour + splice.hour, splice.night_m3_per_h
+
+
+def carry_over_splices(assessment: Assessment, changes: Sequence[Change]) -> None:
+    """Move each open leak's earlier flow by what a change of the site added, lest that pass for its end or growth.
+
+    That amount is refined until every weekday has shown it.
+    """
+    for leak in changes:
+        if leak.is_open and leak.metered == assessment.net.metered:
+            for splice in assessment.splices:
+                hour = assessment.first_hour + splice.hour
+                if hour > leak.spliced_hour:
+                    leak.spliced_hour, leak.spliced_m3_per_h = hour, 0.0
+                    leak.misread_share = max(leak.misread_share, min(abs(splice.supply_ratio - 1), _MAX_MISREAD_SHARE))
+                elif hour < leak.spliced_hour or assessment.night - hour // HOURS > SETTLING_NIGHTS:
+                    continue
+                leak.before_m3_per_h += splice.night_m3_per_h - leak.spliced_m3_per_h
+                leak.spliced_m3_per_h = splice.night_m3_per_h
+
+
+def close_unwatched(night: int, changes: Sequence[Change]) -> None:
+    """Close the leaks of a district that is not watched from this night on. Their volumes stay as they were."""
+    for leak in changes:
+        if leak.is_open:
+            leak.cleared_night = night
 
 
 def close_repaired(assessment: Assessment, fall: Step, changes: Sequence[Change]) -> bool:
@@ -38,6 +66,7 @@ def close_repaired(assessment: Assessment, fall: Step, changes: Sequence[Change]
         misfits = [abs(leak.m3_per_h - unexplained_m3_per_h) for leak in leaks]
         leak = leaks.pop(misfits.index(min(misfits)))
         tolerance = _REPAIR_TOLERANCE_SDS * float(np.hypot(fall.flow.sd, leak.sd_m3_per_h))
+        tolerance += leak.misread_share * leak.m3_per_h
         needed_m3_per_h = max(_MIN_REPAIRED_SHARE * leak.m3_per_h, _REPAIRED_SHARE * leak.m3_per_h - tolerance)
         if unexplained_m3_per_h >= needed_m3_per_h:
             unexplained_m3_per_h -= leak.m3_per_h

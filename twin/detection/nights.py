@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from twin.arrays import Floats, Ints
+from twin.arrays import Flags, Floats, Ints
 
 HOURS = 24
 WEEK = 7  # nights
@@ -38,10 +38,13 @@ class Nights:
     unread_share: Floats  # of the meters, which no hourly read confirms
     pressure_m: Floats  # by logger, night and hour
     day_type: Ints  # of the hour's calendar day: Monday is 0, and HOLIDAY overrides the weekday
+    is_changed: Flags | None = None  # the first hour after each known change of meter, boundary or register
+    passed_on_m3_per_h: Floats | None = None  # by a zone to its districts; the other flows are then those of the rest
 
     def window(self, last: int) -> "Nights":
         """The WINDOW_NIGHTS rows that end with row `last`."""
-        return Nights(*(values[..., last + 1 - WINDOW_NIGHTS : last + 1, :] for values in vars(self).values()))
+        rows = slice(last + 1 - WINDOW_NIGHTS, last + 1)
+        return Nights(**{name: values[..., rows, :] for name, values in vars(self).items() if values is not None})
 
 
 def first_hour(night: int) -> int:

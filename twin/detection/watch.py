@@ -7,7 +7,7 @@ import numpy as np
 from twin.detection.assessment import Assessment, District, Sensitivity, assess_night
 from twin.detection.changes import Change, Kind
 from twin.detection.growth import follow_growth, part_of_growth
-from twin.detection.leaks import close_faded, close_repaired, open_leak, update_lost_volumes
+from twin.detection.leaks import carry_over_splices, close_faded, close_repaired, open_leak, update_lost_volumes
 from twin.detection.nights import HOURS, WEEK, Nights
 from twin.detection.steps import FALL, RISE, Step, find_step, ramp_fits_better, step_shape
 
@@ -40,7 +40,9 @@ def judge_night(
     assessments = {}
     for name, window in windows.items():
         changes[name][:] = [change for change in changes[name] if change.matters_on(night)]
-        assessments[name] = assess_night(night, window, districts[name], changes[name], sensitivity)
+        assessments[name] = assessment = assess_night(night, window, districts[name], changes[name], sensitivity)
+        if assessment:
+            carry_over_splices(assessment, changes[name])
 
     # An assessment is out of date once its district has a new step, so the district then leaves `undecided`.
     undecided: dict[str, Assessment] = {}
@@ -67,9 +69,9 @@ def judge_night(
 
 
 def _earliest_row(assessment: Assessment, changes: Sequence[Change]) -> int:
-    """A new step starts after the night in which the last one did."""
-    last_start = max([assessment.first_hour, *(change.start_hour for change in changes if change.is_step)])
-    return (last_start - assessment.first_hour) // HOURS + 1
+    """A new step starts after the night in which the last one did, or in which the site changed."""
+    steps = (change.start_hour - assessment.first_hour for change in changes if change.is_step)
+    return max([0, *steps, *(splice.hour for splice in assessment.splices)]) // HOURS + 1
 
 
 def _record_repair(assessment: Assessment, changes: list[Change]) -> bool:

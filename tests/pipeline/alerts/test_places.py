@@ -12,7 +12,7 @@ from schemas.settings.site import Settings
 
 def places_of(site):
     with write_lake(site) as lake:
-        return find_places(site, lake)
+        return find_places(site, lake).first
 
 
 def test_the_model_places_loggers_and_neighbours(tmp_path):
