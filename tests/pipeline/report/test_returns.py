@@ -104,6 +104,22 @@ def test_with_no_choice_the_workbook_keeps_its_sheets_rows_and_columns(cascade):
     assert openpyxl.load_workbook(report_with(cascade, "[report]\nreturns = []\n")).sheetnames[6:] == ["Notes"]
 
 
+def test_the_sheets_of_meters_and_assumptions_follow_the_day(cascade):
+    changes = '[[district."<b>".change]]\nfrom = 2025-01-12\nproduction_cost_per_m3 = 3\n'
+    path = report_with(cascade, f"{changes}[[sensor.Q1.change]]\nfrom = 2025-01-14\naccuracy_pct = 1\n")
+    prices = [row for row in sheet_rows(path, "Assumptions")[0] if row["Assumption"].startswith("Production")]
+    assert [(row["District"], row["Value"]) for row in prices] == [("=1+1", 2), ("<b>", 2), ("<b>", 3)]
+    assert prices[-1]["Origin"].split() == ["settings,", "from", "12", "Jan", "2025"]
+    meters, _ = sheet_rows(path, "Bulk meters")
+    assert [(row["Sensor"], row["Accuracy (%)"]) for row in meters] == [
+        ("Q1", 2),
+        ("Q1", 1),
+        ("<i>Q2", 2),
+        ("<i>Q2", 2),
+    ]
+    assert meters[1]["Volume (m³)"] == pytest.approx(2 * 21.6, rel=1e-3)
+
+
 def test_missing_days_and_settings_are_never_zero(cascade):
     """The 8th has no flows. Private pipe is not the length of a connection, and a transfer is not an export."""
     path = report_with(cascade, f"service_length_m = 3\npopulation = 25\n{ALL}")
