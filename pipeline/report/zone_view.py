@@ -30,6 +30,11 @@ def add_trunks(page: Page, locale: Locale, balances: Balances, only: Collection[
         page.paragraph(locale.text("trunk.remark"))
         volumes = [locale.column(key, "volume") for key in ("trunk.remainder", "term.real_losses")]
         page.table([locale.text("trunk.zone"), locale.text("balance.days"), *volumes], rows)
+    for zone, trunk in balances.trunks.items():
+        # Trunk mains cannot lose more than enters them, but each level's losses are estimated on their own.
+        excess_m3 = trunk.real_losses_m3 - trunk.supplied_m3
+        if (only is None or zone in only) and excess_m3 > trunk.supplied_limit95_m3:
+            page.note(locale.text("trunk.inconsistent", zone=zone))
 
 
 def dated_changes(site: Site, spans: Sequence[Span], tags: Collection[str], first: date, last: date) -> dict[date, str]:

@@ -94,7 +94,9 @@ def test_each_level_leaves_its_trunk_mains(nested):
     trunk = balances_of(nested).trunks["town"]
     assert (trunk.days, trunk.supplied_m3) == approx((6, 432), abs=0.5)
     assert trunk.supplied_limit95_m3 == approx(0.02 * 144 * np.hypot(20, 17), rel=1e-2)
-    assert "Trunk mains and tanks" in (nested / "reports/index.html").read_text(encoding="utf-8")
+    page = (nested / "reports/index.html").read_text(encoding="utf-8")
+    # The night consumption of east is set lower than its districts' together.
+    assert "mains of east seem to lose more" in page and "mains of town seem" not in page
 
 
 def test_indicators_follow_the_day_and_a_district_misses_no_day_outside_its_life(nested):
