@@ -1,7 +1,6 @@
 """Finds the days whose hourly series per district are out of date. Finding none takes no heavy import."""
 
 from datetime import date
-from typing import cast
 
 from pipeline.console import progress
 from pipeline.daily.customers import places_keys
@@ -9,7 +8,6 @@ from pipeline.daily.facts import groups_on
 from pipeline.days import batches, day_range
 from pipeline.ingest.site_span import result_days
 from pipeline.lake import Lake, LakeWriter, digest
-from pipeline.lake.state import DistrictFacts
 from pipeline.site.folder import Site
 
 _SERIES = ("district_hours", "node_use", "completeness", "group_inputs")
@@ -56,11 +54,6 @@ def _refresh_district_days(site: Site, lake: LakeWriter, days: list[date]) -> No
 
         for batch in batches(stale, 0, {}):
             update_district_days(site, lake, batch)
-        columns = "district, connections, households, mains_km, meters, businesses"
-        latest = lake.records(
-            f"SELECT DISTINCT ON (district) {columns} FROM {lake.table('district_days')} ORDER BY day DESC"
-        )
-        lake.state.districts = {row.pop("district"): cast("DistrictFacts", row) for row in latest}
     lake.state.district_days_key = lake.state.layout_key
 
 

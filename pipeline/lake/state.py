@@ -28,17 +28,6 @@ class FilledMeters(TypedDict):
     days: dict[str, str]
 
 
-class DistrictFacts(TypedDict):
-    """From the settings where they give it, else from the register and the model."""
-
-    connections: int | None
-    households: int | None
-    mains_km: float | None
-    meters: int
-    businesses: int
-    tank_volumes: dict[str, list[list[float]]]  # levels and volumes, by sensor
-
-
 class GroupFacts(TypedDict):
     """A group is the districts that share a network file, and so are solved together."""
 
@@ -134,8 +123,7 @@ class LakeState:
     scada_change_keys: dict[str, str] = field(default_factory=dict)  # and their changes, by day
     filled_meters: FilledMeters | None = None
     # Daily results
-    layout_key: str | None = None  # what `districts` and `groups` were worked out from
-    districts: dict[str, DistrictFacts] = field(default_factory=dict)
+    layout_key: str | None = None  # what the groups and the meters' places were worked out from
     groups: dict[str, GroupFacts] = field(default_factory=dict)  # each as it last stood
     group_spans: dict[str, list[GroupSpan]] = field(default_factory=dict)
     renamed: dict[str, str] = field(default_factory=dict)  # the name that each former name's rows were given
