@@ -66,8 +66,8 @@ def simulate(eventful):
     def since(day):
         return (pd.Timestamp(day, tz=ZONE) <= HOURS) & eventful
 
-    season = 1 + 0.15 * np.sin((HOURS.dayofyear.to_numpy() - 110) * 2 * np.pi / 365)
-    usual_m3 = DAY_L[HOURS.hour] / 1000 * season * np.where(HOURS.dayofweek >= 5, 1.1, 1)
+    season = 1 + 0.15 * np.sin((HOURS.day_of_year.to_numpy() - 110) * 2 * np.pi / 365)
+    usual_m3 = DAY_L[HOURS.hour] / 1000 * season * np.where(HOURS.day_of_week >= 5, 1.1, 1)
     use = {name: usual_m3 * random.uniform(12, 25) * random.gamma(12, 1 / 12, len(HOURS)) for name in METERS}
     for name in REMOVED:
         use[name] = use[name] * ~since("2025-06-11")

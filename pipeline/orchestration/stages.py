@@ -24,7 +24,14 @@ from pipeline.daily.refresh import refresh_series
 from pipeline.daily.renames import follow_renames
 from pipeline.daily.restatement.history import explain_history, keeping_months
 from pipeline.daily.restatement.message import Message, describe
-from pipeline.daily.restatement.noting import drop_followed, note_files, note_settings, noting_lists, noting_upgrade
+from pipeline.daily.restatement.noting import (
+    drop_followed,
+    known_contents,
+    note_files,
+    note_settings,
+    noting_lists,
+    noting_upgrade,
+)
 from pipeline.ingest.fault_warnings import warn_of_new_faults
 from pipeline.ingest.intake import Ingested
 from pipeline.ingest.known_volumes import update_known_volumes
@@ -91,8 +98,9 @@ def ingest(site: Site, forget: Sequence[str] = ()) -> Ingested:
         with noting_upgrade(lake):
             follow_upgrade(lake)
         follow_renames(site, lake)
+        known = known_contents(lake)
         ingested = ingest_sources(site, lake, forget)
-        note_files(lake, ingested.file_ids)
+        note_files(lake, ingested.file_ids, known)
         with noting_lists(site, lake):
             ingested.failures += update_register(site, lake) + update_known_volumes(site, lake)
         update_scada(site, lake)

@@ -73,9 +73,15 @@ def noting_lists(site: Site, lake: LakeWriter) -> Iterator[None]:
         _note(lake, [new_edit("data", f"{settings.known_volumes or 'known_volumes'} changed", (), days[0], days[-1])])
 
 
-def note_files(lake: LakeWriter, file_ids: Sequence[int]) -> None:
+def known_contents(lake: Lake) -> set[str]:
+    """A file that is read again, as for a new sensor, brings no new data. A database's poll always does."""
+    return {file["content"] for file in lake.state.ingested.values() if not file["names"][0].startswith("database:")}
+
+
+def note_files(lake: LakeWriter, file_ids: Sequence[int], known: set[str]) -> None:
     """Files that reach back to a published day are named apart from the others, which can hardly move one."""
-    files = [file for one in file_ids if (file := lake.state.ingested.get(str(one))) and file["days"]]
+    taken = (lake.state.ingested.get(str(one)) for one in file_ids)
+    files = [file for file in taken if file and file["days"] and file["content"] not in known]
     newest = str(max(lake.days("balance"), default=date.min))
     for is_late in (True, False):
         if chosen := [file for file in files if (file["days"][0] <= newest) == is_late]:

@@ -34,6 +34,7 @@ WEST = '[district.west]\ninflows = ["W"]\n'
 TOWN = '[district.town]\ninflows = ["Z"]\ncontains = ["north", "riverside", "hill", "west"]\n'
 REGISTER = "meter_id,node,removed,from,until\n" + "".join(f"{name},{node},,,\n" for name, node in METERS.items())
 LATE_METER, LATE_HOURS = "w2-1", slice("2025-03-10", "2025-03-24")
+RUNS = ((1,), (2, 3), (4, 5), (6, 7, 8), (9, 10), (11, 12))  # the months that each run brings
 NOTE = "Crew 2 goes on Monday"
 
 
@@ -129,19 +130,19 @@ def errors(folder, truth):
 
 @pytest.fixture(scope="module")
 def year(tmp_path_factory):
-    """The site is run after each month. At first, north's `outflows` lack the meter that feeds east."""
+    """At first, north's `outflows` lack the meter that feeds east."""
     simulated = simulate(eventful=True)
     folder = start(tmp_path_factory.mktemp("year"), NORTH.replace('outflows = ["E"]\n', "") + EAST + SOUTH)
     lived = SimpleNamespace(folder=folder, truth=simulated.truth, said={}, filed={})
     on_time_l = simulated.registers_l.copy()
     on_time_l.loc[LATE_HOURS, LATE_METER] = None
-    for month in range(1, 13):
-        name = f"2025-{month:02}"
-        deliver(folder, name, simulated.samples.loc[name], on_time_l.loc[name])
-        write_down_events(folder, month)
+    for months in RUNS:
+        for month in months:
+            name = f"2025-{month:02}"
+            deliver(folder, name, simulated.samples.loc[name], on_time_l.loc[name])
+            write_down_events(folder, month)
         if month == 12:
             deliver(folder, "late", None, simulated.registers_l.loc[LATE_HOURS, [LATE_METER]])
-            lived.last_check = succeed("check", folder)
         lived.said[month] = run(folder)
         if month == 1:
             lived.first_check = succeed("check", folder).err
@@ -150,8 +151,9 @@ def year(tmp_path_factory):
         if month == 8:
             (lived.burst_id,) = query_site(folder, "FROM alerts WHERE kind = 'burst' AND cleared_on IS NULL").alert_id
             succeed("alerts", folder, lived.burst_id, "--ack", "--note", NOTE)
-        succeed("close", folder, "--period", name)
-        lived.filed[month] = figures(folder, month)
+        for ended in months:
+            succeed("close", folder, "--period", f"2025-{ended:02}")
+            lived.filed[ended] = figures(folder, ended)
         if month == 10:
             lived.calibrated = scheduled.recalibrate(str(folder), "2025-10-31")
     return lived
@@ -226,8 +228,13 @@ def test_the_missing_outflow_is_found_and_its_correction_is_told(year):
 
 
 def test_no_dated_event_is_told_as_a_restatement(year):
-    said = [*year.said.values(), year.last_check.err]
-    assert [text for text in said if "date the change" in text or "No open day moves" in text] == []
+    assert [text for text in year.said.values() if "date the change" in text or "No open day moves" in text] == []
+
+
+def test_check_describes_each_district_as_it_last_stood(year):
+    checked = succeed("check", year.folder)
+    assert "district south until 2025-10-06: " in checked.out and "district west from 2025-10-07: " in checked.out
+    assert checked.err == "" and "scratch" not in checked.out
 
 
 def test_the_zone_counts_its_water_once(year):
