@@ -46,6 +46,7 @@ nav:
       - Send notifications: notifications.md
       - Write reports: reports.md
       - Close a period: closing.md
+      - "Regulators' returns": returns.md
       - Audit from period totals: audit.md
       - Run what-if studies: studies.md
       - Run on a schedule: airflow.md

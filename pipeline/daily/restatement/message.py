@@ -128,8 +128,10 @@ def _changes(moves: Sequence[Move]) -> str:
     pairs = [(move.old, move.new) for move in moves if move.new and move.new["status"] != "incomplete"]
     for column, name in _VOLUMES.items():
         old, new = (sum(pair[side][column] or 0 for pair in pairs) for side in (0, 1))
-        if f"{old:.1f}" != f"{new:.1f}":
-            parts.append(f"{name} {old:,.1f} -> {new:,.1f} m3" + (f" ({(new - old) / abs(old):+.1%})" if old else ""))
+        if round(old, 1) != round(new, 1):
+            parts.append(
+                f"{name} {old:z,.1f} -> {new:z,.1f} m3" + (f" ({(new - old) / abs(old):+.1%})" if round(old, 1) else "")
+            )
     if pressures := [
         (old["pressure_m"], new["pressure_m"]) for old, new in pairs if old["pressure_m"] and new["pressure_m"]
     ]:
@@ -143,7 +145,7 @@ def _indicator_change(move: Move) -> str:
     if move.new is None or not move.new["days"]:
         return ""
     for column, name in _INDICATORS.items():
-        old, new = ("none" if row[column] is None else f"{row[column]:,.2f}" for row in (move.old, move.new))
+        old, new = ("none" if row[column] is None else f"{row[column]:z,.2f}" for row in (move.old, move.new))
         if old != new:
             change = f"{name} {old} -> {new}"
             if (bands := (move.old["ili_band"], move.new["ili_band"]))[0] != bands[1] and all(bands):

@@ -121,6 +121,13 @@ def test_an_edit_of_the_register_names_its_meters_and_offers_dated_rows(site):
     pd.testing.assert_frame_equal(query_site(site, "FROM balance ORDER BY day"), before)
 
 
+def test_a_district_that_is_renamed_without_its_former_name_is_told_as_lost(site):
+    edit(site, "north", "nord")
+    said = run(site)
+    assert "of north, because district.north was removed" in said and "6 become withdrawn" in said
+    assert 'formerly = "north"' in said
+
+
 def test_a_dated_edit_is_told_for_its_own_days_only(site):
     edit(site, DISTRICT, DISTRICT + "[[sensor.Q.change]]\nfrom = 2025-01-10\nscale = 0.9\n")
     said = run(site)
