@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schemas.settings.site import District
-from twin.arrays import Floats
+from twin.arrays import Flags, Floats
 from twin.losses.night_flow import night_hours
 
 # Judgement: with this share of a district's meters read hourly, they can stand as peers for the unread ones.
@@ -27,6 +27,10 @@ class BulkSensor:
     accuracy_pct: float  # the 95% confidence limit of its bias
     shared: bool = False  # it also bounds another district
     area_m2: float = 0.0  # of a tank
+    # The rest are of the district that an inflow meter feeds, by hour. None stands for a continuous supply.
+    dry_share: Floats | None = None  # of each hour, in which the district was shut off
+    disturbed_share: Floats | None = None  # in which it was shut off, or its mains and customers' tanks were refilling
+    usual_dry_share: Floats | None = None  # of the week before the hour
 
     @property
     def sign(self) -> int:
@@ -36,6 +40,19 @@ class BulkSensor:
     @property
     def estimated_share(self) -> Floats:
         return np.maximum(1 - self.measured_share - self.interpolated_share, 0)
+
+
+def disturbed_hours(bulk: Sequence[BulkSensor], hours: int) -> Flags:
+    """Marks the hours of shut-offs and of the refilling after them, whose flow says nothing of the usual leakage."""
+    return _of_all_inflows(bulk, "disturbed_share", hours) > 0
+
+
+def _of_all_inflows(bulk: Sequence[BulkSensor], share: str, hours: int) -> Floats:
+    """The least, as a meter may also feed another district, which is shut off when this one is not."""
+    shares = [getattr(sensor, share) for sensor in bulk if sensor.term == "system_input"]
+    if not shares or any(one is None for one in shares):
+        return np.zeros(hours)
+    return np.asarray(np.min(shares, axis=0))
 
 
 @dataclass(frozen=True)
@@ -116,6 +133,21 @@ class Evidence:
     def night_flow_m3_per_h(self) -> float:
         """The minimum night flow (MNF): the supply in the set night hour, whether or not another hour is lower."""
         return self.at_night(self.supplied_m3_per_h)
+
+    @cached_property
+    def is_intermittent(self) -> bool:
+        """The district was shut off on this day, or was still refilling after a shut-off."""
+        return bool(disturbed_hours(self.bulk, self.hours).any())
+
+    @cached_property
+    def dry_share(self) -> Floats:
+        """Of each hour, the time for which the district was shut off."""
+        return _of_all_inflows(self.bulk, "dry_share", self.hours)
+
+    @property
+    def usual_dry_share(self) -> float:
+        """The same share of the week up to this day's end."""
+        return float(_of_all_inflows(self.bulk, "usual_dry_share", self.hours)[-1])
 
     def at_night(self, hourly: Floats) -> float:
         return float(hourly[self.night].mean())
