@@ -5,9 +5,9 @@ from datetime import date
 
 import numpy as np
 
-from pipeline.alerts.day_types import day_types
 from pipeline.alerts.places import DatedPlaces
 from pipeline.alerts.site_changes import changed_customers, changed_settings, model_of, reading_of, watched_within
+from pipeline.daily.day_types import day_types
 from pipeline.daily.sensors import hourly_arrays
 from pipeline.days import clock_hours, day_edges_s, day_number, day_start_s, hour_starts_s, shift
 from pipeline.lake import Lake

@@ -18,7 +18,7 @@ from pipeline.site.folder import Site
 
 if TYPE_CHECKING:
     from pipeline.site.layout import LaidStretch, Layouts, Plan
-    from schemas.settings.site import District, Sensor
+    from schemas.settings.site import District, Sensor, Settings
 
 # These keys change only the indicators, so no day is solved again for them.
 INDICATOR_KEYS = {
@@ -30,6 +30,13 @@ INDICATOR_KEYS = {
 _NAMING_KEYS = {"formerly", "contains", "network"}
 # These keys of a sensor act only through its validated data, which have their own fingerprint.
 _VALIDATION_KEYS = {"reading", "hold_hours", "scale", "offset", "exclude", "change"}
+# A window of days is reckoned with its last day's allowances, so it starts again where one of these changes.
+_ALLOWANCE_KEYS = {
+    "meter_under_registration_pct",
+    "unauthorised_use_pct",
+    "data_handling_error_pct",
+    "unbilled_unmetered_pct",
+}
 
 
 def model_failures(lake: Lake) -> list[str]:
@@ -117,6 +124,15 @@ def _nodes_key(plan: Plan, name: str) -> str:
     return digest(sorted(plan.network.node_ids[n] for n in plan.members[name].tolist()))
 
 
+def _loggers(settings: Settings, name: str, plan: Plan | None, drives: str | None) -> dict[str, str]:
+    """A district's pressure loggers and their places: those that it lists, or else those on its part of the model."""
+    tags = list(settings.district[name].loggers)
+    if plan and not tags:
+        placed = (one for one in plan.sensors.values() if one.measures == "pressure" and one.drives == drives)
+        tags = [one.tag for one in placed if one.index in plan.members[name]]
+    return {tag: f"{settings.sensor[tag].node}/{settings.sensor[tag].elevation_m}" for tag in tags}
+
+
 def _groups(stretch: LaidStretch, keys: _Fingerprints) -> dict[str, GroupSpan]:
     from pipeline.site.sensor_places import district_tags
 
@@ -147,6 +163,7 @@ def _groups(stretch: LaidStretch, keys: _Fingerprints) -> dict[str, GroupSpan]:
                 for name in group.districts
             ),
         )
+        boundaries = {name: keys.boundary(name, settings.district[name], plan) for name in group.districts}
         groups[group.name] = GroupSpan(
             first=str(stretch.first),
             last=str(stretch.last),
@@ -163,6 +180,16 @@ def _groups(stretch: LaidStretch, keys: _Fingerprints) -> dict[str, GroupSpan]:
             ),
             tank_volumes=tank_volumes,
             mains_km={name: layout.districts[name].mains_km for name in group.districts},
-            boundaries={name: keys.boundary(name, settings.district[name], plan) for name in group.districts},
+            boundaries=boundaries,
+            windows={
+                name: digest(
+                    boundary,
+                    settings.district[name].model_dump(include=_ALLOWANCE_KEYS),
+                    [keys.first_names[inner] for inner in within[name]],
+                )
+                for name, boundary in boundaries.items()
+            },
+            loggers={name: _loggers(settings, name, plan, drives=None) for name in group.districts},
+            outlets={name: _loggers(settings, name, plan, drives="valve") for name in group.districts},
         )
     return groups

@@ -9,8 +9,10 @@ from datetime import date
 from importlib.metadata import version
 
 from pipeline.daily.calibrations import calibration_spans
+from pipeline.days import shift
 from pipeline.lake import Lake, digest, literal
 from pipeline.lake.state import GroupFacts
+from twin.losses.weeks import WINDOW_DAYS
 
 _NODES_PER_BALANCE = 20  # a district's balance takes about as long as solving this many nodes
 
@@ -42,7 +44,11 @@ class Solved:
 
 
 def day_states(lake: Lake, first: date | None = None, last: date | None = None) -> str:
-    """SQL for each group's day: the fingerprint of its `inputs`, what was published, and whether that is `stale`."""
+    """SQL for each group's day: the fingerprint of its `inputs`, what was published, and whether that is `stale`.
+
+    A day's losses are estimated over the window of days that ends on it, so its fingerprint covers their inputs too.
+    """
+    since = first and shift(first, 1 - WINDOW_DAYS)
     spans = spans_sql(
         (name, span["first"], span["last"], f"{span['key']}/{span['model']}")
         for name, own in lake.state.group_spans.items()
@@ -56,12 +62,16 @@ def day_states(lake: Lake, first: date | None = None, last: date | None = None) 
         ), now AS (
             SELECT data.group_name, data.day, unplaced_m3, placed_m3,
                 concat_ws('/', '{digest(version("dmatwin"))}', spans.value, coalesce(register, ''),
-                    coalesce(calibrations.value, ''), digest) AS inputs
-            FROM {lake.table("group_inputs", first, last)} AS data LEFT JOIN customers USING (group_name, day)
+                    coalesce(calibrations.value, ''),
+                    hex(sum(hash(data.day, spans.value, digest)) OVER weeks)) AS inputs
+            FROM {lake.table("group_inputs", since, last)} AS data LEFT JOIN customers USING (group_name, day)
             JOIN {spans} AS spans
                 ON spans.group_name = data.group_name AND data.day BETWEEN spans.first_day AND spans.last_day
             LEFT JOIN {spans_sql(calibration_spans(lake))} AS calibrations ON calibrations.group_name = data.group_name
                 AND data.day BETWEEN calibrations.first_day AND calibrations.last_day
+            WINDOW weeks AS (
+                PARTITION BY data.group_name ORDER BY data.day RANGE INTERVAL {WINDOW_DAYS - 1} DAYS PRECEDING)
+            QUALIFY data.day >= DATE '{first or date.min}'
         )
         SELECT now.group_name, now.day, now.inputs, old.inputs AS published_inputs, old.start_levels,
             old.end_levels, coalesce(before.end_levels, '{{}}') AS carried_levels, unplaced_m3, placed_m3,

@@ -26,7 +26,12 @@ def refresh_series(site: Site, lake: LakeWriter, last: date | None = None) -> No
     _refresh_district_days(site, lake, days)
     sources, shapes = [lake.digests(name) for name in _SERIES_FROM], _shapes(site, lake, days)
     places = places_keys(lake, days)
-    now = {str(day): digest(shapes[day], places[day], [source.get(str(day)) for source in sources]) for day in days}
+    alerts = site.settings.alerts
+    calendar = {day: (alerts.holidays, day in alerts.extra_holidays) for day in days}
+    now = {
+        str(day): digest(shapes[day], places[day], calendar[day], [source.get(str(day)) for source in sources])
+        for day in days
+    }
     done = {day: key for day, key in lake.state.series_keys.items() if day in now}
     stale = [day for day in days if done.get(str(day)) != now[str(day)] and day <= (last or date.max)]
     if stale:

@@ -6,9 +6,10 @@ import numpy as np
 import pyarrow as pa
 
 from pipeline.daily.consumption import ESTIMATED, INTERPOLATED, UNBILLED, Consumption, sum_consumption
+from pipeline.daily.day_types import day_types
 from pipeline.daily.facts import groups_on
 from pipeline.daily.sensors import SensorHours
-from pipeline.days import day_edges_s, day_range, hour_starts_s
+from pipeline.days import day_edges_s, day_number, day_range, hour_starts_s
 from pipeline.lake import LakeWriter
 from pipeline.lake.columns import instants, labels
 from pipeline.lake.sql import quoted
@@ -127,7 +128,10 @@ def _store_group_inputs(site: Site, lake: LakeWriter, days: list[date], unplaced
     members = _members(site, lake, days)
     # The placed volume matters only for sharing out the unplaced one, so otherwise it stays out of the fingerprint.
     placed_m3 = placed_m3 * (unplaced_m3 > 0)
-    unplaced = pa.table({"day": days, "unplaced_m3": rounded(unplaced_m3), "placed_m3": rounded(placed_m3)})
+    types = day_types(site.settings, day_number(days[0]), day_number(days[-1]))
+    unplaced = pa.table(
+        {"day": days, "day_type": types, "unplaced_m3": rounded(unplaced_m3), "placed_m3": rounded(placed_m3)}
+    )
     sql = f"""
         WITH hashes AS (
             SELECT 'district' AS kind, district AS name, time::DATE AS day, {_row_hash("district_hours")} AS one
@@ -139,10 +143,10 @@ def _store_group_inputs(site: Site, lake: LakeWriter, days: list[date], unplaced
             UNION ALL SELECT 'driver', sensor, time::DATE, hash(t) FROM {table("scada")} t
             WHERE sensor IN (SELECT name FROM members WHERE kind = 'driver')
         ), sums AS (SELECT kind, name, day, sum(hash(one)) AS total FROM hashes GROUP BY ALL)
-        SELECT group_name, day, hex(sum(hash(hash(total, salt))) + hash(unplaced_m3, placed_m3)) AS digest,
+        SELECT group_name, day, hex(sum(hash(hash(total, salt))) + hash(unplaced_m3, placed_m3, day_type)) AS digest,
             unplaced_m3, placed_m3
         FROM sums JOIN members USING (kind, name) JOIN unplaced USING (day) WHERE day BETWEEN first_day AND last_day
-        GROUP BY group_name, day, unplaced_m3, placed_m3"""
+        GROUP BY group_name, day, unplaced_m3, placed_m3, day_type"""
     with lake.attached("members", members), lake.attached("unplaced", unplaced):
         lake.replace_days("group_inputs", days, sql if len(members) else None)
 

@@ -18,7 +18,7 @@ import pyarrow.parquet as pq
 from pipeline.daily.calibrations import term_on
 from pipeline.daily.customers import CustomerReader
 from pipeline.daily.facts import groups_on
-from pipeline.daily.inputs import Balancer, DayReader
+from pipeline.daily.inputs import DayReader
 from pipeline.daily.loaded import group_calibration
 from pipeline.daily.plan import Job, Solved, day_states, work_of
 from pipeline.daily.results import Results
@@ -141,7 +141,7 @@ class _Solver:
         results: Results,
     ) -> None:
         """The twin asks each balancer for real losses as it loads, and its last pressures give the final balance."""
-        balancers = {name: Balancer(reader.evidence(name, day)) for name in group.districts}
+        balancers = {name: reader.balancer(name, day) for name in group.districts}
         carried, start_levels = self._carried(group, day, state), None
         loaded = None
         reason = twin if isinstance(twin, str) else None  # why there is no loaded twin

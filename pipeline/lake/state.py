@@ -50,6 +50,9 @@ class GroupSpan(GroupFacts):
     tank_volumes: dict[str, list[list[float]]]  # levels and volumes, by sensor
     mains_km: dict[str, float | None]  # from the model, by district
     boundaries: dict[str, str]  # a fingerprint of each district's meters and nodes
+    windows: dict[str, str]  # and of all that must stay the same through a window of days, by district
+    loggers: dict[str, dict[str, str]]  # by district and tag: a fingerprint of each pressure logger's place
+    outlets: dict[str, dict[str, str]]  # the same for the loggers that drive its valves
 
 
 class StoredCalibration(TypedDict):

@@ -5,8 +5,8 @@ from datetime import date, timedelta
 import pandas as pd
 import pytest
 
-from pipeline.alerts.day_types import day_types
 from pipeline.alerts.update import update_alerts
+from pipeline.daily.day_types import day_types
 from pipeline.days import day_number
 from pipeline.lake import write_lake
 from pipeline.site.folder import open_site
