@@ -98,7 +98,7 @@ class DayReader:
         balancers: Mapping[str, Balancer] | None = None,
     ) -> DayInputs:
         hours, hours_s = self._reader.hours(day), self.hour_starts_s(day)
-        sensors, districts = {}, {}
+        sensors, districts, intermittent = {}, {}, set()
         for tag in group.sensors:
             at = self._sensors.place[tag], hours
             if not np.isnan(self._sensors.value[at]).all():
@@ -110,11 +110,13 @@ class DayReader:
                 )
         for name in group.districts:
             balancer = balancers[name] if balancers else self.balancer(name, day)
-            if supply_is_known(known := balancer.evidence):
+            if (known := balancer.evidence).is_intermittent:
+                intermittent.add(name)
+            elif supply_is_known(known):
                 no_use: tuple[list[str], Floats] = ([], np.zeros((0, len(known.clock_hours))))
                 nodes, use = self._use.get((name, day), no_use) if known.reads else no_use
                 districts[name] = DistrictDay(known.supplied_m3_per_h, balancer.real_losses_m3, nodes, use)
-        return DayInputs(day, hours_s, sensors, districts, tank_levels_m)
+        return DayInputs(day, hours_s, sensors, districts, tank_levels_m, frozenset(intermittent))
 
     def _model_week(self, name: str) -> Floats | None:
         """The model's demand from Monday to Sunday, by the 24 hours of the clock. None where it has none."""

@@ -39,7 +39,8 @@ class PeriodBalance:
     gap_m3: float = math.nan  # the reconciliation residual: the first of these two estimates less the second
     largest_uncertainty: str | None = None
 
-    pressure_m: float = math.nan  # average zone pressure (AZP)
+    pressure_m: float = math.nan  # average zone pressure (AZP), while under pressure
+    hours_under_pressure: float = math.nan  # a day
     mains_km: float = math.nan
     connections: float = math.nan
 

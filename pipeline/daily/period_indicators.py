@@ -38,7 +38,8 @@ def read_days(lake: Lake, first: date, last: date, spans: Sequence[Span]) -> pd.
     sql = f"""
         WITH own AS (
             SELECT b.district, b.day, b.supplied_m3 NOT NULL AS has_balance, b.real_losses_m3, b.apparent_losses_m3,
-                b.pressure_m, coalesce(bursts.volume_m3, 0) AS burst_m3, c.day NOT NULL AS is_counted, {sizes}
+                b.pressure_m, coalesce(b.hours_under_pressure, 24) AS hours_under_pressure,
+                coalesce(bursts.volume_m3, 0) AS burst_m3, c.day NOT NULL AS is_counted, {sizes}
             FROM {lake.table("balance", first, last)} AS b
             LEFT JOIN {lake.table("district_days", first, last)} AS d USING (district, day)
             LEFT JOIN {lake.table("burst_days", first, last)} AS bursts USING (district, day)
@@ -67,26 +68,38 @@ def read_days(lake: Lake, first: date, last: date, spans: Sequence[Span]) -> pd.
 def summed(days: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     """Rows of `read_days` with a balance, added up by `keys`. A sum with an unknown day is unknown.
 
-    A day with no pressure takes the mean of the others. Background leakage is a rough allowance, so it is taken at the
-    mean pressure between changes of the settings. It is capped at the real losses that detected bursts leave, and
+    Mains leak only under pressure, so UARL, background leakage and the mean pressure count that time alone. A day
+    with no pressure takes the mean of the others. Background leakage is a rough allowance, so it is taken at the mean
+    pressure between changes of the settings. It is capped at the real losses that detected bursts leave, and
     recoverable losses are the rest, so neither is negative and a burst is always recoverable.
     """
-    period_m = days.groupby(keys)["pressure_m"].transform("mean")
-    span_m = days.groupby([*keys, "span"])["pressure_m"].transform("mean").fillna(period_m)
+    hours = days["hours_under_pressure"]
+    period_m = _mean_pressure_m(days, keys)
+    span_m = _mean_pressure_m(days, [*keys, "span"]).fillna(period_m)
+    day_m = days["pressure_m"].fillna(span_m)
     mains_km, connections = days["mains_km"].to_numpy(), days["connections"].to_numpy()
     volumes = days[[*keys, "real_losses_m3", "burst_m3"]].assign(
         connection_days=connections,
-        km_days=mains_km,
-        uarl_m3=uarl_m3_per_day(mains_km, connections, days["service_length_m"], days["pressure_m"].fillna(span_m)),
-        background_losses_m3=24 * background_leakage_m3_per_h(mains_km, connections, span_m, days["condition"]),
+        pressurised_connection_days=connections * hours / 24,
+        pressurised_km_days=mains_km * hours / 24,
+        uarl_m3=hours / 24 * uarl_m3_per_day(mains_km, connections, days["service_length_m"], day_m),
+        background_losses_m3=hours * background_leakage_m3_per_h(mains_km, connections, span_m, days["condition"]),
         real_losses_cost=days["real_losses_m3"] * days["production_cost_per_m3"],
         apparent_losses_cost=days["apparent_losses_m3"] * days["tariff_per_m3"],
     )
-    sums, grouped = volumes.groupby(keys).sum(skipna=False), days.groupby(keys)
+    sums = volumes.groupby(keys).sum(skipna=False)
     real_m3 = sums.pop("real_losses_m3").clip(lower=0)
     background_m3 = np.minimum(sums["background_losses_m3"], (real_m3 - sums.pop("burst_m3")).clip(lower=0))
     sums = sums.assign(background_losses_m3=background_m3, recoverable_losses_m3=real_m3 - background_m3)
-    return sums.join(grouped[["pressure_m"]].mean())
+    return sums.join(days.assign(pressure_m=period_m).groupby(keys)[["pressure_m", "hours_under_pressure"]].mean())
+
+
+def _mean_pressure_m(days: pd.DataFrame, keys: list[str]) -> pd.Series:
+    """For each row, the mean of its group over the time under pressure."""
+    weights = (days["hours_under_pressure"] / 24).where(days["pressure_m"].notna())
+    parts = days[keys].assign(weighted=weights * days["pressure_m"], weights=weights)
+    sums = parts.groupby(keys)[["weighted", "weights"]].transform("sum")
+    return sums["weighted"] / sums["weights"].where(sums["weights"] > 0)
 
 
 def sizes(days: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
@@ -101,7 +114,8 @@ def with_ratios(rows: pd.DataFrame) -> pd.DataFrame:
 
     The infrastructure leakage index is ILI = CARL / UARL: current over unavoidable annual real losses, both taken
     here over the period's days with a balance. A negative one shows a fault in the data, and is not valid.
-    Non-revenue water is a percentage of water supplied.
+    Real losses per connection and per km are for 24 hours under pressure. Non-revenue water is a percentage of
+    water supplied.
     """
 
     def per(column: str, divisor: str) -> pd.Series:
@@ -113,8 +127,8 @@ def with_ratios(rows: pd.DataFrame) -> pd.DataFrame:
         ili=ili,
         ili_valid=(ili >= 0) & ili_is_valid(rows["mains_km"], rows["connections"], rows["pressure_m"], *least),
         ili_band=ili_band(ili, band_a_limit),
-        real_losses_l_per_connection_day=1000 * per("real_losses_m3", "connection_days"),
-        real_losses_m3_per_km_day=per("real_losses_m3", "km_days"),
+        real_losses_l_per_connection_day=1000 * per("real_losses_m3", "pressurised_connection_days"),
+        real_losses_m3_per_km_day=per("real_losses_m3", "pressurised_km_days"),
         apparent_losses_l_per_connection_day=1000 * per("apparent_losses_m3", "connection_days"),
         non_revenue_pct=100 * per("non_revenue_m3", "supplied_m3"),
     )

@@ -57,17 +57,19 @@ def utility_balance(site: Site, lake: Lake, first: date, last: date) -> PeriodBa
     if (counting := days[days["is_counted"]]).empty:
         return PeriodBalance(district=None, missing_days=missing_days)
     districts = summed(counting, ["district"])
-    pressure_m = districts.pop("pressure_m")
+    pressure_m, hours = districts.pop("pressure_m"), districts.pop("hours_under_pressure")
     # A DMA that stands in the total for half of the days adds half of its size.
     standing = days[days["stands"] & days["day"].isin(counting["day"])]
     shares = standing.groupby("district").size()[districts.index] / counting["day"].nunique()
     size = sizes(counting, ["district"])[["connections", "mains_km"]].mul(shares, axis=0)
-    weights = size["connections"].fillna(shares) * pressure_m.notna()
+    customers = size["connections"].fillna(shares)
+    weights = customers * hours / 24 * pressure_m.notna()
     defaults = site.on(last).settings.defaults
     total = _totals(lake, first, last, spans, whole=True).assign(
         **{str(column): values.sum(skipna=False) for column, values in districts.join(size).items()},
         **{key: getattr(defaults, key) for key in ILI_SETTINGS},
         pressure_m=(pressure_m * weights).sum() / weights.sum() if weights.sum() else np.nan,
+        hours_under_pressure=np.average(hours, weights=customers) if customers.sum() else hours.mean(),
     )
     (row,) = with_ratios(_with_missing_days(total, [missing_days])).to_dict("records")
     return replace(_declared(row), shares={str(name): share for name, share in shares.items()})

@@ -38,7 +38,13 @@ class Results:
         self._rows[row.table.name].append(self._owner | row.cells())
 
     def add_balance(self, district: str, evidence: Evidence, balance: DayBalance) -> None:
-        row = BalanceRow(district, balance.status, " ".join(balance.notes), balance.pressure_m)
+        row = BalanceRow(
+            district,
+            balance.status,
+            " ".join(balance.notes),
+            balance.pressure_m,
+            round(balance.hours_under_pressure, _DIGITS),
+        )
         if balance.measured is not None and balance.reconciled is not None:
             measured_m3 = all_terms(balance.measured.volumes_m3)
             reconciled_m3 = all_terms(balance.reconciled.volumes_m3)

@@ -35,6 +35,7 @@ class BalanceRow(_RowOfTerms):
     status: str
     notes: str
     pressure_m: float | None
+    hours_under_pressure: float | None
     real_losses_limit95_m3: float | None = None
     real_losses_top_down_m3: float | None = None
     real_losses_night_flow_m3: float | None = None

@@ -31,7 +31,7 @@ from pipeline.lake.state import GroupSpan
 from pipeline.site.folder import Site
 from pipeline.site.layout import Group, LaidStretch, Layout
 from schemas.errors import DmatwinError
-from twin.loading.inputs import DayInputs
+from twin.loading.inputs import NO_TWIN_WHEN_INTERMITTENT, DayInputs
 
 _NODE_DAYS_AT_ONCE = 70_000  # bounds the results that are held in memory before they are staged
 _LEVEL_DECIMALS = 3  # whole millimetres, so that a restatement dies out along the days
@@ -143,13 +143,14 @@ class _Solver:
         """The twin asks each balancer for real losses as it loads, and its last pressures give the final balance."""
         balancers = {name: reader.balancer(name, day) for name in group.districts}
         carried, start_levels = self._carried(group, day, state), None
-        loaded = None
+        loaded, logged_m = None, {}
         reason = twin if isinstance(twin, str) else None  # why there is no loaded twin
         if isinstance(twin, GroupTwin):
             inputs = reader.twin_inputs(group, day, json.loads(carried), balancers)
             start_levels = carried if self._lacks_levels(group, inputs) else None
             loaded, reason = self._load(twin, group, inputs)
-        pressures = loaded.zone_pressure_m if loaded else {}
+            logged_m = {name: twin.logged_pressure_m(name, inputs) for name in inputs.intermittent}
+        pressures = {**logged_m, **(loaded.zone_pressure_m if loaded else {})}
         balances = {name: balancers[name].balance(pressures.get(name)) for name in group.districts}
         results.start(group.name, day)
         for name, balance in balances.items():
@@ -179,7 +180,7 @@ class _Solver:
 
     def _load(self, twin: GroupTwin, group: Group, inputs: DayInputs) -> tuple[TwinDay | None, str | None]:
         if not inputs.districts:
-            return None, "The supply is unknown."
+            return None, NO_TWIN_WHEN_INTERMITTENT if inputs.intermittent else "The supply is unknown."
         place = f"{inputs.day}, {', '.join(group.districts[:5])}"
         try:
             loaded = twin.load(inputs)

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from pipeline.daily.twin_tables import district_notes, drive_notes, far_logger_notes, model_fit, node_results
@@ -23,7 +24,7 @@ from twin.loading.adjustments import Calibration
 from twin.loading.boundaries import with_drives, with_outside
 from twin.loading.day import Loading, load_day
 from twin.loading.district_laws import DistrictLaws, district_laws
-from twin.loading.inputs import DayInputs, DistrictDay, SensorDay, no_real_losses
+from twin.loading.inputs import NO_TWIN_WHEN_INTERMITTENT, DayInputs, DistrictDay, SensorDay, no_real_losses
 from twin.loading.shares import DistrictLoad
 from twin.network.districts import listed
 from twin.network.sensors import PlacedSensor, driven_node
@@ -143,6 +144,17 @@ class GroupTwin:
             problems=problems,
         )
 
+    def logged_pressure_m(self, name: str, inputs: DayInputs) -> Floats | None:
+        """The hourly mean of the loggers that the model places in a district, for a day on which it has no twin."""
+        logged_m = [
+            inputs.sensors[tag].hourly
+            for tag, sensor in self.plan.sensors.items()
+            if (sensor.measures, sensor.role) == ("pressure", "check")
+            and sensor.index in self.plan.members[name]
+            and tag in inputs.sensors
+        ]
+        return np.asarray(pd.DataFrame(logged_m).mean(), float) if logged_m else None
+
     def _district_loads(
         self, inputs: DayInputs, model_m3_per_h: Floats
     ) -> tuple[dict[str, DistrictLoad], dict[str, str]]:
@@ -151,7 +163,8 @@ class GroupTwin:
         for name, laws in self.laws.items():
             day = inputs.districts.get(name)
             if day is None or not np.isfinite(day.supplied_m3_per_h).all():
-                problems[name] = f"The supply of '{name}' is unknown on {inputs.day}."
+                is_unknown = f"The supply of '{name}' is unknown on {inputs.day}."
+                problems[name] = NO_TWIN_WHEN_INTERMITTENT if name in inputs.intermittent else is_unknown
                 day = self._assumed_day(name, inputs, model_m3_per_h[:, laws.nodes].sum(axis=1))
             elif not np.isfinite(day.real_losses_m3(None)):
                 problems[name] = f"The real losses of '{name}' are unknown on {inputs.day}."

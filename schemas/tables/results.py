@@ -35,6 +35,7 @@ _BALANCE = (
     STATUS,
     number("gap_m3", "The reconciliation residual: top-down real losses less those from minimum night flow."),
     PRESSURE,
+    number("hours_under_pressure", "Hours a day, out of 24, in which the DMA was not shut off. AZP is for those."),
 )
 _NOTES = text("notes", "Codes of what was assumed or flagged, separated by spaces; see the page on the balance.")
 _RESTATED = (
@@ -102,7 +103,9 @@ BALANCE_MONTHLY = Table(
         text("largest_uncertainty", "The input that adds most to the 95% confidence limit of real losses."),
         number("mains_km", "Length of mains, as a mean over the days."),
         number("connections", "Service connections, as a mean over the days."),
-        number("uarl_m3", "Unavoidable annual real losses (UARL), scaled to the days with a balance."),
+        number(
+            "uarl_m3", "Unavoidable annual real losses (UARL), for the time under pressure on the days with a balance."
+        ),
         number("ili", "Infrastructure leakage index (ILI): CARL over UARL, both for these days."),
         Column(
             "ili_valid",
@@ -110,8 +113,8 @@ BALANCE_MONTHLY = Table(
             "The system is large enough, and its pressure high enough, for ILI, and that is not negative.",
         ),
         text("ili_band", "The ILI's band, from A, the best, to D. Null for negative losses."),
-        number("real_losses_l_per_connection_day", "Real losses per connection."),
-        number("real_losses_m3_per_km_day", "Real losses per km of mains."),
+        number("real_losses_l_per_connection_day", "Real losses per connection and 24 hours under pressure."),
+        number("real_losses_m3_per_km_day", "Real losses per km of mains and 24 hours under pressure."),
         number("apparent_losses_l_per_connection_day", "Apparent losses per connection."),
         number("non_revenue_pct", "NRW as a percentage of water supplied."),
         number("background_losses_m3", "Background leakage: the part of real losses in leaks too small to find."),

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from twin.arrays import Floats
 
+NO_TWIN_WHEN_INTERMITTENT = "The supply was intermittent, and the twin does not model mains that empty and fill."
+
 
 class RealLossesAtPressure(Protocol):
     """How the twin asks the water balance for one district's real losses on one day.
@@ -57,5 +59,6 @@ class DayInputs:
     day: date
     hour_starts_s: NDArray[np.int64]  # since the epoch; 23, 24 or 25 of them
     sensors: Mapping[str, SensorDay]  # the group's sensors; one with no data at all that day is absent
-    districts: Mapping[str, DistrictDay]  # a district whose supply is unknown is absent
+    districts: Mapping[str, DistrictDay]  # a district whose supply is unknown or intermittent is absent
     tank_levels_m: Mapping[str, float] = field(default_factory=dict)  # where yesterday's twin left each tank
+    intermittent: frozenset[str] = frozenset()  # districts that were shut off or refilling

@@ -11,6 +11,7 @@ Start at `daily.day_balance`, which calls the rest in this order:
     residual            on a day that is judged alone, why its two estimates differ by more than their errors allow
     reconcile           closes the balance
     bounds              the 95% bounds of real losses, within what the flows allow
+    intermittent        takes the place of most of these on a day with a shut-off
     status              why a day is final, provisional or incomplete
 
 `ledger` holds volumes with their errors, `uncertainty` the assumed size of every error, and `night_flow` the formulas

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from twin.arrays import Floats
-from twin.losses import status
+from twin.losses import intermittent, status
 from twin.losses.bounds import Bounds, day_bounds
 from twin.losses.consumption import add_allowances_without_reads, day_consumption
 from twin.losses.evidence import Evidence
@@ -45,6 +45,7 @@ class DayBalance:
     top_down_m3: float = np.nan  # real losses as the other terms leave them; NaN with no meter reads
     night_flow_m3: float = np.nan  # real losses from the MNF; NaN where reads stand in for an unmeasured night
     bounds: Bounds = field(default_factory=Bounds)  # of real losses
+    hours_under_pressure: float = intermittent.HOURS_A_DAY
 
     @property
     def real_losses_m3(self) -> float:
@@ -89,9 +90,11 @@ def day_balance(day: Evidence, zone_pressure_m: Floats | None = None, weeks: Wee
         The terms as measured and as reconciled, with their errors, the day's status and its notes. Missing data raise
         nothing: they widen the confidence limits, or make the day `incomplete`. Negative losses are kept and noted.
 
-    The function keeps no state, so the twin may call it at each pressure that it tries. It assumes a continuous supply
-    and a closed boundary. docs/balance.md works through an example.
+    The function keeps no state, so the twin may call it at each pressure that it tries. It assumes a closed boundary.
+    A day of intermittent supply is balanced top-down, and alone. docs/balance.md works through an example.
     """
+    if day.is_intermittent:
+        return _intermittent_balance(day, zone_pressure_m)
     measured_day = measure_day(day, zone_pressure_m)
     profile = measured_day.profile
     pressure_m = profile.mean_pressure_m
@@ -100,7 +103,7 @@ def day_balance(day: Evidence, zone_pressure_m: Floats | None = None, weeks: Wee
         # The night may be over and measured while the rest of the day is still to come.
         if night is not None and np.isnan(night.leakage_m3_per_h):
             night = None
-        return DayBalance("incomplete", ["supply_unknown"], pressure_m, night)
+        return DayBalance("incomplete", ["supply_unknown"], pressure_m, night, hours_under_pressure=np.nan)
     if day.reads is None and not status.supply_is_hourly(day):
         return DayBalance("incomplete", ["supply_too_coarse"], pressure_m, None)
 
@@ -149,6 +152,35 @@ def day_balance(day: Evidence, zone_pressure_m: Floats | None = None, weeks: Wee
         top_down_m3,
         night_flow_m3,
         bounds,
+    )
+
+
+def _intermittent_balance(day: Evidence, other_loggers_m: Floats | None) -> DayBalance:
+    """With no meter reads nothing parts leakage from consumption, so the day then has no balance."""
+    pressure_m, pressure_notes = intermittent.pressure_under_supply_m(day, other_loggers_m)
+    hours, notes = intermittent.hours_under_pressure(day), ["intermittent_supply"]
+    if not status.supply_is_known(day):
+        return DayBalance("incomplete", [*notes, "supply_unknown"], pressure_m, None, hours_under_pressure=np.nan)
+    if day.reads is None:
+        return DayBalance("incomplete", [*notes, "losses_unknown"], pressure_m, None, hours_under_pressure=hours)
+
+    ledger, ledger_notes = intermittent.top_down_ledger(day, day.reads)
+    losses_m3 = ledger.volume_m3("real_losses")
+    notes += pressure_notes + ledger_notes
+    if status.consumption_is_implausible(day, day.reads, np.nan, leakage_changed=False):
+        notes.append("use_implausible")
+    if losses_m3 < 0:
+        notes.append("negative_losses")
+    return DayBalance(
+        status.day_status(day, notes),
+        notes,
+        pressure_m,
+        night=None,
+        measured=ledger,
+        reconciled=ledger,
+        top_down_m3=losses_m3,
+        bounds=day_bounds(day, leakage_profile(day, None), ledger, leakage_changed=False),
+        hours_under_pressure=hours,
     )
 
 

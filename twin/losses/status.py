@@ -1,6 +1,7 @@
 """Why a day is final, provisional or incomplete.
 
-incomplete    There is no balance: `supply_is_known` fails, or with no meter reads `supply_is_hourly` does.
+incomplete    There is no balance: `supply_is_known` fails, or with no meter reads `supply_is_hourly` does
+              or the supply is intermittent.
 provisional   Meter reads are still due, or the day has one of PROVISIONAL_NOTES.
 final         Any other day. Its confidence limit may still be wide.
 """
@@ -20,6 +21,7 @@ PROVISIONAL_NOTES = frozenset(
         "use_estimated",  # see consumption_is_estimated
         "night_flow_estimated",  # see night_flow_is_measured
         "use_implausible",  # see consumption_is_implausible
+        "use_while_shut_off",  # see intermittent.py
     }
 )
 
@@ -70,7 +72,9 @@ def consumption_is_estimated(reads: MeterReads) -> bool:
 
 
 def night_flow_is_measured(day: Evidence) -> bool:
-    """A night that is only estimated, or seen only through a daily mean, is no evidence of that night's leakage."""
+    """A night is no evidence of leakage if it is only estimated, seen through a daily mean, or near a shut-off."""
+    if day.is_intermittent:
+        return False
     return not np.isnan(day.night_flow_m3_per_h) and all(
         sensor.measured_share.any() and day.at_night(sensor.estimated_share) < _MAJORITY for sensor in day.bulk
     )

@@ -56,6 +56,9 @@ class Hours(Rows):
     end_value: Floats
     measured_share: Floats
     interpolated_share: Floats
+    dry_share: Floats  # these three are zero except at the inflow meter of a district that is shut off at times
+    disturbed_share: Floats
+    usual_dry_share: Floats
 
 
 @dataclass(frozen=True)
@@ -230,7 +233,8 @@ def _hours(series: Series, sensor: Sensor, window: Window) -> Hours:
         at_edges, is_extrapolated = edge_values(series, window)
         if sensor.measures == "level":
             measured_share[is_extrapolated[1:]] = interpolated_share[is_extrapolated[1:]] = 0
-    return Hours(window.hour_edges_s[:-1], mean, at_edges[:-1], at_edges[1:], measured_share, interpolated_share)
+    shares = measured_share, interpolated_share, *np.zeros((3, len(mean)))
+    return Hours(window.hour_edges_s[:-1], mean, at_edges[:-1], at_edges[1:], *shares)
 
 
 def _rejected_runs(samples: Samples, reason: Ints, end_s: Ints, window: Window) -> Iterator[Faults]:
