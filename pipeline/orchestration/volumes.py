@@ -13,6 +13,7 @@ from pipeline.site.sensor_stretches import sensor_stretches
 from schemas.settings.site import Settings
 from schemas.settings.source import Source
 from schemas.units import DAY_S, HOUR_S
+from twin.quality.sensors.faults import is_sentinel
 from twin.quality.sensors.totalisers import looks_like_totaliser
 
 # Judgement: a home uses some hundreds of litres a day, so a unit that is wrong by a factor of 100 falls outside these.
@@ -71,8 +72,10 @@ class Tally:
         """From `good_rows`. Of a register, each day's first and last reads are enough."""
         if source.kind == "scada":
             day = f"timezone({literal(self.settings.timezone)}, time)::DATE"
+            values = self.con.execute("SELECT DISTINCT value FROM good_rows").df()["value"].to_numpy(float)
+            codes = values[is_sentinel(values)].tolist()  # one -9999 would outweigh weeks of flow
             rows = f"""SELECT id, time, value, NULL FROM good_rows JOIN tally_stretches USING (sensor)
-                WHERE {day} >= first AND {day} < past"""
+                WHERE {day} >= first AND {day} < past AND value NOT IN (SELECT unnest({codes}::DOUBLE[]))"""
         elif source.reading == "register":
             rows = f"""SELECT meter_id, unnest([min(time), max(time)]),
                     unnest([arg_min(value_m3, time), arg_max(value_m3, time)]), NULL

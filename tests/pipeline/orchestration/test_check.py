@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.sites import FLOW, samples, write_file, write_settings
 from tests.support import dmatwin
 
 HEAD = 'name = "Town"\ntimezone = "UTC"\n'
@@ -95,3 +96,10 @@ def test_time_column_is_not_advised_where_no_column_has_times(tmp_path):
     outcome = check(tmp_path, amr("volume", "L"), amr=["meter,volume", "A,1", "B,2"])
     assert "no column of dates" in outcome.err
     assert "'time_column'" not in outcome.err
+
+
+def test_a_loggers_code_for_no_value_is_not_added_to_the_volume(tmp_path):
+    write_settings(tmp_path, f'{SCADA}{FLOW}[district.north]\ninflows = ["Q"]\n')
+    write_file(tmp_path, "scada.csv", samples("1h", Q=[10.0] * 20 + [-9999] + [10.0] * 27))
+    checked = dmatwin("check", tmp_path)
+    assert "district north is supplied 240 m3 a day" in checked.out and "more water leaves" not in checked.err
