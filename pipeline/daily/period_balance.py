@@ -12,7 +12,7 @@ class Term:
     """One term of the IWA balance, summed over the period."""
 
     volume_m3: float = math.nan  # after reconciliation
-    limit95_m3: float = math.nan  # the 95% confidence limit of that volume
+    limit95_m3: float = math.nan  # its 95% confidence limit; for real losses, the larger distance to a bound
     measured_m3: float = math.nan  # before reconciliation
 
 
@@ -38,6 +38,10 @@ class PeriodBalance:
     real_losses_night_flow_m3: float = math.nan
     gap_m3: float = math.nan  # the reconciliation residual: the first of these two estimates less the second
     largest_uncertainty: str | None = None
+    real_losses_low95_m3: float = math.nan
+    real_losses_high95_m3: float = math.nan
+    doubt_below_m3: float = 0.0  # what diagnoses add to the confidence limit of real losses, downwards
+    doubt_above_m3: float = 0.0
 
     pressure_m: float = math.nan  # average zone pressure (AZP), while under pressure
     hours_under_pressure: float = math.nan  # a day

@@ -15,6 +15,7 @@ import pandas as pd
 
 from pipeline.daily.nesting import Span, counted, district_spans
 from pipeline.daily.period_balance import PeriodBalance, Term
+from pipeline.daily.period_bounds import summed_reach, with_bounds
 from pipeline.daily.period_errors import SAME_ERROR
 from pipeline.daily.period_indicators import ILI_SETTINGS, read_days, sizes, summed, with_ratios
 from pipeline.daily.trunks import trunk_rows
@@ -96,7 +97,7 @@ def update_months(site: Site, lake: LakeWriter, days: Iterable[date]) -> None:
         first, last = months_of_year[0], _month_end(months_of_year[-1])
         spans = district_spans(site, first, last)
         trunks = trunk_rows(lake, first, last, spans, by_day=True) if any(span.zones for span in spans) else None
-        lake.replace_days("trunk_balance", day_range(first, last), trunks)
+        lake.replace_days("trunk_balance", day_range(first, last), None if trunks is None or trunks.empty else trunks)
         rows = _district_rows(lake, first, last, spans, monthly=True)
         rounded = rows.round(dict.fromkeys(rows.select_dtypes(float), _STORED_DECIMALS))
         lake.replace_days("balance_monthly", months_of_year, rounded if len(rows) else None)
@@ -194,7 +195,10 @@ def _totals(
     limits = ", ".join(f"sqrt(sum({term}_m3)) AS {term}_limit95_m3" for term in TERMS)
     # An estimate that some of the days lack cannot be compared with the period's other volumes.
     estimates = ", ".join(f"if(count({c}) = count(supplied_m3), fsum({c}), NULL) AS {c}" for c in _ESTIMATES)
-    return lake.frame(f"""
+    reach = summed_reach(
+        f"(SELECT {keys}, * FROM {counted(lake, 'balance_bounds', first, last, spans)})", "owner, month"
+    )
+    sql = f"""
         WITH sums AS (
             SELECT {keys}, {volumes}, {estimates},
                 count(DISTINCT day) FILTER (supplied_m3 NOT NULL) AS days,
@@ -211,8 +215,10 @@ def _totals(
             FROM {_variances(lake, first, last, spans, whole, monthly)} GROUP BY owner, month
         )
         SELECT sums.owner AS district, sums.* EXCLUDE (owner), measured.* EXCLUDE (owner, month),
-            limits.* EXCLUDE (owner, month)
+            limits.* EXCLUDE (owner, month), reach.* EXCLUDE (owner, month)
         FROM sums
         LEFT JOIN measured ON (measured.owner, measured.month) IS NOT DISTINCT FROM (sums.owner, sums.month)
         LEFT JOIN limits ON (limits.owner, limits.month) IS NOT DISTINCT FROM (sums.owner, sums.month)
-        ORDER BY district, sums.month""")
+        LEFT JOIN {reach} AS reach ON (reach.owner, reach.month) IS NOT DISTINCT FROM (sums.owner, sums.month)
+        ORDER BY district, sums.month"""
+    return with_bounds(lake.frame(sql))

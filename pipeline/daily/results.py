@@ -9,12 +9,21 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from pipeline.daily.rows import BalanceErrorRow, BalanceRow, BalanceTermRow, NightFlowRow, Row, TransferRow
+from pipeline.daily.rows import (
+    BalanceBoundsRow,
+    BalanceErrorRow,
+    BalanceRow,
+    BalanceTermRow,
+    NightFlowRow,
+    Row,
+    TransferRow,
+)
 from pipeline.daily.twin_day import TwinDay
 from pipeline.lake.columns import instants, labels
 from schemas.tables import TABLES
 from schemas.tables.results import TERMS
 from twin.arrays import Floats
+from twin.losses.bounds import night_leakage_limit95_m3_per_h
 from twin.losses.daily import DayBalance
 from twin.losses.evidence import Evidence
 from twin.losses.ledger import all_terms
@@ -49,14 +58,19 @@ class Results:
             measured_m3 = all_terms(balance.measured.volumes_m3)
             reconciled_m3 = all_terms(balance.reconciled.volumes_m3)
             limits95_m3 = _by_term(balance.reconciled.limits95_m3())
+            bounds, doubt = balance.bounds, balance.bounds.doubt
             row = replace(
                 row,
                 volumes_m3=_by_term(reconciled_m3),
-                real_losses_limit95_m3=limits95_m3["real_losses"],
+                real_losses_limit95_m3=round(bounds.limit95_m3(balance.real_losses_m3), _DIGITS),
+                real_losses_low95_m3=round(bounds.low95_m3, _DIGITS),
+                real_losses_high95_m3=round(bounds.high95_m3, _DIGITS),
                 real_losses_top_down_m3=round(balance.top_down_m3, _DIGITS),
                 real_losses_night_flow_m3=round(balance.night_flow_m3, _DIGITS),
                 gap_m3=round(balance.top_down_m3 - balance.night_flow_m3, _DIGITS),
             )
+            reach_m3 = np.round([bounds.most_m3, doubt.below_m3, doubt.above_m3], _DIGITS).tolist()
+            self.add(BalanceBoundsRow(district, reach_m3[0], reach_m3[1], reach_m3[2], doubt.between_districts))
             for term, before, after in zip(
                 TERMS, measured_m3.round(_DIGITS), reconciled_m3.round(_DIGITS), strict=True
             ):
@@ -77,7 +91,9 @@ class Results:
                     night_use_m3_per_h=night.use_m3_per_h,
                     night_leakage_m3_per_h=night.leakage_m3_per_h,
                     night_day_factor_h=night.day_factor_h,
-                    night_leakage_limit95_m3_per_h=night.leakage_limit95_m3_per_h,
+                    night_leakage_limit95_m3_per_h=night_leakage_limit95_m3_per_h(
+                        evidence, night.leakage_m3_per_h, night.leakage_limit95_m3_per_h
+                    ),
                     lowest_flow_m3_per_h=np.nanmin(evidence.supplied_m3_per_h),
                 )
             )

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-from schemas.tables import results
+from schemas.tables import results, zones
 from schemas.tables.base import Table
 
 
@@ -40,6 +40,18 @@ class BalanceRow(_RowOfTerms):
     real_losses_top_down_m3: float | None = None
     real_losses_night_flow_m3: float | None = None
     gap_m3: float | None = None
+    real_losses_low95_m3: float | None = None
+    real_losses_high95_m3: float | None = None
+
+
+@dataclass(frozen=True)
+class BalanceBoundsRow(Row):
+    table = zones.BALANCE_BOUNDS
+    district: str
+    most_m3: float
+    below_m3: float
+    above_m3: float
+    between_districts: bool
 
 
 @dataclass(frozen=True)

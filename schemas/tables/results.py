@@ -23,7 +23,7 @@ STATUS = Column("status", "VARCHAR", "How far to rely on it.", allowed=("final",
 PRESSURE = number("pressure_m", "Average zone pressure (AZP).")
 _BALANCE = (
     *_VOLUMES[:-1],
-    number("real_losses_limit95_m3", "The 95% confidence limit of real losses."),
+    number("real_losses_limit95_m3", "The larger distance from real losses to one of their 95% bounds."),
     number(
         "real_losses_top_down_m3",
         "Supplied less consumption and apparent losses, as measured. Null without meter reads.",
@@ -38,6 +38,10 @@ _BALANCE = (
     number("hours_under_pressure", "Hours a day, out of 24, in which the DMA was not shut off. AZP is for those."),
 )
 _NOTES = text("notes", "Codes of what was assumed or flagged, separated by spaces; see the page on the balance.")
+BOUNDS = (
+    number("real_losses_low95_m3", "The lower 95% bound of real losses. It is never below 0."),
+    number("real_losses_high95_m3", "The upper 95% bound of real losses. It is never above what the flows allow."),
+)
 _RESTATED = (
     Column("restated_at", "TIMESTAMPTZ", "When other figures replaced these."),
     text("cause", "Why: the keys, files or meters that changed, new data, a calibration or an upgrade."),
@@ -46,7 +50,7 @@ _RESTATED = (
 BALANCE = Table(
     "balance",
     "DMA and day",
-    (DISTRICT, DAY, *_BALANCE, _NOTES),
+    (DISTRICT, DAY, *_BALANCE, _NOTES, *BOUNDS),
     split_by="day",
     derived_by="results",
     frozen=True,
@@ -68,7 +72,7 @@ BALANCE_TERMS = Table(
         Column("term", "VARCHAR", "The column of `balance`, without `_m3`.", allowed=tuple(TERMS)),
         number("measured_m3", "Before reconciliation."),
         number("reconciled_m3", "As in `balance`."),
-        number("limit95_m3", "The term's 95% confidence limit."),
+        number("limit95_m3", "The term's 95% confidence limit, from its errors alone. See `balance` for bounds."),
         replace(ORIGIN, allowed=("measured", "estimated", "assumed", "derived")),
     ),
     split_by="day",
@@ -124,6 +128,7 @@ BALANCE_MONTHLY = Table(
         ),
         number("real_losses_cost", "Real losses at production cost."),
         number("apparent_losses_cost", "Apparent losses at tariff."),
+        *BOUNDS,
     ),
     split_by="month",
     derived_by="results",
@@ -152,7 +157,10 @@ NIGHT_FLOW = Table(
             "night_day_factor_h",
             "The night-day factor: the hours by which night leakage is multiplied to give the day's volume.",
         ),
-        number("night_leakage_limit95_m3_per_h", "The 95% confidence limit of night leakage."),
+        number(
+            "night_leakage_limit95_m3_per_h",
+            "Its 95% confidence limit: the larger distance to a bound, which lies between 0 and the MNF.",
+        ),
         number("lowest_flow_m3_per_h", "The lowest supply in any clock hour of the day."),
     ),
     split_by="day",

@@ -1,6 +1,7 @@
 """Tables that the balances of periods add to the daily ones."""
 
 from schemas.tables.base import DAY, DISTRICT, Column, Table, number
+from schemas.tables.results import BOUNDS
 
 TRUNK_BALANCE = Table(
     "trunk_balance",
@@ -11,9 +12,26 @@ TRUNK_BALANCE = Table(
         number("supplied_m3", "Water supplied to the zone, less that supplied to the districts directly inside it."),
         number("supplied_limit95_m3", "Its 95% confidence limit. The error of a meter that they share cancels."),
         number("real_losses_m3", "The zone's real losses less its districts'."),
-        number("real_losses_limit95_m3", "Their 95% confidence limit."),
+        number("real_losses_limit95_m3", "The larger distance from them to one of their 95% bounds."),
+        *BOUNDS,
     ),
     split_by="day",
+    derived_by="results",
+    frozen=True,
+)
+BALANCE_BOUNDS = Table(
+    "balance_bounds",
+    "DMA and day with a balance: what the bounds of a period's real losses need besides `balance_errors`",
+    (
+        DISTRICT,
+        DAY,
+        number("most_m3", "The most real losses that the flows allow."),
+        number("below_m3", "What diagnoses add to the confidence limit, downwards."),
+        number("above_m3", "What they add upwards."),
+        Column("between_districts", "BOOLEAN", "The suspected faults only book one DMA's water to another."),
+    ),
+    split_by="day",
+    public=False,
     derived_by="results",
     frozen=True,
 )
