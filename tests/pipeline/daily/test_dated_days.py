@@ -105,7 +105,7 @@ def test_a_new_inlet_meter_restates_only_its_own_days(site):
     assert by_district(site, "real_losses_top_down_m3") == {"town": [72] * 4 + [96] * 2}
 
 
-def test_a_key_that_is_set_back_restates_only_the_days_between(site):
+def test_a_key_that_is_set_back_holds_only_on_the_days_between(site):
     changes = """[[district.town.change]]
 from = 2025-01-08
 unauthorised_use_pct = 10
@@ -114,7 +114,7 @@ from = 2025-01-09
 unauthorised_use_pct = 0
 mains_km = 7
 """
-    assert run_with(site, WHOLE + changes) == [DAYS[2]]
+    assert run_with(site, WHOLE + changes) == DAYS[2:]  # the later ones have that day in their windows
     assert by_district(site, "real_losses_top_down_m3") == {"town": [72, 72, 57.6, 72, 72, 72]}
     assert [km for _, km in district_days(site, "mains_km")] == pytest.approx([1.8, 7], abs=0.1)
 
