@@ -19,6 +19,7 @@ RETRY_DAYS = 7
 _FRESH_DAYS = 2  # before the newest data; what is older is history
 _LATE_DAYS = 7  # late reads may raise an alert this far back
 _LINES_SHOWN = 30
+_DIAGNOSIS = "diagnosis"  # the kind of a notification that is about one, and the start of its id
 
 
 class Notification(NamedTuple):
@@ -70,10 +71,42 @@ def queue_notifications(lake: LakeWriter, newest: date, newest_before: date | No
     )
 
 
+def queue_diagnoses(lake: LakeWriter) -> None:
+    """Each standing diagnosis is told once. Its end is noted and not told, so that it is told again if it returns."""
+    outbox = lake.table("outbox")
+    lake.replace(
+        "outbox",
+        f"""WITH last AS (
+            SELECT alert_id, arg_max(news, number) AS told FROM {outbox}
+            WHERE starts_with(alert_id, '{_DIAGNOSIS} ') GROUP BY alert_id
+        ), now AS (
+            SELECT alert_id, told, if(kind IS NULL, 'cleared', 'raised') AS news
+            FROM {_standing_diagnoses(lake)} FULL JOIN last USING (alert_id)
+        )
+        FROM {outbox} UNION ALL
+        SELECT (SELECT count(*) FROM {outbox}) + row_number() OVER (ORDER BY alert_id), alert_id, news, now(), ''
+        FROM now WHERE news <> coalesce(told, '')""",
+    )
+
+
+def _standing_diagnoses(lake: Lake) -> str:
+    """SQL for them in the columns of alerts. A fault that shows in several districts is one."""
+    return f"""(
+        SELECT concat_ws(' ', '{_DIAGNOSIS}', kind, CASE
+                WHEN kind = 'open_boundary' THEN least(district, subject) || ' ' || greatest(district, subject)
+                ELSE coalesce(nullif(subject, ''), district) END) AS alert_id,
+            '{_DIAGNOSIS}' AS kind, min(subject) AS subject, false AS withdrawn,
+            arg_min(finding || ' ' || evidence, district) || ' The days of '
+                || string_agg(district, ', ' ORDER BY district) || ' are provisional from ' || min(first_day) || '. '
+                || arg_min(cure, district) AS evidence
+        FROM {lake.table("diagnoses")} WHERE standing GROUP BY 1)"""
+
+
 def pending_notifications(lake: Lake) -> list[Notification]:
-    """The latest notification of each alert, unless it is too old to retry."""
+    """The latest notification of each alert and diagnosis, unless it is too old to retry."""
     alerts = f"""(SELECT *, false AS withdrawn FROM {lake.table("alerts")}
-        UNION ALL SELECT *, true FROM {lake.table("withdrawn_alerts")})"""
+        UNION ALL SELECT *, true FROM {lake.table("withdrawn_alerts")}
+        UNION ALL BY NAME FROM {_standing_diagnoses(lake)})"""
     rows = lake.rows(f"""
         SELECT {", ".join(Notification._fields)} FROM (
             SELECT *, news AS event,
@@ -94,7 +127,7 @@ def store_receipt(lake: LakeWriter, numbers: Sequence[int], receipt: str) -> Non
 
 
 def group_notifications(settings: Settings, notifications: Sequence[Notification]) -> list[Message]:
-    """One message for each district in trouble, one for all failed bulk sensors, and a digest of the rest."""
+    """One message for each district in trouble, for failed bulk sensors and for diagnoses, and a digest of the rest."""
     bulk = {tag for _, tag in bulk_sensors(settings)}
     troubled = {
         item.district
@@ -105,6 +138,8 @@ def group_notifications(settings: Settings, notifications: Sequence[Notification
     for item in notifications:
         if item.kind == "sensor_fault" and item.subject in bulk:
             groups[1, "night flow cannot be watched"].append(item)
+        elif item.kind == _DIAGNOSIS:
+            groups[2, "inputs in doubt"].append(item)
         elif item.district in troubled and item.kind not in ("customer_leak", "sensor_fault"):
             groups[0, str(item.district)].append(item)
         else:
@@ -124,6 +159,8 @@ def _heading(item: Notification) -> str:
 
 
 def _line(item: Notification, currency: str) -> str:
+    if item.kind == _DIAGNOSIS:
+        return item.evidence
     line = f"{item.alert_id}, {_heading(item)}{f' in {item.district}' if item.district else ''}. "
     if item.event == "withdrawn":
         return f"{line}Later data no longer show a leak, so do not search for it. It read: {item.evidence}"

@@ -2,6 +2,7 @@
 
 from datetime import date
 from pathlib import Path
+from textwrap import indent
 
 from pipeline.console import log, print_table
 from pipeline.lake import Lake, literal, read_lake
@@ -10,6 +11,7 @@ from pipeline.orchestration.stages import RunResult
 from pipeline.site.folder import Site, open_site
 
 _ROWS_SHOWN = 12  # so that the summary fits one screen
+_DIAGNOSES_SHOWN = 4
 
 
 def print_summary(site: Site, result: RunResult, first: date | None, last: date | None) -> None:
@@ -29,6 +31,7 @@ def print_summary(site: Site, result: RunResult, first: date | None, last: date 
         if lake.days("balance"):
             _print_latest(lake, first, last)
             _print_alerts(lake)
+            _print_diagnoses(lake)
         elif read := lake.days("use_read") + lake.days("use_filled"):
             print(f"Validated consumption runs from {min(read)} to {max(read)}. A balance needs a DMA's inflow.")
     if (page := site.reports / "index.html").exists():
@@ -74,6 +77,26 @@ def _print_alerts(lake: Lake) -> None:
     print(f"\n{len(rows) or 'No'} open alert{'s' * (len(rows) != 1)}")
     if rows:
         print_table(("kind", "DMA", "where", "since", "m3/h"), rows[:_ROWS_SHOWN], decimals=2)
+
+
+def _print_diagnoses(lake: Lake) -> None:
+    """A fault that shows in several districts is told once."""
+    if not lake.digests("diagnoses"):
+        return
+    rows = lake.rows(f"""
+        SELECT finding, string_agg(DISTINCT district, ', ' ORDER BY district), min(first_day), max(last_day),
+            min(rivals), arg_min(cure, district)
+        FROM {lake.table("diagnoses")} GROUP BY finding
+        ORDER BY bool_or(standing) DESC, max(last_day) DESC, bool_or(likeliest) DESC, finding""")
+    print(f"\n{len(rows)} suspected fault{'s' * (len(rows) > 1)} of the inputs")
+    for finding, districts, first, last, rivals, cure in rows[:_DIAGNOSES_SHOWN]:
+        advice, _, lines = cure.partition("\n\n")
+        either = f" The data cannot tell this from {rivals}. Apply one cure only." if rivals else ""
+        print(f"\n{finding} The days of {districts} from {first} to {last} are provisional.{either}\n{advice}")
+        if lines:
+            print(f"\n{indent(lines, '    ')}")
+    if len(rows) > _DIAGNOSES_SHOWN:
+        print(f"\nThe table diagnoses has {len(rows) - _DIAGNOSES_SHOWN} more.")
 
 
 def print_against_truth(folder: Path) -> None:

@@ -9,8 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.daily.customers import SERVES_FROM, SERVES_UNTIL
+from pipeline.daily.large_meters import MeterDays, largest_meter_days
 from pipeline.daily.sensors import numbered
-from pipeline.days import day_edges_s
+from pipeline.days import day_edges_s, day_range
 from pipeline.ingest.metering.blocks import MeterRows, Meters, load_meters
 from pipeline.lake import Lake
 from pipeline.workers import threaded
@@ -35,6 +36,7 @@ class Consumption:
     node_ids: pa.Array  # "" holds a district's meters that have no node
     node_volume_m3: Floats  # by node and hour
     node_has_meters: Flags  # by node and day: one is in service there, or has consumption
+    large_meters: pa.Table | None = None  # rows of that table
 
 
 @dataclass(frozen=True)
@@ -63,23 +65,29 @@ def sum_consumption(
     columns = ("time", "volume_m3", "origin")
     filled = MeterRows("use_filled", lake.paths("use_filled", first, last), columns, {"origin": ORIGINS})
 
-    def cells_of(block: Meters) -> tuple[Ints, Ints, Floats]:
+    is_business = np.array([category not in ("", "residential") for category in meters.categories], bool)
+
+    def cells_of(block: Meters) -> tuple[Ints, Ints, Floats, MeterDays]:
         volume_ml, origin = _meter_hours(block, read, filled, edges_s[0], hours)
         own, hour = slice(block.first, block.first + len(block)), np.arange(hours)
         has_value = origin != _NO_VALUE
         if places.is_lapsed[own].any():  # no consumption is expected then, so only what was read counts
             has_value &= ~(places.is_lapsed[own].repeat(day_hours, axis=1) & (origin == ESTIMATED))
         # Sums are taken over flat arrays. These are each meter's cells in them by day, for the first origin and hour.
-        first_district_cell = np.ravel_multi_index(
-            (places.node_district[places.node[own]], places.billing[own], 0, 0), shape
-        )
+        district = places.node_district[places.node[own]]
+        first_district_cell = np.ravel_multi_index((district, places.billing[own], 0, 0), shape)
         node_cell = (places.node[own] * hours).repeat(day_hours, axis=1) + hour
         district_cell = first_district_cell.repeat(day_hours, axis=1) + origin * hours + hour
-        return node_cell[has_value], district_cell[has_value], volume_ml[has_value]
+        largest = largest_meter_days(
+            block.first, volume_ml * has_value, origin == MEASURED, district, is_business[block.category], edges_h
+        )
+        return node_cell[has_value], district_cell[has_value], volume_ml[has_value], largest
 
     by_node_ml = np.zeros(len(places.node_district) * hours)
     by_district_ml, meter_counts = np.zeros((2, np.prod(shape)))
-    for node_cell, district_cell, volume_ml in threaded(cells_of, meters.blocks(len(meters) * hours)):
+    large: MeterDays | None = None
+    for node_cell, district_cell, volume_ml, largest in threaded(cells_of, meters.blocks(len(meters) * hours)):
+        large = large + largest if large else largest
         np.add.at(by_node_ml, node_cell, volume_ml)
         by_district_ml += np.bincount(district_cell, volume_ml, len(by_district_ml))
         meter_counts += np.bincount(district_cell, minlength=len(meter_counts))
@@ -93,6 +101,7 @@ def sum_consumption(
         node_ids=places.node_ids,
         node_volume_m3=node_volume_m3,
         node_has_meters=places.node_is_served[1:] | node_has_consumption,
+        large_meters=large.table(meters.ids, districts, day_range(first, last), day_hours) if large else None,
     )
 
 

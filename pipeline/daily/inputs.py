@@ -6,6 +6,7 @@ from datetime import date
 
 import numpy as np
 
+from pipeline.daily.doubts import Doubts, read_doubts
 from pipeline.daily.evidence import EvidenceReader
 from pipeline.daily.sensors import numbered
 from pipeline.days import shift
@@ -16,6 +17,7 @@ from schemas.units import HOUR_S
 from twin.arrays import Floats, Ints
 from twin.loading.inputs import DayInputs, DistrictDay, SensorDay
 from twin.losses.daily import DayBalance, day_balance
+from twin.losses.diagnosis.doubt import in_doubt
 from twin.losses.evidence import Evidence
 from twin.losses.pressure import leakage_profile
 from twin.losses.status import supply_is_known
@@ -30,9 +32,9 @@ _A_MONDAY = date(2024, 1, 1)
 class Balancer:
     """A district's balance at any average zone pressure, remembered because the twin tries some pressures twice."""
 
-    def __init__(self, evidence: Evidence, window: Window | None = None) -> None:
+    def __init__(self, evidence: Evidence, window: Window | None = None, doubts: Doubts | None = None) -> None:
         """With no window, the day is judged alone."""
-        self.evidence, self.window = evidence, window
+        self.evidence, self.window, self._doubts = evidence, window, doubts
         self._weeks: WeeksEstimate | None = None
         self._known: dict[bytes | None, DayBalance] = {}
 
@@ -41,6 +43,15 @@ class Balancer:
         if key not in self._known:
             self._known[key] = day_balance(self.evidence, zone_pressure_m, self._estimate(zone_pressure_m))
         return self._known[key]
+
+    def final(self, zone_pressure_m: Floats | None) -> DayBalance:
+        """As it is published: while an input is suspected, provisional and with bounds over both readings."""
+        balance, doubts, window = self.balance(zone_pressure_m), self._doubts, self.window
+        if doubts is None or window is None or self.evidence.is_intermittent:
+            return balance
+        meters_m3_per_h = {meter: hours[-len(window.day) :] for meter, hours in doubts.meters_m3_per_h.items()}
+        profile = leakage_profile(self.evidence, zone_pressure_m)
+        return in_doubt(balance, self.evidence, window, profile, doubts.suspicions, meters_m3_per_h)
 
     def real_losses_m3(self, zone_pressure_m: Floats | None) -> float:
         """The twin's first pass has no pressures yet. It needs only a start, which the day alone gives more cheaply."""
@@ -66,6 +77,7 @@ class DayReader:
         drivers = [tag for tag in self._sensors.place if settings.sensor[tag].drives]
         self._samples = _driving_samples(lake, drivers, first, last)
         self._use = _node_use(lake, names, first, last)
+        self._doubts = read_doubts(lake, names, first, last)
         self._model_weeks: dict[str, Floats | None] = {}
 
     def hour_starts_s(self, day: date) -> Ints:
@@ -88,7 +100,7 @@ class DayReader:
         if evidence.model_use_m3_per_h and (week_m3_per_h := self._model_week(name)) is not None:
             first_row = shift(day, 1 - window.days).weekday() if self._knows_weekday(name) else None
             window = window.with_model(week_m3_per_h, first_row)
-        return Balancer(evidence, window)
+        return Balancer(evidence, window, self._doubts.get((name, day)))
 
     def twin_inputs(
         self,

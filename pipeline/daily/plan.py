@@ -47,6 +47,7 @@ def day_states(lake: Lake, first: date | None = None, last: date | None = None) 
     """SQL for each group's day: the fingerprint of its `inputs`, what was published, and whether that is `stale`.
 
     A day's losses are estimated over the window of days that ends on it, so its fingerprint covers their inputs too.
+    It also covers the suspicions that widen the day's bounds.
     """
     since = first and shift(first, 1 - WINDOW_DAYS)
     spans = spans_sql(
@@ -59,12 +60,18 @@ def day_states(lake: Lake, first: date | None = None, last: date | None = None) 
         WITH customers AS (
             SELECT group_name, day, hex(sum(hash(customers))) AS register
             FROM {lake.table("district_days", first, last)} GROUP BY ALL
+        ), doubts AS (
+            SELECT group_name, day, hex(sum(hash(hash(
+                customers, kind, size, size_limit95, first_day, likeliest, rivals, meter_m3_per_h)))) AS suspicions
+            FROM {lake.table("doubts", first, last)} JOIN {lake.table("district_days", first, last)}
+            USING (district, day) GROUP BY ALL
         ), now AS (
             SELECT data.group_name, data.day, unplaced_m3, placed_m3,
                 concat_ws('/', '{digest(version("dmatwin"))}', spans.value, coalesce(register, ''),
-                    coalesce(calibrations.value, ''),
+                    coalesce(calibrations.value, ''), suspicions,
                     hex(sum(hash(data.day, spans.value, digest)) OVER weeks)) AS inputs
             FROM {lake.table("group_inputs", since, last)} AS data LEFT JOIN customers USING (group_name, day)
+            LEFT JOIN doubts USING (group_name, day)
             JOIN {spans} AS spans
                 ON spans.group_name = data.group_name AND data.day BETWEEN spans.first_day AND spans.last_day
             LEFT JOIN {spans_sql(calibration_spans(lake))} AS calibrations ON calibrations.group_name = data.group_name

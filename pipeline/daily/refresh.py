@@ -10,7 +10,7 @@ from pipeline.ingest.site_span import result_days
 from pipeline.lake import Lake, LakeWriter, digest
 from pipeline.site.folder import Site
 
-_SERIES = ("district_hours", "node_use", "completeness", "group_inputs")
+_SERIES = ("district_hours", "node_use", "large_meters", "completeness", "group_inputs")
 _SERIES_FROM = ("sensor_hours", "scada", "use_read", "use_filled", "known_volumes")
 # Rough counts of the numbers that a day holds in memory, and a bound on them.
 _CELLS_PER_METER = 72

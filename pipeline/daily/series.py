@@ -26,7 +26,7 @@ _UNPLACED_DIGITS = 2
 
 def update_series(site: Site, lake: LakeWriter, days: list[date]) -> None:
     """`days` are consecutive."""
-    hours, use, daily_m3 = [], [], np.zeros((2, len(days)))  # the consumption in no district, and in any
+    hours, use, large, daily_m3 = [], [], [], np.zeros((2, len(days)))  # the consumption in no district, and in any
     for first, last, then in site.stretches(days[0], days[-1]):
         if not (names := list(then.settings.district)):
             continue
@@ -35,11 +35,13 @@ def update_series(site: Site, lake: LakeWriter, days: list[date]) -> None:
         consumption = sum_consumption(lake, names, first, last, zones_around(then.settings.district))
         hours.append(_district_hours(then.settings, lake, own, consumption))
         use.append(_node_use(names, own, day_edges_h, consumption))
+        large += [consumption.large_meters] if consumption.large_meters else []
         hourly_m3 = consumption.volume_m3[-1].sum(axis=(0, 1)), consumption.placed_m3
         start = days.index(first)
         daily_m3[:, start : start + len(own)] = np.add.reduceat(hourly_m3, day_edges_h[:-1], axis=1)
     lake.replace_days("district_hours", days, pa.concat_tables(hours) if hours else None)
     lake.replace_days("node_use", days, pa.concat_tables(use) if use else None)
+    lake.replace_days("large_meters", days, pa.concat_tables(large) if large else None)
     lake.replace_days("completeness", days, _completeness(lake, days))
     _store_group_inputs(site, lake, days, *daily_m3)
 

@@ -151,7 +151,7 @@ class _Solver:
             loaded, reason = self._load(twin, group, inputs)
             logged_m = {name: twin.logged_pressure_m(name, inputs) for name in inputs.intermittent}
         pressures = {**logged_m, **(loaded.zone_pressure_m if loaded else {})}
-        balances = {name: balancers[name].balance(pressures.get(name)) for name in group.districts}
+        balances = {name: balancers[name].final(pressures.get(name)) for name in group.districts}
         results.start(group.name, day)
         for name, balance in balances.items():
             results.add_balance(name, balancers[name].evidence, balance)

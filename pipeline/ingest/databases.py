@@ -30,7 +30,8 @@ def poll_database(intake: Intake, source: Source) -> None:
     lake, settings = intake.lake, intake.site.settings
     name, content = f"database:{source.url_env}", digest(source.url_env, source.query)
     key = file_id(content, intake.reading_keys[source])
-    overlap_s = source.overlap_days * DAY_S
+    # The watermark is a time as it is stored, and the database knows its rows by their times before any shift.
+    overlap_s = source.overlap_days * DAY_S + max([0, *source.shifts_h.values()]) * HOUR_S
     table = RAW_TABLES[source.kind].name
     watermark_s, overlap_hash, *rules = (
         lake.state.polled.get(key, (None, None)) if key in intake.ingested else (None, None)

@@ -7,11 +7,13 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date
+from fnmatch import fnmatch
 from glob import glob
 from itertools import pairwise
 from pathlib import Path
 
 from pipeline.lake import digest
+from pipeline.lake.state import IngestedFile
 from pipeline.site.folder import Site
 from schemas.settings.site import Sensor
 from schemas.settings.source import Source
@@ -72,9 +74,25 @@ def content_hash(path: Path, size: int | None = None) -> str:
 def reading_key(site: Site, source: Source) -> str:
     """A fingerprint of all settings that change what is read from a source's files."""
     settings = site.settings
-    keys = source.model_dump(exclude_defaults=True, exclude={"files"})
+    keys = source.model_dump(exclude_defaults=True, exclude={"files", "shift_hours"})
+    if source.shifts_h:
+        keys["shift_hours"] = [(str(day), hours) for day, hours in source.shifts_h.items()]
     sensors = sorted((tag, *_kinds(sensor, source)) for tag, sensor in settings.sensor.items())
     return digest(sorted(keys.items()), settings.timezone, sensors if source.kind == "scada" else None)
+
+
+def source_of(site: Site, entry: IngestedFile) -> Source | None:
+    """The source that reads an ingested file's name, whether or not the file is still there."""
+    named = [
+        source
+        for source in site.settings.source
+        if source.kind == entry["kind"]
+        and any(
+            fnmatch(name, Path(source.name.replace("\\", "/")).as_posix().replace("**/", "*"))
+            for name in entry["names"]
+        )
+    ]
+    return max(named, key=lambda source: reading_key(site, source) == entry["reading"], default=None)
 
 
 def _kinds(sensor: Sensor, source: Source) -> list[str]:

@@ -1,10 +1,12 @@
 """A file's rows, from the reader's tables to the lake's columns and units, with the row rules applied."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from datetime import UTC, date, datetime, timedelta
 
 from duckdb import DuckDBPyConnection
 
+from pipeline.days import day_start_s
 from pipeline.ingest.intervals import Earlier, needs_spans, with_spans
 from pipeline.lake import literal
 from pipeline.site.sensor_stretches import sensor_stretches
@@ -12,6 +14,7 @@ from schemas.settings.site import Settings
 from schemas.settings.source import Source
 from schemas.tables.base import Table
 from schemas.tables.readings import READS, SAMPLES
+from schemas.units import HOUR_S
 
 RAW_TABLES: dict[str, Table] = {"scada": SAMPLES, "amr": READS}
 EARLIEST = datetime(1990, 1, 1, tzinfo=UTC)  # Judgement: earlier times come from a clock that was reset, often to 1970
@@ -81,6 +84,16 @@ def _value(source: Source) -> str:
         WHEN value < 0 AND NOT regexp_full_match(value::VARCHAR, '{_NO_VALUE_CODE}') THEN 0 ELSE {scaled} END"""
 
 
+def shifted_time(shifts_h: Mapping[date, float], timezone: str) -> str:
+    """SQL for `time` with a source's `shift_hours` added. Their days are those of the times as they were written."""
+    cases = [
+        f"WHEN {'true' if day == date.min else f'epoch(time) >= {day_start_s(day, timezone)}'} "
+        f"THEN {round(hours * HOUR_S)}::BIGINT"
+        for day, hours in reversed(list(shifts_h.items()))
+    ]
+    return f"make_timestamptz(epoch_us(time) + 1000000 * CASE {' '.join(cases)} ELSE 0 END)" if cases else "time"
+
+
 def _is_instant(settings: Settings) -> str:
     """SQL for whether a row is of a level or a totaliser. That holds at an instant, so it has no interval."""
     tags: dict[tuple[date, date], list[str]] = defaultdict(list)
@@ -100,7 +113,8 @@ def _is_instant(settings: Settings) -> str:
 
 def _converted(source: Source, settings: Settings, file_id: int) -> str:
     """SQL for `readings` in the columns of the raw table: meter reads in m3, and each interval by its start."""
-    readings = f"(SELECT * REPLACE ({_value(source)} AS value) FROM readings)"
+    time = shifted_time(source.shifts_h, settings.timezone)
+    readings = f"(SELECT * REPLACE ({_value(source)} AS value, {time} AS time) FROM readings)"
     # A database's rows have no lasting line numbers.
     origin = f"{file_id}::BIGINT AS file_id, {'line' if source.files else '0::BIGINT'} AS line"
     start = "time" if source.stamp == "start" else "make_timestamptz(epoch_us(time) - 1000000 * span_s)"

@@ -58,6 +58,8 @@ def derive_again(lake: LakeWriter, step: Derivation, days: Collection[date] | No
             state.layout_key = state.layout_key and _OUTDATED
             state.district_days_key = None
             state.series_keys = {day: key for day, key in state.series_keys.items() if day not in chosen}
+            state.verdict_keys = state.verdict_keys | dict.fromkeys(chosen.intersection(state.verdict_keys), _OUTDATED)
+            state.diagnoses_key = None
         case "results":
             state.indicators_key = None
             shutil.rmtree(lake.folder / STAGED, ignore_errors=True)

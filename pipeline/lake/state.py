@@ -132,6 +132,8 @@ class LakeState:
     renamed: dict[str, str] = field(default_factory=dict)  # the name that each former name's rows were given
     district_days_key: str | None = None
     series_keys: dict[str, str] = field(default_factory=dict)  # by day
+    verdict_keys: dict[str, str] = field(default_factory=dict)  # by day
+    diagnoses_key: str | None = None  # what the episodes and their cures were made from
     owners_key: str | None = None  # the districts and sensors that results were published for
     indicators_key: str | None = None
     calibrations: dict[str, StoredCalibration] = field(default_factory=dict)  # by group: that in use from the start

@@ -32,6 +32,7 @@ from pipeline.daily.restatement.noting import (
     noting_lists,
     noting_upgrade,
 )
+from pipeline.diagnosis.update import update_diagnoses
 from pipeline.ingest.fault_warnings import warn_of_new_faults
 from pipeline.ingest.intake import Ingested
 from pipeline.ingest.known_volumes import update_known_volumes
@@ -110,10 +111,14 @@ def ingest(site: Site, forget: Sequence[str] = ()) -> Ingested:
 
 
 def sum_districts(site: Site, last: date | None = None) -> Summed:
-    """Place sensors and meters in their districts, and add them up to each district's hourly supply and consumption."""
+    """Place sensors and meters in their districts, and add them up to each district's hourly supply and consumption.
+
+    Those series are then searched for faults of the inputs, as a day in doubt is solved with its suspicions.
+    """
     with write_lake(site) as lake:
         layout = refresh_facts(site, lake)
         refresh_series(site, lake, last)
+        update_diagnoses(site, lake, last)
         note_settings(site, lake, last)
         follow_loggers(site, lake)
         return Summed(model_failures(lake), outdated_calibrations(site, lake), layout)

@@ -1,15 +1,18 @@
 """A `[[source]]` table: where readings come from and how to read them."""
 
 import re
-from datetime import timedelta, timezone, tzinfo
-from typing import Any, Literal, Self
+from datetime import date, timedelta, timezone, tzinfo
+from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import Field, field_validator, model_validator
 
 from schemas.errors import suggestion
 from schemas.settings.base import Identifier, Section
+from schemas.settings.dated import Day
 from schemas.units import unit_factor
+
+_ShiftHours = Annotated[float, Field(ge=-24, le=24)]
 
 
 def parse_zone(name: str) -> tzinfo:
@@ -62,6 +65,9 @@ class Source(Section):
     timezone: str | None = None
     """The zone of times that state no offset; the site's by default. For a logger that ignores summer time, its
     offset, such as `UTC+1`."""
+    shift_hours: _ShiftHours | dict[Day, _ShiftHours] = 0.0
+    """Added to every time, even one that states its zone, to correct a clock that is wrong: `-2` where times are two
+    hours late. For a clock that went wrong on a day, give the hours from each day on, as in `{ 2025-03-30 = -1 }`."""
     epoch: Literal["utc", "local"] | None = None
     """For times written as seconds since 1970: whether they count UTC, as is usual, or the local clock."""
     meter_id: Identifier | None = None
@@ -132,6 +138,21 @@ class Source(Section):
         if problems:
             raise ValueError("\n".join(problems))
         return self
+
+    @property
+    def name(self) -> str:
+        """As messages and tables call it."""
+        return self.files or f"database:{self.url_env}"
+
+    @property
+    def shifts_h(self) -> dict[date, float]:
+        """`shift_hours` from each day on, in order. It is empty where times stand as they are."""
+        if isinstance(self.shift_hours, dict):
+            return dict(sorted(self.shift_hours.items()))
+        return {date.min: self.shift_hours} if self.shift_hours else {}
+
+    def shift_h_on(self, day: date) -> float:
+        return next((hours for first, hours in reversed(self.shifts_h.items()) if first <= day), 0.0)
 
     def factor(self) -> float:
         """From an amr source's unit to m3, or to m3/h for flows. `scale` is not in it."""
