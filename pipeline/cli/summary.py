@@ -59,11 +59,12 @@ def _print_latest(lake: Lake, first: date | None, last: date | None) -> None:
     if day is None:
         return
     rows = lake.rows(f"""
-        SELECT district, supplied_m3, real_losses_m3, real_losses_limit95_m3, night_flow_m3_per_h, status
+        SELECT district, supplied_m3, real_losses_m3,
+            format('{{:,.1f}} to {{:,.1f}}', real_losses_low95_m3, real_losses_high95_m3), night_flow_m3_per_h, status
         FROM {lake.table("balance", day, day)} LEFT JOIN {lake.table("night_flow", day, day)} USING (district, day)
         ORDER BY real_losses_m3 DESC NULLS LAST, district""")
     print(f"\nWater balance of {day}")
-    header = ("DMA", "supplied m3", "real losses m3", "95% confidence limit m3", "minimum night flow m3/h", "status")
+    header = ("DMA", "supplied m3", "real losses m3", "95% bounds m3", "minimum night flow m3/h", "status")
     print_table(header, rows[:_ROWS_SHOWN])
     if len(rows) > _ROWS_SHOWN:
         print(f"and {len(rows) - _ROWS_SHOWN} DMAs with smaller losses")
@@ -105,8 +106,8 @@ def print_against_truth(folder: Path) -> None:
         rows = lake.rows(f"""
             SELECT district, sum(truth.real_losses_m3), sum(ours.real_losses_m3),
                 100 * avg(abs(ours.real_losses_m3 / truth.real_losses_m3 - 1)),
-                100 * avg((abs(ours.real_losses_m3 - truth.real_losses_m3) <= real_losses_limit95_m3)::INT)
+                100 * avg((truth.real_losses_m3 BETWEEN real_losses_low95_m3 AND real_losses_high95_m3)::INT)
             FROM {lake.table("balance")} AS ours JOIN read_csv({literal(folder / "truth" / "balance.csv")}) AS truth
             USING (district, day) WHERE status <> 'incomplete' GROUP BY district ORDER BY district""")
     print("\nReal losses over the whole period, against the simulation's truth")
-    print_table(("DMA", "true m3", "found m3", "mean daily error %", "days within confidence limit %"), rows)
+    print_table(("DMA", "true m3", "found m3", "mean daily error %", "days within bounds %"), rows)
