@@ -14,6 +14,7 @@ from pipeline.console import progress
 from pipeline.days import EPOCH, batches, clock_hours, day_edges_s, day_start_s, hour_starts_s, shift
 from pipeline.ingest.raw_readings import take_stale
 from pipeline.ingest.scada_restart import totalisers_taken_for_flows, unsettled_since
+from pipeline.ingest.shut_offs import ShutOffs, shut_off_rules
 from pipeline.ingest.site_span import last_sample_s, result_days
 from pipeline.lake import LakeWriter, digest, literal
 from pipeline.lake.columns import batches_by_id, instants, labels
@@ -21,12 +22,20 @@ from pipeline.site.folder import Site
 from pipeline.site.sensor_stretches import SensorStretch, overlapping, sensor_stretches
 from schemas.tables.base import ORIGINS
 from twin.arrays import Floats
-from twin.quality.sensors.conversion import REACH_DAYS, needs_reach
+from twin.quality.sensors.conversion import REACH_DAYS, Converted, needs_reach
 from twin.quality.sensors.filling import FIRST_WEEK_DAYS, HISTORY_DAYS, WHOLLY_MEASURED_SHARE
 from twin.quality.sensors.frozen import COMPARED_DAYS, NO_HABITS, Habits
 from twin.quality.sensors.series import Calendar, Window
 from twin.quality.sensors.stretches import Stretch
-from twin.quality.sensors.validation import FAULT_REASONS, Faults, Hours, Samples, Values, validate_sensor
+from twin.quality.sensors.validation import (
+    FAULT_REASONS,
+    Faults,
+    Hours,
+    Samples,
+    Values,
+    converted_rows,
+    validate_sensor,
+)
 
 _CONTEXT_DAYS = 2  # read on either side of a batch, so that a fault across its edge is seen whole
 _ROWS_AT_ONCE = 4_000_000
@@ -50,7 +59,7 @@ _SensorRows = Values | Hours | Habits | Faults
 def update_scada(site: Site, lake: LakeWriter) -> None:
     sensors, days = sensor_stretches(site.settings), result_days(lake)
     stale, done = take_stale(lake, "scada"), lake.days("sensor_hours")
-    if changed := _follow_settings(lake, sensors):
+    if changed := _follow_settings(site, lake, sensors):
         stale = sorted({*stale, *(day for day in days if day >= changed)})
     for name in _DERIVED:
         lake.replace_days(name, set(lake.days(name)).difference(days), None)
@@ -61,15 +70,15 @@ def update_scada(site: Site, lake: LakeWriter) -> None:
     had_totalisers = bool(totalisers_taken_for_flows(lake, first))
     if not had_totalisers:
         unsettled = unsettled_since(lake, sensors, shift(first, 1))
-        _validate_from(lake, days, shift(unsettled, -1), sensors)
+        _validate_from(site, lake, days, shift(unsettled, -1), sensors)
     # A totaliser shows itself only in time, so the verdict reaches back to days that were taken for flows.
     if had_totalisers or totalisers_taken_for_flows(lake, first):
-        _validate_from(lake, days, shift(first, -REACH_DAYS), sensors)
+        _validate_from(site, lake, days, shift(first, -REACH_DAYS), sensors)
 
 
-def _follow_settings(lake: LakeWriter, sensors: _Sensors) -> date | None:
+def _follow_settings(site: Site, lake: LakeWriter, sensors: _Sensors) -> date | None:
     """The first day on which the sensors' keys differ from those that they were last validated with."""
-    rules: dict[date, list[object]] = defaultdict(list)
+    rules: dict[date, list[object]] = defaultdict(list, shut_off_rules(site.settings))
     for tag, stretches in sensors.items():
         for one in stretches:
             keys = one.sensor.model_dump(exclude_defaults=True, exclude=_NOT_RULES)
@@ -82,14 +91,14 @@ def _follow_settings(lake: LakeWriter, sensors: _Sensors) -> date | None:
     return min(changed, default=None)
 
 
-def _validate_from(lake: LakeWriter, days: list[date], first: date, sensors: _Sensors) -> None:
+def _validate_from(site: Site, lake: LakeWriter, days: list[date], first: date, sensors: _Sensors) -> None:
     if (first - days[0]).days <= 2 * FIRST_WEEK_DAYS:  # the first week is estimated from the second
         first = days[0]
     site_end_s = int(last_sample_s(lake) or 0)
     todo = [day for day in days if day >= first]
     with progress("Validating sensors", len(todo)) as advance:
         for batch in batches(todo, _ROWS_AT_ONCE, lake.row_counts("samples")):
-            _Batch(lake, batch, days[0], site_end_s).store(sensors)
+            _Batch(lake, batch, days[0], site_end_s).store(site, sensors)
             advance(len(batch))
 
 
@@ -117,21 +126,28 @@ class _Batch:
         self.window = Window(
             edges_s[HISTORY_DAYS:], site_end_s, int((day < HISTORY_DAYS).sum()), calendar, reach_edges_s
         )
+        self.site_start_s = day_start_s(first_day, lake.timezone)
         self.start_s, self.end_s = (day_start_s(day, lake.timezone) for day in (days[0], shift(days[-1], 1)))
 
-    def store(self, sensors: _Sensors) -> None:
+    def store(self, site: Site, sensors: _Sensors) -> None:
         made: dict[str, list[_SensorRows]] = {name: [] for name in _DERIVED}
         tags = []
+        shut_offs = ShutOffs(site, self.lake, (self.first, self.last), self.window, partial(self._converted, sensors))
         for tag, samples in self._samples(sensors):
             habits, history = self._habits.get(tag, NO_HABITS), partial(self._history_of, tag)
-            result = validate_sensor(samples, self._timed(sensors[tag]), self.window, habits, history)
+            stretches = self._timed(sensors[tag])
+            result = validate_sensor(samples, stretches, self.window, habits, history, shut_offs.of_sensor[tag])
             tags.append(tag)
             made["scada"].append(self._without_context(result.values))
-            made["sensor_hours"].append(self._without_context(result.hours))
+            made["sensor_hours"].append(self._without_context(shut_offs.marked(tag, result.hours, self.site_start_s)))
             made["sensor_habits"].append(self._without_context(result.habits))
             made["sensor_faults"].append(self._without_context(result.faults))
         for name, parts in made.items():
             self._replace(name, tags, parts)
+
+    def _converted(self, sensors: _Sensors, tags: list[str]) -> dict[str, Converted]:
+        read = self._read(tags, self.reach[0], self.last)
+        return {tag: converted_rows(samples, self._timed(sensors[tag]), self.window) for tag, samples in read}
 
     def _timed(self, stretches: list[SensorStretch]) -> list[Stretch]:
         """Those that bear on these days. Habits are remembered for ever, so the last move always does."""

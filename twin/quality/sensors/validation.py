@@ -23,10 +23,12 @@ from twin.quality.sensors.series import (
     missing_intervals,
     sample_ends,
 )
+from twin.quality.sensors.spans import TRANSIENT_S, Spans, through_shut_offs
 from twin.quality.sensors.spikes import spikes
 from twin.quality.sensors.stretches import Stretch, at_one_place, during, in_one_notation
 
 FAULT_REASONS = (*REASONS, "gap", "superseded")
+_NO_SHUT_OFFS = Spans.none()
 _LONGEST_HELD_SPIKE_S = HOUR_S // 2  # Judgement: a value that a historian held for longer was real
 
 
@@ -86,14 +88,18 @@ def validate_sensor(
     window: Window,
     earlier_habits: Habits,
     load_history: Callable[[], Floats],
+    shut_offs: Spans = _NO_SHUT_OFFS,
 ) -> Validated:
     """`stretches` cover the samples, the window and its history, and one at least holds in the window.
 
-    `load_history` gives the earlier measured hourly means, and is called only if they are needed.
+    `load_history` gives the earlier measured hourly means, and is called only if they are needed. In `shut_offs` the
+    sensor stood in mains with no supply, so that neither a steady value nor a silence is a fault.
     """
     start_s, end_s = window.day_edges_s[[0, -1]]
     parts = [
-        _validate_at_one_place(samples[during(samples.time_s, run)], run, window, earlier_habits, load_history)
+        _validate_at_one_place(
+            samples[during(samples.time_s, run)], run, window, earlier_habits, load_history, shut_offs
+        )
         for run in at_one_place(stretches)
         if run[0].from_s < end_s and run[-1].to_s > start_s
     ]
@@ -111,6 +117,7 @@ def _validate_at_one_place(
     window: Window,
     earlier_habits: Habits,
     load_history: Callable[[], Floats],
+    shut_offs: Spans,
 ) -> Validated:
     """Each stretch's samples are converted and tested by its own keys. Then they are filled as one series."""
     placed_s, sensor = stretches[0].from_s, stretches[0].sensor
@@ -124,6 +131,10 @@ def _validate_at_one_place(
 
     samples, superseded = _one_per_time(samples)
     rows, last_s = _converted(samples, stretches, window)
+    rows, index = through_shut_offs(rows, sensor, shut_offs)
+    if len(rows) > len(samples):
+        samples, last_s = _with_added_rows(samples, rows.time_s, index), last_s[np.maximum.accumulate(index)]
+    unsteady = shut_offs.widened(TRANSIENT_S)
     is_inside = np.maximum(rows.time_s + 1, rows.until_s) > window.day_edges_s[0]
     is_inside &= rows.time_s < window.day_edges_s[-1]
     samples, rows, last_s = samples[is_inside], rows[is_inside], last_s[is_inside]
@@ -132,7 +143,7 @@ def _validate_at_one_place(
     for stretch in stretches:
         if not stretch.sensor.exclude and (own := during(rows.time_s, [stretch])).any():
             known = Habits.joined([earlier_habits, habits])
-            reason[own], new = _tested(rows[own], stretch.sensor, window, known, stretch.is_sole_inflow)
+            reason[own], new = _tested(rows[own], stretch.sensor, window, known, stretch.is_sole_inflow, unsteady)
             habits = Habits.joined([habits, new])
     first_varied_s = np.r_[earlier_habits.time_s, habits.time_s, np.inf][0]
     usual_end_s = np.minimum(sample_ends(rows.time_s, is_frequent=rows.time_s >= first_varied_s), last_s)
@@ -142,13 +153,30 @@ def _validate_at_one_place(
     series = _completed(rows[is_used], end_s[is_used], sensor, window, history)
     unexpected = [one for one in stretches if one.sensor.exclude or not one.in_service]
     series = _without_estimates(series, during(series.time_s, unexpected))
+    if sensor.measures != "flow":  # like days would give a silent logger the pressure of full mains
+        series = _without_estimates(series, shut_offs.hold(series.time_s))
 
     missing_data = _missing_data(samples, np.where(rows.is_spread, usual_end_s, end_s), window)
     missing_data = missing_data[during(missing_data.time_s, stretches) & ~during(missing_data.time_s, unexpected)]
+    missing_data = missing_data[unsteady.share(missing_data.time_s, missing_data.end_s) < 1]
     faults = Faults.joined([superseded, *_rejected_runs(samples, reason, end_s, window), missing_data])
     hours = _hours(series, sensor, window)
     hours = hours[during(hours.time_s, stretches) & ~_is_out_of_use(hours, stretches)]
     return Validated(_values(series[during(series.time_s, stretches)], rows, is_used), hours, habits, faults)
+
+
+def converted_rows(samples: Samples, stretches: Sequence[Stretch], window: Window) -> Converted:
+    """The samples as flows or heads, before any test that compares them. Those that are excluded have no value."""
+    samples, _ = _one_per_time(samples[during(samples.time_s, stretches)])
+    rows, _ = _converted(samples, stretches, window)
+    is_excluded = during(rows.time_s, [one for one in stretches if one.sensor.exclude])
+    return replace(rows, value=np.where(is_excluded, np.nan, rows.value))
+
+
+def _with_added_rows(samples: Samples, time_s: Ints, index: Ints) -> Samples:
+    """`index` gives the sample at each time, or -1 for a row that is in no file."""
+    file_id, line = np.append(samples.file_id, -1)[index], np.append(samples.line, -1)[index]
+    return Samples(time_s, np.append(samples.value, np.nan)[index], file_id, line)
 
 
 def _converted(samples: Samples, stretches: Sequence[Stretch], window: Window) -> tuple[Converted, Ints]:
@@ -185,20 +213,25 @@ def _values(series: Series, rows: Converted, is_used: Flags) -> Values:
 
 
 def _tested(
-    rows: Converted, sensor: Sensor, window: Window, earlier_habits: Habits, sole_inflow: bool
+    rows: Converted, sensor: Sensor, window: Window, earlier_habits: Habits, sole_inflow: bool, unsteady: Spans
 ) -> tuple[Ints, Habits]:
-    """Each sample's reason, and the window's habits. Each test sees only the samples that passed those before it."""
+    """Each sample's reason, and the window's habits. Each test sees only the samples that passed those before it.
+
+    Samples in or near a shut-off, which are those that `unsteady` holds, are no fault and set no habit.
+    """
     time_s, value, reason = rows.time_s, rows.value, rows.reason.copy()
+    is_ordinary = ~unsteady.hold(time_s)
     is_known = ~np.isnan(value) & ~rows.is_spread
     if sensor.reading != "register":  # the next read confirms a register's volume, however odd
         good = np.flatnonzero(is_known)
         is_spike = spikes(time_s[good], value[good], window.day_edges_s, sensor)
         is_held = (rows.is_on_change & (rows.until_s - time_s > _LONGEST_HELD_SPIKE_S))[good]
-        reason[good[is_spike & ~is_held]] = SPIKE
+        reason[good[is_spike & ~is_held & is_ordinary[good]]] = SPIKE
     good = np.flatnonzero(is_known & (reason != SPIKE))
-    habits = habits_of(time_s[good], value[good], window.day_edges_s)
+    ordinary = good[is_ordinary[good]]
+    habits = habits_of(time_s[ordinary], value[ordinary], window.day_edges_s)
     is_frozen = frozen(time_s[good], value[good], Habits.joined([earlier_habits, habits]), sensor, sole_inflow)
-    reason[good[is_frozen & ~rows.is_on_change[good]]] = FROZEN
+    reason[good[is_frozen & ~rows.is_on_change[good] & is_ordinary[good]]] = FROZEN
     return reason, habits
 
 
