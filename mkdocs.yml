@@ -55,6 +55,7 @@ nav:
   - Methods:
       - Validation: validation.md
       - Water balance: balance.md
+      - Intermittent supply: intermittent-supply.md
       - Alerts: alerts.md
       - The twin: twin.md
       - Calibration: calibration.md

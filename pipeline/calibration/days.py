@@ -105,7 +105,7 @@ class Days:
         evidence = {name: reader.evidence(name, day) for name in stretch.group.districts}
         inputs = reader.twin_inputs(stretch.group, day, self._levels_m, {n: Balancer(e) for n, e in evidence.items()})
         if not inputs.districts:
-            self.lost[day] = "the supply is unknown"
+            self.lost[day] = "the supply is intermittent" if inputs.intermittent else "the supply is unknown"
             return
         inputs = self._without_estimated_hours(inputs, [evidence[name] for name in inputs.districts])
         elsewhere = {s.tag for s in self.sensors if not stretch.has_in_place(s.tag, self.latest)}

@@ -16,13 +16,12 @@ from schemas.units import HOUR_S
 from twin.quality.sensors.conversion import Converted
 from twin.quality.sensors.series import Window
 from twin.quality.sensors.shut_offs import LOST_PRESSURE_SHARE, Logged, Witnesses, find_shut_offs, lost_together
-from twin.quality.sensors.spans import Spans
+from twin.quality.sensors.spans import USUAL_DAYS, Spans
 from twin.quality.sensors.validation import Hours
 
 _ALL_DAY_H = 24
 # Judgement: only to spare most districts the search. It is well above the share of the high flow that is a stop.
 _MAY_STOP_SHARE = 0.05
-_WEEK_DAYS = 7
 
 
 def shut_off_rules(settings: Settings) -> dict[date, list[object]]:
@@ -38,7 +37,7 @@ def shut_off_rules(settings: Settings) -> dict[date, list[object]]:
 
 
 class ShutOffs:
-    """Those of the days from `first` to `last`, and of the week before, by the sensors that they bear on."""
+    """Those of the days from `first` to `last`, and of the fortnight before, by the sensors that they bear on."""
 
     def __init__(
         self,
@@ -53,7 +52,7 @@ class ShutOffs:
         self.of_sensor: dict[str, Spans] = defaultdict(Spans.none)  # in which it is idle for a good reason
         self._dry: dict[str, Spans] = defaultdict(Spans.none)  # these two are by inflow meter
         self._disturbed: dict[str, Spans] = defaultdict(Spans.none)
-        first, last = shift(days[0], -_WEEK_DAYS), days[1]
+        first, last = shift(days[0], -USUAL_DAYS), days[1]
         ranges = _ranges(lake, first, last)
         for since, until, then in site.stretches(first, last):
             stretch_s = day_start_s(since, lake.timezone), day_start_s(shift(until, 1), lake.timezone)
@@ -101,7 +100,7 @@ class ShutOffs:
             # A district that is known to be intermittent has no ordinary nights, whether or not a shut-off is seen.
             disturbed = Spans(np.array([from_s]), np.array([to_s])) if is_declared else Spans.none()
             own = dry.within(from_s, to_s)
-            disturbed = disturbed.united(dry.with_refilling().within(from_s, to_s))
+            disturbed = disturbed.united(own.with_refilling())
             if not len(disturbed):
                 continue
             zones = [one for zone, one in settings.district.items() if name in settings.districts_within[zone]]

@@ -137,8 +137,8 @@ class District(DistrictHydraulics, Dated):
     night_use_m3_per_h: float | None = Field(None, ge=0)
     """Legitimate night consumption from a survey, for days without hourly meter reads."""
     supply_hours: float | None = Field(None, gt=0, le=24)
-    """The hours a day for which the DMA is under pressure, on average. 24 says that it is never shut off, so that no
-    flow at its inlet is a fault. Less says that its supply is intermittent. By default the samples decide."""
+    """The hours a day for which the DMA is under pressure, on average. 24 says that it is never shut off. Less says
+    that its supply is intermittent. By default the samples decide."""
     reconciliation: Literal["least_squares", "uk"] = "least_squares"
     """How the reconciliation residual, top-down real losses less those from MNF, is shared among the terms."""
     gap_flag_pct: float = Field(5.0, gt=0)

@@ -76,7 +76,7 @@ SENSOR_HOURS = Table(
         INTERPOLATED_SHARE,
         number("dry_share", "Of an inflow meter's hour, the share in which its DMA was shut off."),
         number("disturbed_share", "The share in which its DMA, or one within it, was shut off or refilling."),
-        number("usual_dry_share", "The mean `dry_share` of the week up to this hour."),
+        number("usual_dry_share", "The mean `dry_share` of the fortnight up to this hour."),
     ),
     split_by="time",
     public=False,

@@ -167,8 +167,6 @@ def _intermittent_balance(day: Evidence, other_loggers_m: Floats | None) -> DayB
     ledger, ledger_notes = intermittent.top_down_ledger(day, day.reads)
     losses_m3 = ledger.volume_m3("real_losses")
     notes += pressure_notes + ledger_notes
-    if status.consumption_is_implausible(day, day.reads, np.nan, leakage_changed=False):
-        notes.append("use_implausible")
     if losses_m3 < 0:
         notes.append("negative_losses")
     return DayBalance(

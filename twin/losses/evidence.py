@@ -30,7 +30,7 @@ class BulkSensor:
     # The rest are of the district that an inflow meter feeds, by hour. None stands for a continuous supply.
     dry_share: Floats | None = None  # of each hour, in which the district was shut off
     disturbed_share: Floats | None = None  # in which it was shut off, or its mains and customers' tanks were refilling
-    usual_dry_share: Floats | None = None  # of the week before the hour
+    usual_dry_share: Floats | None = None  # of the fortnight up to the hour
 
     @property
     def sign(self) -> int:
@@ -146,7 +146,7 @@ class Evidence:
 
     @property
     def usual_dry_share(self) -> float:
-        """The same share of the week up to this day's end."""
+        """The same share of the fortnight up to this day's end."""
         return float(_of_all_inflows(self.bulk, "usual_dry_share", self.hours)[-1])
 
     def at_night(self, hourly: Floats) -> float:

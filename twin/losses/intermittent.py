@@ -19,9 +19,11 @@ HOURS_A_DAY = 24
 _MOST_DRY_SHARE = 0.01
 # Judgement: a logger that misses more of the hours under pressure may have seen only the refilling, or none of it.
 _MOST_MISSING_SHARE = 0.25
-# Judgement: customers with tanks draw as usual though the supply is shorter or longer by this share.
-_BUFFERED_SHARE = 0.1
-# Judgement: an hour a week. It keeps the ratio of a day's supply time to the week's finite.
+# Judgement: the mistimed volume is the error to expect, so its 95% confidence limit is about twice as much.
+_LIMIT_PER_MISTIMED = 2
+# Judgement: with more of it mistimed, consumption may exceed the day's supply though every unit is right.
+_WELL_TIMED_SHARE = 0.1
+# Judgement: an hour a week. It keeps the ratio of a day's time under pressure to the usual one finite.
 _LEAST_USUAL_WET_SHARE = 1 / 168
 # Judgement: a customer cannot draw while the mains are dry, but reads smear an hour or so into a shut-off.
 _MOST_DRAWN_WHILE_DRY = 0.25  # of the day's mean hourly consumption
@@ -51,31 +53,34 @@ def pressure_under_supply_m(day: Evidence, other_loggers_m: Floats | None) -> tu
 def top_down_ledger(day: Evidence, reads: MeterReads) -> tuple[Ledger, list[str]]:
     """Real losses = supplied - authorised consumption - apparent losses, with the errors of all three."""
     consumption = day_consumption(day, day_factor_h=0.0)
-    ledger = supply_ledger(day, day_factor_h=0.0) + consumption.ledger + Ledger(terms(), _timing_errors(day, reads))
+    mistimed_m3 = _mistimed_m3(day, reads)
+    timing = Error("use_timing", terms(billed_metered=_LIMIT_PER_MISTIMED * mistimed_m3), systematic=True)
+    ledger = supply_ledger(day, day_factor_h=0.0) + consumption.ledger + Ledger(terms(), nonzero_errors(timing))
     notes = ["supply_estimated"] * status.supply_is_estimated(day) + consumption.notes
     notes += ["use_estimated"] * status.consumption_is_estimated(reads)
     notes += ["use_while_shut_off"] * _is_drawn_while_dry(day, reads)
+    is_well_timed = abs(mistimed_m3) <= _WELL_TIMED_SHARE * reads.metered_m3_per_h.sum()
+    if is_well_timed and status.consumption_is_implausible(day, reads, np.nan, leakage_changed=False):
+        notes.append("use_implausible")
     return close_on(ledger, "real_losses"), notes
 
 
-def _timing_errors(day: Evidence, reads: MeterReads) -> list[Error]:
+def _mistimed_m3(day: Evidence, reads: MeterReads) -> float:
     """Consumption between distant reads is spread over all days alike, but is drawn on those with a supply.
 
-        limit = unread volume x |this day's time under pressure / the mean of the last week - 1|
+        mistimed = unread volume x (this day's time under pressure / the mean of the last fortnight - 1)
 
-    Over a period the reads fix the total, so this error does not add up from day to day.
+    It keeps its sign, so that it cancels over a period, whose total the reads fix.
     """
     ratio = (1 - day.dry_share.mean()) / max(1 - day.usual_dry_share, _LEAST_USUAL_WET_SHARE)
-    departure = abs(ratio - 1)
-    limit95_m3 = departure * reads.unread_m3_per_h.sum() if departure > _BUFFERED_SHARE else 0.0
-    return nonzero_errors(Error("use_timing", terms(billed_metered=limit95_m3)))
+    return float((ratio - 1) * reads.unread_m3_per_h.sum())
 
 
 def _is_drawn_while_dry(day: Evidence, reads: MeterReads) -> bool:
     """Hourly meters ran on through the shut-off, so the inflow meter may have been dead instead."""
     is_dry = day.dry_share >= 1 - _MOST_DRY_SHARE
     is_deep_in = is_dry & np.r_[False, is_dry[:-1]] & np.r_[is_dry[1:], False]
-    if not is_deep_in.any() or is_dry.all():
+    if not is_deep_in.any():
         return False
     read_m3_per_h = reads.metered_m3_per_h - reads.unread_m3_per_h
     return bool(

@@ -24,7 +24,8 @@ def fields(locale: Locale, system: System) -> list[Field]:
     day = locale.text("unit.day")
     per_connection = f"gal/{locale.text('unit.connection')}/{day}"
     # UARL is linear in the sizes, so sizes times days give the period's volume.
-    uarl_gal = us_uarl_gal_per_day(
+    pressurised_share = whole.hours_under_pressure / 24 if whole.hours_under_pressure < 24 else 1  # an audit has none
+    uarl_gal = pressurised_share * us_uarl_gal_per_day(
         mile_days, connection_days, system.private_pipe_km_days / KM_PER_MILE, whole.pressure_m / M_PER_PSI
     )
     total_cost = whole.real_losses_cost + whole.apparent_losses_cost

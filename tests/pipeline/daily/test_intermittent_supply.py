@@ -123,7 +123,10 @@ def test_losses_are_top_down_and_within_their_limits(site, name):
 def test_distant_reads_leave_a_day_in_doubt_but_not_the_period(site):
     days, true_m3 = balance(site, "alternate"), true_losses_m3("alternate")
     assert (abs(days["real_losses_m3"] - true_m3) <= days["real_losses_limit95_m3"])[1:].all()
-    assert days["real_losses_m3"].sum() == approx(true_m3.sum(), rel=0.25)
+    month = query_site(site, "FROM balance_monthly WHERE district = 'alternate'").iloc[0]
+    assert month["real_losses_m3"] == approx(true_m3.sum(), rel=0.25)
+    assert month["real_losses_limit95_m3"] < days["real_losses_limit95_m3"].sum() / 5
+    assert not days["notes"].str.contains("use_implausible").any()
 
 
 def test_without_reads_losses_are_unknown(site):

@@ -39,7 +39,7 @@ _SHORTEST_HELD_S = 1.5 * HOUR_S  # longer than an hourly logger lags behind the 
 _SAME_TIME_S = 1.5 * HOUR_S  # valves are turned by hand
 _ROTA_DAYS = 7  # a timetable repeats within a week
 _FEWEST_IRREGULAR_STOPS, _IRREGULAR_DAYS = 3, 15  # a meter does not die and recover so often
-_OVERSTAY_RATIO = 2  # times the longest like stop: beyond it, habit explains no more
+_LONGEST_OVERSTAY_S = 2 * DAY_S  # beyond the longest earlier stop, as a district may miss a turn or two
 # Of the high flow, in the two hours on either side of a stop. A quiet night's flow fades out and in; a valve cuts it.
 _ABRUPT_SHARE, _RUNNING_SHARE = 0.6, 0.05
 
@@ -118,7 +118,7 @@ def _presumed_for_s(district: Witnesses, timeline: "_Timeline", stop: _Stop, sto
     earlier = [one for one in stops if one.is_abrupt and 0 < stop.from_s - one.from_s <= _IRREGULAR_DAYS * DAY_S]
     on_rota = any(_is_days_later(stop.from_s - one.from_s, _ROTA_DAYS) for one in earlier)
     if on_rota or len(earlier) >= _FEWEST_IRREGULAR_STOPS:
-        return min(_OVERSTAY_RATIO * max(one.to_s - one.from_s for one in earlier), _LONGEST_S)
+        return min(max(one.to_s - one.from_s for one in earlier) + _LONGEST_OVERSTAY_S, _LONGEST_S)
     # The first of a daily habit shows itself on the next day.
     recurs = any(
         _is_days_later(one.from_s - stop.from_s, 1) or _is_days_later(one.to_s - stop.to_s, 1)

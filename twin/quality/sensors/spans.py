@@ -16,7 +16,7 @@ from twin.quality.sensors.series import COARSE_S, sample_ends
 TRANSIENT_S = HOUR_S
 # Judgement: customers' tanks refill from the little that the mains have to spare, but within a day's cycle.
 _REFILL_PER_DRY, _LONGEST_REFILL_S = 6, DAY_S
-_USUAL_S = 7 * DAY_S  # a timetable repeats within a week
+USUAL_DAYS = 14  # a whole number of turns, whether a district is supplied by weekday or on alternate days
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,8 @@ class Spans(Rows):
         return np.asarray(seconds / np.maximum(to_s - from_s, 1)).round(9)
 
     def usual_share(self, until_s: Ints, site_start_s: int) -> Floats:
-        """Of the week up to each time, or as much of it as the site has."""
-        return self.share(np.maximum(until_s - _USUAL_S, site_start_s), until_s)
+        """Of the fortnight up to each time, or as much of it as the site has."""
+        return self.share(np.maximum(until_s - USUAL_DAYS * DAY_S, site_start_s), until_s)
 
 
 def is_daily_total(rows: Converted) -> bool:
@@ -91,7 +91,6 @@ def through_shut_offs(rows: Converted, sensor: Sensor, shut_offs: Spans) -> tupl
     if is_flow:
         before = np.searchsorted(rows.time_s, shut_offs.from_s, "right") - 1
         added_s = shut_offs.from_s[(before < 0) | (rows.time_s[before] < shut_offs.from_s)]
-        added_s = added_s[added_s >= rows.time_s[0]]
         nothing, never = np.full(len(added_s), np.nan), np.zeros(len(added_s), bool)
         added = Converted(added_s, nothing, nothing, np.full(len(added_s), GOOD), added_s, never, never, never)
         order = np.argsort(np.r_[rows.time_s, added_s])

@@ -131,9 +131,10 @@ def _validate_at_one_place(
 
     samples, superseded = _one_per_time(samples)
     rows, last_s = _converted(samples, stretches, window)
+    shut_offs = shut_offs.within(placed_s, stretches[-1].to_s)
     rows, index = through_shut_offs(rows, sensor, shut_offs)
     if len(rows) > len(samples):
-        samples, last_s = _with_added_rows(samples, rows.time_s, index), last_s[np.maximum.accumulate(index)]
+        samples, last_s = _with_added_rows(samples, rows.time_s, index), last_s[np.maximum.accumulate(index).clip(0)]
     unsteady = shut_offs.widened(TRANSIENT_S)
     is_inside = np.maximum(rows.time_s + 1, rows.until_s) > window.day_edges_s[0]
     is_inside &= rows.time_s < window.day_edges_s[-1]
