@@ -147,17 +147,14 @@ class _Timeline:
         flow, pressure_m = values[: len(flows)], values[len(flows) :]
         high = np.array([self._high_flow(time_s, value, self.start_s) for time_s, _, value in flows])
         self._flow, self._high = flow.sum(axis=0), high.sum(axis=0)
-        is_flowing = (flow > DRIFT_SHARE * high).any(axis=0)
-        is_flowing = self.lasts(is_flowing, _LONGEST_BLIP_S + 1)
+        is_flowing = self.lasts(np.asarray((flow > DRIFT_SHARE * high).any(axis=0)), _LONGEST_BLIP_S + 1)
 
         usual_m = np.reshape([self._low_pressure_m(one, is_flowing) for one in pressure_m], pressure_m.shape)
-        self._is_lost, self._has_pressure = (
-            pressure_m < LOST_PRESSURE_SHARE * usual_m,
-            pressure_m >= LOST_PRESSURE_SHARE * usual_m,
-        )
+        self._is_lost = pressure_m < LOST_PRESSURE_SHARE * usual_m
+        self._has_pressure = pressure_m >= LOST_PRESSURE_SHARE * usual_m
         self._own_loggers = own = len(district.loggers)
-        is_lost = self._is_lost[:own].any(axis=0)
-        self.is_held: Flags = (pressure_m >= _HELD_PRESSURE_SHARE * usual_m)[:own].any(axis=0) & ~is_lost
+        is_lost = np.asarray(self._is_lost[:own].any(axis=0))
+        self.is_held: Flags = np.asarray((pressure_m >= _HELD_PRESSURE_SHARE * usual_m)[:own].any(axis=0) & ~is_lost)
         if district.is_intermittent:
             is_flowing &= ~(is_lost & (district.has_tanks | (self._flow <= _PASSING_SHARE * self._high)))
         self._is_flowing = is_flowing
@@ -183,7 +180,7 @@ class _Timeline:
         before = self._cells(stop.from_s - _LAST_SUPPLIED_S, stop.from_s)
         was_dead = self._is_lost[:, before].any(axis=1) & ~self._has_pressure[:, before].any(axis=1)
         draining = self._cells(stop.from_s, min(stop.from_s + _DRAINING_S, stop.to_s))
-        counts = self._is_lost[:, draining].any(axis=1)
+        counts = np.asarray(self._is_lost[:, draining].any(axis=1))
         counts &= ~self._is_lost[:, self._cells(stop.from_s - 2 * HOUR_S, stop.from_s - HOUR_S)].any(axis=1)
         counts[: self._own_loggers] = True
         return np.asarray(self._is_lost[counts & ~was_dead, stop.cells].any(axis=0))
