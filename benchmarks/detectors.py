@@ -111,7 +111,7 @@ def leak_alerts(site_nights: SiteNights, sensitivity: str = "normal") -> list[tu
     found: dict[int, tuple[str, Change]] = {}
     for changes in replay(site_nights, sensitivity, days, {name: [] for name in site_nights.nights}):
         found |= {id(change): (name, change) for name, own in changes.items() for change in own if change.is_leak}
-    return list(found.values())
+    return list(found.values())  # with those that were raised and then withdrawn
 
 
 def match(leaks: Sequence[Leak], alerts: Sequence[tuple[str, Change]]) -> tuple[list[Change | None], int]:

@@ -58,6 +58,7 @@ def watch_leaks(site: Site, lake: LakeWriter, places: DatedPlaces, first: date) 
     return [
         _finding(name, leak, site.on(numbered_day(leak.found_night)).settings.district[name].night_hour)
         for (name, _), leak in leaks.items()
+        if leak.is_leak  # still: a burst may since have proved to be a customer's draw
     ]
 
 

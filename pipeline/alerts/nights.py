@@ -13,13 +13,16 @@ from pipeline.days import clock_hours, day_edges_s, day_number, day_start_s, hou
 from pipeline.lake import Lake
 from pipeline.site.folder import Site, Stretch
 from schemas.units import HOUR_S
-from twin.arrays import Floats
+from twin.arrays import Flags, Floats
 from twin.detection.nights import HOURS, WINDOW_NIGHTS, Nights, end_hour, fold
 
 # Judgement: an hour counts if this share of it was measured. An estimate from other days would only repeat them.
 _MIN_SUPPLY_MEASURED_SHARE = 0.9
 _MIN_PRESSURE_MEASURED_SHARE = 0.5  # pressure changes less within an hour than flow does
-_OF_METERS = ("metered_m3_per_h", "meters", "interpolated_meters", "estimated_meters")
+_OF_METERS = (
+    *("metered_m3_per_h", "interpolated_m3_per_h", "estimated_m3_per_h"),
+    *("meters", "interpolated_meters", "estimated_meters"),
+)
 
 _Spans = Sequence[tuple[Stretch, slice]]  # each stretch with its hours
 
@@ -35,6 +38,7 @@ def load_nights(site: Site, lake: Lake, places: DatedPlaces, first: date, last: 
     stretches = site.stretches(since, last)
     spans = [(one, slice(*edges_h[[(one.first - since).days, (one.last - since).days + 1]])) for one in stretches]
     hours, passed_on = _own_hours(lake, names, spans)
+    hours["supplied_m3_per_h"][: len(names)][_is_disturbed(lake, names, spans)] = np.nan
     unread_meters = hours["interpolated_meters"] + hours["estimated_meters"]
     unread_share = unread_meters / np.where(hours["meters"], hours["meters"], np.nan)
     pressures_m = _pressures_m(lake, places, names, spans)
@@ -67,6 +71,8 @@ def load_nights(site: Site, lake: Lake, places: DatedPlaces, first: date, last: 
             types[(start + np.arange(rows * HOURS)) // HOURS].reshape(rows, HOURS),
             folded(is_changed) > 0 if is_changed.any() else None,
             folded(passed_on[n]) if passed_on[n].any() else None,
+            folded(hours["interpolated_m3_per_h"][n] * true_per_registered),
+            folded(hours["estimated_m3_per_h"][n] * true_per_registered),
         )
     return nights
 
@@ -93,6 +99,24 @@ def _own_hours(lake: Lake, names: list[str], spans: _Spans) -> tuple[dict[str, F
         for column in _OF_METERS:
             own[column][n, hours] -= np.nan_to_num(gross[column][row[inner], hours])
     return own | {"supplied_m3_per_h": supplied - passed_on}, passed_on
+
+
+def _is_disturbed(lake: Lake, names: list[str], spans: _Spans) -> Flags:
+    """By district and hour: it was shut off or refilling, which would pass for a repair and a burst."""
+    first, last = spans[0][0].first, spans[-1][0].last
+    inflows = [
+        (n, hours, stretch.site.settings.district[name].inflows)
+        for stretch, hours in spans
+        for n, name in enumerate(names)
+        if name in stretch.site.settings.district
+    ]
+    tags = sorted({tag for _, _, own in inflows for tag in own})
+    shares = hourly_arrays(lake, "sensor_hours", "sensor", tags, ("disturbed_share",), first, last)["disturbed_share"]
+    by_tag = dict(zip(tags, shares > 0, strict=True))
+    is_disturbed = np.zeros((len(names), spans[-1][1].stop), bool)
+    for n, hours, own in inflows:
+        is_disturbed[n, hours] = bool(own) and np.all([by_tag[tag][hours] for tag in own], axis=0)
+    return is_disturbed
 
 
 def _pressures_m(lake: Lake, places: DatedPlaces, names: list[str], spans: _Spans) -> dict[str, list[Floats]]:

@@ -10,6 +10,7 @@
     assessment  runs the four above for one district and night
     steps       finds a step, which may be a burst or a repair
     growth      finds a ramp, which is rising leakage
+    draws       withdraws a burst that whole days show to be a customer's draw
     leaks       opens and closes leaks, and adds up what they lost
     explain     names what moved the flow, where that was no leak
 

@@ -20,7 +20,7 @@ from twin.detection.trend import Estimate, Trend, fit_trend
 SETTLING_NIGHTS = WEEK  # Judgement: a step's size is refined until every weekday has shown it.
 LATEST_NIGHTS = 3  # the present night flow is the median of this many: the fewest of which one may be odd
 _MAX_REFINEMENT_SHARE = 0.5  # Judgement: a move of this share of a step is a new event, and no error in its size.
-_REPEATABILITY = 0.004  # Judgement: the share of supply to which a bulk meter repeats itself from day to day (one sd).
+REPEATABILITY = 0.004  # Judgement: the share of supply to which a bulk meter repeats itself from day to day (one sd).
 _SCORE_FOR_9_IN_10 = 2.0  # Judgement: it would be 1.28, the normal 90th percentile, if the noise were known exactly.
 _PRIOR_DEGREES_OF_FREEDOM = 5  # Judgement: the floors under the noise tell as much about it as this many nights.
 _FULL_DEGREES_OF_FREEDOM = WINDOW_NIGHTS - HELD_BACK_NIGHTS - 1 + _PRIOR_DEGREES_OF_FREEDOM
@@ -109,7 +109,7 @@ def assess_night(
     known_shapes += [_ramp_shape(change, night) for change in changes if not change.is_step]
     known_shapes += [step_shape(splice.hour, levels) for splice in splices]
     supply_m3_per_h = float(mean(np.abs(supply[:-HELD_BACK_NIGHTS]).ravel()))
-    min_sd_m3_per_h = float(np.hypot(levels.min_sd_m3_per_h, _REPEATABILITY * supply_m3_per_h))
+    min_sd_m3_per_h = float(np.hypot(levels.min_sd_m3_per_h, REPEATABILITY * supply_m3_per_h))
     trend = fit_trend(levels, np.reshape(known_shapes, (-1, WINDOW_NIGHTS)), min_sd_m3_per_h)
     if trend is None:
         return None

@@ -10,7 +10,9 @@ from twin.arrays import Floats
 from twin.detection.nights import HOURS, WINDOW_NIGHTS, first_hour
 from twin.detection.robust import SDS_FOR_95
 
-Kind = Literal["burst", "rising_leakage", "repair", "fall", "recovery", "unmetered_use", "boundary_valve"]
+Kind = Literal[
+    "burst", "rising_leakage", "repair", "fall", "recovery", "metered_use", "unmetered_use", "boundary_valve"
+]
 
 # Judgement: the share of a leak's flow by which meters and the leak law may be biased, at 95% confidence.
 _BIAS_LIMIT95 = 0.05
@@ -47,6 +49,8 @@ class Change:
     spliced_m3_per_h: float = 0.0  # what it allows for that one
     misread_share: float = 0.0  # by which the meters may read its flow otherwise since
 
+    is_draw: bool = False  # it passed for a burst until whole days showed a customer's draw, or it is the end of one
+
     @property
     def limit95_m3_per_h(self) -> float:
         """The 95% confidence limit of its size: √(scatter² + bias²). More nights reduce only the scatter."""
@@ -59,6 +63,10 @@ class Change:
     @property
     def is_open(self) -> bool:
         return self.is_leak and self.cleared_night is None
+
+    @property
+    def is_running_draw(self) -> bool:
+        return self.is_draw and self.m3_per_h > 0 and self.cleared_night is None
 
     @property
     def is_step(self) -> bool:

@@ -25,7 +25,7 @@ def explain(assessment: Assessment, window: Nights, changes: Sequence[Change]) -
     causes = [
         Explanation(change.kind, change.m3_per_h, change.neighbour)
         for change in changes
-        if change.kind in ("boundary_valve", "unmetered_use")
+        if change.kind in ("boundary_valve", "metered_use", "unmetered_use")
         and assessment.night - change.found_night < SETTLING_NIGHTS
     ]
     causes += [

@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from twin.arrays import Floats
+from twin.arrays import Flags, Floats
 from twin.detection.nights import HOURS, MIN_HISTORY_NIGHTS, NIGHT, WEEK, Nights
 from twin.detection.robust import SD_PER_MAD, filled, mean, median
 
 _MAX_LATE_SHARE = 0.5  # Judgement: a night counts as read while most hourly meters are in, to stand for the rest.
 _UNREAD_HOUR_SHARE = 0.9  # Judgement: with this share of the meters unread, an hour's consumption is only a guess.
 _HAND_READ_QUANTILE = 0.25  # Judgement: in the best quarter of the hours, only the hand-read meters are unread.
+# Judgement: with more meters filled in than read, the filling adds more chance swings than the reads take away.
+_MOST_FILLED_SHARE = 0.5
 _MIN_PRESSURE_M = 5.0  # Judgement: below it the zone is draining or the logger is dry, and no leak law holds.
 
 
@@ -34,14 +36,15 @@ def net_flow(nights: Nights, leak_exponent: float) -> NetFlow:
     P is the hour's pressure, and P₀ its median over the window. L is leakage at the usual night pressure, for which
     the night's own net flow stands. With no pressure data, nothing is corrected.
     """
-    late_share, late_sd = _late_reads(nights)
+    consumption_m3_per_h = _consumption_m3_per_h(nights)
+    late_share, late_sd = _late_reads(nights, consumption_m3_per_h)
     is_read = late_share[:, NIGHT].mean(axis=1) < _MAX_LATE_SHARE
     # Until the last night's reads have come, supply is compared with earlier supply, so that all rows are alike.
     metered = bool(is_read[-1] and is_read.sum() > MIN_HISTORY_NIGHTS)
     reads_due = bool(is_read[-WEEK - 1 :].any() and not is_read[-1])
     measured = nights.supplied_m3_per_h
     if metered:
-        measured = np.where(late_share > _UNREAD_HOUR_SHARE, np.nan, measured - nights.metered_m3_per_h)
+        measured = np.where(late_share > _UNREAD_HOUR_SHARE, np.nan, measured - consumption_m3_per_h)
 
     pressure_factor, leak_shape, night_pressure_m = _pressure_factors(nights.pressure_m, leak_exponent)
     leakage = median((measured / pressure_factor / leak_shape)[:, NIGHT].T)
@@ -75,16 +78,35 @@ def _pressure_factors(logged_m: Floats, leak_exponent: float) -> tuple[Floats, F
     return ratio_to_usual**leak_exponent, ratio_to_night**leak_exponent, float(mean(night_m))
 
 
-def _late_reads(nights: Nights) -> tuple[Floats, Floats]:
+def _hand_read_share(nights: Nights) -> tuple[Flags, float]:
+    """The hours in which some meters were read, and the share of the meters that never is in any."""
+    is_read = ~np.isnan(nights.metered_m3_per_h) & (nights.unread_share < _UNREAD_HOUR_SHARE)
+    return is_read, float(np.quantile(nights.unread_share[is_read], _HAND_READ_QUANTILE)) if is_read.any() else 1.0
+
+
+def _consumption_m3_per_h(nights: Nights) -> Floats:
+    """Metered consumption, but only the hourly meters' own where they are a sample.
+
+    The other meters' hours are filled in from the sample, whose chance swings they would repeat many times over.
+    """
+    is_read, hand_read_share = _hand_read_share(nights)
+    is_sample = is_read.any() and hand_read_share > _MOST_FILLED_SHARE
+    if not is_sample or nights.interpolated_m3_per_h is None or nights.estimated_m3_per_h is None:
+        return nights.metered_m3_per_h
+    # What was filled in for hourly meters whose reads are late stays.
+    of_hand_read = hand_read_share / np.maximum(nights.unread_share, hand_read_share)
+    return nights.metered_m3_per_h - of_hand_read * (nights.interpolated_m3_per_h + nights.estimated_m3_per_h)
+
+
+def _late_reads(nights: Nights, consumption_m3_per_h: Floats) -> tuple[Floats, Floats]:
     """The share u of the hourly meters that is unread, and the sd of their consumption, √u × the sd of the total.
 
     Meters that are only read by hand say nothing about any one night, so a district of those is always late.
     """
-    is_read = ~np.isnan(nights.metered_m3_per_h) & (nights.unread_share < _UNREAD_HOUR_SHARE)
+    is_read, hand_read_share = _hand_read_share(nights)
     if not is_read.any():
         return np.ones(is_read.shape), np.zeros(is_read.shape)
-    hand_read_share = np.quantile(nights.unread_share[is_read], _HAND_READ_QUANTILE)
     late_share = np.where(is_read, np.maximum(nights.unread_share - hand_read_share, 0) / (1 - hand_read_share), 1)
-    consumption = np.where(is_read, nights.metered_m3_per_h, np.nan)
+    consumption = np.where(is_read, consumption_m3_per_h, np.nan)
     total_sd = filled(SD_PER_MAD * median(np.abs(consumption - median(consumption))))
     return late_share, np.sqrt(late_share) * total_sd

@@ -40,6 +40,8 @@ class Nights:
     day_type: Ints  # of the hour's calendar day: Monday is 0, and HOLIDAY overrides the weekday
     is_changed: Flags | None = None  # the first hour after each known change of meter, boundary or register
     passed_on_m3_per_h: Floats | None = None  # by a zone to its districts; the other flows are then those of the rest
+    interpolated_m3_per_h: Floats | None = None  # the part of metered consumption that is spread between distant reads
+    estimated_m3_per_h: Floats | None = None  # the part that no read confirms yet
 
     def window(self, last: int) -> "Nights":
         """The WINDOW_NIGHTS rows that end with row `last`."""

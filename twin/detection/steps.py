@@ -13,7 +13,7 @@ from twin.detection.trend import RAMPS, STEPS, Estimate, Trend
 RISE, FALL = 1, -1
 BASELINE_NIGHTS = 5  # Judgement: the flow before a change is the median of this many nights, so two may be odd.
 _SEARCHED_NIGHTS = 5  # Judgement: a step that has not shown after this long is lost in the walk of the levels.
-_HOLDING_SHARE = 0.5  # a flow nearer to the step's level than to the old one counts as stepped
+HOLDING_SHARE = 0.5  # a flow nearer to the step's level than to the old one counts as stepped
 
 # Judgement, all three: one night is often odd, through a fire, a flushing or the filling of a pool.
 _ONE_NIGHT_SCORE_FACTOR = 1.5  # so it needs this many times the score,
@@ -114,7 +114,7 @@ def _sums_to_end(values: Floats) -> Floats:
 
 def _has_lapsed(level_excess: Floats, size: float) -> bool:
     """Whether the levels from the step's first night on fall short of it. The first alone may, as it is only a part."""
-    needed = _HOLDING_SHARE * size
+    needed = HOLDING_SHARE * size
     return bool(np.nanmin(level_excess[1:]) < needed or np.nanmedian(level_excess) < needed)
 
 
@@ -128,7 +128,7 @@ def _is_round_the_clock(excess_since: Floats, levels: Levels, size: float) -> bo
     nights = np.maximum((~np.isnan(blocks)).sum(axis=0), 1)
     # Judgement: half of a block's variance lasts from night to night, and only the other half averages out.
     sd = robust_sd(block_means(levels.errors_m3_per_h), RECENCY) * np.sqrt(0.5 + 0.5 / nights)
-    lacks_step = mean(blocks) + _SHORTFALL_SDS * sd < _HOLDING_SHARE * size
+    lacks_step = mean(blocks) + _SHORTFALL_SDS * sd < HOLDING_SHARE * size
     return not lacks_step.any()
 
 
@@ -138,7 +138,7 @@ def _is_more_than_a_draw(excess_since: Floats, errors: Floats, size: float) -> b
     hours = len(hourly)
     if hours < _ONE_NIGHT_MIN_HOURS:
         return False
-    has_stopped = hourly[-1] < _HOLDING_SHARE * size or hourly[-2:].mean() < _ONE_NIGHT_SHARE * size
+    has_stopped = hourly[-1] < HOLDING_SHARE * size or hourly[-2:].mean() < _ONE_NIGHT_SHARE * size
     if has_stopped:
         return False
     cumulative_m3 = np.r_[0, filled(errors).cumsum()]

@@ -6,6 +6,7 @@ import numpy as np
 
 from twin.detection.assessment import Assessment, District, Sensitivity, assess_night
 from twin.detection.changes import Change, Kind
+from twin.detection.draws import ended_draw, kind_of_draw, mark_as_draw, withdraw_draw
 from twin.detection.growth import follow_growth, part_of_growth
 from twin.detection.leaks import carry_over_splices, close_faded, close_repaired, open_leak, update_lost_volumes
 from twin.detection.nights import HOURS, WEEK, Nights
@@ -47,8 +48,11 @@ def judge_night(
     # An assessment is out of date once its district has a new step, so the district then leaves `undecided`.
     undecided: dict[str, Assessment] = {}
     for name, assessment in assessments.items():
-        if assessment and assessment.is_measured and not _record_repair(assessment, changes[name]):
-            undecided[name] = assessment
+        if assessment and assessment.is_measured:
+            if withdraw_draw(assessment, windows[name], changes[name]):
+                continue
+            if not _record_end_of_draw(assessment, changes[name]) and not _record_repair(assessment, changes[name]):
+                undecided[name] = assessment
 
     steps = {name: step for name, assessment in undecided.items() if (step := _new_step(assessment, changes[name]))}
     for name, step in steps.items():
@@ -58,7 +62,7 @@ def judge_night(
 
     for name, assessment in undecided.items():
         if name in steps:
-            _record_step(assessment, steps[name], changes[name])
+            _record_step(assessment, steps[name], windows[name], changes[name])
         else:
             follow_growth(assessment, changes[name])
             close_faded(assessment, changes[name])
@@ -72,6 +76,21 @@ def _earliest_row(assessment: Assessment, changes: Sequence[Change]) -> int:
     """A new step starts after the night in which the last one did, or in which the site changed."""
     steps = (change.start_hour - assessment.first_hour for change in changes if change.is_step)
     return max([0, *steps, *(splice.hour for splice in assessment.splices)]) // HOURS + 1
+
+
+def _record_end_of_draw(assessment: Assessment, changes: list[Change]) -> bool:
+    """Before it can pass for the repair of an open leak, or for a fall that the next burst would only undo."""
+    if not any(change.is_running_draw for change in changes):
+        return False
+    fall = find_step(
+        assessment.levels, assessment.trend, FALL, _EXPECTED_STEP_SCORE, _earliest_row(assessment, changes)
+    )
+    if fall is None or (draw := ended_draw(fall, changes)) is None:
+        return False
+    draw.cleared_night = assessment.night
+    changes.append(_change("fall", assessment, fall))
+    mark_as_draw(changes[-1], draw.kind, changes)
+    return True
 
 
 def _record_repair(assessment: Assessment, changes: list[Change]) -> bool:
@@ -130,8 +149,8 @@ def _record_transfer(assessment: Assessment, step: Step, neighbour: str, changes
     changes.append(Change("boundary_valve", start_hour, night, flow.size, flow.sd, abs(flow.score), neighbour))
 
 
-def _record_step(assessment: Assessment, step: Step, changes: list[Change]) -> None:
-    """A step is a burst unless it shows in some hours only, is a fall, or only undoes a recent fall."""
+def _record_step(assessment: Assessment, step: Step, window: Nights, changes: list[Change]) -> None:
+    """A step is a burst unless it shows in some hours only, is a fall, undoes a recent fall, or is a draw."""
     change = _change("burst", assessment, step)
     recent = (other for other in changes if change.start_hour - other.start_hour < _MAX_DIP_HOURS)
     dip_m3_per_h = -sum(other.m3_per_h for other in recent if other.kind in ("fall", "recovery"))
@@ -142,6 +161,8 @@ def _record_step(assessment: Assessment, step: Step, changes: list[Change]) -> N
         change.kind = "fall"
     elif dip_m3_per_h > 0 and step.flow.size < largest_recovery_m3_per_h:
         change.kind = "recovery"
+    elif kind := kind_of_draw(change, assessment, window, changes):
+        mark_as_draw(change, kind, changes)
     else:
         open_leak(change, assessment)
     changes.append(change)
