@@ -45,6 +45,7 @@ nav:
       - Read databases: databases.md
       - Send notifications: notifications.md
       - Write reports: reports.md
+      - Choose what to measure next: what-to-measure.md
       - Close a period: closing.md
       - "Regulators' returns": returns.md
       - Audit from period totals: audit.md

@@ -7,9 +7,11 @@ from unicodedata import normalize
 
 import numpy as np
 
+from pipeline.daily.advice import Advice
 from pipeline.days import shift
 from pipeline.lake import digest
 from pipeline.report import charts
+from pipeline.report.advice_view import add_advice
 from pipeline.report.alert_view import add_alerts, alerts_figure, leaks
 from pipeline.report.balance_view import add_balance, add_headline
 from pipeline.report.data_page import SeriesQuality, add_completeness
@@ -46,6 +48,7 @@ def district_page(
     network: NetworkDay | None,
     sensors: Sequence[str],
     quality: Mapping[tuple[str, str], SeriesQuality],
+    advice: Advice | None,
 ) -> Page:
     week, month = recent.week, recent.month
     changes = dated_changes(site, recent.spans[name], sensors, recent.first, recent.last)
@@ -73,6 +76,7 @@ def district_page(
     page.heading(locale.text("balance.heading", span=locale.span(month.first, month.last)))
     add_balance(page, locale, month, month.districts[name])
     add_trunks(page, locale, month, [name])
+    add_advice(page, locale, advice)
     _add_twin(page, site, locale, name, recent, network, sensors)
     _add_data(page, site, locale, name, recent, sensors, quality)
     _add_months(page, locale, recent.months[name])

@@ -5,6 +5,7 @@ from dataclasses import replace
 from datetime import date
 from pathlib import Path
 
+from pipeline.daily.advice import read_advice
 from pipeline.daily.facts import groups_on
 from pipeline.ingest.site_span import site_span
 from pipeline.lake import Lake
@@ -29,8 +30,11 @@ def write_pages(site: Site, lake: Lake, others: Sequence[str], cache: Path, noti
     if recent:
         networks = read_networks(replace(site, settings=as_in_file(site.settings)), lake, recent.last, cache)
         sensors = _sensors(site, lake, recent, networks)
+        advice = read_advice(site, lake, *span, recent.month.districts)
         for name in recent.week.districts:
-            page = district_page(site, locale, name, recent, alerts[name], networks.get(name), sensors[name], quality)
+            page = district_page(
+                site, locale, name, recent, alerts[name], networks.get(name), sensors[name], quality, advice.get(name)
+            )
             page.write(site.reports / page_name(name))
             written.append(page_name(name))
     data_page(site.on(span[1]), lake, locale, span, quality).write(site.reports / "data.html")

@@ -8,9 +8,11 @@ from datetime import date
 
 import pandas as pd
 
+from pipeline.daily.advice import read_advice
 from pipeline.daily.period_balance import PeriodBalance
 from pipeline.days import shift
 from pipeline.lake import Lake
+from pipeline.report.advice_view import advice_table
 from pipeline.report.balance_view import INDICATORS, missing_text
 from pipeline.report.balances import Balances
 from pipeline.report.locale import Locale
@@ -53,6 +55,7 @@ def sheets(site: Site, lake: Lake, balances: Balances, ranking: pd.DataFrame, sy
         for row in balances.rows()
         for note, days in balances.note_days[row.district].items()
     ]
+    advice = read_advice(site, lake, balances.first, balances.last, balances.districts)
     return [
         sheet("period.balance", _balance(locale, balances), "period.transfers", has_total=True),
         sheet("indicator.heading", _indicators(locale, balances), has_total=True),
@@ -69,6 +72,7 @@ def sheets(site: Site, lake: Lake, balances: Balances, ranking: pd.DataFrame, sy
             sheet(regulator.sheet, (header, rows), regulator.title, regulator.remark)
             for regulator, header, rows in returns(locale, system, site.settings.report.returns)
         ),
+        sheet("advice.title", advice_table(locale, advice), "advice.remark", "advice.money"),
     ]
 
 

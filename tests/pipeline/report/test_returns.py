@@ -98,10 +98,11 @@ def report_with(folder, settings):
 
 def test_with_no_choice_the_workbook_keeps_its_sheets_rows_and_columns(cascade):
     path = report_with(cascade, "")
-    assert openpyxl.load_workbook(path).sheetnames[6:] == ["Notes", "Annex X"]
+    assert openpyxl.load_workbook(path).sheetnames[6:] == ["Notes", "Annex X", "What to measure next"]
     rows, _ = sheet_rows(path, "Annex X")
     assert len(rows) == 19 and list(rows[0]) == ["Field", "Value", "95% limit", "Unit", "Basis"]
-    assert openpyxl.load_workbook(report_with(cascade, "[report]\nreturns = []\n")).sheetnames[6:] == ["Notes"]
+    without = openpyxl.load_workbook(report_with(cascade, "[report]\nreturns = []\n"))
+    assert without.sheetnames[6:] == ["Notes", "What to measure next"]
 
 
 def test_the_sheets_of_meters_and_assumptions_follow_the_day(cascade):
