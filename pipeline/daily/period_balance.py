@@ -12,8 +12,14 @@ class Term:
     """One term of the IWA balance, summed over the period."""
 
     volume_m3: float = math.nan  # after reconciliation
-    limit95_m3: float = math.nan  # its 95% confidence limit; for real losses, the larger distance to a bound
+    limit95_m3: float = math.nan  # its 95% confidence limit; with bounds, the larger distance to one
     measured_m3: float = math.nan  # before reconciliation
+    bounds_m3: tuple[float, float] | None = None  # at 95%, for real losses and the terms that follow from them
+
+    @property
+    def spread_m3(self) -> float | tuple[float, float]:
+        """Its bounds where it has them, and else its confidence limit."""
+        return self.bounds_m3 or self.limit95_m3
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -140,6 +140,8 @@ def _with_missing_days(rows: pd.DataFrame, missing_days: pd.Series | list[int]) 
 def _declared(row: dict[Any, Any]) -> PeriodBalance:
     """From a row of `with_ratios`. A null takes its field's default, which stands for unknown."""
     terms = {term: Term(row[f"{term}_m3"], row[f"{term}_limit95_m3"], row[f"{term}_measured_m3"]) for term in TERMS}
+    bounds_m3 = row["real_losses_low95_m3"], row["real_losses_high95_m3"]
+    terms["real_losses"] = replace(terms["real_losses"], bounds_m3=bounds_m3)
     names = (field.name for field in fields(PeriodBalance) if field.name not in ("district", "terms", "zone", "shares"))
     known = {name: row[name] for name in names if not pd.isna(row[name])}
     return PeriodBalance(district=None if pd.isna(row["district"]) else row["district"], terms=terms, **known)

@@ -23,8 +23,9 @@ INDICATORS: dict[str, Quantity] = {
     "mains_km": "mains",
     "connections": "plain",
     "pressure_m": "pressure",
+    "hours_under_pressure": "plain",
 }
-# Judgement: real losses are called rough where their 95% confidence limit is more than this share of them.
+# Judgement: real losses are called rough where a 95% bound is further from them than this share of them.
 _ROUGH_SHARE = 0.3
 _LEAST_SHOWN_M3 = 1e-3  # Judgement: less than a litre of exports or storage is rounding, and gets no block
 # In the order of an indented list, which is how a phone shows them.
@@ -47,10 +48,19 @@ def add_headline(page: Page, locale: Locale, balances: Balances, row: PeriodBala
     elif real_m3 < 0:
         warnings.append(locale.text("note.negative_losses"))
     elif real_m3 > 0 and limit_m3 > _ROUGH_SHARE * real_m3:
-        source = locale.code("source", row.largest_uncertainty)
-        warnings.append(locale.text("balance.rough", share=locale.count(100 * limit_m3 / real_m3), source=source))
+        losses = locale.amount(
+            balances.per_day(row, "real_losses_m3"), "daily", balances.bounds_per_day(row, "real_losses")
+        )
+        warnings.append(locale.text("balance.rough", losses=losses, source=_largest_uncertainty(locale, row)))
     if warnings:
         page.note(" ".join(warnings))
+
+
+def _largest_uncertainty(locale: Locale, row: PeriodBalance) -> str:
+    """The diagnoses, where they make up most of the distance to a bound."""
+    if max(row.doubt_below_m3, row.doubt_above_m3) > row.real_losses_limit95_m3 / 2:
+        return locale.text("diagnosis.source")
+    return locale.code("source", row.largest_uncertainty)
 
 
 def _daily_means(locale: Locale, balances: Balances, row: PeriodBalance) -> list[Figure]:
@@ -68,13 +78,14 @@ def _daily_means(locale: Locale, balances: Balances, row: PeriodBalance) -> list
             if district.real_losses_m3 > 0
         )
         worth = locale.text("figure.worth", cost=locale.amount(cost_per_day, "cost"))
-    limit = locale.amount(balances.limit_per_day(row, "real_losses"), "daily")
+    spread = locale.spread(real_m3, "daily", balances.bounds_per_day(row, "real_losses"))
+    bounds = spread and locale.text("figure.bounds", spread=spread, unit=locale.unit("daily"))
     non_revenue = locale.number(
-        balances.per_day(row, "non_revenue_m3"), "daily", balances.limit_per_day(row, "non_revenue")
+        balances.per_day(row, "non_revenue_m3"), "daily", balances.bounds_per_day(row, "non_revenue")
     )
     supplied = locale.text("figure.of_supplied", volume=non_revenue, supplied=locale.amount(supplied_m3, "daily"))
     return [
-        locale.figure("term.real_losses", real_m3, "daily", locale.text("figure.limit", limit=limit)),
+        locale.figure("term.real_losses", real_m3, "daily", bounds),
         locale.figure("figure.recoverable", recoverable_m3, "daily", worth),
         locale.figure("term.non_revenue", row.non_revenue_pct, "percent", supplied),
         locale.figure("indicator.ili", row.ili, "plain", ili_remark(locale, row)),
@@ -117,7 +128,7 @@ def _iwa_blocks(locale: Locale, row: PeriodBalance, origins: dict[str, str]) -> 
         is_optional = name in ("exported", "storage_change")
         if not is_optional or abs(term.volume_m3) > _LEAST_SHOWN_M3:
             value = locale.amount(
-                term.volume_m3, "volume", term.limit95_m3 if term.volume_m3 or term.limit95_m3 else None
+                term.volume_m3, "volume", term.spread_m3 if term.volume_m3 or term.limit95_m3 else None
             )
             origin = origins.get(name)
             shows_origin = origin and (term.volume_m3 or origin == "assumed")
@@ -136,7 +147,7 @@ def _remarks(locale: Locale, row: PeriodBalance, note_days: dict[str, int]) -> l
             locale.text("balance.estimates", **{key: locale.amount(m3, "volume") for key, m3 in volumes_m3.items()})
         )
     if row.largest_uncertainty is not None:
-        sentences.append(locale.text("balance.largest", source=locale.code("source", row.largest_uncertainty)))
+        sentences.append(locale.text("balance.largest", source=_largest_uncertainty(locale, row)))
     if "no_meter_reads" in note_days:
         sentences.append(locale.text("note.no_meter_reads"))
     if row.real_losses_m3 < 0:
@@ -153,5 +164,5 @@ def _known_indicators(locale: Locale, row: PeriodBalance) -> list[tuple[str, str
             ili_remark(locale, row) if name == "ili" else "",
         )
         for name, quantity in INDICATORS.items()
-        if not isnan(value := getattr(row, name))
+        if not isnan(value := getattr(row, name)) and (name != "hours_under_pressure" or round(value, 1) < 24)
     ]

@@ -13,6 +13,7 @@ from pipeline.daily.period_errors import SAME_ERROR
 from pipeline.daily.periods import district_balances, utility_balance
 from pipeline.daily.trunks import Trunk, trunks
 from pipeline.lake import Lake
+from pipeline.report.term_bounds import bounded
 from pipeline.site.folder import Site
 
 Total = Literal["supplied_m3", "real_losses_m3", "non_revenue_m3", "recoverable_losses_m3", "real_losses_cost"]
@@ -27,6 +28,7 @@ SUBTOTALS = {
     "unmetered": ("billed_unmetered", "unbilled_unmetered"),
     "unregistered": ("billed_unmetered", "unbilled_unmetered", "apparent_losses", "real_losses"),
 }
+_NON_REVENUE = (*SUBTOTALS["unbilled"], *SUBTOTALS["water_losses"])
 
 
 @dataclass(frozen=True)
@@ -72,17 +74,33 @@ class Balances:
         means = [share * getattr(part, total) / part.days for part, share in self.shares(row)]
         return float(sum(means)) if means else math.nan
 
-    def limit_per_day(self, row: PeriodBalance, term: str) -> float:
-        """The 95% confidence limit of a daily mean. The utility's days are its DMAs', weighted by their supply."""
+    def bounds_per_day(self, row: PeriodBalance, name: Literal["real_losses", "non_revenue"]) -> tuple[float, float]:
+        """The 95% bounds of a daily mean. The utility's days are its DMAs', weighted by their supply."""
         is_weighted = row is self.whole and row.supplied_m3
         days = row.supplied_m3 / self.per_day(row, "supplied_m3") if is_weighted else row.days
-        return row.terms[term].limit95_m3 / days if days else math.nan
+        if not days:
+            return math.nan, math.nan
+        term, mean_m3 = (
+            row.terms[name],
+            self.per_day(row, "real_losses_m3" if name == "real_losses" else "non_revenue_m3"),
+        )
+        ends_m3 = term.bounds_m3 or (term.volume_m3 - term.limit95_m3, term.volume_m3 + term.limit95_m3)
+        low_m3, high_m3 = (mean_m3 + (end_m3 - term.volume_m3) / days for end_m3 in ends_m3)
+        if term.bounds_m3:  # DMAs that lack different days must not move a bound off zero, or past it
+            low_m3 = max(low_m3, 0.0) if ends_m3[0] else 0.0
+        return low_m3, high_m3
 
 
 def read_balances(site: Site, lake: Lake, first: date, last: date) -> Balances:
     spans = district_spans(site, first, last)
-    districts, whole = district_balances(site, lake, first, last), utility_balance(site, lake, first, last)
+    districts = {name: _with_term_bounds(row) for name, row in district_balances(site, lake, first, last).items()}
+    whole = _with_term_bounds(utility_balance(site, lake, first, last))
     return Balances(first, last, districts, whole, trunks=trunks(lake, first, last, spans), spans=spans)
+
+
+def _with_term_bounds(row: PeriodBalance) -> PeriodBalance:
+    parts = {"non_revenue": _NON_REVENUE, "billed_unmetered": ("billed_unmetered",)}
+    return replace(row, terms={**row.terms, **{name: bounded(row.terms[name], parts[name], row) for name in parts}})
 
 
 def with_details(lake: Lake, balances: Balances) -> Balances:
@@ -93,7 +111,9 @@ def with_details(lake: Lake, balances: Balances) -> Balances:
     def with_subtotals(row: PeriodBalance) -> PeriodBalance:
         limits_m3 = limits.get(row.district, {})
         subtotals = {
-            name: Term(sum(row.terms[part].volume_m3 for part in parts), limits_m3.get(name, math.nan))
+            name: bounded(
+                Term(sum(row.terms[part].volume_m3 for part in parts), limits_m3.get(name, math.nan)), parts, row
+            )
             for name, parts in SUBTOTALS.items()
         }
         return replace(row, terms={**row.terms, **subtotals})

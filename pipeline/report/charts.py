@@ -67,9 +67,10 @@ def chart(
     x_label: str = "",
     from_zero: bool = False,
     spans: Sequence[tuple[str, date, date]] = (),
+    doubts: Sequence[tuple[str, date, date]] = (),
     caption: str = "",
 ) -> Markup:
-    """`spans` shades labelled stretches of time. A chart with no value at all is left out."""
+    """`spans` shades labelled stretches of time, and `doubts` hatches others. A chart with no value is left out."""
     known = [item for item in series if np.isfinite(np.asarray(item.y, float)).any()]
     if not known:
         return Markup()
@@ -96,11 +97,14 @@ def chart(
         else:
             path = dots(*_on_grid(across, down)[:2]) if isinstance(item, Points) else line(across, down)
         shapes.append((type(item).__name__.lower(), item.colour or _COLOURS[n % len(_COLOURS)], item.label, path))
-    shaded = []
-    for label, *ends in spans:
-        start, end = (100 * x_axis.share(_clock_hours(ends))).clip(0, 100).round(2)
-        shaded.append((label, start, round(end - start, 2)))
-    return part("chart", title, unit, x_label, x_kind, x_axis, y_axis, shapes, shaded, caption)
+    shaded, hatched = ([_placed(span, x_axis) for span in some] for some in (spans, doubts))
+    return part("chart", title, unit, x_label, x_kind, x_axis, y_axis, shapes, shaded, hatched, caption)
+
+
+def _placed(span: tuple[str, date, date], x_axis: Axis) -> tuple[str, float, float]:
+    """Its label, and its start and width in percent of the plot."""
+    start, end = (100 * x_axis.share(_clock_hours(span[1:]))).clip(0, 100).round(2)
+    return span[0], start, round(end - start, 2)
 
 
 def sparkline(values: Floats) -> Markup:

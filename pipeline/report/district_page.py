@@ -1,7 +1,7 @@
 """The page of one district metered area (DMA)."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from unicodedata import normalize
 
@@ -71,7 +71,9 @@ def district_page(
     page.heading(locale.text("chart.flows"))
     _add_night(page, locale, name, recent, alerts)
     _add_hours(page, locale, name, recent, site.settings.district[name].leak_exponent)
-    add_daily_supply(page, locale, recent, recent.daily(name, "supplied_m3"), recent.daily(name, "real_losses_m3"))
+    add_daily_supply(
+        page, locale, recent, [name], recent.daily(name, "supplied_m3"), recent.daily(name, "real_losses_m3")
+    )
     _add_real_losses(page, locale, name, recent, changes)
     page.heading(locale.text("balance.heading", span=locale.span(month.first, month.last)))
     add_balance(page, locale, month, month.districts[name])
@@ -86,9 +88,9 @@ def district_page(
 
 def _add_real_losses(page: Page, locale: Locale, name: str, recent: Recent, changes: Mapping[date, str]) -> None:
     real = locale.convert(recent.daily(name, "real_losses_m3"), "daily")
-    limit = locale.convert(recent.daily(name, "real_losses_limit95_m3"), "daily")
+    low, high = (locale.convert(recent.daily(name, f"real_losses_{end}95_m3"), "daily") for end in ("low", "high"))
     losses = [
-        Band(locale.text("chart.limits"), recent.days, real + limit, "orange", low=real - limit),
+        Band(locale.text("chart.limits"), recent.days, high, "orange", low=low),
         Line(locale.text("term.real_losses"), recent.days, real, "orange"),
         Points(
             locale.text("chart.provisional"),
@@ -101,17 +103,33 @@ def _add_real_losses(page: Page, locale: Locale, name: str, recent: Recent, chan
     latest = list(changes.items())[-_MOST_EXPLANATIONS:]
     caption = " ".join(locale.text("chart.changed", day=locale.day(day), keys=keys) for day, keys in latest)
     title, unit = locale.text("chart.losses"), locale.unit("daily")
-    page.add(charts.chart(title, losses, locale.language, unit=unit, from_zero=True, spans=marks, caption=caption))
+    doubts = days_in_doubt(locale, recent, [name])
+    page.add(
+        charts.chart(
+            title, losses, locale.language, unit=unit, from_zero=True, spans=marks, doubts=doubts, caption=caption
+        )
+    )
 
 
-def add_daily_supply(page: Page, locale: Locale, recent: Recent, supplied_m3: Floats, real_m3: Floats) -> None:
-    """Each day's supply as a bar, split into real losses and the rest."""
-    supplied, real = locale.convert(supplied_m3, "daily"), locale.convert(real_m3, "daily")
+def days_in_doubt(locale: Locale, recent: Recent, names: Iterable[str]) -> list[tuple[str, date, date]]:
+    """Each run of days on which a diagnosis holds for one of these DMAs, as a chart marks it."""
+    in_doubt = np.any([recent.daily(name, "in_doubt") == 1 for name in names], axis=0)
+    edges = np.flatnonzero(np.diff(np.r_[False, in_doubt, False])).reshape(-1, 2).tolist()
+    label = locale.text("chart.in_doubt")
+    return [(label, shift(recent.first, start), shift(recent.first, past - 1)) for start, past in edges]
+
+
+def add_daily_supply(
+    page: Page, locale: Locale, recent: Recent, names: Iterable[str], supplied_m3: Floats, real_m3: Floats
+) -> None:
+    """Each day's supply to these DMAs as a bar, split into real losses and the rest."""
+    supplied, real = locale.convert(supplied_m3, "daily"), locale.convert(real_m3, "daily").clip(0)
     series = [
         charts.Stack(locale.text("chart.leakage"), recent.days, real, "orange", low=0 * real),
-        charts.Stack(locale.text("chart.use"), recent.days, supplied, "blue", low=real.clip(0)),
+        charts.Stack(locale.text("chart.use"), recent.days, supplied, "blue", low=real),
     ]
-    page.chart(locale.text("chart.daily"), series, unit=locale.unit("daily"))
+    title, doubts = locale.text("chart.daily"), days_in_doubt(locale, recent, names)
+    page.add(charts.chart(title, series, locale.language, unit=locale.unit("daily"), doubts=doubts))
 
 
 def _add_night(page: Page, locale: Locale, name: str, recent: Recent, alerts: Sequence[Row]) -> None:
@@ -120,8 +138,10 @@ def _add_night(page: Page, locale: Locale, name: str, recent: Recent, alerts: Se
         for column in ("night_flow", "night_leakage", "night_level", "expected", "expected_limit95")
     )
     days, title = recent.days, locale.text("chart.night")
+    # A flow less metered consumption can be negative, and the band must then be able to hold it.
+    lowest = expected - limit if (np.fmin(level, expected) < 0).any() else (expected - limit).clip(0)
     series = [
-        Band(locale.text("chart.expected"), days, expected + limit, "green", low=expected - limit),
+        Band(locale.text("chart.expected"), days, expected + limit, "green", low=lowest),
         Line(locale.text("chart.night_flow"), days, flow, "grey"),
         Line(locale.text("chart.night_level"), days, level, "blue"),
         Points(
@@ -148,9 +168,8 @@ def _add_night(page: Page, locale: Locale, name: str, recent: Recent, alerts: Se
     detectable = recent.daily(name, "detectable_m3_per_h")
     if (known := detectable[np.isfinite(detectable)]).size:
         remarks.append(locale.text("chart.detectable", flow=locale.amount(known[-1], "flow")))
-    page.add(
-        charts.chart(title, series, locale.language, unit=locale.unit("flow"), spans=spans, caption=" ".join(remarks))
-    )
+    unit, doubts, caption = locale.unit("flow"), days_in_doubt(locale, recent, [name]), " ".join(remarks)
+    page.add(charts.chart(title, series, locale.language, unit=unit, spans=spans, doubts=doubts, caption=caption))
 
 
 def hourly_leakage(real_m3: Floats, hour_days: np.ndarray, pressure_m: Floats, exponent: float) -> Floats:
@@ -171,12 +190,12 @@ def _add_hours(page: Page, locale: Locale, name: str, recent: Recent, exponent: 
     modelled_m, logged_m = recent.hourly(name, "pressure_m"), recent.hourly(name, "logger_pressure_m")
     pressure_m = logged_m if np.isnan(modelled_m).all() else modelled_m
     leakage = locale.convert(
-        hourly_leakage(recent.daily(name, "real_losses_m3"), recent.hour_days, pressure_m, exponent), "flow"
+        hourly_leakage(recent.daily(name, "real_losses_m3").clip(0), recent.hour_days, pressure_m, exponent), "flow"
     )
     supplied = locale.convert(recent.hourly(name, "supplied_m3_per_h"), "flow")
     series = [
         Band(locale.text("chart.leakage"), recent.hours, leakage, "orange", low=0 * leakage),
-        Band(locale.text("chart.use"), recent.hours, supplied, "blue", low=leakage.clip(0)),
+        Band(locale.text("chart.use"), recent.hours, supplied, "blue", low=leakage),
         Line(locale.text("data.supply"), recent.hours, supplied, "blue"),
     ]
     page.chart(locale.text("chart.hourly"), series, unit=locale.unit("flow"), from_zero=True)
@@ -264,9 +283,16 @@ def _add_months(page: Page, locale: Locale, months: Sequence[MonthRow]) -> None:
     page.heading(locale.text("chart.months"))
     if len(months) >= _LEAST_MONTHS_CHARTED:
         middles: list[date] = [shift(row["month"], 14) for row in months]
-        real_m3 = np.array([row["real_losses_m3"] for row in months], float) / [row["days"] or np.nan for row in months]
-        bars = Bars("", middles, locale.convert(real_m3, "daily"), "orange")
-        page.chart(locale.text("chart.monthly"), [bars], unit=locale.unit("daily"))
+        totals_m3 = [
+            (row["real_losses_m3"], row["real_losses_low95_m3"], row["real_losses_high95_m3"]) for row in months
+        ]
+        means_m3 = np.array(totals_m3, float).T / [row["days"] or np.nan for row in months]
+        real, low, high = locale.convert(means_m3, "daily")
+        series = [
+            Bars(locale.text("term.real_losses"), middles, real, "orange"),
+            Band(locale.text("chart.limits"), middles, high, "grey", low=low),
+        ]
+        page.chart(locale.text("chart.monthly"), series, unit=locale.unit("daily"))
     header = [
         locale.text("common.month"),
         locale.text("balance.days"),
@@ -280,7 +306,7 @@ def _add_months(page: Page, locale: Locale, months: Sequence[MonthRow]) -> None:
             month_text(row["month"], locale.language),
             locale.text("overview.short", days=row["days"], total=row["days"] + row["missing_days"]),
             locale.number(row["supplied_m3"], "volume"),
-            locale.number(row["real_losses_m3"], "volume", row["real_losses_limit95_m3"]),
+            locale.number(row["real_losses_m3"], "volume", (row["real_losses_low95_m3"], row["real_losses_high95_m3"])),
             locale.number(row["non_revenue_pct"], "percent"),
             locale.code("status", row["status"]),
         )

@@ -18,6 +18,7 @@ Quantity = Literal[
     "volume", "daily", "flow", "pressure", "mains", "length", "per_connection", "per_mains", "percent", "cost", "plain"
 ]
 Amount = TypeVar("Amount", float, Floats)
+Spread = float | tuple[float | None, float | None] | None  # a 95% confidence limit, or the lower and upper 95% bounds
 
 # The metric unit, the US one, and the factor from the first to the second.
 _UNITS: dict[Quantity, tuple[str, str, float]] = {
@@ -90,20 +91,37 @@ class Locale:
     def column(self, key: str, quantity: Quantity) -> str:
         return f"{self.text(key)} ({self.unit(quantity)})" if self.unit(quantity) else self.text(key)
 
-    def number(self, value: float | None, quantity: Quantity = "plain", limit: float | None = None) -> Numeric:
-        """Converted to the report's units, with its 95% confidence limit where that is known."""
+    def number(self, value: float | None, quantity: Quantity = "plain", limit: Spread = None) -> Numeric:
+        """Converted to the report's units: "306", "306 ± 20", or "306 (0 to 730)" for bounds that are not symmetric."""
         if value is None or isnan(value):
             return Numeric(UNKNOWN)
         text = number(self.convert(value, quantity), self.language, 1 if quantity == "percent" else None)
-        if limit is None or isnan(limit):
+        spread = self.spread(value, quantity, limit)
+        if not spread:
             return Numeric(text)
-        decimals = len(text.partition("," if self.language == "es" else ".")[2]) if value else None
-        limit = self.convert(limit, quantity)
-        if decimals is not None and not round(limit, decimals):
-            decimals = None  # "± 0" would claim an exact figure
-        return Numeric(f"{text}\xa0±\xa0{number(limit, self.language, decimals)}")
+        return Numeric(f"{text}\xa0{spread}" if spread.startswith("±") else f"{text} ({spread})")
 
-    def amount(self, value: float | None, quantity: Quantity, limit: float | None = None) -> Numeric:
+    def spread(self, value: float, quantity: Quantity, limit: Spread) -> str:
+        """As in "± 20" or "0 to 730", to the decimals of `value`. Empty where it is unknown."""
+        text = number(self.convert(value, quantity), self.language, 1 if quantity == "percent" else None)
+        decimals = len(text.partition("," if self.language == "es" else ".")[2]) if value else None
+
+        def distance(amount: float) -> str:
+            amount = self.convert(amount, quantity)
+            is_lost = decimals is not None and not round(amount, decimals)  # "± 0" would claim an exact figure
+            return number(amount, self.language, None if is_lost else decimals)
+
+        if not isinstance(limit, tuple):
+            return "" if limit is None or isnan(limit) else f"±\xa0{distance(limit)}"
+        low, high = limit
+        if low is None or high is None or isnan(low + high):
+            return ""
+        if distance(value - low) == distance(high - value):
+            return f"±\xa0{distance(high - value)}"
+        ends = [number(self.convert(end, quantity), self.language, decimals if end else 0) for end in (low, high)]
+        return self.text("common.range", low=ends[0], high=ends[1]).replace(" ", "\xa0")
+
+    def amount(self, value: float | None, quantity: Quantity, limit: Spread = None) -> Numeric:
         """As `number`, followed by the unit."""
         text = self.number(value, quantity, limit)
         return text if text == UNKNOWN else Numeric(f"{text}\xa0{self.unit(quantity)}".rstrip())

@@ -132,7 +132,7 @@ def _add_ranking(page: Page, locale: Locale, recent: Recent, alerts: Mapping[str
                 or [_reason_without_alert(locale, row)],
                 "recoverable": locale.number(week.per_day(row, "recoverable_losses_m3"), "daily"),
                 "real": locale.number(
-                    week.per_day(row, "real_losses_m3"), "daily", week.limit_per_day(row, "real_losses")
+                    week.per_day(row, "real_losses_m3"), "daily", week.bounds_per_day(row, "real_losses")
                 ),
                 "caveat": short or locale.text("status.provisional") * (row.status == "provisional"),
                 "night": locale.number(next(reversed(nights[np.isfinite(nights)]), np.nan), "flow"),
@@ -160,7 +160,7 @@ def _reason_without_alert(locale: Locale, row: PeriodBalance) -> str:
         return locale.text("note.use_implausible")
     if real_m3 < 0:
         return locale.text("note.negative_losses")
-    if real_m3 < row.real_losses_limit95_m3:
+    if real_m3 > 0 and row.real_losses_low95_m3 == 0:
         return locale.text("overview.rough")
     if recoverable_m3 > 0:
         return locale.text("overview.recoverable_share", share=f"{100 * recoverable_m3 / real_m3:.0f}")
@@ -191,7 +191,7 @@ def _add_totals(page: Page, locale: Locale, recent: Recent) -> None:
     counted = known & is_outermost
     drawn = counted.any(axis=0) & (usual_m3 @ counted >= _LEAST_COVERED_SHARE * (usual_m3 @ is_outermost))
     totals_m3 = (np.where(drawn, np.sum(m3, axis=0, where=counted), np.nan) for m3 in (supplied_m3, real_m3))
-    add_daily_supply(page, locale, recent, *totals_m3)
+    add_daily_supply(page, locale, recent, place, *totals_m3)
     if drawn.any() and (is_outermost & ~known).any():
         page.paragraph(locale.text("overview.utility_days"))
 

@@ -66,7 +66,7 @@ def _add_districts(page: Page, locale: Locale, balances: Balances) -> None:
         [
             district_label(locale, row.district),
             row.missing_days,
-            *(locale.number(row.terms[term].volume_m3, "volume", row.terms[term].limit95_m3) for term in terms),
+            *(locale.number(row.terms[term].volume_m3, "volume", row.terms[term].spread_m3) for term in terms),
             locale.number(row.non_revenue_pct, "percent"),
             Numeric(locale.number(row.ili) + ("*" if _has_invalid_ili(row) else "")),
             locale.code("status", row.status),

@@ -23,6 +23,11 @@ CHART_DAYS = 90
 BALANCE_DAYS = 30
 RANKING_DAYS = 7
 _YEARS = 3  # of monthly balances
+# A lake of the first release has only the confidence limit until its next run.
+_BOUNDS = """
+    coalesce(real_losses_low95_m3, greatest(real_losses_m3 - real_losses_limit95_m3, 0 * real_losses_m3))
+        AS real_losses_low95_m3,
+    coalesce(real_losses_high95_m3, greatest(real_losses_m3, 0) + real_losses_limit95_m3) AS real_losses_high95_m3"""
 
 Row = dict[str, Any]  # a row of one of the lake's tables, with the columns that `schemas.tables` declares
 
@@ -35,7 +40,8 @@ class MonthRow(TypedDict):
     missing_days: int
     supplied_m3: float | None
     real_losses_m3: float | None
-    real_losses_limit95_m3: float | None
+    real_losses_low95_m3: float | None
+    real_losses_high95_m3: float | None
     non_revenue_pct: float | None
     status: str
 
@@ -140,7 +146,11 @@ def read_recent(site: Site, lake: Lake) -> Recent | None:
     daily = Timelines(
         lake,
         len(days),
-        by_day("balance", "supplied_m3, real_losses_m3, real_losses_limit95_m3, status = 'provisional' AS provisional"),
+        by_day(
+            "balance",
+            f"supplied_m3, real_losses_m3, {_BOUNDS}, status = 'provisional' AS provisional, "
+            "contains(notes, 'input_in_doubt') AS in_doubt",
+        ),
         by_day("night_flow", "night_flow_m3_per_h, night_leakage_m3_per_h"),
         by_day(
             "leak_watch",
@@ -208,7 +218,7 @@ def _months(lake: Lake, end: date) -> dict[str, list[MonthRow]]:
     first = date(end.year - _YEARS, end.month, 2)
     return grouped(
         lake,
-        f"""SELECT district, month, days, missing_days, supplied_m3, real_losses_m3, real_losses_limit95_m3,
+        f"""SELECT district, month, days, missing_days, supplied_m3, real_losses_m3, {_BOUNDS},
             non_revenue_pct, status FROM {lake.table("balance_monthly", first, end)} ORDER BY month""",
     )
 

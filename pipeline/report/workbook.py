@@ -132,7 +132,7 @@ def _balance(locale: Locale, balances: Balances) -> Table:
     labels = [
         *(locale.text(f"term.{term}") for term in TERMS),
         *(f"{locale.text('balance.limit')}: {locale.text(f'term.{term}')}" for term in with_limit),
-        *(locale.text(f"balance.{key}") for key in ("top_down", "night", "gap")),
+        *(locale.text(f"balance.{key}") for key in ("top_down", "night", "gap", "low95", "high95")),
     ]
     rows = []
     for row in balances.rows():
@@ -140,17 +140,21 @@ def _balance(locale: Locale, balances: Balances) -> Table:
             *(row.terms[term].volume_m3 for term in TERMS),
             *(row.terms[term].limit95_m3 for term in with_limit),
             *(row.real_losses_top_down_m3, row.real_losses_night_flow_m3, row.gap_m3),
+            *(row.real_losses_low95_m3, row.real_losses_high95_m3),
         ]
         rows.append([*_leading_cells(locale, row), *(locale.convert(m3, "volume") for m3 in volumes_m3)])
     return _leading_header(locale) + [f"{label} ({locale.unit('volume')})" for label in labels], rows
 
 
 def _trunks(locale: Locale, balances: Balances) -> Table:
-    keys = ("trunk.remainder", "trunk.limit", "term.real_losses", "trunk.limit")
+    keys = ("trunk.remainder", "trunk.limit", "term.real_losses", "trunk.limit", "balance.low95", "balance.high95")
     header = [locale.text("trunk.zone"), locale.text("balance.days"), *(locale.column(key, "volume") for key in keys)]
     rows: list[Cells] = []
     for zone, trunk in balances.trunks.items():
-        volumes_m3 = trunk.supplied_m3, trunk.supplied_limit95_m3, trunk.real_losses_m3, trunk.real_losses_limit95_m3
+        volumes_m3 = [
+            *(trunk.supplied_m3, trunk.supplied_limit95_m3, trunk.real_losses_m3, trunk.real_losses_limit95_m3),
+            *(trunk.real_losses_low95_m3, trunk.real_losses_high95_m3),
+        ]
         rows.append([zone, trunk.days, *(locale.convert(m3, "volume") for m3 in volumes_m3)])
     return header, rows
 

@@ -20,7 +20,7 @@ def add_trunks(page: Page, locale: Locale, balances: Balances, only: Collection[
             zone,
             locale.text("overview.short", days=trunk.days, total=balances.due_days(balances.districts[zone])),
             locale.number(trunk.supplied_m3, "volume", trunk.supplied_limit95_m3),
-            locale.number(trunk.real_losses_m3, "volume", trunk.real_losses_limit95_m3),
+            locale.number(trunk.real_losses_m3, "volume", (trunk.real_losses_low95_m3, trunk.real_losses_high95_m3)),
         )
         for zone, trunk in balances.trunks.items()
         if only is None or zone in only

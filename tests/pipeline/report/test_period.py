@@ -135,7 +135,7 @@ def test_the_utilitys_daily_mean_counts_each_dma_for_its_own_days():
     whole = replace(balance(None, 10, 1500, 250, 30), shares={"a": 1, "b": 1})
     balances = Balances(date(2025, 1, 1), date(2025, 1, 10), districts, whole)
     assert balances.per_day(balances.whole, "real_losses_m3") == 20 + 10
-    assert balances.limit_per_day(districts["b"], "real_losses") == 2
+    assert balances.bounds_per_day(districts["b"], "real_losses") == (10 - 2, 10 + 2)
     # 1,500 m3 at 200 m3 a day is 7.5 days.
-    assert balances.limit_per_day(balances.whole, "real_losses") == 4
+    assert balances.bounds_per_day(balances.whole, "real_losses") == (30 - 4, 30 + 4)
     assert math.isnan(balances.per_day(districts["new"], "real_losses_m3"))
