@@ -15,6 +15,7 @@ from pipeline.report.advice_view import add_advice
 from pipeline.report.alert_view import add_alerts, alerts_figure, leaks
 from pipeline.report.balance_view import add_balance, add_headline
 from pipeline.report.data_page import SeriesQuality, add_completeness
+from pipeline.report.diagnosis_view import add_district_diagnoses
 from pipeline.report.formats import month_text
 from pipeline.report.locale import Locale
 from pipeline.report.network_view import NetworkDay, add_maps
@@ -68,6 +69,7 @@ def district_page(
     if alerts:
         page.heading(locale.text("alert.heading"))
         add_alerts(page, locale, alerts)
+    add_district_diagnoses(page, locale, recent.diagnoses[name])
     page.heading(locale.text("chart.flows"))
     _add_night(page, locale, name, recent, alerts)
     _add_hours(page, locale, name, recent, site.settings.district[name].leak_exponent)

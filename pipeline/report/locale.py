@@ -60,6 +60,7 @@ class Locale:
             for key, (english, spanish) in words(for_workbook=for_workbook).items()
         }
         us = settings.units == "us"
+        self.is_as_in_lake = settings.language == "en" and not us  # whose sentences are English and metric
         parts = {
             "day": self.text("unit.day"),
             "connection": self.text("unit.connection"),

@@ -14,6 +14,7 @@ from pipeline.report.balance_view import add_balance, add_headline
 from pipeline.report.charts import sparkline
 from pipeline.report.closing_view import add_changed_note, add_closed_periods
 from pipeline.report.data_page import refused_files
+from pipeline.report.diagnosis_view import add_site_diagnoses, diagnosis_reasons
 from pipeline.report.district_page import add_daily_supply, page_name
 from pipeline.report.locale import Locale
 from pipeline.report.markup import part
@@ -52,6 +53,8 @@ def overview_page(
         every = [alert for found in alerts.values() for alert in found]
         add_headline(page, locale, recent.week, recent.week.whole, alerts_figure(locale, every))
         _add_missing_data_notes(page, locale, recent)
+        diagnoses = [row for name in recent.week.districts for row in recent.diagnoses[name]]
+        add_site_diagnoses(page, locale, diagnoses, page_name)
         page.heading(locale.text("overview.ranking"))
         page.paragraph(locale.text("overview.ranked_by"))
         _add_ranking(page, locale, recent, alerts)
@@ -128,7 +131,11 @@ def _add_ranking(page: Page, locale: Locale, recent: Recent, alerts: Mapping[str
             {
                 "name": name,
                 "address": page_name(name),
-                "reasons": [*reasons(locale, alerts.get(name, [])), *standing(name)]
+                "reasons": [
+                    *reasons(locale, alerts.get(name, [])),
+                    *diagnosis_reasons(locale, recent.diagnoses[name]),
+                    *standing(name),
+                ]
                 or [_reason_without_alert(locale, row)],
                 "recoverable": locale.number(week.per_day(row, "recoverable_losses_m3"), "daily"),
                 "real": locale.number(

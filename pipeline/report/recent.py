@@ -105,6 +105,7 @@ class Recent:
     explained: dict[str, list[ExplainedNights]]
     restated: dict[str, list[Restatement]]
     twin_notes: dict[str, list[Row]]
+    diagnoses: dict[str, list[Row]]  # that hold on any day of the charts
     spans: dict[str, list[Span]]  # of every DMA that existed from `first` to `last`
 
     def last_day(self, district: str) -> date:
@@ -191,6 +192,7 @@ def read_recent(site: Site, lake: Lake) -> Recent | None:
         months=_months(lake, end),
         explained=_explained(lake, first, end),
         restated=_restated(lake, month.first, end),
+        diagnoses=grouped(lake, f"FROM {lake.table('diagnoses')} WHERE last_day >= '{first}'"),
         twin_notes=grouped(lake, f"SELECT district, notes FROM {lake.table('twin_days', last, last)}"),
     )
 
