@@ -16,11 +16,12 @@ def summed_reach(rows: str, keys: str) -> str:
     Water that is booked to the wrong DMA lowers one's losses as it raises the other's. So on each day the doubts that
     are between districts offset each other, and only what one side has over the other remains.
     """
+    most = "if(count(most_m3) = count(*), fsum(most_m3), NULL) AS most_m3"
     offset = "fsum(if(between_districts, below_m3 - above_m3, 0))"
     return f"""(
-        SELECT {keys}, fsum(most_m3) AS most_m3, fsum(below_m3) AS doubt_below_m3, fsum(above_m3) AS doubt_above_m3
+        SELECT {keys}, {most}, fsum(below_m3) AS doubt_below_m3, fsum(above_m3) AS doubt_above_m3
         FROM (
-            SELECT {keys}, fsum(most_m3) AS most_m3, count_if(between_districts) > 1 AS has_both_sides,
+            SELECT {keys}, {most}, count_if(between_districts) > 1 AS has_both_sides,
                 fsum(below_m3) AS all_below_m3, fsum(above_m3) AS all_above_m3,
                 if(has_both_sides, fsum(if(between_districts, 0, below_m3)) + greatest({offset}, 0), all_below_m3)
                     AS below_m3,
@@ -33,7 +34,7 @@ def summed_reach(rows: str, keys: str) -> str:
 def with_bounds(rows: pd.DataFrame) -> pd.DataFrame:
     """Add the bounds of real losses, and turn their confidence limit into the larger distance to a bound.
 
-    `rows` have the columns of `summed_reach`. A lake of the first release lacks these until its next run.
+    `rows` have the columns of `summed_reach`. A lake of the first release lacks these until its days are solved again.
     """
     rows = rows.fillna({"most_m3": np.inf, "doubt_below_m3": 0.0, "doubt_above_m3": 0.0})
     given = rows[["real_losses_m3", "real_losses_limit95_m3", "most_m3", "doubt_below_m3", "doubt_above_m3"]]

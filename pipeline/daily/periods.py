@@ -197,9 +197,10 @@ def _totals(
     limits = ", ".join(f"sqrt(sum({term}_m3)) AS {term}_limit95_m3" for term in TERMS)
     # An estimate that some of the days lack cannot be compared with the period's other volumes.
     estimates = ", ".join(f"if(count({c}) = count(supplied_m3), fsum({c}), NULL) AS {c}" for c in _ESTIMATES)
-    reach = summed_reach(
-        f"(SELECT {keys}, * FROM {counted(lake, 'balance_bounds', first, last, spans)})", "owner, month"
-    )
+    days = f"""(SELECT {keys}, day, most_m3, below_m3, above_m3, between_districts
+        FROM {counted(lake, "balance", first, last, spans)}
+        LEFT JOIN {lake.table("balance_bounds", first, last)} USING (district, day) WHERE supplied_m3 NOT NULL)"""
+    reach = summed_reach(days, "owner, month")
     sql = f"""
         WITH sums AS (
             SELECT {keys}, {volumes}, {estimates},

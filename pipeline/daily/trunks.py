@@ -49,8 +49,8 @@ def trunk_rows(lake: Lake, first: date, last: date, spans: Sequence[Span], *, by
     # What may lower a district's losses may raise the trunk mains'.
     reach = f"""(SELECT zone, {period} AS period, day, between_districts, if(sign > 0, most_m3, 0) AS most_m3,
             if(sign > 0, below_m3, above_m3) AS below_m3, if(sign > 0, above_m3, below_m3) AS above_m3
-        FROM {lake.table("balance_bounds", first, last)}
-        JOIN (SELECT zone, district, day, sign FROM parts) USING (district, day))"""
+        FROM (SELECT zone, district, day, sign FROM parts)
+        LEFT JOIN {lake.table("balance_bounds", first, last)} USING (district, day))"""
     sql = f"""
         WITH known AS (FROM {lake.table("balance", first, last)} WHERE supplied_m3 NOT NULL),
         inside AS (

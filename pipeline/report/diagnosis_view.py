@@ -20,6 +20,7 @@ from schemas.tables.diagnoses import KINDS
 _MOST_ON_OVERVIEW = 1
 _MOST_LISTED = 8
 _MOST_ON_DISTRICT = 6
+_SHARED_KINDS = ("misplaced_meter", "bulk_meter_bias", "clock_offset")  # one fault has a row in each DMA that shows it
 
 
 def _precedence(row: Row) -> tuple[object, ...]:
@@ -54,15 +55,16 @@ def add_site_diagnoses(page: Page, locale: Locale, diagnoses: Sequence[Row], add
     """The first in full, and a line for each of the next, which links to the `address` of its DMA's page."""
     if not diagnoses:
         return
-    cards = [
-        (row, address(row["district"]))
-        for row in sorted(diagnoses, key=_precedence)[: _MOST_ON_OVERVIEW + _MOST_LISTED]
-    ]
+    faults: dict[tuple[object, ...], Row] = {}
+    for row in sorted(diagnoses, key=_precedence):
+        where = None if row["kind"] in _SHARED_KINDS else row["district"]
+        faults.setdefault((row["kind"], row["subject"], where, row["standing"] or row["last_day"]), row)
+    cards = [(row, address(row["district"])) for row in list(faults.values())[: _MOST_ON_OVERVIEW + _MOST_LISTED]]
     _add_heading(page, locale)
     full = [_card(locale, row) | {"address": link} for row, link in cards[:_MOST_ON_OVERVIEW]]
     brief = [_summary(locale, row) | {"address": link} for row, link in cards[_MOST_ON_OVERVIEW:]]
     page.add(part("diagnoses", full, brief))
-    _add_count_left(page, locale, len(diagnoses) - len(cards))
+    _add_count_left(page, locale, len(faults) - len(cards))
 
 
 def _add_heading(page: Page, locale: Locale) -> None:

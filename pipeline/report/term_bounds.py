@@ -2,6 +2,7 @@
 
 The balance closes, so a term that holds real losses moves with them, and consumption that is found by difference moves
 against them. Either can be off by no more than the losses are, plus the confidence limits of the other terms.
+Neither is negative, and consumption is no more than the supply.
 """
 
 from collections.abc import Collection
@@ -24,7 +25,10 @@ def bounded(term: Term, parts: Collection[str], row: PeriodBalance) -> Term:
         above_m3 = min(term.limit95_m3 + row.doubt_above_m3, up_m3 + others_m3)
     elif "billed_unmetered" in parts and "real_losses" not in parts:
         others_m3 = sum(row.terms[part].limit95_m3 for part in ("supplied", *_PARTS_OF_SUPPLY) if part not in parts)
-        below_m3, above_m3 = min(term.limit95_m3, up_m3 + others_m3), min(term.limit95_m3, down_m3 + others_m3)
+        supplied = row.terms["supplied"]
+        rest_of_supply_m3 = max(supplied.volume_m3 + supplied.limit95_m3 - volume_m3, 0)
+        below_m3 = min(term.limit95_m3, up_m3 + others_m3)
+        above_m3 = min(term.limit95_m3, down_m3 + others_m3, rest_of_supply_m3)
     else:
         return term
     below_m3 = min(below_m3, volume_m3)

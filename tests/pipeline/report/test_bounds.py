@@ -84,7 +84,7 @@ def test_a_period_is_cut_to_its_days_flows_and_closing_freezes_it(cascade):
     assert period_bounds(cascade) == expected
 
 
-def test_a_wild_survey_leaves_no_impossible_range_in_any_table_page_or_workbook(tmp_path):
+def test_a_wide_allowance_leaves_no_impossible_range_in_any_table_page_or_workbook(tmp_path):
     """An allowance of 15 m3/h is as uncertain as it is large, but the night flow of 20 m3/h allows 480 m3 a day."""
     folder = write_settings(tmp_path, f'{SCADA}{FLOW}[district.a]\ninflows = ["Q"]\nhouseholds = 9000')
     write_file(folder, "inbox/scada/a.csv", samples("1h", START, Q=60 - 40 * np.cos((np.arange(96) - 3) * np.pi / 12)))
@@ -102,7 +102,9 @@ def test_a_wild_survey_leaves_no_impossible_range_in_any_table_page_or_workbook(
     for name in ("index.html", page_name("a"), "balance-2025-01.html"):
         text = text_of(folder / "reports" / name).replace(",", "")
         assert re.search(r"Real losses \d+ \(0 to \d+\)", text)
-        assert all(float(value) >= float(limit) for value, limit in re.findall(r"([\d.]+) ± ([\d.]+)", text))
+        for term in ("Water losses", "Billed unmetered", r"Non-revenue water \(NRW\)"):
+            low, high = re.search(rf"{term} \d+ \((\d+) to (\d+)\) m³", text).groups()
+            assert int(low) < int(high) <= 1.021 * 4 * 24 * 60  # the supply, with its meter's 2%
         assert not re.search(r"−\d+00", text)  # as a tick of an axis would be
     whole = sheet_rows(folder / "reports/balance-2025-01.xlsx", "Balance")[0][0]
     assert list(whole.values())[-2:] == approx([0, row.real_losses_high95_m3])
