@@ -5,9 +5,8 @@ Settings are given as dated changes. Those can be added at the end of any site f
 
 import csv
 import io
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import date
-from statistics import median
 from typing import Any
 
 from pipeline.daily.restatement.dating import toml_key, toml_value
@@ -17,9 +16,7 @@ from pipeline.lake import Lake, literal
 from pipeline.site.folder import SETTINGS_FILE, Site
 from schemas.settings.dated import Dated
 from schemas.settings.source import Source
-from twin.losses.diagnosis.suspects import TESTED_DAYS
 
-_VERDICTS_PER_STEP = 14  # a meter that drifts is corrected in steps of at least a fortnight
 _REGISTER_DEFAULTS = {"billed": True}
 
 _Keys = dict[str, float]
@@ -141,7 +138,7 @@ def _changes(
     `keys` gives the values for a day with a fault of some size. A later change of the user's would undo the cure, so
     each of those is corrected too.
     """
-    sizes = dict(_steps(episode))
+    sizes = episode.sizes()
     if not episode.is_standing:
         sizes[shift(episode.last_day, 1)] = 0
     first, last = max(episode.first_day, life[0]), max(sizes) if not episode.is_standing else date.max
@@ -152,18 +149,3 @@ def _changes(
         lines = [f"[[{header}.change]]", f"from = {day}", *(f"{key} = {toml_value(v)}" for key, v in values.items())]
         changes.append(("\n".join(lines), day in own))
     return changes
-
-
-def _steps(episode: Episode) -> Iterator[tuple[date, float]]:
-    """The fault's size from each day on. A new step begins only where it has drifted beyond its confidence limit."""
-    verdicts = episode.verdicts
-    first_day, run = episode.first_day, list(verdicts[:_VERDICTS_PER_STEP])
-    for start in range(_VERDICTS_PER_STEP, len(verdicts), _VERDICTS_PER_STEP):
-        piece = verdicts[start : start + _VERDICTS_PER_STEP]
-        size, drifted = median(one.size for one in run), median(one.size for one in piece)
-        begins = shift(piece[0].day, -TESTED_DAYS // 2)  # a verdict's size is that of the middle of its tested days
-        if abs(drifted - size) > median(one.size_limit95 for one in piece) and begins <= episode.last_day:
-            yield first_day, size
-            first_day, run = begins, []
-        run += piece
-    yield first_day, median(one.size for one in run)

@@ -13,14 +13,14 @@ from pipeline.daily.facts import groups_on
 from pipeline.days import shift
 from pipeline.lake import Lake
 from twin.losses.diagnosis.boundaries import NIGHTS_AFTER
-from twin.losses.diagnosis.suspects import Kind
+from twin.losses.diagnosis.suspects import TESTED_DAYS, Kind
 
 # Judgement: a burst or a week of irrigation hides a fault's mark for a while, so it stands through this many judged
 # days without it.
 LAPSE_DAYS = 10
 _FEWEST_VERDICTS = 3  # Judgement: a fault that shows in fewer days' windows may be chance, or a day that was unfinished
 _UNDONE_SHARE = 0.5  # Judgement: a step back that leaves less than this share of a boundary's flow has shut it
-_RECENT_VERDICTS = 14  # an episode is described by these, which follow a meter that drifts
+_RECENT_VERDICTS = 14  # an episode is described by these, and a meter that drifts is followed in such steps
 
 Cause = tuple[Kind, str]  # with its subject
 
@@ -76,7 +76,24 @@ class Episode:
 
     @property
     def size(self) -> float:
+        """As it last stood."""
+        if self.cause[0] in ("bulk_meter_bias", "under_registration"):
+            return list(self.sizes().values())[-1]
         return median(one.size for one in self.recent)
+
+    def sizes(self) -> dict[date, float]:
+        """From each day on. A new size begins only where the fault has drifted beyond its confidence limit."""
+        first_day = self.first_day
+        runs = {first_day: list(self.verdicts[:_RECENT_VERDICTS])}
+        for start in range(_RECENT_VERDICTS, len(self.verdicts), _RECENT_VERDICTS):
+            piece = self.verdicts[start : start + _RECENT_VERDICTS]
+            drift = median(one.size for one in piece) - median(one.size for one in runs[first_day])
+            begins = shift(piece[0].day, -TESTED_DAYS // 2)  # a verdict's size is that of the middle of its days
+            is_clear = len(piece) >= _FEWEST_VERDICTS and abs(drift) > median(one.size_limit95 for one in piece)
+            if is_clear and begins <= self.last_day:
+                first_day = begins
+            runs.setdefault(first_day, []).extend(piece)
+        return {day: median(one.size for one in run) for day, run in runs.items()}
 
     def verdict_for(self, day: date) -> Verdict:
         """The latest up to that day, or else the first. A new day therefore changes nothing for earlier ones."""

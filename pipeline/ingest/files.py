@@ -6,11 +6,12 @@ meter or sensor from its name is known by that name too, as two idle meters give
 """
 
 from collections import defaultdict
+from datetime import date
 from functools import partial
 
 from pipeline.console import log, progress
 from pipeline.ingest.expectations import load_in_background
-from pipeline.ingest.inbox import InboxFile, content_hash, file_stamp, is_at_rest, precedence
+from pipeline.ingest.inbox import InboxFile, content_hash, file_stamp, is_at_rest, precedence, reading_key, source_of
 from pipeline.ingest.intake import Intake, file_id
 from pipeline.ingest.intervals import needs_spans
 from pipeline.lake import digest
@@ -131,9 +132,18 @@ class FileIngestion:
         """Whether a source still reads one of its names with the same settings."""
         return any(entry["reading"] in self._wanted[name] for name in entry["names"])
 
+    def _differs_only_in_shift(self, entry: IngestedFile) -> bool:
+        """That change reaches the stored rows without their file."""
+        site = self._intake.site
+        if (source := source_of(site, entry)) is None:
+            return False
+        shifts_h = {date.fromisoformat(day): hours for day, hours in entry.get("shifts_h", {}).items()}
+        return reading_key(site, source.model_copy(update={"shift_hours": shifts_h})) == entry["reading"]
+
     def warn_of_old_settings(self) -> None:
         gone = self._replaced_reading_keys.difference(self._intake.reading_keys.values())
-        if left := [entry for entry in self._ingested.values() if entry["reading"] in gone and entry["days"]]:
+        left = [entry for entry in self._ingested.values() if entry["reading"] in gone and entry["days"]]
+        if left := [entry for entry in left if not self._differs_only_in_shift(entry)]:
             days = sorted(day for entry in left for day in entry["days"])
             log.warning(
                 "The settings of a source changed, but its earlier files, such as %s, are gone or overwritten. Their "

@@ -76,23 +76,27 @@ def reading_key(site: Site, source: Source) -> str:
     settings = site.settings
     keys = source.model_dump(exclude_defaults=True, exclude={"files", "shift_hours"})
     if source.shifts_h:
-        keys["shift_hours"] = [(str(day), hours) for day, hours in source.shifts_h.items()]
+        keys["shift_hours"] = list(stored_shifts(source).items())
     sensors = sorted((tag, *_kinds(sensor, source)) for tag, sensor in settings.sensor.items())
     return digest(sorted(keys.items()), settings.timezone, sensors if source.kind == "scada" else None)
 
 
+def stored_shifts(source: Source) -> dict[str, float]:
+    return {str(day): hours for day, hours in source.shifts_h.items()}
+
+
 def source_of(site: Site, entry: IngestedFile) -> Source | None:
     """The source that reads an ingested file's name, whether or not the file is still there."""
-    named = [
-        source
-        for source in site.settings.source
-        if source.kind == entry["kind"]
-        and any(
-            fnmatch(name, Path(source.name.replace("\\", "/")).as_posix().replace("**/", "*"))
-            for name in entry["names"]
-        )
-    ]
-    return max(named, key=lambda source: reading_key(site, source) == entry["reading"], default=None)
+    of_kind = (source for source in site.settings.source if source.kind == entry["kind"])
+    named = [source for source in of_kind if any(_matches(source, name) for name in entry["names"])]
+    if len(named) > 1:
+        named.sort(key=lambda source: reading_key(site, source) != entry["reading"])
+    return named[0] if named else None
+
+
+def _matches(source: Source, name: str) -> bool:
+    pattern = Path(source.name.replace("\\", "/")).as_posix()
+    return fnmatch(name, pattern.replace("**/", "*")) and ("**" in pattern or name.count("/") == pattern.count("/"))
 
 
 def _kinds(sensor: Sensor, source: Source) -> list[str]:

@@ -11,7 +11,7 @@ import pandas as pd
 from pipeline.console import log
 from pipeline.days import day_of, day_range, shift
 from pipeline.ingest.expectations import Check, summarise, validate
-from pipeline.ingest.inbox import precedence, reading_key
+from pipeline.ingest.inbox import precedence, reading_key, stored_shifts
 from pipeline.ingest.raw_readings import Staging, mark_stale
 from pipeline.ingest.row_rules import RAW_TABLES, latest, prepare_rows
 from pipeline.lake import LakeWriter, digest
@@ -98,6 +98,8 @@ class Intake:
             days=days[:1] + days[-1:],
             version=0,
         )
+        if source.shifts_h:
+            self.ingested[key]["shifts_h"] = stored_shifts(source)
         self.result.file_ids.append(int(key))
         self.result.rows += rows
 

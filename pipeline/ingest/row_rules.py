@@ -84,13 +84,13 @@ def _value(source: Source) -> str:
         WHEN value < 0 AND NOT regexp_full_match(value::VARCHAR, '{_NO_VALUE_CODE}') THEN 0 ELSE {scaled} END"""
 
 
-def shifted_time(shifts_h: Mapping[date, float], timezone: str) -> str:
-    """SQL for `time` with a source's `shift_hours` added. Their days are those of the times as they were written."""
-    cases = [
-        f"WHEN {'true' if day == date.min else f'epoch(time) >= {day_start_s(day, timezone)}'} "
-        f"THEN {round(hours * HOUR_S)}::BIGINT"
-        for day, hours in reversed(list(shifts_h.items()))
-    ]
+def shifted_time(shifts_h: Mapping[date, float], timezone: str, *, undo: bool = False) -> str:
+    """SQL for `time` with a source's `shift_hours` added, or taken off again. Their days go by the times as written."""
+    cases = []
+    for day, hours in sorted(shifts_h.items(), reverse=True):
+        shift_s = round(hours * HOUR_S)
+        is_reached = "true" if day == date.min else f"epoch(time) >= {day_start_s(day, timezone) + undo * shift_s}"
+        cases.append(f"WHEN {is_reached} THEN ({-shift_s if undo else shift_s})::BIGINT")
     return f"make_timestamptz(epoch_us(time) + 1000000 * CASE {' '.join(cases)} ELSE 0 END)" if cases else "time"
 
 

@@ -9,6 +9,7 @@ from pipeline.ingest.forgetting import Selection, forget_files
 from pipeline.ingest.inbox import inbox_files
 from pipeline.ingest.intake import Ingested, Intake
 from pipeline.ingest.row_rules import RAW_TABLES
+from pipeline.ingest.shifts import shift_stored_rows
 from pipeline.ingest.site_span import stray_days, within_reach
 from pipeline.lake import LakeWriter
 from pipeline.site.folder import Site
@@ -31,6 +32,8 @@ def ingest_sources(site: Site, lake: LakeWriter, forget: Sequence[str] = ()) -> 
     intake.result.failures += [message for _, message in intake.refused.values()]
     lake.state.inbox = seen
     intake.commit()
+    if shift_stored_rows(intake):
+        intake.commit()
     _warn_of_strays(intake)
     return intake.result
 

@@ -19,6 +19,7 @@ class IngestedFile(TypedDict):
     rows: int
     days: list[str]  # first and last
     version: int  # among the contents that one name has had
+    shifts_h: NotRequired[dict[str, float]]  # what has been added to its times, from each day on
 
 
 class FilledMeters(TypedDict):

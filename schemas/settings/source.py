@@ -1,18 +1,19 @@
 """A `[[source]]` table: where readings come from and how to read them."""
 
 import re
+from contextlib import suppress
 from datetime import date, timedelta, timezone, tzinfo
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field_validator, model_validator
 
 from schemas.errors import suggestion
 from schemas.settings.base import Identifier, Section
 from schemas.settings.dated import Day
 from schemas.units import unit_factor
 
-_ShiftHours = Annotated[float, Field(ge=-24, le=24)]
+_MOST_SHIFT_H = 24  # no two zones are much further apart, and a wrong date is not a wrong clock
 
 
 def parse_zone(name: str) -> tzinfo:
@@ -65,7 +66,7 @@ class Source(Section):
     timezone: str | None = None
     """The zone of times that state no offset; the site's by default. For a logger that ignores summer time, its
     offset, such as `UTC+1`."""
-    shift_hours: _ShiftHours | dict[Day, _ShiftHours] = 0.0
+    shift_hours: float | dict[Day, float] = 0.0
     """Added to every time, even one that states its zone, to correct a clock that is wrong: `-2` where times are two
     hours late. For a clock that went wrong on a day, give the hours from each day on, as in `{ 2025-03-30 = -1 }`."""
     epoch: Literal["utc", "local"] | None = None
@@ -102,6 +103,20 @@ class Source(Section):
         if not all(cells and all(isinstance(cell, str | int | float) for cell in cells) for cells in lists.values()):
             raise ValueError('give each column a value or a list of values, as in { type = ["actual", "manual"] }.')
         return {name: tuple(map(str, cells)) for name, cells in lists.items()} or None
+
+    @field_validator("shift_hours", mode="wrap")
+    @classmethod
+    def _hours(cls, given: Any, read: ValidatorFunctionWrapHandler) -> Any:
+        """One message, in place of one for each form that it could have had."""
+        with suppress(ValidationError):
+            shifts_h = read(given)
+            hours = shifts_h.values() if isinstance(shifts_h, dict) else [shifts_h]
+            if all(abs(one) <= _MOST_SHIFT_H for one in hours):
+                return shifts_h
+        raise ValueError(
+            f"give hours from -{_MOST_SHIFT_H} to {_MOST_SHIFT_H}, as in -2, or with their first days, as in "
+            "{ 2025-03-30 = -1 }."
+        )
 
     def __hash__(self) -> int:
         """Sources are keys of dictionaries, and `where` has no hash of its own."""
