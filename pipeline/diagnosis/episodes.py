@@ -10,8 +10,11 @@ from statistics import median
 
 from pipeline.daily.doubts import stored_rivals
 from pipeline.daily.facts import groups_on
+from pipeline.daily.sensors import numbered
 from pipeline.days import shift
 from pipeline.lake import Lake
+from pipeline.site.folder import Site
+from schemas.settings.site import Settings
 from twin.losses.diagnosis.boundaries import NIGHTS_AFTER
 from twin.losses.diagnosis.suspects import TESTED_DAYS, Kind
 
@@ -113,9 +116,12 @@ class Calendar:
     new_boundaries: Sequence[date] = ()  # on which the settings give it other bulk meters or nodes
 
 
-def read_episodes(lake: Lake) -> list[Episode]:
+def read_episodes(site: Site, lake: Lake) -> list[Episode]:
     table = lake.table("verdicts")
-    rows = lake.records(f"FROM {table} WHERE kind NOT NULL")
+    # A run that ends early leaves later verdicts as they were, and the settings may have dropped what they name.
+    tags = numbered(list(site.settings.sensor), "tag")
+    rows = lake.records(f"""FROM {table} SEMI JOIN {lake.table("district_days")} USING (district, day)
+        WHERE kind <> 'bulk_meter_bias' OR subject IN (SELECT tag FROM {tags})""")
     verdicts = [Verdict(rivals=stored_rivals(row.pop("rivals")), **row) for row in rows]
     if not verdicts:
         return []
@@ -126,7 +132,8 @@ def read_episodes(lake: Lake) -> list[Episode]:
         LEFT JOIN (FROM {table} WHERE kind IS NULL) AS unjudged USING (district, day)
         WHERE district IN (SELECT district FROM {table} WHERE kind NOT NULL) GROUP BY district"""):
         calendars[name] = Calendar(judged or [], last_day, _new_boundaries(lake, name))
-    return find_episodes([one for one in verdicts if one.district in calendars], calendars, newest)
+    episodes = find_episodes(verdicts, calendars, newest)
+    return [*episodes, *_across_bulk_meters(site.settings, episodes)]
 
 
 def find_episodes(verdicts: Sequence[Verdict], calendars: Mapping[str, Calendar], newest: date) -> list[Episode]:
@@ -212,6 +219,18 @@ def _is_superseded(episode: Episode, by_district: Mapping[str, Sequence[Episode]
         and sum(one.day > ended for one in other.verdicts) > LAPSE_DAYS
         for other in others
     )
+
+
+def _across_bulk_meters(settings: Settings, episodes: Sequence[Episode]) -> list[Episode]:
+    """A biased meter is as wrong for a district on its other side that could not show it, as for want of reads."""
+    added: list[Episode] = []
+    for episode in (one for one in episodes if one.cause[0] == "bulk_meter_bias"):
+        alike = [one for one in (*episodes, *added) if one.cause == episode.cause and one.overlaps(episode)]
+        for name, district in settings.on(episode.last_day).district.items():
+            if episode.cause[1] in (*district.inflows, *district.outflows) and all(o.district != name for o in alike):
+                own = [replace(one, district=name, seen_m3_per_h=(), expected_m3_per_h=()) for one in episode.verdicts]
+                added.append(replace(episode, verdicts=own))
+    return added
 
 
 def _new_boundaries(lake: Lake, name: str) -> list[date]:

@@ -144,7 +144,7 @@ class _Findings:
     def _source(self, episode: Episode, kind: str) -> Source | None:
         """That which gave most of the district's meter reads, or bulk flows, when the offset last showed."""
         lake, day = self._lake, episode.verdicts[-1].last_day
-        settings, first = self._site.settings.on(day), episode.recent[0].first_day
+        settings, first = self._site.settings.on(episode.verdicts[-1].day), episode.recent[0].first_day
         if kind == "amr":
             names = ", ".join(map(literal, [episode.district, *settings.districts_within[episode.district]]))
             meters = f"(FROM {lake.table('large_meters', first, day)} WHERE hourly AND district IN ({names}))"

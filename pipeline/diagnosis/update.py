@@ -12,11 +12,13 @@ from schemas.errors import SettingsError
 from twin.losses.weeks import WINDOW_DAYS
 
 _DISTRICT_DAYS_AT_ONCE = 5000  # bounds memory
+_DAYS_TOO_FEW = 6  # no test can judge a site with no more than these, so it is spared the work
 
 
 def update_diagnoses(site: Site, lake: LakeWriter, last: date | None = None) -> None:
     """Judge each day up to `last` whose window has changed. All else follows from the stored verdicts."""
     state, days = lake.state, lake.days("group_inputs")
+    days = days if len(days) > _DAYS_TOO_FEW else []
     try:
         places = find_places(site, lake) if days else None
     except SettingsError:  # the alerts report it, and it must not hold up the balance
@@ -36,7 +38,8 @@ def update_diagnoses(site: Site, lake: LakeWriter, last: date | None = None) -> 
     sources = [source.model_dump(mode="json") for source in site.settings.source]
     key = digest(sorted(state.verdict_keys.items()), state.layout_key, site.settings.meters, sources)
     if key != state.diagnoses_key:
-        _follow_verdicts(site, lake)
+        if any(lake.digests(name) for name in ("verdicts", "doubts", "diagnoses")):
+            _follow_verdicts(site, lake)
         state.diagnoses_key = key
 
 
@@ -59,7 +62,7 @@ def _follow_verdicts(site: Site, lake: LakeWriter) -> None:
     from pipeline.diagnosis.episodes import read_episodes
     from pipeline.diagnosis.findings import store_diagnoses
 
-    episodes = read_episodes(lake)
+    episodes = read_episodes(site, lake)
     store_doubts(site, lake, episodes)
     store_diagnoses(site, lake, episodes)
     queue_diagnoses(lake)

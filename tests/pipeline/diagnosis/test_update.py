@@ -34,9 +34,9 @@ inflows = ["south"]
 """
 
 
-def write_towns(folder, days=(0, DAYS), bias=0.0, late_h=0, misplaced=False, more=""):
-    south = Town(2, DAYS, homes=100, name="south", inlet_bias=bias)
-    north = Town(1, DAYS, homes=100, name="north", exports=[south])
+def write_towns(folder, days=(0, DAYS), bias=0.0, late_h=0, misplaced=False, passing_m3_per_h=0.0, more=""):
+    south = Town(2, DAYS, homes=100, name="south", inlet_bias=bias, unmetered_m3_per_h=-passing_m3_per_h)
+    north = Town(1, DAYS, homes=100, name="north", exports=[south], unmetered_m3_per_h=passing_m3_per_h)
     towns, start = (north, south), START + pd.Timedelta(days=days[0])
     hours = slice(24 * days[0], 24 * days[1])
     flows = {town.name: town.sensor("system_input").flow_m3_per_h[hours].repeat(4) for town in towns}
@@ -93,7 +93,9 @@ def test_a_biased_meter_is_told_once_and_its_cure_clears_it(tmp_path, monkeypatc
     assert found[found.likeliest][["district", "kind", "subject"]].to_numpy().tolist() == [
         [name, "bulk_meter_bias", "south"] for name in ("north", "south")
     ]
-    assert found["size"][0] == pytest.approx(20, abs=found.size_limit95[0]) and found.first_day[0].date() == START.date()
+    assert (
+        found["size"][0] == pytest.approx(20, abs=found.size_limit95[0]) and found.first_day[0].date() == START.date()
+    )
     assert_in_doubt_and_covered(tmp_path, truth)
     with (tmp_path / "dmatwin.toml").open("a") as file:
         file.write(lines_of(found.iloc[0]))
@@ -121,6 +123,17 @@ def test_a_misplaced_meter_is_named_in_any_order_of_arrival_and_spares_the_zone_
     register, row = pd.read_csv(whole / "meters.csv"), pd.read_csv(io.StringIO(lines_of(found.iloc[0])))
     write_file(whole, "meters.csv", pd.concat([register[register.meter_id != "north1"], row]))
     assert_cleared(whole)
+
+
+def test_a_valve_that_is_opened_puts_both_districts_in_doubt_from_that_day(tmp_path):
+    truth = write_towns(tmp_path, passing_m3_per_h=0.4 * (np.arange(24 * DAYS) >= 24 * 8))
+    run_site(tmp_path)
+    found = diagnoses(tmp_path)
+    assert found.kind.tolist() == ["open_boundary"] * 2 and found.subject.tolist() == ["south", "north"]
+    assert found["size"].tolist() == pytest.approx([0.4, -0.4], abs=0.1)
+    days = query_site(tmp_path, "FROM balance WHERE contains(notes, 'input_in_doubt') ORDER BY district, day")
+    true_m3 = pd.Series(np.r_[truth["north"][8:], truth["south"][8:]])
+    assert len(days) == 10 and true_m3.between(days.real_losses_low95_m3, days.real_losses_high95_m3).all()
 
 
 def test_a_late_clock_is_cured_although_its_files_are_gone(tmp_path):
