@@ -58,7 +58,7 @@ def name_causes(settings: Settings, lake: Lake, rows: Sequence[WatchRow]) -> Non
         _name_sensors(settings, lake, unmeasured)
     by_night: dict[tuple[date, int], list[WatchRow]] = defaultdict(list)
     for row in rows:
-        if row.get("explanation") == "metered_use" and row["explained_m3_per_h"] > 0:
+        if row.get("explanation") == "metered_use":
             by_night[row["day"], settings.district[row["district"]].night_hour].append(row)
     for (day, night_hour), same_night in by_night.items():
         _name_meters(lake, day, night_hour, same_night)

@@ -27,6 +27,7 @@ def explain(assessment: Assessment, window: Nights, changes: Sequence[Change]) -
         for change in changes
         if change.kind in ("boundary_valve", "metered_use", "unmetered_use")
         and assessment.night - change.found_night < SETTLING_NIGHTS
+        and (change.is_running_draw or not change.is_draw)
     ]
     causes += [
         Explanation("site_change", splice.night_m3_per_h)

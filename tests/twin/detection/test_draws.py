@@ -29,6 +29,7 @@ def test_daily_reads_withdraw_night_irrigation_on_its_second_night(seed):
     assert [leak.found_night for leak in Watch(reads, last=25).leaks] == [25]
     watch = Watch(reads)
     assert watch.leaks == [] and watch.causes[26].cause == "metered_use"
+    assert all(cause.m3_per_h > 0 for cause in watch.causes.values() if cause.cause == "metered_use")
 
 
 @pytest.mark.parametrize("seed", range(3))
