@@ -15,7 +15,14 @@ from schemas.settings.site import District, Settings
 from schemas.units import HOUR_S
 from twin.quality.sensors.conversion import Converted
 from twin.quality.sensors.series import Window
-from twin.quality.sensors.shut_offs import LOST_PRESSURE_SHARE, Logged, Witnesses, find_shut_offs, lost_together
+from twin.quality.sensors.shut_offs import (
+    LOST_PRESSURE_SHARE,
+    Logged,
+    Witnesses,
+    find_shut_offs,
+    has_stops,
+    lost_together,
+)
 from twin.quality.sensors.spans import USUAL_DAYS, Spans
 from twin.quality.sensors.validation import Hours
 
@@ -82,15 +89,18 @@ class ShutOffs:
             for name, district in settings.district.items()
             if district.inflows and _may_be_shut_off(settings, district, ranges)
         }
-        if not suspects:
-            return
-        wanted = {*unlisted, *(tag for one in suspects.values() for tag in (*one.inflows, *one.loggers))}
-        self._rows |= self._read(sorted(wanted - self._rows.keys()))
+        edges_s = self._window.day_edges_s if self._window.reach_edges_s is None else self._window.reach_edges_s
 
         def logged(tags: Iterable[str]) -> list[Logged]:
             return [Logged(settings.sensor[tag], self._rows[tag]) for tag in tags]
 
-        edges_s = self._window.day_edges_s if self._window.reach_edges_s is None else self._window.reach_edges_s
+        self._load(tag for one in suspects.values() for tag in one.inflows)
+        suspects = {
+            name: one
+            for name, one in suspects.items()
+            if one.supply_hours or has_stops(logged(one.inflows), edges_s, self._window.site_end_s)
+        }
+        self._load(tag for one in suspects.values() for tag in (*one.loggers, *unlisted))
         for name, district in suspects.items():
             is_declared = district.supply_hours is not None
             witnesses = Witnesses(
@@ -111,6 +121,9 @@ class ShutOffs:
             _add(self.of_sensor, (*meters, *district.loggers, *district.tanks), own)
             for tag in unlisted:
                 _add(self.of_sensor, [tag], lost_together(self._rows[tag], dry).within(from_s, to_s))
+
+    def _load(self, tags: Iterable[str]) -> None:
+        self._rows |= self._read(sorted(set(tags) - self._rows.keys()))
 
 
 def _add(spans_by_tag: dict[str, Spans], tags: Iterable[str], spans: Spans) -> None:

@@ -21,6 +21,7 @@ TWICE_A_WEEK = timetable(DAYS, *((day, 8, 10) for day in range(DAYS) if day % 7 
 ALTERNATE_DAYS = timetable(DAYS, *((day, 18, 36) for day in range(0, DAYS, 2)))
 ONCE, NEVER = timetable(DAYS, (15, 20, 14)), timetable(DAYS)
 DEAD = slice(15 * STEPS_A_DAY + 120, 16 * STEPS_A_DAY + 60)  # the hours of ONCE
+DATED = "change = [{from = 2025-01-21, supply_hours = 17}, {from = 2025-01-23, supply_hours = 24}]"
 # By district: its timetable, its logger, the hours between its reads, and other settings.
 CASES = {
     "nightly": (NIGHTLY, "listed", 1, ""),
@@ -32,12 +33,28 @@ CASES = {
     "alternate": (ALTERNATE_DAYS, "listed", 8 * 24, ""),
     "unread": (NIGHTLY, "listed", None, ""),
     "once": (timetable(DAYS, (12, 20, 14)), "unlisted", 1, ""),
+    "drought": (timetable(DAYS, *((day, 22, 8) for day in range(14, 20))), "listed", 1, ""),
+    "dated": (ONCE, None, 1, DATED),
     "dead": (NEVER, "listed", 1, ""),
     "dead_unlogged": (NEVER, None, 1, ""),
     "dead_by_day": (NIGHTLY, "listed", 1, ""),
+    "dead_in_habit": (NIGHTLY, None, 1, ""),
+    "daily_total": (NIGHTLY, None, 1, "supply_hours = 16"),
     "denied": (ONCE, "listed", 1, "supply_hours = 24"),
 }
-SHUT_OFF = ["nightly", "habit", "historian", "silent", "totaliser", "declared", "alternate", "unread", "once"]
+SHUT_OFF = [
+    "nightly",
+    "habit",
+    "historian",
+    "silent",
+    "totaliser",
+    "declared",
+    "alternate",
+    "unread",
+    "once",
+    "drought",
+    "dated",
+]
 TOWNS = {name: simulate(case[0], seed) for seed, (name, case) in enumerate(CASES.items())}
 
 
@@ -52,7 +69,11 @@ def logged(name):
         flow = (5000 + np.cumsum(flow) / 6 - flow / 6).round(2)
     elif name == "habit":  # its zero drifts
         flow[~town.is_open] = np.random.default_rng(1).normal(0, 0.03, (~town.is_open).sum()).round(2)
-    elif name == "dead_by_day":
+    elif name == "daily_total":
+        flow = np.where(
+            np.arange(len(flow)) % STEPS_A_DAY, np.nan, np.repeat(town.daily(flow) / STEPS_A_DAY, STEPS_A_DAY)
+        )
+    elif name in ("dead_by_day", "dead_in_habit"):
         flow[15 * STEPS_A_DAY + 60 : 15 * STEPS_A_DAY + 102] = 0
     elif name.startswith("dead"):
         flow[DEAD] = 0
@@ -178,6 +199,18 @@ def test_a_dead_meter_is_still_a_fault(site, name):
     day = balance(site, name).iloc[15]
     assert "supply_estimated" in day["notes"]
     assert day["hours_under_pressure"] == approx(16 if name == "dead_by_day" else 24, abs=0.7)
+
+
+def test_a_daily_total_takes_its_hours_from_the_settings(site):
+    days = balance(site, "daily_total")[1:-1]
+    assert set(days["hours_under_pressure"]) == {16}
+    assert is_within_bounds(days, true_losses_m3("daily_total")[1:-1]).all()
+
+
+def test_reads_reveal_a_dead_meter_that_passed_for_a_shut_off(site):
+    days = balance(site, "dead_in_habit")
+    assert list(np.flatnonzero(days["notes"].str.contains("use_while_shut_off"))) == [15]
+    assert days["status"][15] == "provisional"
 
 
 def test_files_in_any_order_give_the_same_tables(tmp_path):

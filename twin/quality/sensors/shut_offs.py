@@ -70,7 +70,7 @@ class _Stop(NamedTuple):
 
 def find_shut_offs(district: Witnesses, day_edges_s: Ints, site_end_s: int) -> Spans:
     """`day_edges_s` span all the samples."""
-    if any(not len(one.rows) or is_daily_total(one.rows) for one in district.inflows):
+    if not _shows_hours(district.inflows):
         return Spans.none()
     timeline = _Timeline(district, day_edges_s, site_end_s)
     stops = timeline.stops()
@@ -80,6 +80,16 @@ def find_shut_offs(district: Witnesses, day_edges_s: Ints, site_end_s: int) -> S
     is_dry |= timeline.is_silent & ~timeline.lasts(~is_dry, LONGEST_INTERPOLATED_S) & timeline.is_between(is_dry)
     first, past = spans_of(timeline.lasts(is_dry, _SHORTEST_S))
     return Spans(timeline.edges_s[first], timeline.edges_s[past])
+
+
+def has_stops(inflows: Sequence[Logged], day_edges_s: Ints, site_end_s: int) -> bool:
+    """Without any, a district that is not known to be intermittent had no shut-off, whatever its loggers say."""
+    flows_alone = Witnesses(inflows, (), (), is_intermittent=False, has_tanks=False)
+    return _shows_hours(inflows) and bool(_Timeline(flows_alone, day_edges_s, site_end_s).stops())
+
+
+def _shows_hours(inflows: Sequence[Logged]) -> bool:
+    return all(len(one.rows) and not is_daily_total(one.rows) for one in inflows)
 
 
 def lost_together(logger: Converted, shut_offs: Spans) -> Spans:
@@ -176,12 +186,13 @@ class _Timeline:
         return stops
 
     def lost_pressure(self, stop: _Stop) -> Flags:
-        """Of the stop's cells. An unlisted logger counts only if it loses its pressure as the stop starts."""
+        """By cell. An unlisted logger counts only if it loses its pressure as the meters report the stop."""
         before = self._cells(stop.from_s - _LAST_SUPPLIED_S, stop.from_s)
         was_dead = self._is_lost[:, before].any(axis=1) & ~self._has_pressure[:, before].any(axis=1)
         draining = self._cells(stop.from_s, min(stop.from_s + _DRAINING_S, stop.to_s))
         counts = np.asarray(self._is_lost[:, draining].any(axis=1))
         counts &= ~self._is_lost[:, self._cells(stop.from_s - 2 * HOUR_S, stop.from_s - HOUR_S)].any(axis=1)
+        counts &= stop.is_seen
         counts[: self._own_loggers] = True
         return np.asarray(self._is_lost[counts & ~was_dead, stop.cells].any(axis=0))
 
