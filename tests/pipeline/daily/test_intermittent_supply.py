@@ -112,7 +112,7 @@ def balance(site, name):
 
 
 def true_losses_m3(name):
-    return TOWNS[name].daily(TOWNS[name].lost_m3)
+    return TOWNS[name].daily(TOWNS[name].lost_m3).round(3)
 
 
 @pytest.mark.parametrize("name", SHUT_OFF)

@@ -16,6 +16,7 @@ _FEWEST_RISES_A_DAY = 4
 _FEWEST_SPARSE_RISES = 12  # in a row, for values that come about daily
 _RISES_PER_FALL = 5  # wild samples and resets are rare beside the rises
 _RESET_SHARE = 0.25  # a rollover or a reset leaves under this share of the total
+_MOST_AT_ZERO_SHARE = 0.5  # of the time; more is a long shut-off between two mornings' rising flows
 _PUMP_START_SHARE = 0.5  # of the range, in one rise
 
 
@@ -59,6 +60,8 @@ def _rises_like_a_total(time_s: Ints, reported: Floats, smooth: Floats) -> bool:
     if rises < _FEWEST_RISES * max(resets, 1) or rises < _RISES_PER_FALL * falls:
         return False
     if resets and changes.max() > _PUMP_START_SHARE * np.ptp(smooth):
+        return False
+    if np.diff(time_s)[smooth[:-1] <= 0].sum() > _MOST_AT_ZERO_SHARE * np.ptp(time_s):
         return False
     rises_by_day = np.bincount((time_s[1:] - time_s[0]) // DAY_S, changes > 0)
     return bool(rises_by_day.max() >= _FEWEST_RISES_A_DAY or (rises >= _FEWEST_SPARSE_RISES and not falls))
