@@ -154,7 +154,7 @@ def test_a_zone_has_its_own_balance_and_leaves_the_twin_alone(site):
     pd.testing.assert_frame_equal(query_site(site, "FROM node_results ORDER BY ALL"), nodes)
     assert by_district(site, "real_losses_top_down_m3")["zone"] == [72] * 6
     assert ("zone", 4, 4) in district_days(site, "connections, households")
-    assert run_with(site, SPLIT + zone, TOP + 'known_volumes = "known.csv"\n') == [DAYS[4]]
+    assert run_with(site, SPLIT + zone, TOP + 'known_volumes = "known.csv"\n') == DAYS[4:]
     assert by_district(site, "real_losses_top_down_m3")["zone"] == [72] * 4 + [60, 72]
 
 

@@ -122,11 +122,14 @@ def test_nothing_new_changes_no_file(published):
     assert (outcome.status, file_states(published)) == (0, before)
 
 
-def test_late_reads_restate_their_day_alone_and_keep_the_old_figures(site):
+def test_late_reads_restate_no_earlier_day_and_keep_the_old_figures(site):
     before = query_site(site, "FROM balance WHERE day = '2025-01-09' AND district = 'down'")
     write_file(site, "inbox/amr/late.csv", (site / "late.csv").read_text())
-    assert run_site(site).days == (date(2025, 1, 9),)
-    pd.testing.assert_frame_equal(query_site(site, "SELECT * EXCLUDE (restated_at) FROM balance_history"), before)
+    assert run_site(site).days == tuple(date(2025, 1, day) for day in range(9, 16))  # all whose windows hold it
+    history = query_site(site, "FROM balance_history ORDER BY day")
+    assert set(history["district"]) == {"down"}
+    columns = before.columns.drop("closed")
+    pd.testing.assert_frame_equal(history.loc[:0, columns], before[columns])
 
 
 def test_changed_settings_restate_the_district_they_touch(site):
@@ -185,7 +188,7 @@ def test_known_volumes_come_out_of_the_losses(site):
     write_file(
         site, "known.csv", "district;first_day;last_day;kind;volume_m3\nup;13/01/2025;14/01/2025;flushing;10,0\n"
     )
-    assert run_site(site).days == (date(2025, 1, 13), date(2025, 1, 14))
+    assert run_site(site).days == (date(2025, 1, 13), date(2025, 1, 14), LAST)
     terms = query_site(site, "FROM balance_terms WHERE district = 'up' AND day = '2025-01-13'").set_index("term")
     assert terms.loc["unbilled_unmetered", "measured_m3"] == 5
     row = query_site(site, "FROM balance WHERE district = 'up' AND day = '2025-01-13'").iloc[0]
