@@ -56,6 +56,7 @@ nav:
   - Methods:
       - Validation: validation.md
       - Water balance: balance.md
+      - Diagnoses: diagnoses.md
       - Intermittent supply: intermittent-supply.md
       - Alerts: alerts.md
       - The twin: twin.md

@@ -59,6 +59,8 @@ class Balancer:
 
     def _estimate(self, zone_pressure_m: Floats | None) -> WeeksEstimate | None:
         """The window is fitted once, at the first pressures. Those of later passes differ little."""
+        if self.evidence.is_intermittent:  # such a day is balanced alone
+            return None
         if self._weeks is None and self.window and self.window.is_long_enough and supply_is_known(self.evidence):
             profile = leakage_profile(self.evidence, zone_pressure_m)
             self._weeks = estimate_over_weeks(self.evidence, self.window, profile)
