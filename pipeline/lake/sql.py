@@ -21,7 +21,8 @@ def literal(value: object) -> str:
 def parquet_scan(paths: Sequence[Path], *, filename: bool = False, by_name: bool = False) -> str:
     # DuckDB takes every path as a glob.
     files = ", ".join(literal(re.sub(r"([\[*?])", r"[\1]", str(path))) for path in paths)
-    options = f"hive_partitioning = false, filename = {filename}, union_by_name = {by_name}"
+    # A file's least and greatest values leave NaN out. Unless told so, DuckDB concludes from them that there is none.
+    options = f"hive_partitioning = false, can_have_nan = true, filename = {filename}, union_by_name = {by_name}"
     return f"(FROM read_parquet([{files}], {options}))"
 
 

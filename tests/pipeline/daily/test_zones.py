@@ -112,6 +112,21 @@ def test_indicators_follow_the_day_and_a_district_misses_no_day_outside_its_life
     assert months["missing_days"][["a", "b", "c"]].tolist() == [25, 5, 20]
 
 
+def test_a_zone_takes_the_pressure_of_districts_that_are_published_with_it(tmp_path):
+    """Known and unknown pressures then share a staged file, whose statistics do not show its NaNs."""
+    body = (
+        meters(P="L1", Q="L3") + '[district.top]\ninflows = ["P"]\noutflows = ["Q"]\n[district.end]\ninflows = ["Q"]\n'
+    )
+    body += '[district.zone]\ninflows = ["P"]\ncontains = ["top", "end"]\n[defaults]\nnight_use_m3_per_h = 1\n'
+    write_file(write_settings(tmp_path, SCADA + body, top='network = "line.inp"'), "line.inp", LINE)
+    ripple = 0.01 * np.sin(np.arange(48))
+    write_file(tmp_path, "inbox/scada/flows.csv", samples("1h", P=4 + ripple, Q=2 + ripple))
+    assert not run_site(tmp_path).failures
+    unknown = query_site(tmp_path, "SELECT DISTINCT district FROM balance WHERE pressure_m IS NULL")
+    assert unknown["district"].tolist() == ["zone"]
+    assert query_site(tmp_path, "FROM balance_monthly")["pressure_m"].tolist() == approx([50] * 3, abs=0.1)
+
+
 def test_negative_losses_have_no_band(nested):
     month = query_site(nested, "FROM balance_monthly WHERE district = 'b'").iloc[0]
     assert month["ili"] < 0 and not month["ili_valid"] and pd.isna(month["ili_band"])
