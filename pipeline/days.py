@@ -7,7 +7,7 @@ from itertools import pairwise
 from zoneinfo import ZoneInfo
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from schemas.units import HOUR_S
 
@@ -21,6 +21,11 @@ def shift(day: date, days: int) -> date:
 
 def day_number(day: date) -> int:
     return (day - EPOCH).days
+
+
+def day_numbers(days: ArrayLike, if_open: date) -> NDArray[np.int64]:
+    numbers = np.asarray(days, "datetime64[D]")
+    return np.where(np.isnat(numbers), day_number(if_open), numbers.astype(np.int64))
 
 
 def numbered_day(number: int) -> date:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pipeline.console import log
-from pipeline.days import day_number, day_range, numbered_day
+from pipeline.days import day_number, day_numbers, day_range, numbered_day
 from pipeline.ingest.inbox import content_hash
 from pipeline.ingest.raw_readings import mark_stale
 from pipeline.ingest.shrinkage import check_register_shrinkage
@@ -15,7 +15,6 @@ from pipeline.lake import Lake, LakeWriter, empty, literal
 from pipeline.readers.register import read_register
 from pipeline.site.district_names import district_names, lifetimes
 from pipeline.site.folder import Site
-from pipeline.site.meter_places import day_numbers
 from schemas.errors import InputError, suggestion
 from schemas.settings.site import Settings
 

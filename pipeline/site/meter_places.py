@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pipeline.days import day_number, numbered_day
+from pipeline.days import day_number, day_numbers, numbered_day
 from pipeline.site.district_names import district_names, latest_names
 from pipeline.site.territories import Nodes, Territory
 from schemas.errors import suggestion
@@ -24,15 +24,10 @@ from twin.hydraulics.network import Network
 from twin.loading.district_laws import Customers
 from twin.network.districts import listed
 
-__all__ = ["MeterPlacer", "Territory", "customers_of", "day_numbers"]
+__all__ = ["MeterPlacer", "Territory", "customers_of"]
 
 _Names = NDArray[np.object_]  # None where there is no name
 _NONE = -1  # in place of the index of a district or a node
-
-
-def day_numbers(days: pd.Series, if_open: date) -> Ints:
-    numbers = days.to_numpy("datetime64[D]")
-    return np.where(np.isnat(numbers), day_number(if_open), numbers.astype(np.int64))
 
 
 class _Placing:
