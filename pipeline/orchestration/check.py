@@ -1,6 +1,8 @@
 """Checks a site and says how each of its files would be read. Writes nothing in the site."""
 
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import date
 from functools import partial
 from pathlib import Path
@@ -14,7 +16,8 @@ from pipeline.ingest.inbox import inbox_files
 from pipeline.ingest.known_volumes import read_known_volumes
 from pipeline.ingest.register import check_references
 from pipeline.ingest.row_rules import RAW_TABLES, prepare_rows
-from pipeline.lake import connect
+from pipeline.ingest.shrinkage import check_register_shrinkage, check_volumes_shrinkage
+from pipeline.lake import connect, read_lake
 from pipeline.lake.verify import check_lake
 from pipeline.orchestration.missing_settings import all_refusals
 from pipeline.orchestration.preview import print_preview
@@ -37,15 +40,21 @@ def check_site(site: Site) -> list[str]:
     print(f"{settings.name} ({settings.timezone})")
     failures = check_lake(site)
     is_lake_sound = not failures
-    try:
-        if settings.meters:
+    if settings.meters:
+        with _noting_failure(failures):
             register = read_register(site.path(settings.meters))
             print(f"{settings.meters}: {register['meter_id'].nunique():,} meters.")
             check_references(register, settings)
-        if settings.known_volumes:
-            print(f"{settings.known_volumes}: {read_known_volumes(site)['volume_m3'].sum():,.1f} m3.")
-    except InputError as error:
-        failures.append(str(error))
+            if is_lake_sound:
+                with read_lake(site) as lake:
+                    check_register_shrinkage(site, lake, register)
+    if settings.known_volumes:
+        with _noting_failure(failures):
+            volumes = read_known_volumes(site)
+            print(f"{settings.known_volumes}: {volumes['volume_m3'].sum():,.1f} m3.")
+            if is_lake_sound:
+                with read_lake(site) as lake:
+                    check_volumes_shrinkage(site, lake, volumes)
     try:
         layouts = Layouts(site, register)
         warnings = layouts.warnings
@@ -71,6 +80,14 @@ def check_site(site: Site) -> list[str]:
     if is_lake_sound:
         print_preview(site)
     return failures
+
+
+@contextmanager
+def _noting_failure(failures: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        failures.append(str(error))
 
 
 def _warn_of_silent_sensors(site: Site, con: DuckDBPyConnection) -> None:

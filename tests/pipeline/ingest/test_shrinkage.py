@@ -58,3 +58,16 @@ def test_so_do_known_volumes(tmp_path, kept, is_refused):
     assert ("--accept-shrinkage" in ingest(site, *file, VOLUMES[:kept]).err) == is_refused
     assert stored(site, "known_volumes") == (8 if is_refused else kept)
     assert (dmatwin("ingest", site, "--accept-shrinkage").status, stored(site, "known_volumes")) == (0, kept)
+
+
+def test_check_refuses_what_the_run_would(tmp_path):
+    site = write_settings(tmp_path, DISTRICTS, top='meters = "m.csv"\nknown_volumes = "v.csv"')
+    write_file(site, "v.csv", "\n".join(["district,day,kind,m3", *VOLUMES]))
+    ingest(site, "m.csv", "meter_id,district,removed", METERS)
+    assert dmatwin("check", site).status == 0
+    write_file(site, "v.csv", "\n".join(["district,day,kind,m3", *VOLUMES[:4]]))
+    refused = ingest(site, "m.csv", "meter_id,district,removed", METERS[:50])
+    checked = dmatwin("check", site)
+    assert checked.status == 1
+    for text in ("m.csv seems cut off: it lacks the last 52", "v.csv lists 4 volumes, where it had 8"):
+        assert text in refused.err and text in checked.err
