@@ -25,6 +25,7 @@ def report(
     """Write a period's IWA water balance as a workbook and a print page, and bring the site's pages up to date."""
     from pipeline.lake import read_lake
     from pipeline.lake.published import PublishedLake
+    from pipeline.orchestration.pending import warn_of_pending
     from pipeline.report.latest import write_latest
     from pipeline.report.period import write_period
     from pipeline.report.period_names import latest_period, parse_period
@@ -40,10 +41,13 @@ def report(
     paths = []
     if not days:
         log.warning("The site has no balance, so there is no workbook. It needs a DMA's inflow, and `dmatwin run`.")
-    elif first or last:
-        paths = write_period(site, first or min(days[0], last or date.max), last or max(days[-1], first or date.min))
     else:
-        paths = write_period(site, *latest_period(days[0], days[-1]))
+        if first or last:
+            first, last = first or min(days[0], last or date.max), last or max(days[-1], first or date.min)
+        else:
+            first, last = latest_period(days[0], days[-1])
+        paths = write_period(site, first, last)
+        warn_of_pending(site, first, last)
     write_latest(site)
     for path in [*paths, site.reports / "index.html"]:
         print(f"Wrote {path}")

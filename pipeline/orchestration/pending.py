@@ -2,16 +2,31 @@
 
 from datetime import date
 
+from pipeline.console import log
 from pipeline.daily.facts import layout_key
 from pipeline.daily.plan import day_states
 from pipeline.ingest.inbox import InboxFile, content_hash, inbox_files, reading_key
 from pipeline.ingest.known_volumes import known_volumes_key
 from pipeline.ingest.site_span import result_days
-from pipeline.lake import Lake
+from pipeline.lake import Lake, read_lake
 from pipeline.lake.derivations import is_upgraded
+from pipeline.lake.published import closed_months
 from pipeline.site.folder import Site
 
 _NAMES_SHOWN = 3
+
+
+def warn_of_pending(site: Site, first: date, last: date) -> None:
+    """A report lays today's settings over the last run's days, so a DMA that was renamed since would lack them all."""
+    with read_lake(site) as lake:
+        closed = set(closed_months(lake))
+        is_open = any(day.replace(day=1) not in closed for day in lake.days("balance") if first <= day <= last)
+        if is_open and (pending := pending_changes(site, lake, first, last)):
+            log.warning(
+                "These changes have not been run: %s. Run `dmatwin run %s`, and write the report again.",
+                "; ".join(pending),
+                site.folder,
+            )
 
 
 def pending_changes(site: Site, lake: Lake, first: date, last: date) -> list[str]:

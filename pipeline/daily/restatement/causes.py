@@ -5,8 +5,10 @@ from datetime import date
 from functools import cache
 from typing import NamedTuple
 
+from pipeline.days import shift
 from pipeline.lake import Lake
 from pipeline.lake.state import Edit
+from twin.losses.weeks import WINDOW_DAYS
 
 # What a user wrote. An edit of the kind `indicators` can move a month's figures, but no day's.
 WRITTEN_KINDS = ("settings", "indicators", "model", "register")
@@ -61,10 +63,11 @@ class Causes:
 
         # An edit also reaches neighbours, through the twin's pressures, and later days, through tanks and estimates.
         # A meter read reaches back to the read before it.
+        own, window_start = self._concerning(district), str(shift(first, 1 - WINDOW_DAYS))
+        in_window = [edit for edit in begun(own) if window_start <= edit["last"] < low and edit["kind"] != "indicators"]
+        edits = covering(own) or covering(self._edits)
         edits = (
-            covering(self._concerning(district))
-            or covering(self._edits)
-            or [edit for edit in self._edits if edit["kind"] == "data" or begun([edit])]
+            in_window + edits if edits else [edit for edit in self._edits if edit["kind"] == "data" or begun([edit])]
         )
         return Cause(
             text="; ".join(dict.fromkeys(edit["text"] for edit in edits)) or _UNNAMED,

@@ -238,3 +238,17 @@ def test_offered_lines_are_toml_whatever_the_values():
     given = {"inflows": ['F "1"', "Zähler\\2"], "demand_law": {"ddp3": 0.7, "fixed": 0.3}, "exclude": True}
     text = "\n".join(change_lines("district.x", given)).replace("<day>", '"2025-03-01"')
     assert tomllib.loads(text)["district"]["x"]["change"] == [{"from": "2025-03-01", **given}]
+
+
+def test_an_edit_of_earlier_days_in_the_window_is_named_beside_one_of_the_day_itself(site):
+    changes = [("sensor.Q", 7, "scale = 0.8"), ("sensor.Q", 9, "scale = 1"), ("district.north", 10, "pressure_m = 40")]
+    edit(site, DISTRICT, DISTRICT + "".join(f"[[{t}.change]]\nfrom = 2025-01-{d:02}\n{k}\n" for t, d, k in changes))
+    run(site)
+    (cause,) = query_site(site, "FROM balance_history WHERE day = '2025-01-10'").cause
+    assert "scale" in cause and "pressure_m" in cause
+
+
+def test_a_report_says_that_an_edit_has_not_been_run(site):
+    assert "not been run" not in dmatwin("report", site, "--period", "2025-01").err
+    edit(site, "[district.north]", '[district.hill]\nformerly = "north"')
+    assert "not been run" in dmatwin("report", site, "--period", "2025-01").err
