@@ -2,11 +2,14 @@
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from pipeline.readers import size_caps
 from pipeline.readers.formats.archives import Member
 from pipeline.readers.grid import Column, Grid
 from schemas.errors import InputError
+
+_LEAST_NUMERIC_DATE = 19_000_101  # as year, month and day; epoch numbers are greater still
 
 
 def is_parquet(start: bytes) -> bool:
@@ -24,7 +27,11 @@ def read_parquet(member: Member) -> Grid:
             size = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
             size_caps.check_size(f"{member.label}, unpacked,", size, size_caps.MAX_BYTES)
             table = file.read().flatten()
-        kept = [index for index, kind in enumerate(table.schema.types) if not pa.types.is_nested(kind)]
+        kept = [
+            index
+            for index, field in enumerate(table.schema)
+            if not pa.types.is_nested(field.type) and not _holds_row_numbers(field.name, table.column(index))
+        ]
         columns = [Column(_plain(table.column(index))) for index in kept]
     except pa.ArrowException as error:
         raise InputError(
@@ -32,6 +39,13 @@ def read_parquet(member: Member) -> Grid:
         ) from None
     names = [table.column_names[index] for index in kept]
     return Grid(member.label, "Parquet", columns, np.arange(1, table.num_rows + 1), names=names)
+
+
+def _holds_row_numbers(name: str, cells: pa.ChunkedArray) -> bool:
+    """pandas stores those of a frame that was filtered or sorted. An index of times or repeated ids is data."""
+    if name != "__index_level_0__" or not pa.types.is_integer(cells.type):
+        return False
+    return len(cells.unique()) == len(cells) and (pc.max(cells).as_py() or 0) < _LEAST_NUMERIC_DATE
 
 
 def _plain(cells: pa.ChunkedArray) -> pa.ChunkedArray:

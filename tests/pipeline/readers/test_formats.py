@@ -247,3 +247,12 @@ def test_a_file_past_the_size_limit_is_refused(read, monkeypatch):
     monkeypatch.setattr(size_caps, "MAX_BYTES", len(CSV) - 1)
     with pytest.raises(InputError, match="over the size cap"):
         read(CSV)
+
+
+def test_row_numbers_that_pandas_stored_are_no_meter_but_its_times_are_kept(read):
+    times = pd.date_range("2025-03-01", periods=4, freq="h", tz="UTC")
+    frame = pd.DataFrame({"M1": [1.5, 2.5, 3.5, 4.5], "M2": [7.5, 8.5, 9.5, 9.75]})
+    wanted = read(frame.assign(time=times).to_parquet()).rows
+    assert len(wanted) == 8
+    assert read(frame.assign(time=times).set_axis([0, 2, 3, 9]).to_parquet()).rows == wanted
+    assert read(frame.set_axis(times).to_parquet()).rows == wanted
