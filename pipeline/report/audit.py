@@ -62,11 +62,14 @@ _RETURN_COLUMNS: dict[str, tuple[str, float]] = {
         for unit, m3 in (("m3", 1.0), ("kgal", 1e3 * M3_PER_GAL))
     },
 }
+_LEAST_LIMIT95_PCT = 0.2  # Judgement: the best bulk meters reach this on a test rig
 _TEXT_COLUMNS = ("name", "supply_zone")
 _WARNINGS = {
     "billed_metered_blank": "billed metered consumption is blank, and is taken as none",
     "apparent_losses_blank": "apparent losses are blank, so real losses include them",
     "limits_partial": "some volumes have no confidence limit and count as exact, so the result's limits are too narrow",
+    "limit_implausible": "system input's confidence limit is too narrow for any meter. For 2%, write 2: a cell that a "
+    "spreadsheet shows as 2% holds 0.02",
     "real_losses_not_weighed": "the real losses given are left aside, as they or system input have no confidence limit",
     "negative_losses": "real losses are negative, so some input is wrong",
 }
@@ -221,6 +224,7 @@ def _balance(given: dict[str, float]) -> tuple[dict[str, Any], Ledger]:
         "billed_metered_blank": "billed_metered" not in volumes_m3,
         "apparent_losses_blank": "apparent_losses" not in volumes_m3,
         "limits_partial": bool(ledger.errors) and some_count_as_exact,
+        "limit_implausible": 0 < limits_pct.get("system_input", 0) < _LEAST_LIMIT95_PCT,
         "real_losses_not_weighed": estimates_differ and not is_weighed,
         "negative_losses": round(final["real_losses"], 3) < 0,
     }

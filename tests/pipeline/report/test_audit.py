@@ -137,3 +137,9 @@ def test_a_row_with_too_many_cells_is_reported_and_the_others_are_computed(tmp_p
     assert (status, "line 3" in err) == (1, True)
     found = pd.read_csv(tmp_path / "out.csv")
     assert found[["name", "real_losses_m3"]].to_numpy().tolist() == [["A", 30], ["C", 50], ["D", 5]]
+
+
+def test_a_limit_given_as_a_fraction_is_questioned(audit):
+    outcome, rows = audit(HEADER.replace("\n", ",system_input_limit95_pct\n") + "A,100,70,5,0.02\nB,100,70,5,2\n")
+    assert ["limit_implausible" in notes for notes in rows["notes"]] == [True, False]
+    assert "line 2: system input's confidence limit is too narrow" in outcome.err
