@@ -158,7 +158,8 @@ def test_distant_reads_leave_a_day_in_doubt_but_not_the_period(site):
     meter_errors_m3 = 0.01 * (row.supplied_m3 + row.terms["billed_metered"].volume_m3)  # which it cannot know of
     assert row.real_losses_m3 == approx(true_m3[16:].sum() + meter_errors_m3, rel=0.03)
     assert abs(row.real_losses_m3 - true_m3[16:].sum()) < row.real_losses_limit95_m3
-    assert row.real_losses_limit95_m3 < days["real_losses_limit95_m3"][16:].max()
+    assert period(site, "alternate", 16, 16).largest_uncertainty == "use_timing"
+    assert row.largest_uncertainty != "use_timing"
 
 
 @pytest.mark.xfail(strict=True, reason="the usual hours of supply are not yet known in a site's first week")

@@ -11,6 +11,7 @@ from twin.arrays import Flags, Floats, Ints
 # Judgement, all: beyond what a filling main or a growing leak does to a flow.
 _SHORTEST_RISE_S = 36 * HOUR_S
 _SHORTEST_FIRST_RISE_S = 20 * HOUR_S  # for a sensor that has never fallen, and reads far more than it has risen
+_LONGEST_STEP_S = 6 * HOUR_S  # a longer silence counts as this much of a rise, since a flow may have fallen in it
 _FEWEST_RISES = 8  # between one reset and the next
 _FEWEST_RISES_A_DAY = 4
 _FEWEST_SPARSE_RISES = 12  # in a row, for values that come about daily
@@ -42,13 +43,14 @@ def totaliser_samples(time_s: Ints, reported: Floats) -> Flags:
     falls = (smooth[1:] < smooth[:-1]) & (np.abs(smooth[1:]) > _RESET_SHARE * smooth[:-1])
     edges = np.r_[0, np.flatnonzero(falls) + 1, len(reported)]
     is_only_stretch = len(edges) == 2
-    if not is_only_stretch and np.diff(time_s[np.minimum(edges, len(time_s) - 1)]).max() < _SHORTEST_RISE_S:
+    seen_s = np.r_[0, np.cumsum(np.minimum(np.diff(time_s), _LONGEST_STEP_S))]
+    if not is_only_stretch and np.diff(seen_s[np.minimum(edges, len(time_s) - 1)]).max() < _SHORTEST_RISE_S:
         return is_total
     for first, past in pairwise(edges):
         own = slice(first, past)
-        is_long = time_s[past - 1] - time_s[first] >= _SHORTEST_RISE_S
+        is_long = seen_s[past - 1] - seen_s[first] >= _SHORTEST_RISE_S
         if is_only_stretch and smooth[0] > np.ptp(smooth):
-            is_long = time_s[-1] - time_s[0] >= _SHORTEST_FIRST_RISE_S
+            is_long = seen_s[-1] >= _SHORTEST_FIRST_RISE_S
         is_new_meter = past == len(reported) and is_total[first - 1]  # too new to be judged by itself
         is_total[own] = is_new_meter or (is_long and _rises_like_a_total(time_s[own], reported[own], smooth[own]))
     return is_total

@@ -46,6 +46,13 @@ def test_flows_are_no_totalisers(flow):
     assert not looks_like_totaliser(TIME_S, flow)
 
 
+def test_an_outage_is_no_part_of_a_rise():
+    time_s = 900 * np.r_[:210, 354:768]
+    flow = 10 - np.cos(2 * np.pi * (time_s % DAY) / DAY) + 3 * (time_s > 900 * 210) * (time_s < 900 * 360)
+    assert not looks_like_totaliser(time_s, flow)
+    assert looks_like_totaliser(time_s, np.cumsum(flow))
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_a_periodic_logger_that_loses_samples_never_holds(seed):
     random = np.random.default_rng(seed)
