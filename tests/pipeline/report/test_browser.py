@@ -72,7 +72,7 @@ def test_names_stay_text(tab, cascade):
     tab.goto((cascade / "reports/index.html").as_uri())
     tab.get_by_role("link", name="<b>").click()
     assert tab.title() == tab.locator("h1").inner_text() == "<b>"
-    assert tab.get_by_role("cell", name="<i>Q2").count() == 1
+    assert tab.get_by_role("cell", name="<i>Q2", exact=True).count() == 1
 
 
 def test_many_districts_can_be_filtered(tab, tmp_path):
