@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from twin.losses.diagnosis.boundaries import Transfer, transfers
 from twin.losses.diagnosis.clocks import clock_offset
-from twin.losses.diagnosis.meters import ODDS_AGAINST, ODDS_AGAINST_WITH_RESIDUAL, LargeMeters, misplaced_meters
+from twin.losses.diagnosis.meters import LargeMeters, MeterSearch
 from twin.losses.diagnosis.suspects import DistrictWeeks, Suspicion, corrected
 from twin.losses.diagnosis.volumes import day_residuals, lasting_causes
 
@@ -23,13 +23,13 @@ def diagnose(districts: Sequence[DistrictWeeks], meters: LargeMeters) -> Diagnos
 
     # With a wrong clock the large meters would match nothing, and a zone holds its districts' meters too.
     searched = [one for one in districts if not one.is_zone and all(one.name != found.district for found in clocks)]
-    misplaced = misplaced_meters(searched, meters, ODDS_AGAINST)
+    search = MeterSearch(searched, meters)
+    misplaced = search.misplaced()
     lasting = _lasting(_without(misplaced, districts, meters))
     if troubled := {found.district for found in lasting}:
         # The search ignores how much water is missing. A meter that also accounts for just that needs less evidence.
-        likely = misplaced_meters([one for one in searched if one.name in troubled], meters, ODDS_AGAINST_WITH_RESIDUAL)
+        likely = search.misplaced(troubled)
         if {found.subject for found in likely} - {found.subject for found in misplaced}:
-            likely += [found for found in misplaced if found.district not in troubled]
             left = _lasting(_without(likely, districts, meters))
             if {found.district for found in left}.isdisjoint(found.district for found in likely):
                 misplaced, lasting = likely, left

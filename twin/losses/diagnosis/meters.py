@@ -9,7 +9,7 @@ A meter that is rightly placed loses as much in its own district as it could gai
 keeps the same hours as a missing one is not blamed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -33,8 +33,8 @@ _BLOCK_H = 2  # reads at each meter's own minute smear single hours
 _BLOCKS = 24 // _BLOCK_H
 # The odds against any misplaced meter at a site, before the data. They are long, as the test is repeated every day.
 # They are shared among all the moves that are tried, so a large site needs more evidence for each.
-ODDS_AGAINST = 1e5
-ODDS_AGAINST_WITH_RESIDUAL = 10  # where some input is already known to be wrong
+_ODDS_AGAINST = 1e5
+_ODDS_AGAINST_WITH_RESIDUAL = 10  # where some input is already known to be wrong
 _RIVAL_GAIN = 2.0  # another meter within this of the best fits as well, at odds of 1 to 7
 # Judgement: the standard deviations of the usual day's misfit with a right register, as shares of a block's flow.
 _READ_MISFIT_SD = 0.02
@@ -66,40 +66,48 @@ class _Move(NamedTuple):
     to: str
 
 
-def misplaced_meters(districts: Sequence[DistrictWeeks], meters: LargeMeters, odds_against: float) -> list[Suspicion]:
-    """A suspicion for each such meter in each district that it affects. No district may lie inside another."""
-    fits = {
-        one.name: _Fit(one, is_usable, meters, tries_all=len(districts) <= _FEW_DISTRICTS)
-        for one in districts
-        if (is_usable := hourly_read_days(one.window, _LEAST_READ_SHARE)).sum() >= FEWEST_TESTED_DAYS
-    }
-    if not fits or not len(meters.ids):
-        return []
-    search = _Search(fits, meters)
-    least_gain = np.log(odds_against * len(meters.ids) * len(fits))
-    moves: list[_Move] = []
-    while len(moves) < _MOST_METERS and (best := search.ranked(moves)[0])[0] > least_gain:
-        moves.append(best[1])
-        # One large meter may have stood in for two smaller ones, so each is chosen again beside the others.
-        for move in list(moves):
-            moves.remove(move)
-            moves.append(search.ranked(moves)[0][1])
+class MeterSearch:
+    """Tries each large meter in each district. No district may lie inside another."""
 
-    suspicions = []
-    for move in moves:
-        others = [other for other in moves if other != move]
-        ranked = search.ranked(others)
-        # Where much stays unexplained, a meter may gain merely by covering a part of it, so its gain counts for less.
-        misfit = search.misfit(move, moves)
-        enough = max(ranked[0][0] / misfit - _RIVAL_GAIN, least_gain)
-        rivals = [(gain / misfit, one) for gain, one in ranked if gain / misfit > enough]
-        for gain, one in rivals:
-            names = tuple((_KIND, meters.ids[rival.meter]) for _, rival in rivals if rival != one)
-            found = search.suspicions(one, others, gain, {one.name for one in districts})
-            suspicions += [replace(each, rivals=names, is_likeliest=one == ranked[0][1]) for each in found]
-    return list(
-        {(one.district, one.subject): one for one in sorted(suspicions, key=lambda one: one.is_likeliest)}.values()
-    )
+    def __init__(self, districts: Sequence[DistrictWeeks], meters: LargeMeters) -> None:
+        self._meters, self._names = meters, {one.name for one in districts}
+        self._fits = {
+            one.name: _Fit(one, is_usable, meters, tries_all=len(districts) <= _FEW_DISTRICTS)
+            for one in (districts if len(meters.ids) else ())
+            if (is_usable := hourly_read_days(one.window, _LEAST_READ_SHARE)).sum() >= FEWEST_TESTED_DAYS
+        }
+
+    def misplaced(self, troubled: Collection[str] = ()) -> list[Suspicion]:
+        """A suspicion for each such meter in each district that it affects.
+
+        A move into or out of a `troubled` district, where some input is known to be wrong, needs less evidence.
+        """
+        if not self._fits:
+            return []
+        search = _Search(self._fits, self._meters, troubled)
+        moves: list[_Move] = []
+        while len(moves) < _MOST_METERS and (best := search.ranked(moves)[0])[0] > search.least_gain(best[1]):
+            moves.append(best[1])
+            # One large meter may have stood in for two smaller ones, so each is chosen again beside the others.
+            for move in list(moves):
+                moves.remove(move)
+                moves.append(search.ranked(moves)[0][1])
+
+        suspicions = []
+        for move in moves:
+            others = [other for other in moves if other != move]
+            ranked = search.ranked(others)
+            # Where much stays unexplained, a meter may gain merely by covering a part of it, so it counts for less.
+            misfit = search.misfit(move, moves)
+            enough = ranked[0][0] / misfit - _RIVAL_GAIN
+            rivals = [(gain / misfit, one) for gain, one in ranked if gain / misfit > max(enough, search.least_gain(one))]
+            for gain, one in rivals:
+                names = tuple((_KIND, self._meters.ids[rival.meter]) for _, rival in rivals if rival != one)
+                found = search.suspicions(one, others, gain, self._names)
+                suspicions += [replace(each, rivals=names, is_likeliest=one == rivals[0][1]) for each in found]
+        return list(
+            {(one.district, one.subject): one for one in sorted(suspicions, key=lambda one: one.is_likeliest)}.values()
+        )
 
 
 class _Fit:
@@ -208,9 +216,14 @@ class _Fit:
 
 
 class _Search:
-    def __init__(self, fits: dict[str, _Fit], meters: LargeMeters) -> None:
-        self._fits, self._meters = fits, meters
+    def __init__(self, fits: dict[str, _Fit], meters: LargeMeters, troubled: Collection[str]) -> None:
+        self._fits, self._meters, self._troubled = fits, meters, troubled
         self._registered = np.array(meters.districts, object)
+
+    def least_gain(self, move: _Move) -> float:
+        is_troubled = move.to in self._troubled or self._meters.districts[move.meter] in self._troubled
+        odds_against = _ODDS_AGAINST_WITH_RESIDUAL if is_troubled else _ODDS_AGAINST
+        return float(np.log(odds_against * len(self._meters.ids) * len(self._fits)))
 
     def ranked(self, moved: Sequence[_Move]) -> list[tuple[float, _Move]]:
         """The few best moves to add to those made, each meter to its best district, with their gains."""

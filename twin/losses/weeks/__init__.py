@@ -11,6 +11,7 @@ and leakage is found by generalised least squares. Read the modules in this orde
     first_guess  hourly consumption from whatever reads there are, and how well its night is known
     residual     what that leaves of the supply, and how much this scatters from day to day
     errors       the covariance of all that may be wrong with the residual
+    persistent   a residual that recurs each day and is too large for those errors
     candidates   the bursts, repairs, ramps and changes of consumption that may have happened
     changes      which of those the data support
     estimate     the last day's real losses, and what each input's error does to them

@@ -35,16 +35,12 @@ _SEASON_DAYS = 30
 _WEATHER_VARIANCE = 0.5  # runs of hot or wet days, which only reads that are far apart miss
 _WEATHER_DAYS = 7
 _LASTING_VARIANCE = 0.1  # what does not cancel within the window, such as the season in a long billing period
+_LASTING_SPELL_VARIANCE = 1.0  # relative to a spell's own: the reads' error over the window is about as large
 _UNCANCELLED_VARIANCE = 0.02  # of a block's chance swing; the rest is cancelled by the day's other blocks
 # --- Leakage between its steps, as shares of itself.
 _WANDER_SD_PER_ROOT_DAY = 0.004
 _TREND_SD_PER_DAY_PER_ROOT_DAY = 0.0006
 _DAY_SD = 0.006  # pressures differ a little from day to day
-# --- A persistent residual beyond all of these.
-_PERSISTENT_ODDS = 0.03  # that a district has one, before its data are seen
-_PERSISTENT_SHARES = 0.01 * 2.0 ** np.arange(8)  # the sizes that are tried, as shares of consumption
-_UNREGISTERED_SHAPE_SD = 0.5  # of each block: customers who are missing need not draw as the others do
-_UNREGISTERED_NIGHT_SD = 0.4  # of their mean, in the night block
 _UNKNOWN_LEVEL_FLOWS = 3  # leakage's level is left free by giving it a standard deviation of this many times the supply
 
 
@@ -64,14 +60,6 @@ class SystematicError:
         is_touched = self.residual_m3_per_h != 0
         share_touched = cells.usual(is_touched.astype(float))
         return np.asarray(is_touched * (cells.usual(self.residual_m3_per_h) / (share_touched + _TINY))[cells.block])
-
-
-@dataclass(frozen=True)
-class Persistent:
-    """A residual that recurs each day and is too large for the errors of the inputs."""
-
-    is_volume: bool  # consumption is missing or counted wrongly; otherwise it is only at the wrong time of day
-    covariance: Floats
 
 
 def input_errors(today: Evidence, window: Window, guess: FirstGuess, residual: Residual) -> list[SystematicError]:
@@ -121,8 +109,8 @@ def night_consumption_covariance(window: Window, guess: FirstGuess, residual: Re
     unread = cells.usual(residual.unread_m3_per_h)
     shape_sd = _UNREAD_SHAPE_SD * np.maximum(unread, _LEAST_BLOCK_SHARE * residual.usual_unread_m3_per_h)
     shape_sd[night] = 0
-    of_unread = _moving_no_volume(cells, shape_sd) + _square(steady * guess.night_limit95_m3_per_h / Z95)
-    of_read = _moving_no_volume(cells, _read_shape_sd(residual))
+    of_unread = moving_no_volume(cells, shape_sd) + _square(steady * guess.night_limit95_m3_per_h / Z95)
+    of_read = moving_no_volume(cells, _read_shape_sd(residual))
     covariance = cells.covariance((_square(_unread_scale(residual)), of_unread), (_every_day(cells), of_read))
     return covariance + _square(_SMEAR_SD * cells.mean(guess.smear_m3_per_h))
 
@@ -135,13 +123,15 @@ def scatter_covariance(window: Window, residual: Residual) -> Floats:
 
     # A day's volume has an error of its own, which daily reads make small.
     unread_share = residual.usual_unread_m3_per_h / residual.consumption_m3_per_h
-    weather = _WEATHER_VARIANCE * unread_share * np.exp(-days_apart / _WEATHER_DAYS)
+    runs = np.exp(-days_apart / _WEATHER_DAYS)
+    weather = _WEATHER_VARIANCE * unread_share * runs
     volumes = _square(residual.day_sd_m3_per_h) * (np.eye(cells.days) + weather + _LASTING_VARIANCE)
+    volumes += (unread_share * residual.spell_sd_m3_per_h) ** 2 * (runs + _LASTING_SPELL_VARIANCE)
 
     unread = cells.usual(residual.unread_m3_per_h)
     weekend_sd = _WEEKEND_SD * np.maximum(unread, _LEAST_WEEKEND_SHARE * residual.usual_unread_m3_per_h)
     weekend_volume_sd = _WEEKEND_VOLUME_DAY_SDS * np.median(residual.day_sd_m3_per_h) * residual.shape
-    weekend = _moving_no_volume(cells, np.hypot(weekend_sd, _read_shape_sd(residual))) + _square(weekend_volume_sd)
+    weekend = moving_no_volume(cells, np.hypot(weekend_sd, _read_shape_sd(residual))) + _square(weekend_volume_sd)
     is_same_weekday = window.weekdays[:, None] == window.weekdays
     week = _square(window.is_weekend.astype(float)) + _WEEKDAY_VARIANCE_SHARE * is_same_weekday
     season = np.exp(-days_apart / _SEASON_DAYS)
@@ -150,7 +140,7 @@ def scatter_covariance(window: Window, residual: Residual) -> Floats:
     covariance = cells.covariance(
         (volumes, _square(residual.shape)),
         (departure @ week @ departure.T, weekend),
-        (departure @ season @ departure.T, _moving_no_volume(cells, _SEASON_SD * unread)),
+        (departure @ season @ departure.T, moving_no_volume(cells, _SEASON_SD * unread)),
     )
 
     # Blocks also swing by chance, in such a way that their day's volume stays.
@@ -180,32 +170,6 @@ def unknown_level_sd_m3_per_h(residual: Residual) -> float:
     return _UNKNOWN_LEVEL_FLOWS * (residual.consumption_m3_per_h + float(np.abs(residual.m3_per_h).mean()))
 
 
-def persistent_residual(residual: Residual, covariance: Floats) -> Persistent | None:
-    """The likeliest cause and size of a recurring residual, if `covariance` and leakage cannot account for it.
-
-    Two causes are tried on the median day. Unregistered consumption is small at night, so the night flow then decides.
-    Consumption at the wrong time leaves the day's volume right, so the top-down estimate then decides.
-    """
-    cells = residual.cells
-    median_m3_per_h = np.nanmedian(cells.table(residual.m3_per_h), axis=0)
-    averaging = (cells.block == np.arange(cells.blocks)[:, None]) * cells.is_measured
-    averaging = averaging / averaging.sum(axis=1, keepdims=True)
-    leakage = unknown_level_sd_m3_per_h(residual) * cells.usual(residual.relative_leakage)
-    accounted = averaging @ covariance @ averaging.T + _square(leakage)
-
-    own_sd = _UNREGISTERED_SHAPE_SD * residual.shape
-    own_sd[cells.night_block] = np.hypot(own_sd[cells.night_block], _UNREGISTERED_NIGHT_SD)
-    unregistered = _square(residual.shape) + np.diag(own_sd**2)
-    mistimed = _moving_no_volume(cells, np.ones(cells.blocks))
-    variances = (_PERSISTENT_SHARES * residual.consumption_m3_per_h)[:, None, None] ** 2
-    tried = np.concatenate([np.zeros((1, cells.blocks, cells.blocks)), variances * unregistered, variances * mistimed])
-    misfit = np.linalg.solve(accounted + tried, median_m3_per_h[None, :, None])[..., 0] @ median_m3_per_h
-    log_odds = -(misfit + np.linalg.slogdet(accounted + tried)[1]) / 2
-    log_odds[1:] += np.log(_PERSISTENT_ODDS / (len(tried) - 1))
-    best = int(np.argmax(log_odds))
-    return Persistent(best <= len(variances), cells.covariance((_every_day(cells), tried[best]))) if best else None
-
-
 def _swing(residual: Residual) -> Floats:
     """By block: consumption above the night's, with a daily mean of 1. A flat day swings evenly outside the night."""
     swing = np.maximum(residual.shape - residual.shape[residual.cells.night_block], 0) + 1e-3
@@ -227,7 +191,7 @@ def _unread_scale(residual: Residual) -> Floats:
     return np.asarray(by_day / residual.usual_unread_m3_per_h)
 
 
-def _moving_no_volume(cells: Cells, sd_m3_per_h: Floats) -> Floats:
+def moving_no_volume(cells: Cells, sd_m3_per_h: Floats) -> Floats:
     """The covariance of independent errors in the blocks, given that they add up to nothing over the day."""
     volume_variance = sd_m3_per_h**2 * cells.block_hours
     total = volume_variance @ cells.block_hours + _TINY**2

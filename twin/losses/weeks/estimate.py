@@ -14,6 +14,7 @@ from twin.losses.weeks import errors
 from twin.losses.weeks.candidates import candidates_of
 from twin.losses.weeks.changes import ChangeSearch
 from twin.losses.weeks.first_guess import first_guess
+from twin.losses.weeks.persistent import MedianDay
 from twin.losses.weeks.residual import residual_of
 from twin.losses.weeks.window import Cells, Window
 
@@ -71,7 +72,8 @@ def estimate_over_weeks(today: Evidence, window: Window, profile: LeakageProfile
         "window_scatter": errors.scatter_covariance(window, residual),
     }
     covariance = input_sds.T @ input_sds + lasting["night_use"] + lasting["window_scatter"]
-    if persistent := errors.persistent_residual(residual, covariance):
+    median_day = MedianDay(residual, covariance)
+    if persistent := median_day.persistent():
         lasting["gap_unexplained"] = persistent.covariance
         covariance += persistent.covariance
 
@@ -89,6 +91,11 @@ def estimate_over_weeks(today: Evidence, window: Window, profile: LeakageProfile
     systematic_m3 = {error.source: float(by_cell @ error.residual_m3_per_h - error.losses_m3) for error in inputs}
     systematic_m3 |= {source: Z95 * abs(float(by_cell @ part @ by_cell)) ** 0.5 for source, part in lasting.items()}
     random_m6 = Z95**2 * losses.variance_m6 - sum(effect_m3**2 for effect_m3 in systematic_m3.values())
+    # A hint of a faulty meter widens the limit, and leaves the estimate as the settings have it.
+    excess_pct = median_day.excess_bias_pct(window)
+    for meter in (one for one in window.bulk if excess_pct.get(one.tag)):
+        per_pct_m3 = meter.sign / 100 * by_cell @ cells.mean(np.nan_to_num(meter.flow_m3_per_h))
+        systematic_m3[f"meter:{meter.tag}"] = float(per_pct_m3 * np.hypot(meter.accuracy_pct, excess_pct[meter.tag]))
     unseen_hours = window.is_last_day - (by_cell / cells.hours)[cells.of_hour]
     return WeeksEstimate(
         real_losses_m3=losses.m3,

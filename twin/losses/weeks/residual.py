@@ -24,6 +24,8 @@ _LARGEST_SQUARE = 2.5**2
 _KEPT_VARIANCE = 0.97
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
 _LEAST_SHAPE = 0.02
+_FEWEST_SPELL_DAYS = 7
+_LEAST_SWING_SHARE = 0.5  # Judgement: of mean consumption. A flatter day's swing would only magnify its scatter.
 # Judgement: changes of leakage are sized by the leakage itself, or by this share of consumption in a tight district.
 _LEAST_LEAKAGE_SHARE = 0.1
 
@@ -42,6 +44,7 @@ class Residual:
     leakage_m3_per_h: float  # a rough figure at night pressure, by which errors and changes are sized
     block_variance: Floats  # of chance swings
     day_sd_m3_per_h: Floats  # by day: of the chance error in the day's mean
+    spell_sd_m3_per_h: float  # of consumption that the reads miss for days on end, as in holidays
 
     @property
     def leakage_scale_m3_per_h(self) -> float:
@@ -106,7 +109,31 @@ def residual_of(window: Window, cells: Cells, guess: FirstGuess, relative_leakag
         leakage_m3_per_h=leakage_m3_per_h,
         block_variance=expected_block_variance * factors[cells.block],
         day_sd_m3_per_h=np.sqrt(expected_day_variance * factors[-1]),
+        spell_sd_m3_per_h=_spell_sd_m3_per_h(window, cells, table / cells.table(relative), shape),
     )
+
+
+def _spell_sd_m3_per_h(window: Window, cells: Cells, table: Floats, shape: Floats) -> float:
+    """How far the day's swing strays from its usual size for days on end, beyond what its daily scatter explains.
+
+    Reads that are weeks apart spread a holiday's consumption over the weeks around it. The swing shows such a spell,
+    and leakage has no part in it. `table` is the residual over the relative leakage, as days by blocks.
+    """
+    # The quietest block stands for the night, so that irrigation in some of the night's hours is no spell.
+    is_quiet = shape <= np.sort(shape)[1]
+    above_night = table - (table[:, is_quiet] - np.nanmedian(table[:, is_quiet], axis=0)).min(axis=1, keepdims=True)
+    swing_share = max(1 - shape[is_quiet].mean(), _LEAST_SWING_SHARE)
+    swings_m3_per_h = above_night[:, ~is_quiet] @ cells.block_hours[~is_quiet] / 24 / swing_share
+    is_known = np.isfinite(swings_m3_per_h)
+    for days in (is_known & window.is_weekend, is_known & ~window.is_weekend):
+        swings_m3_per_h[days] -= swings_m3_per_h[days].sum() / max(days.sum(), 1)
+    if is_known.sum() < _FEWEST_SPELL_DAYS:
+        return 0.0
+    known_m3_per_h = swings_m3_per_h[is_known]
+    scatter = np.median(np.diff(known_m3_per_h) ** 2) / 2 / _MEDIAN_SQUARE
+    # The median of three days leaves out the single day on which a burst begins.
+    lasting_m3_per_h = np.median([known_m3_per_h[:-2], known_m3_per_h[1:-1], known_m3_per_h[2:]], axis=0)
+    return float(np.sqrt(max(lasting_m3_per_h.var() - scatter, 0)))
 
 
 def variance_factors(values: Floats, expected_variance: Floats, is_like_yesterday: Flags) -> Floats:
