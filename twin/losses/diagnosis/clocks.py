@@ -22,6 +22,7 @@ _LEAST_READ_SHARE = 0.1
 _MOST_MISFIT_LEFT = 0.6
 # Judgement: standard errors by which customers' chance swings must line up better with the supply's after the shift.
 _LEAST_SCORE = 3.0
+_HIGHEST_CORRELATION = 0.999  # keeps the transform of a perfect one finite
 
 
 def clock_offset(district: DistrictWeeks) -> Suspicion | None:
@@ -46,10 +47,10 @@ def clock_offset(district: DistrictWeeks) -> Suspicion | None:
         return None
 
     hours = is_tested[window.day]
-    gain = _correlation(window, hours, supplied, shifted[best]) - _correlation(
-        window, hours, supplied, shifted[unshifted]
-    )
-    score = gain * np.sqrt(hours.sum() / 2)  # each correlation has a standard error of about 1 / sqrt(hours)
+    correlations = [_correlation(window, hours, supplied, shifted[shift]) for shift in (best, unshifted)]
+    # Fisher's transform gives each a standard error of about 1 / sqrt(hours), however high it is.
+    after, before = np.arctanh(np.clip(correlations, -_HIGHEST_CORRELATION, _HIGHEST_CORRELATION))
+    score = (after - before) * np.sqrt(hours.sum() / 2)
     if score < _LEAST_SCORE:
         return None
     first, last = faulty_days(np.where(is_usable, misfits[best] < misfits[unshifted], np.nan))

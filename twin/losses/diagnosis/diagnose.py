@@ -7,17 +7,19 @@ from twin.losses.diagnosis.boundaries import Transfer, transfers
 from twin.losses.diagnosis.clocks import clock_offset
 from twin.losses.diagnosis.meters import LargeMeters, MeterSearch
 from twin.losses.diagnosis.suspects import DistrictWeeks, Suspicion, corrected
-from twin.losses.diagnosis.volumes import day_residuals, lasting_causes
+from twin.losses.diagnosis.volumes import DayResiduals, day_residuals, lasting_causes
 
 
 @dataclass(frozen=True)
 class Diagnosis:
     suspicions: list[Suspicion]
     transfers: list[Transfer]
+    judged: list[str]  # the districts with enough supply and reads for a lasting fault to show
 
 
 def diagnose(districts: Sequence[DistrictWeeks], meters: LargeMeters) -> Diagnosis:
     """The sharpest tests come first, and their faults are taken out, so that none is named again as another kind."""
+    districts = [one for one in districts if one.window.bulk]
     clocks = [found for one in districts if (found := clock_offset(one))]
     districts = _without(clocks, districts, meters)
 
@@ -25,20 +27,21 @@ def diagnose(districts: Sequence[DistrictWeeks], meters: LargeMeters) -> Diagnos
     searched = [one for one in districts if not one.is_zone and all(one.name != found.district for found in clocks)]
     search = MeterSearch(searched, meters)
     misplaced = search.misplaced()
-    lasting = _lasting(_without(misplaced, districts, meters))
+    residuals = _residuals(_without(misplaced, districts, meters))
+    lasting = lasting_causes(residuals)
     if troubled := {found.district for found in lasting}:
         # The search ignores how much water is missing. A meter that also accounts for just that needs less evidence.
         likely = search.misplaced(troubled)
         if {found.subject for found in likely} - {found.subject for found in misplaced}:
-            left = _lasting(_without(likely, districts, meters))
+            left = lasting_causes(_residuals(_without(likely, districts, meters)))
             if {found.district for found in left}.isdisjoint(found.district for found in likely):
                 misplaced, lasting = likely, left
     districts = _without(misplaced + lasting, districts, meters)
-    return Diagnosis(clocks + misplaced + lasting, transfers(districts))
+    return Diagnosis(clocks + misplaced + lasting, transfers(districts), [one.district.name for one in residuals])
 
 
-def _lasting(districts: Sequence[DistrictWeeks]) -> list[Suspicion]:
-    return lasting_causes([residuals for one in districts if (residuals := day_residuals(one))])
+def _residuals(districts: Sequence[DistrictWeeks]) -> list[DayResiduals]:
+    return [residuals for one in districts if (residuals := day_residuals(one))]
 
 
 def _without(

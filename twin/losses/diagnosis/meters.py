@@ -100,7 +100,9 @@ class MeterSearch:
             # Where much stays unexplained, a meter may gain merely by covering a part of it, so it counts for less.
             misfit = search.misfit(move, moves)
             enough = ranked[0][0] / misfit - _RIVAL_GAIN
-            rivals = [(gain / misfit, one) for gain, one in ranked if gain / misfit > max(enough, search.least_gain(one))]
+            rivals = [
+                (gain / misfit, one) for gain, one in ranked if gain / misfit > max(enough, search.least_gain(one))
+            ]
             for gain, one in rivals:
                 names = tuple((_KIND, self._meters.ids[rival.meter]) for _, rival in rivals if rival != one)
                 found = search.suspicions(one, others, gain, self._names)

@@ -23,7 +23,7 @@ from twin.losses.weeks.window import Cells, Window
 
 # The chance of any diagnosis at a site whose inputs are within their stated errors. Those errors last, so it is not
 # taken anew each day.
-_FALSE_ALARM_CHANCE = 0.01
+_FALSE_ALARM_CHANCE = 0.025
 # A cause is a rival if its squared score is within this of the best one's, which is odds of about 1 to 7.
 _RIVAL_SQUARED_SCORE = 4.0
 # Judgement: a utility's meters are of much the same age everywhere, so wear in one district alone is less likely.
@@ -148,11 +148,12 @@ def day_residuals(district: DistrictWeeks) -> DayResiduals | None:
 def _relative_leakage(window: Window, cells: Cells, leak_exponent: float) -> tuple[Floats, float]:
     """Each hour's leakage over its own night's, from the loggers, and the 95% confidence limit of its daily mean."""
     pressures_m = np.array(window.logger_pressures_m).reshape(-1, len(window.day))
+    pressures_m = np.where(window.supply_is_measured, pressures_m, np.nan)
     night_hours = np.maximum(window.by_day(cells.is_night_hour), 1)
     nights_m = np.array([window.by_day(np.where(cells.is_night_hour, one, 0)) / night_hours for one in pressures_m])
     nights_m = nights_m.reshape(-1, window.days)[:, window.day]
     is_sound = (nights_m > _LEAST_PRESSURE_M) & (pressures_m > _LEAST_PRESSURE_M)
-    is_known = is_sound.any(axis=0)
+    is_known = np.asarray(is_sound.any(axis=0))
     if is_known.mean() < 0.5:
         return np.ones(len(window.day)), uncertainty.DAY_FACTOR_WITHOUT_PRESSURE
     ratios = np.divide(pressures_m, nights_m, out=np.zeros_like(pressures_m), where=is_sound)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import ndtr, softmax
 
 from twin.arrays import Floats
 from twin.losses.uncertainty import Z95
@@ -18,7 +18,7 @@ _UNREGISTERED_SHAPE_SD = 0.5  # of each block: customers who are missing need no
 _UNREGISTERED_NIGHT_SD = 0.4  # of their mean, in the night block
 _FAULTY_METER_ODDS = 0.05  # that a bulk meter is beyond its `accuracy_pct`
 _FAULTY_METER_SD = 0.06  # of its flow
-_MOST_EXCESS_PCT = 5.0  # a larger bias gets a diagnosis, which widens the bounds on the right side alone
+_NAMED_BIAS = 0.07  # a larger bias gets a diagnosis, which widens the bounds on the right side alone
 
 
 @dataclass(frozen=True)
@@ -76,5 +76,6 @@ class MedianDay:
         log_odds = np.log(_FAULTY_METER_ODDS) + (size**2 * precision - np.log(precision)) / 2
         # Only what the data add counts. A fault that is less likely than 1 in 20 is outside any 95% interval.
         chance = np.maximum(softmax(np.r_[0, log_odds])[1:] - _FAULTY_METER_ODDS, 0)
+        chance *= ndtr((_NAMED_BIAS / _FAULTY_METER_SD - np.abs(size)) * np.sqrt(precision))
         limits_pct = 100 * Z95 * _FAULTY_METER_SD * np.sqrt(chance * (size**2 + 1 / precision))
-        return {one.tag: min(float(pct), _MOST_EXCESS_PCT) for one, pct in zip(meters, limits_pct, strict=True)}
+        return {one.tag: float(pct) for one, pct in zip(meters, limits_pct, strict=True)}

@@ -114,26 +114,30 @@ def residual_of(window: Window, cells: Cells, guess: FirstGuess, relative_leakag
 
 
 def _spell_sd_m3_per_h(window: Window, cells: Cells, table: Floats, shape: Floats) -> float:
-    """How far the day's swing strays from its usual size for days on end, beyond what its daily scatter explains.
+    """How far consumption strays from the reads for days on end. `table` is the residual over the relative leakage.
 
-    Reads that are weeks apart spread a holiday's consumption over the weeks around it. The swing shows such a spell,
-    and leakage has no part in it. `table` is the residual over the relative leakage, as days by blocks.
+    Reads that are weeks apart spread a holiday's consumption over the weeks around it. Such a spell moves both the
+    day's mean and its swing, whereas leakage moves only the mean, and irrigation between daily reads only the swing.
     """
-    # The quietest block stands for the night, so that irrigation in some of the night's hours is no spell.
+    # The quieter of two blocks stands for the night, so that irrigation in one of them is no spell.
     is_quiet = shape <= np.sort(shape)[1]
     above_night = table - (table[:, is_quiet] - np.nanmedian(table[:, is_quiet], axis=0)).min(axis=1, keepdims=True)
     swing_share = max(1 - shape[is_quiet].mean(), _LEAST_SWING_SHARE)
     swings_m3_per_h = above_night[:, ~is_quiet] @ cells.block_hours[~is_quiet] / 24 / swing_share
-    is_known = np.isfinite(swings_m3_per_h)
-    for days in (is_known & window.is_weekend, is_known & ~window.is_weekend):
-        swings_m3_per_h[days] -= swings_m3_per_h[days].sum() / max(days.sum(), 1)
+    variances = (_lasting_variance(window, one) for one in (swings_m3_per_h, cells.day_mean(table)))
+    return float(np.sqrt(min(variances)))
+
+
+def _lasting_variance(window: Window, by_day: Floats) -> float:
+    """Of the known days around their usual working day or weekend day, beyond their scatter from one to the next."""
+    is_known = np.isfinite(by_day)
     if is_known.sum() < _FEWEST_SPELL_DAYS:
         return 0.0
-    known_m3_per_h = swings_m3_per_h[is_known]
-    scatter = np.median(np.diff(known_m3_per_h) ** 2) / 2 / _MEDIAN_SQUARE
+    values, kind = by_day[is_known], window.is_weekend[is_known].astype(int)
+    values = values - (np.bincount(kind, values) / np.maximum(np.bincount(kind), 1))[kind]
+    scatter = np.median(np.diff(values) ** 2) / 2 / _MEDIAN_SQUARE
     # The median of three days leaves out the single day on which a burst begins.
-    lasting_m3_per_h = np.median([known_m3_per_h[:-2], known_m3_per_h[1:-1], known_m3_per_h[2:]], axis=0)
-    return float(np.sqrt(max(lasting_m3_per_h.var() - scatter, 0)))
+    return max(float(np.median([values[:-2], values[1:-1], values[2:]], axis=0).var() - scatter), 0)
 
 
 def variance_factors(values: Floats, expected_variance: Floats, is_like_yesterday: Flags) -> Floats:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from twin.arrays import Flags, Floats, Ints
-from twin.losses.evidence import BulkSensor, MeterReads
+from twin.losses.evidence import BulkSensor, MeterReads, disturbed_hours
 
 # Judgement: with fewer whole days than this there is no scatter to learn from, and a day is judged alone.
 FEWEST_DAYS = 4
@@ -49,11 +49,14 @@ class Window:
 
     @cached_property
     def supply_is_measured(self) -> Flags:
+        """A shut-off and the refilling after it are left out too, as they say nothing of other days."""
         is_known = [
             np.isfinite(sensor.flow_m3_per_h) & (sensor.estimated_share <= _MOST_ESTIMATED_SHARE)
             for sensor in self.bulk
         ]
-        return np.asarray(np.all(is_known, axis=0))
+        if not is_known:
+            return np.zeros(len(self.day), bool)
+        return np.asarray(np.all(is_known, axis=0) & ~disturbed_hours(self.bulk, len(self.day)))
 
     @cached_property
     def supplied_m3_per_h(self) -> Floats:
@@ -68,6 +71,8 @@ class Window:
     @cached_property
     def is_long_enough(self) -> bool:
         """Enough days are measured throughout, hour by hour and not as one daily total."""
+        if not self.bulk:
+            return False
         is_whole = self.by_day(~self.supply_is_measured) == 0
         is_hourly = self.by_day(np.sum([sensor.measured_share for sensor in self.bulk], axis=0)) > 0
         return bool((is_whole & is_hourly).sum() >= FEWEST_DAYS)

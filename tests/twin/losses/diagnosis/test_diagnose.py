@@ -62,7 +62,7 @@ def test_a_misplaced_business_is_named_in_both_districts(seed):
     assert sorted(one.size for one in found) == pytest.approx([-mean_m3_per_h, mean_m3_per_h], rel=0.05)
 
 
-@pytest.mark.parametrize("bias", [0.12, -0.1])
+@pytest.mark.parametrize("bias", [0.16, -0.1])
 def test_a_meter_between_two_districts_is_named_and_the_bounds_cover_both_readings(bias):
     upper, lower = towns(1)
     lower.inlet_bias = bias

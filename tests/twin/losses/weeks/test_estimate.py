@@ -96,6 +96,17 @@ def test_a_week_of_unread_irrigation_is_no_leak(reads):
     assert town.seen().balance(27).real_losses_m3 == pytest.approx(quiet.seen().balance(27).real_losses_m3, abs=8)
 
 
+@pytest.mark.parametrize("factor", [0.7, 1.4])
+def test_holidays_between_monthly_reads_stay_within_the_bounds(factor):
+    for seed in range(3):
+        town = Town(seed, days=56, homes=200, **EXACT, **READS["monthly"])
+        town.use_m3_per_h *= np.where(from_hour(town, 24) & ~from_hour(town, 40), factor, 1)
+        seen = town.seen()
+        for day in (30, 39, 47):
+            bounds = seen.balance(day).bounds
+            assert bounds.low95_m3 < town.losses_m3[day] < bounds.high95_m3
+
+
 def test_a_persistent_residual_is_no_burst_and_widens_the_bounds():
     town = Town(5, days=28, **EXACT)
     tidy = town.seen().balance(27)
