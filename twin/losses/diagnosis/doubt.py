@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from twin.arrays import Floats
-from twin.losses.bounds import Bounds
+from twin.losses.bounds import doubt_to_cover, loss_bounds
 from twin.losses.daily import DayBalance
 from twin.losses.diagnosis.suspects import Suspicion, corrected
 from twin.losses.evidence import Evidence
@@ -28,14 +28,21 @@ def in_doubt(
     """The published terms stay as the inputs give them. `meters_m3_per_h` has the misplaced meters' own consumption."""
     if not suspicions or balance.reconciled is None:
         return balance
-    ends_m3 = [balance.bounds.low95_m3, balance.bounds.high95_m3]
+    ends_m3 = []
     for reading in _readings(suspicions):
         ends_m3 += _bounds_if(reading, balance, today, window, profile, meters_m3_per_h)
-    low95_m3, high95_m3 = max(min(ends_m3), 0), max(ends_m3)
+    shared = {sensor.tag for sensor in today.bulk if sensor.shared}
+    between_districts = all(
+        one.kind in ("misplaced_meter", "open_boundary") or (one.kind == "bulk_meter_bias" and one.subject in shared)
+        for one in suspicions
+    )
+    losses_m3, limit95_m3 = balance.real_losses_m3, balance.reconciled.limit95_m3("real_losses")
+    doubt = doubt_to_cover(ends_m3, losses_m3, limit95_m3, between_districts=between_districts)
+    most_m3 = balance.bounds.most_m3
     # The flows' own bound still holds, unless it is the flows that are in doubt.
-    if all(one.kind not in ("bulk_meter_bias", "open_boundary") for one in suspicions):
-        high95_m3 = min(high95_m3, balance.bounds.most_m3)
-    bounds = Bounds(low95_m3, high95_m3, max(balance.bounds.most_m3, high95_m3))
+    if any(one.kind in ("bulk_meter_bias", "open_boundary") for one in suspicions):
+        most_m3 = max(most_m3, *ends_m3)
+    bounds = loss_bounds(losses_m3, limit95_m3, most_m3, doubt)
     return replace(balance, status="provisional", notes=[*balance.notes, NOTE], bounds=bounds)
 
 
@@ -67,7 +74,7 @@ def _bounds_if(
         correction_m3, losses_m3 = estimate.real_losses_m3 - losses_m3, estimate.real_losses_m3
         limit95_m3 = float(np.hypot(estimate.limit95_m3, size_share * correction_m3))
     elif any(one.kind != "open_boundary" for one in faults):
-        return [0, balance.bounds.most_m3]
+        return [-limit95_m3, balance.bounds.most_m3 + limit95_m3]
     ends_m3 = [losses_m3 - limit95_m3, losses_m3 + limit95_m3]
     for fault in faults:
         if fault.kind == "open_boundary":  # what leaves for the neighbour was taken for leakage
