@@ -143,13 +143,16 @@ def test_an_edit_is_remembered_for_the_days_that_a_run_left_out_and_no_longer(si
     assert causes(site) == ["defaults.unauthorised_use_pct changed from 0.0 to 10.0"]
     write_file(site, "inbox/scada/flow corrected.csv", supply(0.3)[24:48])
     said = run(site)
-    assert "1 final day (2025-01-07) of north, because new data came in inbox/scada/flow corrected.csv: " in said
+    # The days after it are estimated over a window that holds it.
+    assert (
+        "final days (2025-01-07 to 2025-01-11) of north, because new data came in inbox/scada/flow corrected.csv: "
+        in said
+    )
     assert "warning" not in said.lower() and "defaults" not in said
 
 
 def test_an_upgrade_is_a_cause(site, monkeypatch):
     monkeypatch.setitem(derivations.VERSIONS, "results", 0)
-    monkeypatch.setattr("pipeline.daily.inputs.DayReader._model_use", lambda *_: [])
     monkeypatch.setattr("pipeline.daily.inputs.day_balance", _with_pressure(30))
     assert "because dmatwin was upgraded" in run(site)
     assert causes(site) == ["dmatwin was upgraded"]
@@ -158,7 +161,7 @@ def test_an_upgrade_is_a_cause(site, monkeypatch):
 def _with_pressure(pressure_m):
     from twin.losses.daily import day_balance
 
-    return lambda evidence, _: day_balance(evidence, np.full(24, float(pressure_m)))
+    return lambda evidence, _, *weeks: day_balance(evidence, np.full(24, float(pressure_m)), *weeks)
 
 
 def test_a_scheduled_run_tells_it_too(site, caplog):
