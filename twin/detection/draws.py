@@ -78,7 +78,11 @@ def kind_of_draw(burst: Change, assessment: Assessment, window: Nights, changes:
     sd_m3_per_h = float(np.hypot(unmetered.sd_m3_per_h, _estimated_share(window, start_row) * supply.sd_m3_per_h))
 
     leak_m3_per_h = burst.m3_per_h * float(net.leak_shape.mean())
-    lacks_leak = unmetered.m3_per_h < min(HOLDING_SHARE * leak_m3_per_h, leak_m3_per_h - _LACKING_SDS * sd_m3_per_h)
+    # The step must be large enough to tell: a small one may be a growing leak, whose days lag behind its nights.
+    least_shortfall_m3_per_h = max(
+        HOLDING_SHARE * leak_m3_per_h, _LACKING_SDS * sd_m3_per_h, assessment.detectable_m3_per_h
+    )
+    lacks_leak = leak_m3_per_h - unmetered.m3_per_h > least_shortfall_m3_per_h
     # What is left may be a smaller burst beside the draw, and must then be too small to deserve an alert of its own.
     if not lacks_leak or unmetered.m3_per_h > assessment.detectable_m3_per_h:
         return None
