@@ -1,6 +1,7 @@
 """A day's balance while an input is suspected: provisional, with bounds that cover both readings of the data."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -65,10 +66,13 @@ def _bounds_if(
     """The ends of the interval of real losses if all of `faults` are true."""
     assert balance.reconciled is not None
     losses_m3, limit95_m3 = balance.real_losses_m3, balance.reconciled.limit95_m3("real_losses")
+    estimate = None
     if window.is_long_enough:
         for fault in faults:
             window = corrected(window, fault, meters_m3_per_h.get(fault.subject))
-        estimate = estimate_over_weeks(today, window, profile)
+        with suppress(np.linalg.LinAlgError):  # a window that cannot be fitted is as good as a short one
+            estimate = estimate_over_weeks(today, window, profile)
+    if estimate is not None:
         # A fault's size is known only so well, and the correction with it.
         size_share = max((one.size_limit95 / abs(one.size) for one in faults if one.size), default=0)
         correction_m3, losses_m3 = estimate.real_losses_m3 - losses_m3, estimate.real_losses_m3

@@ -176,7 +176,10 @@ def lasting_causes(residuals: Sequence[DayResiduals]) -> list[Suspicion]:
     sources = sorted({source for one in residuals for source in one.shared_sds})
     shared = np.array([[one.shared_sds.get(source, 0) for source in sources] for one in residuals])
     covariance = np.diag([one.own_variance for one in residuals]) + shared @ shared.T
-    whitening = np.linalg.inv(np.linalg.cholesky(covariance))
+    try:
+        whitening = np.linalg.inv(np.linalg.cholesky(covariance))
+    except np.linalg.LinAlgError:  # only degenerate flows do this, and they name no cause
+        return []
     left = whitening @ np.array([one.m3_per_h for one in residuals])
     marks = np.array([cause.swings for cause in causes]) @ whitening.T
     # Rival causes are nearly one test, so it is the districts that are counted (Bonferroni).

@@ -76,8 +76,10 @@ def input_errors(today: Evidence, window: Window, guess: FirstGuess, residual: R
 
     has_peers = today.reads is not None and today.reads.has_hourly_peers
     bias = uncertainty.ESTIMATED_METERS_WITH_PEERS if has_peers else uncertainty.ESTIMATED_METERS_WITHOUT_PEERS
-    # A day without reads is estimated from the days that have them. If none has, the level of consumption is unknown.
-    without_reads = guess.unread_m3_per_h * (bias if has_reads.any() else 1)
+    # A day without reads is estimated from the days that have them. If none has, the size of the day's swing is
+    # unknown, whereas the night's consumption has its own confidence limit.
+    night_m3_per_h = guess.unread_m3_per_h[window.clock_hours == today.settings.night_hour].mean()
+    without_reads = bias * guess.unread_m3_per_h if has_reads.any() else guess.unread_m3_per_h - night_m3_per_h
     estimated = np.where(has_reads, bias * window.reads.estimated_m3_per_h, without_reads)
     errors.append(SystematicError("unread_meters", -cells.mean(estimated)))
 

@@ -85,7 +85,10 @@ def estimate_over_weeks(today: Evidence, window: Window, profile: LeakageProfile
     weights = whitening @ (level_sd_m3 * level_sds + input_sds_m3 @ input_sds)
     variance_m6 = level_sd_m3**2 + input_sds_m3 @ input_sds_m3 - weights @ weights
     candidates = candidates_of(window, residual, relative, whitening)
-    losses = ChangeSearch(whitening @ residual.m3_per_h, weights, variance_m6, candidates).losses()
+    # The level's standard deviation is wide but finite, so it is centred on the rough leakage, lest it pull towards 0.
+    rough_m3 = residual.leakage_m3_per_h * float(relative[window.is_last_day].sum())
+    left_m3_per_h = residual.m3_per_h - residual.leakage_m3_per_h * residual.relative_leakage
+    losses = ChangeSearch(whitening @ left_m3_per_h, weights, variance_m6, candidates).losses()
 
     by_cell = losses.weights @ whitening
     systematic_m3 = {error.source: float(by_cell @ error.residual_m3_per_h - error.losses_m3) for error in inputs}
@@ -98,7 +101,7 @@ def estimate_over_weeks(today: Evidence, window: Window, profile: LeakageProfile
         systematic_m3[f"meter:{meter.tag}"] = float(per_pct_m3 * np.hypot(meter.accuracy_pct, excess_pct[meter.tag]))
     unseen_hours = window.is_last_day - (by_cell / cells.hours)[cells.of_hour]
     return WeeksEstimate(
-        real_losses_m3=losses.m3,
+        real_losses_m3=rough_m3 + losses.m3,
         systematic_m3=systematic_m3,
         random_limit95_m3=float(np.sqrt(max(random_m6, 0))),
         leakage_changed=losses.step_on_last_day > 0.5,
