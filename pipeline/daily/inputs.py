@@ -1,6 +1,7 @@
 """Reads what some groups' days are computed from, and hands it to the balance and to the twin."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from datetime import date
 
@@ -63,7 +64,8 @@ class Balancer:
             return None
         if self._weeks is None and self.window and self.window.is_long_enough and supply_is_known(self.evidence):
             profile = leakage_profile(self.evidence, zone_pressure_m)
-            self._weeks = estimate_over_weeks(self.evidence, self.window, profile)
+            with suppress(np.linalg.LinAlgError):  # the day is then judged alone
+                self._weeks = estimate_over_weeks(self.evidence, self.window, profile)
         return self._weeks
 
 

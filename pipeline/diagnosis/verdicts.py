@@ -19,8 +19,7 @@ from schemas.tables.diagnoses import VERDICTS
 from twin.arrays import Floats
 from twin.losses.diagnosis.boundaries import NIGHTS_AFTER, Transfer
 from twin.losses.diagnosis.diagnose import diagnose
-from twin.losses.diagnosis.suspects import FEWEST_TESTED_DAYS, TESTED_DAYS, DistrictWeeks, Suspicion, hourly_read_days
-from twin.losses.weeks.window import Window
+from twin.losses.diagnosis.suspects import DistrictWeeks, Suspicion
 
 _DECIMALS = 5  # so that the last bits of a sum never restate a day
 _TROUGH_SHARE = 0.15  # Judgement: of the usual day's range. The hours within it of the lowest are the night's trough.
@@ -42,8 +41,7 @@ def store_verdicts(site: Site, lake: LakeWriter, places: DatedPlaces | None, day
             found = diagnose(list(districts.values()), candidates.on(day))
             rows += [_suspicion_row(one, districts[one.district], day) for one in found.suspicions]
             rows += [row for one in found.transfers for row in _transfer_rows(one, day)]
-            judged = {name for name, one in districts.items() if _can_be_judged(one.window)}
-            rows += [{"district": name, "day": day} for name in names if name not in judged]
+            rows += [{"district": name, "day": day} for name in sorted(set(names).difference(found.judged))]
     lake.replace_days("verdicts", days, pa.Table.from_pylist(rows, VERDICTS.arrow_schema()))
 
 
@@ -57,12 +55,6 @@ def _districts(
         if today.bulk and not today.is_intermittent:
             beside = [other for other in neighbours.get(name, ()) if _lie_apart(settings, name, other)]
             yield DistrictWeeks(name, today, reader.window(name, day), beside, bool(settings.districts_within[name]))
-
-
-def _can_be_judged(window: Window) -> bool:
-    """Enough of the last days have a measured supply, and reads that are not mostly estimates."""
-    is_read = window.by_day(window.reads.estimated_m3_per_h) < window.by_day(window.reads.metered_m3_per_h) / 2
-    return bool((hourly_read_days(window, 0) & is_read)[-TESTED_DAYS:].sum() >= FEWEST_TESTED_DAYS)
 
 
 def _lie_apart(settings: Settings, name: str, other: str) -> bool:
