@@ -10,7 +10,7 @@ import pyarrow as pa
 from pipeline.daily.restatement.causes import Cause, Causes
 from pipeline.days import shift
 from pipeline.lake import Lake, LakeWriter
-from schemas.tables.results import TERMS
+from schemas.tables.results import BALANCE_MONTHLY, TERMS
 
 # Judgement: a figure has moved if the difference could show in two decimals. Less is the solver's rounding.
 _LEAST_MOVE = 0.005
@@ -57,6 +57,7 @@ def keeping_months(lake: LakeWriter) -> Iterator[None]:
 
 def explain_history(lake: LakeWriter) -> Moves:
     """Fill in the cause of each row that was replaced since this was last called."""
+    _drop_months_that_came_back(lake)
     causes = Causes(lake)
     found = {
         "day": _causes(lake, "balance_history", "day", causes),
@@ -72,6 +73,16 @@ def explain_history(lake: LakeWriter) -> Moves:
     ]
     lake.state.explained_until_us = max(lake.state.explained_until_us, *newest_us)
     return moves
+
+
+def _drop_months_that_came_back(lake: LakeWriter) -> None:
+    """A month that ends a run as it began was not restated. A repair adds it up once before its days are whole."""
+    unexplained = _unexplained(lake, "balance_monthly_history")
+    same = " AND ".join(f'old."{name}" IS NOT DISTINCT FROM new."{name}"' for name in BALANCE_MONTHLY.names)
+    came_back = f"FROM {unexplained} AS old SEMI JOIN {lake.table('balance_monthly')} AS new ON {same}"
+    if months := [month for (month,) in lake.rows(f"SELECT DISTINCT month {came_back}")]:
+        kept = f"FROM {lake.table('balance_monthly_history')} EXCEPT ALL {came_back}"
+        lake.replace_days("balance_monthly_history", months, kept)
 
 
 def _is_unexplained(lake: Lake) -> str:
