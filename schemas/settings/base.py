@@ -48,7 +48,7 @@ def explain(error: ErrorDetails) -> list[str]:
         known = re.findall("'([^']*)'", error["ctx"]["expected"])
         message = f"'{error['input']}' is not allowed. {suggestion(str(error['input']), known)}"
     elif error["type"] == "tuple_type":
-        is_tables = error["loc"][-1] in ("source", "change")
+        is_tables = len(error["loc"]) == 1 or error["loc"][-1] == "change"
         message = f"write each as [[{key}]]." if is_tables else 'this takes a list, such as ["A", "B"].'
     elif error["type"] != "value_error":
         message = f"{message}, not {error['input']!r}."
