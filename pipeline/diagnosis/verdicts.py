@@ -20,6 +20,7 @@ from twin.arrays import Floats
 from twin.losses.diagnosis.boundaries import NIGHTS_AFTER, Transfer
 from twin.losses.diagnosis.diagnose import diagnose
 from twin.losses.diagnosis.suspects import DistrictWeeks, Suspicion
+from twin.losses.weeks.threads import one_thread
 
 _DECIMALS = 5  # so that the last bits of a sum never restate a day
 _TROUGH_SHARE = 0.15  # Judgement: of the usual day's range. The hours within it of the lowest are the night's trough.
@@ -38,7 +39,8 @@ def store_verdicts(site: Site, lake: LakeWriter, places: DatedPlaces | None, day
         neighbours = places.on(first)["neighbours"] if places else {}
         for day in day_range(first, last):
             districts = {one.name: one for one in _districts(reader, names, neighbours, day)}
-            found = diagnose(list(districts.values()), candidates.on(day))
+            with one_thread():
+                found = diagnose(list(districts.values()), candidates.on(day))
             rows += [_suspicion_row(one, districts[one.district], day) for one in found.suspicions]
             rows += [row for one in found.transfers for row in _transfer_rows(one, day)]
             rows += [{"district": name, "day": day} for name in sorted(set(names).difference(found.judged))]

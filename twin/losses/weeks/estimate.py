@@ -16,6 +16,7 @@ from twin.losses.weeks.changes import ChangeSearch
 from twin.losses.weeks.first_guess import first_guess
 from twin.losses.weeks.persistent import MedianDay
 from twin.losses.weeks.residual import residual_of
+from twin.losses.weeks.threads import one_thread
 from twin.losses.weeks.window import Cells, Window
 
 # Judgement: a logger that is beyond half or twice its last day's pressure is faulty, or its main is empty.
@@ -58,6 +59,11 @@ def estimate_over_weeks(today: Evidence, window: Window, profile: LeakageProfile
     `today` is the window's last day, and `profile` is how its leakage varies with pressure. The window must be long
     enough. The supply must be continuous, and the boundary the same throughout.
     """
+    with one_thread():
+        return _estimate(today, window, profile)
+
+
+def _estimate(today: Evidence, window: Window, profile: LeakageProfile) -> WeeksEstimate:
     cells = Cells(window, today.settings.night_hour)
     relative = _relative_leakage(today, window, profile)
     guess = first_guess(today, window, cells, relative)
