@@ -41,6 +41,7 @@ _READ_MISFIT_SD = 0.02
 _UNREAD_MISFIT_SD = 0.25
 _LEAKAGE_MISFIT_SD = 0.05  # of the night flow, as pressure is not allowed for
 _EVENTFUL_RATIO = 3  # Judgement: a day's squared swings over the median day's, which chance seldom reaches
+_LEAST_OWN_SHARE = 0.02  # Judgement: of a meter's squared mark, that must differ from the district's own pattern
 _MOST_METERS = 12  # named at one site on one day
 # To bound the work at a larger site than this, other districts' meters are tried only where the usual day fits badly.
 _FEW_DISTRICTS = 20
@@ -164,7 +165,10 @@ class _Fit:
         self.signed_m3_per_h = (
             np.where(is_own, -1, 1)[self.tried, None] * meters.m3_per_h[self.tried, -len(window.day) :]
         )
-        self.marks = self._left(self._scaled(self.signed_m3_per_h))
+        whole = self._scaled(self.signed_m3_per_h)
+        self.marks = self._left(whole)
+        # What is left of a meter that is the district's whole pattern is only the residual's own noise, which fits it.
+        self.marks[(self.marks**2).sum(axis=1) < _LEAST_OWN_SHARE * (whole**2).sum(axis=1)] = 0
 
     def share_by_day(self, row: int, other_rows: Sequence[int]) -> Floats:
         """How much of a meter's mark each day shows, once the other meters are moved."""
