@@ -1,7 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
-INSTALL := $(BIN)/python -m pip install --quiet --compile -c constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile -c constraints.txt
+# On all cores. Some packages ship templates that are not Python, whose errors do not matter.
+COMPILE := $(BIN)/python -m compileall -qq -j 0 $(VENV)/lib || true
 # The tests that call functions and run no site. A slow one among them has the marker `slow`.
 QUICK_TESTS := tests/twin tests/pipeline/readers tests/pipeline/site tests/released tests/test_docs.py
 
@@ -48,8 +50,10 @@ $(BIN)/python:
 
 $(VENV)/.base: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e .
+	$(COMPILE)
 	touch $@
 
 $(VENV)/.airflow $(VENV)/.dev $(VENV)/.docs: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e '.[$*]'
+	$(COMPILE)
 	touch $@ $(VENV)/.base

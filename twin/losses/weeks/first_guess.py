@@ -28,6 +28,8 @@ _ROBUST_PASSES = 3
 _SD_PER_MEDIAN_ERROR = 1.48  # of a normal distribution
 # Judgement: no home's mean consumption exceeds its night's by more than this. Beyond it, other customers are at work.
 _MOST_HOME_SWING_M3_PER_H = 0.025
+# Judgement: with no reads, a night flow above this for each home may be a large customer as well as heavy leakage.
+_MOST_HOME_NIGHT_M3_PER_H = 0.015
 _PERSONS_PER_HOME = 2.5
 # Judgement: a pattern that leaves under this share of the night flow to leakage was probably drawn from the inflow.
 _LEAST_LEAKAGE_SHARE = 0.1
@@ -213,10 +215,12 @@ def _from_allowance(today: Evidence, usual: _UsualDay) -> tuple[float, float]:
         return max(typical_m3_per_h, allowance_m3_per_h or 0), max(limit95_m3_per_h, unknown_m3_per_h)
     swing_m3_per_h = abs(usual.supplied_m3_per_h.mean() - usual.day_factor * usual.night_flow_m3_per_h)
     other_swing_m3_per_h = max(swing_m3_per_h - _MOST_HOME_SWING_M3_PER_H * homes, 0)
+    beyond_homes_m3_per_h = 0 if usual.has_reads else max(night_flow_m3_per_h - _MOST_HOME_NIGHT_M3_PER_H * homes, 0)
     limits95_m3_per_h = (
         max(uncertainty.NIGHT_ALLOWANCE * allowance_m3_per_h, uncertainty.HOMES_NIGHT_PER_SWING * swing_m3_per_h),
         uncertainty.OTHERS_NIGHT_PER_SWING * other_swing_m3_per_h,
         uncertainty.STEADY_NIGHT_CONSUMPTION * night_flow_m3_per_h,
+        uncertainty.UNKNOWN_NIGHT_CONSUMPTION * beyond_homes_m3_per_h,
     )
     return allowance_m3_per_h, float(np.linalg.norm(limits95_m3_per_h))
 
