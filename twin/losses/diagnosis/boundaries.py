@@ -6,13 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from twin.arrays import Floats
-from twin.losses.diagnosis.suspects import DistrictWeeks
+from twin.losses.diagnosis.suspects import SD_PER_MEDIAN_STEP, DistrictWeeks
 from twin.losses.weeks.window import Cells
 
 NIGHTS_AFTER = 4  # Judgement: a valve that is open for less is an operation, and no lasting fault
 _NIGHTS_BEFORE = 7
 _FEWEST_NIGHTS = 3  # known on each side
-_SD_PER_MEDIAN_STEP = 1.05  # of a normal distribution, from the differences between nights
 # Judgement: each district's step in standard deviations of one night. With two of them, chance is out of the question.
 _LEAST_STEP_SDS = 3.0
 # Judgement: of the larger step. Leakage and the meters' errors make the two differ a little.
@@ -72,7 +71,7 @@ def _step(nights_m3_per_h: Floats) -> tuple[float, float] | None:
     if min(len(before), len(after)) < _FEWEST_NIGHTS:
         return None
     known = nights_m3_per_h[np.isfinite(nights_m3_per_h)]
-    sd_m3_per_h = max(_SD_PER_MEDIAN_STEP * float(np.median(np.abs(np.diff(known)))), 1e-9)
+    sd_m3_per_h = max(SD_PER_MEDIAN_STEP * float(np.median(np.abs(np.diff(known)))), 1e-9)
     old_m3_per_h, step_m3_per_h = np.median(before), float(np.median(after) - np.median(before))
     if abs(step_m3_per_h) < _LEAST_STEP_SDS * sd_m3_per_h:
         return None

@@ -20,6 +20,7 @@ TESTED_DAYS = 10
 FEWEST_TESTED_DAYS = 7
 # Judgement: a fault's mark may be missing from this many days by chance, so only a longer absence dates it.
 _CHANCE_DAYS = 2
+SD_PER_MEDIAN_STEP = 1.05  # of a normal distribution, from the differences between one day and the next
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,15 @@ from scipy.special import ndtri
 
 from twin.arrays import Flags, Floats
 from twin.losses import uncertainty
-from twin.losses.diagnosis.suspects import FEWEST_TESTED_DAYS, TESTED_DAYS, DistrictWeeks, Kind, Suspicion, faulty_days
+from twin.losses.diagnosis.suspects import (
+    FEWEST_TESTED_DAYS,
+    SD_PER_MEDIAN_STEP,
+    TESTED_DAYS,
+    DistrictWeeks,
+    Kind,
+    Suspicion,
+    faulty_days,
+)
 from twin.losses.uncertainty import Z95
 from twin.losses.weeks import errors
 from twin.losses.weeks.first_guess import first_guess
@@ -34,7 +42,6 @@ _LEAST_LASTING_SHARE = 0.8
 _MOST_SHAPE_LEFT = 0.35
 _LEAST_READ_SHARE = 0.5  # Judgement: with fewer hourly meters, the residual's shape is mostly that of the first guess
 _MEDIAN_ERROR = 1.25  # the standard error of a median, over that of a mean
-_SD_PER_MEDIAN_STEP = 1.05  # of a normal distribution, from the differences between days
 # Judgement: loggers' mean swing is within half of the district's, and several give leakage to this share.
 _LOGGERS_SWING_LIMIT95 = 0.5
 _SEVERAL_LOGGERS_LIMIT95 = 0.02
@@ -105,7 +112,7 @@ def day_residuals(district: DistrictWeeks) -> DayResiduals | None:
     shared_sds = {source: sd for source, sd in sds.items() if source.startswith("meter:")}
     # The setting is seldom measured district by district, so half of its variance is taken as shared by all.
     shared_sds["under_registration"] = sds["under_registration"] = sds["under_registration"] / np.sqrt(2)
-    day_sd = _SD_PER_MEDIAN_STEP * np.median(np.abs(np.diff(by_day[is_usable])))
+    day_sd = SD_PER_MEDIAN_STEP * np.median(np.abs(np.diff(by_day[is_usable])))
     chance_variance = float((_MEDIAN_ERROR * day_sd) ** 2 / is_tested.sum())
     own_variance = (
         chance_variance

@@ -15,9 +15,8 @@ from twin.losses.evidence import Evidence
 from twin.losses.uncertainty import Z95
 from twin.losses.weeks.first_guess import FirstGuess, flat_rate_series_m3_per_h
 from twin.losses.weeks.residual import Residual
-from twin.losses.weeks.window import Cells, Window
+from twin.losses.weeks.window import TINY, Cells, Window
 
-_TINY = 1e-9
 # All of the following are standard deviations, and judgement.
 
 # --- The first guess's daily shape.
@@ -59,7 +58,7 @@ class SystematicError:
         """
         is_touched = self.residual_m3_per_h != 0
         share_touched = cells.usual(is_touched.astype(float))
-        return np.asarray(is_touched * (cells.usual(self.residual_m3_per_h) / (share_touched + _TINY))[cells.block])
+        return np.asarray(is_touched * (cells.usual(self.residual_m3_per_h) / (share_touched + TINY))[cells.block])
 
 
 def input_errors(today: Evidence, window: Window, guess: FirstGuess, residual: Residual) -> list[SystematicError]:
@@ -196,7 +195,7 @@ def _unread_scale(residual: Residual) -> Floats:
 def moving_no_volume(cells: Cells, sd_m3_per_h: Floats) -> Floats:
     """The covariance of independent errors in the blocks, given that they add up to nothing over the day."""
     volume_variance = sd_m3_per_h**2 * cells.block_hours
-    total = volume_variance @ cells.block_hours + _TINY**2
+    total = volume_variance @ cells.block_hours + TINY**2
     return np.asarray(np.diag(sd_m3_per_h**2) - np.outer(volume_variance, volume_variance) / total)
 
 

@@ -15,9 +15,8 @@ from twin.losses.consumption import allowances
 from twin.losses.evidence import LEAST_PEER_SHARE, Evidence
 from twin.losses.night_consumption import LARGEST_RATIO, TYPICAL_RATIO
 from twin.losses.night_flow import least_misfit, night_use_allowance_m3_per_h
-from twin.losses.weeks.window import Cells, Window
+from twin.losses.weeks.window import TINY, Cells, Window
 
-_TINY = 1e-9  # keeps a division by an idle district's consumption finite
 _LEAST_SHAPE = 1e-3  # of the mean: every hour keeps a little consumption, so that volumes can be spread over it
 # Reads at each meter's own minute smear an hour over its neighbours, by 1/6 of the second difference. Reads on the hour
 # do not. The usual day shows what share of that effect there is, and before it does this share is expected.
@@ -111,7 +110,7 @@ class _UsualDay:
     @property
     def read_share(self) -> float:
         """Of the volume."""
-        return float(self.read_m3_per_h.sum() / max(self.reported_m3_per_h.sum(), _TINY))
+        return float(self.read_m3_per_h.sum() / max(self.reported_m3_per_h.sum(), TINY))
 
     @property
     def day_factor(self) -> float:
@@ -121,7 +120,7 @@ class _UsualDay:
     def consumption_m3_per_h(self, night_m3_per_h: float) -> Floats:
         """What the supply leaves to customers, if they draw `night_m3_per_h` in the night hour."""
         leakage_m3_per_h = (self.night_flow_m3_per_h - night_m3_per_h) / self.relative_leakage[self.night_hour]
-        least_m3_per_h = _LEAST_SHAPE * np.abs(self.supplied_m3_per_h).mean() + _TINY
+        least_m3_per_h = _LEAST_SHAPE * np.abs(self.supplied_m3_per_h).mean() + TINY
         return np.asarray(np.maximum(self.supplied_m3_per_h - leakage_m3_per_h * self.relative_leakage, least_m3_per_h))
 
     def from_ratio(self, ratio: float, ratio_limit95: float) -> tuple[float, float]:
@@ -155,7 +154,7 @@ def _reported(today: Evidence, window: Window) -> tuple[Floats, Floats]:
 def flat_rate_series_m3_per_h(today: Evidence, window: Window) -> Floats:
     """Customers without a meter, in step with those who have one: their known volume, or else the mean meter's."""
     metered_m3_per_h = np.where(window.has_reads, window.reads.metered_m3_per_h, 0)
-    known_share = window.flat_rate_m3 / np.maximum(window.by_day(metered_m3_per_h), _TINY)
+    known_share = window.flat_rate_m3 / np.maximum(window.by_day(metered_m3_per_h), TINY)
     unlisted_share = today.unlisted_customers / np.fmax(window.reads.meters, 1)
     return np.asarray(metered_m3_per_h * np.where(known_share[window.day] > 0, known_share[window.day], unlisted_share))
 
@@ -231,7 +230,7 @@ def _usual_unread_m3_per_h(usual: _UsualDay, consumption_m3_per_h: Floats) -> Fl
     shown_m3_per_h = np.maximum(consumption_m3_per_h - usual.read_m3_per_h, least_m3_per_h)
     night_m3_per_h, mean_m3_per_h = shown_m3_per_h[usual.night_hour], usual.unread_m3_per_h.mean()
     swing_m3_per_h = shown_m3_per_h - night_m3_per_h
-    if swing_m3_per_h.mean() > _TINY and mean_m3_per_h > night_m3_per_h:
+    if swing_m3_per_h.mean() > TINY and mean_m3_per_h > night_m3_per_h:
         stretch = (mean_m3_per_h - night_m3_per_h) / swing_m3_per_h.mean()
         shown_m3_per_h = np.maximum(night_m3_per_h + stretch * swing_m3_per_h, least_m3_per_h)
     shown_m3_per_h *= mean_m3_per_h / shown_m3_per_h.mean()
@@ -281,12 +280,12 @@ def confirmed_share(swing_m3: Floats, seen_m3: Floats, expected_share: float) ->
 
     Points are weighted by 1 / (1 + (error / 2 sd)^2), so that a burst does not move the slope.
     """
-    is_usable = np.isfinite(seen_m3) & (np.abs(swing_m3) > _TINY)
+    is_usable = np.isfinite(seen_m3) & (np.abs(swing_m3) > TINY)
     swing_m3, seen_m3, share = swing_m3[is_usable], seen_m3[is_usable], expected_share
     expected_weight = 1 / _CONFIRMED_SHARE_SD**2
     for _ in range(_ROBUST_PASSES if len(swing_m3) > _ROBUST_PASSES else 0):
         error_m3 = seen_m3 - share * swing_m3
-        sd_m3 = _SD_PER_MEDIAN_ERROR * np.median(np.abs(error_m3)) + _TINY
+        sd_m3 = _SD_PER_MEDIAN_ERROR * np.median(np.abs(error_m3)) + TINY
         weighted = swing_m3 / (sd_m3**2 + error_m3**2 / 4)
         slope = (weighted @ seen_m3 + expected_weight * expected_share) / (weighted @ swing_m3 + expected_weight)
         share = float(np.clip(slope, 0, 1))
@@ -296,7 +295,7 @@ def confirmed_share(swing_m3: Floats, seen_m3: Floats, expected_share: float) ->
 def _spread(window: Window, volumes_m3: Floats, usual_shape: Floats) -> Floats:
     """Each day's volume over its hours."""
     shape = usual_shape[window.clock_hours]
-    return np.asarray(shape * (volumes_m3 / np.maximum(window.by_day(shape), _TINY))[window.day])
+    return np.asarray(shape * (volumes_m3 / np.maximum(window.by_day(shape), TINY))[window.day])
 
 
 def smear_m3_per_h(consumption_m3_per_h: Floats, has_reads: Flags) -> Floats:

@@ -6,9 +6,8 @@ import numpy as np
 
 from twin.arrays import Flags, Floats
 from twin.losses.weeks.first_guess import FirstGuess
-from twin.losses.weeks.window import Cells, Window
+from twin.losses.weeks.window import TINY, Cells, Window
 
-_TINY = 1e-9
 # --- The scatter that is expected before the district's own days are seen. They soon outweigh it.
 # Customers draw water in separate events, so a volume's variance is that volume times the size of an event. Judgement:
 # 60 L at a time of mean consumption, as for a shower, and at least 12 L, as for a toilet at night.
@@ -52,7 +51,7 @@ class Residual:
 
     @property
     def usual_unread_m3_per_h(self) -> float:
-        return max(float(self.cells.day_mean(self.cells.usual(self.unread_m3_per_h))), _TINY)
+        return max(float(self.cells.day_mean(self.cells.usual(self.unread_m3_per_h))), TINY)
 
 
 def residual_of(window: Window, cells: Cells, guess: FirstGuess, relative_leakage: Floats) -> Residual:
@@ -69,7 +68,7 @@ def residual_of(window: Window, cells: Cells, guess: FirstGuess, relative_leakag
     m3_per_h -= leakage_m3_per_h * (as_measured - relative)
 
     usual_m3_per_h = cells.usual(read_m3_per_h + unread_m3_per_h)
-    consumption_m3_per_h = max(float(cells.day_mean(usual_m3_per_h)), _TINY)
+    consumption_m3_per_h = max(float(cells.day_mean(usual_m3_per_h)), TINY)
     shape = np.maximum(usual_m3_per_h / consumption_m3_per_h, _LEAST_SHAPE)
 
     event_m3 = np.maximum(_EVENT_M3 * shape, _LEAST_EVENT_M3)[cells.block]
@@ -77,14 +76,14 @@ def residual_of(window: Window, cells: Cells, guess: FirstGuess, relative_leakag
         event_m3 * (unread_m3_per_h + _READ_VARIANCE_SHARE * np.abs(read_m3_per_h) / cells.hours) / cells.hours
         + (_WEATHER_SD * unread_m3_per_h) ** 2
         + (_BULK_METER_SD * cells.mean(window.supplied_m3_per_h)) ** 2
-        + _TINY
+        + TINY
     )
     unread_by_day_m3_per_h = window.by_day(guess.unread_m3_per_h) / 24
     expected_day_variance = (
         _EVENT_M3 * unread_by_day_m3_per_h / 24
         + (_WEATHER_SD * unread_by_day_m3_per_h) ** 2
         + (_READ_DAY_SD * consumption_m3_per_h) ** 2
-        + _TINY
+        + TINY
     )
 
     table = cells.table(m3_per_h)

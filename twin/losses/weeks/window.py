@@ -14,6 +14,7 @@ FEWEST_DAYS = 4
 # Judgement: an hour of supply that is estimated beyond this share is a copy of other days, and no evidence.
 _MOST_ESTIMATED_SHARE = 0.25
 _SATURDAY = 5
+TINY = 1e-9  # keeps a division by an idle district's consumption finite
 # The night block is the night hour and one on each side. The others are short enough to follow the day's peaks.
 _NIGHT_MARGIN_H = 1
 _BLOCK_H = 4
