@@ -90,7 +90,6 @@ VALUE = (
     | GENERIC_VALUE
     | word_set("pressure presion pressao pressione pression druck level nivel livello niveau pegel fullstand")
 )
-UNIT = word_set("unit units uom unidad unidade unita unite einheit")
 
 VALIDITY = word_set("valid validity valido validez validade valide validite gultig")
 FAULT = word_set("error errore erro erreur fehler invalid bad estimated estimado estimada stimata")
