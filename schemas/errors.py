@@ -29,6 +29,10 @@ class LakeError(DmatwinError):
     """The lake cannot be opened or written."""
 
 
+class BusyError(LakeError):
+    """Another run is writing the lake, and the caller cannot wait for it."""
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, or lists a few if none is near."""
     by_folded = {name.casefold(): name for name in known}

@@ -19,6 +19,7 @@ from schemas.errors import DmatwinError
 _COMMAND_MODULES = (
     "demo",
     "site",
+    "serve",
     "repair",
     "query",
     "report",

@@ -22,7 +22,7 @@ from pipeline.lake.reader import Lake, explained
 from pipeline.lake.sql import digest, digest_sql, empty, literal, parquet_scan, quoted, split_by_time
 from pipeline.site.folder import Site
 from pipeline.workers import threaded
-from schemas.errors import LakeError
+from schemas.errors import BusyError, LakeError
 from schemas.tables import TABLES
 from schemas.tables.base import Table
 
@@ -228,9 +228,9 @@ class LakeWriter(Lake):
 
 
 @contextmanager
-def write_lake(site: Site) -> Iterator[LakeWriter]:
+def write_lake(site: Site, most_wait_s: float | None = None) -> Iterator[LakeWriter]:
     """Open the lake for writing, after any other writer has finished. Commits and tidies up unless the block raises."""
-    with writers_turn(site.lake) as scratch:
+    with writers_turn(site.lake, most_wait_s) as scratch:
         with LakeWriter(site, scratch, read_manifest(site.lake)) as lake, explained(site.lake):
             for name, part in lake.parts():
                 if not (site.lake / name / part["file"]).exists():
@@ -247,8 +247,8 @@ def write_lake(site: Site) -> Iterator[LakeWriter]:
 
 
 @contextmanager
-def writers_turn(folder: Path) -> Iterator[Path]:
-    """Waits for any other writer. Gives an empty folder for scratch files."""
+def writers_turn(folder: Path, most_wait_s: float | None = None) -> Iterator[Path]:
+    """Gives an empty folder for scratch files. Waits for any other writer, and raises BusyError after `most_wait_s`."""
     from filelock import FileLock, Timeout
 
     folder.mkdir(exist_ok=True)
@@ -256,8 +256,10 @@ def writers_turn(folder: Path) -> Iterator[Path]:
         (folder / READERS).touch()
     lock, scratch = FileLock(folder / ".writer"), folder / ".scratch"
     try:
-        lock.acquire(timeout=1)
+        lock.acquire(timeout=most_wait_s or 1)
     except Timeout:
+        if most_wait_s:
+            raise BusyError(f"Another run is writing {folder}. Try again when it has finished.") from None
         log.info("Another run is writing %s. Waiting for it.", folder)
         lock.acquire()
     try:

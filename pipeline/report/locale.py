@@ -1,7 +1,7 @@
 """The report's words and units. Pages hold metric values until they pass through here."""
 
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import date
 from functools import cache
 from math import isnan
@@ -55,10 +55,14 @@ def words(*, for_workbook: bool = False) -> Mapping[str, list[str]]:
     Workbooks take no word of `words.toml`, so that rewording a page never changes what a program reads. Pages
     take the workbooks' words too, except where `words.toml` has the same key.
     """
-    found: dict[str, list[str]] = {}
     of_pages = [] if for_workbook else ["repair_words.toml", "words.toml"]
-    for file in ["workbook_words.toml", "closing_words.toml", *of_pages]:
-        sections = tomllib.loads((Path(__file__).parent / file).read_text(encoding="utf-8"))
+    return read_words(Path(__file__).parent / file for file in ["workbook_words.toml", "closing_words.toml", *of_pages])
+
+
+def read_words(paths: Iterable[Path]) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for path in paths:
+        sections = tomllib.loads(path.read_text(encoding="utf-8"))
         found |= {f"{name}.{key}": pair for name, section in sections.items() for key, pair in section.items()}
     return found
 
@@ -66,11 +70,14 @@ def words(*, for_workbook: bool = False) -> Mapping[str, list[str]]:
 class Locale:
     """Words, numbers, units and dates in the language and units of `[report]`."""
 
-    def __init__(self, settings: Report, *, for_workbook: bool = False) -> None:
+    def __init__(
+        self, settings: Report, *, for_workbook: bool = False, more_words: Mapping[str, list[str]] | None = None
+    ) -> None:
+        self.settings = settings
         self.language = settings.language
         self._words = {
             key: spanish if settings.language == "es" else english
-            for key, (english, spanish) in words(for_workbook=for_workbook).items()
+            for key, (english, spanish) in {**words(for_workbook=for_workbook), **(more_words or {})}.items()
         }
         us = settings.units == "us"
         self.is_as_in_lake = settings.language == "en" and not us  # whose sentences are English and metric

@@ -7,17 +7,19 @@ from pathlib import Path
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
+TEMPLATES = Path(__file__).parent / "templates"
+
 
 @cache
 def _macro(name: str) -> Callable[..., str]:
-    macro: Callable[..., str] = getattr(_environment().get_template("parts.html").module, name)
+    macro: Callable[..., str] = getattr(environment(TEMPLATES).get_template("parts.html").module, name)
     return macro
 
 
 @cache
-def _environment() -> Environment:
+def environment(*folders: Path) -> Environment:
     return Environment(
-        loader=FileSystemLoader(Path(__file__).parent / "templates"),
+        loader=FileSystemLoader(folders),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,

@@ -137,12 +137,15 @@ class Page:
             )
         )
 
-    def html(self) -> str:
+    def body(self) -> Markup:
         body = []
         for is_figure, blocks in groupby(self._blocks, lambda block: block.startswith("<figure")):
             joined = Markup("\n").join(blocks)
             body.append(Markup('<div class="row">{}</div>').format(joined) if is_figure else joined)
-        return str(part("document", *self._head, Markup("\n").join(body)))
+        return Markup("\n").join(body)
+
+    def html(self) -> str:
+        return str(part("document", *self._head, self.body()))
 
     def write(self, path: Path) -> None:
         """Replaces the file in one step, and makes its folder. Its `files` are written beside it first."""

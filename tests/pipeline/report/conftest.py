@@ -4,7 +4,7 @@ import pytest
 
 from pipeline import run_site
 from tests.sites import AMR, DAY_L, PLAIN, SCADA, reads, register_l, samples, write_file, write_settings
-from tests.support import copy_site, dmatwin
+from tests.support import copy_site
 
 SETTINGS = f"""{SCADA}{AMR}
 [sensor.Q1]
@@ -45,11 +45,3 @@ def cascade(_cascade, tmp_path):
     Each has ten homes that use 3.6 m3 a day between them. They leak 2.4 and 12 m3 a day.
     """
     return copy_site(_cascade, tmp_path / "site")
-
-
-@pytest.fixture(scope="session")
-def demo(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("report") / "demo"
-    assert dmatwin("demo", folder).status == 0
-    assert dmatwin("report", folder).status == 0
-    return folder

@@ -1,5 +1,4 @@
 import re
-import shutil
 
 import pytest
 
@@ -7,15 +6,6 @@ from pipeline import query_site
 from pipeline.report.district_page import page_name
 from tests.sites import FLOW, SCADA, samples, write_file, write_settings
 from tests.support import dmatwin
-
-
-@pytest.fixture(scope="module")
-def browser():
-    api = pytest.importorskip("playwright.sync_api")
-    if not (program := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("chromium is not installed")
-    with api.sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=["--disable-background-networking"])
 
 
 @pytest.fixture

@@ -1,0 +1,34 @@
+"""Puts the application together: the guard, the views, and the scripts and styles."""
+
+from importlib import import_module
+from pathlib import Path
+from pkgutil import iter_modules
+
+from starlette.applications import Starlette
+from starlette.exceptions import HTTPException
+from starlette.middleware import Middleware
+from starlette.routing import BaseRoute, Mount
+from starlette.staticfiles import StaticFiles
+from xstatic.pkg import leaflet
+
+from pipeline.report.markup import TEMPLATES
+from pipeline.web import views
+from pipeline.web.access import Access, Guard
+from pipeline.web.routing import answer_unknown
+from pipeline.web.served_site import ServedSite
+
+
+def build_app(folder: Path, access: Access) -> Starlette:
+    modules = [import_module(f"{views.__name__}.{found.name}") for found in iter_modules(views.__path__)]
+    routes: list[BaseRoute] = [route for module in modules for route in module.ROUTES]
+    folders = {
+        "/static/leaflet": leaflet.BASE_DIR,
+        "/static/report": TEMPLATES,
+        "/static": Path(__file__).parent / "static",
+    }
+    routes += [Mount(address, StaticFiles(directory=files)) for address, files in folders.items()]
+    app = Starlette(
+        routes=routes, middleware=[Middleware(Guard, access)], exception_handlers={HTTPException: answer_unknown}
+    )
+    app.state.served = ServedSite(folder)
+    return app

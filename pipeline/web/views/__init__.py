@@ -1,0 +1,1 @@
+"""The application's views and actions. Each module or package here lists its own in `ROUTES`."""

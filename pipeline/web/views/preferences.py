@@ -1,0 +1,23 @@
+"""A browser's own language and units."""
+
+import re
+
+from starlette.responses import RedirectResponse, Response
+
+from pipeline.web.routing import form_route
+from pipeline.web.visit import PREFERENCES, Visit
+
+_KEPT_S = 365 * 86_400
+_OWN_ADDRESS = re.compile(r"/(?![/\\])[!-~]*")  # a browser takes //host and /\host for another server
+
+
+def choose(visit: Visit) -> Response:
+    back = visit.text("back")
+    response = RedirectResponse(back if _OWN_ADDRESS.fullmatch(back) else "/", 303)
+    for key, options in PREFERENCES.items():
+        if visit.text(key):
+            response.set_cookie(f"dmatwin_{key}", visit.choice(key, options), _KEPT_S, httponly=True)
+    return response
+
+
+ROUTES = [form_route("/preferences", choose)]

@@ -1,0 +1,141 @@
+"""One request: who makes it, in which language, with which values, and the site and lake that answer it."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import date
+from functools import cache, cached_property
+from math import isfinite
+from pathlib import Path
+from typing import TypeVar
+from urllib.parse import urlencode
+
+from starlette.datastructures import ImmutableMultiDict
+from starlette.requests import Request
+
+from pipeline.lake import Lake, LakeWriter, read_lake, write_lake
+from pipeline.lake.published import PublishedLake, published_site
+from pipeline.report.locale import Locale, Quantity, read_words
+from pipeline.site.folder import SETTINGS_FILE, Site
+from pipeline.web.access import User
+from pipeline.web.served_site import ServedSite
+from schemas.errors import DmatwinError, SettingsError
+from schemas.settings.report import Report
+
+Value = TypeVar("Value")
+
+PREFERENCES = {"language": ("en", "es"), "units": ("metric", "us")}  # each is a cookie, and overrides `[report]`
+_MOST_WAIT_S = 10  # for the lake's write lock. Judgement: longer than another user's action, shorter than patience
+_YEARS = range(1900, 2200)
+
+
+class NotFoundError(DmatwinError):
+    """An address names a district, an alert or the like that the site does not have."""
+
+
+def address(path: str, /, **values: object) -> str:
+    """`path` with a query. Empty values are left out, and `from_` stands for `from`."""
+    query = urlencode({key.rstrip("_"): value for key, value in values.items() if value not in (None, "")}, doseq=True)
+    return f"{path}?{query}" if query else path
+
+
+def web_words() -> dict[str, list[str]]:
+    return read_words(sorted((Path(__file__).parent / "words").glob("*.toml")))
+
+
+@cache
+def _locale(settings_json: str) -> Locale:
+    return Locale(Report.model_validate_json(settings_json), more_words=web_words())
+
+
+class Visit:
+    """`values` are those of the address's query, or of the form that was sent."""
+
+    def __init__(self, request: Request, values: ImmutableMultiDict[str, str], stack: ExitStack) -> None:
+        self.request, self.values, self._stack = request, values, stack
+        self.served: ServedSite = request.app.state.served
+        self.user: User = request.scope["user"]
+
+    @property
+    def has_settings(self) -> bool:
+        return (self.served.folder / SETTINGS_FILE).is_file()
+
+    @cached_property
+    def _opened(self) -> tuple[Site, Hashable]:
+        return self.served.site()
+
+    @property
+    def site(self) -> Site:
+        """As its files have it, which is what an action takes. Raises SettingsError."""
+        return self._opened[0]
+
+    @cached_property
+    def lake(self) -> Lake:
+        """With closed months as they were closed. It is open until the request is answered."""
+        return self._stack.enter_context(read_lake(self.site, PublishedLake))
+
+    @cached_property
+    def published(self) -> Site:
+        """The site as the pages show it: a closed day has the settings with which it was closed."""
+        return published_site(self.site, self.lake)
+
+    @cached_property
+    def locale(self) -> Locale:
+        """The site's, unless this browser chose otherwise. A site with no sound settings has the default."""
+        settings = Report()
+        with suppress(DmatwinError, OSError):
+            settings = self.site.settings.report
+        cookies = {key: self.request.cookies.get(f"dmatwin_{key}") for key in PREFERENCES}
+        chosen = {key: value for key, value in cookies.items() if value in PREFERENCES[key]}
+        return _locale(settings.model_copy(update=chosen).model_dump_json())
+
+    @contextmanager
+    def writing(self) -> Iterator[LakeWriter]:
+        """Raises BusyError if a run keeps the lake for long."""
+        with write_lake(self.site, _MOST_WAIT_S) as lake:
+            yield lake
+
+    def kept(self, key: Hashable, make: Callable[[], Value]) -> Value:
+        """What `make` gives, shared by all requests until the settings or the lake change. Never change it.
+
+        It must not hold the lake, or `published`, as those end with this request.
+        """
+        manifest = self.lake.manifest
+        return self.served.kept(key, (self._opened[1], manifest.commit, hash(manifest.stored)), make)
+
+    def here(self, **changes: object) -> str:
+        """This view's address, with some values changed. None removes one."""
+        query = self.request.query_params
+        values: dict[str, object] = {key: query.getlist(key) for key in query if key != "done"}
+        return address(self.request.url.path, **values | {key.rstrip("_"): value for key, value in changes.items()})
+
+    def text(self, key: str) -> str:
+        return self.values.get(key, "").strip()
+
+    def choice(self, key: str, options: Sequence[str]) -> str:
+        """The first option by default."""
+        if (given := self.text(key) or options[0]) not in options:
+            raise SettingsError(self.locale.text("web.not_a_choice", given=given, options=", ".join(options)))
+        return given
+
+    def day(self, key: str) -> date | None:
+        if not (given := self.text(key)):
+            return None
+        with suppress(ValueError):
+            if (day := date.fromisoformat(given)).year in _YEARS:
+                return day
+        raise SettingsError(self.locale.text("web.not_a_day", given=given))
+
+    def number(self, key: str, quantity: Quantity = "plain") -> float | None:
+        """In metric units, from those that the page showed. A browser sends a decimal point in any language."""
+        if not (given := self.text(key)):
+            return None
+        with suppress(ValueError):
+            if isfinite(value := float(given)):
+                return value / self.locale.convert(1.0, quantity)
+        raise SettingsError(self.locale.text("web.not_a_number", given=given))
+
+    def district(self, key: str = "name") -> str:
+        """One that the site has, or had in a closed month."""
+        if (name := self.values.get(key, "")) not in self.published.settings.district:
+            raise NotFoundError(self.locale.text("web.no_district", name=name))
+        return name
