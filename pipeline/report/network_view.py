@@ -93,19 +93,35 @@ def add_maps(page: Page, locale: Locale, network: NetworkDay) -> None:
         )
 
 
-def _drawings(site: Site, day: date, cache: Path) -> pa.Table:
-    """A row per district, sorted by name."""
+def district_points(site: Site, day: date, cache: Path) -> dict[str, Floats]:
+    """The coordinates of each district's nodes. It reads the kept drawings if they still hold, and writes nothing."""
+    if (table := _kept(cache, _key(site, day))) is None:
+        table = _drawn(site, day)
+    rows = zip(table["district"].to_pylist(), table["xy"], strict=True)
+    return {name: xy.values.to_numpy().reshape(-1, 2) for name, xy in rows}
+
+
+def _key(site: Site, day: date) -> bytes:
     models = {
         name: content_hash(site.path(name)) for key, name in site.named_files().items() if key.endswith("network")
     }
     places = site.on(day).settings.model_dump(exclude_unset=True, include={"network", "sensor", "district"})
-    key = digest(version("dmatwin"), models, places).encode()
+    return digest(version("dmatwin"), models, places).encode()
+
+
+def _kept(cache: Path, key: bytes) -> pa.Table | None:
     try:
         kept = pq.ParquetFile(pa.BufferReader(cache.read_bytes())).read()
-        if (kept.schema.metadata or {}).get(b"key") == key:
-            return kept
     except (OSError, pa.ArrowException):
-        pass  # it is made again
+        return None
+    return kept if (kept.schema.metadata or {}).get(b"key") == key else None
+
+
+def _drawings(site: Site, day: date, cache: Path) -> pa.Table:
+    """A row per district, sorted by name."""
+    key = _key(site, day)
+    if (kept := _kept(cache, key)) is not None:
+        return kept
     table = _drawn(site, day).sort_by("district").replace_schema_metadata({b"key": key})
     content = pa.BufferOutputStream()
     pq.write_table(table, content, compression="zstd")

@@ -1,0 +1,58 @@
+"""Where each district lies, for a map of them all."""
+
+from datetime import date
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+
+from pipeline.report.network_view import district_points
+from pipeline.web.maps.frame import on_map
+from pipeline.web.visit import Visit
+from schemas.errors import DmatwinError
+from twin.arrays import Floats
+
+_HULL_RATIO = 0.4  # 1 is the convex hull. Judgement: it follows a district's bays, but not each street
+_OUTLINE_TOLERANCE = 0.01  # of a district's size. Judgement: a few dozen corners
+
+
+class Place(NamedTuple):
+    """Points are as Leaflet takes them."""
+
+    centre: list[float]
+    outline: list[list[float]]  # around its nodes; under three points if they lie on one line
+
+
+class Places(NamedTuple):
+    by_district: dict[str, Place]  # a zone, and a district with no model or no coordinates, has none
+    is_on_earth: bool
+
+
+def district_places(visit: Visit, day: date) -> Places:
+    """Empty where the settings and the models do not fit together, which other views report."""
+    site, version = visit.served.site()
+    stretch = sum(change <= day for change in site.settings.change_days)
+
+    def make() -> Places:
+        try:
+            points = district_points(site, day, site.reports / ".state" / "drawings")
+        except DmatwinError:
+            points = {}
+        return _places(points, site.settings.crs)
+
+    return visit.served.kept(("district places", stretch), version, make)
+
+
+def _places(points: dict[str, Floats], crs: str | None) -> Places:
+    if not points:
+        return Places({}, False)
+    converted, is_on_earth = on_map(np.concatenate(list(points.values())), crs)
+    parts = np.split(converted, np.cumsum([len(xy) for xy in points.values()])[:-1])
+    drawn = {name: own[np.isfinite(own).all(axis=1)] for name, own in zip(points, parts, strict=True)}
+    return Places({name: _place(own) for name, own in drawn.items() if len(own)}, is_on_earth)
+
+
+def _place(points: Floats) -> Place:
+    hull = shapely.concave_hull(shapely.multipoints(points), _HULL_RATIO)
+    outline = shapely.simplify(hull, _OUTLINE_TOLERANCE * float(np.ptp(points, axis=0).max()))
+    return Place(np.median(points, axis=0).tolist(), shapely.get_coordinates(outline).tolist())
