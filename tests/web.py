@@ -9,6 +9,7 @@ import uvicorn
 
 from pipeline.web.access import Access
 from pipeline.web.app import build_app
+from pipeline.web.server import server_config
 
 TOKEN = "the-tests-token"
 DESKTOP, PHONE = {"width": 1280, "height": 800}, {"width": 375, "height": 740}
@@ -18,7 +19,7 @@ DESKTOP, PHONE = {"width": 1280, "height": 800}, {"width": 375, "height": 740}
 def serving(folder, access=None):
     """A real server on a free port of loopback, in this process. Gives its address."""
     with socket.create_server(("127.0.0.1", 0)) as listener:
-        server = uvicorn.Server(uvicorn.Config(build_app(folder, access or Access(TOKEN)), log_level="warning"))
+        server = uvicorn.Server(server_config(build_app(folder, access or Access(TOKEN))))
         thread = threading.Thread(target=server.run, args=([listener],))
         thread.start()
         try:

@@ -6,8 +6,6 @@ import typer
 
 from pipeline.cli.options import SiteFolder
 
-_DEFAULT_PORT = 8150
-
 
 def register(app: typer.Typer) -> None:
     app.command()(serve)
@@ -15,9 +13,18 @@ def register(app: typer.Typer) -> None:
 
 def serve(
     site: SiteFolder,
-    port: Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="0 takes any free port.")] = _DEFAULT_PORT,
+    port: Annotated[
+        int | None,
+        typer.Option(min=0, max=65535, metavar="N", help="8150 by default, or any free port if it is taken."),
+    ] = None,
+    host: Annotated[
+        str, typer.Option(metavar="ADDRESS", help="Where to listen. Other computers need logins: see the manual.")
+    ] = "127.0.0.1",
 ) -> None:
-    """Open the site in a browser: its balances, maps and alerts. On an empty folder, it starts a site."""
+    """Serve the site's balances, maps and alerts to a browser, and print the address to open.
+
+    On an empty folder, it leads from your exports to a first balance.
+    """
     from pipeline.web.server import serve_site
 
-    serve_site(site, port)
+    serve_site(site, host, port)

@@ -9,12 +9,16 @@ import os
 import sys
 from contextlib import suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from threading import Lock
+from typing import NamedTuple
 
 import duckdb
 
 from pipeline.lake.sql import literal
 
 _MEMORY_LIMIT = "1500MB"  # beyond it DuckDB spills to disk, which keeps a city's run within 2 GB
+_SHARED_MEMORY_LIMIT = "350MB"  # which keeps the web application within 1 GB
 _MOST_IDLE = 2  # a writer, and a reader beside it
 # The database in use cannot be detached, so another stands in while it is replaced.
 _EMPTY_IT = """
@@ -50,8 +54,33 @@ class BorrowedDatabase:
         self._database.close()
 
 
-def _new_database() -> duckdb.DuckDBPyConnection:
-    return duckdb.connect(config={"memory_limit": _MEMORY_LIMIT, "autoinstall_known_extensions": False})
+class SharedDatabase:
+    """One for many readers at once, who then keep within one limit of memory. Each has its own temporary tables."""
+
+    def __init__(self) -> None:
+        self._spill = TemporaryDirectory(prefix="dmatwin-")
+        self._database = _new_database(_SHARED_MEMORY_LIMIT)
+        self._database.execute(f"SET temp_directory = {literal(self._spill.name)}; SET parquet_metadata_cache = true")
+        self._lock = Lock()
+        self._timezone = ""
+
+    def connect(self, timezone: str) -> "SharedConnection":
+        with self._lock:
+            if timezone != self._timezone:
+                self._database.execute(f"SET GLOBAL TimeZone = {literal(timezone)}")
+                self._timezone = timezone
+            return SharedConnection(self._database.cursor().execute("SET enable_progress_bar = false"))
+
+
+class SharedConnection(NamedTuple):
+    con: duckdb.DuckDBPyConnection
+
+    def close(self, *, may_serve_again: bool) -> None:
+        self.con.close()
+
+
+def _new_database(memory_limit: str = _MEMORY_LIMIT) -> duckdb.DuckDBPyConnection:
+    return duckdb.connect(config={"memory_limit": memory_limit, "autoinstall_known_extensions": False})
 
 
 def _set_up(con: duckdb.DuckDBPyConnection, timezone: str, spill: Path) -> duckdb.DuckDBPyConnection:

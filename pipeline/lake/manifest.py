@@ -34,13 +34,16 @@ def repair_advice(folder: Path) -> str:
     return f"Run `dmatwin repair {folder.parent}`, or restore the lake from a backup."
 
 
-def read_manifest(folder: Path) -> Manifest:
-    """The current manifest. Raises LakeError unless it is whole and the newest that was written."""
+def read_manifest(folder: Path, known: Manifest | None = None) -> Manifest:
+    """The current manifest. Raises LakeError unless it is whole and the newest that was written.
+
+    If that is still `known`, it is not parsed again.
+    """
     path = folder / MANIFEST
     # Looked at first, as a commit writes the copy last. A commit in between thus never looks like a rollback.
     kept = kept_manifests(folder)
     try:
-        manifest = load_manifest(path, folder)
+        manifest = load_manifest(path, folder, known)
     except FileNotFoundError:
         if (kept or any(folder.glob("*/*.parquet"))) and not path.exists():
             raise LakeError(f"{path} is missing. {repair_advice(folder)}") from None
@@ -53,9 +56,11 @@ def read_manifest(folder: Path) -> Manifest:
     return manifest
 
 
-def load_manifest(path: Path, folder: Path) -> Manifest:
+def load_manifest(path: Path, folder: Path, known: Manifest | None = None) -> Manifest:
     """Any manifest of the lake in `folder`, current or not."""
     stored = patiently(path.read_bytes)
+    if known and stored and stored == known.stored:
+        return known
     damaged = f"{path} is damaged. {repair_advice(folder)}"
     seal = _SEAL.match(stored)
     is_sealed = seal is not None and int(seal[1], 16) == zlib.crc32(stored[seal.end() :])

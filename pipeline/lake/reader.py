@@ -17,6 +17,7 @@ from pipeline.lake.connections import BorrowedDatabase
 from pipeline.lake.files import WHOLE, Part, has_checksum
 from pipeline.lake.locks import readers_lock
 from pipeline.lake.manifest import Manifest, read_manifest, repair_advice
+from pipeline.lake.shared_reading import SharedReading
 from pipeline.lake.sql import declared_scan, digest, digest_sql, empty, literal, parquet_scan, split_by_time
 from pipeline.lake.state import LakeState
 from pipeline.lake.views import VIEWS
@@ -41,7 +42,7 @@ QueryResult = duckdb.DuckDBPyConnection  # which DuckDB gives for rows that are 
 class Lake:
     """The lake as it stood when it was opened. Each file is verified before its first use."""
 
-    def __init__(self, site: Site, scratch: Path, manifest: Manifest) -> None:
+    def __init__(self, site: Site, scratch: Path, manifest: Manifest, shared: SharedReading | None = None) -> None:
         self.folder = site.lake
         self.timezone = site.settings.timezone
         self.scratch = scratch
@@ -49,7 +50,8 @@ class Lake:
         self._sound: set[str] = set()  # the names of the files that were verified, or just written
         self._parts: dict[str, list[Part]] = defaultdict(list, manifest.tables)
         self.state = LakeState.from_json(manifest.state)
-        self._database = BorrowedDatabase(self.timezone, scratch / "spill")
+        self._has_checksum = shared.has_checksum if shared else has_checksum
+        self._database = shared.connect(self.timezone) if shared else BorrowedDatabase(self.timezone, scratch / "spill")
         self._con = self._database.con
         self._has_only_selected = True  # any other statement of a user's may have changed the database's settings
 
@@ -93,7 +95,8 @@ class Lake:
         path = self.folder / name / part["file"]
         if not path.exists():
             return f"{path} is missing. {repair_advice(self.folder)}"
-        if not (has_checksum(path, part["checksum"]) if "checksum" in part else self._has_listed_rows(name, part)):
+        checksum = part.get("checksum")
+        if not (self._has_listed_rows(name, part) if checksum is None else self._has_checksum(path, checksum)):
             return f"{path} is damaged. {repair_advice(self.folder)}"
         self._sound.add(part["file"])
         return None
@@ -220,10 +223,13 @@ class Lake:
 
 
 @contextmanager
-def read_lake(site: Site, kind: type[Lake] = Lake) -> Iterator[Lake]:
+def read_lake(site: Site, kind: type[Lake] = Lake, shared: SharedReading | None = None) -> Iterator[Lake]:
     """Open the lake for reading. It needs no write access, and waits for no run."""
     with readers_lock(site.lake, exclusive=False), tempfile.TemporaryDirectory(prefix="dmatwin-") as scratch:
-        lake = kind(site, Path(scratch), read_manifest(site.lake))
+        if shared:
+            lake = kind(site, Path(scratch), shared.manifest(site.lake), shared)
+        else:
+            lake = kind(site, Path(scratch), read_manifest(site.lake))
         with lake, explained(site.lake):
             yield lake
 

@@ -13,7 +13,8 @@ from xstatic.pkg import leaflet
 
 from pipeline.report.markup import TEMPLATES
 from pipeline.web import views
-from pipeline.web.access import Access, Guard
+from pipeline.web.access import Access
+from pipeline.web.guard import Guard
 from pipeline.web.routing import answer_unknown
 from pipeline.web.served_site import ServedSite
 

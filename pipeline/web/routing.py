@@ -12,9 +12,14 @@ from starlette.responses import HTMLResponse, RedirectResponse, Response
 from starlette.routing import Route
 
 from pipeline.console import log
+from pipeline.web.action_log import append_action, require_writable
 from pipeline.web.visit import NotFoundError, Visit
 from pipeline.web.web_page import WebPage, part
 from schemas.errors import BusyError, DmatwinError, LakeError
+
+# Judgement: room for the first run's questions on some thousands of sensors.
+_MOST_FORM_BYTES = 2_000_000
+_MOST_FIELDS = 20_000
 
 
 @dataclass(frozen=True)
@@ -44,18 +49,28 @@ def action(path: str, act: Callable[[Visit], Done | WebPage]) -> Route:
     def work(visit: Visit) -> Response:
         if not visit.user.may_act:
             return _error_page(visit, 403, "may_not_act")
+        require_writable(visit.served.folder)
         done = act(visit)
         if isinstance(done, WebPage):
             return done.response()
+        record(visit, done.subject)
         key = visit.served.leave_message(done.message)
         return RedirectResponse(URL(done.address).include_query_params(done=key), 303)
 
     return form_route(path, work)
 
 
+def record(visit: Visit, subject: str) -> None:
+    """Note who did this request's action. `action` does it by itself."""
+    append_action(visit.served.folder, visit.user.name, visit.request.url.path, subject)
+
+
 def form_route(path: str, work: Callable[[Visit], Response]) -> Route:
     async def endpoint(request: Request) -> Response:
-        async with request.form(max_files=0) as form:
+        size = request.headers.get("content-length", "")
+        if "transfer-encoding" in request.headers or int(size or 0) > _MOST_FORM_BYTES:
+            raise HTTPException(413)
+        async with request.form(max_files=0, max_fields=_MOST_FIELDS) as form:
             values = ImmutableMultiDict([(key, str(value)) for key, value in form.multi_items()])
         return await run_in_threadpool(_answer, request, values, work)
 
@@ -65,7 +80,8 @@ def form_route(path: str, work: Callable[[Visit], Response]) -> Route:
 def answer_unknown(request: Request, error: Exception) -> Response:
     """For an address, a method or a form that no route takes."""
     status = error.status_code if isinstance(error, HTTPException) else 400
-    return _answer(request, ImmutableMultiDict(), lambda visit: _error_page(visit, status, "not_found"))
+    kind = "not_found" if status in (404, 405) else "unreadable"
+    return _answer(request, ImmutableMultiDict(), lambda visit: _error_page(visit, status, kind))
 
 
 def _answer(request: Request, values: ImmutableMultiDict[str, str], work: Callable[[Visit], Response]) -> Response:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+from pipeline.lake.shared_reading import SharedReading
 from pipeline.site.folder import SETTINGS_FILE, Site, open_site
 
 Value = TypeVar("Value")
@@ -27,6 +28,7 @@ class ServedSite:
     def __init__(self, folder: Path) -> None:
         folder = folder.absolute()
         self.folder = folder.parent if folder.name == SETTINGS_FILE else folder
+        self.shared_reading = SharedReading()
         self._lock = threading.Lock()
         self._opened: tuple[Site, list[Path], Hashable] | None = None
         self._kept: OrderedDict[Hashable, _Kept] = OrderedDict()

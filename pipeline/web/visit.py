@@ -38,6 +38,7 @@ def address(path: str, /, **values: object) -> str:
     return f"{path}?{query}" if query else path
 
 
+@cache
 def web_words() -> dict[str, list[str]]:
     return read_words(sorted((Path(__file__).parent / "words").glob("*.toml")))
 
@@ -71,7 +72,7 @@ class Visit:
     @cached_property
     def lake(self) -> Lake:
         """With closed months as they were closed. It is open until the request is answered."""
-        return self._stack.enter_context(read_lake(self.site, PublishedLake))
+        return self._stack.enter_context(read_lake(self.site, PublishedLake, self.served.shared_reading))
 
     @cached_property
     def published(self) -> Site:
@@ -100,7 +101,7 @@ class Visit:
         It must not hold the lake, or `published`, as those end with this request.
         """
         manifest = self.lake.manifest
-        return self.served.kept(key, (self._opened[1], manifest.commit, hash(manifest.stored)), make)
+        return self.served.kept(key, (self._opened[1], hash(manifest.stored)), make)
 
     def here(self, **changes: object) -> str:
         """This view's address, with some values changed. None removes one."""

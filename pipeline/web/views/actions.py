@@ -1,0 +1,22 @@
+"""Who did what."""
+
+from pipeline.web.action_log import ACTIONS_FILE, Action, latest_actions
+from pipeline.web.routing import view
+from pipeline.web.visit import Visit
+from pipeline.web.web_page import WebPage
+
+_MOST_LISTED = 500
+
+
+def show_actions(visit: Visit) -> WebPage:
+    locale, actions = visit.locale, latest_actions(visit.served.folder, _MOST_LISTED)
+    page = WebPage(visit, locale.text("actions.title"))
+    if not actions:
+        page.paragraph(locale.text("actions.none"))
+        return page
+    page.paragraph(locale.text("actions.about", count=len(actions), file=ACTIONS_FILE))
+    page.table([locale.text(f"actions.{column}") for column in Action._fields], actions)
+    return page
+
+
+ROUTES = [view("/actions", show_actions, needs_site=False)]
