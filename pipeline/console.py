@@ -6,13 +6,57 @@ import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TextIO
+from typing import Any, Protocol, TextIO
 
 log = logging.getLogger("dmatwin")
 
 # What a terminal obeys instead of showing: the control codes but for tab and line feed, Unicode's own line breaks, and
 # the marks that reverse the direction of the text after them.
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+class Watcher(Protocol):
+    """Follows the work of this process in place of a terminal."""
+
+    def stage(self, name: str) -> None: ...
+
+    def step(self, description: str, share: float | None) -> None:
+        """`share` is how much of it is done, if that is known. A step ends with an empty description."""
+
+
+_watchers: list[Watcher] = []
+
+
+@contextmanager
+def watched_by(watcher: Watcher) -> Iterator[None]:
+    _watchers.append(watcher)
+    try:
+        yield
+    finally:
+        _watchers.remove(watcher)
+
+
+def begin_stage(name: str) -> None:
+    """A terminal shows only the steps within a stage."""
+    for watcher in _watchers:
+        watcher.stage(name)
+
+
+@contextmanager
+def _watched_step(watcher: Watcher, description: str, total: int) -> Iterator[Callable[[int], None]]:
+    done = 0
+
+    def advance(steps: int) -> None:
+        nonlocal done
+        done += steps
+        watcher.step(description, min(done / total, 1.0) if total > 1 else None)
+
+    if total:
+        advance(0)
+    try:
+        yield advance
+    finally:
+        watcher.step("", None)
 
 
 class _SafeStream:
@@ -67,6 +111,10 @@ def _unguarded(stream: TextIO | _SafeStream) -> TextIO:
 @contextmanager
 def progress(description: str, total: int) -> Iterator[Callable[[int], None]]:
     """Yields a function that advances a progress bar, which is drawn only on a terminal."""
+    if _watchers:
+        with _watched_step(_watchers[-1], description, total) as advance:
+            yield advance
+        return
     if not sys.stderr.isatty() or total < 2:
         yield lambda _: None
         return
@@ -85,6 +133,9 @@ def status_line() -> Iterator[Callable[[str, bool], None]]:
 
     A terminal shows each text in place of the last. Elsewhere, only those marked as news are logged.
     """
+    if _watchers:
+        yield lambda text, _: _watchers[-1].step(text, None)
+        return
     if not sys.stderr.isatty():
         yield lambda text, is_news: log.info("%s", text) if is_news else None
         return

@@ -5,9 +5,10 @@ from pathlib import Path
 from textwrap import indent
 from typing import TYPE_CHECKING
 
-from pipeline.console import log, one_line, print_table
+from pipeline.console import one_line, print_table
 from pipeline.lake import Lake, literal, read_lake
 from pipeline.lake.published import PublishedLake
+from pipeline.orchestration.result_warnings import warn_of_results
 from pipeline.orchestration.stages import RunResult
 from pipeline.site.folder import Site, open_site
 
@@ -23,16 +24,7 @@ def print_summary(site: Site, result: RunResult, first: date | None, last: date 
     done = f"{len(days)} day{'s' * (len(days) > 1)} published, {days[0]} to {days[-1]}" if days else "no day to publish"
     print(f"{site.settings.name}: {result.files} new file{'s' * (result.files != 1)}, {done}.")
     with read_lake(site, PublishedLake) as lake:
-        days_with_data = lake.days("group_inputs")
-        if days_with_data and not any((first or date.min) <= day <= (last or date.max) for day in days_with_data):
-            log.warning(
-                "The chosen days have no data. The site's data run from %s to %s.",
-                days_with_data[0],
-                days_with_data[-1],
-            )
-        if days:
-            _warn_of_implausible_consumption(lake, days[0], days[-1])
-            _warn_of_settings(lake, days[0], days[-1])
+        warn_of_results(lake, days, first, last)
         if lake.days("balance"):
             _print_latest(lake, first, last)
             _print_alerts(lake)
@@ -41,35 +33,6 @@ def print_summary(site: Site, result: RunResult, first: date | None, last: date 
             print(f"Validated consumption runs from {min(read)} to {max(read)}. A balance needs a DMA's inflow.")
     if (page := site.reports / "index.html").exists():
         print(f"\nReport: {page}")
-
-
-def _warn_of_implausible_consumption(lake: Lake, first: date, last: date) -> None:
-    rows = lake.rows(f"""
-        SELECT district, count(*), sum(measured_m3), sum(supplied_m3) FROM {lake.table("balance", first, last)} JOIN (
-            SELECT district, day, sum(measured_m3) AS measured_m3 FROM {lake.table("balance_terms", first, last)}
-            WHERE term IN ('billed_metered', 'unbilled_metered') GROUP BY ALL) USING (district, day)
-        WHERE contains(notes, 'use_implausible') GROUP BY 1 ORDER BY 2 DESC, 1 LIMIT {_ROWS_SHOWN}""")
-    for district, days, metered_m3, supplied_m3 in rows:
-        log.warning(
-            f"district.%s: on {days} day{'s' * (days > 1)}, customers' meters show {metered_m3:,.0f} m3 of a supply of "
-            f"{supplied_m3:,.0f} m3, which is implausible. Check `unit` and `reading` of the sources and sensors, the "
-            "register and the boundary.",
-            district,
-        )
-
-
-def _warn_of_settings(lake: Lake, first: date, last: date) -> None:
-    """On every run, as the run that first saw the settings may have had no reader."""
-    faults = {
-        "meter_not_listed": "a meter on the boundary is not listed, so the supply is wrong",
-        "settings_guessed": "the settings have guesses that are not confirmed",
-    }
-    for note, fault in faults.items():
-        names = lake.rows(f"""SELECT DISTINCT district FROM {lake.table("balance", first, last)}
-            WHERE contains(notes, '{note}') ORDER BY 1""")
-        if names:
-            districts = ", ".join(name for (name,) in names[:_ROWS_SHOWN]) + " and more" * (len(names) > _ROWS_SHOWN)
-            log.warning("The days of %s are provisional: %s. `dmatwin check` says more.", districts, fault)
 
 
 def _print_latest(lake: Lake, first: date | None, last: date | None) -> None:

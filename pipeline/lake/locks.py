@@ -1,6 +1,7 @@
 """The lock that readers share, and that the clean-up takes only if it is free. The system frees a dead process's."""
 
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ from typing import IO
 READERS = ".readers"
 _MOST_READERS = 1024  # on Windows; one more waits for its turn
 _PAUSE_S = 0.05
+_probing = threading.Lock()  # or one thread's try would look like a holder to another
 
 
 @contextmanager
@@ -21,6 +23,15 @@ def readers_lock(folder: Path, *, exclusive: bool) -> Iterator[bool]:
         return
     with path.open("r+b" if exclusive else "rb", buffering=0) as file, _locked(file, exclusive) as taken:
         yield taken
+
+
+def is_held(path: Path) -> bool:
+    """Whether a living process has the `FileLock` on this file. It writes nothing, and never waits for the holder."""
+    try:
+        with _probing, path.open("rb", buffering=0) as file, _locked(file, exclusive=True) as taken:
+            return not taken
+    except FileNotFoundError:
+        return False
 
 
 @contextmanager

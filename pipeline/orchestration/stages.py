@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 from pipeline.alerts.notify import send_notifications
 from pipeline.alerts.repairs.update import update_repairs
 from pipeline.alerts.update import update_alerts
-from pipeline.console import log
+from pipeline.console import begin_stage, log
 from pipeline.daily.bursts import follow_bursts
 from pipeline.daily.calibration_basis import follow_loggers, outdated_calibrations
 from pipeline.daily.facts import model_failures, refresh_facts
@@ -84,8 +84,11 @@ def run_site(
     if first and last and first > last:
         raise SettingsError(f"The first day, {first}, is after the last, {last}. Swap them.")
     site = open_site(folder)
+    begin_stage("ingest")
     ingested = ingest(site)
+    begin_stage("sum_districts")
     summed = sum_districts(site, last)
+    begin_stage("solve")
     publish(site)  # what an interrupted run had solved
     solved = Solved()
 
@@ -98,10 +101,13 @@ def run_site(
             publish(site)
 
     solve_stale_days()
+    begin_stage("locate")
     unlocated = locate(site, solve_stale_days)
     _warn(summed, solved)
     explain(site)
+    begin_stage("alert")
     unlocated += alert(site)
+    begin_stage("report")
     report(site)
     failures = dict.fromkeys([*ingested.failures, *summed.failures, *solved.failures, *unlocated])
     return RunResult(ingested.files, tuple(sorted(solved.days)), tuple(failures))
@@ -109,7 +115,9 @@ def run_site(
 
 def run_alerts(site: Site) -> RunResult:
     """The light run, for the hours between full ones: `ingest`, and then `watch_samples`."""
+    begin_stage("ingest")
     ingested = ingest(site)
+    begin_stage("alert")
     return RunResult(ingested.files, (), (*ingested.failures, *watch_samples(site)))
 
 

@@ -1,0 +1,158 @@
+"""Starting a run, the recent jobs, and one job's progress and outcome."""
+
+from contextlib import suppress
+from datetime import UTC, datetime
+from zoneinfo import ZoneInfo
+
+from markupsafe import Markup
+
+from pipeline.lake.files import MANIFEST
+from pipeline.lake.locks import is_held
+from pipeline.report.formats import UNKNOWN
+from pipeline.report.locale import Locale
+from pipeline.report.page import Numeric
+from pipeline.site.folder import SETTINGS_FILE
+from pipeline.web.forms import action_form, hidden
+from pipeline.web.jobs.records import Job, Sentence, read_job, recent_jobs
+from pipeline.web.jobs.starting import start
+from pipeline.web.jobs.tasks import AlertsRun, Run
+from pipeline.web.routing import Done, action, view
+from pipeline.web.visit import NotFoundError, Visit
+from pipeline.web.web_page import WebPage, part
+from schemas.errors import DmatwinError
+
+_RUNS = {task.kind: task for task in (Run(), AlertsRun())}
+_TONES = {"running": "working", "done": "past", "flawed": "minor", "failed": "urgent", "killed": "urgent"}
+
+
+def show_runs(visit: Visit) -> WebPage:
+    locale, lake = visit.locale, visit.site.lake
+    page = WebPage(visit, locale.text("nav.runs"), _last_written(visit), section="runs")
+    page.uses("runs.css")
+    jobs = recent_jobs(visit.served.folder)
+    if is_held(lake / ".writer") and not any(job.state == "running" for job in jobs):
+        page.note(locale.text("job.held"))
+    if visit.user.may_act:
+        forms = [(_run_form(visit, kind), locale.text(f"job.about_{kind}")) for kind in _RUNS]
+        page.add(part("runs.choices", forms))
+    page.heading(locale.text("job.recent"))
+    if jobs:
+        add_jobs(page, jobs)
+    page.paragraph(locale.text("job.only_these"))
+    return page
+
+
+def add_jobs(page: WebPage, jobs: list[Job]) -> None:
+    visit, locale = page.visit, page.visit.locale
+    page.uses("runs.css")
+    page.table(
+        [locale.text(f"job.{key}") for key in ("work", "state", "started", "by", "took")],
+        [
+            (
+                part("frame.link", _title(locale, job), job.address),
+                _state(locale, job),
+                moment(visit, job.started_at),
+                job.started_by,
+                _duration(job),
+            )
+            for job in jobs
+        ],
+    )
+
+
+def start_run(visit: Visit) -> Done:
+    return start(visit, _RUNS[visit.choice("kind", list(_RUNS))])
+
+
+def show_job(visit: Visit) -> WebPage:
+    locale = visit.locale
+    if (job := read_job(visit.served.folder, visit.text("id"))) is None:
+        raise NotFoundError(locale.text("job.unknown"))
+    started = locale.text("job.started_by", when=moment(visit, job.started_at), name=job.started_by)
+    page = WebPage(visit, _title(locale, job), started, section="runs")
+    page.uses("runs.css", "runs.js")
+    page.add(part("runs.progress", locale, job, _state(locale, job), _duration(job), _stages(locale, job)))
+    if job.state != "running":
+        _add_outcome(page, job)
+    for key, messages in {"failures": job.outcome.failures, "warnings": job.warnings, "notes": job.notes}.items():
+        if messages:
+            page.add(part("runs.messages", locale.text(f"job.{key}"), key, messages))
+    if job.left_out:
+        page.paragraph(locale.text("job.left_out", count=locale.count(job.left_out)))
+    return page
+
+
+def _add_outcome(page: WebPage, job: Job) -> None:
+    visit, locale = page.visit, page.visit.locale
+    if job.state in ("killed", "failed"):
+        page.note(locale.text(f"job.{job.state}_cure"))
+    links = [(locale.text(key), address) for key, address in job.outcome.onward.items()]
+    if job.outcome.failures and job.kind in _RUNS:
+        links += [(locale.text("nav.data"), "/data"), (locale.text("nav.setup"), "/setup")]
+    page.add(part("runs.outcome", [_said(locale, sentence) for sentence in job.outcome.summary], links))
+    if job.kind in _RUNS:
+        is_outdated = _settings_changed_since(visit, job) and job == recent_jobs(visit.served.folder)[0]
+        if is_outdated:
+            page.note(locale.text("job.settings_changed"))
+        if is_outdated or job.state != "done":
+            page.add(_run_form(visit, job.kind))
+
+
+def _settings_changed_since(visit: Visit, job: Job) -> bool:
+    return visit.has_settings and (visit.served.folder / SETTINGS_FILE).stat().st_mtime > job.started_at.timestamp()
+
+
+def _run_form(visit: Visit, kind: str) -> Markup:
+    return action_form(visit, "/runs/start", visit.locale.text(f"job.start_{kind}"), hidden(kind=kind))
+
+
+def _last_written(visit: Visit) -> str:
+    try:
+        written = datetime.fromtimestamp((visit.site.lake / MANIFEST).stat().st_mtime, UTC)
+    except FileNotFoundError:
+        return visit.locale.text("job.never_written")
+    return visit.locale.text("job.last_written", when=moment(visit, written))
+
+
+def moment(visit: Visit, instant: datetime) -> str:
+    """On the site's clock, or in UTC while it has no sound settings."""
+    zone = "UTC"
+    with suppress(DmatwinError, OSError):
+        zone = visit.site.settings.timezone
+    local = instant.astimezone(ZoneInfo(zone))
+    return f"{visit.locale.day(local.date())} {local:%H:%M}" + " UTC" * (zone == "UTC")
+
+
+def _title(locale: Locale, job: Job) -> str:
+    return ": ".join(filter(None, [locale.code("job_kind", job.kind), job.subject]))
+
+
+def _state(locale: Locale, job: Job) -> Markup:
+    return part("parts.chip", locale.text(f"job_state.{job.state}"), _TONES[job.state])
+
+
+def _duration(job: Job) -> Numeric:
+    if job.state == "killed":
+        return Numeric(UNKNOWN)
+    minutes, seconds = divmod(round(((job.ended_at or datetime.now(UTC)) - job.started_at).total_seconds()), 60)
+    return Numeric(f"{minutes}\xa0min " * (minutes > 0) + f"{seconds}\xa0s")
+
+
+def _stages(locale: Locale, job: Job) -> list[tuple[str, str]]:
+    """Each one's name, and whether it is done, under way, stopped or still to come."""
+    reached = job.stages.index(job.stage) if job.stage in job.stages else 0
+    if job.state in ("done", "flawed"):
+        reached = len(job.stages)
+    present = "running" if job.state == "running" else "stopped"
+    return [
+        (locale.code("job_stage", name), "done" if n < reached else present if n == reached else "waiting")
+        for n, name in enumerate(job.stages)
+    ]
+
+
+def _said(locale: Locale, sentence: Sentence) -> str:
+    values = {key: locale.count(value) if isinstance(value, int) else value for key, value in sentence.values.items()}
+    return locale.text(sentence.key, **values, **{key: locale.day(day) for key, day in sentence.days.items()})
+
+
+ROUTES = [view("/runs", show_runs), action("/runs/start", start_run), view("/run", show_job, needs_site=False)]
