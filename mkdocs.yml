@@ -54,6 +54,7 @@ nav:
       - Run what-if studies: studies.md
       - Plan shut-offs and rank outages: criticality.md
       - Run on a schedule: airflow.md
+      - Serve a team: serving.md
       - Install and schedule on Windows: windows.md
       - Back up and upgrade: operations.md
   - Methods:

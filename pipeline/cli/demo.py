@@ -1,5 +1,7 @@
 """`dmatwin demo`."""
 
+import shutil
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -28,3 +30,9 @@ def demo(
         write_site(folder)
     run(folder)
     print_against_truth(folder)
+    command = "dmatwin" if shutil.which("dmatwin") else sys.argv[0]  # `make demo` does not put it on the path
+    print(f"\nTo open it in a browser, run: {_quoted(command)} serve {_quoted(str(folder))}")
+
+
+def _quoted(path: str) -> str:
+    return f'"{path}"' if " " in path else path

@@ -31,5 +31,6 @@ def build_app(folder: Path, access: Access) -> Starlette:
     app = Starlette(
         routes=routes, middleware=[Middleware(Guard, access)], exception_handlers={HTTPException: answer_unknown}
     )
+    app.router.redirect_slashes = False  # behind a proxy, that would lead from https to http
     app.state.served = ServedSite(folder)
     return app

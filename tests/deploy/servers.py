@@ -28,9 +28,9 @@ def read_env(scratch):
     return dict(re.findall(r"(?m)^(\w+)='(.*)'$", (scratch / ".env").read_text(encoding="utf-8")))
 
 
-def compose_services(values):
-    """compose.yaml's services, with its variables filled in as Compose does."""
-    text = (DEPLOY / "compose.yaml").read_text(encoding="utf-8")
+def compose_services(values, name="compose.yaml"):
+    """The file's services, with its variables filled in as Compose does."""
+    text = (DEPLOY / name).read_text(encoding="utf-8")
     filled = re.sub(r"\$\$|\$\{(\w+):\?[^}]*\}", lambda match: values[match[1]] if match[1] else "$", text)
     return yaml.safe_load(filled)["services"]
 

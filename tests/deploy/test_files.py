@@ -10,7 +10,7 @@ import pytest
 
 from tests.deploy.servers import DEPLOY, compose_services, make_env, read_env
 from tests.sites import write_settings
-from tests.support import ROOT
+from tests.support import ROOT, dmatwin
 
 SECRETS = ("FERNET_KEY", "JWT_SECRET", "API_SECRET", "ADMIN_PASSWORD", "POSTGRES_PASSWORD", "REDIS_PASSWORD")
 
@@ -48,6 +48,15 @@ def test_compose_has_no_default_secret_no_root_and_one_port_on_loopback(sites, t
         assert service["image"] == services["migrate"]["image"] or service["user"] in ("postgres", "redis")
     assert re.findall(r"(?m)^USER (.*)", (DEPLOY / "Dockerfile").read_text()) == ["dmatwin"]
     assert [port for service in services.values() for port in service.get("ports", ())] == ["127.0.0.1:8080:8080"]
+
+
+def test_the_web_service_sees_one_site_no_secret_of_airflow_and_only_loopback():
+    web = compose_services({"SITES_FOLDER": "/srv", "WEB_SITE": "north"}, "compose.web.yaml")["web"]
+    assert [(volume["source"], volume["target"]) for volume in web["volumes"]] == [("/srv/north", "/sites/north")]
+    assert web["ports"] == ["127.0.0.1:8150:8150"]
+    assert ".env" not in web["env_file"] and set(web["env_file"]) <= set((DEPLOY / ".gitignore").read_text().split())
+    refused = dmatwin(*web["command"][1:])  # as no logins are given
+    assert refused.status == 2 and "list the users" in refused.err
 
 
 def test_a_backlog_that_fills_the_default_pool_leaves_room_for_alerts(sites, tmp_path):

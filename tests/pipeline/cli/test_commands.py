@@ -28,7 +28,9 @@ def test_demo_finds_its_burst_and_its_true_losses(tmp_path):
     outcome = dmatwin("demo", tmp_path / "demo")
     assert outcome.status == 0
     assert str(tmp_path / "demo" / "reports" / "index.html") in outcome.out
-    for line in outcome.out.splitlines()[-2:]:
+    *_, lower, upper, _, last = outcome.out.splitlines()
+    assert last.endswith(f" serve {tmp_path / 'demo'}")
+    for line in (lower, upper):
         error_pct, within_pct = map(float, line.split()[-2:])
         assert (error_pct < 8, within_pct >= 90) == (True, True)
     assert query_site(tmp_path / "demo", "SELECT district FROM alerts WHERE kind = 'burst'")["district"].tolist() == [
