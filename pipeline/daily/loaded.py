@@ -1,10 +1,12 @@
 """The loaded twin of a day, for export, calibration and studies."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from datetime import date
 
 from pipeline.daily.calibrations import calibration_on
 from pipeline.daily.carried import with_carried
+from pipeline.daily.customers import SERVES_FROM, SERVES_UNTIL
 from pipeline.daily.facts import layout_key, load_layouts
 from pipeline.daily.inputs import DayReader
 from pipeline.daily.plan import day_states
@@ -12,6 +14,7 @@ from pipeline.daily.twin_day import GroupTwin, TwinDay
 from pipeline.lake import Lake, read_lake
 from pipeline.site.folder import Site
 from pipeline.site.layout import Group, Layout, Layouts
+from pipeline.site.meter_places import customers_of
 from schemas.errors import InputError, SettingsError
 from twin.loading.adjustments import Calibration
 from twin.loading.inputs import DayInputs
@@ -58,9 +61,26 @@ def open_day(site: Site, day: date, groups: Sequence[str] | None = None) -> Iter
             held = f"Choose a day from {days[0]} to {days[-1]}." if days else "Add files to the inbox and run it."
             raise SettingsError(f"{site.folder} has no data for {day}. {held}")
         for group in chosen:
-            (inputs,) = day_inputs(lake, layout, group, day, day)
-            if not inputs.districts:
-                raise InputError(f"The supply of {', '.join(group.districts)} is unknown on {day}. Choose another day.")
-            with GroupTwin(layout, group, group_calibration(lake, group, day)) as twin:
-                loaded = twin.load(inputs)
-            yield group, loaded
+            yield group, load_group(lake, layout, group, day)
+
+
+def load_group(lake: Lake, layout: Layout, group: Group, day: date) -> TwinDay:
+    found = day_inputs(lake, layout, group, day, day)
+    if not found or not found[0].districts:
+        raise InputError(f"The supply of {', '.join(group.districts)} is unknown on {day}. Choose another day.")
+    with GroupTwin(layout, group, group_calibration(lake, group, day)) as twin:
+        return twin.load(found[0])
+
+
+def with_stored_customers(lake: Lake, layout: Layout, day: date) -> Layout:
+    """For a layout that was made without the register: its plans with the customers that the last run placed."""
+    if not lake.digests("register"):
+        return layout
+    sql = f"""SELECT district, node, category, floors, boosted FROM {lake.table("meter_places")}
+        WHERE DATE '{day}' BETWEEN {SERVES_FROM} AND {SERVES_UNTIL} AND list_contains(?::VARCHAR[], district)"""
+    meters = lake.frame(sql, [list(layout.districts)]).astype({"boosted": "boolean"})
+    plans = {
+        group: replace(plan, customers=customers_of(meters, plan.network, plan.members))
+        for group, plan in layout.plans.items()
+    }
+    return replace(layout, plans=plans)

@@ -91,7 +91,7 @@ def network_map(
     values = node_values if node_values is not None else segment_values
     layers = []
     if values is not None and np.isfinite(values).any():
-        for shade, label, chosen in _classes(values, language):
+        for shade, label, chosen in value_classes(values, language):
             on_links = node_values is None
             path = drawing.lines(chosen) if on_links else dots(*drawing.on_grid(drawing.xy[chosen & placed]).T)
             layers.append((f"{'warm' if warm else 'cool'}{shade}", label, path))
@@ -100,7 +100,7 @@ def network_map(
     return part("network_map", title, unit, drawing, layers, width, labels, caption)
 
 
-def _classes(values: Floats, language: Language) -> list[tuple[int, str, NDArray[np.bool_]]]:
+def value_classes(values: Floats, language: Language) -> list[tuple[int, str, NDArray[np.bool_]]]:
     """Equal, round steps over the bulk of the values, so that one outlier does not wash out the rest."""
     known = np.sort(values[np.isfinite(values)])
     outliers = len(known) // _OUTLIER_ONE_IN

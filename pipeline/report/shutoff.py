@@ -58,9 +58,10 @@ def meters_in_service(lake: Lake, day: date, districts: Collection[str]) -> pd.D
     """`meter_id`, `district` and `node`, which is null for a meter that is on none. None with no register."""
     if not lake.digests("register"):
         return None
-    meters = lake.frame(f"""SELECT meter_id, district, node FROM {lake.table("meter_places")}
-        WHERE DATE '{day}' BETWEEN {SERVES_FROM} AND {SERVES_UNTIL} ORDER BY meter_id""")
-    return meters[meters["district"].isin(list(districts)) | meters["district"].isna()]
+    sql = f"""SELECT meter_id, district, node FROM {lake.table("meter_places")}
+        WHERE DATE '{day}' BETWEEN {SERVES_FROM} AND {SERVES_UNTIL}
+        AND (district IS NULL OR list_contains(?::VARCHAR[], district)) ORDER BY meter_id"""
+    return lake.frame(sql, [list(districts)])
 
 
 def shutoff(segments: Segments, link_id: str, meters: pd.DataFrame | None = None) -> Shutoff:

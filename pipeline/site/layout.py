@@ -78,9 +78,10 @@ class Layouts:
     A model is read once, and is divided again only for a change on it.
     """
 
-    def __init__(self, site: Site, register: pd.DataFrame | None) -> None:
+    def __init__(self, site: Site, register: pd.DataFrame | None, models: Mapping[Path, Network] | None = None) -> None:
+        """`models` are those that the caller has read already."""
         self._site, self._register = site, register
-        self._done: dict[Hashable, Any] = {}
+        self._done: dict[Hashable, Any] = {(_read.__name__, path): model for path, model in (models or {}).items()}
 
     def on(self, day: date) -> Layout:
         """With the day's meters, and its customers in the plans."""

@@ -76,6 +76,17 @@ def district_tags(settings: Settings, name: str) -> tuple[str, ...]:
     return (*district.inflows, *district.outflows, *district.tanks, *district.loggers)
 
 
+def as_on_one_model(settings: Settings, districts: Sequence[str], network: Network, tag: str) -> Sensor:
+    """The sensor without what it names in other models, for one that is laid out apart from the rest of the site."""
+    sensor = settings.sensor[tag]
+    feeds_another_model = tag in settings.shared_meters and all(
+        tag not in settings.district[name].inflows for name in districts
+    )
+    if not _holds(network, sensor) or (feeds_another_model and not _on_edge(settings, districts, network, tag)):
+        return sensor.model_copy(update={"link": None, "node": None, "drives": None})
+    return sensor if _holds_driven(network, sensor) else sensor.model_copy(update={"drives": None})
+
+
 def _holds(network: Network, sensor: Sensor) -> bool:
     if sensor.link or sensor.node:
         return sensor.link in network.link_index or sensor.node in network.node_index

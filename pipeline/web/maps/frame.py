@@ -5,6 +5,7 @@ from markupsafe import Markup
 from starlette.responses import Response
 
 from pipeline.coordinates import to_wgs84
+from pipeline.web.guard import content_policy
 from pipeline.web.visit import Visit
 from pipeline.web.web_page import WebPage, part
 from schemas.errors import InputError
@@ -45,10 +46,3 @@ def map_response(page: WebPage, is_on_earth: bool) -> Response:
 
 def _wants_streets(visit: Visit) -> bool:
     return visit.request.cookies.get(_STREETS_COOKIE) == "on"
-
-
-def content_policy(image_hosts: list[str]) -> str:
-    return (
-        f"default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data: {' '.join(image_hosts)}; "
-        "connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
-    )

@@ -6,7 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
+from pipeline.lake import Lake
+from pipeline.report.latest import STATE_FOLDER
 from pipeline.report.network_view import district_points
+from pipeline.web.maps.district_model import kept_for_settings
 from pipeline.web.maps.frame import on_map
 from pipeline.web.visit import Visit
 from schemas.errors import DmatwinError
@@ -24,23 +27,34 @@ class Place(NamedTuple):
 
 
 class Places(NamedTuple):
-    by_district: dict[str, Place]  # a zone, and a district with no model or no coordinates, has none
+    by_district: dict[str, Place]  # from its model's nodes, or else its meters. A zone has none
     is_on_earth: bool
 
 
 def district_places(visit: Visit, day: date) -> Places:
     """Empty where the settings and the models do not fit together, which other views report."""
-    site, version = visit.served.site()
-    stretch = sum(change <= day for change in site.settings.change_days)
+    site = visit.site
 
     def make() -> Places:
         try:
-            points = district_points(site, day, site.reports / ".state" / "drawings")
+            points = district_points(site, day, site.reports / STATE_FOLDER / "drawings")
         except DmatwinError:
             points = {}
-        return _places(points, site.settings.crs)
+        drawn = {name: xy for name, xy in points.items() if np.isfinite(xy).any()}
+        undrawn = [name for name, one in site.on(day).settings.district.items() if not (name in drawn or one.contains)]
+        return _places(drawn | _meter_points(visit.lake, undrawn), site.settings.crs)
 
-    return visit.served.kept(("district places", stretch), version, make)
+    return kept_for_settings(visit, day, ("district places", *visit.lake.digests("register").values()), make)
+
+
+def _meter_points(lake: Lake, districts: list[str]) -> dict[str, Floats]:
+    if not districts:
+        return {}
+    sql = f"""SELECT district, x, y FROM {lake.table("register")}
+        WHERE list_contains(?::VARCHAR[], district) AND x IS NOT NULL AND y IS NOT NULL"""
+    return {
+        str(name): rows[["x", "y"]].to_numpy(float) for name, rows in lake.frame(sql, [districts]).groupby("district")
+    }
 
 
 def _places(points: dict[str, Floats], crs: str | None) -> Places:
