@@ -1,7 +1,7 @@
 """What to measure next, on a district's page and in the workbook."""
 
 from collections.abc import Mapping
-from math import isnan
+from math import isnan, nan
 
 from pipeline.daily.advice import Advice
 from pipeline.report.locale import Locale
@@ -26,7 +26,8 @@ def add_advice(page: Page, locale: Locale, advice: Advice | None) -> None:
         return
 
     def bounds(low95_m3: float, high95_m3: float) -> Numeric:
-        return Numeric(f"{locale.number(low95_m3, 'daily')}\xa0–\xa0{locale.number(high95_m3, 'daily')}")
+        low, high = locale.number(low95_m3, "daily"), locale.number(high95_m3, "daily")
+        return Numeric(f"{low}\xa0–\xa0{high}").standing_for(nan, low.unit, (low.value, high.value))
 
     has_cost = not isnan(advice.options[0].worth_a_year)
     now = f"{bounds(advice.low95_m3, advice.high95_m3)}\xa0{locale.unit('daily')}"

@@ -3,13 +3,17 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
 
 from pipeline.report.formats import MONTHS, Language, month_text, number
+from pipeline.report.window import Window
+from schemas.units import HOUR_S
 from twin.arrays import Floats
 
 _MOST_TICKS = 6  # as many as fit a phone
 _MOST_NAMES = 12
+_MOST_HOURS_OF_MINUTES = 5  # up to which a window's ticks are an hour or less apart
 _EPOCH = datetime(1970, 1, 1)
 _FIRST_MONDAY_H = 96  # 5 January 1970, so that weekly ticks fall on Mondays
 _WEEK_H = 168
@@ -66,6 +70,26 @@ def time_axis(low: float, high: float, language: Language) -> Axis:
     step = next((n for n in (1, 2, 3, 6) if len(months) / n < _MOST_TICKS), 12 * math.ceil(len(months) / 60))
     starts = [datetime(month // 12, month % 12 + 1, 1) for month in months if month % step == 0]
     return Axis(low, high, [((start - _EPOCH) / timedelta(hours=1), month_text(start, language)) for start in starts])
+
+
+def window_axis(window: Window, language: Language) -> Axis:
+    """Times are hours since 1970 in UTC, and the ticks fall on round times of the local clock."""
+    low, high = window.start_s / HOUR_S, window.end_s / HOUR_S
+    if high - low <= _MOST_HOURS_OF_MINUTES:
+        step_s = next(
+            60 * minutes for minutes in (1, 2, 5, 10, 15, 30, 60) if 60 * (high - low) / minutes < _MOST_TICKS
+        )
+        offset_s = int((window.clock(window.start_s).utcoffset() or timedelta()).total_seconds())
+        times_s = range(window.start_s + -(window.start_s + offset_s) % step_s, window.end_s + 1, step_s)
+        return Axis(low, high, [(time_s / HOUR_S, f"{window.clock(time_s):%H:%M}") for time_s in times_s])
+    ends = (window.clock(time_s).replace(tzinfo=UTC).timestamp() / HOUR_S for time_s in (window.start_s, window.end_s))
+    ticks = []
+    for hour, text in time_axis(next(ends), next(ends), language).ticks:
+        time = (_EPOCH + timedelta(hours=hour)).replace(tzinfo=ZoneInfo(window.timezone))
+        is_skipped = window.clock(time.timestamp()).hour != time.hour  # by a clock that went forward
+        if not (is_skipped and time.hour):
+            ticks.append((time.timestamp() / HOUR_S, text))
+    return Axis(low, high, ticks)
 
 
 def name_axis(names: Sequence[str]) -> Axis:

@@ -1,34 +1,47 @@
 """Charts as inline SVG. The plot stretches to the page while its labels are HTML, so they stay legible on a phone."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import date
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 from markupsafe import Markup
 from numpy.typing import NDArray
 
-from pipeline.report.axes import Axis, name_axis, number_axis, time_axis
+from pipeline.days import day_start_s
+from pipeline.report.axes import Axis, name_axis, number_axis, time_axis, window_axis
 from pipeline.report.formats import Language
 from pipeline.report.markup import part
+from pipeline.report.window import Window
+from schemas.units import HOUR_S
 from twin.arrays import Floats
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 Colour = Literal["blue", "orange", "green", "red", "purple", "grey"]
-Values = Sequence[Any] | NDArray[Any]
+Values: TypeAlias = "Sequence[Any] | NDArray[Any] | pd.DatetimeIndex"
+Placed = TypeVar("Placed")
 
 _COLOURS: tuple[Colour, ...] = ("blue", "orange", "green", "purple", "red", "grey")
 _GRID = 10_000  # steps across a plot
+_THINNED_SLICES = 1200  # of a line with far more points than that: about one to a pixel
+_STEPS_H = {"sample": 0.0, "hour": 1.0, "day": 24.0, "month": 730.0}  # from the finest
 
 
 @dataclass(frozen=True)
 class Series:
-    """`x` holds numbers, dates, local times or names. None or NaN in `y` is missing data, and breaks a line."""
+    """`x` holds numbers, dates, local times or names. None or NaN in `y` is missing data, and breaks a line.
+
+    In a window, `x` holds days or months as datetime64, or a DatetimeIndex with its zone: of hours, or of samples.
+    """
 
     label: str
     x: Values
     y: Values
     colour: Colour | None = None
+    is_sampled: bool = field(default=False, kw_only=True)  # its values are of instants, and not means of hours
 
 
 class Line(Series):
@@ -52,10 +65,20 @@ class Band(Series):
     """The area from `low` up to `y`."""
 
     low: Values
+    is_amount: bool = False  # its height is a quantity, as against a range in which one lies
 
 
 class Stack(Band):
     """Bars from `low` up to `y`."""
+
+
+class Chart(Markup):
+    """A chart's HTML, which keeps what it was drawn from."""
+
+    name: str
+    unit: str
+    x_label: str
+    series: Sequence[Series]
 
 
 def chart(
@@ -69,20 +92,31 @@ def chart(
     spans: Sequence[tuple[str, date, date]] = (),
     doubts: Sequence[tuple[str, date, date]] = (),
     caption: str = "",
+    window: Window | None = None,
 ) -> Markup:
-    """`spans` shades labelled stretches of time, and `doubts` hatches others. A chart with no value is left out."""
-    known = [item for item in series if np.isfinite(np.asarray(item.y, float)).any()]
+    """`spans` shades labelled stretches of time, and `doubts` hatches others. A chart with no value is left out.
+
+    A `window` sets the time axis, and its marks take the place of `spans`.
+    """
+    given = known = [item for item in series if np.isfinite(np.asarray(item.y, float)).any()]
     if not known:
         return Markup()
+    if window:
+        known = [_in_window(item, window) for item in given]
+        xs, x_axis = [np.asarray(item.x, float) for item in known], window_axis(window, language)
+        x_kind, slot = min(map(_step, given), key=list(_STEPS_H).index), 0.0
+    else:
+        xs, x_axis, x_kind, slot = _x_axis(known, any(isinstance(item, Bars | Stack) for item in known), language)
     bars = [item for item in known if isinstance(item, Bars)]
-    xs, x_axis, x_kind, slot = _x_axis(known, any(isinstance(item, Bars | Stack) for item in known), language)
     heights = np.concatenate([np.asarray(part, float) for item in known for part in (item.y, getattr(item, "low", ()))])
     heights = np.append(heights[np.isfinite(heights)], [0.0] if from_zero or bars else [])
+    if not heights.size:
+        return Markup()
     y_axis = number_axis(float(heights.min()), float(heights.max()), language)
     shapes, bar = [], 0
     for n, (item, x) in enumerate(zip(known, xs, strict=True)):
         across, down = x_axis.share(x), 1 - y_axis.share(np.asarray(item.y, float))
-        width = 0.8 * slot / (x_axis.high - x_axis.low)
+        width = 0.8 * (slot or _STEPS_H[x_kind]) / (x_axis.high - x_axis.low)
         if isinstance(item, Band):
             bottom = 1 - y_axis.share(np.asarray(item.low, float))
             path = (
@@ -95,16 +129,85 @@ def chart(
             path = _bars(left, down, width / len(bars), 1 - y_axis.share(0 * down))
             bar += 1
         else:
-            path = dots(*_on_grid(across, down)[:2]) if isinstance(item, Points) else line(across, down)
+            path = dots(*_on_grid(across, down)[:2]) if isinstance(item, Points) else line(*_thinned(across, down))
         shapes.append((type(item).__name__.lower(), item.colour or _COLOURS[n % len(_COLOURS)], item.label, path))
-    shaded, hatched = ([_placed(span, x_axis) for span in some] for some in (spans, doubts))
-    return part("chart", title, unit, x_label, x_kind, x_axis, y_axis, shapes, shaded, hatched, caption)
+    if window:
+        shaded, hatched = [], [_placed_days(doubt, window, x_axis) for doubt in doubts]
+    else:
+        shaded, hatched = (
+            [_placed(span[0], _clock_hours(span[1:]), x_axis) for span in some] for some in (spans, doubts)
+        )
+    marks = [
+        _placed(mark, np.array([mark.start_s, mark.end_s]) / HOUR_S, x_axis)
+        for mark in (window.marks if window else ())
+    ]
+    zone = window.timezone if window else ""
+    drawn = Chart(
+        part("chart", title, unit, x_label, x_kind, x_axis, y_axis, shapes, shaded, hatched, caption, marks, zone)
+    )
+    drawn.name, drawn.unit, drawn.x_label, drawn.series = title, unit, x_label, given
+    return drawn
 
 
-def _placed(span: tuple[str, date, date], x_axis: Axis) -> tuple[str, float, float]:
-    """Its label, and its start and width in percent of the plot."""
-    start, end = (100 * x_axis.share(_clock_hours(span[1:]))).clip(0, 100).round(2)
-    return span[0], start, round(end - start, 2)
+def _placed(what: Placed, ends_h: Floats, x_axis: Axis) -> tuple[Placed, float, float]:
+    """With its start and width, in percent of the plot."""
+    start, end = (100 * x_axis.share(ends_h)).clip(0, 100).round(2)
+    return what, start, round(end - start, 2)
+
+
+def _placed_days(span: tuple[str, date, date], window: Window, x_axis: Axis) -> tuple[str, float, float]:
+    days = Window.of_days(*span[1:], window.timezone)
+    return _placed(span[0], np.array([days.start_s, days.end_s]) / HOUR_S, x_axis)
+
+
+def _step(item: Series) -> str:
+    if isinstance(item.x, np.ndarray):
+        return "month" if item.x.dtype == "datetime64[M]" else "day"
+    return "sample" if item.is_sampled else "hour"
+
+
+def _in_window(item: Series, window: Window) -> Series:
+    """What lies in the window, with x in hours since 1970. A mean stands mid-way in its time, or spans it if wide."""
+    if isinstance(item.x, np.ndarray):
+        starts_s, ends_s = (
+            np.array([day_start_s(day, window.timezone) for day in x.astype("datetime64[D]").tolist()])
+            for x in (item.x, item.x + 1)
+        )
+    else:
+        starts_s = _seconds(item.x)
+        ends_s = starts_s + (1 if item.is_sampled else HOUR_S)
+    at = np.flatnonzero((ends_s > window.start_s) & (starts_s < window.end_s))
+    starts_s, ends_s = starts_s[at].clip(window.start_s), ends_s[at].clip(max=window.end_s)
+    x_s = (starts_s + ends_s) / 2
+    if _is_stepped(item, window):
+        inset_s = (window.end_s - window.start_s) / _GRID * 3  # so that a step's ends read as within its own time
+        at, x_s = at.repeat(2), np.column_stack([starts_s + inset_s, ends_s - inset_s]).ravel()
+    cut = replace(item, x=x_s / HOUR_S, y=np.asarray(item.y, float)[at])
+    return replace(cut, low=np.asarray(cut.low, float)[at]) if isinstance(cut, Band) else cut
+
+
+def _is_stepped(item: Series, window: Window) -> bool:
+    return window.resolution == "samples" and not (item.is_sampled or isinstance(item, Points | Bars | Stack))
+
+
+def _seconds(times: Any) -> NDArray[np.int64]:
+    """Since the epoch, of a DatetimeIndex."""
+    return np.asarray(times.values, "datetime64[s]").astype(np.int64)
+
+
+def _thinned(across: Floats, down: Floats) -> tuple[Floats, Floats]:
+    """Of each narrow slice of a long line, the highest and lowest points; and every break, with its neighbours."""
+    if len(across) <= 4 * _THINNED_SLICES:
+        return across, down
+    is_missing = np.isnan(down)
+    edges = np.flatnonzero(np.diff(is_missing))
+    known = np.flatnonzero(~is_missing)
+    slices = (across[known] * _THINNED_SLICES).astype(np.int64)
+    order = np.lexsort((down[known], slices))
+    firsts = np.flatnonzero(np.diff(slices[order], prepend=-1))
+    extremes = known[order[np.r_[firsts, firsts - 1]]] if len(known) else known
+    kept = np.unique(np.r_[0, extremes, edges, edges + 1, len(across) - 1])
+    return across[kept], down[kept]
 
 
 def sparkline(values: Floats) -> Markup:
@@ -175,6 +278,8 @@ def _x_axis(series: Sequence[Series], has_bars: bool, language: Language) -> tup
 
 
 def _clock_hours(times: Values) -> Floats:
+    if hasattr(times, "tz_localize"):
+        times = times.tz_localize(None).to_numpy()
     if not (isinstance(times, np.ndarray) and times.dtype.kind == "M"):
         times = [time.replace(tzinfo=None) if getattr(time, "tzinfo", None) else time for time in times]
     return np.asarray(times, "datetime64[s]").astype(np.int64) / 3600

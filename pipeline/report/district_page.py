@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from typing import TYPE_CHECKING
-from unicodedata import normalize
 
 import numpy as np
 
 from pipeline.daily.advice import Advice
 from pipeline.days import shift
-from pipeline.lake import digest
 from pipeline.report import charts
 from pipeline.report.advice_view import add_advice
 from pipeline.report.alert_view import add_alerts, alerts_figure, leaks
@@ -20,10 +17,11 @@ from pipeline.report.balance_view import add_balance, add_headline
 from pipeline.report.data_page import SeriesQuality, add_completeness
 from pipeline.report.diagnosis_view import add_district_diagnoses
 from pipeline.report.forecast_view import Outlook, add_forecast
-from pipeline.report.formats import month_text
 from pipeline.report.locale import Locale
 from pipeline.report.network_view import NetworkDay, add_maps
 from pipeline.report.page import Band, Bars, Dashed, Line, Page, Points
+from pipeline.report.page_names import FOLDER as FOLDER
+from pipeline.report.page_names import page_name as page_name
 from pipeline.report.recent import MonthRow, Recent, Row
 from pipeline.report.zone_view import add_trunks, dated_changes
 from pipeline.site.folder import Site
@@ -32,19 +30,12 @@ from twin.arrays import Floats
 if TYPE_CHECKING:
     from pipeline.report.leak_search.search import LeakSearch
 
-FOLDER = "districts"
 # Judgement: these keep a page short enough to read. The tables of the lake have the rest.
 _MOST_LOGGERS = 4
 _MOST_RESTATEMENTS = 5
 _MOST_EXPLANATIONS = 3
 _MONTHS_LISTED = 13  # so that the latest can be compared with the same month a year before
 _LEAST_MONTHS_CHARTED = 4
-
-
-def page_name(district: str) -> str:
-    """Safe on every file system, and different for names that differ only in case or punctuation."""
-    letters = normalize("NFKD", district).encode("ascii", "ignore").decode().lower()
-    return f"{FOLDER}/{'-'.join([*re.findall('[a-z0-9]+', letters[:40]), digest(district)[:8]])}.html"
 
 
 def district_page(
@@ -321,7 +312,7 @@ def _add_months(page: Page, locale: Locale, months: Sequence[MonthRow]) -> None:
     ]
     rows = [
         (
-            month_text(row["month"], locale.language),
+            locale.month(row["month"]),
             locale.text("overview.short", days=row["days"], total=row["days"] + row["missing_days"]),
             locale.number(row["supplied_m3"], "volume"),
             locale.number(row["real_losses_m3"], "volume", (row["real_losses_low95_m3"], row["real_losses_high95_m3"])),

@@ -8,8 +8,9 @@ from math import isnan
 from pathlib import Path
 from typing import Literal, TypeVar
 
-from pipeline.report.formats import UNKNOWN, day_text, number
-from pipeline.report.page import Figure, Numeric
+from pipeline.report.cells import Dated, Numeric
+from pipeline.report.formats import UNKNOWN, day_text, month_text, number
+from pipeline.report.page import Figure
 from schemas.settings.report import Report
 from schemas.units import KM_PER_MILE, M3_PER_GAL, M_PER_FT, M_PER_PSI
 from twin.arrays import Floats
@@ -118,9 +119,16 @@ class Locale:
             return Numeric(UNKNOWN)
         text = number(self.convert(value, quantity), self.language, 1 if quantity == "percent" else None)
         spread = self.spread(value, quantity, limit)
-        if not spread:
-            return Numeric(text)
-        return Numeric(f"{text}\xa0{spread}" if spread.startswith("±") else f"{text} ({spread})")
+        if spread:
+            text = f"{text}\xa0{spread}" if spread.startswith("±") else f"{text} ({spread})"
+        return self._standing_for(text, value, quantity, limit)
+
+    def _standing_for(self, text: str, value: float, quantity: Quantity, limit: Spread) -> Numeric:
+        def shown(amount: float | None) -> float | None:
+            return None if amount is None else self.convert(amount, quantity)
+
+        spread = (shown(limit[0]), shown(limit[1])) if isinstance(limit, tuple) else shown(limit)
+        return Numeric(text).standing_for(self.convert(value, quantity), self.unit(quantity), spread)
 
     def spread(self, value: float, quantity: Quantity, limit: Spread) -> str:
         """As in "± 20" or "0 to 730", to the decimals of `value`. Empty where it is unknown."""
@@ -145,16 +153,23 @@ class Locale:
     def amount(self, value: float | None, quantity: Quantity, limit: Spread = None) -> Numeric:
         """As `number`, followed by the unit."""
         text = self.number(value, quantity, limit)
-        return text if text == UNKNOWN else Numeric(f"{text}\xa0{self.unit(quantity)}".rstrip())
+        if value is None or text == UNKNOWN:
+            return text
+        return self._standing_for(f"{text}\xa0{self.unit(quantity)}".rstrip(), value, quantity, limit)
 
     def figure(self, key: str, value: float, quantity: Quantity, remark: str = "") -> Figure:
         return Figure(self.text(key), self.number(value, quantity), "" if isnan(value) else self.unit(quantity), remark)
 
     def count(self, value: float) -> Numeric:
-        return Numeric(number(value, self.language, 0))
+        return Numeric(number(value, self.language, 0)).standing_for(value)
 
     def day(self, day: date) -> str:
-        return day_text(day, self.language).replace(" ", "\xa0")
+        return Dated(day_text(day, self.language).replace(" ", "\xa0")).standing_for(f"{day:%Y-%m-%d}")
+
+    def month(self, day: date) -> str:
+        return Dated(month_text(day, self.language)).standing_for(f"{day:%Y-%m}")
 
     def span(self, first: date, last: date) -> str:
-        return self.day(first) if first == last else f"{self.day(first)} – {self.day(last)}"
+        if first == last:
+            return self.day(first)
+        return Dated(f"{self.day(first)} – {self.day(last)}").standing_for(first, last)

@@ -12,7 +12,9 @@ TEMPLATES = Path(__file__).parent / "templates"
 
 @cache
 def _macro(name: str) -> Callable[..., str]:
-    macro: Callable[..., str] = getattr(environment(TEMPLATES).get_template("parts.html").module, name)
+    file, _, macro_name = name.rpartition(".")
+    template = environment(TEMPLATES).get_template(f"{file or 'parts'}.html")
+    macro: Callable[..., str] = getattr(template.module, macro_name)
     return macro
 
 
@@ -29,5 +31,5 @@ def environment(*folders: Path) -> Environment:
 
 
 def part(name: str, /, *values: object, **named: object) -> Markup:
-    """Render one macro of `parts.html`."""
+    """Render one macro of `parts.html`, or of another template if it is named as in "overview.ranking"."""
     return Markup(_macro(name)(*values, **named))

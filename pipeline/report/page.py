@@ -30,16 +30,19 @@ import numpy as np
 from markupsafe import Markup, escape
 
 from pipeline.report import charts, maps
+from pipeline.report.cells import Numeric
 from pipeline.report.charts import Band, Bars, Dashed, Line, Points, Series, Values
 from pipeline.report.files import write_whole
 from pipeline.report.formats import UNKNOWN, Language, day_text, number
 from pipeline.report.markup import part
+from pipeline.report.page_names import page_name
+from pipeline.report.window import Window
 from twin.arrays import Floats
 
 if TYPE_CHECKING:
     from twin.hydraulics.network import Network
 
-__all__ = ["Band", "Bars", "Dashed", "Figure", "Line", "Page", "Points"]
+__all__ = ["Band", "Bars", "Dashed", "Figure", "Line", "Numeric", "Page", "Points"]
 
 
 class Figure(NamedTuple):
@@ -51,10 +54,6 @@ class Figure(NamedTuple):
     remark: str = ""
 
 
-class Numeric(str):
-    """Text that a table aligns like a number."""
-
-
 class Page:
     def __init__(
         self, title: str, subtitle: str = "", language: Language = "en", links: Sequence[tuple[str, str]] = ()
@@ -62,12 +61,36 @@ class Page:
         """`links` are labels and relative addresses for the top bar."""
         self.language: Language = language
         self.files: dict[str, str] = {}  # that the page links to: their texts by name
+        self.window: Window | None = None  # the time axis that its charts share, if they do
         self._head = (title, subtitle, language, links)
         self._blocks: list[Markup] = []
 
-    def add(self, block: Markup) -> None:
+    def add(self, block: Markup, charts_within: Iterable[Markup] = ()) -> None:
+        """`charts_within` are those that a template has put into the block. A served page lets them be downloaded."""
         if block:
             self._blocks.append(block)
+
+    def offer(self, header: Sequence[str], rows: Iterable[Sequence[object]], name: str = "") -> None:
+        """The values of the block just added, where that is not a plain `table`. A served page links to them as CSV."""
+
+    def district_address(self, name: str) -> str:
+        """From a page at the top of `reports/`."""
+        return page_name(name)
+
+    def alert_address(self, alert_id: str) -> str:
+        """Empty, as are the next two: only the web application has such pages."""
+        return ""
+
+    def origin_address(self, district: str | None, first: date, last: date, term: str = "") -> str:
+        return ""
+
+    def series_address(self, kind: str, subject: str, district: str = "") -> str:
+        return ""
+
+    @staticmethod
+    def linked(text: str, address: str) -> str:
+        """Just the text where there is no address."""
+        return Markup('<a href="{}">{}</a>').format(address, text) if address else text
 
     def heading(self, text: str) -> None:
         self.add(Markup("<h2>{}</h2>").format(text))
@@ -100,12 +123,35 @@ class Page:
         cells = (zip(starts, map(self._text, row, places), strict=True) for row in given)
         body = "".join("<tr>" + "".join(f"{start}{escape(text)}" for start, text in row) for row in cells)
         self.add(part("table", zip(header, right, strict=True), Markup(body), style))
+        self.offer(header, given)
 
     def chart(
-        self, title: str, series: Sequence[Series], *, unit: str = "", x_label: str = "", from_zero: bool = False
+        self,
+        title: str,
+        series: Sequence[Series],
+        *,
+        unit: str = "",
+        x_label: str = "",
+        from_zero: bool = False,
+        spans: Sequence[tuple[str, date, date]] = (),
+        doubts: Sequence[tuple[str, date, date]] = (),
+        caption: str = "",
     ) -> None:
-        """Series are drawn in order, so give bands first. `unit` is that of y."""
-        self.add(charts.chart(title, series, self.language, unit=unit, x_label=x_label, from_zero=from_zero))
+        """Series are drawn in order, so give bands first. `unit` is that of y. The rest is as in `charts.chart`."""
+        self.add(
+            charts.chart(
+                title,
+                series,
+                self.language,
+                unit=unit,
+                x_label=x_label,
+                from_zero=from_zero,
+                spans=spans,
+                doubts=doubts,
+                caption=caption,
+                window=self.window,
+            )
+        )
 
     def network_map(
         self,

@@ -1,0 +1,14 @@
+"""Where a district's offline page lies within `reports/`."""
+
+import re
+from unicodedata import normalize
+
+from pipeline.lake import digest
+
+FOLDER = "districts"
+
+
+def page_name(district: str) -> str:
+    """Safe on every file system, and different for names that differ only in case or punctuation."""
+    letters = normalize("NFKD", district).encode("ascii", "ignore").decode().lower()
+    return f"{FOLDER}/{'-'.join([*re.findall('[a-z0-9]+', letters[:40]), digest(district)[:8]])}.html"
