@@ -6,25 +6,23 @@ from urllib.parse import quote
 
 import numpy as np
 
-from pipeline.daily.period_balance import PeriodBalance
 from pipeline.ingest.site_span import metered_days
 from pipeline.lake import Lake
-from pipeline.report.alert_view import add_alerts, alerts_figure, leaks, reasons, still_open
+from pipeline.report.alert_view import add_alerts, alerts_figure, still_open
 from pipeline.report.balance_view import add_balance, add_headline
-from pipeline.report.charts import sparkline
 from pipeline.report.closing_view import add_changed_note, add_closed_periods
 from pipeline.report.customer_list import CUSTOMER_LIST
 from pipeline.report.data_page import refused_files
-from pipeline.report.diagnosis_view import add_site_diagnoses, diagnosis_reasons
+from pipeline.report.diagnosis_view import add_site_diagnoses
 from pipeline.report.district_page import add_daily_supply, page_name
 from pipeline.report.locale import Locale
 from pipeline.report.markup import part
 from pipeline.report.page import Bars, Figure, Line, Page
-from pipeline.report.recent import BALANCE_DAYS, RANKING_DAYS, Recent, Row
+from pipeline.report.ranking import rank_districts, ranking_table
+from pipeline.report.recent import Recent, Row
 from pipeline.report.repairs_page import PAGE_NAME, has_repairs_page
 from pipeline.report.zone_view import add_trunks
 from pipeline.site.folder import Site
-from twin.arrays import Floats
 
 # Judgement: a day's total is drawn only if the DMAs with a balance make up this share of the usual supply. With less,
 # missing data would look like a fall in supply. The words `overview.utility_days` quote it.
@@ -54,41 +52,66 @@ def overview_page(
         page.note(locale.text("overview.refused", count=locale.count(refused)))
     for notice in notices:
         page.note(notice)
-    add_changed_note(page, lake, locale)
-    for outage in (one for one in still_open(alerts.get(None, [])) if one["kind"] == "sensor_fault"):
-        if outage["subject"] not in site.settings.sensor:
-            page.note(locale.text("alert.outage", source=outage["subject"], day=locale.day(outage["started_on"])))
+    add_site_notes(page, site, lake, locale, alerts)
     if recent:
-        every = [alert for found in alerts.values() for alert in found]
-        add_headline(page, locale, recent.week, recent.week.whole, alerts_figure(locale, every))
-        _add_missing_data_notes(page, locale, recent)
-        diagnoses = [row for name in recent.week.districts for row in recent.diagnoses[name]]
-        add_site_diagnoses(page, locale, diagnoses, page_name)
+        add_week(page, locale, recent, alerts)
+        add_site_diagnoses(page, locale, recent_diagnoses(recent), page_name)
         page.heading(locale.text("overview.ranking"))
         page.paragraph(locale.text("overview.ranked_by"))
-        _add_ranking(page, locale, recent, alerts)
+        page.add(ranking_table(locale, rank_districts(locale, recent, alerts), page_name))
     else:
         page.note(
             locale.text("overview.no_inflow" if lake.days("samples") or lake.days("reads") else "overview.no_data")
         )
-        _add_consumption(page, lake, locale)
-    placed = recent.week.districts if recent else {}
-    if elsewhere := still_open([alert for name, found in alerts.items() if name not in placed for alert in found]):
-        page.heading(locale.text("alert.elsewhere" if recent else "alert.heading"))
-        add_alerts(page, locale, elsewhere)
+        add_consumption(page, lake, locale)
+    add_unranked_alerts(page, locale, recent, alerts)
     if recent:
-        month = recent.month
-        heading = locale.text("balance.heading", span=locale.span(month.first, month.last))
-        page.heading(f"{locale.text('common.utility')} · {heading}")
-        add_balance(page, locale, month, month.whole)
-        _add_totals(page, locale, recent)
-        add_trunks(page, locale, month)
-        page.paragraph(locale.text("common.abbreviations"))
+        add_utility(page, locale, recent)
     add_closed_periods(page, lake, locale)
     if others:
         page.heading(locale.text("overview.other_pages"))
         page.add(part("links", [(name, quote(name.encode(errors="surrogateescape"))) for name in others]))
     return page
+
+
+def add_site_notes(page: Page, site: Site, lake: Lake, locale: Locale, alerts: Mapping[str | None, list[Row]]) -> None:
+    """Closed months that would have changed, and sources that have stopped."""
+    add_changed_note(page, lake, locale)
+    for outage in (one for one in still_open(alerts.get(None, [])) if one["kind"] == "sensor_fault"):
+        if outage["subject"] not in site.settings.sensor:
+            page.note(locale.text("alert.outage", source=outage["subject"], day=locale.day(outage["started_on"])))
+
+
+def add_week(page: Page, locale: Locale, recent: Recent, alerts: Mapping[str | None, list[Row]]) -> None:
+    """The utility's headline figures, and what is missing from them."""
+    every = [alert for found in alerts.values() for alert in found]
+    add_headline(page, locale, recent.week, recent.week.whole, alerts_figure(locale, every))
+    _add_missing_data_notes(page, locale, recent)
+
+
+def recent_diagnoses(recent: Recent | None) -> list[Row]:
+    return [row for name in recent.week.districts for row in recent.diagnoses.get(name, [])] if recent else []
+
+
+def add_unranked_alerts(
+    page: Page, locale: Locale, recent: Recent | None, alerts: Mapping[str | None, list[Row]]
+) -> None:
+    """The open ones that belong to no row of the ranking."""
+    placed = recent.week.districts if recent else {}
+    if elsewhere := still_open([alert for name, found in alerts.items() if name not in placed for alert in found]):
+        page.heading(locale.text("alert.elsewhere" if recent else "alert.heading"))
+        add_alerts(page, locale, elsewhere)
+
+
+def add_utility(page: Page, locale: Locale, recent: Recent) -> None:
+    """The balance of all DMAs together, their daily supply, and the trunk mains."""
+    month = recent.month
+    heading = locale.text("balance.heading", span=locale.span(month.first, month.last))
+    page.heading(f"{locale.text('common.utility')} · {heading}")
+    add_balance(page, locale, month, month.whole)
+    _add_totals(page, locale, recent)
+    add_trunks(page, locale, month)
+    page.paragraph(locale.text("common.abbreviations"))
 
 
 def _add_missing_data_notes(page: Page, locale: Locale, recent: Recent) -> None:
@@ -103,93 +126,6 @@ def _add_missing_data_notes(page: Page, locale: Locale, recent: Recent) -> None:
         if len(without_balance) > _NAMES_SHOWN:
             names = locale.text("common.more_names", names=names, count=len(without_balance) - _NAMES_SHOWN)
         page.note(locale.text("overview.no_balance_on", day=locale.day(recent.last), names=names))
-
-
-def _add_ranking(page: Page, locale: Locale, recent: Recent, alerts: Mapping[str | None, list[Row]]) -> None:
-    week = recent.week
-    day_count = (recent.last - recent.first).days + 1
-
-    def standing(name: str) -> list[str]:
-        if recent.last_day(name) < recent.last:
-            return [locale.text("overview.ended", day=locale.day(recent.last_day(name)))]
-        return [locale.text("overview.zone")] if recent.spans[name][-1].settings.contains else []
-
-    def urgency(name: str) -> tuple[float, ...]:
-        """Open leak alerts first, by flow; then by recoverable losses, or by real losses if those are unknown.
-
-        A zone's losses repeat its districts', and a DMA that has ended needs no attention, so these come last.
-        """
-        open_leaks, row = leaks(still_open(alerts.get(name, []))), week.districts[name]
-        flow = sum(alert["excess_m3_per_h"] or 0 for alert in open_leaks)
-        real_m3 = week.per_day(row, "real_losses_m3") if row.days else -np.inf
-        recoverable_m3 = week.per_day(row, "recoverable_losses_m3")
-        return (
-            not open_leaks,
-            -flow,
-            bool(standing(name)),
-            -(real_m3 if np.isnan(recoverable_m3) else recoverable_m3),
-            -real_m3,
-        )
-
-    rows = []
-    for name in sorted(week.districts, key=urgency):
-        row, real_m3 = week.districts[name], recent.daily(name, "real_losses_m3")[:day_count]
-        nights = recent.daily(name, "night_flow_m3_per_h")[day_count - 1 :]
-        short = locale.text("overview.short", days=row.days, total=week.due_days(row)) if row.missing_days else ""
-        rows.append(
-            {
-                "name": name,
-                "address": page_name(name),
-                "reasons": [
-                    *reasons(locale, alerts.get(name, [])),
-                    *diagnosis_reasons(locale, recent.diagnoses[name]),
-                    *standing(name),
-                ]
-                or [_reason_without_alert(locale, row)],
-                "recoverable": locale.number(week.per_day(row, "recoverable_losses_m3"), "daily"),
-                "real": locale.number(
-                    week.per_day(row, "real_losses_m3"), "daily", week.bounds_per_day(row, "real_losses")
-                ),
-                "caveat": short or locale.text("status.provisional") * (row.status == "provisional"),
-                "night": locale.number(next(reversed(nights[np.isfinite(nights)]), np.nan), "flow"),
-                "trend": sparkline(real_m3[-BALANCE_DAYS:]),
-                "change": _weekly_change(locale, real_m3),
-            }
-        )
-    header = [
-        locale.text("common.district"),
-        locale.text("overview.why"),
-        locale.column("figure.recoverable", "daily"),
-        locale.column("term.real_losses", "daily"),
-        locale.column("figure.night_flow", "flow"),
-        locale.text("overview.trend", days=min(day_count, BALANCE_DAYS)),
-    ]
-    page.add(part("ranking", header, rows, locale.text("overview.filter")))
-
-
-def _reason_without_alert(locale: Locale, row: PeriodBalance) -> str:
-    """What the ranking says of a DMA that has no open alert."""
-    real_m3, recoverable_m3 = row.real_losses_m3, row.recoverable_losses_m3
-    if not row.days:
-        return part("chip", locale.text("overview.no_balance"), "minor")
-    if "use_implausible" in row.notes:
-        return locale.text("note.use_implausible")
-    if real_m3 < 0:
-        return locale.text("note.negative_losses")
-    if real_m3 > 0 and row.real_losses_low95_m3 == 0:
-        return locale.text("overview.rough")
-    if recoverable_m3 > 0:
-        return locale.text("overview.recoverable_share", share=f"{100 * recoverable_m3 / real_m3:.0f}")
-    return locale.text("overview.background_only" if recoverable_m3 == 0 else "overview.unranked")
-
-
-def _weekly_change(locale: Locale, real_m3: Floats) -> str:
-    """The last week's mean real losses against those of the week before."""
-    now, before = real_m3[-RANKING_DAYS:], real_m3[-2 * RANKING_DAYS : -RANKING_DAYS]
-    if np.isnan(now).all() or np.isnan(before).all() or np.nanmean(before) <= 0:
-        return ""
-    change = round(100 * (np.nanmean(now) / np.nanmean(before) - 1))
-    return locale.text("overview.change", change="+" * (change > 0) + locale.count(change))
 
 
 def _add_totals(page: Page, locale: Locale, recent: Recent) -> None:
@@ -212,7 +148,7 @@ def _add_totals(page: Page, locale: Locale, recent: Recent) -> None:
         page.paragraph(locale.text("overview.utility_days"))
 
 
-def _add_consumption(page: Page, lake: Lake, locale: Locale) -> None:
+def add_consumption(page: Page, lake: Lake, locale: Locale) -> None:
     """For a site with meter reads and no inflow."""
     read, filled = lake.row_counts("use_read"), lake.row_counts("use_filled")
     days: list[date] = []

@@ -6,20 +6,23 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
+from time import time
 from typing import TYPE_CHECKING
 
 from pipeline.daily.advice import read_advice
 from pipeline.daily.facts import groups_on
+from pipeline.days import day_of
 from pipeline.ingest.site_span import site_span
 from pipeline.lake import Lake
 from pipeline.report.alert_view import read_alerts
 from pipeline.report.customer_list import CUSTOMER_LIST, write_customer_list
 from pipeline.report.data_page import data_page, read_quality
 from pipeline.report.district_page import FOLDER, district_page, page_name
+from pipeline.report.first_seen import note_first_seen
 from pipeline.report.forecast_view import read_outlooks
 from pipeline.report.locale import Locale
 from pipeline.report.network_view import NetworkDay, read_networks
-from pipeline.report.overview import overview_page
+from pipeline.report.overview import overview_page, recent_diagnoses
 from pipeline.report.recent import Recent, Row, read_recent
 from pipeline.report.repairs_page import PAGE_NAME, has_repairs_page, repairs_page
 from pipeline.site.closed_settings import as_in_file
@@ -47,6 +50,8 @@ def write_pages(
     latest = max(site_span(lake) or [date(2000, 1, 1)])
     span = (recent.month.first, recent.month.last) if recent else (latest, latest)
     alerts = read_alerts(lake, recent.first if recent else latest, site.settings.report)
+    every = (alert for found in alerts.values() for alert in found)
+    note_first_seen(site, lake, every, recent_diagnoses(recent), day_of(time(), lake.timezone))
     quality = read_quality(lake, *span)
     written = []
     if recent:
