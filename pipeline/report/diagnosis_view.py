@@ -4,7 +4,8 @@ The lake words them in English and metric units. Other reports word them from th
 """
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from markupsafe import Markup
@@ -21,6 +22,9 @@ _MOST_ON_OVERVIEW = 1
 _MOST_LISTED = 8
 _MOST_ON_DISTRICT = 6
 _SHARED_KINDS = ("misplaced_meter", "bulk_meter_bias", "clock_offset")  # one fault has a row in each DMA that shows it
+_CURED_IN_SETTINGS = ("bulk_meter_bias", "clock_offset", "under_registration")
+
+Card = dict[str, Any]  # what the template shows of a diagnosis
 
 
 def _precedence(row: Row) -> tuple[object, ...]:
@@ -43,28 +47,52 @@ def diagnosis_reasons(locale: Locale, diagnoses: Sequence[Row]) -> list[str]:
     ]
 
 
-def add_district_diagnoses(page: Page, locale: Locale, diagnoses: Sequence[Row]) -> None:
+def add_district_diagnoses(page: Page, locale: Locale, diagnoses: Sequence[Row], settings_link: str = "") -> None:
     if diagnoses:
         _add_heading(page, locale)
         shown = sorted(diagnoses, key=_precedence)[:_MOST_ON_DISTRICT]
-        page.add(part("diagnoses", [_card(locale, row) for row in shown]))
+        _add_cards(page, [_card(locale, row, settings_link) for row in shown])
         _add_count_left(page, locale, len(diagnoses) - _MOST_ON_DISTRICT)
 
 
-def add_site_diagnoses(page: Page, locale: Locale, diagnoses: Sequence[Row], address: Callable[[str], str]) -> None:
-    """The first in full, and a line for each of the next, which links to the `address` of its DMA's page."""
-    if not diagnoses:
-        return
+def is_cured_in_settings(row: Row) -> bool:
+    return row["kind"] in _CURED_IN_SETTINGS
+
+
+def distinct_faults(diagnoses: Sequence[Row]) -> list[Row]:
+    """One row for each fault, in the order of precedence."""
     faults: dict[tuple[object, ...], Row] = {}
     for row in sorted(diagnoses, key=_precedence):
         where = None if row["kind"] in _SHARED_KINDS else row["district"]
         faults.setdefault((row["kind"], row["subject"], where, row["standing"] or row["last_day"]), row)
-    cards = [(row, address(row["district"])) for row in list(faults.values())[: _MOST_ON_OVERVIEW + _MOST_LISTED]]
+    return list(faults.values())
+
+
+def add_site_diagnoses(page: Page, locale: Locale, diagnoses: Sequence[Row], settings_link: str = "") -> None:
+    """The first in full, and a line for each of the next, which links to its DMA's page.
+
+    `settings_link` follows each fault whose cure is an edit of the settings.
+    """
+    if not (faults := distinct_faults(diagnoses)):
+        return
+
+    def in_full(row: Row) -> Card:
+        return _card(locale, row, settings_link) | {"address": page.district_address(row["district"])}
+
+    def in_brief(row: Row) -> Card:
+        summary = diagnosis_summary(locale, row) | {"address": page.district_address(row["district"])}
+        if settings_link and is_cured_in_settings(row):
+            summary["finding"] = Markup(" ").join([summary["finding"], settings_link])
+        return summary
+
+    shown = faults[: _MOST_ON_OVERVIEW + _MOST_LISTED]
     _add_heading(page, locale)
-    full = [_card(locale, row) | {"address": link} for row, link in cards[:_MOST_ON_OVERVIEW]]
-    brief = [_summary(locale, row) | {"address": link} for row, link in cards[_MOST_ON_OVERVIEW:]]
-    page.add(part("diagnoses", full, brief))
-    _add_count_left(page, locale, len(faults) - len(cards))
+    _add_cards(page, [*map(in_full, shown[:_MOST_ON_OVERVIEW])], [*map(in_brief, shown[_MOST_ON_OVERVIEW:])])
+    _add_count_left(page, locale, len(faults) - len(shown))
+
+
+def _add_cards(page: Page, full: Sequence[Card], brief: Sequence[Card] = ()) -> None:
+    page.add(part("diagnoses", full, brief), [card["plot"] for card in full])
 
 
 def _add_heading(page: Page, locale: Locale) -> None:
@@ -77,7 +105,7 @@ def _add_count_left(page: Page, locale: Locale, count: int) -> None:
         page.paragraph(locale.text("common.more", count=locale.count(count), table="diagnoses"))
 
 
-def _summary(locale: Locale, row: Row) -> dict[str, object]:
+def diagnosis_summary(locale: Locale, row: Row) -> Card:
     first, is_standing = row["first_day"], row["standing"]
     sign = "minus" if (row["size"] or 0) < 0 else "plus"
     return {
@@ -93,15 +121,19 @@ def _summary(locale: Locale, row: Row) -> dict[str, object]:
     }
 
 
-def _card(locale: Locale, row: Row) -> dict[str, object]:
+def _card(locale: Locale, row: Row, settings_link: str) -> Card:
     cure, _, lines = (row["cure"] or "").partition("\n\n")
     evidence = (
         [row["evidence"]] if locale.is_as_in_lake else [locale.code("evidence", row["kind"]), _rivals(locale, row)]
     )
     if locale.language != "en":
         cure = locale.code("cure", row["kind"])
-    texts = [*evidence, cure]
-    return _summary(locale, row) | {"texts": list(filter(None, texts)), "lines": lines, "plot": _plot(locale, row)}
+    texts = [*evidence, cure, settings_link if is_cured_in_settings(row) else ""]
+    return diagnosis_summary(locale, row) | {
+        "texts": list(filter(None, texts)),
+        "lines": lines,
+        "plot": _plot(locale, row),
+    }
 
 
 def _size(locale: Locale, row: Row) -> str:

@@ -1,4 +1,4 @@
-"""The day, by the clock, on which a run first showed each alert, diagnosis and unreadable file.
+"""The day, by the clock, on which a run first showed each alert, diagnosis and failed file.
 
 The lake dates a finding by the data that gave it, so that a backfill gives what daily runs would. After a missed run or
 a late file, that day has long passed when the finding first appears. This record tells that it is new all the same.
@@ -28,13 +28,17 @@ def diagnosis_key(row: Row) -> str:
 
 
 def file_key(file: Row) -> str:
-    return f"refused {file['file_id']}"
+    return f"file {file['file_id']}"
 
 
-def read_refused(lake: Lake) -> list[Row]:
-    return lake.records(
-        f"SELECT file_id, file, refusal FROM {lake.table('files')} WHERE refusal NOT NULL ORDER BY file"
-    )
+def read_failed_files(lake: Lake) -> list[Row]:
+    """Those that could not be read, which have a `refusal`; then those with no `rows`, or with `failed_checks`."""
+    return lake.records(f"""
+        SELECT file_id, file, refusal, "rows", failed_checks FROM {lake.table("files")} LEFT JOIN (
+            SELECT file_id, count(*) AS failed_checks FROM {lake.table("file_checks")}
+            WHERE NOT success GROUP BY file_id
+        ) USING (file_id)
+        WHERE refusal NOT NULL OR "rows" = 0 OR failed_checks > 0 ORDER BY refusal IS NULL, "rows" > 0, file DESC""")
 
 
 def first_seen_path(site: Site) -> Path:
@@ -50,9 +54,12 @@ def read_first_seen(site: Site) -> dict[str, date] | None:
 
 
 def note_first_seen(site: Site, lake: Lake, alerts: Iterable[Row], diagnoses: Sequence[Row], today: date) -> None:
-    """Keeps only what the pages still show. The history that a first run finds is not new, but what needs mending is."""
+    """Keeps only what the pages still show. The history that a first run finds is not new, but a fault to mend is."""
+    files = read_failed_files(lake)
     history = [*map(alert_key, alerts), *(diagnosis_key(row) for row in diagnoses if not row["standing"])]
-    to_mend = [*map(file_key, read_refused(lake)), *(diagnosis_key(row) for row in diagnoses if row["standing"])]
+    history += [file_key(file) for file in files if not file["refusal"]]
+    to_mend = [file_key(file) for file in files if file["refusal"]]
+    to_mend += [diagnosis_key(row) for row in diagnoses if row["standing"]]
     if (known := read_first_seen(site)) is None:
         known = dict.fromkeys(history, date.min)
     days = {key: str(known.get(key, today)) for key in (*history, *to_mend)}

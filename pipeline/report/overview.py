@@ -14,7 +14,7 @@ from pipeline.report.closing_view import add_changed_note, add_closed_periods
 from pipeline.report.customer_list import CUSTOMER_LIST
 from pipeline.report.data_page import refused_files
 from pipeline.report.diagnosis_view import add_site_diagnoses
-from pipeline.report.district_page import add_daily_supply, page_name
+from pipeline.report.district_page import add_daily_supply
 from pipeline.report.locale import Locale
 from pipeline.report.markup import part
 from pipeline.report.page import Bars, Figure, Line, Page
@@ -55,10 +55,10 @@ def overview_page(
     add_site_notes(page, site, lake, locale, alerts)
     if recent:
         add_week(page, locale, recent, alerts)
-        add_site_diagnoses(page, locale, recent_diagnoses(recent), page_name)
+        add_site_diagnoses(page, locale, recent_diagnoses(recent))
         page.heading(locale.text("overview.ranking"))
         page.paragraph(locale.text("overview.ranked_by"))
-        page.add(ranking_table(locale, rank_districts(locale, recent, alerts), page_name))
+        page.add(ranking_table(locale, rank_districts(locale, recent, alerts), page.district_address))
     else:
         page.note(
             locale.text("overview.no_inflow" if lake.days("samples") or lake.days("reads") else "overview.no_data")

@@ -40,7 +40,9 @@ def rank_districts(locale: Locale, recent: Recent, alerts: Mapping[str | None, l
     return sorted((_ranked(locale, recent, name, alerts.get(name, [])) for name in recent.week.districts), key=_urgency)
 
 
-def ranking_table(locale: Locale, ranking: Sequence[Ranked], address: Callable[[str], str]) -> Markup:
+def ranking_table(
+    locale: Locale, ranking: Sequence[Ranked], address: Callable[[str], str], *, has_filter: bool = True
+) -> Markup:
     """Each name links to the `address` of its DMA's page."""
     header = [
         locale.text("common.district"),
@@ -64,7 +66,7 @@ def ranking_table(locale: Locale, ranking: Sequence[Ranked], address: Callable[[
         }
         for one in ranking
     ]
-    return part("ranking", header, rows, locale.text("overview.filter"))
+    return part("ranking", header, rows, locale.text("overview.filter") * has_filter)
 
 
 def _ranked(locale: Locale, recent: Recent, name: str, alerts: Sequence[Row]) -> Ranked:

@@ -17,12 +17,13 @@ from pipeline.lake import Lake
 from pipeline.report.alert_view import read_alerts
 from pipeline.report.customer_list import CUSTOMER_LIST, write_customer_list
 from pipeline.report.data_page import data_page, read_quality
-from pipeline.report.district_page import FOLDER, district_page, page_name
+from pipeline.report.district_page import district_page
 from pipeline.report.first_seen import note_first_seen
 from pipeline.report.forecast_view import read_outlooks
 from pipeline.report.locale import Locale
 from pipeline.report.network_view import NetworkDay, read_networks
 from pipeline.report.overview import overview_page, recent_diagnoses
+from pipeline.report.page_names import FOLDER, page_name
 from pipeline.report.recent import Recent, Row, read_recent
 from pipeline.report.repairs_page import PAGE_NAME, has_repairs_page, repairs_page
 from pipeline.site.closed_settings import as_in_file

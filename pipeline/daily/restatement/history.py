@@ -13,7 +13,7 @@ from pipeline.lake import Lake, LakeWriter, literal
 from schemas.tables.results import BALANCE_MONTHLY, TERMS
 
 # Judgement: a figure has moved if the difference could show in two decimals. Less is the solver's rounding.
-_LEAST_MOVE = 0.005
+LEAST_MOVE = 0.005
 _DAY_FIGURES = (*(f"{term}_m3" for term in TERMS), "pressure_m")
 _MONTH_FIGURES = (
     *_DAY_FIGURES,
@@ -134,7 +134,7 @@ def _moves(
         return []
     columns = ("district", period, "status", *figures, *(("days", "ili_band") if period == "month" else ()))
     moved = " OR ".join(
-        f"coalesce(abs(new.{c} - old.{c}) > {_LEAST_MOVE}, (new.{c} IS NULL) <> (old.{c} IS NULL))" for c in figures
+        f"coalesce(abs(new.{c} - old.{c}) > {LEAST_MOVE}, (new.{c} IS NULL) <> (old.{c} IS NULL))" for c in figures
     )
     rows = lake.rows(f"""
         SELECT {", ".join(f"{side}.{column}" for side in ("old", "new") for column in columns)}

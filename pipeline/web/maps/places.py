@@ -17,6 +17,8 @@ from twin.arrays import Floats
 
 _HULL_RATIO = 0.4  # 1 is the convex hull. Judgement: it follows a district's bays, but not each street
 _OUTLINE_TOLERANCE = 0.01  # of a district's size. Judgement: a few dozen corners
+# Judgement: a meter this many times further from its district's middle than the median one has wrong coordinates.
+_STRAY_DISTANCES = 10
 
 
 class Place(NamedTuple):
@@ -53,8 +55,15 @@ def _meter_points(lake: Lake, districts: list[str]) -> dict[str, Floats]:
     sql = f"""SELECT district, x, y FROM {lake.table("register")}
         WHERE list_contains(?::VARCHAR[], district) AND x IS NOT NULL AND y IS NOT NULL"""
     return {
-        str(name): rows[["x", "y"]].to_numpy(float) for name, rows in lake.frame(sql, [districts]).groupby("district")
+        str(name): _without_strays(rows[["x", "y"]].to_numpy(float))
+        for name, rows in lake.frame(sql, [districts]).groupby("district")
     }
+
+
+def _without_strays(xy: Floats) -> Floats:
+    distance = np.linalg.norm(xy - np.median(xy, axis=0), axis=1)
+    kept: Floats = xy[distance <= _STRAY_DISTANCES * np.median(distance)]
+    return kept
 
 
 def _places(points: dict[str, Floats], crs: str | None) -> Places:
