@@ -5,7 +5,7 @@ from datetime import date
 
 from pydantic import ValidationError
 
-from pipeline.alerts.life_cycle import stored_text
+from pipeline.alerts.life_cycle import stored_text, text_sql
 from pipeline.daily.planned_work import as_work, declared_work
 from pipeline.lake import LakeWriter, literal
 from schemas.errors import SettingsError, suggestion
@@ -22,6 +22,7 @@ def record_work(
     start: date | str,
     until: date | str,
     note: str | None = None,
+    by: str | None = None,
 ) -> str:
     """Gives its id. The arguments are the keys of `[[planned_work]]`. The same work twice is kept once."""
     keys = {"district": list(districts), "kind": kind, "from": start, "until": until, "note": stored_text(note)}
@@ -35,7 +36,7 @@ def record_work(
     parts, table = as_work(settings, declared), lake.table("entered_work")
     rows = [
         f"""SELECT {literal(one.work_id)}, {literal(one.district)}, {literal(one.kind)}, to_timestamp({one.start_s}),
-            to_timestamp({one.end_s}), {literal(one.note) if one.note else "NULL"}, now(), NULL"""
+            to_timestamp({one.end_s}), {text_sql(one.note)}, now(), NULL, {text_sql(by)}"""
         for one in parts
     ]
     others = f"FROM {table} WHERE work_id <> {literal(parts[0].work_id)} OR undone_at NOT NULL"

@@ -67,7 +67,7 @@ def publish_findings(
             "alert_log",
             f"""FROM {lake.table("alert_log")} UNION ALL
             SELECT alert_id, now(), 'withdrawn',
-                'Later data or other settings no longer raise it. It read: ' || evidence
+                'Later data or other settings no longer raise it. It read: ' || evidence, NULL
             FROM {gone}""",
         )
         lake.replace(
@@ -84,14 +84,22 @@ def publish_findings(
     return by_id
 
 
-def annotate(settings: Settings, lake: LakeWriter, ids: Sequence[str], acknowledge: bool, note: str | None) -> None:
+def annotate(
+    settings: Settings, lake: LakeWriter, ids: Sequence[str], acknowledge: bool, note: str | None, by: str | None = None
+) -> None:
     """Acknowledge these alerts, or add a note to them, or both."""
-    log_action(settings, lake, ids, "acknowledged" if acknowledge else "noted", note)
+    log_action(settings, lake, ids, "acknowledged" if acknowledge else "noted", note, by)
 
 
-def log_action(settings: Settings, lake: LakeWriter, ids: Sequence[str], action: str, note: str | None = None) -> None:
-    log, note = lake.table("alert_log"), stored_text(note)
-    entry = f"now(), {literal(action)}, {literal(note) if note else 'NULL'}"
+def log_action(
+    settings: Settings,
+    lake: LakeWriter,
+    ids: Sequence[str],
+    action: str,
+    note: str | None = None,
+    by: str | None = None,
+) -> None:
+    log, entry = lake.table("alert_log"), f"now(), {literal(action)}, {text_sql(note)}, {text_sql(by)}"
     lake.replace("alert_log", f"FROM {log} UNION ALL SELECT unnest([{', '.join(map(literal, ids))}]), {entry}")
     follow_log(settings, lake)
 
@@ -104,6 +112,11 @@ def follow_log(settings: Settings, lake: LakeWriter) -> None:
 def stored_text(typed: str | None) -> str | None:
     """A user's words as one line of valid UTF-8, or None if there are none."""
     return " ".join((typed or "").encode(errors="replace").decode().replace("\0", " ").split()) or None
+
+
+def text_sql(typed: str | None) -> str:
+    """SQL for a user's words as they are stored."""
+    return literal(text) if (text := stored_text(typed)) else "NULL"
 
 
 def field_states_sql(lake: Lake) -> str:
@@ -130,7 +143,7 @@ def _identify(
         (old.raised_on != new.raised_on, abs((old.started_on - new.started_on).days), old.withdrawn, n, old.alert_id)
         for n, new in enumerate(ordered)
         for old in known.get((_family(new.kind), new.subject), ())
-        if _same_event(old, new)
+        if same_event(old, new)
     )
     index_by_id: dict[str, int] = {}
     unmatched = set(range(len(ordered)))
@@ -174,7 +187,7 @@ def _family(kind: str) -> str:
     return "leak" if kind in LEAK_KINDS else kind
 
 
-def _same_event(old: StoredAlert, new: Finding) -> bool:
+def same_event(old: StoredAlert, new: Finding | StoredAlert) -> bool:
     is_leak = new.kind in LEAK_KINDS
     if is_leak and old.raised_on == new.raised_on:  # the loggers may move a leak's start by weeks as it grows
         return True

@@ -1,6 +1,7 @@
 """Shows alerts in the terminal."""
 
 from collections.abc import Sequence
+from datetime import date
 from typing import Any, cast
 
 from pipeline.alerts.estimates import Estimate, estimate_on
@@ -14,7 +15,7 @@ from schemas.errors import SettingsError, suggestion
 from schemas.settings.report import Report
 from schemas.tables.alerts import KINDS
 
-_RECENT_DAYS = 7
+RECENT_DAYS = 7
 _CUSTOMER_LEAKS_SHOWN = 20
 
 
@@ -75,9 +76,9 @@ def print_in_full(lake: Lake, ids: Sequence[str], report: Report) -> None:
         lines += [] if cost is None else [sentence("cost", report, cost=cost, currency=report.currency)]
         lines += [] if lost_m3 is None else [sentence("volume", report, volume=lost_m3)]
         lines += [_place_line(estimate)] if (estimate := estimate_on(lake, alert_id)) else []
-        history = f"SELECT time, action, note FROM {lake.table('alert_log')} WHERE alert_id = ? ORDER BY time"
-        for time, action, note in lake.rows(history, [alert_id]):
-            lines.append(f"{time:%Y-%m-%d %H:%M} {action}{f': {note}' if note else ''}")
+        history = f"SELECT time, action, note, entered_by FROM {lake.table('alert_log')} WHERE alert_id = ?"
+        for time, action, note, by in lake.rows(f"{history} ORDER BY time", [alert_id]):
+            lines.append(f"{time:%Y-%m-%d %H:%M} {action}{f' by {by}' if by else ''}{f': {note}' if note else ''}")
         lines += repair_lines(lake, alert_id, report.currency)
         title = f"{alert_id}: {kind}{f' in {district}' if district else ''}, raised on {raised_on}, {state}"
         print("\n  ".join(map(one_line, (title, *lines))))
@@ -101,17 +102,21 @@ def with_withdrawn(lake: Lake) -> str:
     return f"(FROM {lake.table('alerts')} UNION ALL {withdrawn})"
 
 
-def _print_explained(lake: Lake, everything: bool) -> None:
-    """A line for each run of nights with one cause. A day less its row number is constant along a run."""
+def explained_nights(lake: Lake, everything: bool) -> list[tuple[str, str, str | None, date, date, float | None]]:
+    """The district, cause, what it names, first and last night, and m3/h of each run of nights with one cause."""
     if not (days := lake.days("leak_watch")):
-        return
-    rows = lake.rows(f"""
+        return []
+    # A day less its row number is constant along a run.
+    return lake.rows(f"""
         SELECT district, explanation, explained_by, min(day), max(day), median(explained_m3_per_h) FROM (
             SELECT *,
                 day - (row_number() OVER (PARTITION BY district, explanation, explained_by ORDER BY day))::INT AS run
-            FROM {lake.table("leak_watch", None if everything else shift(days[-1], 1 - _RECENT_DAYS))}
+            FROM {lake.table("leak_watch", None if everything else shift(days[-1], 1 - RECENT_DAYS))}
             WHERE explanation NOT NULL
         ) GROUP BY district, explanation, explained_by, run ORDER BY min(day), district""")
-    if rows:
-        print(f"\nNot leaks{'' if everything else f', in the last {_RECENT_DAYS} nights'}")
+
+
+def _print_explained(lake: Lake, everything: bool) -> None:
+    if rows := explained_nights(lake, everything):
+        print(f"\nNot leaks{'' if everything else f', in the last {RECENT_DAYS} nights'}")
         print_table(("district", "cause", "by", "first night", "last night", "m3/h"), rows, decimals=2)

@@ -12,10 +12,18 @@ from pipeline.alerts.delivery.messages import Entry, Message
 from pipeline.alerts.delivery.once import Store, deliver, is_due
 from pipeline.alerts.outbox import RETRY_DAYS, Brief, Notification, pending_notifications, store_receipt
 from pipeline.alerts.reminders import has_due_reminders, queue_reminders
-from pipeline.alerts.routing import Router, addresses, all_addresses, empty_route_warnings, waits_for_morning
+from pipeline.alerts.routing import (
+    ADDRESSES_VARIABLE,
+    Router,
+    addresses,
+    all_addresses,
+    empty_route_warnings,
+    waits_for_morning,
+)
 from pipeline.console import log
 from pipeline.lake import Lake, digest, read_lake, write_lake
 from pipeline.site.folder import SETTINGS_FILE, Site
+from schemas.errors import DmatwinError, SettingsError
 
 _NOTICES = ".notices"  # a folder in the lake, with an empty file for each receipt
 _QUIET_S = 23 * 3600  # under a day, so that each daily run tells of a fault that stays
@@ -92,6 +100,16 @@ def send_test_message(site: Site) -> bool:
     """To the addresses of every route too, whatever the hour."""
     body, named = "Alerts for this site will arrive here.", all_addresses(site.settings)
     return _send_notice(site, named, "test message", body, frozenset(), lambda *_: None)
+
+
+def send_test_to_all(site: Site) -> None:
+    """Raises DmatwinError unless there are addresses, each route has some, and the test reached them all."""
+    unset = empty_route_warnings(site.settings)
+    if not all_addresses(site.settings):
+        empty = f"{ADDRESSES_VARIABLE} is empty. Set it to Apprise addresses, separated by spaces."
+        raise SettingsError("\n".join(unset or [empty]))
+    if not send_test_message(site) or unset:
+        raise DmatwinError("\n".join([*unset, "The test did not reach every address."]))
 
 
 def _send_notice(

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from pipeline.cli.options import SiteFolder, day_option
-from schemas.errors import DmatwinError, SettingsError
+from schemas.errors import SettingsError
 
 if TYPE_CHECKING:
     from pipeline.lake import Lake
@@ -63,7 +63,10 @@ def alerts(
     if send_test:
         if ids or annotates or from_field or everything or undo_repair is not None:
             raise SettingsError("--send-test takes no ids and no other option. Give it alone.")
-        _send_test(opened)
+        from pipeline.alerts.notify import send_test_to_all
+
+        send_test_to_all(opened)
+        print("The test was sent.")
         return
     if undo_repair is not None:
         if ids or annotates or from_field or everything:
@@ -123,19 +126,6 @@ def _print_step_tests(site: Site, lake: Lake, ids: list[str]) -> None:
         if search.step_test:
             lines = [f"Next step for {alert_id}", *step_test_lines(search.network, search.step_test)]
             print("\n  ".join(map(one_line, lines)))
-
-
-def _send_test(site: Site) -> None:
-    from pipeline.alerts.notify import send_test_message
-    from pipeline.alerts.routing import ADDRESSES_VARIABLE, all_addresses, empty_route_warnings
-
-    unset = empty_route_warnings(site.settings)
-    if not all_addresses(site.settings):
-        empty = f"{ADDRESSES_VARIABLE} is empty. Set it to Apprise addresses, separated by spaces."
-        raise SettingsError("\n".join(unset or [empty]))
-    if not send_test_message(site) or unset:
-        raise DmatwinError("\n".join([*unset, "The test did not reach every address."]))
-    print("The test was sent.")
 
 
 def _undo_repair(site: Site, typed_id: str) -> None:

@@ -45,6 +45,10 @@ def still_open(alerts: Sequence[Row]) -> list[Row]:
     return [alert for alert in alerts if alert["cleared_on"] is None]
 
 
+def is_past(alert: Row) -> bool:
+    return alert["state"] in ("cleared", "withdrawn")
+
+
 def leaks(alerts: Sequence[Row]) -> list[Row]:
     return [alert for alert in alerts if alert["kind"] in LEAK_KINDS]
 
@@ -62,7 +66,9 @@ def reasons(locale: Locale, alerts: Sequence[Row]) -> list[str]:
         group = list(found)
         if len(group) > 1 and kind not in LEAK_KINDS:
             lines.append(
-                part("reason", _chip(locale, group[0]), locale.text("alert.several", count=locale.count(len(group))))
+                part(
+                    "reason", kind_chip(locale, group[0]), locale.text("alert.several", count=locale.count(len(group)))
+                )
             )
             continue
         for alert in group:
@@ -70,7 +76,9 @@ def reasons(locale: Locale, alerts: Sequence[Row]) -> list[str]:
             state = [locale.text("state.acknowledged")] * (alert["state"] == "acknowledged")
             facts = [_sensor_or_meter(alert), _flow(locale, alert), since, _cost(locale, alert), *state]
             facts.append(_field_state(locale, alert))
-            lines.append(part("reason", _chip(locale, alert), " · ".join(filter(None, facts)), _place(locale, alert)))
+            lines.append(
+                part("reason", kind_chip(locale, alert), " · ".join(filter(None, facts)), _place(locale, alert))
+            )
     return lines
 
 
@@ -85,26 +93,31 @@ def add_alerts(page: Page, locale: Locale, alerts: Sequence[Row]) -> None:
 def _cards(locale: Locale, alerts: Sequence[Row]) -> Markup:
     cards = []
     for alert in alerts[:_MOST_ALERTS]:
-        start, end = alert["started_on"], alert["cleared_on"]
-        facts = [
-            _sensor_or_meter(alert),
-            _flow(locale, alert),
-            locale.span(start, end) if end else locale.text("alert.since", day=locale.day(start)),
-        ]
-        if growth := alert["growth_m3_per_h_per_day"]:
-            facts.append(locale.text("alert.growth", flow=locale.amount(growth, "flow")))
-        if lost_m3 := alert["lost_m3"]:
-            key = "alert.unserved" if alert["kind"] == "low_pressure" else "alert.lost"
-            facts.append(locale.text(key, volume=locale.amount(lost_m3, "volume")))
-        facts += [_cost(locale, alert), locale.code("state", alert["state"]), _field_state(locale, alert)]
         texts = [alert["evidence"], *(alert["notes"] or "").splitlines()]
-        cards.append((_chip(locale, alert), " · ".join(filter(None, facts)), alert["alert_id"], filter(None, texts)))
+        cards.append((kind_chip(locale, alert), facts_line(locale, alert), alert["alert_id"], filter(None, texts)))
     more = locale.text("common.more", count=locale.count(len(alerts) - len(cards)), table="alerts")
     return part("alerts", cards, more * (len(alerts) > len(cards)))
 
 
-def _chip(locale: Locale, alert: Row) -> Markup:
-    tone = "past" if alert["cleared_on"] else "urgent" if alert["kind"] in LEAK_KINDS else "minor"
+def facts_line(locale: Locale, alert: Row) -> str:
+    """Its meter or sensor, size, days, cost and state."""
+    start, end = alert["started_on"], alert["cleared_on"]
+    facts = [
+        _sensor_or_meter(alert),
+        _flow(locale, alert),
+        locale.span(start, end) if end else locale.text("alert.since", day=locale.day(start)),
+    ]
+    if growth := alert["growth_m3_per_h_per_day"]:
+        facts.append(locale.text("alert.growth", flow=locale.amount(growth, "flow")))
+    if lost_m3 := alert["lost_m3"]:
+        key = "alert.unserved" if alert["kind"] == "low_pressure" else "alert.lost"
+        facts.append(locale.text(key, volume=locale.amount(lost_m3, "volume")))
+    facts += [_cost(locale, alert), locale.code("state", alert["state"]), _field_state(locale, alert)]
+    return " · ".join(filter(None, facts))
+
+
+def kind_chip(locale: Locale, alert: Row) -> Markup:
+    tone = "past" if is_past(alert) else "urgent" if alert["kind"] in LEAK_KINDS else "minor"
     return part("chip", locale.code("kind", alert["kind"]), tone)
 
 

@@ -1,6 +1,6 @@
 """The page on repairs: what they saved, how well the alerts served, and how often to survey."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from pipeline.lake import Lake
 from pipeline.report.formats import UNKNOWN, number
@@ -10,6 +10,9 @@ from pipeline.report.recent import Row
 
 PAGE_NAME = "repairs.html"
 _MOST_REPAIRS = 200
+_MOST_PROBLEMS = 10
+
+MoreColumns = Sequence[tuple[str, Callable[[Row], object]]]  # of the table of repairs: a title, and a repair's cell
 
 
 def has_repairs_page(lake: Lake) -> bool:
@@ -19,6 +22,11 @@ def has_repairs_page(lake: Lake) -> bool:
 def repairs_page(site_name: str, lake: Lake, locale: Locale) -> Page:
     links = [(locale.text("common.overview"), "index.html")]
     page = Page(locale.text("repairs.title"), site_name, locale.language, links)
+    add_repairs_report(page, lake, locale)
+    return page
+
+
+def add_repairs_report(page: Page, lake: Lake, locale: Locale, more_columns: MoreColumns = ()) -> None:
     whole, *districts = lake.records(f"FROM {lake.table('repair_summary')} ORDER BY district NULLS FIRST")
     page.figures(_headline(locale, whole))
     for newest in lake.days("leak_watch")[-1:]:
@@ -26,13 +34,13 @@ def repairs_page(site_name: str, lake: Lake, locale: Locale) -> Page:
     if districts:
         _add_districts(page, locale, districts)
     if repairs := lake.records(f"FROM {lake.table('repairs')} ORDER BY day DESC, repair_id"):
-        _add_repairs(page, locale, repairs)
+        page.heading(locale.text("repairs.latest"))
+        add_repairs(page, locale, repairs, more_columns)
     if together := lake.records(f"""FROM {lake.table("repair_savings")} WHERE repairs > 1 AND saving_m3_per_h NOT NULL
         ORDER BY last_day DESC, district LIMIT {_MOST_REPAIRS}"""):
         _add_together(page, locale, together)
     if rates := lake.records(f"FROM {lake.table('rate_of_rise')} ORDER BY survey_interval_days, district"):
         _add_surveys(page, locale, rates)
-    return page
 
 
 def _headline(locale: Locale, whole: Row) -> list[Figure]:
@@ -76,20 +84,24 @@ def _add_districts(page: Page, locale: Locale, districts: Sequence[Row]) -> None
     page.paragraph(locale.text("repairs.method"))
 
 
-def _add_repairs(page: Page, locale: Locale, repairs: Sequence[Row]) -> None:
-    page.heading(locale.text("repairs.latest"))
-    if doubtful := sum(row["problem"] is not None for row in repairs):
-        page.note(locale.text("repairs.doubtful", count=locale.count(doubtful)))
+def add_repairs(page: Page, locale: Locale, repairs: Sequence[Row], more_columns: MoreColumns = ()) -> None:
+    if doubtful := [row for row in repairs if row["problem"] is not None]:
+        page.note(locale.text("repairs.doubtful", count=locale.count(len(doubtful))))
+        page.bullets(
+            [f"{row['repair_id']}, {locale.day(row['day'])}: {row['problem']}" for row in doubtful[:_MOST_PROBLEMS]]
+        )
     header = [
         *map(locale.text, ("common.day", "common.district", "repairs.pipe", "repairs.kind")),
         *(locale.column("repairs.cost", "cost"), locale.text("repairs.alert")),
         *(locale.column("repairs.miss", "length"), locale.column("repairs.saving", "flow")),
+        *(title for title, _ in more_columns),
     ]
     rows = [
         (
             *(row["day"], row["district"], row["pipe"], row["kind"], locale.number(row["cost"], "cost")),
             locale.text("repairs.ambiguous", ids=row["candidates"]) if row["candidates"] else row["alert_id"],
-            *(_distance(locale, row["miss_m"]), _saving(locale, row)),
+            *(_distance(locale, row["miss_m"]), saving_text(locale, row)),
+            *(cell(row) for _, cell in more_columns),
         )
         for row in repairs[:_MOST_REPAIRS]
     ]
@@ -102,7 +114,7 @@ def _add_together(page: Page, locale: Locale, runs: Sequence[Row]) -> None:
     page.heading(locale.text("repairs.together"))
     header = [*map(locale.text, ("repairs.dates", "common.district", "repairs.title"))]
     rows = [
-        (locale.span(row["first_day"], row["last_day"]), row["district"], row["repairs"], _saving(locale, row))
+        (locale.span(row["first_day"], row["last_day"]), row["district"], row["repairs"], saving_text(locale, row))
         for row in runs
     ]
     page.table([*header, locale.column("repairs.saving", "flow")], rows)
@@ -135,7 +147,7 @@ def _interval(locale: Locale, row: Row) -> str:
     return reason if low is None else locale.text("repairs.at_least", reason=reason, days=locale.count(low))
 
 
-def _saving(locale: Locale, row: Row) -> str:
+def saving_text(locale: Locale, row: Row) -> str:
     limit95 = row["saving_limit95_m3_per_h"]
     if row["unmeasured"] is None:
         return locale.number(row["saving_m3_per_h"], "flow", limit95)

@@ -17,6 +17,7 @@ FIELD_STATES = ("searching", "found", "nothing_found")
 NO_FIELD_STATE = "field_state_removed"
 ACTIONS = ("acknowledged", "noted", "withdrawn", *FIELD_STATES, NO_FIELD_STATE)
 
+ENTERED_BY = text("entered_by", "The user of the web application who entered it. Null for a command or a run.")
 _ALERT_ID = Column("alert_id", "VARCHAR", "Stays the same when days are restated.", required=True)
 
 ALERTS = Table(
@@ -72,6 +73,7 @@ ALERT_LOG = Table(
         Column("time", "TIMESTAMPTZ", "When it was recorded.", required=True),
         Column("action", "VARCHAR", "An alert is `withdrawn` when restated data no longer raise it.", allowed=ACTIONS),
         text("note", "The user's words, or why it was withdrawn."),
+        ENTERED_BY,
     ),
 )
 WITHDRAWN_ALERTS = Table("withdrawn_alerts", "alert that restated data no longer raise", ALERTS.columns, public=False)

@@ -1,13 +1,14 @@
-"""The planned work that users have recorded with a command. The settings may declare more."""
+"""The planned work that users have recorded. The settings may declare more."""
 
 from typing import get_args
 
 from schemas.settings.planned_work import WorkKind
+from schemas.tables.alerts import ENTERED_BY
 from schemas.tables.base import DISTRICT, Column, Table, text
 
 ENTERED_WORK = Table(
     "entered_work",
-    "district of planned work that was recorded with a command",
+    "district of planned work that a user recorded",
     (
         Column("work_id", "VARCHAR", "The same for all of its districts.", required=True),
         DISTRICT,
@@ -17,6 +18,7 @@ ENTERED_WORK = Table(
         text("note", "The user's words."),
         Column("entered_at", "TIMESTAMPTZ", "When it was recorded."),
         Column("undone_at", "TIMESTAMPTZ", "When it was taken back. Null while it stands."),
+        ENTERED_BY,
     ),
     public=False,
 )

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from schemas.tables.alerts import ENTERED_BY
 from schemas.tables.base import DISTRICT, Column, Table, count, number, text
 
 MATCHES = ("id", "place", "dates", "ambiguous", "none")
@@ -21,11 +22,11 @@ _RECORD = (
     text("alert_id", "The alert that it belongs to."),
     text("note", "The user's words."),
 )
-_LINE = count("line", "Its line in the repair log. Null if it was only entered with `dmatwin alerts`.")
+_LINE = count("line", "Its line in the repair log. Null if it was only entered on its alert.")
 _PLACED = (
     *_RECORD,
     _LINE,
-    Column("entered", "BOOLEAN", "It was entered with `dmatwin alerts`."),
+    Column("entered", "BOOLEAN", "It was entered on its alert, in the browser or with `dmatwin alerts`."),
     text("problem", "Why its district, pipe, coordinates or alert could not be used."),
 )
 _SAVING = (
@@ -46,11 +47,12 @@ _SAVED = (
 LISTED_REPAIRS = Table("listed_repairs", "line of the last good repair log", (*_RECORD, _LINE), public=False)
 ENTERED_REPAIRS = Table(
     "entered_repairs",
-    "repair that was entered with `dmatwin alerts`",
+    "repair that was entered on its alert",
     (
         *_RECORD,
         Column("entered_at", "TIMESTAMPTZ", "When it was entered."),
         Column("undone_at", "TIMESTAMPTZ", "When it was taken back as a mistake."),
+        ENTERED_BY,
     ),
     public=False,
 )
@@ -66,7 +68,7 @@ REPAIR_FALLS = Table(
 
 REPAIRS = Table(
     "repairs",
-    "repair to the network, from the repair log or from `dmatwin alerts`",
+    "repair to the network, from the repair log or entered on its alert",
     (
         *_PLACED,
         Column("matched_by", "VARCHAR", "What ties it to its alert, or why it has none.", allowed=MATCHES),

@@ -23,17 +23,17 @@ from schemas.tables.alerts import FIELD_STATES, NO_FIELD_STATE
 from schemas.tables.repairs import ENTERED_REPAIRS
 
 
-def set_field_state(site: Site, lake: LakeWriter, ids: Sequence[str], state: str) -> None:
+def set_field_state(site: Site, lake: LakeWriter, ids: Sequence[str], state: str, by: str | None = None) -> None:
     """`state` is one of FIELD_STATES, or "none" to remove it. Raises SettingsError."""
     actions = {name: name for name in FIELD_STATES} | {"none": NO_FIELD_STATE}
     action = actions.get("_".join(state.lower().replace("-", " ").split()))
     if action is None:
         raise SettingsError(f"'{state}' is not a field state. Give one of: {', '.join(actions)}.")
-    log_action(site.settings, lake, known_ids(lake, ids), action)
+    log_action(site.settings, lake, known_ids(lake, ids), action, by=by)
     update_repairs(site, lake)
 
 
-def record_repair(site: Site, lake: LakeWriter, repair: Repair) -> str:
+def record_repair(site: Site, lake: LakeWriter, repair: Repair, by: str | None = None) -> str:
     """Gives its id. `repair` names its alert. Raises SettingsError, and then stores nothing.
 
     The same alert, day and place again is the same repair, whose kind, cost and note are corrected by those given.
@@ -61,8 +61,11 @@ def record_repair(site: Site, lake: LakeWriter, repair: Repair) -> str:
     repair_id = f"R-{digest(alert_id, str(repair.day), placed.pipe, None if placed.pipe else given)[:8]}".upper()
     entries, same = lake.table("entered_repairs"), f"repair_id = '{repair_id}' AND undone_at IS NULL"
     row = asdict(repair) | {"repair_id": repair_id, "district": placed.district, "entered_at": now}
+    row["entered_by"] = stored_text(by)
     for earlier in lake.records(f"SELECT kind, cost, note FROM {entries} WHERE {same}"):
         row |= {name: value for name, value in earlier.items() if row[name] is None}
+        if all(row[name] == value for name, value in earlier.items()):
+            return repair_id
     with lake.attached("entry", pa.Table.from_pylist([row], ENTERED_REPAIRS.arrow_schema())):
         lake.replace("entered_repairs", f"{_undone(entries, repair_id, now)} UNION ALL FROM entry")
     _follow(site, lake)

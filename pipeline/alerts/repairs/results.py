@@ -90,8 +90,8 @@ class _Misses:
 
 def _placed(site: Site, lake: Lake, mains: Mains, alerts: Mapping[str, Alert]) -> list[Repair]:
     districts = {alert_id: alert.district for alert_id, alert in alerts.items()}
-    entries = f"""SELECT * EXCLUDE (entered_at, undone_at), true AS entered FROM {lake.table("entered_repairs")}
-        WHERE undone_at IS NULL"""
+    entries = f"""SELECT * EXCLUDE (entered_at, undone_at, entered_by), true AS entered
+        FROM {lake.table("entered_repairs")} WHERE undone_at IS NULL"""
     listed, entered = (
         mains.place([Repair(**row) for row in lake.records(sql)], districts)
         for sql in (f"FROM {lake.table('listed_repairs')} ORDER BY line", entries)

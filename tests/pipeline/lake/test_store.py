@@ -30,7 +30,8 @@ def site(tmp_path):
 
 def note(site, text):
     with write_lake(site) as lake:
-        lake.replace("alert_log", f"SELECT 'L-1' AS alert_id, now() AS time, 'noted' AS action, '{text}' AS note")
+        entry = f"'L-1' AS alert_id, now() AS time, 'noted' AS action, '{text}' AS note, NULL AS entered_by"
+        lake.replace("alert_log", f"SELECT {entry}")
 
 
 def notes(lake):

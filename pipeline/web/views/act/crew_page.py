@@ -1,0 +1,172 @@
+"""`/alert`: one alert, for the crew that goes out to it."""
+
+from datetime import date
+
+from starlette.responses import RedirectResponse, Response
+
+from pipeline.alerts.estimates import estimate_on
+from pipeline.alerts.evidence import worded
+from pipeline.alerts.history import alert_history, entered_by, successors
+from pipeline.alerts.life_cycle import StoredAlert
+from pipeline.alerts.selection import read_alert
+from pipeline.days import shift
+from pipeline.lake import literal
+from pipeline.report.alert_view import is_past
+from pipeline.report.leak_search.phone_files import KML_TYPE, file_name, phone_files
+from pipeline.report.leak_search.search import LeakSearch, read_searches
+from pipeline.report.leak_search.section import add_search
+from pipeline.report.leak_search.wording import place_line
+from pipeline.report.locale import Locale
+from pipeline.report.page import Figure
+from pipeline.report.recent import Row
+from pipeline.report.repairs_page import saving_text
+from pipeline.web.views.act.repairs import repair_form, repair_source, undo_button
+from pipeline.web.views.act.shared import ASSETS, alert_address, named_alert
+from pipeline.web.visit import NotFoundError, Visit, address
+from pipeline.web.web_page import WebPage, part
+from schemas.tables.alerts import FIELD_STATES, LEAK_KINDS
+
+_FILE_TYPES = {"kml": KML_TYPE, "geojson": "application/geo+json"}
+_MOST_OFFERED_PIPES = 30
+_DAYS_AROUND = 28  # Judgement: four weeks before an alert and after it show what is normal
+
+
+def show(visit: Visit) -> WebPage | Response:
+    locale, alert = visit.locale, named_alert(visit, visit.lake, visit.text("id"))
+    title = " · ".join(filter(None, (locale.code("kind", alert["kind"]), alert["district"])))
+    page = WebPage(visit, title, section="alerts")
+    page.uses(*ASSETS)
+    if alert["state"] == "withdrawn":
+        stored = StoredAlert(
+            *(alert[key] for key in ("kind", "alert_id", "started_on", "raised_on", "cleared_on")), True
+        )
+        merged_into, overlapping = successors(visit.lake, stored, alert["subject"])
+        if merged_into and not visit.text("withdrawn"):
+            return RedirectResponse(visit.here(id=merged_into, was=alert["alert_id"]), 303)
+        links = [(locale.text("crew.see_present", id=one), address("/alert", id=one)) for one in overlapping]
+        page.add(part("act.notice", locale.text("crew.withdrawn"), links))
+    elif visit.text("was") and (old := read_alert(visit.lake, visit.text("was"))) and old["state"] == "withdrawn":
+        links = [(locale.text("crew.see_old", id=old["alert_id"]), alert_address(old))]
+        page.add(part("act.notice", locale.text("crew.merged", id=old["alert_id"]), links))
+
+    search, history = _search(visit, alert), alert_history(visit.lake, alert["alert_id"])
+    _add_summary(page, alert, search)
+    if visit.user.may_act:
+        offered = search.estimate.search_area[:_MOST_OFFERED_PIPES] if search and search.estimate.located else []
+        form, is_open = repair_form(visit, alert, offered), bool(visit.text("pipe"))
+        page.add(part("act.actions", locale, alert, FIELD_STATES, form, is_open))
+    _add_repairs(page, alert)
+    if search:
+        add_search(page, locale, search, None)
+    page.heading(locale.text("crew.history"))
+    page.add(part("act.history", locale, history, alert))
+    return page
+
+
+def phone_file(visit: Visit) -> Response:
+    """The search area for a phone's map."""
+    suffix = visit.choice("format", list(_FILE_TYPES))
+    search = _search(visit, named_alert(visit, visit.lake, visit.text("id")))
+    if search is None or not (files := phone_files(visit.locale, search)):
+        raise NotFoundError(visit.locale.text("crew.no_file"))
+    headers = {"Content-Disposition": f'attachment; filename="{file_name(search, suffix)}"'}
+    return Response(files[suffix], media_type=_FILE_TYPES[suffix], headers=headers)
+
+
+def _search(visit: Visit, alert: Row) -> LeakSearch | None:
+    """A leak that is over has none, so that nobody shuts valves for it."""
+    if alert["kind"] not in LEAK_KINDS or is_past(alert):
+        return None
+    own = alert["alert_id"]
+    return visit.kept(
+        ("leak search", own), lambda: read_searches(visit.site, visit.lake, [own], with_step_tests=True).get(own)
+    )
+
+
+def _add_summary(page: WebPage, alert: Row, search: LeakSearch | None) -> None:
+    visit, locale = page.visit, page.visit.locale
+    settings, district, subject = visit.published.settings, alert["district"], alert["subject"]
+    links = []
+    if district in settings.district and (settings.network or settings.district[district].network):
+        links.append((locale.text("crew.map"), address("/map", district=district, alert=alert["alert_id"])))
+    if search and search.map_link:
+        links.append((locale.text("crew.street_map"), search.map_link))
+    is_meter = alert["kind"] == "customer_leak"
+    if is_meter or (alert["kind"] == "sensor_fault" and subject in settings.sensor):
+        kind = "meter" if is_meter else "sensor"
+        first, last = _days_shown(visit, alert)
+        series = address("/series", kind=kind, id=subject, district=district, from_=first, to=last)
+        links.insert(0, (locale.text(f"crew.{kind}", id=subject), series))
+    if district in settings.district:
+        links.append((locale.text("crew.district", name=district), address("/district", name=district)))
+    evidence = worded(alert["facts"] or alert["evidence"] or "", locale.settings)
+    page.add(part("act.states", locale, alert))
+    page.figures(_figures(locale, alert))
+    page.add(part("act.summary", _place(visit, alert, search), evidence, links))
+
+
+def _place(visit: Visit, alert: Row, search: LeakSearch | None) -> str:
+    locale = visit.locale
+    if search:
+        return place_line(locale, search.estimate)
+    if alert["kind"] not in LEAK_KINDS:
+        return ""
+    estimate = estimate_on(visit.lake, alert["alert_id"])
+    if is_past(alert):
+        is_known = estimate is not None and estimate.located
+        return locale.text("crew.last_place", pipe=estimate.best_pipe) if estimate and is_known else ""
+    return place_line(locale, estimate) if estimate else locale.text("crew.no_place")
+
+
+def _figures(locale: Locale, alert: Row) -> list[Figure]:
+    figures = []
+    if (flow := alert["excess_m3_per_h"]) is not None:
+        remarks = [locale.spread(flow, "flow", alert["excess_limit95_m3_per_h"])]
+        if growth := alert["growth_m3_per_h_per_day"]:
+            remarks.append(locale.text("alert.growth", flow=locale.amount(growth, "flow")))
+        figures.append(locale.figure("crew.flow", flow, "flow", ", ".join(filter(None, remarks))))
+    end = alert["cleared_on"]
+    remark = locale.text("crew.cleared_on" if end else "crew.raised_on", day=locale.day(end or alert["raised_on"]))
+    figures.append(Figure(locale.text("crew.began"), locale.day(alert["started_on"]), "", remark))
+    if alert["lost_m3"] is not None:
+        key = "crew.unserved" if alert["kind"] == "low_pressure" else "crew.lost"
+        figures.append(locale.figure(key, alert["lost_m3"], "volume"))
+    if alert["cost_per_day"] is not None:
+        figures.append(locale.figure("crew.cost", alert["cost_per_day"], "cost"))
+    return figures
+
+
+def _days_shown(visit: Visit, alert: Row) -> tuple[date, date]:
+    last = max([alert["raised_on"], *visit.lake.days("night_flow")[-1:]])
+    if is_past(alert):
+        last = min(last, shift(alert["cleared_on"] or alert["raised_on"], _DAYS_AROUND))
+    return shift(alert["started_on"], -_DAYS_AROUND), last
+
+
+def _add_repairs(page: WebPage, alert: Row) -> None:
+    visit, locale, own = page.visit, page.visit.locale, literal(alert["alert_id"])
+    repairs = visit.lake.records(f"""FROM {visit.lake.table("repairs")}
+        WHERE alert_id = {own} OR contains(candidates, {own}) ORDER BY day DESC, repair_id""")
+    if not repairs:
+        return
+    records, users = [], entered_by(visit.lake, "repair")
+    for repair in repairs:
+        pipe = repair["pipe"] and f"{locale.text('repairs.pipe')} {repair['pipe']}"
+        cost = repair["cost"] is not None and locale.amount(repair["cost"], "cost")
+        lines = [
+            repair["note"],
+            repair["candidates"] and locale.text("repairs.ambiguous", ids=repair["candidates"]),
+            f"{locale.column('repairs.saving', 'flow')}: {saving_text(locale, repair)}",
+        ]
+        if repair["miss_m"] is not None:
+            lines.append(f"{locale.text('repairs.miss')}: {locale.amount(repair['miss_m'], 'length')}")
+        records.append(
+            {
+                "title": " · ".join(filter(None, (locale.day(repair["day"]), pipe, repair["kind"], cost))),
+                "lines": lines,
+                "source": f"{repair['repair_id']} · {repair_source(visit, repair, users)}",
+                "undo": undo_button(visit, repair, alert["alert_id"]),
+            }
+        )
+    page.heading(locale.text("repairs.title"))
+    page.add(part("act.records", records))
