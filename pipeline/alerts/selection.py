@@ -32,8 +32,8 @@ class Selection:
         }
         conditions = [
             f"state IN ({', '.join(map(literal, states))})",
-            f"contains(lower(concat_ws(' ', alert_id, subject)), lower({literal(self.find)}))",
-            *(f"{column} = {literal(value)}" for column, value in equal.items() if value),
+            f"contains(lower(concat_ws(' ', alert_id, subject)), lower({_typed(self.find)}))",
+            *(f"{column} = {_typed(value)}" for column, value in equal.items() if value),
         ]
         return f"(FROM {_every_alert(lake)} WHERE {' AND '.join(conditions)})"
 
@@ -57,7 +57,7 @@ def select_alerts(lake: Lake, selection: Selection, most: int, skip: int = 0) ->
 
 def read_alert(lake: Lake, alert_id: str) -> dict[str, Any] | None:
     """Its row of `alerts`, withdrawn or not, with the `facts` of its evidence."""
-    own = f"WHERE alert_id = {literal(alert_id)}"
+    own = f"WHERE alert_id = {_typed(alert_id)}"
     rows = lake.records(f"""SELECT * EXCLUDE (acknowledged_at, raised_at) FROM (FROM {_every_alert(lake)} {own})
         LEFT JOIN (FROM {lake.table("alert_facts")} {own}) USING (alert_id)""")
     return rows[0] if rows else None
@@ -70,6 +70,11 @@ def already(lake: Lake, what: str) -> set[str]:
     else:
         sql = f"SELECT alert_id FROM {_every_alert(lake)} WHERE coalesce(field_state, '{NOT_REPORTED}') = ?"
     return {alert_id for (alert_id,) in lake.rows(sql, [what])}
+
+
+def _typed(text: str) -> str:
+    """A NUL would end the SQL."""
+    return literal(text.replace("\0", "\ufffd"))
 
 
 def _every_alert(lake: Lake) -> str:

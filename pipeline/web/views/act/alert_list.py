@@ -73,7 +73,7 @@ def _filters(visit: Visit) -> list[Field]:
             value=chosen.field_state,
             options={"": locale.text("alerts.any")} | reports,
         ),
-        Field("find", locale.text("alerts.find"), "search", chosen.find),
+        Field("find", locale.text("alerts.find"), value=chosen.find),
         *hidden(kind=chosen.kind),
     ]
 

@@ -50,7 +50,13 @@ def show(visit: Visit) -> WebPage | Response:
         page.add(part("act.notice", locale.text("crew.merged", id=old["alert_id"]), links))
 
     search, history = _search(visit, alert), alert_history(visit.lake, alert["alert_id"])
-    _add_summary(page, alert, search)
+    is_leak, evidence = alert["kind"] in LEAK_KINDS, worded(alert["facts"] or alert["evidence"] or "", locale.settings)
+    page.add(part("act.states", locale, alert))
+    page.figures(_figures(locale, alert))
+    # A crew needs a leak's place first. Of any other alert, the evidence is what says what is wrong.
+    page.add(
+        part("act.summary", _place(visit, alert, search), "" if is_leak else evidence, _links(visit, alert, search))
+    )
     if visit.user.may_act:
         offered = search.estimate.search_area[:_MOST_OFFERED_PIPES] if search and search.estimate.located else []
         form, is_open = repair_form(visit, alert, offered), bool(visit.text("pipe"))
@@ -58,6 +64,9 @@ def show(visit: Visit) -> WebPage | Response:
     _add_repairs(page, alert)
     if search:
         add_search(page, locale, search, None)
+    if is_leak:
+        page.heading(locale.text("crew.evidence"))
+        page.add(part("act.summary", "", evidence, []))
     page.heading(locale.text("crew.history"))
     page.add(part("act.history", locale, history, alert))
     return page
@@ -83,8 +92,8 @@ def _search(visit: Visit, alert: Row) -> LeakSearch | None:
     )
 
 
-def _add_summary(page: WebPage, alert: Row, search: LeakSearch | None) -> None:
-    visit, locale = page.visit, page.visit.locale
+def _links(visit: Visit, alert: Row, search: LeakSearch | None) -> list[tuple[str, str]]:
+    locale = visit.locale
     settings, district, subject = visit.published.settings, alert["district"], alert["subject"]
     links = []
     if district in settings.district and (settings.network or settings.district[district].network):
@@ -99,10 +108,7 @@ def _add_summary(page: WebPage, alert: Row, search: LeakSearch | None) -> None:
         links.insert(0, (locale.text(f"crew.{kind}", id=subject), series))
     if district in settings.district:
         links.append((locale.text("crew.district", name=district), address("/district", name=district)))
-    evidence = worded(alert["facts"] or alert["evidence"] or "", locale.settings)
-    page.add(part("act.states", locale, alert))
-    page.figures(_figures(locale, alert))
-    page.add(part("act.summary", _place(visit, alert, search), evidence, links))
+    return links
 
 
 def _place(visit: Visit, alert: Row, search: LeakSearch | None) -> str:
@@ -113,8 +119,7 @@ def _place(visit: Visit, alert: Row, search: LeakSearch | None) -> str:
         return ""
     estimate = estimate_on(visit.lake, alert["alert_id"])
     if is_past(alert):
-        is_known = estimate is not None and estimate.located
-        return locale.text("crew.last_place", pipe=estimate.best_pipe) if estimate and is_known else ""
+        return locale.text("crew.last_place", pipe=estimate.best_pipe) if estimate and estimate.located else ""
     return place_line(locale, estimate) if estimate else locale.text("crew.no_place")
 
 
