@@ -60,7 +60,7 @@ def search_maps(locale: Locale, search: LeakSearch, district: Drawing | None = N
         locale.text("search.map" if search.estimate.located else "search.whole"),
         zoomed.view_box,
         zoomed.lines(_near(whole.segments, window)),
-        [(style, label, zoomed.lines(np.isin(links, pipes))) for style, label, pipes in _layers(locale, search)],
+        [(style, label, zoomed.lines(np.isin(links, pipes))) for style, label, pipes in search_layers(locale, search)],
         [(tag, is_named, *zoomed.on_grid(xy)) for tag, xy in shown.items()],
         zoomed.on_grid(best_xy).tolist() if np.isfinite(best_xy).all() else None,
         _scale_bar(locale, zoomed, window, units_per_m),
@@ -82,7 +82,7 @@ def search_maps(locale: Locale, search: LeakSearch, district: Drawing | None = N
     return Maps(area, context)
 
 
-def _layers(locale: Locale, search: LeakSearch) -> list[tuple[str, str, Ints]]:
+def search_layers(locale: Locale, search: LeakSearch) -> list[tuple[str, str, Ints]]:
     """Each one's style, legend and links, the likeliest first."""
     if not search.estimate.located:
         return [("anywhere", locale.text("search.anywhere"), search.area)]

@@ -172,7 +172,7 @@ def test_planned_work_is_what_the_command_lists(client, town):
 
 
 def test_entries_show_their_user_and_a_reader_gets_no_form(town, burst):
-    access = read_access({ACTORS: f"crew:{PASSWORD}", READERS: f"auditor:{PASSWORD}"})
+    access = read_access({ACTORS: f"crew:{PASSWORD}", READERS: f"auditor:{PASSWORD}"}, "127.0.0.1")
     with serving(town, access) as address, client_on(address) as client:
         answer = client.post("/alerts/note", data={"id": "C-00000011", "note": "Called"}, auth=("crew", PASSWORD))
         assert "Note · crew Called" in text(answer)

@@ -37,9 +37,8 @@ def show(visit: Visit) -> WebPage | Response:
     page = WebPage(visit, title, section="alerts")
     page.uses(*ASSETS)
     if alert["state"] == "withdrawn":
-        stored = StoredAlert(
-            *(alert[key] for key in ("kind", "alert_id", "started_on", "raised_on", "cleared_on")), True
-        )
+        days = alert["started_on"], alert["raised_on"], alert["cleared_on"]
+        stored = StoredAlert(alert["kind"], alert["alert_id"], *days, withdrawn=True)
         merged_into, overlapping = successors(visit.lake, stored, alert["subject"])
         if merged_into and not visit.text("withdrawn"):
             return RedirectResponse(visit.here(id=merged_into, was=alert["alert_id"]), 303)
@@ -157,7 +156,7 @@ def _add_repairs(page: WebPage, alert: Row) -> None:
     records, users = [], entered_by(visit.lake, "repair")
     for repair in repairs:
         pipe = repair["pipe"] and f"{locale.text('repairs.pipe')} {repair['pipe']}"
-        cost = repair["cost"] is not None and locale.amount(repair["cost"], "cost")
+        cost = None if repair["cost"] is None else locale.amount(repair["cost"], "cost")
         lines = [
             repair["note"],
             repair["candidates"] and locale.text("repairs.ambiguous", ids=repair["candidates"]),
