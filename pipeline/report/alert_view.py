@@ -85,17 +85,21 @@ def reasons(locale: Locale, alerts: Sequence[Row]) -> list[str]:
 def add_alerts(page: Page, locale: Locale, alerts: Sequence[Row]) -> None:
     """The open ones, and under them the cleared ones, folded away."""
     if current := still_open(alerts):
-        page.add(_cards(locale, current))
+        page.add(_cards(page, locale, current))
     if cleared := [alert for alert in alerts if alert["cleared_on"]]:
-        page.add(part("folded", locale.text("alert.folded", count=locale.count(len(cleared))), _cards(locale, cleared)))
+        page.add(
+            part("folded", locale.text("alert.folded", count=locale.count(len(cleared))), _cards(page, locale, cleared))
+        )
 
 
-def _cards(locale: Locale, alerts: Sequence[Row]) -> Markup:
+def _cards(page: Page, locale: Locale, alerts: Sequence[Row]) -> Markup:
     cards = []
     for alert in alerts[:_MOST_ALERTS]:
         texts = [alert["evidence"], *(alert["notes"] or "").splitlines()]
-        cards.append((kind_chip(locale, alert), facts_line(locale, alert), alert["alert_id"], filter(None, texts)))
-    more = locale.text("common.more", count=locale.count(len(alerts) - len(cards)), table="alerts")
+        link = page.linked(alert["alert_id"], page.alert_address(alert["alert_id"]))
+        cards.append((kind_chip(locale, alert), facts_line(locale, alert), link, filter(None, texts)))
+    key = "alert.more_served" if page.alert_address(alerts[0]["alert_id"]) else "common.more"
+    more = locale.text(key, count=locale.count(len(alerts) - len(cards)), table="alerts")
     return part("alerts", cards, more * (len(alerts) > len(cards)))
 
 

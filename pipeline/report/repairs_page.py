@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 
+from markupsafe import Markup, escape
+
 from pipeline.lake import Lake
 from pipeline.report.formats import UNKNOWN, number
 from pipeline.report.locale import Locale
@@ -99,7 +101,7 @@ def add_repairs(page: Page, locale: Locale, repairs: Sequence[Row], more_columns
     rows = [
         (
             *(row["day"], row["district"], row["pipe"], row["kind"], locale.number(row["cost"], "cost")),
-            locale.text("repairs.ambiguous", ids=row["candidates"]) if row["candidates"] else row["alert_id"],
+            _alert_cell(page, locale, row),
             *(_distance(locale, row["miss_m"]), saving_text(locale, row)),
             *(cell(row) for _, cell in more_columns),
         )
@@ -108,6 +110,12 @@ def add_repairs(page: Page, locale: Locale, repairs: Sequence[Row], more_columns
     page.table(header, rows)
     if len(repairs) > _MOST_REPAIRS:
         page.paragraph(locale.text("common.more", count=locale.count(len(repairs) - _MOST_REPAIRS), table="repairs"))
+
+
+def _alert_cell(page: Page, locale: Locale, repair: Row) -> str | None:
+    ids = (repair["candidates"] or repair["alert_id"] or "").split()
+    links = Markup(" ").join(page.linked(one, page.alert_address(one)) for one in ids)
+    return escape(locale.text("repairs.ambiguous")).format(ids=links) if repair["candidates"] else links or None
 
 
 def _add_together(page: Page, locale: Locale, runs: Sequence[Row]) -> None:
@@ -162,7 +170,8 @@ def _confirmed(locale: Locale, row: Row) -> Numeric:
 
 def _days(locale: Locale, days: float | None) -> Numeric:
     """A median of whole days is whole, or a half."""
-    return Numeric(number(days, locale.language, 1 if days and days % 1 else 0))
+    text = Numeric(number(days, locale.language, 1 if days and days % 1 else 0))
+    return text if days is None else text.standing_for(days)
 
 
 def _distance(locale: Locale, distance_m: float | None) -> Numeric:

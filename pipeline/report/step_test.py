@@ -4,7 +4,7 @@ from datetime import date
 
 import numpy as np
 
-from pipeline.daily.facts import load_layouts
+from pipeline.daily.district_plans import DistrictPlans
 from pipeline.days import shift
 from pipeline.lake import Lake
 from pipeline.report.shutoff import meters_in_service
@@ -28,8 +28,8 @@ def district_step_test(
         WHERE district = ? AND night_flow_m3_per_h IS NOT NULL ORDER BY day DESC LIMIT 1""",
         [district],
     )
-    plans = load_layouts(site, lake).stretches(day, day)[0].layout.plans.values()
-    members = [plan.network.node_ids[node] for plan in plans for node in plan.members.get(district, ())]
+    plan = DistrictPlans(site, lake, day).of(district)
+    members = [plan.network.node_ids[node] for node in plan.members.get(district, ())] if plan else []
     if not nights or not members:
         return None
     meters = meters_in_service(lake, day, [district])

@@ -54,7 +54,7 @@ def record_repair(site: Site, lake: LakeWriter, repair: Repair, by: str | None =
         raise SettingsError("A place needs both of its coordinates, as numbers.")
     pipe, kind, note = map(stored_text, (repair.pipe, repair.kind, repair.note))
     repair = replace(repair, alert_id=alert_id, district=None, pipe=pipe, kind=kind, note=note)
-    (placed,) = Mains(site).place([repair], {alert_id: district})
+    (placed,) = Mains(site, lake).place([repair], {alert_id: district})
     if placed.problem and (pipe or given):
         raise SettingsError(f"The repair was not recorded. {placed.problem}")
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import date
@@ -17,6 +19,8 @@ from schemas.errors import suggestion
 from schemas.settings.references import zones_around
 
 if TYPE_CHECKING:
+    from pipeline.daily.district_plans import DistrictPlans
+    from pipeline.lake import Lake
     from pipeline.site.layout import Layouts, Plan
 
 _FURTHEST_M = 100.0  # Judgement: a service pipe and a phone's error. Beyond it the main is not in the model.
@@ -29,10 +33,11 @@ class _OnModel(NamedTuple):
 
 
 class Mains:
-    """The site's models. They are opened only when a repair has a pipe or coordinates."""
+    """The site's models. A repair with a pipe or coordinates opens its district's, and the others only if it must."""
 
-    def __init__(self, site: Site) -> None:
-        self._site = site
+    def __init__(self, site: Site, lake: Lake) -> None:
+        self._site, self._lake = site, lake
+        self._district_plans: dict[int, DistrictPlans] = {}  # by the number of the stretch of days
         self._owners: dict[Plan, dict[int, str]] = {}
 
     def place(self, repairs: Sequence[Repair], alert_districts: Mapping[str, str | None]) -> list[Repair]:
@@ -42,12 +47,20 @@ class Mains:
             own = {
                 n: one for n, one in enumerate(placed) if first <= one.day <= last and (one.pipe or one.x is not None)
             }
-            plans = self._plans(min(one.day for one in own.values())) if own else []
-            found = [self._on_model(plan, list(own.values())) for plan in plans]
             around = zones_around(then.settings.district)
-            for (n, repair), *places in zip(own.items(), *found, strict=True):
-                if plans:  # without a model, a pipe's name is only a label
-                    placed[n] = _settled(repair, [place for place in places if place], around)
+            by_plan: dict[Plan, dict[int, Repair]] = defaultdict(dict)
+            for n, repair in own.items():
+                if plan := self._own_plan(repair):
+                    by_plan[plan][n] = repair
+            for plan, repairs_on in by_plan.items():
+                for n, repair in self._settled_on([plan], repairs_on, around).items():
+                    if repair.problem is None:
+                        placed[n] = repair
+                        del own[n]
+            # Without a model, a pipe's name is only a label.
+            if own and (plans := self._plans(min(one.day for one in own.values()))):
+                for n, repair in self._settled_on(plans, own, around).items():
+                    placed[n] = repair
         return [
             one if one.district or one.problem else replace(one, problem="No model places it. Give its district.")
             for one in placed
@@ -57,12 +70,13 @@ class Mains:
         """None if no model of the repair's district has both pipes, or no mains join them."""
         from twin.location.places import distances_m
 
-        for plan in self._plans(repair.day):
-            index = plan.network.link_index
-            if repair.district in plan.members and repair.pipe in index and other_pipe in index:
-                distance_m = distances_m(plan.network, np.array([index[repair.pipe]]))[0, index[other_pipe]]
-                return round(float(distance_m), 1) if np.isfinite(distance_m) else None
-        return None
+        if (plan := self._own_plan(repair)) is None:
+            return None
+        index = plan.network.link_index
+        if repair.pipe not in index or other_pipe not in index:
+            return None
+        distance_m = distances_m(plan.network, np.array([index[repair.pipe]]))[0, index[other_pipe]]
+        return round(float(distance_m), 1) if np.isfinite(distance_m) else None
 
     @cached_property
     def _layouts(self) -> Layouts:
@@ -76,6 +90,23 @@ class Mains:
 
     def _plans(self, day: date) -> list[Plan]:
         return list(self._layouts.on(day).plans.values())
+
+    def _own_plan(self, repair: Repair) -> Plan | None:
+        from pipeline.daily.district_plans import DistrictPlans
+
+        stretch = bisect_right(self._site.settings.change_days, repair.day)
+        if stretch not in self._district_plans:
+            self._district_plans[stretch] = DistrictPlans(self._site, self._lake, repair.day)
+        return self._district_plans[stretch].of(repair.district)
+
+    def _settled_on(
+        self, plans: Sequence[Plan], repairs: Mapping[int, Repair], around: Mapping[str, Sequence[str]]
+    ) -> dict[int, Repair]:
+        found = [self._on_model(plan, list(repairs.values())) for plan in plans]
+        return {
+            n: _settled(repair, [place for place in places if place], around)
+            for (n, repair), *places in zip(repairs.items(), *found, strict=True)
+        }
 
     def _named(self, repair: Repair, alert_districts: Mapping[str, str | None]) -> Repair:
         """With the district that it names, or else that of its alert."""

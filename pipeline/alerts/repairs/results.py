@@ -36,7 +36,7 @@ def store_results(site: Site, lake: LakeWriter, rules: str, *, are_placed: bool)
         UNION ALL SELECT * EXCLUDE (field_state), true FROM {lake.table("withdrawn_alerts")}
     ) LEFT JOIN {field_states_sql(lake)} USING (alert_id))"""
     alerts = {row[0]: Alert(*row) for row in lake.rows(f"SELECT {', '.join(Alert._fields)} FROM {every_alert}")}
-    mains = Mains(site)
+    mains = Mains(site, lake)
     if not are_placed:
         _store(lake, "placed_repairs", [asdict(repair) for repair in _placed(site, lake, mains, alerts)])
     repairs = [Repair(**row) for row in lake.records(f"FROM {lake.table('placed_repairs')} ORDER BY day, repair_id")]

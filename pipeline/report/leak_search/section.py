@@ -21,7 +21,7 @@ _MOST_METERS = 200
 
 
 def add_search(page: Page, locale: Locale, search: LeakSearch, district: Drawing | None) -> None:
-    """The page gets the files for a phone too, to write beside itself."""
+    """An offline page gets the files for a phone too, to write beside itself. A served alert's address gives them."""
     estimate, maps, files = search.estimate, search_maps(locale, search, district), phone_files(locale, search)
     page.files |= {file_name(search, suffix): text for suffix, text in files.items()}
     page.heading(locale.text("search.heading", alert=estimate.alert_id))
@@ -30,7 +30,7 @@ def add_search(page: Page, locale: Locale, search: LeakSearch, district: Drawing
     if rival := wording.rival_text(locale, estimate):
         page.note(rival)
     area, context = maps or (Markup(), Markup())
-    page.add(part("search", _facts(locale, search), _links(locale, search, files), area, context))
+    page.add(part("search", _facts(locale, search), _links(page, locale, search, files), area, context))
     if maps is None:
         page.paragraph(locale.text("twin.no_coordinates"))
     if estimate.located:
@@ -56,9 +56,18 @@ def _facts(locale: Locale, search: LeakSearch) -> list[tuple[str, str, str]]:
     return [*facts, (locale.text("search.day"), locale.day(estimate.day), revised)]
 
 
-def _links(locale: Locale, search: LeakSearch, files: Mapping[str, str]) -> list[tuple[str, str]]:
+def _links(page: Page, locale: Locale, search: LeakSearch, files: Mapping[str, str]) -> list[tuple[str, str]]:
     links = [(locale.text("search.open_map"), search.map_link)] if search.map_link else []
-    return links + [(locale.text(f"search.{suffix}"), file_name(search, suffix)) for suffix in files]
+    served = page.alert_address(search.estimate.alert_id)
+    return links + [
+        (locale.text(f"search.{suffix}"), f"{served}&file={suffix}" if served else file_name(search, suffix))
+        for suffix in files
+    ]
+
+
+def _key(page: Page, search: LeakSearch, offline: str, served: str) -> str:
+    """Where an offline page names a command or a table, a served one does not."""
+    return served if page.alert_address(search.estimate.alert_id) else offline
 
 
 def _add_pipes(page: Page, locale: Locale, search: LeakSearch) -> None:
@@ -78,20 +87,22 @@ def _add_pipes(page: Page, locale: Locale, search: LeakSearch) -> None:
     page.add(Markup("<h3>{}</h3>").format(locale.text("search.pipes")))
     page.table([locale.text(f"search.{key}") for key in keys], [row[: len(keys)] for row in rows], style="narrow")
     if len(links) > _MOST_PIPES:
-        page.paragraph(locale.text("common.more", count=locale.count(len(links) - _MOST_PIPES), table="leak_locations"))
+        key = _key(page, search, "common.more", "search.more_served")
+        page.paragraph(locale.text(key, count=locale.count(len(links) - _MOST_PIPES), table="leak_locations"))
 
 
 def _add_isolation(page: Page, locale: Locale, search: LeakSearch) -> None:
     page.add(Markup("<h3>{}</h3>").format(locale.text("search.isolation", pipe=search.estimate.best_pipe)))
     if (isolation := search.isolation) is None:
-        page.paragraph(locale.text("search.no_valves"))
+        page.paragraph(locale.text(_key(page, search, "search.no_valves", "search.no_valves_served")))
         return
     meters = list(isolation.shutoff.meters or ())
     listed = ", ".join(meters[:_MOST_METERS])
     if len(meters) > _MOST_METERS:
         listed = locale.text("common.more_names", names=listed, count=locale.count(len(meters) - _MOST_METERS))
     lines = [*wording.valve_lines(locale, isolation), wording.customers_text(locale, isolation)]
-    remarks = [*[locale.text("search.assumed")] * isolation.is_assumed, locale.text("search.isolate_study")]
+    advice = locale.text(_key(page, search, "search.isolate_study", "search.isolate_served"))
+    remarks = [*[locale.text("search.assumed")] * isolation.is_assumed, advice]
     page.add(part("isolation", lines, locale.text("search.meters"), listed, remarks))
 
 
@@ -126,4 +137,4 @@ def _add_step_test(page: Page, locale: Locale, search: LeakSearch, test: StepTes
     else:
         aim = locale.text("search.step_test", length=locale.amount(test.area_km, "mains"))
         page.add(part("isolation", [aim, *steps], "", "", [locale.text("search.assumed")] * bool(test.assumed)))
-    page.paragraph(locale.text("search.new_logger"))
+    page.paragraph(locale.text(_key(page, search, "search.new_logger", "search.new_logger_served")))

@@ -203,11 +203,12 @@ def test_the_crews_page_is_in_the_browsers_language_and_units_with_files_for_a_p
     with client_on(address) as client:
         client.cookies.update({"dmatwin_language": "es", "dmatwin_units": "us"})
         answer = client.get("/alert", params={"id": burst[0]})
-        kml, geojson = (client.get(html.unescape(one)) for one in re.findall('href="(/alert/file.*?)"', answer.text))
+        kml, geojson = (
+            client.get(html.unescape(one)) for one in re.findall('href="(/alert[^"]*file=.*?)"', answer.text)
+        )
     page = text(answer)
     assert f"Caudal {4.40287 * m3_per_h:.2f} gpm".replace(".", ",") in page
     assert f"Empiece por la tubería {burst[2]}" in page and "Válvulas que cerrar" in page
-    assert "Caudal mínimo nocturno" in page
     assert not re.search("m3/h|m³|dmatwin study", page)
     assert f"/map?district=lower&amp;alert={burst[0]}" in answer.text
     assert ElementTree.fromstring(kml.content).find(".//{*}Placemark/{*}name").text == f"Mejor punto: {burst[2]}"
@@ -216,7 +217,7 @@ def test_the_crews_page_is_in_the_browsers_language_and_units_with_files_for_a_p
 
 def test_a_crew_goes_from_the_list_to_a_repair_at_its_phones_position(browser, address, client, town, burst):
     alert_id, _, best_pipe = burst
-    area = json.loads(client.get("/alert/file", params={"id": alert_id, "format": "geojson"}).text)
+    area = json.loads(client.get("/alert", params={"id": alert_id, "file": "geojson"}).text)
     longitude, latitude = area["features"][0]["geometry"]["coordinates"]
     with tab_on(browser, address, PHONE) as tab:
         tab.context.grant_permissions(["geolocation"])

@@ -10,7 +10,6 @@ from pipeline.web.views.act import alert_actions, alert_list, crew_page, repairs
 ROUTES = [
     view("/alerts", alert_list.show),
     view("/alert", crew_page.show),
-    view("/alert/file", crew_page.phone_file),
     action("/alerts/acknowledge", alert_actions.acknowledge),
     action("/alerts/note", alert_actions.add_note),
     action("/alerts/field-state", alert_actions.report_field_state),

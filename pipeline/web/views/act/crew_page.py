@@ -17,13 +17,16 @@ from pipeline.report.leak_search.search import LeakSearch, read_searches
 from pipeline.report.leak_search.section import add_search
 from pipeline.report.leak_search.wording import place_line
 from pipeline.report.locale import Locale
+from pipeline.report.maps import Drawing, draw
 from pipeline.report.page import Figure
 from pipeline.report.recent import Row
 from pipeline.report.repairs_page import saving_text
+from pipeline.web.maps.district_model import district_model
 from pipeline.web.views.act.repairs import repair_form, repair_source, undo_button
 from pipeline.web.views.act.shared import ASSETS, alert_address, named_alert
 from pipeline.web.visit import NotFoundError, Visit, address
 from pipeline.web.web_page import WebPage, part
+from schemas.errors import DmatwinError
 from schemas.tables.alerts import FIELD_STATES, LEAK_KINDS
 
 _FILE_TYPES = {"kml": KML_TYPE, "geojson": "application/geo+json"}
@@ -33,6 +36,8 @@ _DAYS_AROUND = 28  # Judgement: four weeks before an alert and after it show wha
 
 def show(visit: Visit) -> WebPage | Response:
     locale, alert = visit.locale, named_alert(visit, visit.lake, visit.text("id"))
+    if visit.text("file"):
+        return _phone_file(visit, alert)
     title = " · ".join(filter(None, (locale.code("kind", alert["kind"]), alert["district"])))
     page = WebPage(visit, title, section="alerts")
     page.uses(*ASSETS)
@@ -62,7 +67,7 @@ def show(visit: Visit) -> WebPage | Response:
         page.add(part("act.actions", locale, alert, FIELD_STATES, form, is_open))
     _add_repairs(page, alert)
     if search:
-        add_search(page, locale, search, None)
+        add_search(page, locale, search, _district_drawing(visit, search))
     if is_leak:
         page.heading(locale.text("crew.evidence"))
         page.add(part("act.summary", "", evidence, []))
@@ -71,10 +76,10 @@ def show(visit: Visit) -> WebPage | Response:
     return page
 
 
-def phone_file(visit: Visit) -> Response:
+def _phone_file(visit: Visit, alert: Row) -> Response:
     """The search area for a phone's map."""
-    suffix = visit.choice("format", list(_FILE_TYPES))
-    search = _search(visit, named_alert(visit, visit.lake, visit.text("id")))
+    suffix = visit.choice("file", list(_FILE_TYPES))
+    search = _search(visit, alert)
     if search is None or not (files := phone_files(visit.locale, search)):
         raise NotFoundError(visit.locale.text("crew.no_file"))
     headers = {"Content-Disposition": f'attachment; filename="{file_name(search, suffix)}"'}
@@ -89,6 +94,17 @@ def _search(visit: Visit, alert: Row) -> LeakSearch | None:
     return visit.kept(
         ("leak search", own), lambda: read_searches(visit.site, visit.lake, [own], with_step_tests=True).get(own)
     )
+
+
+def _district_drawing(visit: Visit, search: LeakSearch) -> Drawing | None:
+    try:
+        model = district_model(visit, search.estimate.district, search.estimate.day)
+    except DmatwinError:
+        return None
+    whole, links = draw(model.network)
+    is_own = model.nodes_of(search.estimate.district)
+    is_within = is_own[model.network.start_node[links]] & is_own[model.network.end_node[links]]
+    return Drawing(whole.xy[is_own], whole.segments[is_within])
 
 
 def _links(visit: Visit, alert: Row, search: LeakSearch | None) -> list[tuple[str, str]]:
