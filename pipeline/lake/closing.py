@@ -29,9 +29,10 @@ class Closing(NamedTuple):
     warnings: str | None = None
 
     @classmethod
-    def now(cls, period: str, first: date, last: date, warnings: str | None = None) -> "Closing":
+    def now(cls, period: str, first: date, last: date, warnings: str | None = None, by: str = "") -> "Closing":
+        """By the account that runs this process, unless `by` names someone."""
         try:
-            account = getpass.getuser()
+            account = by or getpass.getuser()
         except (OSError, KeyError):  # a container's user may have no name
             account = "unknown"
         return cls(period, first, last, datetime.now(UTC), account, warnings)

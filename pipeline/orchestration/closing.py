@@ -1,11 +1,11 @@
 """`dmatwin close`: freezes a period of whole months, or opens it again. Each is one commit."""
 
 import json
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import date, datetime
 from zoneinfo import ZoneInfo
 
-from pipeline.console import log
+from pipeline.console import begin_stage, log
 from pipeline.days import day_range, month_end
 from pipeline.ingest.inbox import content_hash
 from pipeline.lake import Lake, read_lake, write_lake
@@ -20,13 +20,42 @@ from schemas.errors import SettingsError
 from schemas.settings.site import Settings
 
 
-def close_period(site: Site, first: date, last: date) -> list[str]:
+@dataclass(frozen=True)
+class Unsettled:
+    """What closing a period warns of."""
+
+    missing_days: int  # district-days, as are the next
+    provisional_days: int
+    pending: list[str]  # changes that have not been run
+
+    def warnings(self) -> list[str]:
+        counts = {"with no balance": self.missing_days, "with a provisional balance": self.provisional_days}
+        warnings = [f"District-days {kind}: {count:,}." for kind, count in counts.items() if count]
+        if self.pending:
+            warnings.append(f"These changes had not been run, and are not in its figures: {'; '.join(self.pending)}.")
+        return warnings
+
+
+def is_over(site: Site, last: date) -> bool:
+    return last < datetime.now(ZoneInfo(site.settings.timezone)).date()
+
+
+def preview_closing(site: Site, first: date, last: date) -> Unsettled:
+    """What `close_period` would warn of now. Writes nothing."""
+    from pipeline.daily.periods import utility_balance
+
+    with read_lake(site) as lake, read_lake(site, PublishedLake) as published:
+        whole = utility_balance(published_site(_as_last_run(site, lake), published), published, first, last)
+        return _unsettled(site, lake, published, first, last, whole.missing_days)
+
+
+def close_period(site: Site, first: date, last: date, by: str = "") -> list[str]:
     """Gives what was done. Months of it that are closed already keep their figures."""
     from pipeline.report.balances import read_balances
     from pipeline.report.period import period_files, write_period
 
     name, months = period_name(first, last, site.settings.report.fiscal_year_start_month), _months(first, last)
-    if last >= datetime.now(ZoneInfo(site.settings.timezone)).date():
+    if not is_over(site, last):
         raise SettingsError(f"{name} is not over, and its last days would stay missing. Close it after {last}.")
     with read_lake(site) as stored:
         if not stored.manifest.stored:
@@ -41,11 +70,8 @@ def close_period(site: Site, first: date, last: date) -> list[str]:
             balances = read_balances(shown, published, first, last)
             if not balances.whole.days:
                 raise SettingsError(f"No DMA has a balance in {name}, so there is nothing to close.")
-            warnings = _unsettled_days(published, first, last, balances.whole.missing_days)
-            still_open = sorted(set(months).difference(closed_months(lake)))
-            if still_open and (pending := pending_changes(site, lake, still_open[0], month_end(still_open[-1]))):
-                warnings.append(f"These changes had not been run, and are not in its figures: {'; '.join(pending)}.")
-            closing = Closing.now(name, first, last, " ".join(warnings) or None)
+            warnings = _unsettled(site, lake, published, first, last, balances.whole.missing_days).warnings()
+            closing = Closing.now(name, first, last, " ".join(warnings) or None, by)
             file_reports(site, lake, first, last, period_files(shown, published, first, last, closing))
             freeze(as_run, lake, months)
             log_closing(lake, "close", closing, _inputs(site, lake, first, last))
@@ -53,12 +79,13 @@ def close_period(site: Site, first: date, last: date) -> list[str]:
             if warnings:
                 cure = "To take in later figures, reopen it with --reopen, run the site, and close it again."
                 log.warning("%s is closed as it stands. %s %s", name, closing.warnings, cure)
+    begin_stage("report")
     paths = write_period(site, first, last)
     write_latest(site)
     return [done, *(f"Wrote {path}" for path in paths)]
 
 
-def reopen_period(site: Site, first: date, last: date) -> list[str]:
+def reopen_period(site: Site, first: date, last: date, by: str = "") -> list[str]:
     """Gives what was done. A month stays closed while any closed period holds it."""
     name, months = period_name(first, last, site.settings.report.fiscal_year_start_month), _months(first, last)
     with write_lake(site) as lake:
@@ -75,7 +102,8 @@ def reopen_period(site: Site, first: date, last: date) -> list[str]:
         )
         unfreeze(lake, opened)
         file_reports(site, lake, first, last, {})
-        log_closing(lake, "reopen", Closing.now(name, first, last), None)
+        log_closing(lake, "reopen", Closing.now(name, first, last, by=by), None)
+    begin_stage("report")
     write_latest(site)
     done = [f"Reopened {name}. The current figures are published. Monthly figures that changed: {changes:,}."]
     if kept := [one.period for one in others if any(map(one.holds, months))]:
@@ -101,12 +129,13 @@ def _closing_of(lake: Lake, first: date, last: date) -> Closing | None:
     return next((one for one in closed_periods(lake) if (one.first_day, one.last_day) == (first, last)), None)
 
 
-def _unsettled_days(lake: Lake, first: date, last: date, missing_days: int) -> list[str]:
-    ((provisional,),) = lake.rows(
-        f"SELECT count(*) FROM {lake.table('balance', first, last)} WHERE status = 'provisional'"
+def _unsettled(site: Site, lake: Lake, published: Lake, first: date, last: date, missing_days: int) -> Unsettled:
+    ((provisional_days,),) = published.rows(
+        f"SELECT count(*) FROM {published.table('balance', first, last)} WHERE status = 'provisional'"
     )
-    counts = {"with no balance": missing_days, "with a provisional balance": provisional}
-    return [f"District-days {kind}: {count:,}." for kind, count in counts.items() if count]
+    still_open = sorted(set(_months(first, last)).difference(closed_months(lake)))
+    pending = pending_changes(site, lake, still_open[0], month_end(still_open[-1])) if still_open else []
+    return Unsettled(missing_days, provisional_days, pending)
 
 
 def _inputs(site: Site, lake: Lake, first: date, last: date) -> str:

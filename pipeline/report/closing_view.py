@@ -34,15 +34,16 @@ def closed_remarks(locale: Locale, closings: Sequence[Closing], timezone: str) -
 
 
 def changes_table(
-    lake: Lake, locale: Locale, last: date = date.max, figures: Sequence[str] = tuple(_FIGURES)
+    lake: Lake, locale: Locale, last: date = date.max, figures: Sequence[str] = tuple(_FIGURES), first: date = date.min
 ) -> tuple[list[str], list[list[object]]]:
-    """What would have changed in the closed months up to `last`, the latest first."""
+    """What would have changed in the closed months from `first` to `last`, the latest first."""
     keys = ("closing.month", "common.district", "closing.figure", "closing.closed_value", "closing.current_value")
     rows: list[list[object]] = []
     for month, district, figure, *values in lake.rows(
         f"""SELECT month, district, figure, closed_value, current_value, change FROM {lake.table("closed_changes")}
-        WHERE month <= $1 AND list_contains($2, figure) ORDER BY month DESC, district, list_position($2, figure)""",
-        [last, list(figures)],
+        WHERE month BETWEEN $3 AND $1 AND list_contains($2, figure)
+        ORDER BY month DESC, district, list_position($2, figure)""",
+        [last, list(figures), first],
     ):
         key, quantity = _FIGURES[figure]
         converted = (locale.convert(math.nan if value is None else value, quantity) for value in values)
@@ -50,12 +51,14 @@ def changes_table(
     return [locale.text(key) for key in (*keys, "closing.change")], rows
 
 
-def add_changes(page: Page, lake: Lake, locale: Locale, last: date = date.max) -> None:
+def add_changes(page: Page, lake: Lake, locale: Locale, last: date = date.max, first: date = date.min) -> None:
     """The main figures that would have changed, if any would."""
-    ((count,),) = lake.rows(f"SELECT count(*) FROM {lake.table('closed_changes')} WHERE month <= ?", [last])
+    ((count,),) = lake.rows(
+        f"SELECT count(*) FROM {lake.table('closed_changes')} WHERE month BETWEEN ? AND ?", [first, last]
+    )
     if not count:
         return
-    header, rows = changes_table(lake, locale, last, _ON_PAGES)
+    header, rows = changes_table(lake, locale, last, _ON_PAGES, first)
     page.heading(locale.text("closing.changes"))
     page.paragraph(f"{locale.text('closing.changes_remark')} {locale.text('closing.more', count=locale.count(count))}")
     if rows:

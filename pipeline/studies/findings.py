@@ -32,6 +32,7 @@ class Findings:
         self.inputs: list[Path] = []  # the user's files, which no output may replace
         self.crs: str | None = None  # of the model's coordinates
         self.tables: list[Rows] = []
+        self.warnings: list[str] = []
         self.failures: list[str] = []  # parts that could not be worked out
         self._printed: list[str | tuple[Sequence[str], list[Sequence[object]]]] = []
         for note in notes:
@@ -40,6 +41,7 @@ class Findings:
     def warn(self, text: str) -> None:
         """A caveat, for standard error and the page."""
         log.warning("%s", text)
+        self.warnings.append(text)
         self.page.note(text)
 
     def fail(self, text: str) -> None:
@@ -54,7 +56,7 @@ class Findings:
 
     def table(self, columns: Mapping[str, str], rows: Sequence[Mapping[str, object]], printed: bool = True) -> None:
         """`columns` gives the heading of each key. A column with no value at all is left out."""
-        cells = [_plain({key: row.get(key) for key in columns}) for row in rows[:_ROWS_ON_PAGE]]
+        cells = [plain({key: row.get(key) for key in columns}) for row in rows[:_ROWS_ON_PAGE]]
         keys = [key for key in columns if any(row[key] is not None for row in cells)]
         header, body = [columns[key] for key in keys], [[_cell(key, row[key]) for key in keys] for row in cells]
         self.page.table([heading.replace("m3", "m³") for heading in header], body, decimals=2)
@@ -75,12 +77,12 @@ class Findings:
         columns: Sequence[str] = (),
     ) -> None:
         """Rows for CSV and maps. `node` or `link` is the key of the id, or list of ids, that places each."""
-        self.tables.append(Rows(name, _plain(rows), node, link, columns))
+        self.tables.append(Rows(name, plain(rows), node, link, columns))
 
     def deliver(self, output_format: str, output: Path | None) -> None:
         """Prints first, so that a file that cannot be written loses nothing. The page is written in any case."""
         if output_format == "json":
-            print(json.dumps(_plain(self.data), indent=2))
+            print(json.dumps(plain(self.data), indent=2))
         elif output_format == "csv":
             data_output().write(csv_text(self.tables))
         elif output_format == "geojson":
@@ -129,14 +131,14 @@ def _cell(key: str, value: object) -> object:
     return round(value, 2) + 0.0 if isinstance(value, float) else value
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """With Python's own types, seven significant digits, and None for what is unknown."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if isinstance(value, float):
         return float(f"{value:.7g}") + 0.0 if math.isfinite(value) else None
     return value.isoformat() if isinstance(value, date) else value

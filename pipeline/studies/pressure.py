@@ -8,7 +8,9 @@ from pipeline.console import progress
 from pipeline.studies.base_case import BaseCase
 from pipeline.studies.clock import finite
 from pipeline.studies.findings import Findings
+from pipeline.studies.pressure_page import pressure_page
 from pipeline.studies.pressure_report import PressureRequest, Report
+from pipeline.studies.pressure_result import PressureResult
 from schemas.errors import SettingsError, suggestion
 from twin.hydraulics.solver import Solver, solve
 from twin.network.districts import listed
@@ -20,7 +22,7 @@ from twin.studies.pressure import MODES, Options, PressureStudy, UnreachableErro
 _LEAST_DAY_VOLUME_M3 = 0.01  # less through a pipe is numerical noise, and shows no direction for a new valve
 
 
-def study_pressure(base: BaseCase, request: PressureRequest) -> Findings:
+def study_pressure(base: BaseCase, request: PressureRequest) -> tuple[Findings, PressureResult]:
     base, names = _with_valves(base, request)
     constraint = _constraint(base, request)
     with Solver(base.network) as solver, progress("Designing", len(MODES)) as advance:
@@ -33,8 +35,9 @@ def study_pressure(base: BaseCase, request: PressureRequest) -> Findings:
                 raise SettingsError(_unreachable(base, request, error, listed(names.values()))) from None
             advance(1)
     findings = base.findings("Pressure management", "-".join(["pressure", *names.values()]))
-    Report(base, request, study, names, findings).write(designs)
-    return findings
+    result = Report(base, request, study, names, findings).write(designs)
+    findings.page = pressure_page(result, base.site.settings if base.site else None, base.source.name)
+    return findings, result
 
 
 def _with_valves(base: BaseCase, request: PressureRequest) -> tuple[BaseCase, dict[str, str]]:

@@ -1,4 +1,4 @@
-"""The savings, settings and charts of `study pressure`."""
+"""The savings and settings of `study pressure`, and what the terminal shows of them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -6,9 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.report.page import Dashed, Line, Points
+from pipeline.lake import read_lake
+from pipeline.report import maps
 from pipeline.studies.base_case import BaseCase
-from pipeline.studies.findings import Findings
+from pipeline.studies.findings import Findings, plain
+from pipeline.studies.pressure_page import settings_in_words, study_locale
+from pipeline.studies.pressure_result import Course, PressureResult, ZoneMap, ZoneSetPoints
+from schemas.settings.report import Report as ReportSettings
 from schemas.units import DAY_S, HOUR_S
 from twin.arrays import Floats
 from twin.hydraulics.scenario import Schedule
@@ -25,6 +29,8 @@ Row = dict[str, Any]
 _BELOW_M = 0.05  # Judgement: a node must be this far below its reference pressure to count as below it.
 _IDLE_M3_PER_H = 0.01  # Judgement: a valve that passes less is shut.
 _NOTABLE_STORAGE_SHARE = 0.01  # Judgement: of a mean hour's demand; a greater loss of storage is warned of.
+_CURVE_POINTS = 100  # enough to draw a smooth line
+_CRITICAL_NODES_MARKED = 4  # of a zone; more labels would hide the map
 _SUCTION_M = -0.1  # Judgement: a pressure below this is negative by more than rounding.
 
 
@@ -50,7 +56,8 @@ class Report:
     names: Mapping[str, str]  # what the user calls each valve, by its id
     findings: Findings
 
-    def write(self, designs: Sequence[Design]) -> None:
+    def write(self, designs: Sequence[Design]) -> PressureResult:
+        """Fills the findings, all but their page, which is drawn from the result."""
         findings, real = self.findings, self.study.real
         findings.data = rows = [self._outcome(design) for design in designs]
         modes = [
@@ -85,18 +92,27 @@ class Report:
         findings.table(columns, rows)
         if np.isnan(rows[0]["cost_saved_per_year"]):
             findings.say("For savings in money, give --production-cost or the district key production_cost_per_m3.")
-        findings.page.heading("Settings")
         setting_rows = [
             {"mode": row["mode"], "valve": valve, "setting": _in_words(settings)}
             for row in rows
             for valve, settings in row["settings"].items()
         ]
         findings.table({"mode": "mode", "valve": "valve", "setting": "outlet pressure"}, setting_rows)
-        curves = rows[MODES.index("flow")]["settings"].items()
-        if points := [{"valve": valve, **point} for valve, settings in curves for point in settings.get("curve", ())]:
-            columns = {"valve": "flow control of", "flow_m3_per_h": "flow m3/h", "setting_m": "outlet m"}
-            findings.table(columns, points, printed=False)
-        self._draw(designs, rows[-1]["settings"])
+        return PressureResult(
+            day=self.base.day,
+            is_forecast=self.base.forecast_day is not None,
+            valves=list(self.names.values()),
+            nodes_fed=int(self.study.served.sum()),
+            leakage_m3=float(real.volume_m3(real.leakage_m3_per_h).sum()),
+            unchanged=plain(now),
+            modes=plain(rows),
+            saving_bounds_m3=self._saving_bounds_m3(designs),
+            warnings=findings.warnings,
+            courses={design.mode: self._course(design.solution) for design in designs}
+            | {"unchanged": self._course(real)},
+            zones=[self._set_points(zone, designs, rows[-1]["settings"]) for zone in self.study.zones],
+            map=self._map(designs[MODES.index("remote")].solution, rows[-1]["settings"]),
+        )
 
     def _outcome(self, design: Design) -> Row:
         real, new, request = self.study.real, design.solution, self.request
@@ -216,64 +232,69 @@ class Report:
             if note not in study.real.notes:
                 warn(f"Under control: {note}")
 
-    def _draw(self, designs: Sequence[Design], ideal: Mapping[str, Row]) -> None:
-        base, study, page, network = self.base, self.study, self.findings.page, self.base.network
-        runs = [(Line, design.mode, design.solution) for design in designs] + [(Dashed, base.day_name, study.real)]
+    def _saving_bounds_m3(self, designs: Sequence[Design]) -> dict[str, tuple[float, float]]:
+        """By mode. A DMA's saving is scaled by the 95% bounds of its real losses, with which its twin was loaded.
 
-        def over_day(title: str, unit: str, values: Sequence[Floats]) -> None:
-            pairs = zip(runs, values, strict=True)
-            lines = [kind(name, base.clock.axis(run.time_s, base.day), y) for (kind, name, run), y in pairs]
-            page.chart(title, lines, unit=unit, x_label="" if base.day else "hours")
+        The DMAs' bounds are added, as their errors may go together. Empty if a DMA that is fed has none.
+        """
+        base, real = self.base, self.study.real
+        if base.site is None or base.loaded is None:
+            return {}
+        with read_lake(base.site) as lake:
+            rows = lake.rows(f"""
+                SELECT district, real_losses_low95_m3 / real_losses_m3, real_losses_high95_m3 / real_losses_m3
+                FROM {lake.table("balance", base.loaded.day, base.loaded.day)} WHERE real_losses_m3 > 0""")
+        known = {name: np.array(ends, float) for name, *ends in rows}
+        factors = np.ones((len(base.network.node_ids), 2))
+        for name, inside in base.districts.items():
+            if (inside & self.study.served).any():
+                factors[inside] = known.get(name, np.nan)
+        if np.isnan(factors).any():
+            return {}
+        before_m3, bounds_m3 = real.volume_m3(real.leakage_m3_per_h), {}
+        for design in designs:
+            saved_m3 = before_m3 - design.solution.volume_m3(design.solution.leakage_m3_per_h)
+            ends_m3 = np.sort(saved_m3[:, None] * factors, axis=1).sum(axis=0)  # a rise has them the other way round
+            bounds_m3[design.mode] = float(ends_m3[0]), float(ends_m3[1])
+        return bounds_m3
 
-        marks: dict[str, str] = {}
+    def _zone_name(self, zone: Zone) -> str:
+        return self.names[self.base.network.link_ids[zone.valves[0]]]
+
+    def _course(self, run: Solution) -> Course:
+        base, zones = self.base, self.study.zones
+        return Course(
+            times=list(base.clock.axis(run.time_s, base.day)),
+            outlet_m={
+                self._zone_name(z): run.pressure_m[:, base.network.end_node[z.valves[0]]].tolist() for z in zones
+            },
+            lowest_m=np.fmin.reduce(run.pressure_m[:, self.study.served], axis=1).tolist(),
+            leakage_m3_per_h=run.leakage_m3_per_h.sum(axis=1).tolist(),
+        )
+
+    def _set_points(self, zone: Zone, designs: Sequence[Design], ideal: Mapping[str, Row]) -> ZoneSetPoints:
+        points = ideal[self._zone_name(zone)]["ideal_curve"]
+        flows = np.linspace(points[0]["flow_m3_per_h"], points[-1]["flow_m3_per_h"], _CURVE_POINTS)
+        settings_m = self.study.settings_m(zone, designs[MODES.index("flow")].controllers[zone], flows, flows)
+        return ZoneSetPoints(valve=self._zone_name(zone), flow_m3_per_h=flows.tolist(), setting_m=settings_m.tolist())
+
+    def _map(self, remote: Solution, ideal: Mapping[str, Row]) -> ZoneMap:
+        study, network = self.study, self.base.network
+        marks: dict[str, int] = {}
         for zone in study.zones:
-            name, outlet = self.names[network.link_ids[zone.valves[0]]], network.end_node[zone.valves[0]]
-            points = ideal[name]["ideal_curve"]
-            flows = np.array([point["flow_m3_per_h"] for point in points])
-            along = np.linspace(flows[0], flows[-1], 100)
-            flow_controller = designs[MODES.index("flow")].controllers[zone]
-            series = [
-                Line("flow control", along, study.settings_m(zone, flow_controller, along, along)),
-                *(
-                    Points(f"ideal, set by {node}", *np.array([[p["flow_m3_per_h"], p["setting_m"]] for p in own]).T)
-                    for node in ideal[name]["critical_nodes"]
-                    if (own := [point for point in points if point["critical_node"] == node])
-                ),
-            ]
-            page.heading(f"The zone of {name}")
-            page.chart("Set-point curve", series, unit="m", x_label="flow, m³/h")
-            over_day("Outlet pressure", "m", [run.pressure_m[:, outlet] for *_, run in runs])
-            marks |= {self.names[network.link_ids[v]]: network.node_ids[network.end_node[v]] for v in zone.valves}
-            marks |= {node: node for node in ideal[name]["critical_nodes"][:4]}
-        page.heading("The day")
-        over_day("Lowest pressure", "m", [np.fmin.reduce(run.pressure_m[:, study.served], axis=1) for *_, run in runs])
-        over_day("Leakage", "m³/h", [run.leakage_m3_per_h.sum(axis=1) for *_, run in runs])
-        remote = designs[MODES.index("remote")].solution
-        lowest_m = np.where(study.served, np.fmin.reduce(remote.pressure_m), np.nan)
+            marks |= {self.names[network.link_ids[valve]]: int(network.end_node[valve]) for valve in zone.valves}
+            critical = ideal[self._zone_name(zone)]["critical_nodes"][:_CRITICAL_NODES_MARKED]
+            marks |= {node: network.node_index[node] for node in critical}
         cut_m = (study.real.by_period(study.real.pressure_m) - remote.by_period(remote.pressure_m)).mean(axis=0)
-        page.network_map("Lowest pressure under remote control", network, nodes=lowest_m, unit="m", marks=marks)
-        page.network_map("Mean cut in pressure", network, nodes=cut_m[network.is_junction], unit="m")
-        for name, settings in ideal.items():
-            page.heading(f"The ideal curve of {name}")
-            columns = {"flow_m3_per_h": "flow m3/h", "setting_m": "outlet m", "critical_node": "critical node"}
-            columns |= {"critical_pressure_m": "its pressure m", "start": "time"}
-            self.findings.table(columns, settings["ideal_curve"], printed=False)
+        return ZoneMap(
+            xy=network.xy.tolist(),
+            segments=maps.draw(network)[0].segments.tolist(),
+            marks=marks,
+            lowest_m=np.where(study.served, np.fmin.reduce(remote.pressure_m), np.nan).tolist(),
+            cut_m=np.where(network.is_junction, cut_m, np.nan).tolist(),
+        )
 
 
 def _in_words(settings: Row) -> str:
-    if "schedule" in settings:
-        return ", ".join("{setting_m:.2f} m from {start}".format(**step) for step in settings["schedule"])
-    if "curve" in settings:
-        if len({point["setting_m"] for point in settings["curve"]}) == 1:
-            return "{setting_m:.2f} m at every flow".format(**settings["curve"][0])
-        first, last = ("{setting_m:.2f} m at {flow_m3_per_h:.1f} m3/h".format(**settings["curve"][n]) for n in (0, -1))
-        return f"{first}, rising to {last}; {len(settings['curve'])} points"
-    if "ideal_curve" in settings:
-        values = [point["setting_m"] for point in settings["ideal_curve"]]
-        watched = listed(settings["critical_nodes"]) or "the valves below"
-        return f"{min(values):.2f} to {max(values):.2f} m, following {watched}"
-    if "a_m" in settings:
-        return "{a_m:.2f} + {b:.4g} Q^{n:.1f} m, with Q in m3/h".format(**settings)
-    if "low_m" in settings:
-        return "{low_m:.2f} m, and {high_m:.2f} m above {switch_m3_per_h:.1f} m3/h".format(**settings)
-    return "{setting_m:.2f} m".format(**settings)
+    """In English and metric units, as all that the terminal and the CSV show."""
+    return settings_in_words(settings, study_locale(ReportSettings())).replace("m³", "m3")

@@ -13,9 +13,6 @@ from pipeline.console import log
 if TYPE_CHECKING:
     from pipeline.studies.findings import Findings
 
-# With half of all bursts independent of pressure, a cut of 10% gives 1.4 times as much: the mean over 112 schemes.
-OTHER_BURSTS_PCT = 50.0
-
 
 class Format(StrEnum):
     table = "table"

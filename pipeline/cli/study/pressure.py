@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 from pipeline.cli.study.options import (
-    OTHER_BURSTS_PCT,
     Crs,
     Day,
     District,
@@ -20,6 +19,7 @@ from pipeline.cli.study.options import (
     deliver,
     number_option,
 )
+from pipeline.studies.defaults import OTHER_BURSTS_PCT
 
 
 class Aim(StrEnum):
@@ -73,4 +73,5 @@ def pressure(
     request = PressureRequest(
         valves, pipes, service_pressure, tolerate, options, other_bursts / 100, production_cost, tariff
     )
-    deliver(study_pressure(base, request), output_format, output, crs)
+    findings, _ = study_pressure(base, request)
+    deliver(findings, output_format, output, crs)

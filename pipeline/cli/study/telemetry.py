@@ -7,7 +7,6 @@ import typer
 
 from pipeline.cli.options import SiteFolder, day_option
 from pipeline.cli.study.options import (
-    OTHER_BURSTS_PCT,
     Format,
     OtherBursts,
     Output,
@@ -16,6 +15,7 @@ from pipeline.cli.study.options import (
     deliver,
     number_option,
 )
+from pipeline.studies.defaults import OTHER_BURSTS_PCT
 
 
 def tracking(

@@ -1,6 +1,7 @@
 """The log of jobs: one small file for each, in the site. Nothing depends on it, so any may be deleted."""
 
 import re
+import secrets
 from datetime import date, datetime
 from pathlib import Path
 from typing import Literal
@@ -54,6 +55,10 @@ class Job(BaseModel):
     @property
     def address(self) -> str:
         return f"/run?id={self.id}"
+
+
+def new_id(now: datetime) -> str:
+    return f"{now:%Y%m%d-%H%M%S}-{secrets.token_hex(3)}"
 
 
 def record_path(folder: Path, job_id: str) -> Path:

@@ -1,7 +1,6 @@
 """Starts a job's process, or finds the one that is already doing the same work."""
 
 import pickle
-import secrets
 import subprocess
 import sys
 import threading
@@ -12,7 +11,7 @@ from pathlib import Path
 from filelock import FileLock
 
 from pipeline.lake import digest
-from pipeline.web.jobs.records import FOLDER, Job, prune, read_job, recent_jobs
+from pipeline.web.jobs.records import FOLDER, Job, new_id, prune, read_job, recent_jobs
 from pipeline.web.jobs.tasks import Task
 from pipeline.web.routing import Done
 from pipeline.web.visit import Visit
@@ -42,7 +41,7 @@ def start_job(visit: Visit, task: Task) -> tuple[Job, bool]:
             raise DmatwinError(visit.locale.text("job.too_many", count=len(running)))
         now = datetime.now(UTC)
         job = Job(
-            id=f"{now:%Y%m%d-%H%M%S}-{secrets.token_hex(3)}",
+            id=new_id(now),
             kind=task.kind,
             subject=task.subject,
             fingerprint=fingerprint,

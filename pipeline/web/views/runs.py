@@ -16,6 +16,7 @@ from pipeline.web.forms import action_form, hidden
 from pipeline.web.jobs.records import Job, Sentence, read_job, recent_jobs
 from pipeline.web.jobs.starting import start
 from pipeline.web.jobs.tasks import AlertsRun, Run
+from pipeline.web.jobs.wording import for_pages
 from pipeline.web.routing import Done, action, view
 from pipeline.web.visit import NotFoundError, Visit
 from pipeline.web.web_page import WebPage, part
@@ -37,14 +38,13 @@ def show_runs(visit: Visit) -> WebPage:
         page.add(part("runs.choices", forms))
     page.heading(locale.text("job.recent"))
     if jobs:
-        add_jobs(page, jobs)
+        _add_jobs(page, jobs)
     page.paragraph(locale.text("job.only_these"))
     return page
 
 
-def add_jobs(page: WebPage, jobs: list[Job]) -> None:
+def _add_jobs(page: WebPage, jobs: list[Job]) -> None:
     visit, locale = page.visit, page.visit.locale
-    page.uses("runs.css")
     page.table(
         [locale.text(f"job.{key}") for key in ("work", "state", "started", "by", "took")],
         [
@@ -76,7 +76,8 @@ def show_job(visit: Visit) -> WebPage:
         _add_outcome(page, job)
     for key, messages in {"failures": job.outcome.failures, "warnings": job.warnings, "notes": job.notes}.items():
         if messages:
-            page.add(part("runs.messages", locale.text(f"job.{key}"), key, messages))
+            texts = [for_pages(message, visit.served.folder) for message in messages]
+            page.add(part("runs.messages", locale.text(f"job.{key}"), key, texts))
     if job.left_out:
         page.paragraph(locale.text("job.left_out", count=locale.count(job.left_out)))
     return page
