@@ -7,10 +7,11 @@ again, while one that is too late loses them, so every doubt moves it back.
 import math
 import time
 from datetime import UTC, date, datetime
+from functools import partial
 
 from pipeline.days import day_of, shift
-from pipeline.ingest.intake import Intake, file_id
-from pipeline.ingest.row_rules import RAW_TABLES
+from pipeline.ingest.intake import Delivery, Intake, file_id
+from pipeline.ingest.row_rules import RAW_TABLES, prepare_rows
 from pipeline.ingest.site_span import newest_time_s
 from pipeline.lake import LakeWriter, digest, literal
 from schemas.errors import InputError
@@ -43,15 +44,20 @@ def poll_database(intake: Intake, source: Source) -> None:
         readings = read_database(source, settings.timezone, settings.sensor, lake.workspace, since)
         if overlap_hash == _hash_of_rows(lake, -math.inf):  # most polls bring nothing new, and need no validation
             return
-        checks = intake.validate(name, source, key, readings)
+        prepare_rows(lake.workspace, name, source, settings, int(key), partial(intake.earlier_rows, name, source))
     except InputError as error:
         intake.result.failures.append(str(error))
+        return
+    poll = Delivery(key, name, content, readings, earlier_ids=[int(key)])
+    intake.validate(source, [poll])
+    if poll.refusal:
+        intake.result.failures.append(poll.refusal)
         return
     for other, entry in list(intake.ingested.items()):
         has_old_settings = entry["reading"] not in intake.reading_keys.values()
         if entry["content"] == content and has_old_settings:
             intake.drop(other)
-    intake.add(key, name, source, checks, [int(key)], content)
+    intake.add(source, [poll])
     columns = f"{RAW_TABLES[source.kind].names[0]}, time"
     rows = f"SELECT {columns} FROM good_rows"
     if since is not None:

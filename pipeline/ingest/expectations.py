@@ -2,12 +2,16 @@
 
 DuckDB has applied the row rules to every row by now. The suites check a sample of what passed, and the whole
 file through its summary by sensor or meter, as Great Expectations is too slow for millions of rows.
+
+A suite takes as long on a few rows as on thousands, so small files go through it together. What holds for all their
+rows holds for each file. Only an expectation that fails is tried again, on fewer and fewer of the files.
 """
 
 import logging
 import os
 import threading
 import warnings
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -18,7 +22,7 @@ from duckdb import DuckDBPyConnection
 from pipeline.ingest.row_rules import EARLIEST, latest
 from schemas.tables.base import Table
 
-_SAMPLE_ROWS = 20_000  # Judgement: bounds the time that a file's checks take
+SAMPLE_ROWS = 20_000  # Judgement: bounds the time that a file's checks take
 _MOST_REJECTED = 0.5  # Judgement: a sensor or meter that loses a greater share of its rows gets a warning
 _ADVISORY = ("rejected_share", "ids")  # these warn; any other failure keeps the file out
 
@@ -33,30 +37,40 @@ class Check:
 
 
 def summarise(con: DuckDBPyConnection, table: Table) -> None:
-    """Make the table `summary`, a row per sensor or meter, from `good_rows` and `bad_rows`."""
+    """Make the table `summary`, a row per file and sensor or meter, from `good_rows` and `bad_rows`."""
     id_column, value = table.names[0], table.names[2]
     con.execute(f"""
         CREATE OR REPLACE TEMP TABLE summary AS
-        SELECT subject, coalesce(good, 0) AS good, lowest, highest, first_time, last_time,
+        SELECT file_id, subject, coalesce(good, 0) AS good, lowest, highest, first_time, last_time,
             coalesce(bad, 0) / (coalesce(bad, 0) + coalesce(good, 0)) AS rejected_share
-        FROM (SELECT {id_column} AS subject, count(*) AS good, min({value}) AS lowest, max({value}) AS highest,
-                  min(time) AS first_time, max(time) AS last_time FROM good_rows GROUP BY 1)
-        FULL JOIN (SELECT subject, sum("rows")::BIGINT AS bad FROM bad_rows WHERE subject IS NOT NULL GROUP BY 1)
-        USING (subject)""")
+        FROM (SELECT file_id, {id_column} AS subject, count(*) AS good, min({value}) AS lowest, max({value}) AS highest,
+                  min(time) AS first_time, max(time) AS last_time FROM good_rows GROUP BY 1, 2)
+        FULL JOIN (SELECT file_id, subject, sum("rows")::BIGINT AS bad FROM bad_rows
+                   WHERE subject IS NOT NULL GROUP BY 1, 2)
+        USING (file_id, subject)""")
 
 
-def validate(con: DuckDBPyConnection, table: Table) -> list[Check]:
-    """Run both suites of `table` on `good_rows` and `summary`."""
-    rows = con.execute(f"FROM good_rows LIMIT {_SAMPLE_ROWS}").df()
+def validate(con: DuckDBPyConnection, table: Table, file_ids: Sequence[int]) -> dict[int, list[Check]]:
+    """Run both suites of `table` on `good_rows` and `summary`. Of several files, none may exceed the sample."""
+    rows = con.execute(f"FROM good_rows LIMIT {SAMPLE_ROWS * len(file_ids)}").df()
     summary = con.execute("""
-        SELECT subject, lowest, highest, rejected_share, epoch(first_time) AS first_time, epoch(last_time) AS last_time
+        SELECT subject, lowest, highest, rejected_share, epoch(first_time) AS first_time, epoch(last_time) AS last_time,
+            file_id
         FROM summary""").df()
+    # A count of rows is the one thing that others could pass for a file, so those that have none are judged apart.
+    has_rows = set(summary["file_id"])
+    groups = [one for one in file_ids if one in has_rows], [one for one in file_ids if one not in has_rows]
+    checks: dict[int, list[Check]] = {one: [] for one in file_ids}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         expect = _library().expectations
-        return _run("rows", rows, _row_expectations(expect, table)) + _run(
-            "summary", summary, _summary_expectations(expect, table)
-        )
+        for group in filter(None, groups):
+            for file_id, check in (
+                *_run("rows", rows, _row_expectations(expect, table), group),
+                *_run("summary", summary, _summary_expectations(expect, table), group),
+            ):
+                checks[file_id].append(check)
+    return checks
 
 
 def _row_expectations(expect: Any, table: Table) -> list[Any]:
@@ -86,19 +100,43 @@ def _summary_expectations(expect: Any, table: Table) -> list[Any]:
     return suite
 
 
-def _run(name: str, frame: pd.DataFrame, expectations: list[Any]) -> list[Check]:
+def _run(name: str, frame: pd.DataFrame, expectations: list[Any], file_ids: list[int]) -> Iterator[tuple[int, Check]]:
+    """Each file's result of each expectation."""
+    frame = _rows_of(frame, file_ids)
     suite = _library().ExpectationSuite(name=name, expectations=expectations)
-    checks = []
-    for result in _batches().get_batch(batch_parameters={"dataframe": frame}).validate(suite).results:
+    # Listing the rows that fail takes as long again, even if none does.
+    for result in _batch(frame).validate(suite, result_format="BOOLEAN_ONLY").results:
         config = result.expectation_config
         column = config.kwargs.get("column", "ids" if "row_count" in config.type else "columns")
-        detail = None
-        if not result.success:
-            places = result.result.get("partial_unexpected_index_list") or []
-            examples = ", ".join(sorted(set(map(str, frame.iloc[places, 0])))[:5])
-            detail = f"{result.result['unexpected_count']} failed, such as {examples}" if places else "none found"
-        checks.append(Check(name, f"{config.type}({column})", bool(result.success), detail, column not in _ADVISORY))
-    return checks
+        details = {} if result.success else dict(_failures(config.to_domain_obj(), frame, file_ids))
+        wording, blocks = f"{config.type}({column})", column not in _ADVISORY
+        for file_id in file_ids:
+            yield file_id, Check(name, wording, file_id not in details, details.get(file_id), blocks)
+
+
+def _failures(expectation: Any, frame: pd.DataFrame, file_ids: list[int]) -> Iterator[tuple[int, str]]:
+    """The files that fail, each with its detail."""
+    frame = _rows_of(frame, file_ids)
+    outcome = _batch(frame).validate(expectation, result_format="SUMMARY")
+    if outcome.success:
+        return
+    places = outcome.result.get("partial_unexpected_index_list") or []
+    if len(file_ids) > 1 and len(frame):
+        half = len(file_ids) // 2
+        yield from _failures(expectation, frame, file_ids[:half])
+        yield from _failures(expectation, frame, file_ids[half:])
+        return
+    examples = ", ".join(sorted(set(map(str, frame.iloc[places, 0])))[:5])
+    detail = f"{outcome.result['unexpected_count']} failed, such as {examples}" if places else "none found"
+    yield from ((file_id, detail) for file_id in file_ids)
+
+
+def _rows_of(frame: pd.DataFrame, file_ids: list[int]) -> pd.DataFrame:
+    return frame[frame["file_id"].isin(file_ids)].reset_index(drop=True)
+
+
+def _batch(frame: pd.DataFrame) -> Any:
+    return _batches().get_batch(batch_parameters={"dataframe": frame})
 
 
 def load_in_background() -> None:

@@ -3,33 +3,62 @@
 A file is known by its content and its reading key, which is a fingerprint of the settings that it is read with.
 Renaming or copying it therefore adds nothing, and changing those settings has it read again. A file that takes its
 meter or sensor from its name is known by that name too, as two idle meters give the same bytes.
+
+Checking and staging cost much the same for a few rows as for thousands, so a source's small files wait in a batch
+and go through both together. The outcome is that of taking them one by one.
 """
 
 from collections import defaultdict
+from dataclasses import dataclass
 from datetime import date
 from functools import partial
 
+import pyarrow as pa
+
 from pipeline.console import log, progress
-from pipeline.ingest.expectations import load_in_background
+from pipeline.ingest.expectations import SAMPLE_ROWS, load_in_background
 from pipeline.ingest.inbox import InboxFile, content_hash, file_stamp, is_at_rest, precedence, reading_key, source_of
-from pipeline.ingest.intake import Intake, file_id
-from pipeline.ingest.intervals import needs_spans
+from pipeline.ingest.intake import Delivery, Intake, file_id
+from pipeline.ingest.intervals import needs_spans, with_spans
+from pipeline.ingest.row_rules import apply_rules, prepare_rows
 from pipeline.lake import digest
 from pipeline.lake.state import IngestedFile
-from pipeline.readers.readings import read_readings
+from pipeline.readers.readings import read_rows
 from pipeline.readers.register import registered_ids
+from pipeline.readers.rows.temp_tables import Rows, create_table, readings_of, rejected_of, write_tables
 from schemas.errors import InputError
 from schemas.settings.source import Source
 
 _ROWS_PER_COMMIT = 5_000_000  # Judgement: bounds memory, and the work that a crash loses
 _LARGE_BYTES = 100_000_000  # Judgement: reading this much takes about as long as importing Great Expectations
 _SMALL_FILE_RATIO = 4  # Judgement: a file this many times smaller than its source's largest may be a few late rows
+_BATCH_FILES, _BATCH_ROWS = 500, 500_000  # Judgement: larger batches gain nothing, and take memory
+
+
+@dataclass(frozen=True)
+class _ReadFile:
+    file: InboxFile
+    delivery: Delivery
+    earlier: list[str]  # the file ids of its earlier versions
+    version: int
+
+
+class _Batch:
+    """Small files of one source that are read, and not yet checked."""
+
+    def __init__(self) -> None:
+        self.files: list[_ReadFile] = []
+        self.readings: list[pa.Table] = []
+        self.rejected: list[pa.Table] = []
+        self.rows = 0
+        self.contents: set[str] = set()  # of the files and of their earlier versions
 
 
 class FileIngestion:
     def __init__(self, intake: Intake, inbox: list[InboxFile]) -> None:
         self._intake, self._ingested = intake, intake.ingested
         self._files = _in_reading_order(inbox)
+        self._batch = _Batch()
         self._replaced_reading_keys: set[str] = set()  # those that changed settings have replaced in this run
         # File ids as they were when the run began. Some may have been dropped since.
         self._by_name: dict[str, list[str]] = defaultdict(list)
@@ -59,45 +88,108 @@ class FileIngestion:
                     else:
                         _warn_still_copying(file)
                 except OSError as error:
-                    intake.result.failures.append(f"{file.name}: {error.strerror}. Check that it can be opened.")
+                    self._fail_to_open(file, error)
                 if intake.staging.rows >= _ROWS_PER_COMMIT:
                     intake.commit()
                 advance(1)
+        self._take_batch()
         return seen
 
     def _read(self, file: InboxFile, content: str) -> None:
         intake, ingested = self._intake, self._ingested
+        # What is done with a file bears only on the entries of these contents, so others need not wait for it.
+        contents = {content, *(ingested[old]["content"] for old in self._by_name[file.name] if old in ingested)}
+        if not self._batch.contents.isdisjoint(contents):
+            self._take_batch()
         named_key = file_id(digest(content, file.name), intake.reading_keys[file.source])
         key = named_key if named_key in ingested else file_id(content, intake.reading_keys[file.source])
         earlier = [old for old in self._by_name[file.name] if old in ingested and ingested[old]["content"] != content]
         if key in ingested:
             self._seen_again(key, file.name, earlier)
             return
-        version, size_bytes = intake.next_version(file.name, earlier), file.stamp[0]
-        if size_bytes > _LARGE_BYTES:
+        if self._batch.files and self._batch.files[0].file.source != file.source:
+            self._take_batch()
+        if file.stamp[0] > _LARGE_BYTES:
             load_in_background()
+        settings, con = intake.site.settings, intake.lake.workspace
+        registered = partial(registered_ids, intake.site.path(settings.meters) if settings.meters else None)
         try:
-            settings = intake.site.settings
-            registered = partial(registered_ids, intake.site.path(settings.meters) if settings.meters else None)
-            readings = read_readings(
-                file.path, file.source, settings.timezone, settings.sensor, intake.lake.workspace, registered
-            )
+            rows, readings = read_rows(file.path, file.source, settings.timezone, settings.sensor, registered)
             key = named_key if readings.id_from_name else key
-            checks = intake.validate(file.name, file.source, key, readings)
+            delivery = Delivery(key, file.name, content, readings)
+            read = _ReadFile(file, delivery, earlier, intake.next_version(file.name, earlier))
+            if len(rows.values) <= SAMPLE_ROWS:
+                self._join_batch(read, rows, contents)
+                return
+            self._take_batch()
+            write_tables(con, rows)
+            del rows
+            prepare_rows(con, file.name, file.source, settings, int(key), partial(self._earlier_rows, file))
         except InputError as error:
-            intake.refused[key] = (file.name, str(error).replace(str(file.path), file.name))
-            checks = None
-        changed_while_read = file_stamp(file.path) != file.stamp
-        if changed_while_read:
-            intake.refused.pop(key, None)
-            _warn_still_copying(file)
-        elif checks is not None:
-            self._drop_outdated(file, content, earlier)
-            earlier_ids = [int(old) for old in earlier if old in ingested]
-            intake.add(key, file.name, file.source, checks, earlier_ids, content)
-            ingested[key].update({"size": size_bytes, "version": version})
-            self._by_content[content].append(key)
-            intake.lake.workspace.execute("DROP TABLE readings")  # its room is needed to sort the rows
+            self._take_batch()  # so that refusals keep the order of the files
+            if _is_as_listed(file):
+                intake.refused[key] = (file.name, str(error).replace(str(file.path), file.name))
+        else:
+            self._take([read])
+
+    def _join_batch(self, read: _ReadFile, rows: Rows, contents: set[str]) -> None:
+        file, con = read.file, self._intake.lake.workspace
+        readings = readings_of(rows).read_all()
+        if needs_spans(file.source):
+            timezone, earlier = self._intake.site.settings.timezone, partial(self._earlier_rows, file)
+            readings = with_spans(con, con.from_arrow(readings), file.name, file.source, timezone, earlier)
+        batch, own_id = self._batch, pa.scalar(int(read.delivery.key), pa.int64())
+        for tables, table in ((batch.readings, readings), (batch.rejected, rejected_of(rows))):
+            tables.append(table.append_column("file_id", pa.repeat(own_id, len(table))))
+        batch.files.append(read)
+        batch.contents |= contents
+        batch.rows += len(rows.values)
+        if len(batch.files) >= _BATCH_FILES or batch.rows >= _BATCH_ROWS:
+            self._take_batch()
+
+    def _earlier_rows(self, file: InboxFile, first_s: int, last_s: int) -> str:
+        self._take_batch()  # its files came earlier too
+        return self._intake.earlier_rows(file.name, file.source, first_s, last_s)
+
+    def _take_batch(self) -> None:
+        batch, self._batch = self._batch, _Batch()
+        if batch.files:
+            con = self._intake.lake.workspace
+            for name, tables in (("readings", batch.readings), ("rejected", batch.rejected)):
+                # Only some files may state their spans.
+                create_table(con, name, pa.concat_tables(tables, promote_options="default").combine_chunks())
+            apply_rules(con, batch.files[0].file.source, self._intake.site.settings, "file_id")
+            self._take(batch.files)
+
+    def _take(self, files: list[_ReadFile]) -> None:
+        """Checks the files that the row rules were just applied to, and stages those that pass."""
+        intake, source = self._intake, files[0].file.source
+        intake.validate(source, [one.delivery for one in files])
+        if passed := [one for one in files if self._admit(one)]:
+            intake.add(source, [one.delivery for one in passed])
+        for one in passed:
+            self._ingested[one.delivery.key].update({"size": one.file.stamp[0], "version": one.version})
+            self._by_content[one.delivery.content].append(one.delivery.key)
+        intake.lake.workspace.execute("DROP TABLE readings")  # its room is needed to sort the rows
+
+    def _admit(self, read: _ReadFile) -> bool:
+        """Refuses a file, or drops what it replaces."""
+        file, delivery = read.file, read.delivery
+        try:
+            if not _is_as_listed(file):
+                return False
+            if delivery.refusal:
+                self._intake.refused[delivery.key] = (file.name, delivery.refusal)
+                return False
+            self._drop_outdated(file, delivery.content, read.earlier)
+        except OSError as error:
+            self._fail_to_open(file, error)
+            return False
+        delivery.earlier_ids = [int(old) for old in read.earlier if old in self._ingested]
+        return True
+
+    def _fail_to_open(self, file: InboxFile, error: OSError) -> None:
+        self._intake.result.failures.append(f"{file.name}: {error.strerror}. Check that it can be opened.")
 
     def _seen_again(self, key: str, name: str, earlier: list[str]) -> None:
         """A copy under another name, or an earlier content put back, may change which file wins."""
@@ -155,6 +247,13 @@ class FileIngestion:
                 days[-1],
                 left[0]["names"][0],
             )
+
+
+def _is_as_listed(file: InboxFile) -> bool:
+    """Warns of a file that changed while it was read."""
+    if has_changed := file_stamp(file.path) != file.stamp:
+        _warn_still_copying(file)
+    return not has_changed
 
 
 def _warn_still_copying(file: InboxFile) -> None:

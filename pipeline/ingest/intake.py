@@ -1,9 +1,11 @@
 """What files and databases share on their way into the raw readings: validation, staging and the commit."""
 
 import json
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import date
-from functools import cached_property, partial
+from functools import cached_property
 from posixpath import dirname
 
 import pandas as pd
@@ -13,12 +15,11 @@ from pipeline.days import day_of, day_range, shift
 from pipeline.ingest.expectations import Check, summarise, validate
 from pipeline.ingest.inbox import precedence, reading_key, stored_shifts
 from pipeline.ingest.raw_readings import Staging, mark_stale
-from pipeline.ingest.row_rules import RAW_TABLES, latest, prepare_rows
+from pipeline.ingest.row_rules import RAW_TABLES, latest
 from pipeline.lake import LakeWriter, digest
 from pipeline.lake.state import IngestedFile
 from pipeline.readers.readings import Readings
 from pipeline.site.folder import Site
-from schemas.errors import InputError
 from schemas.settings.source import Source
 
 _INTERVAL_CONTEXT_DAYS = 7  # Judgement: a week either side shows the interval of hourly and of daily values
@@ -35,6 +36,20 @@ class Ingested:
         return len(self.file_ids)
 
 
+@dataclass
+class Delivery:
+    """A file or a poll of a database, once it has been read."""
+
+    key: str  # its file id
+    name: str
+    content: str
+    readings: Readings
+    earlier_ids: list[int] = field(default_factory=list)  # of its earlier versions, whose rows it may repeat
+    # `validate` fills these two.
+    checks: list[Check] = field(default_factory=list)
+    refusal: str | None = None
+
+
 class Intake:
     """One run's additions to the raw readings. Nothing is lasting until `commit`."""
 
@@ -47,29 +62,39 @@ class Intake:
         self.refused: dict[str, tuple[str, str]] = {}
         self.reading_keys = {source: reading_key(site, source) for source in site.settings.source}
 
-    def validate(self, name: str, source: Source, key: str, readings: Readings) -> list[Check]:
-        """Applies the row rules and the suites to the tables that a reader left. Raises InputError to refuse them."""
+    def validate(self, source: Source, deliveries: Sequence[Delivery]) -> None:
+        """Gives each its own checks and verdict, from the tables that the row rules left."""
         con, table = self.lake.workspace, RAW_TABLES[source.kind]
-        readings.warn(name)
-        prepare_rows(con, name, source, self.site.settings, int(key), partial(self._earlier, name, source))
         summarise(con, table)
-        good = self.lake.rows("SELECT coalesce(sum(good), 0) FROM summary")[0][0]
-        bad = self.lake.rows('SELECT sum("rows") OVER (), line, reason, detail FROM bad_rows ORDER BY line LIMIT 1')
-        if bad:
-            count, line, reason, detail = bad[0]
-            first = f"the first at line {line}, {reason} ({detail})"
-            if not good:
-                raise InputError(f"{name}: every row was rejected, {first}. Check its [[source]] with `dmatwin check`.")
-            log.warning("%s: %s went to the quarantine table, %s.", name, f"{count:,} row{'s' * (count > 1)}", first)
-        checks = validate(con, table)
-        for check in checks:
-            if not check.success and check.blocks:
-                raise InputError(f"{name}: failed {check.expectation}: {check.detail}. Correct these rows.")
-            if not check.success and good:
-                log.warning("%s: most rows of some sensors or meters were rejected: %s.", name, check.detail)
-        return checks
+        have_good_rows = {one for (one,) in self.lake.rows("SELECT DISTINCT file_id FROM summary WHERE good > 0")}
+        rejections = {
+            file_id: (count, f"the first at line {line}, {reason} ({detail})")
+            for file_id, count, line, reason, detail in self.lake.rows("""
+                SELECT DISTINCT ON (file_id) file_id, sum("rows") OVER (PARTITION BY file_id), line, reason, detail
+                FROM bad_rows ORDER BY file_id, line""")
+        }
+        all_rejected = rejections.keys() - have_good_rows
+        checks = validate(con, table, [int(one.key) for one in deliveries if int(one.key) not in all_rejected])
+        for one in deliveries:
+            name, file_id = one.name, int(one.key)
+            one.readings.warn(name)
+            count, first = rejections.get(file_id, (0, ""))
+            if file_id in all_rejected:
+                one.refusal = f"{name}: every row was rejected, {first}. Check its [[source]] with `dmatwin check`."
+                continue
+            if count:
+                log.warning(
+                    "%s: %s went to the quarantine table, %s.", name, f"{count:,} row{'s' * (count > 1)}", first
+                )
+            one.checks = checks[file_id]
+            for check in (check for check in one.checks if not check.success):
+                if check.blocks:
+                    one.refusal = f"{name}: failed {check.expectation}: {check.detail}. Correct these rows."
+                    break
+                if file_id in have_good_rows:
+                    log.warning("%s: most rows of some sensors or meters were rejected: %s.", name, check.detail)
 
-    def _earlier(self, name: str, source: Source, first_s: int, last_s: int) -> str:
+    def earlier_rows(self, name: str, source: Source, first_s: int, last_s: int) -> str:
         """What files read in the same way, from the same folder, gave near these times."""
         table, way = RAW_TABLES[source.kind], (self.reading_keys[source], dirname(name))
         ids = [key for key, taken in self.ingested.items() if (taken["reading"], dirname(taken["names"][0])) == way]
@@ -79,38 +104,40 @@ class Intake:
         return f"""(SELECT {table.names[0]} AS id, time FROM (FROM {self.lake.table(table.name, *days)}
             UNION ALL FROM new_{table.name}) WHERE file_id IN ({", ".join(["-1", *ids])}))"""
 
-    def add(
-        self, key: str, name: str, source: Source, checks: list[Check], earlier_ids: list[int], content: str
-    ) -> None:
-        """Stages the rows that `validate` passed. `earlier_ids` are earlier versions, whose rows they may repeat."""
-        before = self.staging.rows
-        good_rows = self._without_forgotten(name, source)
-        days = [str(day) for day in self.staging.add(source.kind, int(key), good_rows, checks, earlier_ids)]
-        days = sorted(days + (self.ingested[key]["days"] if key in self.ingested else []))
-        rows = self.staging.rows - before
-        self.ingested[key] = IngestedFile(
-            names=[name],
-            content=content,
-            reading=self.reading_keys[source],
-            kind=source.kind,
-            size=0,
-            rows=rows,
-            days=days[:1] + days[-1:],
-            version=0,
-        )
-        if source.shifts_h:
-            self.ingested[key]["shifts_h"] = stored_shifts(source)
-        self.result.file_ids.append(int(key))
-        self.result.rows += rows
+    def add(self, source: Source, deliveries: Sequence[Delivery]) -> None:
+        """Stages the rows of those that `validate` passed."""
+        checks = {int(one.key): one.checks for one in deliveries}
+        versions = [(earlier, int(one.key)) for one in deliveries for earlier in one.earlier_ids]
+        counts = self.staging.add(source.kind, self._without_forgotten(source, deliveries), checks, versions)
+        for one in deliveries:
+            key, by_day = one.key, counts.get(int(one.key), Counter())
+            days = sorted([*map(str, by_day), *(self.ingested[key]["days"] if key in self.ingested else [])])
+            self.ingested[key] = IngestedFile(
+                names=[one.name],
+                content=one.content,
+                reading=self.reading_keys[source],
+                kind=source.kind,
+                size=0,
+                rows=by_day.total(),
+                days=days[:1] + days[-1:],
+                version=0,
+            )
+            if source.shifts_h:
+                self.ingested[key]["shifts_h"] = stored_shifts(source)
+            self.result.file_ids.append(int(key))
+            self.result.rows += by_day.total()
 
-    def _without_forgotten(self, name: str, source: Source) -> str:
+    def _without_forgotten(self, source: Source, deliveries: Sequence[Delivery]) -> str:
         """SQL for `good_rows`. A forgotten period stays forgotten when a later version repeats its values."""
-        numbers = {str(number) for number, file, is_period, _ in self._forgotten if file == name and is_period}
-        if not numbers:
+        keys = {one.name: one.key for one in deliveries}
+        pairs = {f"({n}, {keys[file]})" for n, file, is_period, _ in self._forgotten if file in keys and is_period}
+        if not pairs:
             return "good_rows"
         table = RAW_TABLES[source.kind]
-        forgotten = f"(FROM {self.lake.table(f'forgotten_{table.name}')} WHERE number IN ({', '.join(numbers)}))"
-        return f"(FROM good_rows ANTI JOIN {forgotten} USING ({', '.join(table.names[:3])}))"
+        columns = ", ".join(table.names[:3])
+        forgotten = f"""(SELECT {columns}, later AS file_id FROM {self.lake.table(f"forgotten_{table.name}")}
+            JOIN (VALUES {", ".join(pairs)}) AS periods(number, later) USING (number))"""
+        return f"(FROM good_rows ANTI JOIN {forgotten} USING ({columns}, file_id))"
 
     def next_version(self, name: str, earlier: list[str]) -> int:
         """Forgotten versions keep their numbers, as they may be restored."""

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from duckdb import DuckDBPyConnection
+from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
 from pipeline.readers.rows.subtotals import on_calendar_s
 from schemas.errors import InputError
@@ -30,14 +30,21 @@ def needs_spans(source: Source) -> bool:
     return source.stamp == "end" if source.kind == "scada" else source.reading != "register"
 
 
-def with_spans(con: DuckDBPyConnection, name: str, source: Source, timezone: str, earlier: Earlier | None) -> pa.Table:
+def with_spans(
+    con: DuckDBPyConnection,
+    readings: DuckDBPyRelation,
+    name: str,
+    source: Source,
+    timezone: str,
+    earlier: Earlier | None,
+) -> pa.Table:
     """`readings` with `span_s`, as the file states it.
 
     Where it does not, a value reaches to its neighbour if that is about the usual step away, and else one such step.
     """
     sign = 1 if source.stamp == "start" else -1
     # In this order, the neighbour that closes an interval is always the next row.
-    rows = con.sql(f"FROM readings ORDER BY id, time {'ASC' if sign > 0 else 'DESC'}").to_arrow_table()
+    rows = readings.order(f"id, time {'ASC' if sign > 0 else 'DESC'}").to_arrow_table()
     if "stated_span_s" in rows.column_names:
         stated_s, rows = rows["stated_span_s"].to_numpy(), rows.drop_columns("stated_span_s")
         if (stated_s > 0).all():
@@ -97,12 +104,13 @@ def _alike(one_s: Floats, other_s: Floats) -> Flags:
 def _earlier_steps_s(con: DuckDBPyConnection, ids: pa.ChunkedArray, times: pd.DataFrame, earlier: Earlier) -> Floats:
     """A few late or corrected rows show no usual step, but the rows around them do. NaN where there are none."""
     first_s, last_s = times["min"].to_numpy(), times["max"].to_numpy()
+    rows = earlier(int(first_s.min()), int(last_s.max()))
     con.register("unsteady", pa.table({"place": np.arange(len(ids)), "id": ids, "first_s": first_s, "last_s": last_s}))
     found = con.execute(f"""
         SELECT place, quantile_disc(step_s, 0.5) AS step_s FROM (
             SELECT *, time_s - lag(time_s) OVER (PARTITION BY place ORDER BY time_s) AS step_s FROM (
                 SELECT DISTINCT place, first_s, last_s, epoch(time) AS time_s
-                FROM {earlier(int(first_s.min()), int(last_s.max()))} JOIN unsteady USING (id))
+                FROM {rows} JOIN unsteady USING (id))
         ) GROUP BY place HAVING count(step_s) >= {_STEADY_STEPS} AND min(time_s) <= max(last_s)
             AND max(time_s) + quantile_disc(step_s, 0.5) >= max(first_s)""").fetchnumpy()
     con.unregister("unsteady")

@@ -1,7 +1,7 @@
 """Adds validated rows to the raw readings, and notes which days must be derived again."""
 
-from collections import defaultdict
-from collections.abc import Iterable
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
 from datetime import date
 
 import pandas as pd
@@ -59,18 +59,30 @@ class Staging:
             "CREATE OR REPLACE TEMP TABLE new_ids (id VARCHAR, first TIMESTAMPTZ, last TIMESTAMPTZ)"
         )
 
-    def add(self, kind: str, file_id: int, rows: str, checks: list[Check], earlier_ids: Iterable[int]) -> list[date]:
-        """Take a file's good `rows`, `bad_rows` and `summary`. Rows that they repeat leave its earlier versions."""
-        con = self._lake.workspace
-        con.execute("INSERT INTO new_file_faults FROM bad_rows")
+    def add(
+        self, kind: str, rows: str, checks: Mapping[int, list[Check]], versions: Iterable[tuple[int, int]]
+    ) -> dict[int, Counter[date]]:
+        """Of the files in `checks`, take the good `rows`, `bad_rows` and `summary`. Gives each one's rows by day.
+
+        `versions` pairs the ids of earlier versions with theirs. Rows that a file repeats leave its earlier versions.
+        """
+        con, chosen = self._lake.workspace, f"file_id IN ({', '.join(map(str, checks))})"
+        con.execute(f"INSERT INTO new_file_faults FROM bad_rows WHERE {chosen}")
         if kind == "amr":
-            con.execute("INSERT INTO new_ids SELECT subject, first_time, last_time FROM summary WHERE good > 0")
-        self._checks[file_id] = checks
-        return self._insert(kind, rows, [(earlier, file_id) for earlier in earlier_ids])
+            con.execute(
+                f"INSERT INTO new_ids SELECT subject, first_time, last_time FROM summary WHERE good > 0 AND {chosen}"
+            )
+        self._checks |= checks
+        counts = self._insert(kind, f"(FROM {rows} WHERE {chosen})")
+        self._versions[kind] += [(earlier, later) for earlier, later in versions if later in counts]
+        return counts
 
     def put(self, kind: str, rows: str, versions: Iterable[tuple[int, int]] = ()) -> None:
-        """Take rows that were validated before. `versions` pairs the ids of earlier versions with theirs."""
-        if self._insert(kind, rows, versions) and kind == "amr":
+        """Take rows that were validated before. `versions` are as in `add`."""
+        if not self._insert(kind, rows):
+            return
+        self._versions[kind] += versions
+        if kind == "amr":
             self._lake.rows(f"INSERT INTO new_ids SELECT meter_id, min(time), max(time) FROM {rows} GROUP BY 1")
 
     def take_out(self, kind: str, rows: str) -> None:
@@ -79,17 +91,19 @@ class Staging:
         self._may_lose_ids |= kind == "amr"
         self._touch_days(kind, rows)
 
-    def _insert(self, kind: str, rows: str, versions: Iterable[tuple[int, int]]) -> list[date]:
+    def _insert(self, kind: str, rows: str) -> dict[int, Counter[date]]:
         self.rows += self._lake.rows(f"INSERT INTO new_{RAW_TABLES[kind].name} FROM {rows}")[0][0]
-        if days := self._touch_days(kind, rows):
-            self._versions[kind] += versions
-        return days
+        return self._touch_days(kind, rows)
 
-    def _touch_days(self, kind: str, rows: str) -> list[date]:
-        quarters = self._lake.rows(f"SELECT DISTINCT epoch_us(time) // {_QUARTER_HOUR_S * 10**6} FROM {rows}")
-        days = {day_of(quarter * _QUARTER_HOUR_S, self._lake.timezone) for (quarter,) in quarters}
-        self._days[kind] |= days
-        return sorted(days)
+    def _touch_days(self, kind: str, rows: str) -> dict[int, Counter[date]]:
+        """Gives the rows of each file that has any, by day."""
+        counts: dict[int, Counter[date]] = defaultdict(Counter)
+        for file_id, quarter, count in self._lake.rows(
+            f"SELECT file_id, epoch_us(time) // {_QUARTER_HOUR_S * 10**6}, count(*) FROM {rows} GROUP BY 1, 2"
+        ):
+            counts[file_id][day_of(quarter * _QUARTER_HOUR_S, self._lake.timezone)] += count
+        self._days[kind].update(*counts.values())
+        return dict(counts)
 
     def drop(self, kind: str, file_id: int, days: list[str], *, read_again: bool = False) -> None:
         """`read_again` says that the same rows are being added, which spares a search of all reads for lost ids."""

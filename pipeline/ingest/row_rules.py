@@ -9,6 +9,7 @@ from duckdb import DuckDBPyConnection
 from pipeline.days import day_start_s
 from pipeline.ingest.intervals import Earlier, needs_spans, with_spans
 from pipeline.lake import literal
+from pipeline.readers.rows.temp_tables import create_table
 from pipeline.site.sensor_stretches import sensor_stretches
 from schemas.settings.site import Settings
 from schemas.settings.source import Source
@@ -35,11 +36,14 @@ def prepare_rows(
     con: DuckDBPyConnection, name: str, source: Source, settings: Settings, file_id: int, earlier: Earlier | None = None
 ) -> None:
     """From the reader's `readings` and `rejected`, make the view `good_rows` and the table `bad_rows`."""
-    table = RAW_TABLES[source.kind]
     if needs_spans(source):
-        con.register("spanned", with_spans(con, name, source, settings.timezone, earlier))
-        con.execute("CREATE OR REPLACE TEMP TABLE readings AS FROM spanned")
-        con.unregister("spanned")
+        create_table(con, "readings", with_spans(con, con.table("readings"), name, source, settings.timezone, earlier))
+    apply_rules(con, source, settings, f"{file_id}::BIGINT")
+
+
+def apply_rules(con: DuckDBPyConnection, source: Source, settings: Settings, file_id: str) -> None:
+    """`prepare_rows` of readings that have their spans. `file_id` is SQL: a constant, or a column of both tables."""
+    table = RAW_TABLES[source.kind]
     con.execute(f"CREATE OR REPLACE TEMP VIEW all_rows AS {_converted(source, settings, file_id)}")
     id_column, value = table.names[0], table.names[2]
     rules = [f"WHEN time NOT BETWEEN {literal(EARLIEST)} AND {literal(latest())} THEN 'time_out_of_range'"]
@@ -54,25 +58,26 @@ def prepare_rows(
     con.execute(f"CREATE OR REPLACE TEMP VIEW good_rows AS FROM all_rows WHERE {reason} IS NULL")
     # Rows of one id that were rejected for one reason, with no good row among them, make one run.
     wording = " ".join(f"WHEN {literal(key)} THEN {literal(words + ': ')}" for key, words in _DETAILS.items())
+    place = "row_number() OVER (PARTITION BY file_id, subject, reason ORDER BY line)"
     con.execute(f"""
         CREATE OR REPLACE TEMP TABLE bad_rows AS
         WITH bad AS MATERIALIZED (
-            SELECT id AS subject, time, line, reason, CASE reason {wording} ELSE '' END || text AS detail FROM rejected
+            SELECT {file_id} AS file_id, id AS subject, time, line, reason,
+                CASE reason {wording} ELSE '' END || text AS detail FROM rejected
             UNION ALL
-            SELECT {id_column}, time, line, {reason}, '{value} = ' || {value} FROM all_rows WHERE {reason} IS NOT NULL
+            SELECT file_id, {id_column}, time, line, {reason}, '{value} = ' || {value}
+            FROM all_rows WHERE {reason} IS NOT NULL
         ), mixed AS (
-            SELECT *, row_number() OVER (PARTITION BY subject ORDER BY line)
-                - row_number() OVER (PARTITION BY subject, reason ORDER BY line) AS run
+            SELECT *, row_number() OVER (PARTITION BY file_id, subject ORDER BY line) - {place} AS run
             FROM (FROM bad UNION ALL BY NAME
-                  SELECT {id_column} AS subject, line FROM good_rows WHERE {id_column} IN (SELECT subject FROM bad))
+                  SELECT file_id, {id_column} AS subject, line FROM good_rows
+                  WHERE {id_column} IN (SELECT subject FROM bad))
         ), runs AS (
-            SELECT * REPLACE (if(subject IS NULL, line - row_number() OVER (PARTITION BY subject, reason ORDER BY line),
-                                 run) AS run)
-            FROM mixed WHERE reason IS NOT NULL
+            SELECT * REPLACE (if(subject IS NULL, line - {place}, run) AS run) FROM mixed WHERE reason IS NOT NULL
         )
-        SELECT {file_id} AS file_id, reason, subject, min(line) AS line, min(time) AS time, max(time) AS end_time,
+        SELECT file_id, reason, subject, min(line) AS line, min(time) AS time, max(time) AS end_time,
             count(*) AS "rows", arg_min(detail, line) AS detail
-        FROM runs GROUP BY subject, reason, run""")
+        FROM runs GROUP BY file_id, subject, reason, run""")
 
 
 def _value(source: Source) -> str:
@@ -111,12 +116,12 @@ def _is_instant(settings: Settings) -> str:
     return " OR ".join(cases) or "false"
 
 
-def _converted(source: Source, settings: Settings, file_id: int) -> str:
+def _converted(source: Source, settings: Settings, file_id: str) -> str:
     """SQL for `readings` in the columns of the raw table: meter reads in m3, and each interval by its start."""
     time = shifted_time(source.shifts_h, settings.timezone)
     readings = f"(SELECT * REPLACE ({_value(source)} AS value, {time} AS time) FROM readings)"
     # A database's rows have no lasting line numbers.
-    origin = f"{file_id}::BIGINT AS file_id, {'line' if source.files else '0::BIGINT'} AS line"
+    origin = f"{file_id} AS file_id, {'line' if source.files else '0::BIGINT'} AS line"
     start = "time" if source.stamp == "start" else "make_timestamptz(epoch_us(time) - 1000000 * span_s)"
     if source.kind == "scada":
         start = f"if({_is_instant(settings)}, time, {start})" if source.stamp == "end" else start

@@ -39,6 +39,7 @@ from twin.arrays import Floats
 
 _DATE_CURE = "Set date_order = {orders} in its [[source]]."
 _DECIMAL_CURE = 'Set decimal = "." or "," in its [[source]].'
+_MANY_ROWS = 100_000  # Judgement: the memory of fewer is better kept for the next file
 # Words with accents, by which a file's code page can be told.
 _HEADER_WORDS = ("zähler", "unità", "qualité", "qualität", "relevé", "hidrômetro", "presión", "pressão", "m³")
 
@@ -85,14 +86,21 @@ def read_readings(
     Values are in the file's unit, and times as stamped. Raises InputError where reading would mean guessing.
     `registered` gives the register's ids, which tell which meter a file is named after.
     """
+    rows, readings = read_rows(path, source, timezone, sensors, registered)
+    write_tables(con, rows)
+    return readings
+
+
+def read_rows(
+    path: Path, source: Source, timezone: str, sensors: Collection[str], registered: Callable[[], tuple[str, ...]]
+) -> tuple[Rows, Readings]:
+    """`read_readings`, for a caller that writes the tables itself."""
     found = interpret(
         read_grids(path, source.sheet, [*sensors, *_HEADER_WORDS]), str(path), source, sensors, registered
     )
-    pa.default_memory_pool().release_unused()  # the text, now let go, is several times the size of the readings
-    rows, readings = in_utc(found, source, timezone, declared=source.timezone is not None)
-    del found
-    write_tables(con, rows)
-    return readings
+    if len(found.rows.values) > _MANY_ROWS:
+        pa.default_memory_pool().release_unused()  # the text, now let go, is several times the size of the readings
+    return in_utc(found, source, timezone, declared=source.timezone is not None)
 
 
 def interpret(

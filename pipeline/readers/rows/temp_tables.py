@@ -44,8 +44,16 @@ def joined(parts: Sequence[Part], names: pa.Array) -> Rows:
 
 def write_tables(con: duckdb.DuckDBPyConnection, rows: Rows) -> None:
     """`readings` has the further column `stated_span_s` if the file says how long its values cover."""
+    create_table(con, "readings", readings_of(rows))
+    create_table(con, "rejected", rejected_of(rows))
+
+
+def readings_of(rows: Rows) -> pa.RecordBatchReader:
     schema = _READINGS if rows.spans_s is None else _READINGS.append(pa.field("stated_span_s", pa.float64()))
-    _create(con, "readings", pa.RecordBatchReader.from_batches(schema, _batches(rows, schema)))
+    return pa.RecordBatchReader.from_batches(schema, _batches(rows, schema))
+
+
+def rejected_of(rows: Rows) -> pa.Table:
     rejected = [_REJECTED.empty_table()]
     for fault in rows.faults:
         ids, micros = rows.ids[fault.rows], rows.micros[fault.rows]
@@ -58,7 +66,7 @@ def write_tables(con: duckdb.DuckDBPyConnection, rows: Rows) -> None:
             pc.utf8_slice_codeunits(fault.text, 0, size_caps.MAX_QUOTED_LENGTH),
         ]
         rejected.append(pa.table(columns, _REJECTED.names).cast(_REJECTED))
-    _create(con, "rejected", pa.concat_tables(rejected).sort_by("line"))
+    return pa.concat_tables(rejected).sort_by("line")
 
 
 def _batches(rows: Rows, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
@@ -70,7 +78,7 @@ def _batches(rows: Rows, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
         yield pa.record_batch(columns, schema.names).cast(schema)
 
 
-def _create(con: duckdb.DuckDBPyConnection, name: str, rows: pa.Table | pa.RecordBatchReader) -> None:
+def create_table(con: duckdb.DuckDBPyConnection, name: str, rows: pa.Table | pa.RecordBatchReader) -> None:
     con.register("reader_rows", rows)
     try:
         con.execute(f"CREATE OR REPLACE TEMP TABLE {name} AS FROM reader_rows")

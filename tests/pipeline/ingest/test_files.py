@@ -142,8 +142,8 @@ def test_the_suites_block_rows_that_break_the_declaration():
         CREATE TABLE good_rows AS SELECT NULL::VARCHAR meter_id, now() AS time, -1.0::DOUBLE value_m3,
             0 span_s, 1 unit_m3, 1 file_id, 1 line;
         CREATE TABLE summary AS SELECT 'm' subject, -1 lowest, 1 highest, 0 rejected_share,
-            now() first_time, now() last_time""")
-    blocking = {check.expectation for check in validate(con, READS) if check.blocks and not check.success}
+            now() first_time, now() last_time, 1 file_id""")
+    blocking = {check.expectation for check in validate(con, READS, [1])[1] if check.blocks and not check.success}
     assert blocking == {
         "expect_column_values_to_not_be_null(meter_id)",
         "expect_column_values_to_be_between(value_m3)",
