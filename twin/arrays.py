@@ -1,4 +1,4 @@
-"""The array types that all engineering shares, and operations on runs and intervals."""
+"""The array types that all engineering shares, a quick median, and operations on runs and intervals."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,6 +6,15 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
+
+
+def median(values: Floats) -> Floats:
+    """Along the first axis, without NaN. On small arrays `np.nanmedian` takes twenty times as long."""
+    ordered = np.sort(values, axis=0).reshape(len(values), -1)  # NaN sorts last
+    known = (ordered == ordered).sum(axis=0)
+    columns = np.arange(ordered.shape[1])
+    middle: Floats = (ordered[(known - 1) // 2, columns] + ordered[known // 2, columns]) / 2
+    return middle.reshape(values.shape[1:])
 
 
 def spans_of(flags: Flags) -> tuple[Ints, Ints]:

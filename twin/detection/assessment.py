@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from twin.arrays import Floats
+from twin.arrays import Floats, median
 from twin.detection.changes import Change, stepped_m3_per_h
 from twin.detection.levels import Levels, night_levels
 from twin.detection.net_flow import NetFlow, net_flow
 from twin.detection.nights import HELD_BACK_NIGHTS, HOURS, NIGHT, RECENCY, ROWS, WEEK, WINDOW_NIGHTS, Nights, first_hour
-from twin.detection.robust import SDS_FOR_95, filled, last_median, mean, median, robust_sd
+from twin.detection.robust import SDS_FOR_95, filled, last_median, mean, robust_sd
 from twin.detection.rounding import rounding_sd_m3_per_h
 from twin.detection.splices import Splice, spliced
 from twin.detection.steps import step_shape

@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twin.arrays import Flags, Floats, Ints
-from twin.detection.robust import median
+from twin.arrays import Flags, Floats, Ints, median
 
 WINDOW_DAYS = 91  # Judgement: a rise is compared with what is left of this many days before it,
 LEAST_DAYS_BEFORE = 21  # of which this many must be read, or a return from a holiday would pass for it.

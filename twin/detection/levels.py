@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from twin.arrays import Flags, Floats, Ints
+from twin.arrays import Flags, Floats, Ints, median
 from twin.detection.net_flow import PRESSURE_EFFECT_CV, NetFlow
 from twin.detection.nights import (
     HELD_BACK_NIGHTS,
@@ -24,7 +24,7 @@ from twin.detection.nights import (
     WEEK,
     WINDOW_NIGHTS,
 )
-from twin.detection.robust import OUTLIER_SDS, SD_PER_MAD, TINY, filled, mean, median, robust_sd
+from twin.detection.robust import OUTLIER_SDS, SD_PER_MAD, TINY, filled, mean, robust_sd
 from twin.household.moments import hourly_sd_m3_per_h
 
 _PROFILE_NIGHTS = 2 * WEEK + HELD_BACK_NIGHTS  # Judgement: the usual day is that of the last two weeks learnt from.

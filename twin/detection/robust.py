@@ -5,22 +5,13 @@
 
 import numpy as np
 
-from twin.arrays import Floats
+from twin.arrays import Floats, median
 
 SD_PER_MAD = 1.4826  # a normal distribution's sd over its median absolute deviation (MAD)
 SDS_FOR_95 = 1.96  # 95% of a normal distribution lies within this many sd of its mean
 OUTLIER_SDS = 3  # The usual three-sigma rule: an error beyond this is an event, and not the ordinary scatter.
 TINY = 1e-9  # keeps a divisor, or the argument of a logarithm, above zero
 TINY_SQUARE = 1e-12  # the same for variances and sums of squares
-
-
-def median(values: Floats) -> Floats:
-    """Along the first axis."""
-    ordered = np.sort(values, axis=0).reshape(len(values), -1)  # NaN sorts last
-    known = (ordered == ordered).sum(axis=0)
-    columns = np.arange(ordered.shape[1])
-    middle: Floats = (ordered[(known - 1) // 2, columns] + ordered[known // 2, columns]) / 2
-    return middle.reshape(values.shape[1:])
 
 
 def last_median(values: Floats, count: int) -> float:

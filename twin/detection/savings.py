@@ -5,10 +5,10 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from twin.arrays import Flags, Floats, Ints
+from twin.arrays import Flags, Floats, Ints, median
 from twin.detection.net_flow import net_flow
 from twin.detection.nights import HOURS, NIGHT, ROWS, SATURDAY, Nights
-from twin.detection.robust import SD_PER_MAD, SDS_FOR_95, TINY, mean, median
+from twin.detection.robust import SD_PER_MAD, SDS_FOR_95, TINY, mean
 from twin.losses.wandering import fit_shape
 
 NIGHTS_AFTER = 14  # Judgement: two of each weekday. Later nights say more of the season than of the repair.

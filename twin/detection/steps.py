@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from twin.arrays import Floats
+from twin.arrays import Floats, median
 from twin.detection.levels import Levels
 from twin.detection.nights import HOURS, RECENCY, WINDOW_NIGHTS
-from twin.detection.robust import TINY_SQUARE, filled, mean, median, robust_sd
+from twin.detection.robust import TINY_SQUARE, filled, mean, robust_sd
 from twin.detection.trend import RAMPS, STEPS, Estimate, Trend
 
 RISE, FALL = 1, -1

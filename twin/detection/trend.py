@@ -18,7 +18,7 @@ import numpy as np
 from scipy.linalg.lapack import dtrtri
 from scipy.special import ndtr, stdtrit
 
-from twin.arrays import Floats
+from twin.arrays import Floats, median
 from twin.detection.levels import Levels
 from twin.detection.nights import RECENCY, ROWS, WINDOW_NIGHTS
 from twin.detection.robust import (
@@ -29,7 +29,6 @@ from twin.detection.robust import (
     TINY_SQUARE,
     filled,
     mean,
-    median,
     robust_sd,
 )
 

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from twin.detection.robust import last_median, mean, median, robust_sd
+from twin.arrays import median
+from twin.detection.robust import last_median, mean, robust_sd
 
 
 @pytest.mark.parametrize("seed", range(5))

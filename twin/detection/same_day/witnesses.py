@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from schemas.units import DAY_S, HOUR_S
-from twin.arrays import Floats, Ints
-from twin.detection.robust import SD_PER_MAD, mean, median
+from twin.arrays import Floats, Ints, median
+from twin.detection.robust import SD_PER_MAD, mean
 from twin.detection.same_day.onsets import Onset
 
 COMPARED_DAYS = 14  # Judgement: enough to show how a quantity usually moves at that time of day

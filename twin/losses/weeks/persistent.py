@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, softmax
 
-from twin.arrays import Floats
+from twin.arrays import Floats, median
 from twin.losses.uncertainty import Z95
 from twin.losses.weeks.errors import moving_no_volume, unknown_level_sd_m3_per_h
 from twin.losses.weeks.residual import Residual
@@ -33,7 +33,7 @@ class MedianDay:
     def __init__(self, residual: Residual, covariance: Floats) -> None:
         self._residual = residual
         cells = residual.cells
-        self._m3_per_h = np.nanmedian(cells.table(residual.m3_per_h), axis=0)
+        self._m3_per_h = median(cells.table(residual.m3_per_h))
         averaging = (cells.block == np.arange(cells.blocks)[:, None]) * cells.is_measured
         averaging = averaging / averaging.sum(axis=1, keepdims=True)
         leakage = unknown_level_sd_m3_per_h(residual) * cells.usual(residual.relative_leakage)

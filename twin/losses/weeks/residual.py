@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from twin.arrays import Flags, Floats
+from twin.arrays import Flags, Floats, median
 from twin.losses.weeks.first_guess import FirstGuess
 from twin.losses.weeks.window import TINY, Cells, Window
 
@@ -120,7 +120,7 @@ def _spell_sd_m3_per_h(window: Window, cells: Cells, table: Floats, shape: Float
     """
     # The quieter of two blocks stands for the night, so that irrigation in one of them is no spell.
     is_quiet = shape <= np.sort(shape)[1]
-    above_night = table - (table[:, is_quiet] - np.nanmedian(table[:, is_quiet], axis=0)).min(axis=1, keepdims=True)
+    above_night = table - (table[:, is_quiet] - median(table[:, is_quiet])).min(axis=1, keepdims=True)
     swing_share = max(1 - shape[is_quiet].mean(), _LEAST_SWING_SHARE)
     swings_m3_per_h = above_night[:, ~is_quiet] @ cells.block_hours[~is_quiet] / 24 / swing_share
     variances = (_lasting_variance(window, one) for one in (swings_m3_per_h, cells.day_mean(table)))
@@ -134,9 +134,9 @@ def _lasting_variance(window: Window, by_day: Floats) -> float:
         return 0.0
     values, kind = by_day[is_known], window.is_weekend[is_known].astype(int)
     values = values - (np.bincount(kind, values) / np.maximum(np.bincount(kind), 1))[kind]
-    scatter = np.median(np.diff(values) ** 2) / 2 / _MEDIAN_SQUARE
+    scatter = median(np.diff(values) ** 2) / 2 / _MEDIAN_SQUARE
     # The median of three days leaves out the single day on which a burst begins.
-    return max(float(np.median([values[:-2], values[1:-1], values[2:]], axis=0).var() - scatter), 0)
+    return max(float(median(np.array([values[:-2], values[1:-1], values[2:]])).var() - scatter), 0)
 
 
 def variance_factors(values: Floats, expected_variance: Floats, is_like_yesterday: Flags) -> Floats:
