@@ -1,5 +1,6 @@
 """After a writer has succeeded: spare copies of what cannot be derived again, and the removal of replaced files."""
 
+import os
 import shutil
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -25,8 +26,9 @@ def tidy(folder: Path, tables: Mapping[str, Sequence[Part]]) -> None:
             _keep_spares(folder, name, tables.get(name, ()))
     with readers_lock(folder, exclusive=True) as alone:
         if alone:
-            for name in TABLES:
-                _remove_unlisted(folder, name, {part["file"] for part in tables.get(name, ())})
+            for parent in (folder, folder / SPARE):
+                for name in TABLES.keys() & _names_in(parent):
+                    _remove_unlisted(folder, parent / name, {part["file"] for part in tables.get(name, ())})
     with suppress(PermissionError):  # Windows, while another program has one open
         remove_old_copies(folder)
     expired = str(datetime.now(UTC).date() - timedelta(HELD_DAYS))
@@ -42,14 +44,23 @@ def _keep_spares(folder: Path, name: str, parts: Sequence[Part]) -> None:
             copy_whole(path, spare)
 
 
-def _remove_unlisted(folder: Path, name: str, listed: set[str]) -> None:
+def _names_in(folder: Path) -> set[str]:
+    """Every writer looks through all the tables' folders, so it makes a path only of what it removes."""
+    try:
+        return set(os.listdir(folder))  # noqa: PTH208
+    except (FileNotFoundError, NotADirectoryError, PermissionError):
+        return set()
+
+
+def _remove_unlisted(folder: Path, table_folder: Path, listed: set[str]) -> None:
     """A file that can be derived again is deleted. Any other is held for some days."""
-    held = folder / HELD / str(datetime.now(UTC).date()) / name
-    for path in (*(folder / name).glob("*"), *(folder / SPARE / name).glob("*")):
-        if path.name in listed or path.suffix not in (".parquet", ".tmp"):
+    name = table_folder.name
+    for path in (table_folder / file for file in _names_in(table_folder) - listed):
+        if path.suffix not in (".parquet", ".tmp"):
             continue
         with suppress(PermissionError):  # Windows, while another program has it open
             if TABLES[name].derived_by is None and path.suffix == ".parquet" and path.parent == folder / name:
+                held = folder / HELD / str(datetime.now(UTC).date()) / name
                 held.mkdir(parents=True, exist_ok=True)
                 path.replace(held / path.name)
             else:

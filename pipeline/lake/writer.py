@@ -12,7 +12,7 @@ from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pipeline.console import log
+from pipeline.console import log, progress
 from pipeline.days import batches, day_start_s
 from pipeline.lake.files import WHOLE, Days, Part, checksum, flush, patiently
 from pipeline.lake.housekeeping import tidy
@@ -261,7 +261,8 @@ def writers_turn(folder: Path, most_wait_s: float | None = None) -> Iterator[Pat
         if most_wait_s:
             raise BusyError(f"Another run is writing {folder}. Try again when it has finished.") from None
         log.info("Another run is writing %s. Waiting for it.", folder)
-        lock.acquire()
+        with progress("Waiting for another run", 1):
+            lock.acquire()
     try:
         shutil.rmtree(scratch, ignore_errors=True)
         scratch.mkdir()
