@@ -6,8 +6,10 @@ import time
 import numpy as np
 import pandas as pd
 
-from pipeline import query_site
+from pipeline.lake import read_lake
+from pipeline.lake.published import PublishedLake
 from pipeline.lake.query import PUBLIC
+from pipeline.site.folder import open_site
 
 START = pd.Timestamp("2025-01-06", tz="UTC")  # a Monday
 # A home's day in litres an hour, 360 in all, with 2 in the night hour.
@@ -19,6 +21,7 @@ FLOW = '[sensor.Q]\nmeasures = "flow"\nunit = "m3/h"\n'
 # With no allowances, a balance can be done in the head.
 PLAIN = "[defaults]\nunauthorised_use_pct = 0\ndata_handling_error_pct = 0\nunbilled_unmetered_pct = 0\n"
 HISTORIES = ("balance_history", "balance_monthly_history", "alert_log")  # these tell the order in which things came
+_TIME_FORMAT = "%Y-%m-%dT%H:%M:%S%z"
 
 
 def write_settings(folder, body, timezone="UTC", top=""):
@@ -31,10 +34,20 @@ def write_file(folder, name, content):
     """Dated a while ago, so that it is not waited for as a file still being copied."""
     path = folder / name
     path.parent.mkdir(parents=True, exist_ok=True)
-    text = content if isinstance(content, str) else content.to_csv(index=False, date_format="%Y-%m-%dT%H:%M:%S%z")
+    text = content if isinstance(content, str) else _csv(content)
     path.write_text(text, encoding="utf-8")
     os.utime(path, (time.time() - 60,) * 2)
     return path
+
+
+def _csv(rows):
+    """Writing out a time is slow, and all meters have the same ones, so each is written once."""
+    rows = rows.copy(deep=False)
+    for place, kind in enumerate(rows.dtypes):
+        if kind.kind == "M":
+            codes, times = pd.factorize(rows.iloc[:, place], use_na_sentinel=False)
+            rows.isetitem(place, times.strftime(_TIME_FORMAT).to_numpy()[codes])
+    return rows.to_csv(index=False, date_format=_TIME_FORMAT)
 
 
 def reads(meter, values_l, step="1h", start=START):
@@ -55,7 +68,10 @@ def samples(step="15min", start=START, **series):
 
 def tables(folder, leave_out=HISTORIES):
     """Every public table, in a fixed order."""
-    return {name: query_site(folder, f"FROM {name} ORDER BY ALL") for name in PUBLIC if name not in leave_out}
+    names = [name for name in PUBLIC if name not in leave_out]
+    with read_lake(open_site(folder), PublishedLake) as lake:  # as `query_site` does, but once for them all
+        lake.name_tables(names)
+        return {name: lake.result(f"FROM {name} ORDER BY ALL").df() for name in names}
 
 
 def assert_same_tables(left, right):
