@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar, cast
+from functools import lru_cache
 
 import numpy as np
 from markupsafe import Markup
 from numpy.typing import NDArray
 
-from pipeline.days import day_start_s
+from pipeline.days import day_edges_s
 from pipeline.report.axes import Axis, name_axis, number_axis, time_axis, window_axis
 from pipeline.report.formats import Language
 from pipeline.report.markup import part
@@ -28,6 +29,8 @@ _COLOURS: tuple[Colour, ...] = ("blue", "orange", "green", "purple", "red", "gre
 _GRID = 10_000  # steps across a plot
 _THINNED_SLICES = 1200  # of a line with far more points than that: about one to a pixel
 _STEPS_H = {"sample": 0.0, "hour": 1.0, "day": 24.0, "month": 730.0}  # from the finest
+
+_day_edges_s = lru_cache(16)(day_edges_s)  # a page's series all have the same days
 
 
 @dataclass(frozen=True)
@@ -98,6 +101,7 @@ def chart(
 
     A `window` sets the time axis, and its marks take the place of `spans`.
     """
+    series = [_cut(item, window) for item in series] if window else series
     given = known = [item for item in series if np.isfinite(np.asarray(item.y, float)).any()]
     if not known:
         return Markup()
@@ -110,8 +114,6 @@ def chart(
     bars = [item for item in known if isinstance(item, Bars)]
     heights = np.concatenate([np.asarray(part, float) for item in known for part in (item.y, getattr(item, "low", ()))])
     heights = np.append(heights[np.isfinite(heights)], [0.0] if from_zero or bars else [])
-    if not heights.size:
-        return Markup()
     y_axis = number_axis(float(heights.min()), float(heights.max()), language)
     shapes, bar = [], 0
     for n, (item, x) in enumerate(zip(known, xs, strict=True)):
@@ -166,28 +168,40 @@ def _step(item: Series) -> str:
     return "sample" if item.is_sampled else "hour"
 
 
-def _in_window(item: Series, window: Window) -> Series:
-    """What lies in the window, with x in hours since 1970. A mean stands mid-way in its time, or spans it if wide."""
-    if isinstance(item.x, np.ndarray):
-        starts_s, ends_s = (
-            np.array([day_start_s(day, window.timezone) for day in x.astype("datetime64[D]").tolist()])
-            for x in (item.x, item.x + 1)
-        )
-    else:
-        starts_s = _seconds(item.x)
-        ends_s = starts_s + (1 if item.is_sampled else HOUR_S)
+def _times_s(item: Series, timezone: str) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """When the time of each value starts and ends."""
+    if not isinstance(item.x, np.ndarray):
+        return _seconds(item.x), _seconds(item.x) + (1 if item.is_sampled else HOUR_S)
+    starts, ends = (x.astype("datetime64[D]") for x in (item.x, item.x + 1))
+    first = starts.min()
+    edges_s = _day_edges_s(first.item(), ends.max().item(), timezone)
+    return edges_s[(starts - first).astype(int)], edges_s[(ends - first).astype(int)]
+
+
+def _taken(item: Series, at: NDArray[np.int64], x: Values) -> Series:
+    taken = replace(item, x=x, y=np.asarray(item.y, float)[at])
+    return replace(taken, low=np.asarray(taken.low, float)[at]) if isinstance(taken, Band) else taken
+
+
+def _cut(item: Series, window: Window) -> Series:
+    starts_s, ends_s = _times_s(item, window.timezone)
     at = np.flatnonzero((ends_s > window.start_s) & (starts_s < window.end_s))
-    starts_s, ends_s = starts_s[at].clip(window.start_s), ends_s[at].clip(max=window.end_s)
-    x_s = (starts_s + ends_s) / 2
+    return _taken(item, at, cast("NDArray[Any]", item.x)[at])
+
+
+def _in_window(item: Series, window: Window) -> Series:
+    """With x in hours since 1970. A mean stands mid-way in its time, or spans it where that is wide."""
+    starts_s, ends_s = (times_s.clip(window.start_s, window.end_s) for times_s in _times_s(item, window.timezone))
+    at, x_s = np.arange(len(starts_s)), (starts_s + ends_s) / 2
     if _is_stepped(item, window):
         inset_s = (window.end_s - window.start_s) / _GRID * 3  # so that a step's ends read as within its own time
         at, x_s = at.repeat(2), np.column_stack([starts_s + inset_s, ends_s - inset_s]).ravel()
-    cut = replace(item, x=x_s / HOUR_S, y=np.asarray(item.y, float)[at])
-    return replace(cut, low=np.asarray(cut.low, float)[at]) if isinstance(cut, Band) else cut
+    return _taken(item, at, x_s / HOUR_S)
 
 
 def _is_stepped(item: Series, window: Window) -> bool:
-    return window.resolution == "samples" and not (item.is_sampled or isinstance(item, Points | Bars | Stack))
+    is_wide = window.resolution == "samples" or (window.resolution == "hours" and _step(item) == "day")
+    return is_wide and not (item.is_sampled or isinstance(item, Points | Bars | Stack))
 
 
 def _seconds(times: Any) -> NDArray[np.int64]:
@@ -245,7 +259,8 @@ def _band(across: Floats, top: Floats, bottom: Floats, grid: int = _GRID) -> str
 
 
 def _bars(left: Floats, top: Floats, width: float, bottom: Floats) -> str:
-    corners = np.column_stack([left, top, left + width, bottom, left])
+    left, right = left.clip(0, 1), (left + width).clip(0, 1)
+    corners = np.column_stack([left, top, right, bottom, left])
     whole = np.rint(corners[np.isfinite(corners).all(axis=1)] * _GRID).astype(np.int64)
     return "M%d %dH%dV%dH%dz" * len(whole) % tuple(whole.ravel().tolist())
 
