@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from datetime import date, datetime
+from functools import cached_property
 from typing import TYPE_CHECKING, Literal, NamedTuple, Self
 from zoneinfo import ZoneInfo
 

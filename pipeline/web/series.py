@@ -34,7 +34,9 @@ def add_series(page: WebPage, kind: str, subject: str, district: str, window: Wi
 def _add_chart(page: WebPage, title: str, series: list[Series], quantity: Quantity, window: Window) -> bool:
     """Whether there was anything to draw, as for all that follow."""
     locale = page.visit.locale
-    drawn = chart(title, series, locale.language, unit=locale.unit(quantity), from_zero=quantity == "flow", window=window)
+    drawn = chart(
+        title, series, locale.language, unit=locale.unit(quantity), from_zero=quantity == "flow", window=window
+    )
     page.add(drawn)
     return bool(drawn)
 
@@ -76,7 +78,9 @@ def _add_node(page: WebPage, node: str, district: str, window: Window) -> bool:
     found, pressure_m, *flows = read_hours(lake, window, "node_results", columns, own)
     if (found > 1).any():
         raise NotFoundError(locale.text("series.which_district", id=node))
-    pressure = hourly_trace(locale, window, locale.text("series.pressure"), locale.convert(pressure_m, "pressure"), "blue")
+    pressure = hourly_trace(
+        locale, window, locale.text("series.pressure"), locale.convert(pressure_m, "pressure"), "blue"
+    )
     outflows = [
         series
         for (name, colour), flow in zip(colours.items(), flows, strict=True)

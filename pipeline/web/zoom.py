@@ -84,7 +84,9 @@ def add_controls(page: WebPage, window: Window, extent: Window, resolution: str)
         return "" if values == period_values(window) else visit.here(**values, csv=None)
 
     last = max(min(window.last, extent.last), extent.first)
-    presets = {name: Window.of_days(shift(last, 1 - days), last, window.timezone) for name, days in _PRESET_DAYS.items()}
+    presets = {
+        name: Window.of_days(shift(last, 1 - days), last, window.timezone) for name, days in _PRESET_DAYS.items()
+    }
     moves = {name: to(other) for name, other in _moves(window, extent).items()}
     others = {key: value for key, value in visit.values.items() if key not in ("from", "to", "csv", "done")}
     fields = [

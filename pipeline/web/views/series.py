@@ -23,7 +23,10 @@ def show(visit: Visit) -> WebPage:
     page = WebPage(visit, locale.text(f"series.{kind}", id=subject))
     if district:
         links = [
-            (f"{locale.text('common.district')} {district}", address("/district", name=district, **period_values(window))),
+            (
+                f"{locale.text('common.district')} {district}",
+                address("/district", name=district, **period_values(window)),
+            ),
             (locale.text("district_view.map"), address("/map", district=district, day=min(window.last, extent.last))),
         ]
         page.add(part("frame.buttons", links))
