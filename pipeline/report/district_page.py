@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import date
 from typing import TYPE_CHECKING
 
 import numpy as np
+from markupsafe import Markup
 
 from pipeline.daily.advice import Advice
 from pipeline.days import shift
@@ -17,12 +18,14 @@ from pipeline.report.balance_view import add_balance, add_headline
 from pipeline.report.data_page import SeriesQuality, add_completeness
 from pipeline.report.diagnosis_view import add_district_diagnoses
 from pipeline.report.forecast_view import Outlook, add_forecast
-from pipeline.report.locale import Locale
+from pipeline.report.locale import Locale, Quantity
 from pipeline.report.network_view import NetworkDay, add_maps
 from pipeline.report.page import Band, Bars, Dashed, Line, Page, Points
 from pipeline.report.page_names import FOLDER as FOLDER
 from pipeline.report.page_names import page_name as page_name
 from pipeline.report.recent import MonthRow, Recent, Row
+from pipeline.report.cells import Numeric
+from pipeline.report.traces import SENSOR_QUANTITIES, estimated_marks, hourly_trace, mean_trace
 from pipeline.report.zone_view import add_trunks, dated_changes
 from pipeline.site.folder import Site
 from twin.arrays import Floats
@@ -36,6 +39,8 @@ _MOST_RESTATEMENTS = 5
 _MOST_EXPLANATIONS = 3
 _MONTHS_LISTED = 13  # so that the latest can be compared with the same month a year before
 _LEAST_MONTHS_CHARTED = 4
+
+Samples = Callable[[str, Quantity], list[charts.Series]]  # gives a sensor's, for the page's window
 
 
 def district_page(
@@ -53,16 +58,32 @@ def district_page(
     outlook: Outlook | None,
 ) -> Page:
     """`searches` are by alert, and may be the whole site's. `more_links` are for the top bar."""
+    links = [(locale.text("common.overview"), "../index.html"), (locale.text("common.data"), "../data.html")]
+    means = locale.text("figure.means", span=locale.span(recent.week.first, recent.week.last))
+    page = Page(name, f"{site.settings.name} · {means}", locale.language, [*links, *more_links])
+    add_district(page, site, locale, name, recent, alerts, network, sensors, quality, advice, searches, outlook)
+    return page
+
+
+def add_district(
+    page: Page,
+    site: Site,
+    locale: Locale,
+    name: str,
+    recent: Recent,
+    alerts: Sequence[Row],
+    network: NetworkDay | None,
+    sensors: Sequence[str],
+    quality: Mapping[tuple[str, str], SeriesQuality],
+    advice: Advice | None,
+    searches: Mapping[str, LeakSearch],
+    outlook: Outlook | None,
+    samples: Samples | None = None,
+) -> None:
+    """If the page has a window, `recent` must be of that period."""
     week, month = recent.week, recent.month
     changes = dated_changes(site, recent.spans[name], sensors, recent.first, recent.last)
     site = site.on(recent.last_day(name))
-    links = [(locale.text("common.overview"), "../index.html"), (locale.text("common.data"), "../data.html")]
-    page = Page(
-        name,
-        f"{site.settings.name} · {locale.text('figure.means', span=locale.span(week.first, week.last))}",
-        locale.language,
-        [*links, *more_links],
-    )
     add_headline(page, locale, week, week.districts[name], alerts_figure(locale, alerts))
     if recent.last_day(name) < recent.last:
         page.note(locale.text("overview.ended", day=locale.day(recent.last_day(name))))
@@ -77,22 +98,26 @@ def district_page(
         add_search(page, locale, search, network.drawing if network else None)
     add_district_diagnoses(page, locale, recent.diagnoses[name])
     page.heading(locale.text("chart.flows"))
-    _add_night(page, locale, name, recent, alerts)
+    add_night(page, locale, name, recent, alerts)
     _add_hours(page, locale, name, recent, site.settings.district[name].leak_exponent)
+    if samples:
+        for tag in (tag for tag in sensors if site.settings.sensor[tag].measures != "pressure"):
+            quantity = SENSOR_QUANTITIES[site.settings.sensor[tag].measures]
+            _add_sensor_chart(page, locale, recent, tag, samples(tag, quantity), quantity)
     add_daily_supply(
         page, locale, recent, [name], recent.daily(name, "supplied_m3"), recent.daily(name, "real_losses_m3")
     )
     _add_real_losses(page, locale, name, recent, changes)
-    add_forecast(page, locale, outlook)
+    if recent.is_latest:
+        add_forecast(page, locale, outlook)
     page.heading(locale.text("balance.heading", span=locale.span(month.first, month.last)))
     add_balance(page, locale, month, month.districts[name])
     add_trunks(page, locale, month, [name])
     add_advice(page, locale, advice)
-    _add_twin(page, site, locale, name, recent, network, sensors)
+    _add_twin(page, site, locale, name, recent, network, sensors, samples)
     _add_data(page, site, locale, name, recent, sensors, quality)
-    _add_months(page, locale, recent.months[name])
+    _add_months(page, locale, recent.months[name], month.first)
     page.paragraph(locale.text("common.abbreviations"))
-    return page
 
 
 def _add_real_losses(page: Page, locale: Locale, name: str, recent: Recent, changes: Mapping[date, str]) -> None:
@@ -113,11 +138,7 @@ def _add_real_losses(page: Page, locale: Locale, name: str, recent: Recent, chan
     caption = " ".join(locale.text("chart.changed", day=locale.day(day), keys=keys) for day, keys in latest)
     title, unit = locale.text("chart.losses"), locale.unit("daily")
     doubts = days_in_doubt(locale, recent, [name])
-    page.add(
-        charts.chart(
-            title, losses, locale.language, unit=unit, from_zero=True, spans=marks, doubts=doubts, caption=caption
-        )
-    )
+    page.chart(title, losses, unit=unit, from_zero=True, spans=marks, doubts=doubts, caption=caption)
 
 
 def days_in_doubt(locale: Locale, recent: Recent, names: Iterable[str]) -> list[tuple[str, date, date]]:
@@ -138,10 +159,10 @@ def add_daily_supply(
         charts.Stack(locale.text("chart.use"), recent.days, supplied, "blue", low=real),
     ]
     title, doubts = locale.text("chart.daily"), days_in_doubt(locale, recent, names)
-    page.add(charts.chart(title, series, locale.language, unit=locale.unit("daily"), doubts=doubts))
+    page.chart(title, series, unit=locale.unit("daily"), doubts=doubts)
 
 
-def _add_night(page: Page, locale: Locale, name: str, recent: Recent, alerts: Sequence[Row]) -> None:
+def add_night(page: Page, locale: Locale, name: str, recent: Recent, alerts: Sequence[Row]) -> None:
     flow, leakage, level, expected, limit = (
         locale.convert(recent.daily(name, f"{column}_m3_per_h"), "flow")
         for column in ("night_flow", "night_leakage", "night_level", "expected", "expected_limit95")
@@ -178,7 +199,7 @@ def _add_night(page: Page, locale: Locale, name: str, recent: Recent, alerts: Se
     if (known := detectable[np.isfinite(detectable)]).size:
         remarks.append(locale.text("chart.detectable", flow=locale.amount(known[-1], "flow")))
     unit, doubts, caption = locale.unit("flow"), days_in_doubt(locale, recent, [name]), " ".join(remarks)
-    page.add(charts.chart(title, series, locale.language, unit=unit, spans=spans, doubts=doubts, caption=caption))
+    page.chart(title, series, unit=unit, spans=spans, doubts=doubts, caption=caption)
 
 
 def hourly_leakage(real_m3: Floats, hour_days: np.ndarray, pressure_m: Floats, exponent: float) -> Floats:
@@ -196,15 +217,19 @@ def hourly_leakage(real_m3: Floats, hour_days: np.ndarray, pressure_m: Floats, e
 
 
 def _add_hours(page: Page, locale: Locale, name: str, recent: Recent, exponent: float) -> None:
+    supplied = locale.convert(recent.hourly(name, "supplied_m3_per_h"), "flow")
+    if page.window and page.window.resolution == "days":
+        by_day = hourly_trace(locale, page.window, locale.text("data.supply"), supplied, "blue")
+        page.chart(locale.text("trace.inflow"), by_day, unit=locale.unit("flow"), from_zero=True)
+        return
     modelled_m, logged_m = recent.hourly(name, "pressure_m"), recent.hourly(name, "logger_pressure_m")
     pressure_m = logged_m if np.isnan(modelled_m).all() else modelled_m
     leakage = locale.convert(
         hourly_leakage(recent.daily(name, "real_losses_m3").clip(0), recent.hour_days, pressure_m, exponent), "flow"
     )
-    supplied = locale.convert(recent.hourly(name, "supplied_m3_per_h"), "flow")
     series = [
-        Band(locale.text("chart.leakage"), recent.hours, leakage, "orange", low=0 * leakage),
-        Band(locale.text("chart.use"), recent.hours, supplied, "blue", low=leakage),
+        Band(locale.text("chart.leakage"), recent.hours, leakage, "orange", low=0 * leakage, is_amount=True),
+        Band(locale.text("chart.use"), recent.hours, supplied, "blue", low=leakage, is_amount=True),
         Line(locale.text("data.supply"), recent.hours, supplied, "blue"),
     ]
     page.chart(locale.text("chart.hourly"), series, unit=locale.unit("flow"), from_zero=True)
@@ -218,6 +243,7 @@ def _add_twin(
     recent: Recent,
     network: NetworkDay | None,
     sensors: Sequence[str],
+    samples: Samples | None,
 ) -> None:
     page.heading(locale.text("twin.heading", day=locale.day(recent.last)))
     if network:
@@ -229,6 +255,13 @@ def _add_twin(
     else:
         page.paragraph(locale.text("twin.no_model"))
     page.bullets([line for row in recent.twin_notes[name] for line in (row["notes"] or "").splitlines()])
+    _add_loggers(page, site, locale, recent, sensors, samples)
+
+
+def _add_loggers(
+    page: Page, site: Site, locale: Locale, recent: Recent, sensors: Sequence[str], samples: Samples | None
+) -> None:
+    """Those that the twin fits worst."""
     loggers = []
     for tag in sensors:
         measured, modelled = (
@@ -240,12 +273,23 @@ def _add_twin(
         page.heading(locale.text("twin.fit"))
     if len(loggers) > _MOST_LOGGERS:
         page.paragraph(locale.text("twin.worst", shown=_MOST_LOGGERS, count=len(loggers)))
+    window, labels = page.window, (locale.text("twin.measured"), locale.text("twin.modelled"))
     for _, tag, measured, modelled in sorted(loggers, key=lambda logger: logger[:2])[:_MOST_LOGGERS]:
-        series = [
-            Line(locale.text("twin.measured"), recent.hours, measured, "blue"),
-            Dashed(locale.text("twin.modelled"), recent.hours, modelled, "orange"),
-        ]
-        page.chart(tag, series, unit=locale.unit("pressure"))
+        series: list[charts.Series] = [Line(labels[0], recent.hours, measured, "blue"), Dashed(labels[1], recent.hours, modelled, "orange")]
+        if window:
+            seen = samples(tag, "pressure") if samples else hourly_trace(locale, window, labels[0], measured, "blue")
+            series = [*seen, mean_trace(locale, window, labels[1], modelled, "orange", Dashed)]
+        _add_sensor_chart(page, locale, recent, tag, series, "pressure")
+
+
+def _add_sensor_chart(
+    page: Page, locale: Locale, recent: Recent, tag: str, series: list[charts.Series], quantity: Quantity
+) -> None:
+    """It marks the sensor's own estimated data, and not the supply's."""
+    if window := page.window:
+        is_estimated = np.isfinite(recent.sensors(tag, "used")) & np.isnan(recent.sensors(tag, "measured"))
+        window = window.with_estimates(estimated_marks(locale, window, is_estimated))
+    page.add(charts.chart(tag, series, locale.language, unit=locale.unit(quantity), window=window))
 
 
 def _add_data(
@@ -262,6 +306,9 @@ def _add_data(
     page.paragraph(locale.text("data.shares", span=locale.span(month.first, month.last)))
     keys = [("supply", name), ("meters", name), *(("sensor", tag) for tag in sensors)]
     add_completeness(page, site, locale, [quality[key] for key in keys if key in quality], with_district=False)
+    if page.window and sensors:
+        links = (page.linked(tag, page.series_address("sensor", tag, name)) for tag in sensors)
+        page.paragraph(Markup("{} {}").format(locale.text("trace.sensors"), Markup(", ").join(links)))
     shares = [
         Line(locale.text(f"data.{kind}"), recent.days, 100 * recent.daily(name, f"{kind}_share"))
         for kind in ("supply", "meters")
@@ -288,10 +335,14 @@ def _add_data(
         page.table([locale.text("common.day"), *volumes, locale.text("data.restated_on")], rows)
 
 
-def _add_months(page: Page, locale: Locale, months: Sequence[MonthRow]) -> None:
+def _add_months(page: Page, locale: Locale, months: Sequence[MonthRow], since: date) -> None:
+    """All those from `since` are listed. If there are enough of them to chart, they share the page's window."""
+    within = sum(row["month"] >= since.replace(day=1) for row in months)
+    window = page.window if within >= _LEAST_MONTHS_CHARTED else None
     page.heading(locale.text("chart.months"))
     if len(months) >= _LEAST_MONTHS_CHARTED:
-        middles: list[date] = [shift(row["month"], 14) for row in months]
+        starts = np.array([row["month"] for row in months], "datetime64[D]")
+        middles = starts.astype("datetime64[M]") if window else starts + 14
         totals_m3 = [
             (row["real_losses_m3"], row["real_losses_low95_m3"], row["real_losses_high95_m3"]) for row in months
         ]
@@ -301,7 +352,7 @@ def _add_months(page: Page, locale: Locale, months: Sequence[MonthRow]) -> None:
             Bars(locale.text("term.real_losses"), middles, real, "orange"),
             Band(locale.text("chart.limits"), middles, high, "grey", low=low),
         ]
-        page.chart(locale.text("chart.monthly"), series, unit=locale.unit("daily"))
+        page.add(charts.chart(locale.text("chart.monthly"), series, locale.language, unit=locale.unit("daily"), window=window))
     header = [
         locale.text("common.month"),
         locale.text("balance.days"),
@@ -319,6 +370,6 @@ def _add_months(page: Page, locale: Locale, months: Sequence[MonthRow]) -> None:
             locale.number(row["non_revenue_pct"], "percent"),
             locale.code("status", row["status"]),
         )
-        for row in reversed(months[-_MONTHS_LISTED:])
+        for row in reversed(months[-max(_MONTHS_LISTED, within) :])
     ]
     page.table(header, rows, style="tight")

@@ -1,19 +1,22 @@
-"""The last weeks of every district, read in a few queries. Nothing here grows with the length of the history."""
+"""The last weeks of every district, or any other period, read in a few queries that do not grow with the history."""
 
 from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import date, datetime
+from datetime import date
 from typing import Any, TypedDict
-from zoneinfo import ZoneInfo
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
+from pipeline.daily.facts import groups_on
 from pipeline.daily.nesting import Span, district_spans
 from pipeline.daily.twin_tables import LEAST_MEASURED_SHARE
-from pipeline.days import day_range, hour_starts_s, shift
+from pipeline.days import day_range, shift
 from pipeline.lake import Lake
 from pipeline.report.balances import Balances, read_balances, with_details
+from pipeline.report.window import Window
 from pipeline.site.folder import Site
 from schemas.units import HOUR_S
 from twin.arrays import Floats
@@ -92,15 +95,16 @@ class Recent:
 
     first: date  # of the daily charts
     last_published: date
-    last: date  # the last day on which any DMA has a balance
+    last: date  # the last day on which any DMA has a balance, or of an earlier period
+    is_latest: bool  # it is not an earlier period
     days: NDArray[np.datetime64]
     daily: Timelines
-    hours: NDArray[np.datetime64]  # on the local clock
+    hours: pd.DatetimeIndex
     hour_days: NDArray[np.int64]  # each hour's place in `days`
     hourly: Timelines
     sensors: Timelines  # by hour
-    week: Balances
-    month: Balances
+    week: Balances  # of the headline figures
+    month: Balances  # with details. For a chosen period, both are that period's
     months: dict[str, list[MonthRow]]
     explained: dict[str, list[ExplainedNights]]
     restated: dict[str, list[Restatement]]
@@ -125,16 +129,43 @@ def read_recent(site: Site, lake: Lake) -> Recent | None:
     """None before any day is published."""
     if not (published := lake.days("balance")):
         return None
-    last = _last_with_balance(lake) or published[-1]
+    last = last_with_balance(lake) or published[-1]
     first = max(shift(last, 1 - CHART_DAYS), published[0])
     end = min(published[-1], shift(last, RANKING_DAYS))  # an unfinished day can already have its night
     week_first, month_first = (max(shift(last, 1 - n), first) for n in (RANKING_DAYS, BALANCE_DAYS))
     month = read_balances(site, lake, month_first, last)
     week = month if week_first == month_first else read_balances(site, lake, week_first, last)
-    days = np.array(day_range(first, end), "datetime64[D]")
-    starts_s = hour_starts_s(week.first, last, lake.timezone)
-    zone = ZoneInfo(lake.timezone)
-    hours = np.array([datetime.fromtimestamp(s, zone).replace(tzinfo=None) for s in starts_s.tolist()], "datetime64[s]")
+    hours = Window.of_days(week.first, last, lake.timezone)
+    return _read(lake, first, end, hours, week, month, district_spans(site, first, last), is_latest=True)
+
+
+def read_period(site: Site, lake: Lake, window: Window, latest: date, spans: Sequence[Span]) -> Recent:
+    """For the districts of these `spans`. `latest` is the site's last day with a balance.
+
+    The balance is that of the window's days, less any before the site's first or after `latest`.
+    """
+    first, last = max(window.first, min(lake.days("balance"), default=window.first)), min(window.last, latest)
+    if last < first:
+        first, last = window.first, window.last
+    balances = read_balances(site, lake, first, last)
+    spans = [span._replace(last=min(span.last, last)) for span in spans if span.first <= last]
+    return _read(lake, window.first, window.last, window, balances, balances, spans, is_latest=window.last >= latest)
+
+
+def _read(
+    lake: Lake,
+    first: date,
+    end: date,
+    by_hours: Window,
+    week: Balances,
+    month: Balances,
+    spans: Sequence[Span],
+    *,
+    is_latest: bool,
+) -> Recent:
+    """Days from `first` to `end`, and the hours of the days of `by_hours`."""
+    days, last = np.array(day_range(first, end), "datetime64[D]"), month.last
+    hours, starts_s = by_hours.hours, by_hours.hour_starts_s
 
     def by_day(name: str, columns: str, owner: str = "district", where: str = "true") -> str:
         table = lake.table(name, first, end)
@@ -142,7 +173,8 @@ def read_recent(site: Site, lake: Lake) -> Recent | None:
 
     def by_hour(name: str, columns: str, owner: str = "district") -> str:
         step = f"(epoch_us(time) // 1000000 - {starts_s[0]}) // {HOUR_S}"
-        return f"SELECT {owner} AS owner, {step} AS step, {columns} FROM {lake.table(name, week.first, last)}"
+        table = lake.table(name, by_hours.first, by_hours.last)
+        return f"SELECT {owner} AS owner, {step} AS step, {columns} FROM {table}"
 
     daily = Timelines(
         lake,
@@ -164,37 +196,58 @@ def read_recent(site: Site, lake: Lake) -> Recent | None:
     hourly = Timelines(
         lake,
         len(hours),
-        by_hour("district_hours", "supplied_m3_per_h, logger_pressure_m"),
+        by_hour("district_hours", "supplied_m3_per_h, measured_share, logger_pressure_m"),
         by_hour("zone_hours", "pressure_m"),
     )
     sensors = Timelines(
         lake,
         len(hours),
-        by_hour("sensor_hours", f"if(measured_share >= {LEAST_MEASURED_SHARE}, value, NULL) AS measured", "sensor"),
+        by_hour("sensor_hours", f"value AS used, if(measured_share >= {LEAST_MEASURED_SHARE}, value, NULL) AS measured", "sensor"),
         by_hour("modelled_hours", "value AS modelled", "sensor"),
     )
-    spans = defaultdict(list)
-    for span in district_spans(site, first, last):
-        spans[span.district].append(span)
+    by_district = defaultdict(list)
+    for span in spans:
+        by_district[span.district].append(span)
     return Recent(
-        spans=dict(spans),
+        spans=dict(by_district),
+        is_latest=is_latest,
         first=first,
-        last_published=published[-1],
+        last_published=max(lake.days("balance"), default=last),
         last=last,
         days=days,
         daily=daily,
         hours=hours,
-        hour_days=(hours.astype("datetime64[D]") - days[0]).astype(np.int64),
+        hour_days=(hours.tz_localize(None).to_numpy().astype("datetime64[D]") - days[0]).astype(np.int64),
         hourly=hourly,
         sensors=sensors,
         week=week,
         month=with_details(lake, month),
-        months=_months(lake, end),
+        months=_months(lake, first, end),
         explained=_explained(lake, first, end),
         restated=_restated(lake, month.first, end),
-        diagnoses=grouped(lake, f"FROM {lake.table('diagnoses')} WHERE last_day >= '{first}'"),
+        diagnoses=grouped(lake, f"FROM {lake.table('diagnoses')} WHERE last_day >= '{first}' AND first_day <= '{end}'"),
         twin_notes=grouped(lake, f"SELECT district, notes FROM {lake.table('twin_days', last, last)}"),
     )
+
+
+def district_sensors(site: Site, lake: Lake, recent: Recent, nodes: Mapping[str, Iterable[str]]) -> dict[str, list[str]]:
+    """Each district's own sensors, then the others that lie in it. `nodes` are by district."""
+    settings = site.on(recent.last).settings
+    found = {}
+    for name, spans in recent.spans.items():
+        every = (span.settings for span in reversed(spans) if span is spans[-1] or span.last >= recent.month.first)
+        tags = (tag for dma in every for tag in (*dma.inflows, *dma.outflows, *dma.tanks, *dma.loggers))
+        found[name] = list(dict.fromkeys(tags))
+    # A lake of the first release has no dated groups until its next run.
+    for group in (groups_on(lake, recent.last) or lake.state.groups).values():
+        names = group["districts"]
+        homes = {node: name for name in names for node in nodes.get(name, ())}
+        for tag in group["sensors"]:
+            if tag in settings.sensor:
+                home = names[0] if len(names) == 1 else homes.get(settings.sensor[tag].node or "")
+                if home in found and tag not in found[home]:
+                    found[home].append(tag)
+    return found
 
 
 def _explained(lake: Lake, first: date, last: date) -> dict[str, list[ExplainedNights]]:
@@ -209,15 +262,15 @@ def _explained(lake: Lake, first: date, last: date) -> dict[str, list[ExplainedN
     )
 
 
-def _last_with_balance(lake: Lake) -> date | None:
+def last_with_balance(lake: Lake) -> date | None:
     month = lake.rows(f"SELECT max(month) FROM {lake.table('balance_monthly')} WHERE days > 0")[0][0]
     rows = lake.rows(f"SELECT max(day) FROM {lake.table('balance', month)} WHERE supplied_m3 NOT NULL")
     last: date | None = rows[0][0]
     return last
 
 
-def _months(lake: Lake, end: date) -> dict[str, list[MonthRow]]:
-    first = date(end.year - _YEARS, end.month, 2)
+def _months(lake: Lake, first: date, end: date) -> dict[str, list[MonthRow]]:
+    first = min(first.replace(day=1), date(end.year - _YEARS, end.month, 2))
     return grouped(
         lake,
         f"""SELECT district, month, days, missing_days, supplied_m3, real_losses_m3, {_BOUNDS},

@@ -18,7 +18,7 @@ SENSOR_QUANTITIES: dict[str, Quantity] = {"flow": "flow", "pressure": "pressure"
 
 
 def read_hours(lake: Lake, window: Window, table: str, columns: Sequence[str], where: str) -> Floats:
-    """A row for each of `columns`, which are SQL that sums up an hour, with a value or NaN for each of `window.hours`."""
+    """A row for each of `columns`, which are SQL that sums up an hour, with a value or NaN for each hour."""
     first_s = window.hour_starts_s[0]
     frame = lake.frame(f"""
         SELECT (epoch_us(time) // 1000000 - {first_s}) // {HOUR_S} AS step, {", ".join(columns)}
@@ -94,11 +94,11 @@ def sensor_trace(
     ]
 
 
-def estimated_marks(window: Window, is_estimated: NDArray[np.bool_]) -> tuple[Mark, ...]:
+def estimated_marks(locale: Locale, window: Window, is_estimated: NDArray[np.bool_]) -> tuple[Mark, ...]:
     """For each run of such hours; in a long window, of days that have one."""
     edges_s = np.r_[window.hour_starts_s, window.hour_starts_s[-1] + HOUR_S]
     if window.resolution == "days":
         edges_s = day_edges_s(window.first, window.last, window.timezone)
         is_estimated = by_day(window, is_estimated.astype(float), np.add) > 0
     runs_s = edges_s[np.flatnonzero(np.diff(np.r_[False, is_estimated, False]))].reshape(-1, 2).tolist()
-    return tuple(Mark("estimated", start_s, end_s, "") for start_s, end_s in runs_s)
+    return tuple(Mark("estimated", locale.text("mark.estimated"), start_s, end_s, "") for start_s, end_s in runs_s)

@@ -26,6 +26,7 @@ _MOST_DAYS_OF_SAMPLES = 3
 
 class Mark(NamedTuple):
     kind: MarkKind
+    label: str  # of its kind
     start_s: int
     end_s: int
     text: str

@@ -19,7 +19,7 @@ def read_marks(page: WebPage, window: Window, district: str, subjects: Collectio
 
     def on_days(kind: MarkKind, first: date, last: date, text: str, address: str = "") -> Mark:
         days = Window.of_days(first, last, window.timezone)
-        return Mark(kind, days.start_s, days.end_s, text, address)
+        return Mark(kind, locale.text(f"mark.{kind}"), days.start_s, days.end_s, text, address)
 
     marks = []
     for alert in lake.records(f"""
@@ -40,7 +40,7 @@ def read_marks(page: WebPage, window: Window, district: str, subjects: Collectio
     for work in visit.kept("felt_work", lambda: felt_work(visit.site.settings, lake)):
         if work.district == district:
             text = " · ".join(filter(None, [locale.code("work_kind", work.kind), work.note, work.work_id]))
-            marks.append(Mark("work", work.start_s, work.end_s, text, "/work"))
+            marks.append(Mark("work", locale.text("mark.work"), work.start_s, work.end_s, text, "/work"))
     before = shift(window.first, -1)
     spans = [span for span in district_spans(site, before, window.last) if span.district == district]
     tags = [tag for tag in subjects if tag in site.settings.sensor]
@@ -49,18 +49,13 @@ def read_marks(page: WebPage, window: Window, district: str, subjects: Collectio
     return sorted(window.marked(marks).marks, key=lambda mark: mark.start_s)
 
 
-def add_legend(page: WebPage, marks: Sequence[Mark]) -> None:
-    page.add(part("zoom.legend", page.visit.locale, sorted({mark.kind for mark in marks} | {"estimated"})))
-
-
 def add_events(page: WebPage, window: Window) -> None:
     """The marks in words, which is also the keyboard's way to them."""
     locale, rows = page.visit.locale, []
     for mark in (mark for mark in window.marks if mark.kind != "estimated"):
         own = Window(mark.start_s, mark.end_s, window.timezone)
         start, end = (own.first, own.last) if own.is_whole_days else (own.clock(own.start_s), own.clock(own.end_s))
-        kind = locale.text(f"mark.{mark.kind}")
-        rows.append((start, None if mark.is_open else end, kind, page.linked(mark.text, mark.address)))
+        rows.append((start, None if mark.is_open else end, mark.label, page.linked(mark.text, mark.address)))
     if rows:
         page.heading(locale.text("mark.heading"))
         page.table([locale.text(key) for key in ("data.start", "data.end", "mark.kind", "common.detail")], rows)

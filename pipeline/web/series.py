@@ -15,7 +15,7 @@ from pipeline.report.traces import (
     sensor_trace,
 )
 from pipeline.report.window import Window
-from pipeline.web.twin_flows import day_flows
+from pipeline.web.maps.twin_values import day_flows
 from pipeline.web.visit import NotFoundError
 from pipeline.web.web_page import WebPage
 from schemas.errors import DmatwinError, LakeError
@@ -52,7 +52,7 @@ def _add_sensor(page: WebPage, tag: str, _: str, window: Window) -> bool:
         *sensor_trace(lake, locale, window, tag, quantity, hourly),
         mean_trace(locale, window, locale.text("twin.modelled"), modelled, "orange", Dashed),
     ]
-    marks = estimated_marks(window, np.isfinite(hourly) & (share < LEAST_MEASURED_SHARE))
+    marks = estimated_marks(locale, window, np.isfinite(hourly) & (share < LEAST_MEASURED_SHARE))
     title = f"{locale.text(f'series.{sensor.measures}')}, {tag}"
     return _add_chart(page, title, series, quantity, window.with_estimates(marks))
 
@@ -67,7 +67,7 @@ def _add_meter(page: WebPage, meter: str, _: str, window: Window) -> bool:
             raise NotFoundError(locale.text("series.no_meter", id=meter))
     title = locale.text("series.consumption")
     series = hourly_trace(locale, window, title, locale.convert(volume_m3, "flow"), "blue")
-    return _add_chart(page, title, series, "flow", window.with_estimates(estimated_marks(window, is_filled == 1)))
+    return _add_chart(page, title, series, "flow", window.with_estimates(estimated_marks(locale, window, is_filled == 1)))
 
 
 def _add_node(page: WebPage, node: str, district: str, window: Window) -> bool:
@@ -103,7 +103,7 @@ def _add_link(page: WebPage, link: str, district: str, window: Window) -> bool:
         except DmatwinError as error:
             remarks[str(error)] = None
             continue
-        remarks[flows.remark] = None
+        remarks[flows.remark(locale)] = None
         if link in flows.link_index:
             hours = np.searchsorted(window.hour_starts_s, flows.hour_starts_s)
             flow_m3_per_h[hours] = flows.flow_m3_per_h[:, flows.link_index[link]]

@@ -36,7 +36,6 @@ def show(visit: Visit) -> WebPage:
     add_controls(page, window, extent, resolution)
     window = window.marked(read_marks(page, window, district, [subject] if kind in ("sensor", "meter") else []))
     add_series(page, kind, subject, district, window)
-    add_legend(page, window.marks)
     add_events(page, window)
     return page
 
