@@ -21,10 +21,8 @@ from pipeline.report.forecast_view import Outlook, add_forecast
 from pipeline.report.locale import Locale, Quantity
 from pipeline.report.network_view import NetworkDay, add_maps
 from pipeline.report.page import Band, Bars, Dashed, Line, Page, Points
-from pipeline.report.page_names import FOLDER as FOLDER
 from pipeline.report.page_names import page_name as page_name
 from pipeline.report.recent import MonthRow, Recent, Row
-from pipeline.report.cells import Numeric
 from pipeline.report.traces import SENSOR_QUANTITIES, estimated_marks, hourly_trace, mean_trace
 from pipeline.report.zone_view import add_trunks, dated_changes
 from pipeline.site.folder import Site
@@ -79,6 +77,7 @@ def add_district(
     searches: Mapping[str, LeakSearch],
     outlook: Outlook | None,
     samples: Samples | None = None,
+    settings_link: str = "",
 ) -> None:
     """If the page has a window, `recent` must be of that period."""
     week, month = recent.week, recent.month
@@ -96,7 +95,7 @@ def add_district(
         from pipeline.report.leak_search.section import add_search
 
         add_search(page, locale, search, network.drawing if network else None)
-    add_district_diagnoses(page, locale, recent.diagnoses[name])
+    add_district_diagnoses(page, locale, recent.diagnoses[name], settings_link)
     page.heading(locale.text("chart.flows"))
     add_night(page, locale, name, recent, alerts)
     _add_hours(page, locale, name, recent, site.settings.district[name].leak_exponent)
@@ -275,7 +274,10 @@ def _add_loggers(
         page.paragraph(locale.text("twin.worst", shown=_MOST_LOGGERS, count=len(loggers)))
     window, labels = page.window, (locale.text("twin.measured"), locale.text("twin.modelled"))
     for _, tag, measured, modelled in sorted(loggers, key=lambda logger: logger[:2])[:_MOST_LOGGERS]:
-        series: list[charts.Series] = [Line(labels[0], recent.hours, measured, "blue"), Dashed(labels[1], recent.hours, modelled, "orange")]
+        series: list[charts.Series] = [
+            Line(labels[0], recent.hours, measured, "blue"),
+            Dashed(labels[1], recent.hours, modelled, "orange"),
+        ]
         if window:
             seen = samples(tag, "pressure") if samples else hourly_trace(locale, window, labels[0], measured, "blue")
             series = [*seen, mean_trace(locale, window, labels[1], modelled, "orange", Dashed)]
@@ -352,7 +354,11 @@ def _add_months(page: Page, locale: Locale, months: Sequence[MonthRow], since: d
             Bars(locale.text("term.real_losses"), middles, real, "orange"),
             Band(locale.text("chart.limits"), middles, high, "grey", low=low),
         ]
-        page.add(charts.chart(locale.text("chart.monthly"), series, locale.language, unit=locale.unit("daily"), window=window))
+        page.add(
+            charts.chart(
+                locale.text("chart.monthly"), series, locale.language, unit=locale.unit("daily"), window=window
+            )
+        )
     header = [
         locale.text("common.month"),
         locale.text("balance.days"),

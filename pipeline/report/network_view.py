@@ -1,9 +1,12 @@
 """Each district's maps. Reading a city's models takes longer than all its pages, so their drawings are kept."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from datetime import date
 from importlib.metadata import version
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +20,9 @@ from pipeline.report.maps import Drawing, draw, network_map
 from pipeline.report.page import Page
 from pipeline.site.folder import Site
 from twin.arrays import Floats
+
+if TYPE_CHECKING:
+    from pipeline.site.layout import Layout
 
 _LEAST_DEFICIT_M3 = 1e-3  # a node's, in a day; less is the solver's noise
 _SCHEMA = pa.schema(
@@ -39,7 +45,15 @@ def read_networks(site: Site, lake: Lake, day: date, cache: Path) -> dict[str, N
     """Of the districts whose twin has results on `day`."""
     if not lake.row_counts("node_results").get(day):
         return {}
-    drawings = _drawings(site, day, cache)
+    return _with_results(lake, day, _drawings(site, day, cache))
+
+
+def read_network_day(lake: Lake, day: date, layout: Layout, district: str) -> NetworkDay | None:
+    """Of one district, from the layout of its model."""
+    return _with_results(lake, day, _drawings_of(layout, district)).get(district)
+
+
+def _with_results(lake: Lake, day: date, drawings: pa.Table) -> dict[str, NetworkDay]:
     sql = f"""
         SELECT pressure_m, demand_m3, leakage_m3, deficit_m3 FROM (
             SELECT district, unnest(nodes) AS node, unnest(range(len(nodes))) AS place FROM drawings
@@ -132,12 +146,18 @@ def _drawings(site: Site, day: date, cache: Path) -> pa.Table:
 def _drawn(site: Site, day: date) -> pa.Table:
     from pipeline.site.layout import Layouts
 
+    return _drawings_of(Layouts(site, None).on(day))
+
+
+def _drawings_of(layout: Layout, only: str | None = None) -> pa.Table:
     rows = []
-    for plan in Layouts(site, None).on(day).plans.values():
+    for plan in layout.plans.values():
         network = plan.network
         (whole, links), ids = draw(network), np.array(network.node_ids, object)
         starts, ends = network.start_node[links], network.end_node[links]
         for name, nodes in plan.members.items():
+            if only not in (None, name):
+                continue
             inside = np.zeros(len(ids), bool)
             inside[nodes] = True
             xy, segments = whole.xy[nodes].ravel(), whole.segments[inside[starts] & inside[ends]].ravel()

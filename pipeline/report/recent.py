@@ -202,7 +202,11 @@ def _read(
     sensors = Timelines(
         lake,
         len(hours),
-        by_hour("sensor_hours", f"value AS used, if(measured_share >= {LEAST_MEASURED_SHARE}, value, NULL) AS measured", "sensor"),
+        by_hour(
+            "sensor_hours",
+            f"value AS used, if(measured_share >= {LEAST_MEASURED_SHARE}, value, NULL) AS measured",
+            "sensor",
+        ),
         by_hour("modelled_hours", "value AS modelled", "sensor"),
     )
     by_district = defaultdict(list)
@@ -230,7 +234,9 @@ def _read(
     )
 
 
-def district_sensors(site: Site, lake: Lake, recent: Recent, nodes: Mapping[str, Iterable[str]]) -> dict[str, list[str]]:
+def district_sensors(
+    site: Site, lake: Lake, recent: Recent, nodes: Mapping[str, Iterable[str]]
+) -> dict[str, list[str]]:
     """Each district's own sensors, then the others that lie in it. `nodes` are by district."""
     settings = site.on(recent.last).settings
     found = {}

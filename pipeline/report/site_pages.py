@@ -10,7 +10,6 @@ from time import time
 from typing import TYPE_CHECKING
 
 from pipeline.daily.advice import read_advice
-from pipeline.daily.facts import groups_on
 from pipeline.days import day_of
 from pipeline.ingest.site_span import site_span
 from pipeline.lake import Lake
@@ -21,10 +20,10 @@ from pipeline.report.district_page import district_page
 from pipeline.report.first_seen import note_first_seen
 from pipeline.report.forecast_view import read_outlooks
 from pipeline.report.locale import Locale
-from pipeline.report.network_view import NetworkDay, read_networks
+from pipeline.report.network_view import read_networks
 from pipeline.report.overview import overview_page, recent_diagnoses
 from pipeline.report.page_names import FOLDER, page_name
-from pipeline.report.recent import Recent, Row, read_recent
+from pipeline.report.recent import Row, district_sensors, read_recent
 from pipeline.report.repairs_page import PAGE_NAME, has_repairs_page, repairs_page
 from pipeline.site.closed_settings import as_in_file
 from pipeline.site.folder import Site
@@ -59,7 +58,7 @@ def write_pages(
         in_file = replace(site, settings=as_in_file(site.settings))
         networks, searches = read_networks(in_file, lake, recent.last, cache), _searches(in_file, lake, alerts)
         links = [(locale.text("repairs.title"), f"../{PAGE_NAME}")] if has_repairs_page(lake) else []
-        sensors = _sensors(site, lake, recent, networks)
+        sensors = district_sensors(site, lake, recent, {name: own.nodes for name, own in networks.items()})
         advice = read_advice(site, lake, *span, recent.month.districts)
         outlooks = read_outlooks(in_file, lake, list(recent.week.districts))
         for name in (name for name in recent.week.districts if only is None or name in only):
@@ -109,23 +108,3 @@ def _searches(site: Site, lake: Lake, alerts: Mapping[str | None, list[Row]]) ->
     from pipeline.report.leak_search.search import read_searches
 
     return read_searches(site, lake, alert_ids, with_step_tests=True)
-
-
-def _sensors(site: Site, lake: Lake, recent: Recent, networks: Mapping[str, NetworkDay]) -> dict[str, list[str]]:
-    """Each district's own sensors, then the others that lie in it."""
-    settings = site.on(recent.last).settings
-    found = {}
-    for name, spans in recent.spans.items():
-        every = (span.settings for span in reversed(spans) if span is spans[-1] or span.last >= recent.month.first)
-        tags = (tag for dma in every for tag in (*dma.inflows, *dma.outflows, *dma.tanks, *dma.loggers))
-        found[name] = list(dict.fromkeys(tags))
-    # A lake of the first release has no dated groups until its next run.
-    for group in (groups_on(lake, recent.last) or lake.state.groups).values():
-        names = [name for name in group["districts"] if name in found]
-        homes = {node: name for name in names if name in networks for node in networks[name].nodes}
-        for tag in group["sensors"]:
-            if tag in settings.sensor:
-                home = names[0] if len(names) == 1 else homes.get(settings.sensor[tag].node or "")
-                if home is not None and tag not in found[home]:
-                    found[home].append(tag)
-    return found

@@ -1,6 +1,6 @@
 """What happened in a district within a window: alerts, repairs, planned work and dated changes."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from datetime import date
 
 from pipeline.daily.nesting import district_spans
@@ -9,7 +9,7 @@ from pipeline.days import shift
 from pipeline.lake import literal
 from pipeline.report.window import Mark, MarkKind, Window
 from pipeline.report.zone_view import dated_changes
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.web_page import WebPage
 from schemas.tables.alerts import LEAK_KINDS
 
 

@@ -67,7 +67,9 @@ def _add_meter(page: WebPage, meter: str, _: str, window: Window) -> bool:
             raise NotFoundError(locale.text("series.no_meter", id=meter))
     title = locale.text("series.consumption")
     series = hourly_trace(locale, window, title, locale.convert(volume_m3, "flow"), "blue")
-    return _add_chart(page, title, series, "flow", window.with_estimates(estimated_marks(locale, window, is_filled == 1)))
+    return _add_chart(
+        page, title, series, "flow", window.with_estimates(estimated_marks(locale, window, is_filled == 1))
+    )
 
 
 def _add_node(page: WebPage, node: str, district: str, window: Window) -> bool:
@@ -94,7 +96,8 @@ def _add_node(page: WebPage, node: str, district: str, window: Window) -> bool:
 def _add_link(page: WebPage, link: str, district: str, window: Window) -> bool:
     visit, locale = page.visit, page.visit.locale
     days = [day for day in visit.lake.days("node_results") if window.first <= day <= window.last]
-    flow_m3_per_h, remarks = np.full(len(window.hour_starts_s), np.nan), {}
+    flow_m3_per_h = np.full(len(window.hour_starts_s), np.nan)
+    remarks: dict[str, None] = {}  # each once, in order
     for day in days[-_MOST_SOLVED_DAYS:]:
         try:
             flows = day_flows(visit, district, day)

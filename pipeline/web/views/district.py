@@ -1,6 +1,7 @@
 """One district over any period: the report's page of it, with charts that zoom together."""
 
 from dataclasses import replace
+from datetime import date
 
 import numpy as np
 
@@ -13,17 +14,19 @@ from pipeline.report.data_page import read_quality
 from pipeline.report.district_page import add_district
 from pipeline.report.forecast_view import read_outlooks
 from pipeline.report.locale import Quantity
+from pipeline.report.network_view import NetworkDay, read_network_day
 from pipeline.report.recent import CHART_DAYS, Recent, district_sensors
 from pipeline.report.traces import estimated_marks, sensor_trace
 from pipeline.report.window import Window
 from pipeline.site.closed_settings import as_in_file
 from pipeline.web.district_charts import last_balance_day, read_district
 from pipeline.web.events import add_events, read_marks
-from pipeline.web.maps.district_model import network_day
+from pipeline.web.maps.district_model import district_model
 from pipeline.web.routing import view
 from pipeline.web.visit import Visit, address
 from pipeline.web.web_page import WebPage, part
 from pipeline.web.zoom import add_controls, chosen_window, extent_of
+from schemas.errors import DmatwinError
 
 
 def show(visit: Visit) -> WebPage:
@@ -60,9 +63,17 @@ def _extent(visit: Visit, name: str) -> Window:
     return extent_of(own or days, visit.lake.timezone)
 
 
+def _network_day(visit: Visit, lake: Lake, name: str, day: date) -> NetworkDay | None:
+    try:
+        layout = district_model(visit, name, day).layout
+    except DmatwinError:  # the page says that the district has no model, or its twin no results
+        return None
+    return read_network_day(lake, day, layout, name)
+
+
 def _add_period(page: WebPage, name: str, window: Window, lake: Lake, recent: Recent) -> None:
     visit, locale, site, month = page.visit, page.visit.locale, page.visit.published, recent.month
-    network = network_day(visit, name, recent.last)
+    network = _network_day(visit, lake, name, recent.last)
     sensors = district_sensors(site, lake, recent, {name: network.nodes} if network else {})[name]
     is_estimated = np.isfinite(recent.hourly(name, "supplied_m3_per_h")) & (
         recent.hourly(name, "measured_share") < LEAST_MEASURED_SHARE
@@ -90,6 +101,7 @@ def _add_period(page: WebPage, name: str, window: Window, lake: Lake, recent: Re
         {},  # a leak's search area is on its alert's page
         read_outlooks(in_file, lake, [name]).get(name) if has_future else None,
         samples if window.resolution == "samples" else None,
+        page.linked(locale.text("morning.edit_settings"), "/setup"),
     )
     add_events(page, page.window)
 

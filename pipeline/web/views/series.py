@@ -1,6 +1,6 @@
 """One sensor, customer meter, node or link, over any period."""
 
-from pipeline.web.events import add_events, add_legend, read_marks
+from pipeline.web.events import add_events, read_marks
 from pipeline.web.routing import view
 from pipeline.web.series import KINDS, add_series
 from pipeline.web.visit import NotFoundError, Visit, address
