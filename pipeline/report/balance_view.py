@@ -29,7 +29,7 @@ INDICATORS: dict[str, Quantity] = {
 _ROUGH_SHARE = 0.3
 _LEAST_SHOWN_M3 = 1e-3  # Judgement: less than a litre of exports or storage is rounding, and gets no block
 # In the order of an indented list, which is how a phone shows them.
-_BLOCKS = (
+BLOCKS = (
     *("system_input", "exported", "storage_change", "supplied", "authorised"),
     *("billed", "billed_metered", "billed_unmetered", "unbilled", "unbilled_metered", "unbilled_unmetered"),
     *("water_losses", "apparent_losses", "real_losses", "revenue", "non_revenue"),
@@ -123,7 +123,7 @@ def add_balance(page: Page, locale: Locale, balances: Balances, row: PeriodBalan
 def _iwa_blocks(locale: Locale, row: PeriodBalance, origins: dict[str, str]) -> list[tuple[str, str, str, str]]:
     """Each block's name, label, volume and origin."""
     blocks: list[tuple[str, str, str, str]] = []
-    for name in _BLOCKS:
+    for name in BLOCKS:
         term = row.terms["billed" if name == "revenue" else name]
         is_optional = name in ("exported", "storage_change")
         if not is_optional or abs(term.volume_m3) > _LEAST_SHOWN_M3:

@@ -16,13 +16,13 @@ from pipeline.site.folder import Site
 from schemas.errors import InputError
 
 CUSTOMER_LIST = "customer-leaks.csv"
-_FIGURES = ("flow_l_per_h", "since", "lost_m3", "cost", "cost_per_day", "shown_by", "certainty", "alert_id")
+FIGURES = ("flow_l_per_h", "since", "lost_m3", "cost", "cost_per_day", "shown_by", "certainty", "alert_id")
 
 
-def customer_list(site: Site, lake: Lake) -> tuple[list[str], list[list[object]]]:
+def customer_list(site: Site, lake: Lake, *, with_contacts: bool = True) -> tuple[list[str], list[list[object]]]:
     """Its header and rows. Costs are at the present tariff of each meter's district."""
     leaks = customer_leaks(site.settings, lake)
-    contacts = _contacts(site, lake, leaks)
+    contacts = _contacts(site, lake, leaks) if with_contacts else {}
     rows: list[list[object]] = []
     if leaks and (span := site_span(lake)):
         settings = site.on(span[1]).settings
@@ -37,7 +37,13 @@ def customer_list(site: Site, lake: Lake) -> tuple[list[str], list[list[object]]
                     leak.alert_id,
                 ]
             )
-    return ["meter_id", *contacts, "district", *_FIGURES], rows
+    return ["meter_id", *contacts, "district", *FIGURES], rows
+
+
+def customer_list_bytes(header: list[str], rows: list[list[object]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text).writerows([header, *([inert(cell) for cell in row] for row in rows)])
+    return text.getvalue().encode("utf-8-sig", "replace")  # without the mark, Excel garbles accents
 
 
 def write_customer_list(site: Site, lake: Lake, cache: Path) -> bool:
@@ -58,9 +64,7 @@ def write_customer_list(site: Site, lake: Lake, cache: Path) -> bool:
     if not cache.is_file() or cache.read_bytes() != state().encode():
         header, rows = customer_list(site, lake)
         if rows:
-            text = io.StringIO()
-            csv.writer(text).writerows([header, *([inert(cell) for cell in row] for row in rows)])
-            write_whole(path, text.getvalue().encode("utf-8-sig", "replace"))  # without the mark, Excel garbles accents
+            write_whole(path, customer_list_bytes(header, rows))
         else:
             path.unlink(missing_ok=True)
         write_whole(cache, state())

@@ -1,6 +1,6 @@
 """The page on data quality: completeness, Great Expectations' results and the quarantine."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import date
 from typing import NamedTuple
 
@@ -15,6 +15,8 @@ _MOST_ROWS = 50
 _EXAMPLES = 3
 _SHARES = ("measured", "interpolated", "estimated", "missing")
 _QUANTITIES: dict[str, Quantity] = {"flow": "flow", "pressure": "pressure", "level": "length"}
+# SQL for a fault's start and end. A wrong clock can give a time that Python cannot hold.
+FAULT_TIMES = ", ".join(f"if(year({c}) BETWEEN 1000 AND 9000, {c}::TIMESTAMP, NULL)" for c in ("time", "end_time"))
 
 
 class SeriesQuality(NamedTuple):
@@ -41,14 +43,22 @@ def read_quality(lake: Lake, first: date, last: date) -> dict[tuple[str, str], S
 
 
 def add_completeness(
-    page: Page, site: Site, locale: Locale, series: Sequence[SeriesQuality], *, with_district: bool
+    page: Page,
+    site: Site,
+    locale: Locale,
+    series: Sequence[SeriesQuality],
+    *,
+    with_district: bool,
+    sensor_text: Callable[[str], str] = str,
 ) -> None:
     has_fit = any(item.role for item in series)
     header = [locale.text("data.series"), *(locale.column(f"data.{share}", "percent") for share in _SHARES)]
     rows = []
     for item in series:
         name = (
-            item.name if item.kind == "sensor" else locale.text(f"data.{item.kind}") + f", {item.name}" * with_district
+            sensor_text(item.name)
+            if item.kind == "sensor"
+            else locale.text(f"data.{item.kind}") + f", {item.name}" * with_district
         )
         row = [name, *(locale.number(100 * share, "percent") for share in item.shares)]
         if has_fit:
@@ -77,17 +87,7 @@ def data_page(
         locale.language,
         [(locale.text("common.overview"), "index.html")],
     )
-    files, readings = lake.rows(
-        f"""SELECT count(*), coalesce(sum("rows"), 0) FROM {lake.table("files")} WHERE refusal IS NULL"""
-    )[0]
-    checks, passed = lake.rows(f"SELECT count(*), count(*) FILTER (success) FROM {lake.table('validation')}")[0]
-    page.figures(
-        [
-            Figure(locale.text("data.files"), files, "", locale.text("data.rows", count=locale.count(readings))),
-            Figure(locale.text("data.refused"), refused_files(lake)),
-            Figure(locale.text("data.passed"), passed, locale.text("data.of", count=locale.count(checks))),
-        ]
-    )
+    add_file_counts(page, lake, locale)
     refused = f"SELECT file, refusal FROM {lake.table('files')} WHERE refusal NOT NULL ORDER BY rank DESC, file"
     if rows := lake.rows(f"{refused} LIMIT {_MOST_ROWS}"):
         page.heading(locale.text("data.refused"))
@@ -100,41 +100,61 @@ def data_page(
             page.paragraph(
                 locale.text("common.more", count=locale.count(len(quality) - _MOST_ROWS), table="completeness")
             )
-    if checks:
-        _add_validation(page, lake, locale)
-    if files:
-        _add_quarantine(page, lake, locale, shift(span[1], 1 - CHART_DAYS))
+    add_validation(page, lake, locale)
+    if lake.rows(f"FROM {lake.table('files')} WHERE refusal IS NULL LIMIT 1"):
+        first = shift(span[1], 1 - CHART_DAYS)
+        add_quarantine(page, lake, locale, locale.text("data.quarantined", day=locale.day(first)), first)
     return page
 
 
-def _add_validation(page: Page, lake: Lake, locale: Locale) -> None:
-    def explained(expectation: str) -> str:
-        kind, _, column = expectation.rstrip(")").partition("(")
-        code = f"{kind}:{locale.code('checked', column)}"
-        return expectation if (text := locale.code("expectation", code)) == code else text
+def add_file_counts(page: Page, lake: Lake, locale: Locale) -> None:
+    files, readings = lake.rows(
+        f"""SELECT count(*), coalesce(sum("rows"), 0) FROM {lake.table("files")} WHERE refusal IS NULL"""
+    )[0]
+    checks, passed = lake.rows(f"SELECT count(*), count(*) FILTER (success) FROM {lake.table('validation')}")[0]
+    page.figures(
+        [
+            Figure(locale.text("data.files"), files, "", locale.text("data.rows", count=locale.count(readings))),
+            Figure(locale.text("data.refused"), refused_files(lake)),
+            Figure(locale.text("data.passed"), passed, locale.text("data.of", count=locale.count(checks))),
+        ]
+    )
 
+
+def check_text(locale: Locale, expectation: str) -> str:
+    kind, _, column = expectation.rstrip(")").partition("(")
+    code = f"{kind}:{locale.code('checked', column)}"
+    return expectation if (text := locale.code("expectation", code)) == code else text
+
+
+def add_validation(page: Page, lake: Lake, locale: Locale) -> None:
     table = lake.table("validation")
-    page.heading(locale.text("data.validation"))
     totals = lake.rows(f"""SELECT expectation, count(*) FILTER (success), count(*) FILTER (NOT success) AS failed
         FROM {table} GROUP BY expectation ORDER BY failed DESC, expectation""")
+    if not totals:
+        return
+    page.heading(locale.text("data.validation"))
     header = [locale.text("data.check"), locale.text("data.files_passed"), locale.text("data.files_failed")]
-    page.table(header, [(explained(expectation), *counts) for expectation, *counts in totals])
+    page.table(header, [(check_text(locale, expectation), *counts) for expectation, *counts in totals])
     failed = lake.rows(
         f"SELECT file, expectation, detail FROM {table} WHERE NOT success ORDER BY ALL DESC LIMIT {_MOST_ROWS}"
     )
     if failed:
         header = [locale.text("data.files_failed"), locale.text("data.check"), locale.text("common.detail")]
-        page.table(header, [(file, explained(expectation), detail) for file, expectation, detail in failed])
+        page.table(header, [(file, check_text(locale, expectation), detail) for file, expectation, detail in failed])
 
 
-def _add_quarantine(page: Page, lake: Lake, locale: Locale, first: date) -> None:
+def add_quarantine(page: Page, lake: Lake, locale: Locale, remark: str, first: date, last: date | None = None) -> None:
+    """The faults that touch these days, and those with no usable time."""
+    has_begun = f"time < DATE '{shift(last, 1)}'" if last else "true"
     lake.temp_table(
         "faults",
-        f"""FROM {lake.table("quarantine", first)}
-        WHERE time IS NULL OR coalesce(end_time, time) >= DATE '{first}' OR reason = 'time_out_of_range'""",
+        f"""FROM {lake.table("quarantine", first, last)}
+        WHERE time IS NULL OR (coalesce(end_time, time) >= DATE '{first}' AND {has_begun})
+            OR reason = 'time_out_of_range'""",
     )
     page.heading(locale.text("data.quarantine"))
-    page.paragraph(locale.text("data.quarantined", day=locale.day(first)))
+    page.paragraph(remark)
     totals = lake.rows("""SELECT reason, count(*) AS faults, sum("rows"), count(DISTINCT subject) FROM faults
         GROUP BY reason ORDER BY faults DESC, reason""")
     if not totals:
@@ -143,10 +163,8 @@ def _add_quarantine(page: Page, lake: Lake, locale: Locale, first: date) -> None
     header = [locale.text(f"data.{key}") for key in ("reason", "faults", "fault_rows", "subjects")]
     page.table(header, [(locale.code("reason", reason), *counts) for reason, *counts in totals])
     page.paragraph(locale.text("data.latest"))
-    # A wrong clock can give a time that Python cannot hold.
-    start, end = (f"if(year({c}) BETWEEN 1000 AND 9000, {c}::TIMESTAMP, NULL)" for c in ("time", "end_time"))
     examples = lake.rows(f"""
-        SELECT reason, subject, {start}, {end}, detail, file, line FROM (
+        SELECT reason, subject, {FAULT_TIMES}, detail, file, line FROM (
             FROM faults
             QUALIFY row_number() OVER (PARTITION BY reason ORDER BY time DESC, subject, file, line) <= {_EXAMPLES}
         ) ORDER BY reason, time DESC, subject, file, line""")

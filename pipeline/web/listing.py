@@ -1,0 +1,78 @@
+"""A long list that is searched and shown a page at a time, and the period that a view shows. Both are in its address."""
+
+from datetime import date
+
+from markupsafe import Markup
+
+from pipeline.days import shift
+from pipeline.ingest.site_span import site_span
+from pipeline.web.forms import Field, hidden, view_form
+from pipeline.web.visit import Visit
+from pipeline.web.web_page import WebPage, part
+from schemas.errors import SettingsError
+
+_PAGE_ROWS = 50
+_USUAL_DAYS = 30
+
+
+def link(label: str, address: str) -> Markup:
+    return part("frame.link", label, address)
+
+
+def chosen_period(visit: Visit) -> tuple[date, date]:
+    """By default it ends on the last day with a balance, and begins no earlier than the first."""
+    first, last = visit.day("from"), visit.day("to")
+    if not first or not last:
+        days = visit.lake.days("balance") or site_span(visit.lake) or [date.today()]
+        last = last or max(days[-1], first or date.min)
+        first = first or min(max(shift(last, 1 - _USUAL_DAYS), days[0]), last)
+    if first > last:
+        raise SettingsError(
+            visit.locale.text("listing.reversed", first=visit.locale.day(first), last=visit.locale.day(last))
+        )
+    return first, last
+
+
+def period_form(visit: Visit, first: date, last: date, *others: Field) -> Markup:
+    text = visit.locale.text
+    days = [Field("from", text("data.start"), "date", first), Field("to", text("data.end"), "date", last)]
+    return view_form(visit.request.url.path, text("listing.show"), [*others, *days])
+
+
+class Listing:
+    """One of a page's lists. `key` names its anchor, its search and its page in the address."""
+
+    def __init__(self, page: WebPage, key: str, heading: str) -> None:
+        self._page, self._visit, self._key = page, page.visit, key
+        self.sought = page.visit.text(f"{key}_find")
+        page.add(part("origin.anchored_heading", key, heading))
+
+    def add_search(self, label: str) -> None:
+        visit, key = self._visit, self._key
+        others = {name: value for name, value in visit.values.items() if name not in (f"{key}_find", f"{key}_page")}
+        fields = [*hidden(**others), Field(f"{key}_find", label, "search", self.sought)]
+        self._page.add(view_form(f"{visit.request.url.path}#{key}", visit.locale.text("listing.find"), fields))
+
+    def finds(self, *texts: str) -> bool:
+        return any(self.sought.casefold() in text.casefold() for text in texts)
+
+    def shown(self, count: int) -> slice:
+        """Which of `count` rows to show. It adds the links to the others, so call it just before the table."""
+        visit, locale = self._visit, self._visit.locale
+        pages = max(-(-count // _PAGE_ROWS), 1)
+        number = min(max(int(visit.number(f"{self._key}_page") or 1), 1), pages)
+        rows = slice((number - 1) * _PAGE_ROWS, min(number * _PAGE_ROWS, count))
+        if pages > 1:
+            turns = {"first": 1, "previous": number - 1, "next": number + 1, "last": pages}
+            links = [
+                (locale.text(f"listing.{name}"), f"{visit.here(**{f'{self._key}_page': to})}#{self._key}")
+                for name, to in turns.items()
+                if 1 <= to <= pages and to != number
+            ]
+            start, stop, total = map(locale.count, (rows.start + 1, rows.stop, count))
+            self._page.add(
+                part("origin.pages", locale.text("listing.rows", start=start, stop=stop, total=total), links)
+            )
+        elif not count and self.sought:
+            self._page.paragraph(locale.text("listing.none_found", sought=self.sought))
+        return rows
