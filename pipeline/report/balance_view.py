@@ -1,5 +1,6 @@
 """A balance on a page: headline figures, the IWA blocks and the indicators."""
 
+from functools import partial
 from math import isnan
 
 from pipeline.daily.period_balance import PeriodBalance
@@ -115,9 +116,15 @@ def add_balance(page: Page, locale: Locale, balances: Balances, row: PeriodBalan
         return
     if missing := missing_text(locale, balances, row):
         page.note(missing)
-    page.add(part("iwa", _iwa_blocks(locale, row, balances.origins[row.district])))
+    blocks = _iwa_blocks(locale, row, balances.origins[row.district])
+    origin_of = partial(page.origin_address, row.district, balances.first, balances.last)
+    page.add(part("iwa", [(name, page.linked(label, origin_of(name)), *rest) for name, label, *rest in blocks]))
+    header = [locale.text(key) for key in ("closing.figure", "common.value", "common.detail")]
+    page.offer(header, [block[1:] for block in blocks])
     page.paragraph(" ".join(_remarks(locale, row, balances.note_days[row.district])))
-    page.add(part("facts", _known_indicators(locale, row)))
+    indicators = _known_indicators(locale, row)
+    page.add(part("facts", indicators))
+    page.offer(header, indicators)
 
 
 def _iwa_blocks(locale: Locale, row: PeriodBalance, origins: dict[str, str]) -> list[tuple[str, str, str, str]]:

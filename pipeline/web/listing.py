@@ -1,11 +1,14 @@
-"""A long list that is searched and shown a page at a time, and the period that a view shows. Both are in its address."""
+"""Long lists that are searched and shown a page at a time, and the period that a view shows."""
 
+from collections.abc import Iterable, Sequence
 from datetime import date
 
 from markupsafe import Markup
 
 from pipeline.days import shift
 from pipeline.ingest.site_span import site_span
+from pipeline.report.page import Numeric
+from pipeline.web.downloads import table_columns
 from pipeline.web.forms import Field, hidden, view_form
 from pipeline.web.visit import Visit
 from pipeline.web.web_page import WebPage, part
@@ -17,6 +20,11 @@ _USUAL_DAYS = 30
 
 def link(label: str, address: str) -> Markup:
     return part("frame.link", label, address)
+
+
+def as_written(value: float, visit: Visit) -> Numeric:
+    """A setting or a raw reading, which is not rounded."""
+    return Numeric(f"{value:.12g}".replace(".", "," if visit.locale.language == "es" else ".")).standing_for(value)
 
 
 def chosen_period(visit: Visit) -> tuple[date, date]:
@@ -39,17 +47,49 @@ def period_form(visit: Visit, first: date, last: date, *others: Field) -> Markup
     return view_form(visit.request.url.path, text("listing.show"), [*others, *days])
 
 
+class ListingPage(WebPage):
+    """The table that follows `Listing.shown` downloads whole, and not just the rows on the page."""
+
+    def __init__(self, visit: Visit, title: str, subtitle: str = "", *, section: str = "") -> None:
+        super().__init__(visit, title, subtitle, section=section)
+        self.uses("origin.css")
+        self.paged_key = ""  # of the list whose table comes next
+
+    def table(
+        self,
+        header: Sequence[str],
+        rows: Iterable[Sequence[object]],
+        decimals: int | Sequence[int | None] | None = None,
+        style: str = "",
+    ) -> None:
+        if self.paged_key and self.paged_key == self.visit.text("csv"):
+            given = list(rows)
+            self._downloads[self.paged_key] = self._heading, lambda: table_columns(self.visit.locale, header, given)
+        else:
+            super().table(header, rows, decimals, style)
+        self.paged_key = ""
+
+    def offer(self, header: Sequence[str], rows: Iterable[Sequence[object]], name: str = "") -> None:
+        if not self.paged_key:
+            super().offer(header, rows, name)
+            return
+        label = self.visit.locale.text("csv.download", name=self._heading)
+        self.add(part("origin.download", label, self.visit.here(csv=self.paged_key)))
+
+
 class Listing:
     """One of a page's lists. `key` names its anchor, its search and its page in the address."""
 
-    def __init__(self, page: WebPage, key: str, heading: str) -> None:
+    def __init__(self, page: ListingPage, key: str, heading: str) -> None:
         self._page, self._visit, self._key = page, page.visit, key
         self.sought = page.visit.text(f"{key}_find")
-        page.add(part("origin.anchored_heading", key, heading))
+        page.heading(part("origin.anchored", key, heading))
 
     def add_search(self, label: str) -> None:
         visit, key = self._visit, self._key
-        others = {name: value for name, value in visit.values.items() if name not in (f"{key}_find", f"{key}_page")}
+        others = {
+            name: value for name, value in visit.values.items() if name not in (f"{key}_find", f"{key}_page", "done")
+        }
         fields = [*hidden(**others), Field(f"{key}_find", label, "search", self.sought)]
         self._page.add(view_form(f"{visit.request.url.path}#{key}", visit.locale.text("listing.find"), fields))
 
@@ -59,6 +99,9 @@ class Listing:
     def shown(self, count: int) -> slice:
         """Which of `count` rows to show. It adds the links to the others, so call it just before the table."""
         visit, locale = self._visit, self._visit.locale
+        self._page.paged_key = self._key if count else ""
+        if visit.text("csv") == self._key:
+            return slice(0, count)
         pages = max(-(-count // _PAGE_ROWS), 1)
         number = min(max(int(visit.number(f"{self._key}_page") or 1), 1), pages)
         rows = slice((number - 1) * _PAGE_ROWS, min(number * _PAGE_ROWS, count))

@@ -6,9 +6,9 @@ from starlette.responses import Response
 
 from pipeline.days import shift
 from pipeline.report.customer_list import CUSTOMER_LIST, FIGURES, customer_list, customer_list_bytes
-from pipeline.web.listing import Listing, link
+from pipeline.web.listing import Listing, ListingPage, link
 from pipeline.web.visit import Visit, address
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.web_page import part
 
 _DAYS_BEFORE = 14  # that a meter's chart shows before its leak began
 
@@ -23,10 +23,9 @@ def download_customer_leaks(visit: Visit) -> Response:
     return Response(customer_list_bytes(*_leaks(visit)), headers=headers, media_type="text/csv")
 
 
-def show_customer_leaks(visit: Visit) -> WebPage:
+def show_customer_leaks(visit: Visit) -> ListingPage:
     locale, (header, leaks) = visit.locale, _leaks(visit)
-    page = WebPage(visit, locale.text("customer_leaks.title"), section="alerts")
-    page.uses("origin.css")
+    page = ListingPage(visit, locale.text("customer_leaks.title"), section="alerts")
     if not leaks:
         page.paragraph(locale.text("customer_leaks.none"))
         return page

@@ -6,23 +6,22 @@ from pipeline.ingest.inbox import reading_key, source_of
 from pipeline.report.data_page import FAULT_TIMES, check_text
 from pipeline.report.origin.files import FileRow, file_checks, file_faults, file_sensors, read_files
 from pipeline.report.page import Figure
-from pipeline.web.listing import Listing, link
+from pipeline.web.listing import Listing, ListingPage, link
 from pipeline.web.visit import NotFoundError, Visit, address
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.web_page import part
 
 _ID_DIGITS = 19  # of a BIGINT
 # A query or the name of a variable may tell of the database, which is no business of those who read the pages.
 _UNSHOWN_KEYS = {"url_env", "query"}
 
 
-def show_file(visit: Visit) -> WebPage:
+def show_file(visit: Visit) -> ListingPage:
     locale, given = visit.locale, visit.text("id")
     is_id = given.isdecimal() and len(given) <= _ID_DIGITS
     if not (files := read_files(visit.lake, int(given)) if is_id else []):
         raise NotFoundError(locale.text("inbox.no_such"))
     file = files[0]
-    page = WebPage(visit, file.name, locale.span(*file.days) if file.days else "", section="data")
-    page.uses("origin.css")
+    page = ListingPage(visit, file.name, locale.span(*file.days) if file.days else "", section="data")
     if file.refusal:
         page.note(file.refusal)
         page.paragraph(locale.text("inbox.refused_cure"))
@@ -48,7 +47,7 @@ def show_file(visit: Visit) -> WebPage:
     return page
 
 
-def _add_reading(page: WebPage, file: FileRow) -> None:
+def _add_reading(page: ListingPage, file: FileRow) -> None:
     site, locale = page.visit.site, page.visit.locale
     if not (entry := page.visit.lake.state.ingested.get(str(file.file_id))):
         return
@@ -67,7 +66,7 @@ def _add_reading(page: WebPage, file: FileRow) -> None:
     page.table([locale.text("trace.setting"), locale.text("common.value")], rows)
 
 
-def _add_faults(page: WebPage, file: FileRow) -> None:
+def _add_faults(page: ListingPage, file: FileRow) -> None:
     lake, locale = page.visit.lake, page.visit.locale
     listing = Listing(page, "faults", locale.text("data.quarantine"))
     lake.temp_table("own_faults", f"FROM {file_faults(lake, file)}")
@@ -83,7 +82,7 @@ def _add_faults(page: WebPage, file: FileRow) -> None:
     page.table([locale.text(key) for key in keys], rows, style="wide")
 
 
-def _add_sensors(page: WebPage, file: FileRow) -> None:
+def _add_sensors(page: ListingPage, file: FileRow) -> None:
     """Meters are not listed, as one file of a city holds hundreds of thousands."""
     visit, locale = page.visit, page.visit.locale
     if not file.days or not (sensors := file_sensors(visit.lake, file)):

@@ -4,16 +4,15 @@ from datetime import date
 
 from pipeline.report.data_page import add_completeness, add_file_counts, add_quarantine, add_validation, read_quality
 from pipeline.report.origin.files import FileRow, read_files
-from pipeline.web.listing import Listing, chosen_period, link, period_form
+from pipeline.web.listing import Listing, ListingPage, chosen_period, link, period_form
 from pipeline.web.visit import Visit, address
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.web_page import part
 
 
-def show_quality(visit: Visit) -> WebPage:
+def show_quality(visit: Visit) -> ListingPage:
     lake, locale = visit.lake, visit.locale
     first, last = chosen_period(visit)
-    page = WebPage(visit, locale.text("common.data"), locale.span(first, last), section="data")
-    page.uses("origin.css")
+    page = ListingPage(visit, locale.text("common.data"), locale.span(first, last), section="data")
     add_file_counts(page, lake, locale)
     page.add(period_form(visit, first, last))
     if not (files := read_files(lake)):
@@ -29,7 +28,7 @@ def show_quality(visit: Visit) -> WebPage:
     return page
 
 
-def _add_files(page: WebPage, files: list[FileRow]) -> None:
+def _add_files(page: ListingPage, files: list[FileRow]) -> None:
     locale = page.visit.locale
     listing = Listing(page, "files", locale.text("trace.files"))
     page.paragraph(locale.text("inbox.about_files"))
@@ -49,7 +48,7 @@ def _add_files(page: WebPage, files: list[FileRow]) -> None:
         page.table([locale.text(key) for key in keys], rows, style="files")
 
 
-def _add_completeness(page: WebPage, first: date, last: date) -> None:
+def _add_completeness(page: ListingPage, first: date, last: date) -> None:
     visit, locale = page.visit, page.visit.locale
     if not (quality := read_quality(visit.lake, first, last)):
         return

@@ -15,7 +15,7 @@ from pipeline.report.origin.scope import EQUATIONS, Scope, stored_terms
 from pipeline.report.origin.settings import is_edited_since_run, setting_runs
 from pipeline.report.page import Figure
 from pipeline.web.forms import Field, hidden
-from pipeline.web.listing import Listing, chosen_period, link, period_form
+from pipeline.web.listing import Listing, as_written, chosen_period, link, period_form
 from pipeline.web.views.origin.lists import add_bulk_meters, add_customer_meters, add_days, add_districts
 from pipeline.web.views.origin.origin_page import OriginPage
 from pipeline.web.visit import Visit, address
@@ -157,7 +157,7 @@ def _part_text(page: OriginPage, one: Part) -> str:
 def _add_reconciliation(page: OriginPage, row: PeriodBalance, measured_m3: float) -> None:
     locale, days = page.locale, page.scope.days
     published_m3 = _term(row, page.block).volume_m3
-    page.add(part("origin.anchored_heading", "reconciliation", page.say("reconciliation")))
+    page.heading(part("origin.anchored", "reconciliation", page.say("reconciliation")))
     if abs(published_m3 - measured_m3) < LEAST_M3:
         sentences = [page.say("not_moved")]
     else:
@@ -210,7 +210,7 @@ def _add_settings(page: OriginPage) -> None:
         elif isinstance(run.value, tuple):
             value = ", ".join(run.value)
         elif isinstance(run.value, int | float):
-            value = f"{run.value:g}".replace(".", "," if locale.language == "es" else ".")
+            value = as_written(run.value, page.visit)
         else:
             value = page.say("not_given") if run.value is None else locale.code("choice", str(run.value))
         named = ", ".join(names[:_MOST_NAMES])

@@ -7,8 +7,7 @@ import pandas as pd
 from pipeline.report.origin.bulk_meters import BulkMeter
 from pipeline.report.origin.customer_meters import VOLUMES
 from pipeline.report.origin.scope import TRANSFER_TERMS
-from pipeline.report.page import Numeric
-from pipeline.web.listing import Listing, link
+from pipeline.web.listing import Listing, as_written, link
 from pipeline.web.views.origin.origin_page import OriginPage
 from pipeline.web.web_page import part
 
@@ -75,15 +74,12 @@ def add_bulk_meters(page: OriginPage, meters: Sequence[BulkMeter]) -> None:
         listing.add_search(page.say("sensor_or_district"))
     found = [meter for meter in meters if listing.finds(meter.tag, meter.district)]
 
-    def as_written(value: float) -> Numeric:
-        return Numeric(f"{value:g}".replace(".", "," if locale.language == "es" else "."))
-
     rows: list[list[object]] = []
     for meter in found[listing.shown(len(found))]:
         sensor = meter.sensor
         name = page.readings_link("sensor", meter.tag, meter.district, from_=meter.first, to=meter.last)
         reports = f"{page.say('reading_level' if are_tanks else f'reading_{sensor.reading}')}, {sensor.unit}"
-        accuracy = f"±\xa0{as_written(sensor.accuracy_pct)}\xa0%"
+        accuracy = f"±\xa0{as_written(sensor.accuracy_pct, page.visit)}\xa0%"
         if "accuracy_pct" not in sensor.model_fields_set:
             accuracy = part("origin.remarked", accuracy, page.say("default"))
         rows.append(
@@ -91,8 +87,8 @@ def add_bulk_meters(page: OriginPage, meters: Sequence[BulkMeter]) -> None:
                 part("origin.remarked", name, f"{meter.district} · {reports}" if is_whole else reports),
                 page.volume(meter.volume_m3),
                 locale.span(meter.first, meter.last),
-                as_written(sensor.scale),
-                as_written(sensor.offset),
+                as_written(sensor.scale, page.visit),
+                as_written(sensor.offset, page.visit),
                 *[accuracy] * (not are_tanks),
                 *(locale.number(100 * share, "percent") for share in meter.shares),
             ]

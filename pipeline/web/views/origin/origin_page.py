@@ -7,21 +7,19 @@ from markupsafe import Markup
 from pipeline.report.locale import Quantity
 from pipeline.report.origin.readings import Kind
 from pipeline.report.origin.scope import Scope
-from pipeline.web.listing import link
+from pipeline.web.listing import ListingPage, link
 from pipeline.web.visit import Visit, address
-from pipeline.web.web_page import WebPage
 
 DECIMALS = 2  # of volumes. The same in every table, so that a reader can add them up
 
 
-class OriginPage(WebPage):
+class OriginPage(ListingPage):
     def __init__(self, visit: Visit, scope: Scope, block: str) -> None:
         self.locale, self.scope, self.block = visit.locale, scope, block
         owner = scope.district or self.locale.text("common.utility")
         super().__init__(
             visit, f"{self.locale.text(f'term.{block}')}: {owner}", self.locale.span(scope.first, scope.last)
         )
-        self.uses("origin.css")
 
     def say(self, key: str, /, **values: object) -> str:
         return self.locale.text(f"trace.{key}", **values)

@@ -3,22 +3,20 @@
 import pandas as pd
 
 from pipeline.report.origin.readings import Kind, files_of, raw_readings, reported_ids
-from pipeline.report.page import Numeric
 from pipeline.web.forms import hidden
-from pipeline.web.listing import Listing, chosen_period, link, period_form
+from pipeline.web.listing import Listing, ListingPage, as_written, chosen_period, link, period_form
 from pipeline.web.visit import NotFoundError, Visit, address
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.web_page import part
 
 
-def show_readings(visit: Visit) -> WebPage:
+def show_readings(visit: Visit) -> ListingPage:
     site, lake, locale = visit.published, visit.lake, visit.locale
     kind: Kind = "sensor" if visit.choice("kind", ("sensor", "meter")) == "sensor" else "meter"
     name, district = visit.values.get("id", ""), visit.values.get("district", "")
     if not (name in site.settings.sensor if kind == "sensor" else _is_meter(visit, name)):
         raise NotFoundError(locale.text("trace.no_such", name=name))
     first, last = chosen_period(visit)
-    page = WebPage(visit, locale.text("trace.readings_of", name=name), locale.span(first, last), section="data")
-    page.uses("origin.css")
+    page = ListingPage(visit, locale.text("trace.readings_of", name=name), locale.span(first, last), section="data")
     page.add(period_form(visit, first, last, *hidden(kind=kind, id=name, district=district)))
     chart = address("/series", kind=kind, id=name, district=district, from_=first, to=last)
     page.add(part("frame.buttons", [(locale.text("trace.chart"), chart)]))
@@ -32,7 +30,7 @@ def show_readings(visit: Visit) -> WebPage:
     rows = [
         (
             time,
-            Numeric(f"{value:.12g}".replace(".", "," if locale.language == "es" else ".")),
+            as_written(value, visit),
             site.settings.sensor[name].on(time.date()).unit if kind == "sensor" else "m³",
             link(file, address("/file", id=file_id)),
             line,
@@ -52,7 +50,7 @@ def _is_meter(visit: Visit, meter_id: str) -> bool:
     return bool(visit.lake.rows(registered, [meter_id]) or reported_ids(visit.lake, meter_id))
 
 
-def _add_files(page: WebPage, files: pd.DataFrame) -> None:
+def _add_files(page: ListingPage, files: pd.DataFrame) -> None:
     locale = page.visit.locale
     listing = Listing(page, "files", locale.text("trace.files"))
     page.paragraph(locale.text("trace.about_files"))
