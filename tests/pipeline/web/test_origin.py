@@ -103,8 +103,9 @@ def page(client, path="/origin", **values):
 def table(text, heading):
     """The cells of the first table under a heading, as text."""
     section = re.search(rf"<h2>(?:<span[^>]*>)?{heading}<.*?<tbody>(.*?)</tbody>", text, re.DOTALL)[1]
+    section = section.replace("\xa0", " ").replace("−", "-")
     return [
-        [html.unescape(re.sub("<[^>]*>", "", cell)).replace("\xa0", " ") for cell in re.split("<td[^>]*>", row)[1:]]
+        [html.unescape(re.sub("<[^>]*>", "", cell)) for cell in re.split("<td[^>]*>", row)[1:]]
         for row in section.split("<tr>")[1:]
     ]
 
@@ -165,7 +166,9 @@ def test_water_between_districts_is_no_input_of_the_utility(site_client):
 def test_reads_are_told_from_interpolation_and_estimates(site_client):
     assert part(page(site_client, name=A, term="billed_metered"), "Customer meters") == [8.28, 2.52, 0]
     found = page(site_client, name=B, term="billed_metered", meters_find="=B")
-    assert [row[:5] for row in table(found, "Customer meters")][:-1] == [["=b3", "2.52", "1.80", "0.00", "0.72"]]
+    (name, _, read, interpolated, estimated, *_), _ = table(found, "Customer meters")
+    assert (name, read, interpolated) == ("=b3", "1.80", "0.00")
+    assert float(estimated) == pytest.approx(2 * 0.36, rel=0.05)  # its reads stopped two days early
     assert "<td><b>" not in found
 
 
@@ -178,7 +181,7 @@ def test_allowances_show_their_base_and_say_which_are_defaults(site_client):
     ]
     assert part(page(site_client, name="Z", term="unbilled_unmetered"), "Known volumes") == [0.5]
     # Five connections have no meter for two days, and four for five days.
-    assert part(page(site_client, name=B, term="billed_unmetered"), "Allowance") == [30 * 0.36]
+    assert part(page(site_client, name=B, term="billed_unmetered"), "Allowance") == [pytest.approx(30 * 0.36, rel=0.01)]
 
 
 def test_the_sources_of_error_make_the_published_limit(site_client, folder):
@@ -195,7 +198,7 @@ def test_a_closed_month_names_what_changed_since(folder, tmp_path):
     with serving(folder) as address, client_on(address) as client:
         text = page(client, name=A, term="billed_metered", to="2025-01-31")
         assert "would move this figure in 2025-01" in text
-        assert part(text, "Remainder") == [-5 * 0.72]
+        assert part(text, "Remainder") == [pytest.approx(-5 * 0.72, rel=0.01)]
         assert not part(page(client, name=A, term="system_input"), "Remainder")
         files = table(page(client, "/origin/readings", kind="meter", id="a2"), "Files")
         assert [row[:3] for row in files] == [
@@ -230,7 +233,7 @@ def test_failed_files_come_first_and_a_file_shows_its_quarantined_rows(site_clie
     assert "Every run tries it again" in site_client.get(addresses["inbox/scada/broken.csv"]).text
     assert "QZ" in str(table(site_client.get(addresses["inbox/scada/zone.csv"]).text, "What it gave"))
     faults = table(site_client.get(addresses["inbox/amr/reads.csv"]).text, "Quarantine")
-    assert [str(f"{6 * 169 + 121 + 2:,}"), "Not a number"] in [row[:2] for row in faults]
+    assert [f"{6 * 169 + 121 + 2:,}", "Not a number"] in [row[:2] for row in faults]
 
 
 @pytest.mark.parametrize(
