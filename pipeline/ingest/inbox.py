@@ -88,13 +88,13 @@ def stored_shifts(source: Source) -> dict[str, float]:
 def source_of(site: Site, entry: IngestedFile) -> Source | None:
     """The source that reads an ingested file's name, whether or not the file is still there."""
     of_kind = (source for source in site.settings.source if source.kind == entry["kind"])
-    named = [source for source in of_kind if any(_matches(source, name) for name in entry["names"])]
+    named = [source for source in of_kind if any(reads_name(source, name) for name in entry["names"])]
     if len(named) > 1:
         named.sort(key=lambda source: reading_key(site, source) != entry["reading"])
     return named[0] if named else None
 
 
-def _matches(source: Source, name: str) -> bool:
+def reads_name(source: Source, name: str) -> bool:
     pattern = Path(source.name.replace("\\", "/")).as_posix()
     return fnmatch(name, pattern.replace("**/", "*")) and ("**" in pattern or name.count("/") == pattern.count("/"))
 
