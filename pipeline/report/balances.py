@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Literal
@@ -10,7 +10,7 @@ from typing import Literal
 from pipeline.daily.nesting import Span, counted, district_spans
 from pipeline.daily.period_balance import PeriodBalance, Term
 from pipeline.daily.period_errors import SAME_ERROR
-from pipeline.daily.periods import all_balances
+from pipeline.daily.periods import all_balances, district_balances
 from pipeline.daily.trunks import Trunk, trunks
 from pipeline.lake import Lake
 from pipeline.report.term_bounds import bounded
@@ -95,6 +95,15 @@ def read_balances(site: Site, lake: Lake, first: date, last: date) -> Balances:
     spans = district_spans(site, first, last)
     by_name, total = all_balances(site, lake, first, last)
     districts, whole = {name: _with_term_bounds(row) for name, row in by_name.items()}, _with_term_bounds(total)
+    return Balances(first, last, districts, whole, trunks=trunks(lake, first, last, spans), spans=spans)
+
+
+def read_district_balances(site: Site, lake: Lake, first: date, last: date, names: Collection[str]) -> Balances:
+    """Of these DMAs alone, so the utility's balance is left unknown."""
+    spans = [span for span in district_spans(site, first, last) if span.district in names]
+    by_name = district_balances(site, lake, first, last)
+    districts = {name: _with_term_bounds(by_name[name]) for name in names if name in by_name}
+    whole = PeriodBalance(district=None, missing_days=0)
     return Balances(first, last, districts, whole, trunks=trunks(lake, first, last, spans), spans=spans)
 
 
