@@ -5,7 +5,7 @@ A district that cannot be drawn in its place is a tile under the map. So is a zo
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
-from math import isnan
+from math import ceil, floor, isnan, log10
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,9 +94,10 @@ def _losses(
     """Equal, round steps from zero. A zone's volume repeats its districts', so it does not stretch the scale."""
     positive = [locale.convert(value_of(one), quantity) for one in districts if value_of(one) > 0 and not one.is_zone]
     top = float(np.quantile(positive, _SCALE_QUANTILE, method="higher")) if positive else 1.0
-    step = round_step(top, len(_SHADES))
+    power = 10.0 ** floor(log10(top / len(_SHADES)))
+    step = ceil(top / len(_SHADES) / power) * power  # rounded up to one digit
     edges = step * np.arange(len(_SHADES))
-    texts = [number(edge, locale.language, step_decimals(step)) for edge in edges]
+    texts = [number(edge, locale.language, step_decimals(power)) for edge in edges]
     labels = dict(zip(_SHADES, [*(f"{a} – {b}" for a, b in pairwise(texts)), f"≥ {texts[-1]}"], strict=True))
 
     def shade(value: float) -> str:

@@ -12,12 +12,12 @@ from pipeline.report.markup import part as report_part
 from pipeline.report.recent import Row
 from pipeline.web.views.morning.whats_new import ChangedAlert, Unresolved, WhatsNew
 from pipeline.web.visit import address
-from schemas.tables.alerts import FIELD_STATES
+from schemas.tables.alerts import FIELD_STATES, LEAK_KINDS
 
 Item = TypeVar("Item")
 
 _MOST_LINES = 100  # Judgement: of one kind. Nobody reads more, and the kind's own view has them all
-_MOST_CAUSES = 2
+_MOST_CAUSES = 3  # Judgement: about a line
 
 
 class Line(NamedTuple):
@@ -63,8 +63,9 @@ def _alert_line(alert: Row, text: str, remarks: Sequence[str] = ()) -> Line:
     return Line(alert["district"] or alert["subject"], address("/alert", id=alert["alert_id"]), text, remarks)
 
 
-def _about(locale: Locale, alert: Row, tone: str, facts: Sequence[str]) -> Markup:
+def _about(locale: Locale, alert: Row, facts: Sequence[str]) -> Markup:
     subject = [alert["subject"]] if alert["district"] not in (None, alert["subject"]) else []
+    tone = "past" if alert["cleared_on"] else "urgent" if alert["kind"] in LEAK_KINDS else "minor"
     chip = report_part("chip", locale.code("kind", alert["kind"]), tone)
     return report_part("reason", chip, " · ".join([*subject, *facts]))
 
@@ -77,7 +78,7 @@ def _cleared(locale: Locale, alert: Row) -> Line:
     facts = [locale.span(alert["started_on"], alert["cleared_on"])]
     if alert["lost_m3"] and alert["kind"] != "low_pressure":
         facts.append(locale.text("alert.lost", volume=locale.amount(alert["lost_m3"], "volume")))
-    return _alert_line(alert, _about(locale, alert, "past", facts))
+    return _alert_line(alert, _about(locale, alert, facts))
 
 
 def _changed(locale: Locale, changed: ChangedAlert) -> Line:
@@ -92,7 +93,7 @@ def _changed(locale: Locale, changed: ChangedAlert) -> Line:
             old, new = (locale.amount(estimate[f"{side}_m3_per_h"], "flow") for side in ("old", "new"))
             facts.append(locale.text("morning.flow_moved", old=old, new=new))
     last_note = [entry["note"] for entry in changed.entries if entry["note"]][-1:]
-    return _alert_line(changed.alert, _about(locale, changed.alert, "minor", facts), last_note)
+    return _alert_line(changed.alert, _about(locale, changed.alert, facts), last_note)
 
 
 def _diagnosis(locale: Locale, row: Row) -> Line:
@@ -105,7 +106,7 @@ def _diagnosis(locale: Locale, row: Row) -> Line:
 def _file(locale: Locale, file: Row) -> Line:
     view = address("/file", id=file["file_id"])
     if file["refusal"]:
-        return Line(file["file"], view, locale.text("morning.file_refused"), [file["refusal"]])
+        return Line(file["file"], view, locale.text("morning.file_refused"), [file["refusal"].removeprefix(f"{file['file']}: ")])
     key = "morning.file_failed_checks" if file["rows"] else "morning.file_empty"
     return Line(file["file"], view, locale.text(key, count=file["failed_checks"]))
 
@@ -115,9 +116,10 @@ def _restated(locale: Locale, row: Row) -> Line:
     old, new = (locale.amount(row[f"{side}_m3"], "volume") for side in ("old", "new"))
     is_comparable = row["old_m3"] is not None and row["new_m3"] is not None
     change = locale.text("morning.restated_losses" if is_comparable else "morning.restated_away", old=old, new=new)
-    causes = row["causes"][:_MOST_CAUSES]
-    if more := len(row["causes"]) - len(causes):
-        causes[-1] = locale.text("common.more_names", names=causes[-1], count=locale.count(more))
+    causes = list(dict.fromkeys(cause for of_day in row["causes"] for cause in of_day.split("; ")))
+    why = "; ".join(causes[:_MOST_CAUSES])
+    if len(causes) > _MOST_CAUSES:
+        why = locale.text("common.more_names", names=why, count=locale.count(len(causes) - _MOST_CAUSES))
     facts = [locale.span(row["first"], row["last"]), *[days] * (row["days"] > 1), change]
     view = address("/district", name=row["district"], from_=row["first"], to=row["last"])
-    return Line(row["district"], view, " · ".join(facts), causes)
+    return Line(row["district"], view, " · ".join(facts), [why])
