@@ -7,17 +7,24 @@ from html import unescape
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from pipeline import query_site, run_site
+from pipeline.lake import write_lake
+from pipeline.orchestration.stages import ingest
 from pipeline.report import site_pages
+from pipeline.report.latest import write_latest
 from pipeline.report.locale import Locale
+from pipeline.site.folder import open_site
 from pipeline.web.maps.places import Place
 from pipeline.web.views.morning import page as morning
 from pipeline.web.views.morning.district_map import piled_up
 from pipeline.web.views.morning.freshness import Freshness, stale_warning
 from pipeline.web.visit import web_words
 from schemas.settings.report import Report
+from schemas.tables.diagnoses import DIAGNOSES
+from tests.pipeline.report.test_diagnoses import BIAS, PAST_METER
 from tests.sites import AMR, DAY_L, PLAIN, SCADA, reads, register_l, samples, write_file, write_settings
 from tests.support import dmatwin
 from tests.web import client_on, serving, tab_on
@@ -34,7 +41,8 @@ def at_noon(day):
 @pytest.fixture(scope="module")
 def town(tmp_path_factory):
     """Run on 2 February, and next on the 9th. That run finds a burst of 1 m3/h in DMA 10 from the 2nd, a file that
-    cannot be read, and 1 m3/h more in DMA 9 through 10 January. `dark` never has a reading."""
+    cannot be read, and 1 m3/h more in DMA 9 through 10 January. `dark` never has a reading. Two diagnoses
+    are written by hand."""
     names = [*LEAKS, "dark"]
     settings = "".join(f'[sensor.Q{n}]\nmeasures = "flow"\nunit = "m3/h"\n' for n in range(6))
     settings += f"{PLAIN}mains_km = 0.5\npressure_m = 50\n"
@@ -71,6 +79,10 @@ def town(tmp_path_factory):
         write_file(folder, "inbox/scada/<i>.xlsx", "PK\x03\x04 cut short")
         write_file(folder, "inbox/scada/empty.csv", "time,Q0\n")
         run_site(folder)
+        site, bias = open_site(folder), BIAS | {"district": "<b>Ávila"}
+        with write_lake(site) as lake:
+            lake.replace("diagnoses", pa.Table.from_pylist([bias, PAST_METER], DIAGNOSES.arrow_schema()))
+        write_latest(site)
     return folder
 
 
@@ -119,6 +131,27 @@ def test_a_restated_day_gives_both_figures_and_its_cause(town, visit_on):
     before, now = re.search(r"DMA 9 10 Jan 2025.*? were ([\d.]+) m³, and are now ([\d.]+) m³", plain(new)).groups()
     assert float(now) - float(before) == pytest.approx(24, abs=1)
     assert "c.csv" in new
+
+
+def test_a_diagnosis_leads_to_its_district_and_to_the_settings_if_they_cure_it(visit_on):
+    response = visit_on("2025-02-09")
+    cards = re.search(r'<div class="diagnoses">.*?<h2', response.text, re.DOTALL)[0]
+    for html in (new_and_older(response)[0], cards):
+        assert 'href="/district?name=%3Cb%3E%C3%81vila"' in html
+        assert 'href="/district?name=%3D1%2B1"' in html
+        assert html.count('href="/setup"') == 1
+    new, older = new_and_older(visit_on("2025-02-12", since="2025-02-11"))
+    assert "seems to read" in older
+    assert "seems to read" not in new
+    assert "%3D1%2B1" not in older
+
+
+def test_a_leak_whose_best_place_moved_is_a_change(demo, client):
+    places = query_site(demo, "SELECT day, best_pipe FROM leak_estimates WHERE located ORDER BY day")
+    now = places["best_pipe"].iloc[-1]
+    day, before = places[places["best_pipe"] != now].iloc[-1]
+    new, _ = new_and_older(client.get("/", params={"since": (pd.Timestamp(day) + pd.Timedelta(days=1)).date()}))
+    assert f"the best place is now pipe {now}, and was {before}" in plain(new)
 
 
 def test_stale_figures_never_look_like_a_quiet_morning(visit_on):
@@ -230,6 +263,16 @@ def test_sorting_searching_and_the_map_work_in_a_browser(browser, town_address):
         tab.route("**/district?*", lambda route: route.fulfill(body=""))
         tab.locator(".leaflet-tooltip", has_text="Burst").click()
         tab.wait_for_url("**/district?name=DMA+10")
+
+
+def test_a_site_with_meter_reads_alone_shows_its_consumption(tmp_path):
+    write_file(write_settings(tmp_path, AMR), "inbox/amr/reads.csv", reads("m", register_l(2)))
+    ingest(open_site(tmp_path))
+    with serving(tmp_path) as address, client_on(address) as client:
+        text = plain(client.get("/").text)
+        assert "There is no water balance yet" in text
+        assert "0.360 m³/day" in text
+        assert client.get("/ranking.csv").status_code == 404
 
 
 @pytest.mark.parametrize(("districts", "expected"), [("", "/setup"), ('[district.a]\ninflows = ["Q"]', "/runs")])

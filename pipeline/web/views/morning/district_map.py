@@ -12,7 +12,7 @@ import numpy as np
 import shapely
 
 from pipeline.report.alert_view import leaks
-from pipeline.report.axes import round_step, step_decimals
+from pipeline.report.axes import step_decimals
 from pipeline.report.formats import number
 from pipeline.report.locale import Locale, Quantity
 from pipeline.report.ranking import Ranked

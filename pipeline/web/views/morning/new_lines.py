@@ -106,7 +106,9 @@ def _diagnosis(locale: Locale, row: Row) -> Line:
 def _file(locale: Locale, file: Row) -> Line:
     view = address("/file", id=file["file_id"])
     if file["refusal"]:
-        return Line(file["file"], view, locale.text("morning.file_refused"), [file["refusal"].removeprefix(f"{file['file']}: ")])
+        return Line(
+            file["file"], view, locale.text("morning.file_refused"), [file["refusal"].removeprefix(f"{file['file']}: ")]
+        )
     key = "morning.file_failed_checks" if file["rows"] else "morning.file_empty"
     return Line(file["file"], view, locale.text(key, count=file["failed_checks"]))
 
