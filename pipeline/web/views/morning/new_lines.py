@@ -5,14 +5,14 @@ from typing import NamedTuple, TypeVar
 
 from markupsafe import Markup
 
-from pipeline.report.alert_view import reasons
+from pipeline.report.alert_view import kind_chip, reasons
 from pipeline.report.diagnosis_view import diagnosis_summary, distinct_faults, is_cured_in_settings
 from pipeline.report.locale import Locale
 from pipeline.report.markup import part as report_part
 from pipeline.report.recent import Row
 from pipeline.web.views.morning.whats_new import ChangedAlert, Unresolved, WhatsNew
 from pipeline.web.visit import address
-from schemas.tables.alerts import FIELD_STATES, LEAK_KINDS
+from schemas.tables.alerts import FIELD_STATES
 
 Item = TypeVar("Item")
 
@@ -65,9 +65,7 @@ def _alert_line(alert: Row, text: str, remarks: Sequence[str] = ()) -> Line:
 
 def _about(locale: Locale, alert: Row, facts: Sequence[str]) -> Markup:
     subject = [alert["subject"]] if alert["district"] not in (None, alert["subject"]) else []
-    tone = "past" if alert["cleared_on"] else "urgent" if alert["kind"] in LEAK_KINDS else "minor"
-    chip = report_part("chip", locale.code("kind", alert["kind"]), tone)
-    return report_part("reason", chip, " · ".join([*subject, *facts]))
+    return report_part("reason", kind_chip(locale, alert), " · ".join([*subject, *facts]))
 
 
 def _raised(locale: Locale, alert: Row) -> Line:
@@ -106,9 +104,8 @@ def _diagnosis(locale: Locale, row: Row) -> Line:
 def _file(locale: Locale, file: Row) -> Line:
     view = address("/file", id=file["file_id"])
     if file["refusal"]:
-        return Line(
-            file["file"], view, locale.text("morning.file_refused"), [file["refusal"].removeprefix(f"{file['file']}: ")]
-        )
+        reason = file["refusal"].removeprefix(f"{file['file']}: ")
+        return Line(file["file"], view, locale.text("morning.file_refused"), [reason])
     key = "morning.file_failed_checks" if file["rows"] else "morning.file_empty"
     return Line(file["file"], view, locale.text(key, count=file["failed_checks"]))
 

@@ -17,13 +17,13 @@ from schemas.tables.alerts import KINDS, LEAK_KINDS
 from schemas.tables.results import TERMS
 
 _ESTIMATE_GAP_DAYS = 7  # Judgement: a leak has an estimate each day, but for those on which its loggers are silent
-_ALERT_COLUMNS = "alert_id, district, kind, subject, excess_m3_per_h, excess_limit95_m3_per_h, cleared_on"
+_ALERT_COLUMNS = "alert_id, district, kind, subject, excess_m3_per_h"
 
 
 class ChangedAlert(NamedTuple):
     alert: Row
     entries: list[Row]  # of users, and withdrawals: `action` and `note`, the oldest first
-    estimate: Row | None  # `old_pipe`, `new_pipe`, `old_m3_per_h` and `new_m3_per_h`, where they tell of a change
+    estimate: Row | None  # its `old_` and `new_` pipe and flow, if either has changed
 
 
 class WhatsNew(NamedTuple):
@@ -92,8 +92,8 @@ def _changed_alerts(lake: Lake, since: date, new_ids: set[str]) -> list[ChangedA
     estimates = {row["alert_id"]: row for row in _changed_estimates(lake, since) if row["alert_id"] not in new_ids}
     if not entries and not estimates:
         return []
-    alerts = lake.records(f"""SELECT {_ALERT_COLUMNS} FROM {lake.table("alerts")}
-        UNION ALL SELECT {_ALERT_COLUMNS} FROM {lake.table("withdrawn_alerts")}""")
+    alerts = lake.records(f"""SELECT {_ALERT_COLUMNS}, state FROM {lake.table("alerts")}
+        UNION ALL SELECT {_ALERT_COLUMNS}, 'withdrawn' FROM {lake.table("withdrawn_alerts")}""")
     changed = sorted(
         (one for one in alerts if one["alert_id"] in entries or one["alert_id"] in estimates), key=_urgency
     )
