@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
+from typing import NamedTuple
 
 from pipeline.console import log
 from pipeline.daily.plan import day_states, work_of
@@ -19,26 +20,42 @@ from pipeline.daily.restatement.settings_edits import settings_edits
 from pipeline.ingest.register import register_key
 from pipeline.lake import Lake, read_lake
 from pipeline.lake.files import MANIFEST, SPARE
-from pipeline.orchestration import stages
+from pipeline.orchestration import corrections, stages
 from pipeline.site.folder import Site
 
 _MOST_NODE_DAYS = 200_000  # Judgement: a minute or two of solving, which is as long as anybody waits for a check
 
 
+class Trial(NamedTuple):
+    message: Message
+    first_day: date | None  # that was tried, unless all were
+    failures: list[str]  # of reading the inputs
+
+
 def print_preview(site: Site) -> None:
     """Says nothing unless the settings, a model or the register have changed since days were published."""
-    with read_lake(site) as lake, tempfile.TemporaryDirectory(prefix="dmatwin-") as scratch:
-        if not (days := lake.days("balance")) or not _is_edited(site, lake):
+    with read_lake(site) as lake:
+        if not lake.days("balance") or not _is_edited(site, lake):
             return
-        print("\nThe inputs have changed since the last run. Trying them on a scratch copy of the published days.")
-        _mirror(lake, Path(scratch))
-        with _unlogged():
-            message, first = _try_run(replace(site, trial_lake=Path(scratch)), days[-1])
+    print("\nThe inputs have changed since the last run. Trying them on a scratch copy of the published days.")
+    message, first, _ = try_edit(site)
     if first:
         print(f"Only the days from {first} on were tried, to save time. Earlier ones would be computed again too.")
     stages.tell(message)
     if not message.warnings and not message.notes:
         print("No final day would move.")
+
+
+def try_edit(site: Site, *, accepts_shrinkage: bool = False) -> Trial:
+    """`site` may have settings that are not saved yet."""
+    with read_lake(site) as lake, tempfile.TemporaryDirectory(prefix="dmatwin-") as scratch, _unlogged():
+        if not (days := lake.days("balance")):
+            return Trial(Message([], []), None, [])
+        _mirror(lake, Path(scratch))
+        trial = replace(site, trial_lake=Path(scratch))
+        if accepts_shrinkage:
+            corrections.accept_shrinkage(trial)
+        return _try_run(trial, days[-1])
 
 
 def _is_edited(site: Site, lake: Lake) -> bool:
@@ -77,9 +94,8 @@ def _unlogged() -> Iterator[None]:
         log.setLevel(level)
 
 
-def _try_run(trial: Site, last: date) -> tuple[Message, date | None]:
-    """Gives the first day that was tried too, unless all were."""
-    stages.ingest(trial)
+def _try_run(trial: Site, last: date) -> Trial:
+    ingested = stages.ingest(trial)
     summed = stages.sum_districts(trial, last)
     stages.publish(trial)
     with read_lake(trial) as lake:
@@ -87,7 +103,7 @@ def _try_run(trial: Site, last: date) -> tuple[Message, date | None]:
     if jobs := stages.plan(trial, first, last, 1):
         stages.solve(trial, jobs, summed.layout)
         stages.publish(trial)
-    return stages.find_restated(trial, is_trial=True), first
+    return Trial(stages.find_restated(trial, is_trial=True), first, ingested.failures)
 
 
 def _first_affordable_day(lake: Lake) -> date | None:

@@ -67,7 +67,7 @@ class Inbox:
     sources: list[Proposed] = field(default_factory=list)  # for the files that no [[source]] reads yet
     series: dict[str, Series] = field(default_factory=dict)  # by tag
     register: str | None = None
-    problems: list[str] = field(default_factory=list)
+    problems: list[InputError] = field(default_factory=list)
 
 
 def survey_inbox(site: Site, *, is_us: bool) -> Inbox:
@@ -80,11 +80,11 @@ def survey_inbox(site: Site, *, is_us: bool) -> Inbox:
     alike: dict[str, list[str]] = defaultdict(list)  # files whose names differ only in their numbers
     for name in dict.fromkeys([*names, *sourced]):
         folder, _, file_name = name.rpartition("/")
-        alike[f"{glob.escape(folder)}/" + "[0-9]*".join(map(glob.escape, re.split(r"\d+", file_name)))].append(name)
+        alike[f"{glob.escape(folder)}/{name_pattern(file_name)}"].append(name)
     if settings.meters is None:
         beside = (path.name for path in sorted(site.folder.glob("*")) if path.suffix.lower() in _TABLE_SUFFIXES)
         tried = [*beside, *(own[-1] for own in alike.values() if own[-1] not in sourced)]
-        inbox.register = next((name for name in tried if _is_register(site, name)), None)
+        inbox.register = next((name for name in tried if is_register_file(site, name)), None)
     found: dict[str, Proposed | None] = {}
     for pattern, own in alike.items():
         found[pattern] = None if inbox.register in own else _survey_files(site, own, sourced, inbox, is_us=is_us)
@@ -96,6 +96,11 @@ def survey_inbox(site: Site, *, is_us: bool) -> Inbox:
     return inbox
 
 
+def name_pattern(file_name: str) -> str:
+    """It is the same for names that differ only in their numbers."""
+    return "[0-9]*".join(map(glob.escape, re.split(r"\d+", file_name)))
+
+
 def unit_name(mention: Mention, quantity: Quantity) -> tuple[str, float]:
     """A stated unit as the settings spell it, and the scale that it needs if they have no such unit."""
     factor = mention.units[0].factor
@@ -104,7 +109,7 @@ def unit_name(mention: Mention, quantity: Quantity) -> tuple[str, float]:
     return name, 1.0 if isclose(scale, 1) else float(f"{scale:.9g}")
 
 
-def _is_register(site: Site, name: str) -> bool:
+def is_register_file(site: Site, name: str) -> bool:
     """A file of reads may have a column of districts too, but it has each meter many times."""
     with suppress(InputError):
         register = read_register(site.path(name), site.settings.crs)
@@ -123,21 +128,22 @@ def _survey_files(
             continue
         try:
             grids = read_grids(site.path(name), source.sheet if source else None)
-            if source is None and (reads := _as_reads(grids, name, inbox, is_us=is_us)):
+            if source is None and (reads := as_reads(grids, name, inbox, is_us=is_us)):
                 return reads
-            series = _as_samples(grids, name, source or Source(kind="scada", files=name), site.settings.sensor, inbox)
+            as_source = source or Source(kind="scada", files=name)
+            found, units = read_trying(grids, name, as_source, site.settings.sensor, inbox.problems)
         except InputError as error:
-            inbox.problems.append(str(error))
+            inbox.problems.append(error)
             continue
         proposed = proposed if source else Proposed(name, {"kind": "scada"})
-        for tag, one in series.items():
+        for tag, one in series_of(found, units, range(len(found.rows.names))).items():
             # The file with most to show serves, unless another states the unit.
             inbox.series[tag] = max(inbox.series.get(tag, one), one, key=lambda s: (bool(s.unit), len(s.changes)))
     return proposed
 
 
 def _read(
-    grids: list[Grid], name: str, source: Source, tags: Collection[str], problems: list[str]
+    grids: list[Grid], name: str, source: Source, tags: Collection[str], problems: list[InputError]
 ) -> tuple[StampedRows, dict[str, Mention]]:
     """Where a file needs a key to be read, a trial value serves here, and the need is added to `problems`."""
     tried: dict[str, Any] = {}
@@ -150,23 +156,24 @@ def _read(
             if not trial or tried.keys() & trial.keys():
                 raise
             tried |= trial
-            problems += [] if "id_column" in trial else [str(error)]
+            problems.append(error)
 
 
-def _as_samples(
-    grids: list[Grid], name: str, source: Source, known: Collection[str], inbox: Inbox
-) -> dict[str, Series]:
+def read_trying(
+    grids: list[Grid], name: str, source: Source, known: Collection[str], problems: list[InputError]
+) -> tuple[StampedRows, dict[str, Mention]]:
     """The reader looks for tags that it knows, so a first reading collects those that it does not."""
+    if source.kind == "amr":
+        return _read(grids, name, source, (), problems)
     first, _ = _read(grids, name, source, list(known), [])
     headers = first.readings.unknown_ids
     # The reader knows a column by its name without the unit, but the tag in a long table only as it stands.
     bare = headers if first.id_column else [words.without_unit(one) for one in headers]
     tags = [short if bare.count(short) == 1 else full for short, full in zip(bare, headers, strict=True)]
-    found, units = _read(grids, name, source, [*known, *tags], inbox.problems)
-    return _series(found, units, range(len(found.rows.names)))
+    return _read(grids, name, source, [*known, *tags], problems)
 
 
-def _series(found: StampedRows, units: dict[str, Mention], codes: Iterable[int]) -> dict[str, Series]:
+def series_of(found: StampedRows, units: dict[str, Mention], codes: Iterable[int]) -> dict[str, Series]:
     rows, series = found.rows, {}
     usable = np.flatnonzero(np.isfinite(rows.values) & (rows.micros != NO_TIME) & (rows.ids >= 0))
     usable = usable[np.lexsort((rows.micros[usable], rows.ids[usable]))]
@@ -178,18 +185,18 @@ def _series(found: StampedRows, units: dict[str, Mention], codes: Iterable[int])
     return series
 
 
-def _as_reads(grids: list[Grid], name: str, inbox: Inbox, *, is_us: bool) -> Proposed | None:
+def as_reads(grids: list[Grid], name: str, inbox: Inbox, *, is_us: bool) -> Proposed | None:
     """A source of customer meter reads, if the file's name, its column of ids or its running totals say so."""
     if words.has(name, _SCADA_WORDS):
         return None
-    problems: list[str] = []
+    problems: list[InputError] = []
     # With no unit and no kind of reading, the reader takes the file as it is.
     source = Source.model_construct(kind="amr", files=name)
     try:
         found, units = _read(grids, name, source, (), problems)
     except InputError:
         return None
-    meters = list(_series(found, units, range(min(len(found.rows.names), _MOST_METERS))).values())
+    meters = list(series_of(found, units, range(min(len(found.rows.names), _MOST_METERS))).values())
     changes = np.concatenate([np.zeros(0), *(one.changes for one in meters)])
     # A file with one read of each meter is a round of register reads.
     is_register = not len(changes) or bool((changes > 0).mean() >= _RISING_SHARE)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pipeline.proposal.inbox import Inbox, survey_inbox
+from pipeline.proposal.inbox import Inbox, Series, survey_inbox
 from pipeline.proposal.likeness import ModelDay, has_us_units
 from pipeline.proposal.places import Place, Placer, Signal, is_unnamed_inlet, new_signal
 from pipeline.proposal.sensors import driven_by, flow_signs, is_unlike, placed_sensor, unplaced_sensor
@@ -43,6 +43,7 @@ class Proposal:
     parts: dict[str, list[str]] = field(default_factory=dict)  # the ids of the model's sources, PRVs, pumps and tanks
     zones: list[Zone] = field(default_factory=list)
     advice: list[str] = field(default_factory=list)  # what only the engineer can settle
+    series: dict[str, Series] = field(default_factory=dict, repr=False, compare=False)  # each tag's latest samples
 
 
 def propose(site: Site, network: Network | None) -> Proposal:
@@ -50,7 +51,8 @@ def propose(site: Site, network: Network | None) -> Proposal:
     settings = site.settings
     is_us = network is not None and has_us_units(network)
     inbox = survey_inbox(site, is_us=is_us)
-    proposal = Proposal(inbox.register, inbox.sources, advice=list(dict.fromkeys(inbox.problems)))
+    problems = (str(error) for error in inbox.problems if error.trial.keys().isdisjoint({"id_column", "meter_id"}))
+    proposal = Proposal(inbox.register, inbox.sources, advice=list(dict.fromkeys(problems)), series=inbox.series)
     signals = [new_signal(tag, series) for tag, series in inbox.series.items() if tag not in settings.sensor]
     if network is None:
         proposal.sensors = [unplaced_sensor(signal, has_model=False) for signal in signals]

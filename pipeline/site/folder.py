@@ -85,10 +85,14 @@ def open_site(folder: str | PathLike[str]) -> Site:
     given = toml_keys(path)
     rows = join_sheets(root, given)
     site = Site(root, checked(path, given, Settings, rows.place_of), sheet_rows=rows)
+    check_named_files(site)
+    return site
+
+
+def check_named_files(site: Site) -> None:
     for key, relative in site.named_files().items():
         named = site.path(relative)
         if not named.is_file():
             nearby = [file.name for file in named.parent.glob("*") if file.is_file()]
             problem = f"{key}: the file '{relative}' does not exist. {suggestion(named.name, nearby)}"
             raise SettingsError(f"{site.place_of(problem)}: {problem}")
-    return site

@@ -90,6 +90,11 @@ def join_sheets(folder: Path, given: dict[str, Any]) -> SheetRows:
     return found
 
 
+def name_headers(table: str) -> tuple[str, ...]:
+    """What the column with the name of each `sensor` or `district` may be called."""
+    return (table, *_KINDS[f"{table}s"].synonyms)
+
+
 def _join(label: str, kind: _Kind, own: dict[str, Any], rows: list[_Row]) -> Iterator[str]:
     """Neither file wins, as an edit of the other would then do nothing. A key with two values is a problem."""
     is_in_toml = bool(own.keys() - {"change"})

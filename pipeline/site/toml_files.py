@@ -21,8 +21,12 @@ def read_toml(path: Path, model: type[Model]) -> Model:
 
 
 def toml_keys(path: Path) -> dict[str, Any]:
+    return parsed(path, toml_text(path))
+
+
+def parsed(path: Path, text: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(toml_text(path))
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise SettingsError(f"{path}: {error}. Text needs quotes, and paths need / in place of \\.") from None
     except RecursionError:
@@ -47,7 +51,10 @@ def checked(
 def toml_text(path: Path) -> str:
     if path.stat().st_size > _MAX_BYTES:
         raise SettingsError(f"{path} is over the size cap of 16 MiB. Is it the right file?")
-    raw = path.read_bytes()
+    return decoded(path, path.read_bytes())
+
+
+def decoded(path: Path, raw: bytes) -> str:
     try:
         text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except UnicodeDecodeError as error:

@@ -1,0 +1,168 @@
+"""What some files that are new to a site hold, how they would be read, and what must be said before they can be."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from itertools import combinations
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from pipeline.proposal.inbox import Inbox, Series, as_reads, is_register_file, read_trying, series_of
+from pipeline.readers.columns.fields import value_rank
+from pipeline.readers.formats.detect import read_grids
+from pipeline.readers.grid import Grid
+from pipeline.readers.notation.timestamps import NO_TIME
+from pipeline.readers.readings import in_utc
+from pipeline.site.folder import Site
+from schemas.errors import InputError
+from schemas.settings.source import Source
+
+# Judgement, all of these. They keep a page quick, and its memory small.
+_MOST_FILES = 24
+_MOST_BYTES = 2**23  # of files that are read together, and of the start of a larger text that stands for it
+_MOST_SERIES = 4
+_ROWS_SHOWN, _COLUMNS_SHOWN = 6, 14
+_HEADER_ROWS = 30  # in which a column's name may stand
+_MODEL = re.compile(rb"(?im)^\s*\[(junctions|pipes)\]")
+
+
+@dataclass
+class Glance:
+    """At one file, before anything is known of it."""
+
+    use: str = "scada"  # a source's kind, or the setting that would name it
+    keys: dict[str, Any] = field(default_factory=dict)  # proposed for a source of reads
+    guesses: dict[str, str] = field(default_factory=dict)
+    rows: list[list[str]] = field(default_factory=list)  # its first
+    columns: list[str] = field(default_factory=list)
+    sheets: list[str] = field(default_factory=list)
+    problem: str = ""
+
+
+@dataclass
+class Reading:
+    """Of files that one source would read. Where `needs` has a key, a trial value of it gave the rest."""
+
+    needs: dict[str, str] = field(default_factory=dict)  # the reader's refusal, by the key that would settle it
+    problem: str = ""  # that no key settles
+    description: str = ""
+    warnings: list[str] = field(default_factory=list)
+    ids: set[str] = field(default_factory=set)
+    count: int = 0
+    span_us: list[int] = field(default_factory=list)  # of each file's first and last time, in UTC
+    states_offsets: bool = False
+    series: dict[str, Series] = field(default_factory=dict)  # a few, in UTC
+    is_sample: bool = False  # not all of it was read
+    is_unnamed: bool = False  # its only series is headed by a word such as 'Flow', as the next meter's file will be
+    rival_files: tuple[str, ...] = ()  # two that give one id different values at the same times
+
+
+def glance(site: Site, path: Path) -> Glance:
+    with path.open("rb") as file:
+        if path.suffix == ".inp" or _MODEL.search(file.read(2**16)):
+            return Glance("network")
+    try:
+        with _start_of(path) as start:
+            grids = read_grids(start)
+            found = _first_rows(grids)
+            first_cells = {cell.casefold() for row in found.rows[:1] for cell in row}
+            if "measures" in first_cells or "inflows" in first_cells:
+                return replace(found, use="sensors" if "measures" in first_cells else "districts")
+            if is_register_file(site, str(start)):
+                return replace(found, use="meters")
+    except InputError as error:
+        return Glance(problem=str(error))
+    if reads := as_reads(grids, path.name, Inbox(), is_us=site.settings.report.units == "us"):
+        with suppress(InputError):
+            source = Source.model_construct(kind="amr", files=path.name)
+            # A lone series is a bulk meter's, whatever its column is called.
+            is_many = len(read_trying(grids, path.name, source, (), [])[0].rows.names) > 1
+            return replace(found, use="amr" if is_many else "scada", keys=reads.keys, guesses=reads.guesses)
+    return found
+
+
+def try_reading(site: Site, paths: Sequence[Path], keys: Mapping[str, Any]) -> Reading:
+    """`keys` are a source's, and may lack the unit of reads."""
+    reading, chosen = Reading(), _affordable(paths)
+    reading.is_sample = len(chosen) < len(paths)
+    source, by_file = Source.model_construct(files=paths[0].name, **keys), {}
+    try:
+        for path in chosen:
+            by_file[path.name] = _add_file(site, path, source, reading)
+    except InputError as error:
+        reading.problem = str(error)
+    for (name, own), (other_name, other) in combinations(by_file.items(), 2):
+        if any(_disagree(own[tag], other[tag]) for tag in own.keys() & other.keys()):
+            reading.rival_files = name, other_name
+    if source.kind == "scada" and len(reading.ids) == 1 and not (source.meter_id or source.id_column):
+        (tag,) = reading.ids
+        is_word = not re.search(r"\d", tag) and any(value_rank(tag, kind) for kind in ("flow", "register", "volume"))
+        reading.is_unnamed = is_word and tag not in site.settings.sensor
+    return reading
+
+
+def _add_file(site: Site, path: Path, source: Source, reading: Reading) -> dict[str, Series]:
+    settings, refusals = site.settings, list[InputError]()
+    with _start_of(path) as start:
+        reading.is_sample |= start != path
+        try:
+            found, units = read_trying(read_grids(start, source.sheet), path.name, source, settings.sensor, refusals)
+        finally:
+            reading.needs |= {key: str(error) for error in refusals for key in error.trial}
+    rows, told = in_utc(found, source, settings.timezone, declared=source.timezone is not None)
+    is_read = np.isfinite(rows.values) & (rows.micros != NO_TIME) & (rows.ids >= 0)
+    codes = np.unique(rows.ids[is_read])
+    reading.description = reading.description or told.description
+    reading.warnings += [warning for warning in told.warnings if warning not in reading.warnings]
+    reading.ids.update(rows.names.take(codes).to_pylist())
+    reading.count += int(is_read.sum())
+    reading.span_us += [int(rows.micros[is_read].min()), int(rows.micros[is_read].max())] if len(codes) else []
+    reading.states_offsets = bool(len(codes) and found.rows.zoned[found.rows.micros != NO_TIME].all())
+    series = series_of(replace(found, rows=rows), units, codes[:_MOST_SERIES].tolist())
+    for tag, one in series.items():
+        if tag in reading.series or len(reading.series) < _MOST_SERIES:
+            reading.series[tag] = max(reading.series.get(tag, one), one, key=lambda own: len(own.values))
+    return series
+
+
+def _disagree(one: Series, other: Series) -> bool:
+    """Mostly, as two meters do. A file that corrects another changes few of its values."""
+    _, at, other_at = np.intersect1d(one.hours, other.hours, return_indices=True)
+    return bool((one.values[at] != other.values[other_at]).sum() > max(len(one.hours), len(other.hours)) / 2)
+
+
+def _affordable(paths: Sequence[Path]) -> list[Path]:
+    """The first, the last, and as many between as is quick."""
+    ordered = list(dict.fromkeys([paths[0], paths[-1], *paths]))[:_MOST_FILES]
+    sizes = np.cumsum([path.stat().st_size for path in ordered])
+    return sorted(ordered[: max(1, int((sizes <= _MOST_BYTES).sum()))])
+
+
+@contextmanager
+def _start_of(path: Path) -> Iterator[Path]:
+    """The file itself, or the first lines of a large one that is delimited text."""
+    start = b""
+    if path.stat().st_size > _MOST_BYTES and path.suffix in (".csv", ".tsv", ".txt"):
+        with path.open("rb") as file:
+            start = file.read(_MOST_BYTES).rpartition(b"\n")[0]
+    if not start or b"\0" in start:
+        yield path
+        return
+    with TemporaryDirectory(prefix="dmatwin-") as folder:
+        (Path(folder) / path.name).write_bytes(start + b"\n")
+        yield Path(folder) / path.name
+
+
+def _first_rows(grids: Sequence[Grid]) -> Glance:
+    heads = [[grid.names] if grid.names else grid.head()[:_HEADER_ROWS] for grid in grids[:_MOST_FILES]]
+    names = (cell for head in heads for row in head for cell in row if re.search(r"[^\W\d]{2}", cell))
+    rows = [*([grids[0].names] if grids[0].names else []), *grids[0].head()] if grids else []
+    return Glance(
+        rows=[row[:_COLUMNS_SHOWN] for row in rows[:_ROWS_SHOWN]],
+        columns=list(dict.fromkeys(names))[:100],
+        sheets=[grid.sheet for grid in grids if grid.sheet],
+    )
