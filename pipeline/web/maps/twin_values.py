@@ -17,7 +17,8 @@ from pipeline.web.visit import NotFoundError, Visit
 from schemas.units import HOUR_S
 from twin.arrays import Floats, Ints
 
-OUTFLOW = "metered_m3_per_h + unmetered_m3_per_h + leakage_m3_per_h"
+STILL_M3_PER_H = 0.005  # Judgement: a smaller flow is the solver's noise, and has no direction
+_OUTFLOW = "metered_m3_per_h + unmetered_m3_per_h + leakage_m3_per_h"
 # Judgement: above what the solver's start can change, and below what a user could see on a map.
 _SAME_PRESSURE_M = 0.02
 _SAME_OUTFLOW_SHARE = 0.01  # of a district's outflow in the day, summed over the differences of its nodes and hours
@@ -38,12 +39,15 @@ class DayFlows(NamedTuple):
         return locale.text("map.solved_otherwise", difference=locale.amount(self.pressure_difference_m, "pressure"))
 
 
-def node_values(lake: Lake, model: DistrictModel, district: str, day: date, *columns: str) -> list[Floats]:
-    """`columns` are SQL on `node_results`. Only the district's own nodes have values."""
+def node_values(
+    lake: Lake, model: DistrictModel, district: str, day: date, *columns: str, node: str | None = None
+) -> list[Floats]:
+    """`columns` are SQL on `node_results`. Only the district's own nodes have values, or just one `node`."""
     starts_s, ids = hour_starts_s(day, day, lake.timezone), pa.array(model.network.node_ids, pa.string())
     values = ", ".join(f"coalesce({column}, 'NaN') AS v{number}" for number, column in enumerate(columns))
     rows = lake.arrow(f"""SELECT node, (epoch(time)::BIGINT - {starts_s[0]}) // {HOUR_S} AS hour, {values}
-        FROM {lake.table("node_results", day, day)} WHERE district = {literal(district)}""")
+        FROM {lake.table("node_results", day, day)} WHERE district = {literal(district)}
+        {"" if node is None else f"AND node = {literal(node)}"}""")
     nodes = pc.index_in(rows["node"], ids).fill_null(-1).to_numpy()
     hours, in_model = rows["hour"].to_numpy(), nodes >= 0
     arrays = np.full((len(columns), len(starts_s), len(ids)), np.nan)
@@ -78,7 +82,7 @@ def day_flows(visit: Visit, district: str, day: date) -> DayFlows:
 
 
 def _solve(lake: Lake, model: DistrictModel, district: str, day: date) -> DayFlows | None:
-    published_m, published_m3 = node_values(lake, model, district, day, "pressure_m", OUTFLOW)
+    published_m, published_m3 = node_values(lake, model, district, day, "pressure_m", _OUTFLOW)
     if np.isnan(published_m3).all():
         return None
     (group,) = model.layout.groups
