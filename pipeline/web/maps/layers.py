@@ -122,7 +122,7 @@ def error_layer(visit: Visit, model: DistrictModel, district: str, day: date) ->
     error_m = np.where(tests, modelled_m - measured_m, np.nan)
 
     def signed(value_m: float, decimals: int = 2) -> str:
-        shown = round(locale.convert(value_m, "pressure"), decimals)
+        shown = round(locale.convert(float(value_m), "pressure"), decimals)
         return "+" * (shown > 0) + number(shown, locale.language, decimals)
 
     def caption(hour_m: Floats) -> str:
