@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
+from typing import Any
 
 from pipeline.site.folder import Site
 from pipeline.site.layout import Layout, Layouts
@@ -22,7 +23,7 @@ def one_model_layout(site: Site, path: Path, districts: Sequence[str], unlisted:
     if unlisted is None:
         unlisted = settings.sensor.keys() - {tag for name in settings.district for tag in district_tags(settings, name)}
     tags = {tag for name in districts for tag in district_tags(settings, name)}.union(unlisted)
-    own = {
+    own: dict[str, Any] = {
         "district": {name: settings.district[name] for name in districts},
         "sensor": {tag: as_on_one_model(settings, districts, network, tag) for tag in settings.sensor if tag in tags},
     }

@@ -1,6 +1,7 @@
 """What a map's address chooses: the day, the hour and the thing that is selected."""
 
 import re
+from dataclasses import dataclass
 from datetime import date, datetime
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
@@ -15,7 +16,8 @@ _USUAL_HOUR = "8"  # Judgement: the morning's peak, when pressures are lowest
 _LOOK_BACK_DAYS = 31  # for a solved day. Judgement: an older one would be mistaken for the present
 
 
-class Selection(NamedTuple):
+@dataclass(frozen=True)
+class Selection:
     kind: str  # `node`, `pipe` for any link, `logger` for any sensor, or `meter`
     id: str
 

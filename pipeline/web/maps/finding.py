@@ -45,7 +45,7 @@ def find(visit: Visit, text: str, day: date, near: str | None) -> list[Found]:
 
 def district_of(model: DistrictModel, selection: Selection) -> str | None:
     """In which a node, a link or a sensor of this model lies."""
-    network, (kind, name) = model.network, selection
+    network, kind, name = model.network, selection.kind, selection.id
     if kind == "logger" and (sensor := model.sensors.get(name)):
         is_link, index = sensor.measures == "flow", sensor.index
     elif name in (indices := {"node": network.node_index, "pipe": network.link_index}.get(kind, {})):

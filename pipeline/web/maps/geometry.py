@@ -103,7 +103,7 @@ def meter_shapes(visit: Visit, points: Points, district: str, day: date) -> dict
 
 
 def _listed(points: Floats) -> list[list[float] | None]:
-    is_known = np.isfinite(points).all(axis=1).tolist()
+    is_known = np.asarray(np.isfinite(points).all(axis=1))
     return [point if known else None for point, known in zip(points.tolist(), is_known, strict=True)]
 
 

@@ -214,7 +214,7 @@ def _captions(
     locale: Locale, values: Floats, caption: Callable[[Floats], str], drawn: Floats | None = None
 ) -> list[str]:
     """`drawn` is what the map shows, if that is more than the `values` that the captions are about."""
-    has_any = np.isfinite(values if drawn is None else drawn).any(axis=1)
+    has_any = np.asarray(np.isfinite(values if drawn is None else drawn).any(axis=1))
     return [
         caption(hour) if np.isfinite(hour).any() else "" if is_drawn else locale.text("map_layer.no_hour")
         for hour, is_drawn in zip(values, has_any, strict=True)

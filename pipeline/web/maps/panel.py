@@ -42,7 +42,7 @@ def hourly_texts(
     visit: Visit, model: DistrictModel, district: str, selection: Selection, day: date
 ) -> dict[str, list[str]]:
     """Its values in each of the day's hours, by label. A link's are those of `day_flows`, and raise as that does."""
-    locale, network, (kind, name) = visit.locale, model.network, selection
+    locale, network, kind, name = visit.locale, model.network, selection.kind, selection.id
 
     def texts(values: Floats, quantity: Quantity) -> list[str]:
         return [locale.amount(value, quantity) for value in values.tolist()]

@@ -6,7 +6,7 @@ const ARROW_SPACING_PX = 26;
 const METERS_FROM_PX = 70; // meters are drawn once a usual pipe is this long, as they would hide the mains before
 const LABELS_UP_TO = 40; // sensors in view
 const INK = "#16242f";
-const COLOURS = { own: "#9aa9b3", other: "#dfe5e9", unknown: "#75858f", sensor: "#0d3550", chosen: "#d81b9a", dry: "#7a55b3", behind: "#bfa8e0" };
+const COLOURS = { own: "#9aa9b3", other: "#d3dbe1", unknown: "#75858f", sensor: "#0d3550", chosen: "#d81b9a", dry: "#7a55b3", behind: "#bfa8e0" };
 
 class NetworkCanvas {
   #map; #shapes; #nodes; #lines; #meters = []; #usualLength; #canvases; #scale; #origin; #size;
@@ -127,7 +127,7 @@ class NetworkCanvas {
     const taken = new Set();
     pen.fillStyle = INK;
     pen.strokeStyle = "#fff";
-    pen.lineWidth = 1;
+    pen.lineWidth = 2;
     for (const link of byClass.reverse().flat()) {
       const letter = letters[link];
       const middle = letter > "9" && this.#along(link, 0.5);
@@ -156,7 +156,7 @@ class NetworkCanvas {
     if (legend.length || radius > 3) {
       const size = legend.length ? radius : radius * 0.6;
       this.#dots(pen, plain, COLOURS.unknown, size);
-      this.#dots(pen, plain, "#fff", size - 1);
+      this.#dots(pen, plain, "#fff", size - 1, size < 3);
     }
     byClass.forEach((points, n) => this.#dots(pen, points, legend[n].colour, radius + legend[n].growth));
   }

@@ -65,21 +65,26 @@ def _add_valves(page: WebPage, found: PipeShutoff, points: Points) -> None:
 
 
 def _add_customers(page: WebPage, found: PipeShutoff) -> None:
-    """With no register, their nodes."""
+    """A row for each node, which keeps the page short. With a register, the CSV has one for each meter."""
     locale, plan, model = page.visit.locale, found.isolation.shutoff, found.model
 
     def about(node: str) -> list[str | None]:
         return [node, model.node_districts[model.network.node_index[node]], locale.text(_REASONS[plan.nodes[node]])]
 
-    keys = ["map_kind.node", "map.district", "shutoff.reason"]
-    if plan.meters is None:
-        rows = [about(node) for node in plan.nodes]
-    else:
-        keys, rows = ["map_kind.meter", *keys], [[meter, *about(node)] for meter, node in plan.meters.items()]
+    header = [locale.text(key) for key in ("map_kind.node", "map.district", "shutoff.reason")]
     page.heading(locale.text("shutoff.customers"))
     page.paragraph(found.customers(locale))
-    if rows:
-        page.table([locale.text(key) for key in keys], rows, style="shutoff-customers")
+    if plan.meters:
+        by_node: dict[str, list[str]] = {node: [] for node in plan.nodes}
+        for meter, node in plan.meters.items():
+            by_node[node].append(meter)
+        rows = [[*about(node), ", ".join(meters)] for node, meters in by_node.items() if meters]
+        page.add(part("map.customers", [*header, locale.text("search.meters")], rows))
+        page.offer(
+            [locale.text("map_kind.meter"), *header], [[meter, *about(node)] for meter, node in plan.meters.items()]
+        )
+    elif plan.nodes:
+        page.table(header, map(about, plan.nodes), style="shutoff-customers")
 
 
 ROUTES = [view("/shutoff", show_shutoff)]

@@ -49,7 +49,7 @@ def show_map(visit: Visit) -> WebPage | Response:
         return page
     points = model_points(visit, model, day)
     _add_notes(page, model, points, district, alert)
-    _add_controls(page, district, day, list(files))
+    _add_controls(page, district, day, list(files), has_map=True)
     _add_map(page, model, points, district, day, alert)
     return map_response(page, points.is_on_earth)
 
@@ -103,11 +103,11 @@ def _add_notes(page: WebPage, model: DistrictModel, points: Points, district: st
         page.note(locale.text("map.alert_cleared", id=alert.id, day=locale.day(alert.cleared_on)))
 
 
-def _add_controls(page: WebPage, district: str | None, day: date, names: list[str]) -> None:
+def _add_controls(page: WebPage, district: str | None, day: date, names: list[str], *, has_map: bool = False) -> None:
     visit = page.visit
     found = found_list(visit, district, day) if visit.text("q") else Markup()
     page.uses("map_search.js")
-    page.add(part("map.controls", visit.locale, district, names, day, visit.text("q"), found))
+    page.add(part("map.controls", visit.locale, district, names, day, visit.text("q"), found, has_map))
 
 
 def _add_map(
@@ -132,7 +132,7 @@ def _add_map(
     is_drawn = points.is_drawn[model.nodes_of(district)].any()
     box = network_box(page, points, district, day) if is_drawn else Markup()
     footnote = locale.text("map.no_crs") if is_drawn and not visit.site.settings.crs else ""
-    page.uses("map_panel.js", "map.js")
+    page.uses("zoom.css", "map_panel.js", "map.js")
     page.add(
         part("map.workspace", locale, state, layers, box, links, _open_leaks(visit, district, day, alert), footnote)
     )
@@ -149,7 +149,8 @@ def _search_marks(visit: Visit, model: DistrictModel, district: str, day: date) 
         search = leak_search(visit, model, district, day)
     except NotFoundError:
         return None  # its layer says why
-    return {"area": search.area.tolist(), "best": int(search.ranked[0]) if search.estimate.located else None}
+    best = {"best": int(search.ranked[0]), "best_pipe": search.estimate.best_pipe} if search.estimate.located else {}
+    return {"area": search.area.tolist(), "best": None, "best_pipe": None} | best
 
 
 def _open_leaks(visit: Visit, district: str, day: date, shown: Alert | None) -> list[tuple[str, str]]:

@@ -7,7 +7,9 @@ from datetime import date
 from markupsafe import Markup
 from starlette.responses import HTMLResponse, JSONResponse, Response
 
+from pipeline.days import shift
 from pipeline.report.leak_search import wording
+from pipeline.report.window import Window
 from pipeline.web.maps.choice import Selection, chosen_day, chosen_selection
 from pipeline.web.maps.district_model import DistrictModel, district_model, model_files
 from pipeline.web.maps.finding import MOST_FOUND, Found, district_of, find
@@ -15,11 +17,13 @@ from pipeline.web.maps.geometry import meter_shapes, model_points, shapes
 from pipeline.web.maps.layers import LAYERS, Layer, leak_search
 from pipeline.web.maps.panel import Fact, hourly_texts, subject_of
 from pipeline.web.maps.shutoff_view import pipe_shutoff
+from pipeline.web.series import add_series
 from pipeline.web.visit import NotFoundError, Visit, address
 from pipeline.web.web_page import WebPage, part
 from schemas.errors import DmatwinError
 
 _SERIES_KINDS = {"node": "node", "pipe": "link", "logger": "sensor", "meter": "meter"}  # as `/series` names them
+_LONGER_DAYS = 7
 
 
 def show_shapes(visit: Visit) -> Response:
@@ -90,13 +94,16 @@ def show_series(visit: Visit) -> Response:
     """Apart from the panel's facts, as a pipe's flows have to be solved."""
     (model, district, day), selection = _chosen(visit), _selection(visit)
     home, page = district_of(model, selection) or district, WebPage(visit, selection.id)
+    kind = _SERIES_KINDS[selection.kind]
     try:
         subject_of(visit, model, selection, day)
-        texts = hourly_texts(visit, model, home, selection, day)
-        page.add(part("map.hourly", texts))
+        page.add(part("map.hourly", hourly_texts(visit, model, home, selection, day)))
+        add_series(page, kind, selection.id, home, Window.of_days(day, day, visit.lake.timezone))
     except DmatwinError as error:
         page.add(part("map.warning", str(error)))
-    return HTMLResponse(page.body())
+    longer = address("/series", kind=kind, id=selection.id, district=home, from_=shift(day, 1 - _LONGER_DAYS), to=day)
+    page.add(part("map.buttons", [(visit.locale.text("map.other_days"), longer)]))
+    return page.response() if visit.text("csv") else HTMLResponse(page.body())
 
 
 def _shutoff(visit: Visit, model: DistrictModel, district: str, pipe: str, day: date) -> Markup:
