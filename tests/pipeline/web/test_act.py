@@ -1,6 +1,8 @@
 """Alerts, repairs and planned work in the browser. The tests share one copy of the demo, each with its own entries."""
 
+import csv
 import html
+import io
 import json
 import re
 from concurrent.futures import ThreadPoolExecutor
@@ -79,6 +81,12 @@ def test_the_list_has_the_burst_first_and_each_current_alert_on_one_page(client,
     assert pages[3] == pages[2]
     shown = [one for page in pages[:3] for one in page]
     assert sorted(shown) == [one for (one,) in rows(town, "alerts", "alert_id", "cleared_on IS NULL")]
+
+
+def test_the_download_holds_every_page(client):
+    content = client.get("/alerts.csv?kind=customer_leak&district=lower&page=2").content.decode("utf-8-sig")
+    flows = [float(row["Size (m³/h)"]) for row in csv.DictReader(io.StringIO(content))]
+    assert flows == [10.0 + n for n in reversed(range(CUSTOMERS))]
 
 
 def test_filters(client, town):
@@ -209,6 +217,7 @@ def test_the_crews_page_is_in_the_browsers_language_and_units_with_files_for_a_p
     page = text(answer)
     assert f"Caudal {4.40287 * m3_per_h:.2f} gpm".replace(".", ",") in page
     assert f"Empiece por la tubería {burst[2]}" in page and "Válvulas que cerrar" in page
+    assert "Caudal mínimo nocturno" in page
     assert not re.search("m3/h|m³|dmatwin study", page)
     assert f"/map?district=lower&amp;alert={burst[0]}" in answer.text
     assert ElementTree.fromstring(kml.content).find(".//{*}Placemark/{*}name").text == f"Mejor punto: {burst[2]}"

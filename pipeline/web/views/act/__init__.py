@@ -9,6 +9,7 @@ from pipeline.web.views.act import alert_actions, alert_list, crew_page, repairs
 
 ROUTES = [
     view("/alerts", alert_list.show),
+    view("/alerts.csv", alert_list.download),
     view("/alert", crew_page.show),
     action("/alerts/acknowledge", alert_actions.acknowledge),
     action("/alerts/note", alert_actions.add_note),

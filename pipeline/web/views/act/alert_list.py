@@ -2,9 +2,12 @@
 
 from dataclasses import asdict, replace
 
+from starlette.responses import Response
+
 from pipeline.alerts.listing import RECENT_DAYS, explained_nights
 from pipeline.alerts.selection import ALL, CURRENT, NOT_REPORTED, STATES, Selection, count_by_kind, select_alerts
 from pipeline.report.alert_view import facts_line, kind_chip
+from pipeline.web.downloads import csv_bytes, table_columns
 from pipeline.web.forms import Field, action_form, hidden, view_form
 from pipeline.web.views.act.shared import ASSETS, PAGE_ROWS, alert_address, district_link, paging
 from pipeline.web.visit import Visit, address
@@ -36,6 +39,29 @@ def show(visit: Visit) -> WebPage:
     _add_explained(page, chosen)
     page.add(action_form(visit, "/alerts/send-test", locale.text("alerts.send_test")))
     return page
+
+
+def download(visit: Visit) -> Response:
+    """All that the filter takes, on whichever page."""
+    locale, chosen = visit.locale, selection(visit)
+    days = ("started_on", "raised_on", "cleared_on")
+    keys = ("repairs.alert", "repairs.kind", "common.district", "alerts.subject", "alerts.state", "act.field_state")
+    header = [*map(locale.text, (*keys, *(f"alerts.{day}" for day in days), "act.note"))]
+    header += [locale.column("crew.flow", "flow"), locale.column("alerts.volume", "volume")]
+    rows = [
+        (
+            *(alert["alert_id"], locale.code("kind", alert["kind"]), alert["district"]),
+            None if alert["subject"] == alert["district"] else alert["subject"],
+            *(locale.code("state", alert["state"]), locale.code("field_state", alert["field_state"])),
+            *(alert[column] for column in (*days, "notes")),
+            locale.number(alert["excess_m3_per_h"], "flow", alert["excess_limit95_m3_per_h"]),
+            *(locale.number(alert["lost_m3"], "volume"), locale.number(alert["cost_per_day"], "cost")),
+        )
+        for alert in select_alerts(visit.lake, chosen, sum(count_by_kind(visit.lake, chosen).values()))
+    ]
+    columns = table_columns(locale, [*header, locale.column("crew.cost", "cost")], rows)
+    headers = {"Content-Disposition": 'attachment; filename="alerts.csv"'}
+    return Response(csv_bytes(columns, locale, visit.lake.timezone), media_type="text/csv", headers=headers)
 
 
 def selection(visit: Visit) -> Selection:
@@ -107,6 +133,7 @@ def _add_alerts(page: WebPage, chosen: Selection, total: int) -> None:
         for alert in select_alerts(visit.lake, chosen, PAGE_ROWS, skip)
     ]
     page.add(part("act.alert_list", locale, rows, visit.user.may_act, list_values(visit), FIELD_STATES))
+    page.add(part("act.download", locale, address("/alerts.csv", **list_values(visit) | {"page": ""})))
     page.add(links)
 
 

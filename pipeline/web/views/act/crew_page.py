@@ -1,5 +1,6 @@
 """`/alert`: one alert, for the crew that goes out to it."""
 
+from contextlib import suppress
 from datetime import date
 
 from starlette.responses import RedirectResponse, Response
@@ -21,7 +22,10 @@ from pipeline.report.maps import Drawing, draw
 from pipeline.report.page import Figure
 from pipeline.report.recent import Row
 from pipeline.report.repairs_page import saving_text
+from pipeline.report.window import Window
+from pipeline.web.district_charts import add_night_chart
 from pipeline.web.maps.district_model import district_model
+from pipeline.web.series import add_series
 from pipeline.web.views.act.repairs import repair_form, repair_source, undo_button
 from pipeline.web.views.act.shared import ASSETS, alert_address, named_alert
 from pipeline.web.visit import NotFoundError, Visit, address
@@ -32,6 +36,7 @@ from schemas.tables.alerts import FIELD_STATES, LEAK_KINDS
 _FILE_TYPES = {"kml": KML_TYPE, "geojson": "application/geo+json"}
 _MOST_OFFERED_PIPES = 30
 _DAYS_AROUND = 28  # Judgement: four weeks before an alert and after it show what is normal
+_SERIES_DAYS_AROUND = 7  # for hourly readings, whose nights must still be told apart
 
 
 def show(visit: Visit) -> WebPage | Response:
@@ -71,6 +76,7 @@ def show(visit: Visit) -> WebPage | Response:
     if is_leak:
         page.heading(locale.text("crew.evidence"))
         page.add(part("act.summary", "", evidence, []))
+    _add_chart(page, alert)
     page.heading(locale.text("crew.history"))
     page.add(part("act.history", locale, history, alert))
     return page
@@ -115,9 +121,7 @@ def _links(visit: Visit, alert: Row, search: LeakSearch | None) -> list[tuple[st
         links.append((locale.text("crew.map"), address("/map", district=district, alert=alert["alert_id"])))
     if search and search.map_link:
         links.append((locale.text("crew.street_map"), search.map_link))
-    is_meter = alert["kind"] == "customer_leak"
-    if is_meter or (alert["kind"] == "sensor_fault" and subject in settings.sensor):
-        kind = "meter" if is_meter else "sensor"
+    if kind := _series_kind(visit, alert):
         first, last = _days_shown(visit, alert)
         series = address("/series", kind=kind, id=subject, district=district, from_=first, to=last)
         links.insert(0, (locale.text(f"crew.{kind}", id=subject), series))
@@ -156,11 +160,29 @@ def _figures(locale: Locale, alert: Row) -> list[Figure]:
     return figures
 
 
+def _series_kind(visit: Visit, alert: Row) -> str | None:
+    """The subject of a sensor fault may be a whole source, which has no series."""
+    if alert["kind"] == "sensor_fault" and alert["subject"] in visit.published.settings.sensor:
+        return "sensor"
+    return "meter" if alert["kind"] == "customer_leak" else None
+
+
+def _add_chart(page: WebPage, alert: Row) -> None:
+    """The readings of its meter or sensor, or for a leak on the mains the night flow."""
+    visit, district = page.visit, alert["district"]
+    first, last = _days_shown(visit, alert)
+    if kind := _series_kind(visit, alert):
+        with suppress(NotFoundError):
+            add_series(page, kind, alert["subject"], district or "", Window.of_days(first, last, visit.lake.timezone))
+    elif alert["kind"] in LEAK_KINDS and district in visit.published.settings.district:
+        add_night_chart(page, district, first, last)
+
+
 def _days_shown(visit: Visit, alert: Row) -> tuple[date, date]:
-    last = max([alert["raised_on"], *visit.lake.days("night_flow")[-1:]])
-    if is_past(alert):
-        last = min(last, shift(alert["cleared_on"] or alert["raised_on"], _DAYS_AROUND))
-    return shift(alert["started_on"], -_DAYS_AROUND), last
+    around = _DAYS_AROUND if alert["kind"] in LEAK_KINDS else _SERIES_DAYS_AROUND
+    days = [alert["started_on"], alert["raised_on"], *visit.lake.days("night_flow")]
+    end = shift(alert["cleared_on"] or alert["raised_on"], around) if is_past(alert) else date.max
+    return max(shift(alert["started_on"], -around), min(days)), min(end, max(days))
 
 
 def _add_repairs(page: WebPage, alert: Row) -> None:

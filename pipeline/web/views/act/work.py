@@ -34,6 +34,13 @@ def show(visit: Visit) -> WebPage:
     (skip, links), users = paging(visit, len(by_id)), entered_by(visit.lake, "work")
     shown = [*reversed(by_id.values())][skip : skip + PAGE_ROWS]
     page.add(part("act.records", [_record(visit, parts, users) for parts in shown]))
+    header = [*map(locale.text, ("work.id", "common.district", "repairs.kind", "work.from", "work.until", "act.note"))]
+    rows = [
+        (one.work_id, one.district, locale.code("work_kind", one.kind), *_period(visit, one), one.note)
+        for parts in by_id.values()
+        for one in parts
+    ]
+    page.offer(header, rows)
     page.add(links)
     return page
 
@@ -74,13 +81,17 @@ def _form(visit: Visit) -> Markup:
     return part("act.work_form", locale, districts, kinds, typed, hint)
 
 
+def _period(visit: Visit, work: Work) -> list[datetime]:
+    zone = ZoneInfo(visit.site.settings.timezone)
+    return [datetime.fromtimestamp(time_s, zone) for time_s in (work.start_s, work.end_s)]
+
+
 def _record(visit: Visit, parts: list[Work], users: dict[str, str | None]) -> dict[str, object]:
-    locale, work, zone = visit.locale, parts[0], ZoneInfo(visit.site.settings.timezone)
-    times = (datetime.fromtimestamp(time_s, zone) for time_s in (work.start_s, work.end_s))
-    period = " – ".join(f"{locale.day(time)}\xa0{time:%H:%M}" for time in times)
+    locale, work = visit.locale, parts[0]
+    period = " – ".join(f"{locale.day(time)}\xa0{time:%H:%M}" for time in _period(visit, work))
     undo, source = Markup(), locale.text("work.in_settings")
     if work.work_id in users:
-        source = f"{locale.text('act.entered_by')}: {users[work.work_id] or locale.text('act.command')}"
+        source = locale.text("work.by", who=users[work.work_id] or locale.text("act.command"))
         if visit.user.may_act:
             question = locale.text("work.confirm_undo", period=period)
             undo = part("act.undo", locale, "/work/undo", {"id": work.work_id}, question)
