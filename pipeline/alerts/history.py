@@ -15,7 +15,8 @@ _ENTRIES = {"repair": "entered_repairs", "work": "entered_work"}
 class Entry(NamedTuple):
     time: datetime  # on the site's clock
     action: str  # one of `alert_log`, or repaired, repair_corrected or repair_undone
-    detail: str | None  # the note, or the repair's id
+    note: str | None
+    repair_id: str | None
     by: str | None
 
 
@@ -33,11 +34,12 @@ def alert_history(lake: Lake, alert_id: str) -> list[Entry]:
             SELECT *, lag(undone_at) OVER own = entered_at AS corrects, lead(entered_at) OVER own AS next_at
             FROM {lake.table("entered_repairs")} WHERE alert_id = $1
             WINDOW own AS (PARTITION BY repair_id ORDER BY entered_at))
-        SELECT time::TIMESTAMP, action, note, entered_by FROM (
-            SELECT time, action, note, entered_by FROM {lake.table("alert_log")} WHERE alert_id = $1
-            UNION ALL SELECT entered_at, if(corrects, 'repair_corrected', 'repaired'), repair_id, entered_by
+        SELECT time::TIMESTAMP, action, note, repair_id, entered_by FROM (
+            SELECT time, action, note, NULL AS repair_id, entered_by
+            FROM {lake.table("alert_log")} WHERE alert_id = $1
+            UNION ALL SELECT entered_at, if(corrects, 'repair_corrected', 'repaired'), NULL, repair_id, entered_by
             FROM entries
-            UNION ALL SELECT undone_at, 'repair_undone', repair_id, NULL FROM entries
+            UNION ALL SELECT undone_at, 'repair_undone', NULL, repair_id, NULL FROM entries
             WHERE undone_at NOT NULL AND undone_at IS DISTINCT FROM next_at
         ) ORDER BY time DESC""",
         [alert_id],

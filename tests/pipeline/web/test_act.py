@@ -190,6 +190,10 @@ def test_entries_show_their_user_and_a_reader_gets_no_form(town, burst):
     assert "noted by crew: Called" in dmatwin("alerts", town, "C-00000011").out
 
 
+def test_the_districts_page_links_its_alerts_here(client, burst):
+    assert f'href="/alert?id={burst[0]}"' in client.get("/district?name=lower").text
+
+
 def test_an_old_link_leads_to_the_alert_of_the_same_event_and_to_no_other(client, burst):
     answer = client.get("/alert?id=l-merged&pipe=P2-1")
     assert (answer.url.params["id"], answer.url.params["pipe"]) == (burst[0], "P2-1")
@@ -216,7 +220,7 @@ def test_the_crews_page_is_in_the_browsers_language_and_units_with_files_for_a_p
         )
     page = text(answer)
     assert f"Caudal {4.40287 * m3_per_h:.2f} gpm".replace(".", ",") in page
-    assert f"Empiece por la tubería {burst[2]}" in page and "Válvulas que cerrar" in page
+    assert f"Empiece por la tubería {burst[2]}" in page and "Válvulas que cerrar: en " in page
     assert "Caudal mínimo nocturno" in page
     assert not re.search("m3/h|m³|dmatwin study", page)
     assert f"/map?district=lower&amp;alert={burst[0]}" in answer.text

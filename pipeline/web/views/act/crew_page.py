@@ -66,6 +66,8 @@ def show(visit: Visit) -> WebPage | Response:
     page.add(
         part("act.summary", _place(visit, alert, search), "" if is_leak else evidence, _links(visit, alert, search))
     )
+    if latest := next((entry for entry in history if entry.action != "withdrawn" and entry.note), None):
+        page.add(part("act.latest_note", locale, latest))
     if visit.user.may_act:
         offered = search.estimate.search_area[:_MOST_OFFERED_PIPES] if search and search.estimate.located else []
         form, is_open = repair_form(visit, alert, offered), bool(visit.text("pipe"))
@@ -125,6 +127,9 @@ def _links(visit: Visit, alert: Row, search: LeakSearch | None) -> list[tuple[st
         first, last = _days_shown(visit, alert)
         series = address("/series", kind=kind, id=subject, district=district, from_=first, to=last)
         links.insert(0, (locale.text(f"crew.{kind}", id=subject), series))
+    if search and search.isolation:
+        shutoff = address("/shutoff", district=district, pipe=search.estimate.best_pipe)
+        links.append((locale.text("crew.valves"), shutoff))
     if district in settings.district:
         links.append((locale.text("crew.district", name=district), address("/district", name=district)))
     return links
@@ -172,6 +177,7 @@ def _add_chart(page: WebPage, alert: Row) -> None:
     visit, district = page.visit, alert["district"]
     first, last = _days_shown(visit, alert)
     if kind := _series_kind(visit, alert):
+        page.uses("zoom.css")
         with suppress(NotFoundError):
             add_series(page, kind, alert["subject"], district or "", Window.of_days(first, last, visit.lake.timezone))
     elif alert["kind"] in LEAK_KINDS and district in visit.published.settings.district:
