@@ -12,67 +12,22 @@ from numpy.typing import NDArray
 
 from pipeline.days import day_edges_s
 from pipeline.report.axes import Axis, name_axis, number_axis, time_axis, window_axis
+from pipeline.report.chart_series import STEPS, Band, Bars, Colour, Dashed, Line, Points, Series, Stack, Values, cut, in_window, lengths_h, step_of, thinned
 from pipeline.report.formats import Language
 from pipeline.report.markup import part
 from pipeline.report.window import Window
 from schemas.units import HOUR_S
 from twin.arrays import Floats
 
-if TYPE_CHECKING:
-    import pandas as pd
 
-Colour = Literal["blue", "orange", "green", "red", "purple", "grey"]
-Values: TypeAlias = "Sequence[Any] | NDArray[Any] | pd.DatetimeIndex"
+__all__ = ["Band", "Bars", "Colour", "Dashed", "Line", "Points", "Series", "Stack", "Values"]
+
 Placed = TypeVar("Placed")
 
 _COLOURS: tuple[Colour, ...] = ("blue", "orange", "green", "purple", "red", "grey")
 _GRID = 10_000  # steps across a plot
-_THINNED_SLICES = 1200  # of a line with far more points than that: about one to a pixel
-_STEPS_H = {"sample": 0.0, "hour": 1.0, "day": 24.0, "month": 730.0}  # from the finest
+_BAR_SHARE = 0.8  # of its room
 
-_day_edges_s = lru_cache(16)(day_edges_s)  # a page's series all have the same days
-
-
-@dataclass(frozen=True)
-class Series:
-    """`x` holds numbers, dates, local times or names. None or NaN in `y` is missing data, and breaks a line.
-
-    In a window, `x` holds days or months as datetime64, or a DatetimeIndex with its zone: of hours, or of samples.
-    """
-
-    label: str
-    x: Values
-    y: Values
-    colour: Colour | None = None
-    is_sampled: bool = field(default=False, kw_only=True)  # its values are of instants, and not means of hours
-
-
-class Line(Series):
-    pass
-
-
-class Dashed(Series):
-    pass
-
-
-class Points(Series):
-    pass
-
-
-class Bars(Series):
-    """Several in one chart stand side by side."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class Band(Series):
-    """The area from `low` up to `y`."""
-
-    low: Values
-    is_amount: bool = False  # its height is a quantity, as against a range in which one lies
-
-
-class Stack(Band):
-    """Bars from `low` up to `y`."""
 
 
 class Chart(Markup):
@@ -101,14 +56,14 @@ def chart(
 
     A `window` sets the time axis, and its marks take the place of `spans`.
     """
-    series = [_cut(item, window) for item in series] if window else series
+    series = [cut(item, window) for item in series] if window else series
     given = known = [item for item in series if np.isfinite(np.asarray(item.y, float)).any()]
     if not known:
         return Markup()
     if window:
-        known = [_in_window(item, window) for item in given]
+        known = [in_window(item, window) for item in given]
         xs, x_axis = [np.asarray(item.x, float) for item in known], window_axis(window, language)
-        x_kind, slot = min(map(_step, given), key=list(_STEPS_H).index), 0.0
+        x_kind, slot = min(map(step_of, given), key=STEPS.index), 0.0
     else:
         xs, x_axis, x_kind, slot = _x_axis(known, any(isinstance(item, Bars | Stack) for item in known), language)
     bars = [item for item in known if isinstance(item, Bars)]
@@ -118,7 +73,8 @@ def chart(
     shapes, bar = [], 0
     for n, (item, x) in enumerate(zip(known, xs, strict=True)):
         across, down = x_axis.share(x), 1 - y_axis.share(np.asarray(item.y, float))
-        width = 0.8 * (slot or _STEPS_H[x_kind]) / (x_axis.high - x_axis.low)
+        room = lengths_h(given[n], window) if window else np.full(len(x), slot)
+        width = _BAR_SHARE * room / (x_axis.high - x_axis.low)
         if isinstance(item, Band):
             bottom = 1 - y_axis.share(np.asarray(item.low, float))
             path = (
@@ -131,7 +87,7 @@ def chart(
             path = _bars(left, down, width / len(bars), 1 - y_axis.share(0 * down))
             bar += 1
         else:
-            path = dots(*_on_grid(across, down)[:2]) if isinstance(item, Points) else line(*_thinned(across, down))
+            path = dots(*_on_grid(across, down)[:2]) if isinstance(item, Points) else line(*thinned(across, down))
         shapes.append((type(item).__name__.lower(), item.colour or _COLOURS[n % len(_COLOURS)], item.label, path))
     if window:
         shaded, hatched = [], [_placed_days(doubt, window, x_axis) for doubt in doubts]
@@ -160,68 +116,6 @@ def _placed(what: Placed, ends_h: Floats, x_axis: Axis) -> tuple[Placed, float, 
 def _placed_days(span: tuple[str, date, date], window: Window, x_axis: Axis) -> tuple[str, float, float]:
     days = Window.of_days(*span[1:], window.timezone)
     return _placed(span[0], np.array([days.start_s, days.end_s]) / HOUR_S, x_axis)
-
-
-def _step(item: Series) -> str:
-    if isinstance(item.x, np.ndarray):
-        return "month" if item.x.dtype == "datetime64[M]" else "day"
-    return "sample" if item.is_sampled else "hour"
-
-
-def _times_s(item: Series, timezone: str) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """When the time of each value starts and ends."""
-    if not isinstance(item.x, np.ndarray):
-        return _seconds(item.x), _seconds(item.x) + (1 if item.is_sampled else HOUR_S)
-    starts, ends = (x.astype("datetime64[D]") for x in (item.x, item.x + 1))
-    first = starts.min()
-    edges_s = _day_edges_s(first.item(), ends.max().item(), timezone)
-    return edges_s[(starts - first).astype(int)], edges_s[(ends - first).astype(int)]
-
-
-def _taken(item: Series, at: NDArray[np.int64], x: Values) -> Series:
-    taken = replace(item, x=x, y=np.asarray(item.y, float)[at])
-    return replace(taken, low=np.asarray(taken.low, float)[at]) if isinstance(taken, Band) else taken
-
-
-def _cut(item: Series, window: Window) -> Series:
-    starts_s, ends_s = _times_s(item, window.timezone)
-    at = np.flatnonzero((ends_s > window.start_s) & (starts_s < window.end_s))
-    return _taken(item, at, cast("NDArray[Any]", item.x)[at])
-
-
-def _in_window(item: Series, window: Window) -> Series:
-    """With x in hours since 1970. A mean stands mid-way in its time, or spans it where that is wide."""
-    starts_s, ends_s = (times_s.clip(window.start_s, window.end_s) for times_s in _times_s(item, window.timezone))
-    at, x_s = np.arange(len(starts_s)), (starts_s + ends_s) / 2
-    if _is_stepped(item, window):
-        inset_s = (window.end_s - window.start_s) / _GRID * 3  # so that a step's ends read as within its own time
-        at, x_s = at.repeat(2), np.column_stack([starts_s + inset_s, ends_s - inset_s]).ravel()
-    return _taken(item, at, x_s / HOUR_S)
-
-
-def _is_stepped(item: Series, window: Window) -> bool:
-    is_wide = window.resolution == "samples" or (window.resolution == "hours" and _step(item) == "day")
-    return is_wide and not (item.is_sampled or isinstance(item, Points | Bars | Stack))
-
-
-def _seconds(times: Any) -> NDArray[np.int64]:
-    """Since the epoch, of a DatetimeIndex."""
-    return np.asarray(times.values, "datetime64[s]").astype(np.int64)
-
-
-def _thinned(across: Floats, down: Floats) -> tuple[Floats, Floats]:
-    """Of each narrow slice of a long line, the highest and lowest points; and every break, with its neighbours."""
-    if len(across) <= 4 * _THINNED_SLICES:
-        return across, down
-    is_missing = np.isnan(down)
-    edges = np.flatnonzero(np.diff(is_missing))
-    known = np.flatnonzero(~is_missing)
-    slices = (across[known] * _THINNED_SLICES).astype(np.int64)
-    order = np.lexsort((down[known], slices))
-    firsts = np.flatnonzero(np.diff(slices[order], prepend=-1))
-    extremes = known[order[np.r_[firsts, firsts - 1]]] if len(known) else known
-    kept = np.unique(np.r_[0, extremes, edges, edges + 1, len(across) - 1])
-    return across[kept], down[kept]
 
 
 def sparkline(values: Floats) -> Markup:
@@ -258,9 +152,8 @@ def _band(across: Floats, top: Floats, bottom: Floats, grid: int = _GRID) -> str
     )
 
 
-def _bars(left: Floats, top: Floats, width: float, bottom: Floats) -> str:
-    left, right = left.clip(0, 1), (left + width).clip(0, 1)
-    corners = np.column_stack([left, top, right, bottom, left])
+def _bars(left: Floats, top: Floats, width: Floats, bottom: Floats) -> str:
+    corners = np.column_stack([left, top, left + width, bottom, left])
     whole = np.rint(corners[np.isfinite(corners).all(axis=1)] * _GRID).astype(np.int64)
     return "M%d %dH%dV%dH%dz" * len(whole) % tuple(whole.ravel().tolist())
 

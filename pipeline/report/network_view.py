@@ -48,6 +48,12 @@ def read_networks(site: Site, lake: Lake, day: date, cache: Path) -> dict[str, N
     return _with_results(lake, day, _drawings(site, day, cache))
 
 
+def read_kept_networks(site: Site, lake: Lake, day: date, cache: Path) -> dict[str, NetworkDay] | None:
+    """As `read_networks`, but it reads no model and writes nothing. None if the kept drawings no longer hold."""
+    drawings = _kept(cache, _key(site, day))
+    return None if drawings is None else _with_results(lake, day, drawings)
+
+
 def read_network_day(lake: Lake, day: date, layout: Layout, district: str) -> NetworkDay | None:
     """Of one district, from the layout of its model."""
     return _with_results(lake, day, _drawings_of(layout, district)).get(district)

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any, TypedDict
 
@@ -15,7 +15,7 @@ from pipeline.daily.nesting import Span, district_spans
 from pipeline.daily.twin_tables import LEAST_MEASURED_SHARE
 from pipeline.days import day_range, shift
 from pipeline.lake import Lake
-from pipeline.report.balances import Balances, read_balances, with_details
+from pipeline.report.balances import Balances, read_balances, read_district_balances, with_details
 from pipeline.report.window import Window
 from pipeline.site.folder import Site
 from schemas.units import HOUR_S
@@ -136,45 +136,60 @@ def read_recent(site: Site, lake: Lake) -> Recent | None:
     month = read_balances(site, lake, month_first, last)
     week = month if week_first == month_first else read_balances(site, lake, week_first, last)
     hours = Window.of_days(week.first, last, lake.timezone)
-    return _read(lake, first, end, hours, week, month, district_spans(site, first, last), is_latest=True)
+    recent = _read_days(lake, first, end, week, month, district_spans(site, first, last), is_latest=True)
+    return with_hours(recent, lake, hours)
 
 
 def read_period(site: Site, lake: Lake, window: Window, latest: date, spans: Sequence[Span]) -> Recent:
-    """For the districts of these `spans`. `latest` is the site's last day with a balance.
+    """For the districts of these `spans`. `latest` is the site's last day with a balance. See also `with_hours`.
 
     The balance is that of the window's days, less any before the site's first or after `latest`.
     """
     first, last = max(window.first, min(lake.days("balance"), default=window.first)), min(window.last, latest)
     if last < first:
         first, last = window.first, window.last
-    balances = read_balances(site, lake, first, last)
+    balances = read_district_balances(site, lake, first, last, dict.fromkeys(span.district for span in spans))
     spans = [span._replace(last=min(span.last, last)) for span in spans if span.first <= last]
-    return _read(lake, window.first, window.last, window, balances, balances, spans, is_latest=window.last >= latest)
+    return _read_days(lake, window.first, window.last, balances, balances, spans, is_latest=window.last >= latest)
 
 
-def _read(
-    lake: Lake,
-    first: date,
-    end: date,
-    by_hours: Window,
-    week: Balances,
-    month: Balances,
-    spans: Sequence[Span],
-    *,
-    is_latest: bool,
+def with_hours(recent: Recent, lake: Lake, window: Window) -> Recent:
+    """With the hourly series of the window's days."""
+    hours = window.hours
+
+    def by_hour(name: str, columns: str, owner: str = "district") -> str:
+        step = f"(epoch_us(time) // 1000000 - {window.hour_starts_s[0]}) // {HOUR_S}"
+        return f"SELECT {owner} AS owner, {step} AS step, {columns} FROM {lake.table(name, window.first, window.last)}"
+
+    hourly = Timelines(
+        lake,
+        len(hours),
+        by_hour("district_hours", "supplied_m3_per_h, measured_share, logger_pressure_m"),
+        by_hour("zone_hours", "pressure_m"),
+    )
+    sensors = Timelines(
+        lake,
+        len(hours),
+        by_hour(
+            "sensor_hours",
+            f"value AS used, if(measured_share >= {LEAST_MEASURED_SHARE}, value, NULL) AS measured",
+            "sensor",
+        ),
+        by_hour("modelled_hours", "value AS modelled", "sensor"),
+    )
+    hour_days = (hours.tz_localize(None).to_numpy().astype("datetime64[D]") - recent.days[0]).astype(np.int64)
+    return replace(recent, hours=hours, hour_days=hour_days, hourly=hourly, sensors=sensors)
+
+
+def _read_days(
+    lake: Lake, first: date, end: date, week: Balances, month: Balances, spans: Sequence[Span], *, is_latest: bool
 ) -> Recent:
-    """Days from `first` to `end`, and the hours of the days of `by_hours`."""
+    """All but the hours, from `first` to `end`."""
     days, last = np.array(day_range(first, end), "datetime64[D]"), month.last
-    hours, starts_s = by_hours.hours, by_hours.hour_starts_s
 
     def by_day(name: str, columns: str, owner: str = "district", where: str = "true") -> str:
         table = lake.table(name, first, end)
         return f"SELECT {owner} AS owner, day - DATE '{first}' AS step, {columns} FROM {table} WHERE {where}"
-
-    def by_hour(name: str, columns: str, owner: str = "district") -> str:
-        step = f"(epoch_us(time) // 1000000 - {starts_s[0]}) // {HOUR_S}"
-        table = lake.table(name, by_hours.first, by_hours.last)
-        return f"SELECT {owner} AS owner, {step} AS step, {columns} FROM {table}"
 
     daily = Timelines(
         lake,
@@ -193,22 +208,6 @@ def _read(
         by_day("completeness", "measured_share AS supply_share", "subject", "kind = 'supply'"),
         by_day("completeness", "measured_share AS meters_share", "subject", "kind = 'meters'"),
     )
-    hourly = Timelines(
-        lake,
-        len(hours),
-        by_hour("district_hours", "supplied_m3_per_h, measured_share, logger_pressure_m"),
-        by_hour("zone_hours", "pressure_m"),
-    )
-    sensors = Timelines(
-        lake,
-        len(hours),
-        by_hour(
-            "sensor_hours",
-            f"value AS used, if(measured_share >= {LEAST_MEASURED_SHARE}, value, NULL) AS measured",
-            "sensor",
-        ),
-        by_hour("modelled_hours", "value AS modelled", "sensor"),
-    )
     by_district = defaultdict(list)
     for span in spans:
         by_district[span.district].append(span)
@@ -220,10 +219,10 @@ def _read(
         last=last,
         days=days,
         daily=daily,
-        hours=hours,
-        hour_days=(hours.tz_localize(None).to_numpy().astype("datetime64[D]") - days[0]).astype(np.int64),
-        hourly=hourly,
-        sensors=sensors,
+        hours=pd.DatetimeIndex([]),
+        hour_days=np.empty(0, np.int64),
+        hourly=Timelines(lake, 0),
+        sensors=Timelines(lake, 0),
         week=week,
         month=with_details(lake, month),
         months=_months(lake, first, end),

@@ -29,13 +29,18 @@ def chosen_window(visit: Visit, extent: Window, default_days: int) -> Window:
     if end_s is None:
         end_s = extent.end_s if start_s is None else max(extent.end_s, start_s + _DAY_S)
     if start_s is None:
-        start_s = day_start_s(shift(day_of(end_s - 1, timezone), 1 - default_days), timezone)
-        start_s = max(start_s, extent.start_s) if extent.start_s < end_s else start_s
+        since_s = extent.start_s if extent.start_s < end_s else end_s - default_days * _DAY_S
+        start_s = last_days(Window(since_s, end_s, timezone), default_days).start_s
     if end_s <= start_s:
         raise SettingsError(visit.locale.text("zoom.backwards"))
     if end_s - start_s > _MOST_YEARS * 366 * _DAY_S:
         raise SettingsError(visit.locale.text("zoom.too_long", years=_MOST_YEARS))
     return Window(start_s, end_s, timezone)
+
+
+def last_days(window: Window, days: int) -> Window:
+    """The whole of it, if it is shorter."""
+    return replace(window, start_s=max(window.start_s, day_start_s(shift(window.last, 1 - days), window.timezone)))
 
 
 def _instant_s(visit: Visit, key: str, timezone: str) -> int | None:

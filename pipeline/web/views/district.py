@@ -19,13 +19,15 @@ from pipeline.report.recent import CHART_DAYS, Recent, district_sensors
 from pipeline.report.traces import estimated_marks, sensor_trace
 from pipeline.report.window import Window
 from pipeline.site.closed_settings import as_in_file
-from pipeline.web.district_charts import last_balance_day, read_district
+from pipeline.web.district_period import Period, last_balance_day, network_day, read_district
+from pipeline.report.leak_search.search import LeakSearch, read_searches
+from pipeline.report.leak_search.section import add_search
 from pipeline.web.events import add_events, read_marks
 from pipeline.web.maps.district_model import district_model
 from pipeline.web.routing import view
 from pipeline.web.visit import Visit, address
 from pipeline.web.web_page import WebPage, part
-from pipeline.web.zoom import add_controls, chosen_window, extent_of
+from pipeline.web.zoom import add_controls, chosen_window, extent_of, last_days
 from schemas.errors import DmatwinError
 
 
@@ -42,17 +44,19 @@ def show(visit: Visit) -> WebPage:
     ]
     page.add(part("frame.buttons", links))
     add_controls(page, window, extent, window.resolution)
-    if not visit.lake.days("balance"):
+    if not any(window.first <= day <= window.last for day in visit.lake.days("balance")):
         page.note(locale.text("district_view.nothing"))
         return page
-    lake, recent = read_district(visit, name, window)
+    usual = last_days(extent_of(visit.lake.days("balance"), window.timezone), CHART_DAYS)
+    lake, period = read_district(visit, name, window, is_usual=window == usual)
+    recent = period.recent
     if name not in recent.spans:
         page.note(locale.text("district_view.nothing"))
     elif name not in recent.month.districts:
         page.note(locale.text("district_view.no_inflow"))
     else:
         page.subtitle = locale.text("figure.means", span=locale.span(recent.month.first, recent.month.last))
-        _add_period(page, name, window, lake, recent)
+        _add_period(page, name, window, lake, period)
     return page
 
 
@@ -63,26 +67,17 @@ def _extent(visit: Visit, name: str) -> Window:
     return extent_of(own or days, visit.lake.timezone)
 
 
-def _network_day(visit: Visit, lake: Lake, name: str, day: date) -> NetworkDay | None:
-    try:
-        layout = district_model(visit, name, day).layout
-    except DmatwinError:  # the page says that the district has no model, or its twin no results
-        return None
-    return read_network_day(lake, day, layout, name)
-
-
-def _add_period(page: WebPage, name: str, window: Window, lake: Lake, recent: Recent) -> None:
-    visit, locale, site, month = page.visit, page.visit.locale, page.visit.published, recent.month
-    network = _network_day(visit, lake, name, recent.last)
+def _add_period(page: WebPage, name: str, window: Window, lake: Lake, period: Period) -> None:
+    visit, locale, site = page.visit, page.visit.locale, page.visit.published
+    recent = replace(period.recent, spans={name: period.recent.spans[name]})
+    network = network_day(visit, lake, name, recent.last)
     sensors = district_sensors(site, lake, recent, {name: network.nodes} if network else {})[name]
     is_estimated = np.isfinite(recent.hourly(name, "supplied_m3_per_h")) & (
         recent.hourly(name, "measured_share") < LEAST_MEASURED_SHARE
     )
     marks = [*read_marks(page, window, name, sensors), *estimated_marks(locale, window, is_estimated)]
     page.window = window.marked(marks)
-    alerts = read_alerts(lake, window.first, locale.settings)[name]
-    in_file = replace(site, settings=as_in_file(site.settings))
-    has_future = recent.is_latest and name in in_file.on(recent.last_published).settings.district
+    alerts = [one for one in read_alerts(lake, window.first, locale.settings)[name] if one["started_on"] <= window.last]
 
     def samples(tag: str, quantity: Quantity) -> list[Series]:
         return sensor_trace(lake, locale, window, tag, quantity, recent.sensors(tag, "used"))
@@ -93,17 +88,27 @@ def _add_period(page: WebPage, name: str, window: Window, lake: Lake, recent: Re
         locale,
         name,
         recent,
-        [alert for alert in alerts if alert["started_on"] <= window.last],
+        alerts,
         network,
         sensors,
-        read_quality(lake, month.first, month.last),
-        read_advice(site, lake, month.first, month.last, {name: month.districts[name]}).get(name),
-        {},  # a leak's search area is on its alert's page
-        read_outlooks(in_file, lake, [name]).get(name) if has_future else None,
+        period.quality,
+        period.advice.get(name),
+        {},  # the search areas come last, as here they would push the charts far from their controls
+        period.outlooks.get(name),
         samples if window.resolution == "samples" else None,
         page.linked(locale.text("morning.edit_settings"), "/setup"),
     )
     add_events(page, page.window)
+    for alert in (alert for alert in alerts if alert["estimate"]):
+        if search := _search(visit, alert["alert_id"]):
+            add_search(page, locale, search, network.drawing if network else None)
+
+
+def _search(visit: Visit, alert_id: str) -> LeakSearch | None:
+    def read() -> LeakSearch | None:
+        return read_searches(visit.site, visit.lake, [alert_id], with_step_tests=True).get(alert_id)
+
+    return visit.kept(("leak search", alert_id), read)
 
 
 ROUTES = [view("/district", show)]
