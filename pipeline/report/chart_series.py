@@ -87,7 +87,7 @@ def _times_s(item: Series, timezone: str) -> tuple[NDArray[np.int64], NDArray[np
 def lengths_h(item: Series, window: Window) -> Floats:
     """Of the part of each value's time that lies in the window."""
     starts_s, ends_s = (times_s.clip(window.start_s, window.end_s) for times_s in _times_s(item, window.timezone))
-    return (ends_s - starts_s) / HOUR_S
+    return np.asarray((ends_s - starts_s) / HOUR_S)
 
 
 def _taken(item: Series, at: NDArray[np.int64], x: Values) -> Series:
@@ -118,7 +118,7 @@ def _is_stepped(item: Series, window: Window) -> bool:
 
 def _seconds(times: Any) -> NDArray[np.int64]:
     """Since the epoch, of a DatetimeIndex."""
-    return np.asarray(times.values, "datetime64[s]").astype(np.int64)
+    return np.asarray(times.tz_convert(None), "datetime64[s]").astype(np.int64)
 
 
 def thinned(across: Floats, down: Floats) -> tuple[Floats, Floats]:
@@ -134,5 +134,3 @@ def thinned(across: Floats, down: Floats) -> tuple[Floats, Floats]:
     extremes = known[order[np.r_[firsts, firsts - 1]]] if len(known) else known
     kept = np.unique(np.r_[0, extremes, edges, edges + 1, len(across) - 1])
     return across[kept], down[kept]
-
-

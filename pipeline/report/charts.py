@@ -1,24 +1,36 @@
 """Charts as inline SVG. The plot stretches to the page while its labels are HTML, so they stay legible on a phone."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
 from datetime import date
-from functools import lru_cache
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar, cast
+from typing import TypeVar
 
 import numpy as np
 from markupsafe import Markup
 from numpy.typing import NDArray
 
-from pipeline.days import day_edges_s
 from pipeline.report.axes import Axis, name_axis, number_axis, time_axis, window_axis
-from pipeline.report.chart_series import STEPS, Band, Bars, Colour, Dashed, Line, Points, Series, Stack, Values, cut, in_window, lengths_h, step_of, thinned
+from pipeline.report.chart_series import (
+    STEPS,
+    Band,
+    Bars,
+    Colour,
+    Dashed,
+    Line,
+    Points,
+    Series,
+    Stack,
+    Values,
+    cut,
+    in_window,
+    lengths_h,
+    step_of,
+    thinned,
+)
 from pipeline.report.formats import Language
 from pipeline.report.markup import part
 from pipeline.report.window import Window
 from schemas.units import HOUR_S
 from twin.arrays import Floats
-
 
 __all__ = ["Band", "Bars", "Colour", "Dashed", "Line", "Points", "Series", "Stack", "Values"]
 
@@ -27,7 +39,6 @@ Placed = TypeVar("Placed")
 _COLOURS: tuple[Colour, ...] = ("blue", "orange", "green", "purple", "red", "grey")
 _GRID = 10_000  # steps across a plot
 _BAR_SHARE = 0.8  # of its room
-
 
 
 class Chart(Markup):

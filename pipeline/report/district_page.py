@@ -83,6 +83,7 @@ def add_district(
     week, month = recent.week, recent.month
     changes = dated_changes(site, recent.spans[name], sensors, recent.first, recent.last)
     site = site.on(recent.last_day(name))
+    sensors = [tag for tag in sensors if tag in site.settings.sensor]  # a closed month may have had others
     add_headline(page, locale, week, week.districts[name], alerts_figure(locale, alerts))
     if recent.last_day(name) < recent.last:
         page.note(locale.text("overview.ended", day=locale.day(recent.last_day(name))))
@@ -370,7 +371,7 @@ def _add_months(page: Page, locale: Locale, months: Sequence[MonthRow], since: d
     rows = [
         (
             locale.month(row["month"]),
-            locale.text("overview.short", days=row["days"], total=row["days"] + row["missing_days"]),
+            locale.days_of(row["days"], row["days"] + row["missing_days"]),
             locale.number(row["supplied_m3"], "volume"),
             locale.number(row["real_losses_m3"], "volume", (row["real_losses_low95_m3"], row["real_losses_high95_m3"])),
             locale.number(row["non_revenue_pct"], "percent"),

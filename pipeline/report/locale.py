@@ -163,6 +163,10 @@ class Locale:
     def count(self, value: float) -> Numeric:
         return Numeric(number(value, self.language, 0)).standing_for(value)
 
+    def days_of(self, days: int, total: int) -> Numeric:
+        """As in "30 of 31 days"."""
+        return Numeric(self.text("overview.short", days=days, total=total)).standing_for(days)
+
     def day(self, day: date) -> str:
         return Dated(day_text(day, self.language).replace(" ", "\xa0")).standing_for(f"{day:%Y-%m-%d}")
 

@@ -18,7 +18,7 @@ def add_trunks(page: Page, locale: Locale, balances: Balances, only: Collection[
     rows = [
         (
             zone,
-            locale.text("overview.short", days=trunk.days, total=balances.due_days(balances.districts[zone])),
+            locale.days_of(trunk.days, balances.due_days(balances.districts[zone])),
             locale.number(trunk.supplied_m3, "volume", trunk.supplied_limit95_m3),
             locale.number(trunk.real_losses_m3, "volume", (trunk.real_losses_low95_m3, trunk.real_losses_high95_m3)),
         )

@@ -1,34 +1,26 @@
 """One district over any period: the report's page of it, with charts that zoom together."""
 
 from dataclasses import replace
-from datetime import date
 
 import numpy as np
 
-from pipeline.daily.advice import read_advice
 from pipeline.daily.twin_tables import LEAST_MEASURED_SHARE
 from pipeline.lake import Lake
 from pipeline.report.alert_view import read_alerts
 from pipeline.report.charts import Series
-from pipeline.report.data_page import read_quality
 from pipeline.report.district_page import add_district
-from pipeline.report.forecast_view import read_outlooks
-from pipeline.report.locale import Quantity
-from pipeline.report.network_view import NetworkDay, read_network_day
-from pipeline.report.recent import CHART_DAYS, Recent, district_sensors
-from pipeline.report.traces import estimated_marks, sensor_trace
-from pipeline.report.window import Window
-from pipeline.site.closed_settings import as_in_file
-from pipeline.web.district_period import Period, last_balance_day, network_day, read_district
 from pipeline.report.leak_search.search import LeakSearch, read_searches
 from pipeline.report.leak_search.section import add_search
+from pipeline.report.locale import Quantity
+from pipeline.report.recent import CHART_DAYS, district_sensors
+from pipeline.report.traces import estimated_marks, sensor_trace
+from pipeline.report.window import Window
+from pipeline.web.district_period import Period, last_balance_day, network_day, read_district
 from pipeline.web.events import add_events, read_marks
-from pipeline.web.maps.district_model import district_model
 from pipeline.web.routing import view
 from pipeline.web.visit import Visit, address
 from pipeline.web.web_page import WebPage, part
 from pipeline.web.zoom import add_controls, chosen_window, extent_of, last_days
-from schemas.errors import DmatwinError
 
 
 def show(visit: Visit) -> WebPage:

@@ -36,7 +36,9 @@ def test_the_day_of_a_clock_change_has_its_true_hours_and_the_lakes_samples(clie
     hours = download(client, page, "Inflow by hour")
     assert len(hours) == 23
     assert [row["Time"] for row in hours[1:3]] == ["2025-03-30T01:00:00+01:00", "2025-03-30T03:00:00+02:00"]
-    ((supplied_m3,),) = stored(demo, "SELECT supplied_m3 FROM {balance} WHERE district = 'lower' AND day = '2025-03-30'")
+    ((supplied_m3,),) = stored(
+        demo, "SELECT supplied_m3 FROM {balance} WHERE district = 'lower' AND day = '2025-03-30'"
+    )
     assert sum(float(row["Supply (m³/h)"]) for row in hours) == pytest.approx(supplied_m3, rel=0.01)  # reconciled
     samples = stored(demo, "SELECT value FROM {scada} WHERE sensor = 'FT2' AND time::DATE = '2025-03-30' ORDER BY time")
     assert [(float(row["Value used (m³/h)"]),) for row in download(client, page, "FT2")] == samples
