@@ -83,7 +83,7 @@ def add_pressure_study(page: Page, locale: Locale, result: PressureResult) -> No
     _add_maps(page, locale, result)
     for valve, settings in ideal.items():
         page.heading(locale.text("pressure.ideal_curve", valve=valve))
-        _add_table(page, locale, _CURVE_COLUMNS, settings["ideal_curve"])
+        _add_table(page, locale, _CURVE_COLUMNS, settings["ideal_curve"], style="narrow")
 
 
 def _add_savings(page: Page, locale: Locale, result: PressureResult) -> None:
@@ -129,7 +129,7 @@ def _add_settings(page: Page, locale: Locale, result: PressureResult) -> None:
     by_valve = next(row["settings"] for row in result.modes if row["mode"] == "flow")
     if points := [{"valve": valve, **point} for valve, its in by_valve.items() for point in its.get("curve", ())]:
         page.heading(locale.text("pressure.curve_points"))
-        _add_table(page, locale, _CURVE_COLUMNS, points)
+        _add_table(page, locale, _CURVE_COLUMNS, points, style="narrow")
 
 
 def _add_zone(page: Page, locale: Locale, result: PressureResult, zone: ZoneSetPoints, ideal: Row) -> None:
@@ -188,7 +188,12 @@ def _add_maps(page: Page, locale: Locale, result: PressureResult) -> None:
 
 
 def _add_table(
-    page: Page, locale: Locale, columns: Mapping[str, Quantity | None], rows: Sequence[Row], decimals: int = 2
+    page: Page,
+    locale: Locale,
+    columns: Mapping[str, Quantity | None],
+    rows: Sequence[Row],
+    decimals: int = 2,
+    style: str = "",
 ) -> None:
     """A column with no quantity holds text, and one with no value at all is left out."""
     shown = {key: quantity for key, quantity in columns.items() if any(row.get(key) is not None for row in rows)}
@@ -197,7 +202,9 @@ def _add_table(
         return value if quantity is None or value is None else locale.convert(float(value), quantity)
 
     header = [locale.column(f"pressure.{key}", quantity or "plain") for key, quantity in shown.items()]
-    page.table(header, [[cell(row.get(key), quantity) for key, quantity in shown.items()] for row in rows], decimals)
+    page.table(
+        header, [[cell(row.get(key), quantity) for key, quantity in shown.items()] for row in rows], decimals, style
+    )
 
 
 def _converted(locale: Locale, values: Sequence[float], quantity: Quantity) -> Floats:

@@ -80,7 +80,8 @@ class Recorder(logging.Handler):
 
 def _secrets(folder: Path) -> list[str]:
     """The longest first. The product's own messages hold none, but a library's unexpected error might."""
-    names = {name for name in os.environ if name.startswith("DMATWIN_")}
+    # DMATWIN_SITES is a folder, which messages must be able to name.
+    names = {name for name in os.environ if name.startswith("DMATWIN_") and name != "DMATWIN_SITES"}
     with suppress(DmatwinError, OSError):
         settings = open_site(folder).settings
         names |= {source.url_env for source in settings.source if source.url_env}

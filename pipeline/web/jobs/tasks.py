@@ -1,6 +1,6 @@
 """The kinds of long work. Each calls what its command calls."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import ClassVar
 
@@ -9,7 +9,10 @@ from pipeline.web.jobs.records import Outcome, Sentence
 
 @dataclass(frozen=True)
 class Task:
-    """A kind is a frozen dataclass of checked values. They reach the process through a pipe, and are not logged."""
+    """A kind is a frozen dataclass of checked values. They reach the process through a pipe, and are not logged.
+
+    Tasks with the same `repr` are the same work, and one joins the other.
+    """
 
     kind: ClassVar[str]  # its title is the word `job_kind.KIND`
     stages: ClassVar[tuple[str, ...]] = ()  # as `begin_stage` names them; each has the word `job_stage.NAME`
@@ -28,6 +31,8 @@ class Run(Task):
     kind = "run"
     stages = ("ingest", "sum_districts", "solve", "locate", "alert", "report")
 
+    on_one_core: bool = field(default=False, repr=False)
+
     def do(self, folder: Path) -> Outcome:
         from pipeline.lake import read_lake
         from pipeline.lake.published import PublishedLake
@@ -36,7 +41,7 @@ class Run(Task):
         from pipeline.site.folder import open_site
         from pipeline.workers import default_workers
 
-        result = run_site(folder, workers=default_workers())
+        result = run_site(folder, workers=1 if self.on_one_core else default_workers())
         summary = [Sentence(key="job.files", values={"count": result.files})]
         if days := result.days:
             summary.append(

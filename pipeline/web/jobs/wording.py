@@ -1,6 +1,5 @@
 """The stages word their cures for the terminal. Here they name the page or the field that does the same."""
 
-import re
 from pathlib import Path
 
 _ON_PAGES = {
@@ -14,12 +13,17 @@ _ON_PAGES = {
     "--service-pressure": "service pressure",
     "--min-setting": "the lowest setting",
     "--max-setting": "the highest setting",
+    "Run again with --workers 1": "Run again on one core",
+    "Run `dmatwin run`": "Start a run on the page Runs",
+    "run `dmatwin run`": "start a run on the page Runs",
+    "Run `dmatwin calibrate --dated`": "Calibrate on the page Studies, leaving earlier days as they are,",
+    "Run `dmatwin calibrate`": "Calibrate it on the page Studies",
 }
-_RUN_COMMAND = re.compile(r"\b([Rr])un `dmatwin run(?: SITE)?`")
 
 
 def for_pages(message: str, folder: Path) -> str:
+    for command in ("run", "calibrate"):
+        message = message.replace(f"`dmatwin {command} {folder}", f"`dmatwin {command}")
     for in_terminal, on_page in _ON_PAGES.items():
         message = message.replace(in_terminal, on_page)
-    message = message.replace(f"`dmatwin run {folder}`", "`dmatwin run`")
-    return _RUN_COMMAND.sub(lambda found: f"{'S' if found[1] == 'R' else 's'}tart a run on the page Runs", message)
+    return message

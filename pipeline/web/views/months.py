@@ -9,6 +9,7 @@ from typing import NamedTuple
 from markupsafe import Markup
 from starlette.responses import Response
 
+from pipeline.daily.facts import layout_key
 from pipeline.daily.period_balance import PeriodBalance
 from pipeline.daily.periods import utility_balance
 from pipeline.days import month_end
@@ -68,6 +69,9 @@ def show_months(visit: Visit) -> WebPage:
     year = _named(visit, visit.choice("year", years))
     if len(years) > 1:
         page.add(part("months.years", [(one, visit.here(year=one), one == year.name) for one in years]))
+    # Today's settings lie over the last run's days, so a DMA that was renamed since would lack them all.
+    if visit.kept("is_edited", lambda: layout_key(visit.site, lake) != lake.state.layout_key):
+        page.note(locale.text("months.edited"))
     periods = _periods_of(visit, year, months)
     _add_periods(page, periods, with_links=True)
     page.paragraph(locale.text("months.about"))

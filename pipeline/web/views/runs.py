@@ -12,7 +12,7 @@ from pipeline.report.formats import UNKNOWN
 from pipeline.report.locale import Locale
 from pipeline.report.page import Numeric
 from pipeline.site.folder import SETTINGS_FILE
-from pipeline.web.forms import action_form, hidden
+from pipeline.web.forms import Field, action_form, hidden
 from pipeline.web.jobs.records import Job, Sentence, read_job, recent_jobs
 from pipeline.web.jobs.starting import start
 from pipeline.web.jobs.tasks import AlertsRun, Run
@@ -22,7 +22,7 @@ from pipeline.web.visit import NotFoundError, Visit
 from pipeline.web.web_page import WebPage, part
 from schemas.errors import DmatwinError
 
-_RUNS = {task.kind: task for task in (Run(), AlertsRun())}
+_RUNS = (Run.kind, AlertsRun.kind)
 _TONES = {"running": "working", "done": "past", "flawed": "minor", "failed": "urgent", "killed": "urgent"}
 
 
@@ -61,7 +61,8 @@ def _add_jobs(page: WebPage, jobs: list[Job]) -> None:
 
 
 def start_run(visit: Visit) -> Done:
-    return start(visit, _RUNS[visit.choice("kind", list(_RUNS))])
+    is_full = visit.choice("kind", _RUNS) == Run.kind
+    return start(visit, Run(on_one_core=bool(visit.text("one_core"))) if is_full else AlertsRun())
 
 
 def show_job(visit: Visit) -> WebPage:
@@ -96,15 +97,19 @@ def _add_outcome(page: WebPage, job: Job) -> None:
         if is_outdated:
             page.note(locale.text("job.settings_changed"))
         if is_outdated or job.state != "done":
-            page.add(_run_form(visit, job.kind))
+            may_lack_memory = job.kind == Run.kind and job.state in ("failed", "killed")
+            page.add(_run_form(visit, job.kind, offers_one_core=may_lack_memory))
+    elif job.state in ("killed", "failed"):
+        page.add(part("frame.ways_out", locale))  # back to the form, which still has its entries
 
 
 def _settings_changed_since(visit: Visit, job: Job) -> bool:
     return visit.has_settings and (visit.served.folder / SETTINGS_FILE).stat().st_mtime > job.started_at.timestamp()
 
 
-def _run_form(visit: Visit, kind: str) -> Markup:
-    return action_form(visit, "/runs/start", visit.locale.text(f"job.start_{kind}"), hidden(kind=kind))
+def _run_form(visit: Visit, kind: str, *, offers_one_core: bool = False) -> Markup:
+    one_core = [Field("one_core", visit.locale.text("job.one_core"), "checkbox")] if offers_one_core else []
+    return action_form(visit, "/runs/start", visit.locale.text(f"job.start_{kind}"), [*hidden(kind=kind), *one_core])
 
 
 def _last_written(visit: Visit) -> str:

@@ -8,6 +8,7 @@ from openpyxl import load_workbook
 from pytest import approx
 
 from pipeline import query_site
+from pipeline.orchestration import closing
 from pipeline.site.folder import open_site
 from pipeline.web.jobs import starting
 from pipeline.web.jobs.process import carry_out
@@ -52,7 +53,8 @@ def test_a_month_shows_the_sum_of_its_days(client, site):
     assert float(supplied) == approx(sums["m3"][0], rel=1e-5)
 
 
-def test_closing_warns_first_names_the_user_and_keeps_the_workbook(client, site):
+def test_closing_warns_first_names_the_user_and_keeps_the_workbook(client, site, monkeypatch):
+    monkeypatch.setattr(closing, "write_latest", lambda site: None)  # the daily pages, which are slow to write
     # The demo's two DMAs begin on 3 March.
     asked = client.get("/month", params={"period": "2025-03"}).text
     assert "DMA-days with no balance: 4." in asked and "as it stands" in asked

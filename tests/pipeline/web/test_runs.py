@@ -9,8 +9,9 @@ from pipeline.web.jobs import starting
 from pipeline.web.jobs.process import carry_out
 from pipeline.web.jobs.records import FOLDER, Job, Outcome, prune, read_job, recent_jobs, record_path, write_job
 from pipeline.web.jobs.tasks import Run
+from pipeline.web.jobs.wording import for_pages
 from schemas.errors import SettingsError
-from tests.web import client_on, serving, tab_on
+from tests.web import TOKEN, client_on, serving, tab_on
 
 
 def a_job(folder, number=0, **values):
@@ -107,3 +108,19 @@ def test_a_job_shows_without_settings_and_a_damaged_or_unknown_one_is_not_found(
         assert "&lt;b&gt;ana" in page and "&lt;i&gt;P1" in page
         for job_id in (damaged.id, "", f"../{FOLDER}/{sound.id}"):
             assert client.get("/run", params={"id": job_id}).status_code == 404
+
+
+def test_a_running_jobs_page_reloads_itself_without_a_script(tmp_path, browser):
+    job = a_job(tmp_path)
+    with serving(tmp_path) as address, browser.new_context(base_url=address, java_script_enabled=False) as context:
+        tab = context.new_page()
+        with FileLock(tmp_path / FOLDER / f"{job.id}.lock"):
+            tab.goto(f"{job.address}&token={TOKEN}")
+            assert "Under way" in tab.content()
+        tab.wait_for_selector(".job[data-state=killed]")
+
+
+def test_a_cure_names_the_page_in_place_of_the_command(tmp_path):
+    message = f"It has changed. Run `dmatwin run {tmp_path}` first. Run `dmatwin calibrate {tmp_path}` again."
+    expected = "It has changed. Start a run on the page Runs first. Calibrate it on the page Studies again."
+    assert for_pages(message, tmp_path) == expected
