@@ -90,7 +90,7 @@ class Listing:
         others = {
             name: value for name, value in visit.values.items() if name not in (f"{key}_find", f"{key}_page", "done")
         }
-        fields = [*hidden(**others), Field(f"{key}_find", label, "search", self.sought)]
+        fields = [*hidden(**others), Field(f"{key}_find", label, value=self.sought)]
         self._page.add(view_form(f"{visit.request.url.path}#{key}", visit.locale.text("listing.find"), fields))
 
     def finds(self, *texts: str) -> bool:

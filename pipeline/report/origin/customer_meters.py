@@ -43,7 +43,7 @@ def customer_meters(scope: Scope, term: str) -> pd.DataFrame:
         JOIN origin_places USING (meter_id)
         JOIN (SELECT *, (epoch((day + 1)::TIMESTAMPTZ) - epoch(day::TIMESTAMPTZ)) / {HOUR_S} AS day_hours
             FROM origin_members) USING (district, day)
-        WHERE day BETWEEN first_day AND last_day""",
+        WHERE day BETWEEN coalesce(first_day, day) AND coalesce(last_day, day)""",
     )
     ((overlap_first, overlap_last),) = lake.rows("SELECT min(day), max(day) FROM origin_days WHERE may_overlap")
     replaced = "(SELECT NULL::VARCHAR AS meter_id, NULL::DATE AS day, 0.0 AS replaced_m3)"

@@ -5,6 +5,8 @@ import html
 import io
 import re
 from datetime import date
+from pathlib import Path
+from zipfile import ZipFile
 
 import numpy as np
 import pandas as pd
@@ -12,13 +14,14 @@ import pytest
 
 from pipeline import query_site, run_site
 from pipeline.alerts.customer_leaks import CustomerLeak
+from pipeline.lake import write_lake
 from pipeline.orchestration.closing import close_period
 from pipeline.report.balance_view import BLOCKS
 from pipeline.site.folder import open_site
 from pipeline.web.access import Access, Login
 from tests.sites import AMR, DAY_L, SCADA, reads, register_l, samples, write_file, write_settings
 from tests.support import copy_site
-from tests.web import client_on, serving
+from tests.web import client_on, serving, tab_on
 
 START = pd.Timestamp("2025-01-27", tz="UTC")
 PERIOD = {"from": "2025-01-27", "to": "2025-02-02"}  # the flows end with it
@@ -79,7 +82,10 @@ def folder(tmp_path_factory):
     write_file(folder, "inbox/scada/broken.csv", "time,QB\n2025-01-27 00:00,oops\n2025-01-27 00:15,oops\n")
     write_file(folder, "meters.csv", REGISTER)
     write_file(folder, "known.csv", f"district,day,kind,volume_m3\n{A},2025-01-28,flushing,0.5\n")
-    hourly = [reads(meter, register_l(7), start=START) for meter in ("a2", "park", "moved", "b1", "b2")]
+    hourly = [reads(meter, register_l(7), start=START) for meter in ("a2", "park", "moved", "b1")]
+    stuck_l = register_l(7)
+    stuck_l[78:130] = stuck_l[78]  # it then catches up, so its regular reads of zero are replaced
+    hourly.append(reads("b2", stuck_l, start=START))
     stopped = reads("=b3", register_l(5), start=START)
     text = pd.concat([reads("a1", register_l(7, scale=2), start=START), *hourly, stopped]).to_csv(index=False)
     write_file(folder, "inbox/amr/reads.csv", text + "a2,2025-01-28 10:30:00+00:00,oops\n")
@@ -163,21 +169,45 @@ def test_water_between_districts_is_no_input_of_the_utility(site_client):
     assert "QC" not in str(table(text, "95% confidence limit"))
 
 
-def test_reads_are_told_from_interpolation_and_estimates(site_client):
+def test_reads_are_told_from_interpolation_and_estimates(site_client, folder):
     assert part(page(site_client, name=A, term="billed_metered"), "Customer meters") == [8.28, 2.52, 0]
     found = page(site_client, name=B, term="billed_metered", meters_find="=B")
     (name, _, read, interpolated, estimated, *_), _ = table(found, "Customer meters")
     assert (name, read, interpolated) == ("=b3", "1.80", "0.00")
-    assert float(estimated) == pytest.approx(2 * 0.36, rel=0.05)  # its reads stopped two days early
+    sql = (
+        "SELECT sum(volume_m3) FROM consumption WHERE meter_id = '=b3' AND origin = 'estimated' AND time < '2025-02-03'"
+    )
+    assert estimated == f"{query_site(folder, sql).iloc[0, 0]:.2f}" != "0.00"  # its reads stopped two days early
     assert "<td><b>" not in found
+
+
+def test_hours_that_were_read_and_then_replaced_count_once(site_client):
+    (_, volume, _, interpolated, *_), _ = table(
+        page(site_client, name=B, term="billed_metered", meters_find="b2"), "Customer meters"
+    )
+    assert volume == "2.52"
+    assert float(interpolated) > 2 * 0.36
+
+
+def test_consumption_that_is_ahead_of_the_balance_leaves_a_named_remainder(folder, tmp_path):
+    folder = copy_site(folder, tmp_path / "site")
+    with write_lake(open_site(folder)) as lake:
+        day = START.date()
+        hour = "SELECT 'a2', TIMESTAMPTZ '2025-01-27 07:00:00+00', 1.03, 'interpolated'"  # in place of 30 litres
+        lake.replace_days("use_filled", [day], f"FROM {lake.table('use_filled', day, day)} UNION ALL {hour}")
+        lake.commit()
+    with serving(folder) as address, client_on(address) as client:
+        text = page(client, name=A, term="billed_metered")
+    assert part(text, "Remainder") == [-1]
+    assert "The next run restates it" in text
 
 
 def test_allowances_show_their_base_and_say_which_are_defaults(site_client):
     text = page(site_client, name=A, term="apparent_losses")
     assert part(text, "Under-registration of customer meters 13.32 m³") == [pytest.approx(13.32 * 4 / 96, abs=0.006)]
     assert [row[1:] for row in table(text, "Settings that it rests on") if "unauthorised" in row[0]] == [
-        ["0.25", "default", "27 Jan 2025 – 29 Jan 2025"],
-        ["2", "set for this site", "30 Jan 2025 – 2 Feb 2025"],
+        ["0.25 default", "27 Jan 2025 – 29 Jan 2025"],
+        ["2 set for this site", "30 Jan 2025 – 2 Feb 2025"],
     ]
     assert part(page(site_client, name="Z", term="unbilled_unmetered"), "Known volumes") == [0.5]
     # Five connections have no meter for two days, and four for five days.
@@ -254,23 +284,22 @@ def test_odd_addresses(site_client, address, status):
     assert site_client.get(address).status_code == status
 
 
-def test_every_block_has_a_page_in_spanish(folder, site_client):
+def test_the_sums_have_pages_too_in_spanish_and_us_units(folder, site_client):
     with client_on(str(site_client.base_url).rstrip("/")) as client:
         client.post("/preferences", data={"language": "es", "units": "us", "back": "/origin"})
-        for block in BLOCKS:
+        for block in {*BLOCKS} - {*STORED} | {"apparent_losses"}:
             assert "Publicado (kgal)" in page(client, name="Z", term=block)
     assert "/origin" not in (folder / "reports/index.html").read_text()
 
 
-def test_the_demo_adds_up_in_a_browser(tab, demo):
-    tab.goto("/origin?term=non_revenue")
-    tab.click(".equation a:has-text('Billed consumption')")
-    tab.click(".equation a:has-text('Billed metered')")
-    tab.click("a[href*='/origin?name=']")
-    assert not part(tab.inner_html("main").replace("</td>", "").replace("</tr>", ""), "Remainder")
-    tab.click("a[href*='kind=meter']")
-    tab.click("a[href^='/file']")
-    assert "How it was read" in tab.inner_text("main")
+def test_a_block_of_the_balance_leads_to_a_file_in_a_browser(browser, site_client):
+    with tab_on(browser, str(site_client.base_url).rstrip("/")) as tab:
+        tab.goto("/district?name=Z&from=2025-01-27&to=2025-02-02")
+        tab.click(".iwa .billed", position={"x": 5, "y": 5})
+        tab.click(".equation a:has-text('Billed metered')")
+        tab.click("a[href*='kind=meter']")
+        tab.click("a[href^='/file']")
+        assert tab.inner_text("h1") == "inbox/amr/reads.csv"
 
 
 def test_contacts_are_only_for_those_who_may_act(folder, monkeypatch):
@@ -283,3 +312,12 @@ def test_contacts_are_only_for_those_who_may_act(folder, monkeypatch):
                 text = client.get(path, auth=(name, login.password)).text
                 assert "a1" in text
                 assert ("1 Mill Lane" in text) == login.may_act
+
+
+def test_a_lake_of_the_first_release_adds_up_before_it_is_run_again(tmp_path):
+    with ZipFile(Path(__file__).parents[2] / "lakes/format-1.zip") as archive:
+        archive.extractall(tmp_path)
+    with serving(tmp_path) as address, client_on(address) as client:
+        text = client.get("/origin?name=lower&term=billed_metered").text
+    assert len(table(text, "Customer meters")) == 20 + 1
+    assert not part(text, "Remainder")

@@ -29,6 +29,7 @@ def show_figure(visit: Visit) -> WebPage:
     name = visit.district() if visit.values.get("name") else None
     block = visit.choice("term", list(dict.fromkeys(["real_losses", *BLOCKS])))
     first, last = chosen_period(visit)
+    # Of all DMAs, as that costs about what three do alone, and then serves every one.
     balances = visit.kept(("origin", first, last), lambda: with_details(lake, read_balances(site, lake, first, last)))
     row = balances.whole if name is None else balances.districts.get(name)
     page = OriginPage(visit, Scope(site, lake, name, first, last, balances.spans), block)
@@ -121,7 +122,7 @@ def _add_equations(page: OriginPage, row: PeriodBalance) -> None:
         (sign, page.locale.text(f"term.{name}"), page.volume_text(_term(row, name).volume_m3), page.address(term=name))
         for name, sign in signs.items()
     ]
-    page.add(part("origin.equation", terms))
+    page.add(part("origin.equation", terms, page.address()))
 
 
 def _add_parts(page: OriginPage, row: PeriodBalance, parts: Parts, measured_m3: float, *, is_closed: bool) -> None:
@@ -150,7 +151,7 @@ def _part_text(page: OriginPage, one: Part) -> str:
     base = link(
         page.volume_text(one.base_m3), page.address(term="billed" if formula == "of_billed" else "billed_metered")
     )
-    remark = Markup.escape(page.say(formula)).format(base=base, share=page.locale.number(one.share_pct))
+    remark = Markup.escape(page.say(formula)).format(base=base, share=as_written(round(one.share_pct, 3), page.visit))
     return part("origin.remarked", label, remark)
 
 
@@ -162,7 +163,8 @@ def _add_reconciliation(page: OriginPage, row: PeriodBalance, measured_m3: float
         sentences = [page.say("not_moved")]
     else:
         moved = page.say("moved", before=page.volume_text(measured_m3), after=page.volume_text(published_m3))
-        sentences = [moved, page.say("why_moved")]
+        methods = sorted({span.settings.reconciliation for span in page.scope.own_spans})
+        sentences = [moved, page.say("why_moved"), *(page.say(f"by_{method}") for method in methods)]
     if not isnan(row.gap_m3):
         estimates_m3 = {"top_down": row.real_losses_top_down_m3, "night": row.real_losses_night_flow_m3}
         estimates = {key: page.volume_text(m3) for key, m3 in (estimates_m3 | {"residual": row.gap_m3}).items()}
@@ -188,15 +190,19 @@ def _add_limit(page: OriginPage, term: Term) -> None:
     page.paragraph(" ".join(sentences))
     rows = [
         (
-            (text := locale.code("source", source))[0].upper() + text[1:],
-            page.say("systematic" if is_systematic else "random"),
+            part("origin.remarked", _source_text(page, source), page.say("systematic" if is_systematic else "random")),
             page.volume(one_m3),
             locale.number(100 * (one_m3 / limit95_m3) ** 2, "percent"),
         )
         for source, is_systematic, one_m3 in sources[listing.shown(len(sources))]
     ]
-    header = [page.say("source"), page.say("kind"), page.column("limit"), page.column("variance", "percent")]
+    header = [page.say("source"), page.column("limit"), page.column("variance", "percent")]
     page.volume_table(header, rows)
+
+
+def _source_text(page: OriginPage, source: str) -> str:
+    text = page.locale.code("source", source)
+    return text[0].upper() + text[1:]
 
 
 def _add_settings(page: OriginPage) -> None:
@@ -217,7 +223,7 @@ def _add_settings(page: OriginPage) -> None:
         if len(names) > _MOST_NAMES:
             named = locale.text("common.more_names", names=named, count=len(names) - _MOST_NAMES)
         label = part("origin.remarked", locale.code("setting", run.key), run.key)
-        source = page.say("default" if run.is_default else "set")
-        rows.append([label, value, source, locale.span(run.first, run.last), *[named] * is_whole])
-    header = [page.say("setting"), locale.text("common.value"), page.say("whence"), locale.text("data.days")]
-    page.table(header + [locale.text("common.district")] * is_whole, rows)
+        value = part("origin.remarked", value, page.say("default" if run.is_default else "set"))
+        rows.append([label, value, locale.span(run.first, run.last), *[named] * is_whole])
+    header = [page.say("setting"), locale.text("common.value"), locale.text("data.days")]
+    page.table(header + [locale.text("common.district")] * is_whole, rows, style="settings")
