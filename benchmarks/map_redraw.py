@@ -9,29 +9,38 @@ import argparse
 import shutil
 from pathlib import Path
 
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import CDPSession, Page, sync_playwright
 
 from tests.web import serving, tab_on
 
-# Copying a pixel makes the browser finish what it was asked to draw.
-_MEASURE = """async ([layer, zoom]) => {
-  const element = document.querySelector(".map-network");
-  const { map, canvas, addresses } = await openNetwork(element);
-  canvas.layer = await (await fetch(`${addresses.shapes.replace("shapes", "layer")}&layer=${layer}`)).json();
+_DRAWINGS = 12
+_OPEN = """async ([name, zoom]) => {
+  window.opened?.map.remove();
+  const { map, canvas, addresses } = (window.opened = await openNetwork(document.querySelector(".map-network")));
+  canvas.layer = await (await fetch(`${addresses.shapes.replace("shapes", "layer")}&layer=${name}`)).json();
   canvas.layer.legend.forEach((entry, n) =>
     Object.assign(entry, { colour: `hsl(${40 * n} 60% 50%)`, width: 2 + 0.9 * n, growth: 0 }));
   map.setZoom(map.getZoom() + zoom, { animate: false });
-  const median = (draw) => Array.from({ length: 15 }, (_, hour) => {
-    const start = performance.now();
-    canvas.hour = hour;
-    draw();
-    for (const sheet of element.querySelectorAll("canvas")) createImageBitmap(sheet, 0, 0, 1, 1);
-    return performance.now() - start;
-  }).sort((a, b) => a - b)[7];
-  const times = [median(() => canvas.draw()), median(() => canvas.drawAll())];
-  map.remove();
-  return times;
 }"""
+_DRAW = """async ([method, count]) => {
+  for (let hour = 0; hour < count; hour++) {
+    opened.canvas.hour = hour;
+    opened.canvas[method]();
+    await new Promise((done) => requestAnimationFrame(() => setTimeout(done)));
+  }
+}"""
+
+
+def drawing_ms(tab: Page, session: CDPSession, method: str) -> float:
+    """The CPU time of the page's thread, up to the frame that shows the drawing."""
+
+    def used_s() -> float:
+        metrics = session.send("Performance.getMetrics")["metrics"]
+        return float(next(metric["value"] for metric in metrics if metric["name"] == "ThreadTime"))
+
+    before_s = used_s()
+    tab.evaluate(_DRAW, [method, _DRAWINGS])
+    return 1000 * (used_s() - before_s) / _DRAWINGS
 
 
 def main() -> None:
@@ -43,10 +52,13 @@ def main() -> None:
         with tab_on(browser, address) as tab:
             tab.route("**/static/map.js", lambda route: route.fulfill(body="", content_type="text/javascript"))
             tab.goto("/map")
+            session = tab.context.new_cdp_session(tab)
+            session.send("Performance.enable")
             print("layer     zoom  another hour, ms  another view, ms")
             for layer in ("pressure", "flow"):
                 for zoom in (0, 2):
-                    hour_ms, view_ms = tab.evaluate(_MEASURE, [layer, zoom])
+                    tab.evaluate(_OPEN, [layer, zoom])
+                    hour_ms, view_ms = (drawing_ms(tab, session, method) for method in ("draw", "drawAll"))
                     print(f"{layer:9} {zoom:+4} {hour_ms:17.0f} {view_ms:17.0f}")
 
 

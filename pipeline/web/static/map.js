@@ -2,6 +2,7 @@
 (async () => {
   const REACH_PX = matchMedia("(pointer: coarse)").matches ? 16 : 8;
   const ADDRESS_PAUSE_MS = 150; // a browser refuses to change the address as often as a slider moves
+  const LEAST_PIPE_PX = { alone: 15, withValves: 45 }; // below these, the map zooms in on what is found
   const LINK_WIDTHS = { likely0: 8, likely1: 5.5, likely2: 3.5, anywhere: 2.5, pipes: 1.5 };
   const root = document.querySelector(".map-workspace");
   const state = JSON.parse(root.dataset.state);
@@ -101,9 +102,11 @@
     canvas.marks = { best: state.search?.best, chosen, shutoff: marks.shutoff };
     const places = chosen ? [chosen, ...(marks.shutoff?.segment ?? []).map((link) => ({ link }))] : [];
     const bounds = canvas.boundsOf(places);
-    if (mayMove && bounds && !canvas.shows(places)) map.fitBounds(bounds, { animate: false, padding: [60, 60] });
+    if (mayMove && bounds && !canvas.shows(places, marks.shutoff ? LEAST_PIPE_PX.withValves : LEAST_PIPE_PX.alone)) map.fitBounds(bounds, { animate: false, padding: [20, 20] });
     canvas.draw();
     showKey();
+    // On a phone the panel covers the lower half of the screen, so the map goes to the upper.
+    if (getComputedStyle(part("panel")).position === "sticky") part("box").scrollIntoView();
   }
 
   function listenToMap({ map, canvas, words }) {
@@ -117,8 +120,6 @@
       const found = canvas.at(latlng, REACH_PX);
       select(found ? `${found.kind}:${found.id}` : "", false);
       keepAddress();
-      // On a phone the panel is below the map, and its heading should show.
-      if (found && part("panel").getBoundingClientRect().top > innerHeight - 100) part("box").scrollIntoView({ behavior: "smooth" });
     });
     map.on("mousemove", ({ latlng, originalEvent }) => {
       const found = originalEvent.buttons ? null : canvas.at(latlng, REACH_PX);

@@ -4,6 +4,7 @@ const MARGIN_SHARE = 0.2; // drawn beyond each edge of the view, for a drag to u
 const SHAPES_A_PATH = 100; // a canvas slows down faster than a path grows
 const ARROW_SPACING_PX = 26;
 const METERS_FROM_PX = 70; // meters are drawn once a usual pipe is this long, as they would hide the mains before
+const NAMES_FROM_PX = 50; // likewise, the ids of the valves' nodes
 const LABELS_UP_TO = 40; // sensors in view
 const INK = "#16242f";
 const COLOURS = { own: "#9aa9b3", other: "#d3dbe1", unknown: "#75858f", sensor: "#0d3550", chosen: "#d81b9a", dry: "#7a55b3", behind: "#bfa8e0" };
@@ -47,11 +48,11 @@ class NetworkCanvas {
     return L.latLngBounds([min.subtract(margin), max.add(margin)].map((point) => this.#map.unproject(point, 0)));
   }
 
-  // Whether they are all in view, and large enough to tell apart.
-  shows(places) {
+  // Whether they are all in view, with a usual pipe at least `leastPx` long.
+  shows(places, leastPx) {
     const view = this.#map.getBounds();
     const points = places.flatMap((place) => this.#pointsOf(place));
-    return this.#usualLength * this.#scale > 15 && points.every((point) => view.contains(this.#map.unproject(point, 0)));
+    return this.#usualLength * this.#scale >= leastPx && points.every((point) => view.contains(this.#map.unproject(point, 0)));
   }
 
   // What lies within `reach` pixels: its `kind`, `id` and `index`. Small things win over the pipes that lead to them.
@@ -201,10 +202,13 @@ class NetworkCanvas {
     this.#dots(pen, [point], INK, 9.5);
     Object.assign(pen, { fillStyle: "#fff", font: "bold 12px sans-serif", textAlign: "center", textBaseline: "middle" });
     pen.fillText(number, ...this.#pixel(point));
+    const { x, y } = this.#nodes[node];
+    if (this.#usualLength * this.#scale >= NAMES_FROM_PX) this.#text(pen, this.#shapes.nodes.ids[node], L.point(x, y + 20 / this.#scale), -16);
   }
 
   #stroke(pen, links, colour, width) {
-    Object.assign(pen, { strokeStyle: colour, lineWidth: width, lineCap: width > 2.5 ? "round" : "butt", lineJoin: "round" });
+    const isRounded = width > 2.5 && links.length <= SHAPES_A_PATH; // round ends are slow, and are lost among many
+    Object.assign(pen, { strokeStyle: colour, lineWidth: width, lineCap: isRounded ? "round" : "butt", lineJoin: "round" });
     const [scale, { x, y }] = [this.#scale, this.#origin];
     for (let first = 0; first < links.length; first += SHAPES_A_PATH) {
       pen.beginPath();

@@ -61,7 +61,11 @@ def _add_valves(page: WebPage, found: PipeShutoff, points: Points) -> None:
         for number, valve in enumerate(found.isolation.shutoff.valves, 1)
     ]
     page.heading(locale.text("shutoff.valves"))
-    page.table([locale.text(key) for key in (*keys, *["shutoff.coordinates"] * points.is_on_earth)], rows)
+    page.table(
+        [locale.text(key) for key in (*keys, *["shutoff.coordinates"] * points.is_on_earth)],
+        rows,
+        style="shutoff-valves",
+    )
 
 
 def _add_customers(page: WebPage, found: PipeShutoff) -> None:

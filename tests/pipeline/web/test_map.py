@@ -112,6 +112,7 @@ def test_flows_from_a_model_that_has_changed_since_the_run_say_so(edited):
     layer = edited.get("/map/layer", params=UPPER | {"layer": "flow"}).json()
     assert "not the published twin's flows" in layer["warning"]
     assert "match" not in layer["remark"]
+    assert "not the published twin's" in text_of(edited.get("/map/series", params=UPPER | {"select": "pipe:INLET1"}))
 
 
 def test_the_errors_of_a_day_average_to_the_published_bias(client, demo):

@@ -17,6 +17,7 @@ from pipeline.web.maps.geometry import meter_shapes, model_points, shapes
 from pipeline.web.maps.layers import LAYERS, Layer, leak_search
 from pipeline.web.maps.panel import Fact, hourly_texts, subject_of
 from pipeline.web.maps.shutoff_view import pipe_shutoff
+from pipeline.web.maps.twin_values import day_flows
 from pipeline.web.series import add_series
 from pipeline.web.visit import NotFoundError, Visit, address
 from pipeline.web.web_page import WebPage, part
@@ -97,7 +98,9 @@ def show_series(visit: Visit) -> Response:
     kind = _SERIES_KINDS[selection.kind]
     try:
         subject_of(visit, model, selection, day)
-        page.add(part("map.hourly", hourly_texts(visit, model, home, selection, day)))
+        flows = day_flows(visit, home, day) if selection.kind == "pipe" else None
+        doubt = flows.remark(visit.locale) if flows and not flows.is_as_published else ""
+        page.add(part("map.hourly", hourly_texts(visit, model, home, selection, day), doubt))
         add_series(page, kind, selection.id, home, Window.of_days(day, day, visit.lake.timezone))
     except DmatwinError as error:
         page.add(part("map.warning", str(error)))
