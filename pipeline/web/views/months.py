@@ -129,7 +129,7 @@ def _add_periods(page: WebPage, periods: list[Period], *, with_links: bool) -> N
                     for t in ("supplied", "real_losses")
                 ),
                 locale.number(whole.non_revenue_pct, "percent"),
-                Numeric(locale.number(whole.ili) + "*" * is_ili_invalid),
+                Numeric(locale.number(whole.ili) + "*" * is_ili_invalid).standing_for(whole.ili),
                 locale.count(whole.missing_days),
                 locale.code("status", whole.status) if whole.days else UNKNOWN,
                 _closing_state(locale, period, closings, has_changed),

@@ -140,8 +140,9 @@ def _state(locale: Locale, job: Job) -> Markup:
 def _duration(job: Job) -> Numeric:
     if job.state == "killed":
         return Numeric(UNKNOWN)
-    minutes, seconds = divmod(round(((job.ended_at or datetime.now(UTC)) - job.started_at).total_seconds()), 60)
-    return Numeric(f"{minutes}\xa0min " * (minutes > 0) + f"{seconds}\xa0s")
+    taken_s = round(((job.ended_at or datetime.now(UTC)) - job.started_at).total_seconds())
+    minutes, seconds = divmod(taken_s, 60)
+    return Numeric(f"{minutes}\xa0min " * (minutes > 0) + f"{seconds}\xa0s").standing_for(taken_s, "s")
 
 
 def _stages(locale: Locale, job: Job) -> list[tuple[str, str]]:
