@@ -107,7 +107,7 @@ def add_repairs(page: Page, locale: Locale, repairs: Sequence[Row], more_columns
         )
         for row in repairs[:_MOST_REPAIRS]
     ]
-    page.table(header, rows)
+    page.table(header, rows, style="wide")
     if len(repairs) > _MOST_REPAIRS:
         page.paragraph(locale.text("common.more", count=locale.count(len(repairs) - _MOST_REPAIRS), table="repairs"))
 
@@ -150,7 +150,7 @@ def _interval(locale: Locale, row: Row) -> str:
     days, low, high = (row[f"survey_interval{bound}_days"] for bound in ("", "_low95", "_high95"))
     if days is not None:
         bounds = locale.text("common.range", low=locale.count(low), high=locale.count(high))
-        return Numeric(f"{locale.count(days)} ({bounds})")
+        return Numeric(f"{locale.count(days)} ({bounds})").standing_for(days, spread=(low, high))
     reason = locale.code("no_interval", row["no_interval"])
     return reason if low is None else locale.text("repairs.at_least", reason=reason, days=locale.count(low))
 

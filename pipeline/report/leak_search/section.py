@@ -76,8 +76,10 @@ def _add_pipes(page: Page, locale: Locale, search: LeakSearch) -> None:
     rows = [
         [
             network.link_ids[link],
-            Numeric(wording.percent(locale, search.probability[link])),
-            Numeric(wording.diameter_text(locale, network.diameter_mm[link])),
+            Numeric(wording.percent(locale, search.probability[link])).standing_for(
+                100 * search.probability[link], "%"
+            ),
+            _diameter(locale, float(network.diameter_mm[link])),
             locale.amount(network.length_m[link], "length"),
             network.link_tags.get(network.link_ids[link], ""),
         ]
@@ -89,6 +91,11 @@ def _add_pipes(page: Page, locale: Locale, search: LeakSearch) -> None:
     if len(links) > _MOST_PIPES:
         key = _key(page, search, "common.more", "search.more_served")
         page.paragraph(locale.text(key, count=locale.count(len(links) - _MOST_PIPES), table="leak_locations"))
+
+
+def _diameter(locale: Locale, diameter_mm: float) -> Numeric:
+    text = Numeric(wording.diameter_text(locale, diameter_mm))
+    return text.standing_for(locale.convert(diameter_mm, "diameter"), locale.unit("diameter"))
 
 
 def _add_isolation(page: Page, locale: Locale, search: LeakSearch) -> None:
