@@ -21,8 +21,7 @@ from pipeline.report.forecast_view import Outlook, add_forecast
 from pipeline.report.locale import Locale, Quantity
 from pipeline.report.network_view import NetworkDay, add_maps
 from pipeline.report.page import Band, Bars, Dashed, Line, Page, Points
-from pipeline.report.page_names import page_name as page_name
-from pipeline.report.recent import MonthRow, Recent, Row
+from pipeline.report.recent import Daily, MonthRow, Recent, Row
 from pipeline.report.traces import SENSOR_QUANTITIES, estimated_marks, hourly_trace, mean_trace
 from pipeline.report.zone_view import add_trunks, dated_changes
 from pipeline.site.folder import Site
@@ -141,7 +140,7 @@ def _add_real_losses(page: Page, locale: Locale, name: str, recent: Recent, chan
     page.chart(title, losses, unit=unit, from_zero=True, spans=marks, doubts=doubts, caption=caption)
 
 
-def days_in_doubt(locale: Locale, recent: Recent, names: Iterable[str]) -> list[tuple[str, date, date]]:
+def days_in_doubt(locale: Locale, recent: Daily, names: Iterable[str]) -> list[tuple[str, date, date]]:
     """Each run of days on which a diagnosis holds for one of these DMAs, as a chart marks it."""
     in_doubt = np.any([recent.daily(name, "in_doubt") == 1 for name in names], axis=0)
     edges = np.flatnonzero(np.diff(np.r_[False, in_doubt, False])).reshape(-1, 2).tolist()
@@ -162,7 +161,7 @@ def add_daily_supply(
     page.chart(title, series, unit=locale.unit("daily"), doubts=doubts)
 
 
-def add_night(page: Page, locale: Locale, name: str, recent: Recent, alerts: Sequence[Row]) -> None:
+def add_night(page: Page, locale: Locale, name: str, recent: Daily, alerts: Sequence[Row]) -> None:
     flow, leakage, level, expected, limit = (
         locale.convert(recent.daily(name, f"{column}_m3_per_h"), "flow")
         for column in ("night_flow", "night_leakage", "night_level", "expected", "expected_limit95")
@@ -184,7 +183,7 @@ def add_night(page: Page, locale: Locale, name: str, recent: Recent, alerts: Seq
     if np.isnan(level).all():
         title = locale.text("chart.night_flow")
         series = [Line(title, days, flow, "blue"), Line(locale.text("chart.night_leakage"), days, leakage, "orange")]
-    elif "no_meter_reads" in recent.month.note_days[name]:
+    elif (recent.daily(name, "unread") == 1).any():
         series[2] = Line(locale.text("chart.night_watched"), days, level, "blue")
     spans = [
         (locale.code("kind", alert["kind"]), alert["started_on"], alert["cleared_on"] or recent.last_published)

@@ -90,15 +90,22 @@ class Timelines:
 
 
 @dataclass(frozen=True)
-class Recent:
-    """What the site's pages show. Timelines and lists are by DMA, except `sensors`."""
+class Daily:
+    """What the charts by day show, by DMA."""
 
-    first: date  # of the daily charts
+    first: date
     last_published: date
-    last: date  # the last day on which any DMA has a balance, or of an earlier period
-    is_latest: bool  # it is not an earlier period
     days: NDArray[np.datetime64]
     daily: Timelines
+    explained: dict[str, list[ExplainedNights]]
+
+
+@dataclass(frozen=True)
+class Recent(Daily):
+    """What the site's pages show. Timelines and lists are by DMA, except `sensors`."""
+
+    last: date  # the last day on which any DMA has a balance, or of an earlier period
+    is_latest: bool  # it is not an earlier period
     hours: pd.DatetimeIndex
     hour_days: NDArray[np.int64]  # each hour's place in `days`
     hourly: Timelines
@@ -106,7 +113,6 @@ class Recent:
     week: Balances  # of the headline figures
     month: Balances  # with details. For a chosen period, both are that period's
     months: dict[str, list[MonthRow]]
-    explained: dict[str, list[ExplainedNights]]
     restated: dict[str, list[Restatement]]
     twin_notes: dict[str, list[Row]]
     diagnoses: dict[str, list[Row]]  # that hold on any day of the charts
@@ -136,7 +142,7 @@ def read_recent(site: Site, lake: Lake) -> Recent | None:
     month = read_balances(site, lake, month_first, last)
     week = month if week_first == month_first else read_balances(site, lake, week_first, last)
     hours = Window.of_days(week.first, last, lake.timezone)
-    recent = _read_days(lake, first, end, week, month, district_spans(site, first, last), is_latest=True)
+    recent = _without_hours(lake, first, end, week, month, district_spans(site, first, last), is_latest=True)
     return with_hours(recent, lake, hours)
 
 
@@ -150,7 +156,7 @@ def read_period(site: Site, lake: Lake, window: Window, latest: date, spans: Seq
         first, last = window.first, window.last
     balances = read_district_balances(site, lake, first, last, dict.fromkeys(span.district for span in spans))
     spans = [span._replace(last=min(span.last, last)) for span in spans if span.first <= last]
-    return _read_days(lake, window.first, window.last, balances, balances, spans, is_latest=window.last >= latest)
+    return _without_hours(lake, window.first, window.last, balances, balances, spans, is_latest=window.last >= latest)
 
 
 def with_hours(recent: Recent, lake: Lake, window: Window) -> Recent:
@@ -181,11 +187,8 @@ def with_hours(recent: Recent, lake: Lake, window: Window) -> Recent:
     return replace(recent, hours=hours, hour_days=hour_days, hourly=hourly, sensors=sensors)
 
 
-def _read_days(
-    lake: Lake, first: date, end: date, week: Balances, month: Balances, spans: Sequence[Span], *, is_latest: bool
-) -> Recent:
-    """All but the hours, from `first` to `end`."""
-    days, last = np.array(day_range(first, end), "datetime64[D]"), month.last
+def read_daily(lake: Lake, first: date, end: date) -> Daily:
+    days = np.array(day_range(first, end), "datetime64[D]")
 
     def by_day(name: str, columns: str, owner: str = "district", where: str = "true") -> str:
         table = lake.table(name, first, end)
@@ -197,7 +200,7 @@ def _read_days(
         by_day(
             "balance",
             f"supplied_m3, real_losses_m3, {_BOUNDS}, status = 'provisional' AS provisional, "
-            "contains(notes, 'input_in_doubt') AS in_doubt",
+            "contains(notes, 'input_in_doubt') AS in_doubt, contains(notes, 'no_meter_reads') AS unread",
         ),
         by_day("night_flow", "night_flow_m3_per_h, night_leakage_m3_per_h"),
         by_day(
@@ -208,17 +211,21 @@ def _read_days(
         by_day("completeness", "measured_share AS supply_share", "subject", "kind = 'supply'"),
         by_day("completeness", "measured_share AS meters_share", "subject", "kind = 'meters'"),
     )
+    return Daily(first, max(lake.days("balance"), default=end), days, daily, _explained(lake, first, end))
+
+
+def _without_hours(
+    lake: Lake, first: date, end: date, week: Balances, month: Balances, spans: Sequence[Span], *, is_latest: bool
+) -> Recent:
+    last = month.last
     by_district = defaultdict(list)
     for span in spans:
         by_district[span.district].append(span)
     return Recent(
+        **vars(read_daily(lake, first, end)),
         spans=dict(by_district),
         is_latest=is_latest,
-        first=first,
-        last_published=max(lake.days("balance"), default=last),
         last=last,
-        days=days,
-        daily=daily,
         hours=pd.DatetimeIndex([]),
         hour_days=np.empty(0, np.int64),
         hourly=Timelines(lake, 0),
@@ -226,7 +233,6 @@ def _read_days(
         week=week,
         month=with_details(lake, month),
         months=_months(lake, first, end),
-        explained=_explained(lake, first, end),
         restated=_restated(lake, month.first, end),
         diagnoses=grouped(lake, f"FROM {lake.table('diagnoses')} WHERE last_day >= '{first}' AND first_day <= '{end}'"),
         twin_notes=grouped(lake, f"SELECT district, notes FROM {lake.table('twin_days', last, last)}"),

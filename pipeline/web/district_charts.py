@@ -2,10 +2,10 @@
 
 from datetime import date
 
+from pipeline.lake.narrowed import NarrowedLake
 from pipeline.report.district_page import add_night
-from pipeline.report.recent import read_period
+from pipeline.report.recent import read_daily
 from pipeline.report.window import Window
-from pipeline.web.district_period import last_balance_day, narrowed_to
 from pipeline.web.events import read_marks
 from pipeline.web.web_page import WebPage
 
@@ -13,12 +13,8 @@ from pipeline.web.web_page import WebPage
 def add_night_chart(page: WebPage, name: str, first: date, last: date) -> None:
     """Minimum night flow against its expected band, with the district's events."""
     visit, window = page.visit, Window.of_days(first, last, page.visit.lake.timezone)
-    lake, spans = narrowed_to(visit, name, window)
-    recent = visit.kept(
-        ("nights", name, first, last),
-        lambda: read_period(visit.published, lake, window, last_balance_day(visit) or last, spans),
-    )
+    daily = read_daily(NarrowedLake(visit.lake, [name]), first, last)
     page.uses("zoom.css")
     before, page.window = page.window, window.marked(read_marks(page, window, name, ()))
-    add_night(page, visit.locale, name, recent, ())
+    add_night(page, visit.locale, name, daily, ())
     page.window = before

@@ -38,7 +38,7 @@ def last_balance_day(visit: Visit) -> date | None:
     return visit.kept("last with balance", lambda: last_with_balance(visit.lake))
 
 
-def narrowed_to(visit: Visit, name: str, window: Window) -> tuple[Lake, list[Span]]:
+def _narrowed_to(visit: Visit, name: str, window: Window) -> tuple[Lake, list[Span]]:
     """A lake of the district, those within it and the sensors that may lie in it; and the spans of those districts."""
     spans = district_spans(visit.published, window.first, window.last)
     names = {name, *(span.district for span in spans if name in span.zones)}
@@ -51,7 +51,7 @@ def narrowed_to(visit: Visit, name: str, window: Window) -> tuple[Lake, list[Spa
 
 def read_district(visit: Visit, name: str, window: Window, *, is_usual: bool) -> tuple[Lake, Period]:
     """With its narrowed lake. `is_usual` says that the window is the one with which districts open."""
-    lake, spans = narrowed_to(visit, name, window)
+    lake, spans = _narrowed_to(visit, name, window)
 
     def of_all() -> Period:
         return _read(visit, visit.lake, window, district_spans(visit.published, window.first, window.last))

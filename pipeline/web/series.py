@@ -62,7 +62,7 @@ def _add_meter(page: WebPage, meter: str, _: str, window: Window) -> bool:
     columns = ["sum(volume_m3)", "bool_or(origin <> 'measured')::INT"]
     volume_m3, is_filled = read_hours(lake, window, "consumption", columns, own)
     if np.isnan(volume_m3).all():
-        tables = (lake.table(name) for name in ("register", "meter_ids", "key_reads"))
+        tables = (lake.table(name) for name in ("meter_ids", "register"))
         if not any(lake.rows(f"SELECT 1 FROM {table} WHERE {own} LIMIT 1") for table in tables):
             raise NotFoundError(locale.text("series.no_meter", id=meter))
     title = locale.text("series.consumption")

@@ -12,8 +12,8 @@ from pipeline.daily.period_balance import PeriodBalance, Term
 from pipeline.daily.periods import district_balances, utility_balance
 from pipeline.lake import write_lake
 from pipeline.lake.published import read_published
-from pipeline.report.district_page import page_name
 from pipeline.report.locale import Locale
+from pipeline.report.page_names import page_name
 from pipeline.report.term_bounds import bounded
 from pipeline.site.folder import open_site
 from schemas.settings.report import Report

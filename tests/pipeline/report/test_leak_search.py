@@ -17,12 +17,12 @@ from pipeline.alerts.moves import queue_moves
 from pipeline.alerts.notify import send_notifications
 from pipeline.alerts.outbox import queue_notifications
 from pipeline.lake import read_lake, write_lake
-from pipeline.report.district_page import page_name
 from pipeline.report.latest import write_latest
 from pipeline.report.leak_search.brief import leak_briefs
 from pipeline.report.leak_search.phone_files import phone_files
 from pipeline.report.leak_search.search import read_searches
 from pipeline.report.locale import Locale
+from pipeline.report.page_names import page_name
 from pipeline.site.folder import open_site
 from pipeline.synthetic.misses import leak_misses
 from schemas.tables.locations import LEAK_ESTIMATES, LEAK_LOCATIONS
