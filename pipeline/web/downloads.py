@@ -33,7 +33,8 @@ def table_columns(locale: Locale, header: Sequence[str], rows: Sequence[Sequence
         units = {number.unit for number in numbers if number.value is not None}
         unit = next(iter(units)) if len(units) == 1 else ""
         name = str(_plain(title) or "").removesuffix(f" ({unit})")
-        columns.append((_titled(name, unit), cells))
+        if not all(number.bounds95 and _plain(number) is None for number in numbers):  # a column of ranges alone
+            columns.append((_titled(name, unit), cells))
         if any(number.limit95 is not None for number in numbers):
             limits = [number.limit95 for number in numbers]
             columns.append((_titled(locale.text("csv.limit", name=name), unit), limits))
@@ -92,7 +93,7 @@ def csv_bytes(columns: Sequence[Column], locale: Locale, timezone: str) -> bytes
 
 def _plain(cell: object) -> object:
     if isinstance(cell, Numeric) and cell.value is not None:
-        return cell.value
+        return cell.value if isfinite(cell.value) else None
     if isinstance(cell, Dated):
         return cell.iso
     if isinstance(cell, Markup):
