@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import accumulate
 from math import isclose, log
 from typing import Any
 
@@ -70,7 +71,7 @@ class Inbox:
     problems: list[InputError] = field(default_factory=list)
 
 
-def survey_inbox(site: Site, *, is_us: bool) -> Inbox:
+def survey_inbox(site: Site, *, is_us: bool, most_bytes: int | None = None) -> Inbox:
     """`is_us` says that gallons and cubic feet are likelier than litres."""
     inbox, settings = Inbox(), site.settings
     every = replace(site, settings=settings.model_copy(update={"source": (Source(kind="scada", files="inbox/**/*"),)}))
@@ -78,7 +79,8 @@ def survey_inbox(site: Site, *, is_us: bool) -> Inbox:
     named = {site.path(name) for name in site.named_files().values()}
     names = [file.name for file in inbox_files(every) if file.path not in named]
     alike: dict[str, list[str]] = defaultdict(list)  # files whose names differ only in their numbers
-    for name in dict.fromkeys([*names, *sourced]):
+    passed_over = set() if most_bytes is None else _older_files(site, most_bytes)
+    for name in (name for name in dict.fromkeys([*names, *sourced]) if name not in passed_over):
         folder, _, file_name = name.rpartition("/")
         alike[f"{glob.escape(folder)}/{name_pattern(file_name)}"].append(name)
     if settings.meters is None:
@@ -94,6 +96,14 @@ def survey_inbox(site: Site, *, is_us: bool) -> Inbox:
         is_uniform = len(new) == len(within) and all(one.keys == new[0].keys for one in new)
         inbox.sources += [replace(new[0], name=f"{folder}/*")] if is_uniform else new
     return inbox
+
+
+def _older_files(site: Site, most_bytes: int) -> set[str]:
+    """The files of samples that are left when the newest have filled `most_bytes`."""
+    files = [file for file in inbox_files(site) if file.source.kind == "scada" and file.stamp]
+    files.sort(key=lambda file: (file.stamp[1], file.name), reverse=True)
+    newer_bytes = accumulate((file.stamp[0] for file in files), initial=0)
+    return {file.name for file, size in zip(files, newer_bytes, strict=False) if size > most_bytes}
 
 
 def name_pattern(file_name: str) -> str:

@@ -1,13 +1,15 @@
 """What some files that are new to a site hold, how they would be read, and what must be said before they can be."""
 
+import gzip
 import re
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -24,6 +26,8 @@ from schemas.settings.source import Source
 # Judgement, all of these. They keep a page quick, and its memory small.
 _MOST_FILES = 24
 _MOST_BYTES = 2**23  # of files that are read together, and of the start of a larger text that stands for it
+_MOST_WHOLE_BYTES = 2**25  # of a workbook, an archive or the like, which cannot be read in part
+_TEXT = re.compile(r".*\.(csv|tsv|txt)(\.gz)?")
 _MOST_SERIES = 4
 _ROWS_SHOWN, _COLUMNS_SHOWN = 6, 14
 _HEADER_ROWS = 30  # in which a column's name may stand
@@ -57,6 +61,7 @@ class Reading:
     states_offsets: bool = False
     series: dict[str, Series] = field(default_factory=dict)  # a few, in UTC
     is_sample: bool = False  # not all of it was read
+    is_unread: bool = False  # a file is too large for a page, and is left to the run
     is_unnamed: bool = False  # its only series is headed by a word such as 'Flow', as the next meter's file will be
     rival_files: tuple[str, ...] = ()  # two that give one id different values at the same times
 
@@ -65,6 +70,8 @@ def glance(site: Site, path: Path) -> Glance:
     with path.open("rb") as file:
         if path.suffix == ".inp" or _MODEL.search(file.read(2**16)):
             return Glance("network")
+    if _is_too_large(path):
+        return Glance()
     try:
         with _start_of(path) as start:
             grids = read_grids(start)
@@ -76,18 +83,27 @@ def glance(site: Site, path: Path) -> Glance:
                 return replace(found, use="meters")
     except InputError as error:
         return Glance(problem=str(error))
-    if reads := as_reads(grids, path.name, Inbox(), is_us=site.settings.report.units == "us"):
-        with suppress(InputError):
-            source = Source.model_construct(kind="amr", files=path.name)
-            # A lone series is a bulk meter's, whatever its column is called.
-            is_many = len(read_trying(grids, path.name, source, (), [])[0].rows.names) > 1
-            return replace(found, use="amr" if is_many else "scada", keys=reads.keys, guesses=reads.guesses)
-    return found
+    reads = as_reads(grids, path.name, Inbox(), is_us=site.settings.report.units == "us")
+    meters = _count_of_ids(site, grids, path.name, "amr")
+    # A lone series is more likely a bulk meter's, whatever its column is called.
+    is_reads = (reads and meters > 1) or (meters and not _count_of_ids(site, grids, path.name, "scada"))
+    found = replace(found, keys=reads.keys, guesses=reads.guesses) if reads else found
+    return replace(found, use="amr" if is_reads else "scada")
+
+
+def _count_of_ids(site: Site, grids: list[Grid], name: str, kind: Literal["scada", "amr"]) -> int:
+    """0 if a source of this kind could not read the file."""
+    with suppress(InputError):
+        source = Source.model_construct(kind=kind, files=name)
+        return len(read_trying(grids, name, source, site.settings.sensor, [])[0].rows.names)
+    return 0
 
 
 def try_reading(site: Site, paths: Sequence[Path], keys: Mapping[str, Any]) -> Reading:
     """`keys` are a source's, and may lack the unit of reads."""
-    reading, chosen = Reading(), _affordable(paths)
+    if not (readable := [path for path in paths if not _is_too_large(path)]):
+        return Reading(is_unread=True)
+    reading, chosen = Reading(), _affordable(readable)
     reading.is_sample = len(chosen) < len(paths)
     source, by_file = Source.model_construct(files=paths[0].name, **keys), {}
     try:
@@ -101,7 +117,7 @@ def try_reading(site: Site, paths: Sequence[Path], keys: Mapping[str, Any]) -> R
     if source.kind == "scada" and len(reading.ids) == 1 and not (source.meter_id or source.id_column):
         (tag,) = reading.ids
         is_word = not re.search(r"\d", tag) and any(value_rank(tag, kind) for kind in ("flow", "register", "volume"))
-        reading.is_unnamed = is_word and tag not in site.settings.sensor
+        reading.is_unnamed = (is_word or bool(re.fullmatch(r"column \d+", tag))) and tag not in site.settings.sensor
     return reading
 
 
@@ -135,6 +151,10 @@ def _disagree(one: Series, other: Series) -> bool:
     return bool((one.values[at] != other.values[other_at]).sum() > max(len(one.hours), len(other.hours)) / 2)
 
 
+def _is_too_large(path: Path) -> bool:
+    return path.stat().st_size > _MOST_WHOLE_BYTES and not _TEXT.fullmatch(path.name)
+
+
 def _affordable(paths: Sequence[Path]) -> list[Path]:
     """The first, the last, and as many between as is quick."""
     ordered = list(dict.fromkeys([paths[0], paths[-1], *paths]))[:_MOST_FILES]
@@ -146,15 +166,21 @@ def _affordable(paths: Sequence[Path]) -> list[Path]:
 def _start_of(path: Path) -> Iterator[Path]:
     """The file itself, or the first lines of a large one that is delimited text."""
     start = b""
-    if path.stat().st_size > _MOST_BYTES and path.suffix in (".csv", ".tsv", ".txt"):
-        with path.open("rb") as file:
-            start = file.read(_MOST_BYTES).rpartition(b"\n")[0]
+    if _TEXT.fullmatch(path.name):
+        # The reader says what is wrong with a damaged file.
+        with (
+            suppress(OSError, EOFError, zlib.error),
+            gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file,
+        ):
+            start = file.read(_MOST_BYTES)
+    start = start.rpartition(b"\n")[0] if len(start) == _MOST_BYTES else b""
     if not start or b"\0" in start:
         yield path
         return
     with TemporaryDirectory(prefix="dmatwin-") as folder:
-        (Path(folder) / path.name).write_bytes(start + b"\n")
-        yield Path(folder) / path.name
+        sample = Path(folder) / path.name.removesuffix(".gz")
+        sample.write_bytes(start + b"\n")
+        yield sample
 
 
 def _first_rows(grids: Sequence[Grid]) -> Glance:

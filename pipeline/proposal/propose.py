@@ -46,11 +46,14 @@ class Proposal:
     series: dict[str, Series] = field(default_factory=dict, repr=False, compare=False)  # each tag's latest samples
 
 
-def propose(site: Site, network: Network | None) -> Proposal:
-    """The site's own sources and sensors are taken as they stand, and help to propose the rest."""
+def propose(site: Site, network: Network | None, most_bytes: int | None = None) -> Proposal:
+    """The site's own sources and sensors are taken as they stand, and help to propose the rest.
+
+    With `most_bytes`, only so much of the newest files of its sources is read.
+    """
     settings = site.settings
     is_us = network is not None and has_us_units(network)
-    inbox = survey_inbox(site, is_us=is_us)
+    inbox = survey_inbox(site, is_us=is_us, most_bytes=most_bytes)
     problems = (str(error) for error in inbox.problems if error.trial.keys().isdisjoint({"id_column", "meter_id"}))
     proposal = Proposal(inbox.register, inbox.sources, advice=list(dict.fromkeys(problems)), series=inbox.series)
     signals = [new_signal(tag, series) for tag, series in inbox.series.items() if tag not in settings.sensor]

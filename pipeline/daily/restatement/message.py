@@ -12,6 +12,7 @@ from pipeline.days import shift
 from pipeline.lake import Lake
 from pipeline.lake.published import closed_months
 
+DATING_LEAD = "If the earlier input was wrong, that is as it should be. If the site changed, date the change instead:"
 # So that a message fits a screen. The histories have the rest.
 _CAUSES_SHOWN, _DISTRICTS_SHOWN, _MONTHS_SHOWN = 8, 8, 3
 _VOLUMES = {
@@ -113,8 +114,7 @@ def _dating_lines(cause: Cause, last_day: date) -> list[str]:
     if not cause.dated:
         return []
     text = "\n".join(cause.dated).replace(DAY, str(shift(last_day, 1))).replace(DAY_BEFORE, str(last_day))
-    lead = "If the earlier input was wrong, that is as it should be. If the site changed, date the change instead:"
-    return [lead, *(f"  {line}" for line in text.splitlines())]
+    return [DATING_LEAD, *(f"  {line}" for line in text.splitlines())]
 
 
 def _size_m3(moves: Sequence[Move]) -> float:

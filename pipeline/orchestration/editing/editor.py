@@ -16,6 +16,7 @@ from pipeline.orchestration.editing.drafts import About, ChangedMeanwhileError, 
 from pipeline.orchestration.editing.sheet_text import SheetText
 from pipeline.orchestration.editing.toml_text import Place, TomlText
 from pipeline.orchestration.editing.uploads import UPLOADS, free_name
+from pipeline.readers.columns.named_ids import FILE_NAME
 from pipeline.site.folder import SETTINGS_FILE, Site
 from pipeline.site.toml_files import decoded
 from schemas.errors import SettingsError
@@ -111,12 +112,21 @@ class Editor:
                 self.join_source(uploads, source)
                 return
         own = self._new_folder("scada" if wanted.kind == "scada" else "reads", uploads)
-        self.text.append(("source",), {"kind": wanted.kind, "files": f"{own}/*", **keys})
+        pattern = "**/*" if wanted.id_column == FILE_NAME else "*"
+        self.text.append(("source",), {"kind": wanted.kind, "files": f"{own}/{pattern}", **keys})
         self.about.moves |= {upload: f"{own}/{upload}" for upload in uploads}
 
     def join_source(self, uploads: Sequence[str], source: Source) -> None:
+        """A file whose name is taken gets another, or where that name is its meter's id, another folder."""
         own = _folder_of(source)
-        self.about.moves |= {name: str(own / free_name(self.site.folder / own, name)) for name in uploads}
+        for name in uploads:
+            target = own / free_name(self.site.folder / own, name)
+            if target.name != name and source.id_column == FILE_NAME:
+                folders = (own / f"later-{number}" for number in count(1))
+                target = next(one for one in folders if not (self.site.folder / one / name).exists()) / name
+                if not reads_name(source, str(target)):
+                    raise SettingsError(f"{own} has a {name} already, and its name is its meter's id. It was kept.")
+            self.about.moves[name] = str(target)
 
     def apply_cure(self, cure: str, subject: str) -> None:
         """A diagnosis's lines for the settings. `subject` names the source, where they concern one."""

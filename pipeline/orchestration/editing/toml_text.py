@@ -71,8 +71,8 @@ class TomlText:
 
     def append(self, place: Place, keys: Mapping[str, Any]) -> None:
         """Adds a table to a list of them."""
-        entries = self.entries(place)
-        if place[-1] in self.keys_at(place[:-1]):
+        entries, owner = self.entries(place), self._holder(place[:-1])
+        if place[-1] in self.keys_at(place[:-1]) or (owner and owner[1]):  # no header can add to a table in braces
             self.set(place[:-1], {str(place[-1]): [*entries, dict(keys)]})
         else:
             self._add((*place, len(entries)), f"[[{_dotted(place)}]]\n", keys)

@@ -19,6 +19,8 @@ from schemas.errors import SettingsError
 Item = TypeVar("Item")
 
 _LONGEST_NAME = 200
+_MOST_SAMPLES = 800  # Judgement: a week of quarter hours, in which a day's shape can still be seen
+_SPIKE_RANGES = 3  # Judgement: a value so many usual ranges beyond the usual ones, such as -9999, flattens the plot
 
 
 def setup_page(visit: Visit, title: str, subtitle: str = "") -> WebPage:
@@ -39,6 +41,8 @@ def editor(visit: Visit, subject: str) -> Editor:
 
 def edit_form(visit: Visit, path: str, button: str, blocks: Iterable[Field | Markup], **values: object) -> Markup:
     """It carries the version of the settings that it shows. A user who may only read sees it, but cannot send it."""
+    if button == "setup.change" and not visit.lake.days("balance"):
+        button = "setup.save"  # as there is nothing to restate, no review follows
     blocks = [*blocks, *hidden(version=present_version(visit), **values)]
     inputs = [part("forms.input", one) if isinstance(one, Field) else one for one in blocks]
     return part("setup.form", path, visit.locale.text(button), inputs, visit.user.may_act)
@@ -63,7 +67,13 @@ def one_page(page: WebPage, items: Sequence[Item], size: int) -> Sequence[Item]:
 
 def series_chart(visit: Visit, title: str, series: Series, zone: str = "UTC") -> Markup:
     """As the file has the values. Its hours are in UTC, and are shown on the clock of `zone`."""
-    instants = pd.to_datetime(np.rint(series.hours * 3600).astype(np.int64), unit="s", utc=True)
+    hours, values = series.hours[-_MOST_SAMPLES:], series.values[-_MOST_SAMPLES:]
+    low, high = np.quantile(values, [0.02, 0.98])
+    is_spike = (high > low) & (np.abs(values - np.clip(values, low, high)) > _SPIKE_RANGES * (high - low))
+    instants = pd.to_datetime(np.rint(hours * 3600).astype(np.int64), unit="s", utc=True)
     times = instants.tz_convert(zone).tz_localize(None).to_numpy()
-    line = charts.Line(title, times, series.values)
-    return charts.chart(title, [line], visit.locale.language, unit=series.unit.text if series.unit else "")
+    line = charts.Line(title, times, np.where(is_spike, np.nan, values))
+    caption = visit.locale.text("setup.spikes", count=int(is_spike.sum())) if is_spike.any() else ""
+    return charts.chart(
+        title, [line], visit.locale.language, unit=series.unit.text if series.unit else "", caption=caption
+    )

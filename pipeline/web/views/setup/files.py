@@ -103,16 +103,16 @@ def show(visit: Visit) -> WebPage:
     page = setup_page(visit, title, text("setup.how_read"))
     uses = {use: text(f"setup_use.{use}") for use in USES}
     blocks = [part("forms.input", Field("use", text("setup.holds"), value=chosen.use, options=uses))]
-    facts = WebPage(visit, "")
     try:
         if chosen.glance.problem and chosen.use != "network":
             raise InputError(chosen.glance.problem)
-        blocks += _ABOUT.get(chosen.use, _about_sheet)(facts, chosen)
+        blocks += _ABOUT.get(chosen.use, _about_sheet)(page, chosen)
     except DmatwinError as error:
         blocks.append(part("setup.question", _plain(visit, str(error)), []))
     blocks.append(part("setup.show_again", text("setup.show_again"), "/setup/file"))
     page.add(edit_form(visit, "/setup/use", "setup.use", blocks, name=visit.text("name"), alone=visit.text("alone")))
-    page.add(facts.body())
+    if chosen.use in _KINDS and not chosen.glance.problem:
+        _add_reading(page, chosen)
     if rows := chosen.glance.rows:
         page.heading(text("setup.first_rows"))
         page.add(part("setup.table", rows[0], rows[1:], "tight"))
@@ -124,7 +124,7 @@ def show(visit: Visit) -> WebPage:
     return page
 
 
-def _about_exports(page: WebPage, chosen: _Chosen) -> list[Markup]:
+def _add_reading(page: WebPage, chosen: _Chosen) -> None:
     visit, locale = page.visit, page.visit.locale
     reading, zone = chosen.reading(), visit.site.settings.timezone
     if reading.span_us:
@@ -145,9 +145,15 @@ def _about_exports(page: WebPage, chosen: _Chosen) -> list[Markup]:
         )
         page.bullets(reading.description.splitlines())
     for warning in reading.warnings[:5]:
-        page.note(_plain(visit, warning))
+        page.note(warning)
     for tag, series in reading.series.items():
         page.add(series_chart(visit, tag, series, zone))
+    if reading.is_unread:
+        page.note(locale.text("setup.unread"))
+
+
+def _about_exports(page: WebPage, chosen: _Chosen) -> list[Markup]:
+    visit, locale, reading = page.visit, page.visit.locale, chosen.reading()
     blocks = []
     if chosen.sources:
         options = {number: source.name for number, source in chosen.sources.items()} | {
@@ -168,6 +174,7 @@ def _questions(visit: Visit, chosen: _Chosen, reading: Reading) -> list[Markup]:
     if reading.rival_files:
         needs["id_column"] = text("setup.rival_files", one=reading.rival_files[0], other=reading.rival_files[1])
     usual = {"reading", "unit", *given} | (set() if reading.states_offsets else {"timezone"})
+    usual |= {"stamp"} if given.get("reading") in ("volume", "flow") else set()
     shown, questions, folded = list[Markup](), list[Markup](), list[Markup]()
     for key in chosen.asked:
         guess = chosen.glance.guesses.get(key.name) if given.get(key.name) == chosen.glance.keys.get(key.name) else ""
@@ -197,7 +204,7 @@ def _obstacles(visit: Visit, chosen: _Chosen, reading: Reading) -> list[str]:
         found.append(visit.locale.text("setup.unnamed", tag=min(reading.ids)))
     if rivals := reading.rival_files:
         found.append(visit.locale.text("setup.rival_files", one=rivals[0], other=rivals[1]))
-    return found or [visit.locale.text("setup.no_readings")] * (not reading.count)
+    return found or [visit.locale.text("setup.no_readings")] * (not reading.count and not reading.is_unread)
 
 
 def _about_register(page: WebPage, chosen: _Chosen) -> list[Markup]:
@@ -280,7 +287,8 @@ def use(visit: Visit) -> Done:
             edit.about.accepts_shrinkage = bool(visit.text("shrinks"))
             if not edit.about.accepts_shrinkage:
                 check_register_shrinkage(visit.site, visit.lake, read_register(chosen.paths[0], settings.crs))
-    return submit(visit, edit.draft(), _onward(visit, chosen))
+    saved = visit.locale.text("setup.in_use_now", names=abridged(chosen.names, 3))
+    return submit(visit, edit.draft(), _onward(visit, chosen), saved)
 
 
 def _onward(visit: Visit, chosen: _Chosen) -> str:

@@ -172,7 +172,7 @@ def begin(visit: Visit) -> Done:
     report = visit.locale.settings.model_dump(exclude_defaults=True)  # the language and units that this browser chose
     groups = waiting_groups(visit)
     onward = address("/setup/file", name=groups[0][0]) if groups else "/setup"
-    return submit(visit, first_draft(visit.served.folder, own, report), onward)
+    return submit(visit, first_draft(visit.served.folder, own, report), onward, visit.locale.text("setup.begun"))
 
 
 def change_site(visit: Visit) -> Done:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 
+from pipeline.daily.restatement.message import DATING_LEAD
 from pipeline.lake import read_lake
 from pipeline.orchestration.editing.drafts import Draft, Verdict
 from pipeline.orchestration.editing.toml_text import without_addresses
@@ -30,7 +31,7 @@ class Preview(Task):
         return Outcome(onward={"setup.review": address("/setup/review", draft=self.draft)})
 
 
-def submit(visit: Visit, draft: Draft, onward: str = "/setup") -> Done:
+def submit(visit: Visit, draft: Draft, onward: str = "/setup", saved: str = "") -> Done:
     """Until a day is published an edit can restate nothing, so it is checked and saved at once."""
     try:
         with read_lake(draft.site()) as lake:
@@ -43,7 +44,9 @@ def submit(visit: Visit, draft: Draft, onward: str = "/setup") -> Done:
     except Exception:
         draft.discard()
         raise
-    return Done("\n".join([visit.locale.text("setup.saved"), *warnings[:_MOST_WARNINGS]]), onward, draft.about.subject)
+    return Done(
+        "\n".join([saved or visit.locale.text("setup.saved"), *warnings[:_MOST_WARNINGS]]), onward, draft.about.subject
+    )
 
 
 def show(visit: Visit) -> WebPage:
@@ -78,7 +81,11 @@ def _add_verdict(page: WebPage, verdict: Verdict | None, job: Job | None) -> Non
         page.bullets([without_addresses(line) for line in verdict.problems])
         return
     if verdict and verdict.restated is not None:
-        page.add(part("setup.restated", verdict.restated or [locale.text("setup.nothing_moves")]))
+        # The lines of TOML that would date the edit are for a terminal. Here the edit's form does that.
+        moves = [message.partition(f"\n{DATING_LEAD}")[0] for message in verdict.restated]
+        page.add(part("setup.restated", moves or [locale.text("setup.nothing_moves")]))
+        if moves != verdict.restated:
+            page.paragraph(locale.text("setup.date_it"))
         if verdict.first_day_tried:
             page.paragraph(locale.text("setup.tried_from", day=locale.day(date.fromisoformat(verdict.first_day_tried))))
     elif job and job.state == "running":

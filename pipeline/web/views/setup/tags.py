@@ -29,6 +29,8 @@ from schemas.units import FACTORS
 from twin.hydraulics.network import Network, read_network
 
 _PAGE_SIZE = 40
+_MOST_BYTES = 2**25  # of exports, the newest. Judgement: some seconds of reading, and new tags come in new files
+_MOST_SUGGESTED = 5000  # ids of a model. Judgement: a browser's list is slow beyond that
 _LEFT_OUT = "nothing"
 # What a series may be, with the quantity of its unit.
 _SERIES = {"flow": "flow", "register": "volume", "volume": "volume", "pressure": "head", "level": "head"}
@@ -37,7 +39,9 @@ _SERIES = {"flow": "flow", "register": "volume", "volume": "volume", "pressure":
 def proposal_for(visit: Visit) -> Proposal:
     site = visit.site
     stamps = tuple((file.name, *file.stamp) for file in inbox_files(site))
-    return visit.served.kept("setup proposal", (present_version(visit), stamps), lambda: propose(site, _model(visit)))
+    return visit.served.kept(
+        "setup proposal", (present_version(visit), stamps), lambda: propose(site, _model(visit), _MOST_BYTES)
+    )
 
 
 def _model(visit: Visit) -> Network | None:
@@ -63,8 +67,18 @@ def show(visit: Visit) -> WebPage:
         page.paragraph(text("setup.places_lead"))
     sensors = one_page(page, proposal.sensors, _PAGE_SIZE)
     blocks = [_card(visit, f"{number}.", sensor, proposal) for number, sensor in enumerate(sensors)]
+    blocks.append(visit.served.kept("setup places", present_version(visit), lambda: _places(visit)))
     page.add(edit_form(visit, "/setup/tags/add", "setup.add_sensors", blocks))
     return page
+
+
+def _places(visit: Visit) -> Markup:
+    """The links at sources, pumps and valves come first, as meters are mostly there."""
+    if (network := _model(visit)) is None:
+        return Markup()
+    is_ordinary = network.is_pipe & network.is_junction[network.start_node] & network.is_junction[network.end_node]
+    links = [network.link_ids[link] for link in is_ordinary.argsort(kind="stable")]
+    return part("setup.suggestions", "places", [*links[:_MOST_SUGGESTED], *network.node_ids[:_MOST_SUGGESTED]])
 
 
 def _card(visit: Visit, prefix: str, sensor: Proposed, proposal: Proposal) -> Markup:
@@ -103,7 +117,9 @@ def _card(visit: Visit, prefix: str, sensor: Proposed, proposal: Proposal) -> Ma
     if visit.site.settings.network:
         place = known.get("link") or known.get("node")
         why = hint("link", "node", "scale", "elevation_m")
-        inputs.append(part("forms.input", Field(f"{prefix}place", locale.text("setup.place"), value=place, hint=why)))
+        inputs.append(
+            part("setup.suggested", f"{prefix}place", locale.text("setup.place"), [place or ""], "places", why)
+        )
     return part("setup.tag", series_chart(visit, sensor.name, proposal.series[sensor.name]), inputs)
 
 
