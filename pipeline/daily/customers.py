@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     from twin.loading.district_laws import Customers
 
 # SQL for the first and the last day on which a row of `meter_places` is a meter in service.
-SERVES_FROM, SERVES_UNTIL = "greatest(first_day, installed)", "least(last_day, removed)"
+# The rows of a lake of format 1 have no first or last day until its next run.
+SERVES_FROM = f"greatest(first_day, installed, DATE '{date.min}')"
+SERVES_UNTIL = f"least(last_day, removed, DATE '{date.max}')"
 
 _Sums = tuple[int, ...]
 

@@ -34,7 +34,7 @@ def find(visit: Visit, text: str, day: date, near: str | None) -> list[Found]:
     sql = f"""SELECT kind, id, district FROM (
             SELECT kind, id, district FROM found_ids UNION ALL
             SELECT 'meter', meter_id, district FROM {lake.table("meter_places")}
-            WHERE contains(lower(meter_id), $1) AND DATE '{day}' BETWEEN first_day AND last_day
+            WHERE contains(lower(meter_id), $1) AND (DATE '{day}' BETWEEN first_day AND last_day) IS NOT false
         ) ORDER BY lower(id) != $1, NOT coalesce(list_contains($2::VARCHAR[], district), false),
             NOT starts_with(lower(id), $1), length(id), id, kind, district
         LIMIT {MOST_FOUND + 1}"""

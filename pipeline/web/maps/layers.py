@@ -16,7 +16,7 @@ from pipeline.report.leak_search.search import LeakSearch
 from pipeline.report.locale import Locale
 from pipeline.report.maps import value_classes
 from pipeline.web.maps.district_model import DistrictModel
-from pipeline.web.maps.twin_values import STILL_M3_PER_H, day_flows, node_values, sensor_values
+from pipeline.web.maps.twin_values import STILL_M3_PER_H, day_flows, no_results, node_values, sensor_values
 from pipeline.web.visit import NotFoundError, Visit
 from twin.arrays import Floats
 
@@ -118,7 +118,7 @@ def error_layer(visit: Visit, model: DistrictModel, district: str, day: date) ->
         raise NotFoundError(locale.text("map_layer.no_loggers"))
     measured_m, modelled_m = sensor_values(visit.lake, tags, day)
     if np.isnan(modelled_m[:, tests]).all():
-        raise NotFoundError(locale.text("map.no_results", day=locale.day(day)))
+        raise no_results(visit, district, day)
     error_m = np.where(tests, modelled_m - measured_m, np.nan)
 
     def signed(value_m: float, decimals: int = 2) -> str:
@@ -187,7 +187,7 @@ LAYERS: dict[str, Callable[[Visit, DistrictModel, str, date], Layer]] = {
 def _published(visit: Visit, model: DistrictModel, district: str, day: date, *columns: str) -> list[Floats]:
     values = node_values(visit.lake, model, district, day, *columns)
     if np.isnan(values[-1]).all():
-        raise NotFoundError(visit.locale.text("map.no_results", day=visit.locale.day(day)))
+        raise no_results(visit, district, day)
     return values
 
 

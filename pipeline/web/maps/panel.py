@@ -142,7 +142,7 @@ def _sensor(visit: Visit, model: DistrictModel, tag: str, day: date) -> Subject 
 def _meter(visit: Visit, model: DistrictModel, name: str, day: date) -> Subject | None:
     locale, lake = visit.locale, visit.lake
     rows = lake.records(f"""FROM {lake.table("meter_places")}
-        WHERE meter_id = {literal(name)} AND DATE '{day}' BETWEEN first_day AND last_day""")
+        WHERE meter_id = {literal(name)} AND (DATE '{day}' BETWEEN first_day AND last_day) IS NOT false""")
     if not rows:
         return None
     meter = rows[0]

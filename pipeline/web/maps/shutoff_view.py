@@ -67,7 +67,7 @@ def pipe_shutoff(visit: Visit, model: DistrictModel, pipe: str, day: date) -> Pi
     segments, warnings = kept_for_settings(visit, day, ("segments", model.file.group), segments_of_model)
     meters = meters_in_service(visit.lake, day, model.file.districts)
     plan = shutoff(segments, pipe, meters)
-    unplaced = 0 if meters is None else int(meters["node"].isna().sum())
+    unplaced = 0 if meters is None else int((~meters["node"].isin(network.node_ids)).sum())
     isolation = Isolation(plan, bool(segments.assumed), unplaced)
     return PipeShutoff(model, isolation, _dry_outlets(model, isolation), [] if segments.assumed else warnings)
 

@@ -76,9 +76,20 @@ def sensor_values(lake: Lake, tags: list[str], day: date) -> tuple[Floats, Float
 def day_flows(visit: Visit, district: str, day: date) -> DayFlows:
     """Only the district's own links have values. Raises NotFoundError if no twin was published for it on the day."""
     model = district_model(visit, district, day)
+    if not visit.lake.state.group_spans and visit.lake.days("node_results"):  # as an earlier release left it
+        raise NotFoundError(visit.locale.text("map.flows_need_a_run"))
     if (flows := visit.kept(("flows", district, day), lambda: _solve(visit.lake, model, district, day))) is None:
-        raise NotFoundError(visit.locale.text("map.no_results", day=visit.locale.day(day)))
+        raise no_results(visit, district, day)
     return flows
+
+
+def no_results(visit: Visit, district: str, day: date) -> NotFoundError:
+    """With the twin's own reason, if it left one."""
+    notes = visit.lake.rows(f"""SELECT notes FROM {visit.lake.table("twin_days", day, day)}
+        WHERE district = {literal(district)} AND solved_hours = 0 AND notes IS NOT NULL""")
+    return NotFoundError(
+        " ".join([visit.locale.text("map.no_results", day=visit.locale.day(day)), *(n for (n,) in notes)])
+    )
 
 
 def _solve(lake: Lake, model: DistrictModel, district: str, day: date) -> DayFlows | None:

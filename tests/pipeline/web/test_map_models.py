@@ -1,5 +1,8 @@
 """The map of a site with a model for each district, no coordinate system, and meters and valves of its own."""
 
+from pathlib import Path
+from zipfile import ZipFile
+
 import pandas as pd
 import pytest
 
@@ -64,3 +67,16 @@ def test_a_site_that_was_never_run_shows_its_model_with_no_values(tmp_path):
             assert "no results" in client.get(f"/map/layer?district=d002&layer={layer}").json()["warning"]
         assert "J2-1" in client.get("/map/panel?district=d002&select=node:J2-1").text
         assert "the customers are unknown" in client.get("/shutoff?district=d001&pipe=INLET1").text
+
+
+def test_a_day_with_no_twin_gives_the_reason(client):
+    assert "The supply is unknown." in client.get("/map/layer?district=d001&layer=pressure").json()["warning"]
+
+
+def test_a_lake_of_format_1_shows_its_pressures_and_counts_its_customers(tmp_path):
+    with ZipFile(Path(__file__).parents[2] / "lakes" / "format-1.zip") as archive:
+        archive.extractall(tmp_path)
+    with serving(next(tmp_path.rglob("dmatwin.toml")).parent) as address, client_on(address) as client:
+        assert len(client.get("/map/layer?district=upper&layer=pressure").json()["classes"]) == 24
+        assert "after the next run" in client.get("/map/layer?district=upper&layer=flow").json()["warning"]
+        assert "Customers left without water: 40 " in client.get("/shutoff?district=upper&pipe=INLET1").text
