@@ -55,7 +55,7 @@ def add_events(page: WebPage, window: Window) -> None:
     for mark in (mark for mark in window.marks if mark.kind != "estimated"):
         own = Window(mark.start_s, mark.end_s, window.timezone)
         start, end = (own.first, own.last) if own.is_whole_days else (own.clock(own.start_s), own.clock(own.end_s))
-        rows.append((start, None if mark.is_open else end, mark.label, page.linked(mark.text, mark.address)))
+        rows.append((start, None if mark.is_open else end, page.linked(mark.text, mark.address)))
     if rows:
         page.heading(locale.text("mark.heading"))
-        page.table([locale.text(key) for key in ("data.start", "data.end", "mark.kind", "common.detail")], rows)
+        page.table([locale.text(key) for key in ("data.start", "data.end", "common.detail")], rows)
