@@ -5,9 +5,10 @@ import re
 import secrets
 import shutil
 import threading
+import time
 import unicodedata
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from pipeline.readers.size_caps import MAX_BYTES, check_size, size_text
@@ -18,6 +19,7 @@ UPLOADS = "uploads"
 MOST_BYTES = MAX_BYTES  # no reader takes more
 _SPARE_BYTES = 2**29  # Judgement: left free, so that an upload cannot stop the next run from writing the lake
 _CHECK_EVERY_BYTES = 2**24
+_ABANDONED_S = 86_400
 _LONGEST_NAME = 60  # characters, which take up to four of a file system's 255 bytes each
 _WINDOWS_DEVICE = re.compile(r"(?i)(con|prn|aux|nul|com\d|lpt\d) *(\..*)?")
 _SUFFIXES = re.compile(r"(\.[A-Za-z][A-Za-z0-9]{0,7}){0,2}$")
@@ -76,6 +78,10 @@ class Upload:
         check_size(self.name, stated_bytes, MOST_BYTES)
         with self._writing():
             self._folder.mkdir(parents=True, exist_ok=True)
+            for left in self._folder.glob(".*.part"):  # by a server that was stopped
+                with suppress(FileNotFoundError):
+                    if time.time() - left.stat().st_mtime > _ABANDONED_S:
+                        left.unlink()
             self._check_space(stated_bytes)
             self._file = self._pending.open("xb")
 

@@ -3,6 +3,7 @@
 import html
 import re
 import tomllib
+from datetime import date
 from types import SimpleNamespace
 
 import pytest
@@ -145,3 +146,24 @@ def test_a_wrong_edit_is_refused(town, path, values, message):
     refused = town.send(path, **values)
     assert (refused.status_code, message in refused.text) == (400, True)
     assert (town.folder / "dmatwin.toml").read_text() == SITE
+
+
+def test_a_district_is_ended_and_a_model_dated(town):
+    town.send("/setup/district/lifetime", name="north", until="2025-03-03")
+    town.send("/setup/sensor/set", name="FT1", link="P1", when="correct")
+    for day in ("", "2025-03-02"):
+        town.drop("model.inp", MODEL.format(town.folder) + day)
+        town.send("/setup/use", name="model.inp", day=day)
+    settings = town.settings()
+    assert (settings["district"]["north"]["until"], settings["network"]) == (date(2025, 3, 3), "inputs/model.inp")
+    assert settings["change"] == [{"from": date(2025, 3, 2), "network": "inputs/model (2).inp"}]
+
+
+def test_a_form_sent_as_it_was_shown_in_us_units_changes_only_what_was_typed(town):
+    town.send("/setup/district/set", name="north", mains_km="1.23456789", when="correct")
+    town.send("/preferences", units="us")
+    shown = dict(re.findall(r'type="number" name="(\w+)" value="([^"]*)"', town.get("/setup/district?name=north").text))
+    town.send("/setup/district/set", **shown | {"pressure_m": "50"}, name="north", when="date", day="2025-03-02")
+    north = town.settings()["district"]["north"]
+    assert north["mains_km"] == 1.23456789
+    assert north["change"] == [{"from": date(2025, 3, 2), "pressure_m": pytest.approx(35.153, abs=0.001)}]

@@ -138,8 +138,14 @@ def _cure_id(row: dict[str, Any]) -> str:
 
 def _add_cures(page: WebPage) -> None:
     visit = page.visit
-    if rows := _curable(visit):
+    is_misplaced = visit.lake.rows(
+        f"SELECT 1 FROM {visit.lake.table('diagnoses')} WHERE kind = 'misplaced_meter' LIMIT 1"
+    )
+    if (rows := _curable(visit)) or is_misplaced:
         page.add(Markup('<h2 id="cures">{}</h2>').format(visit.locale.text("setup.cures")))
+    if is_misplaced:
+        page.paragraph(visit.locale.text("setup.cure_in_register"))
+    if rows:
         page.paragraph(visit.locale.text("setup.cures_lead"))
         form = edit_form(visit, "/setup/cure", "setup.apply_cure", [part("setup.cures", visit.locale, rows, _cure_id)])
         page.add(form)

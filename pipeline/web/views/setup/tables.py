@@ -34,7 +34,7 @@ def show_list(kind: Kind, visit: Visit) -> WebPage:
         view_form(
             f"/setup/{kind}s",
             locale.text("setup.find"),
-            [Field("find", locale.text("setup_key.name"), "search", visit.text("find"))],
+            [Field("find", locale.text("setup_key.name"), value=visit.text("find"))],
         )
     )
     other = ("setup_step.tags_new", "/setup/tags") if kind == "sensor" else ("setup_step.facts", "/setup/facts")
