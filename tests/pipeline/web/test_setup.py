@@ -13,6 +13,7 @@ from pipeline.orchestration.editing import uploads, versions
 from pipeline.web.views.setup import review
 from tests.web import client_on, serving
 from twin import simulate
+from twin.hydraulics.inp import read_model_text
 
 SITE = """name = "Town"
 timezone = "UTC"
@@ -105,7 +106,9 @@ def test_a_model_cannot_have_files_written(town, tmp_path):
     town.send("/setup/use", name="model.inp")
     assert town.settings()["network"] == "inputs/model.inp"
     assert town.get("/setup/tags").status_code == 200
-    simulate(town.folder / "inputs" / "model.inp")
+    model = town.folder / "inputs" / "model.inp"
+    assert not re.search(r"report\.txt|saved\.hyd|map\.txt", read_model_text(model).ascii)  # what EPANET is given
+    simulate(model)
     assert [path.name for path in tmp_path.iterdir()] == ["town"]
 
 
