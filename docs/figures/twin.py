@@ -12,9 +12,10 @@ from twin.hydraulics.inp import model_text
 from twin.hydraulics.network import parse_network
 from twin.hydraulics.scenario import Scenario
 from twin.hydraulics.solver import Solver
-from twin.loading.day import Loading, load_day
+from twin.loading.day import load_day
 from twin.loading.district_laws import district_laws
 from twin.loading.inputs import RealLossesAtPressure
+from twin.loading.loaded_day import Loading
 from twin.loading.shares import DistrictLoad
 
 MODEL = "[JUNCTIONS]\nA 0 1\n[RESERVOIRS]\nR 50\n[PIPES]\n1 R A 2000 125 110\n[OPTIONS]\nUNITS CMH\n"

@@ -34,11 +34,12 @@ from twin.hydraulics.solution import Solution
 from twin.hydraulics.solver import Solver
 from twin.loading.adjustments import Calibration
 from twin.loading.boundaries import with_drives, with_outside
-from twin.loading.day import Loading, load_day
+from twin.loading.day import load_day
 from twin.loading.district_laws import DistrictLaws, district_laws
 from twin.loading.heads import moving_heads
 from twin.loading.inputs import NO_TWIN_WHEN_INTERMITTENT, DayInputs, DistrictDay, SensorDay, no_real_losses
 from twin.loading.leak_parts import located_m3_per_h
+from twin.loading.loaded_day import Loading
 from twin.loading.moves import find_pockets
 from twin.loading.shares import DistrictLoad
 from twin.network.districts import listed

@@ -13,7 +13,7 @@ from twin.calibration.sensitivity import Linearised
 from twin.hydraulics.scenario import CLOSED, Scenario
 from twin.hydraulics.solution import Solution
 from twin.loading.boundaries import passable_links
-from twin.loading.day import first_shares
+from twin.loading.district_pass import first_shares
 from twin.loading.inputs import SensorDay
 from twin.loading.metered_zones import MeteredFlow, Regions
 from twin.loading.moves import LoopMeters

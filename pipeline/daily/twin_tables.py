@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from twin.arrays import Floats, Ints
-from twin.loading.day import Loading
 from twin.loading.inputs import LocatedLeak, SensorDay
+from twin.loading.loaded_day import Loading
 from twin.loading.metered_zones import Zoning
 from twin.loading.moves import LoopMeters
 from twin.network.districts import listed

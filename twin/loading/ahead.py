@@ -11,7 +11,8 @@ from twin.hydraulics.demand import Demand
 from twin.hydraulics.scenario import Scenario, Schedule
 from twin.hydraulics.solution import Solution
 from twin.hydraulics.solver import Solver
-from twin.loading.day import LoadedDistrict, Loading
+from twin.loading.district_pass import LoadedDistrict
+from twin.loading.loaded_day import Loading
 
 FILLING_M3_PER_H = 0.1  # Judgement: less than this into a tank is the solver's rounding
 

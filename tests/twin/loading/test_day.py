@@ -3,7 +3,7 @@ import pytest
 
 from docs.figures.twin import example_day
 from tests.epanet_models import hazen_williams_m
-from twin.loading.day import average_zone_pressure_m, swing_error_m
+from twin.loading.district_pass import average_zone_pressure_m, swing_error_m
 
 
 def test_average_zone_pressure_leaves_out_nodes_that_are_cut_off():
