@@ -36,6 +36,8 @@ nav:
   - Start here:
       - What dmatwin does: index.md
       - Tutorial: tutorial.md
+      - The web application: web.md
+      - Setting a site up in a browser: web-setup.md
       - Starting a site: starting-a-site.md
       - Limitations: limitations.md
   - How to do each job:

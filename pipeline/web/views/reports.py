@@ -8,6 +8,7 @@ from urllib.parse import quote
 from starlette.responses import Response
 
 from pipeline.lake.files import patiently
+from pipeline.report.customer_list import CUSTOMER_LIST
 from pipeline.report.latest import other_reports
 from pipeline.report.stale import stale_reports
 from pipeline.web.routing import view
@@ -36,6 +37,8 @@ def report_response(name: str, content: bytes, *, as_download: bool = False) -> 
 
 def show_report(visit: Visit) -> WebPage | Response:
     files = _files(visit.site.reports)
+    if not visit.user.may_act:
+        files.pop(CUSTOMER_LIST, None)  # it has customers' accounts and addresses
     if not (name := visit.values.get("name", "")):
         return _listing(visit, files)
     if name not in files:

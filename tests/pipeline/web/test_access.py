@@ -139,6 +139,12 @@ def test_a_reader_reads_and_cannot_act(office, options):
     assert contents(folder) == before
 
 
+def test_only_those_who_may_act_get_the_file_with_customers_addresses(office):
+    for login, status in {("auditor", OTHER_PASSWORD): 404, ("engineer", PASSWORD): 200}.items():
+        with stranger(office[1], auth=login) as client:
+            assert client.get("/report", params={"name": "customer-leaks.csv"}).status_code == status
+
+
 @pytest.mark.parametrize(
     ("environment", "host", "problem"),
     [
