@@ -9,6 +9,7 @@ import math
 from dataclasses import asdict, dataclass
 from datetime import date
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import pyarrow as pa
@@ -39,6 +40,17 @@ METER_LIFE_DAYS = 15 * 365
 # A register runs ahead of or behind its mean by up to this many days' use.
 REGISTER_SWING_DAYS = 0.35
 
+Reading = Literal["hourly", "mixed", "daily"]
+HOURLY = 0
+# The share of the meters that is read every so many days. Judgement: the mixture is that of a utility which has
+# fitted most homes with daily radios, gives large customers hourly ones, and still reads some by hand.
+READ_EVERY_DAYS: dict[Reading, dict[int, float]] = {
+    "hourly": {HOURLY: 1},
+    "mixed": {HOURLY: 0.1, 1: 0.7, 30: 0.1, 91: 0.1},
+    "daily": {1: 1},
+}
+READING_HOURS = 6  # a meter that is not read hourly has its own time, so many hours after midnight at most
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -47,6 +59,7 @@ class Recipe:
     nodes: int
     first_day: str
     seed: int
+    reading: Reading = "hourly"
 
     def random(self, purpose: str, number: int = 0) -> np.random.Generator:
         return np.random.default_rng([self.seed, number, *purpose.encode()])
@@ -72,6 +85,11 @@ class City:
         self.swap_day = rng.integers(1, METER_LIFE_DAYS, recipe.meters)
         self.static_leakage_m3_per_h = homes * LEAKAGE_M3_PER_H_PER_HOME * rng.uniform(0.5, 1.5, recipe.districts)
         self.flow_bias = rng.uniform(-0.005, 0.005, recipe.districts)
+        shares = READ_EVERY_DAYS[recipe.reading]
+        self.every_days = rng.choice(list(shares), recipe.meters, p=list(shares.values()))
+        self.is_hourly = self.every_days == HOURLY
+        self.round_day = rng.integers(max(*shares, 1), size=recipe.meters)
+        self.hour = rng.integers(READING_HOURS, size=recipe.meters)
 
     def _lay(self, n: int, junctions: int, homes: int) -> Streets:
         side_m = math.ceil(math.sqrt(1.3 * self.recipe.nodes / self.recipe.districts)) * BLOCK_M + 2 * INLET_LENGTH_M
@@ -95,14 +113,15 @@ def write_city(
     first_day: date = date(2025, 3, 3),
     days: int = 1,
     seed: int = 1,
+    reading: Reading = "hourly",
 ) -> None:
-    """Write a city into a new or empty folder. A day of 430,000 meters takes 400 MB."""
+    """Write a city into a new or empty folder. A read takes 39 bytes, so a day of 430,000 hourly meters 400 MB."""
     if not (1 <= districts <= meters and nodes >= MIN_NODES_PER_DISTRICT * districts and days >= 0):
         raise SettingsError(
             f"Each district needs a meter and {MIN_NODES_PER_DISTRICT} nodes, and days must be 0 or more."
         )
     require_empty(folder)
-    city = City(Recipe(meters, districts, nodes, first_day.isoformat(), seed))
+    city = City(Recipe(meters, districts, nodes, first_day.isoformat(), seed, reading))
     for name in ("networks", "inbox/amr", "inbox/scada", "truth"):
         (folder / name).mkdir(parents=True)
     _write_models_and_register(folder, city)
@@ -113,12 +132,13 @@ def write_city(
         _write_day(folder, city, number)
 
 
-def append_day(folder: Path) -> date:
-    """Add the next day's files to a city, and return that day. Earlier days' files need no longer be there."""
+def append_day(folder: Path, count: int = 1) -> date:
+    """Add the files of the next `count` days, and return the last. Earlier days' files need no longer be there."""
     if not (folder / RECIPE_FILE).is_file():
         raise SettingsError(f"{folder} has no {RECIPE_FILE}. Name a folder that write_city wrote.")
     saved = json.loads((folder / RECIPE_FILE).read_text())
-    return _write_day(folder, City(Recipe(**saved["recipe"])), saved["days"])
+    city = City(Recipe(**saved["recipe"]))
+    return max(_write_day(folder, city, saved["days"] + n) for n in range(count))
 
 
 def _save_recipe(folder: Path, recipe: Recipe, days: int) -> None:
@@ -158,13 +178,20 @@ def _write_day(folder: Path, city: City, number: int) -> date:
     day = shift(date.fromisoformat(city.recipe.first_day), number)
     hours_s = hour_starts_s(day, day, TIMEZONE)
     midnight_l = _registered_until_l(city, number)
-    # Squared exponential weights give a home's few wet hours and many near-dry ones.
-    hourly_l = city.recipe.random("use", number).standard_exponential((len(hours_s), city.recipe.meters)) ** 2
-    hourly_l *= hourly_shares(np.array(day.weekday() >= 5), clock_hours(hours_s, TIMEZONE))[:, None]
-    hourly_l *= (_registered_until_l(city, number + 1) - midnight_l) / hourly_l.sum(axis=0)
-    _write_reads(folder / f"inbox/amr/reads_{day}.csv", city, number, hours_s, midnight_l, hourly_l)
+    day_l = _registered_until_l(city, number + 1) - midnight_l
+    shares = hourly_shares(np.array(day.weekday() >= 5), clock_hours(hours_s, TIMEZONE))
+    # Squared exponential weights give a home's few wet hours and many near-dry ones. Only hourly reads can show them.
+    hourly_l = city.recipe.random("use", number).standard_exponential((len(hours_s), city.is_hourly.sum())) ** 2
+    hourly_l *= shares[:, None]
+    hourly_l *= day_l[city.is_hourly] / hourly_l.sum(axis=0)
+    shares = shares / shares.sum()
+    used_by_read_l = day_l * (np.cumsum(shares)[city.hour] - shares[city.hour] * (1 - city.minute / 60))
+    _write_reads(folder / f"inbox/amr/reads_{day}.csv", city, number, hours_s, midnight_l, hourly_l, used_by_read_l)
 
-    registered_m3 = np.add.reduceat(hourly_l, city.first_meters[:-1], axis=1) / 1000
+    district = np.repeat(np.arange(city.recipe.districts), np.diff(city.first_meters))
+    registered_l = np.outer(shares, np.bincount(district, day_l * ~city.is_hourly))
+    registered_l += [np.bincount(district[city.is_hourly], used_l, city.recipe.districts) for used_l in hourly_l]
+    registered_m3 = registered_l / 1000
     consumed_m3 = registered_m3 / REGISTERED_PER_METERED * CONSUMED_PER_METERED
     lost_m3 = _write_scada(folder / f"inbox/scada/scada_{day}.csv", city, number, hours_s, consumed_m3)
     columns = (consumed_m3.sum(axis=0) + lost_m3, registered_m3.sum(axis=0), consumed_m3.sum(axis=0), lost_m3)
@@ -189,7 +216,9 @@ def _write_reads(
     hours_s: NDArray[np.int64],
     midnight_l: NDArray[np.float64],
     hourly_l: NDArray[np.float64],
+    used_by_read_l: NDArray[np.float64],
 ) -> None:
+    """`hourly_l` is the use of the hourly meters, and `used_by_read_l` that of any other from midnight to its read."""
     meters, rng = city.recipe.meters, city.recipe.random("faults", number)
     # A dropout loses 2 to 10 hours of reads, and an outage 2 to 5 days. A meter with neither gets a start past the end.
     dropout_from = np.where(rng.random(meters) < DROPOUTS_PER_METER_DAY, rng.integers(22, size=meters), len(hours_s))
@@ -204,12 +233,22 @@ def _write_reads(
     register_l = midnight_l + np.where(number >= city.swap_day, new_l, city.installed_l)
     schema = pa.schema({"meter_id": pa.string(), "read_at": pa.string(), "index_l": pa.int64()})
     with pyarrow.csv.CSVWriter(path, schema, write_options=PLAIN_CSV) as writer:
-        for hour, start_s in enumerate(hours_s):
-            read_l = (register_l + hourly_l[hour] * city.minute / 60).astype(np.int64) % REGISTER_LIMIT_L
-            read_l[rng.integers(meters, size=rng.poisson(WILD_READS_PER_READ * meters))] += 5 * REGISTER_LIMIT_L
-            rows = pa.table([city.meter_ids, utc_text(start_s + 60 * city.minute), read_l], schema=schema)
-            writer.write_table(rows.filter(working & ((hour < dropout_from) | (hour >= dropout_until))))
-            register_l += hourly_l[hour]
+
+        def write(own: NDArray[np.int64], hour: NDArray[np.int64] | int, shown_l: NDArray[np.float64]) -> None:
+            if not len(own):
+                return
+            read_l = shown_l.astype(np.int64) % REGISTER_LIMIT_L
+            read_l[rng.integers(len(own), size=rng.poisson(WILD_READS_PER_READ * len(own)))] += 5 * REGISTER_LIMIT_L
+            times = utc_text(hours_s[hour] + 60 * city.minute[own])
+            rows = pa.table([city.meter_ids.take(own), times, read_l], schema=schema)
+            writer.write_table(rows.filter(working[own] & ((hour < dropout_from[own]) | (hour >= dropout_until[own]))))
+
+        hourly = np.flatnonzero(city.is_hourly)
+        for hour, used_l in enumerate(hourly_l):
+            write(hourly, hour, register_l[hourly] + used_l * city.minute[hourly] / 60)
+            register_l[hourly] += used_l
+        due = np.flatnonzero(~city.is_hourly & ((number - city.round_day) % np.maximum(city.every_days, 1) == 0))
+        write(due, city.hour[due], register_l[due] + used_by_read_l[due])
 
 
 def _write_scada(

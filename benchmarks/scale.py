@@ -1,8 +1,9 @@
 """Measures each job beside its reference, and prints a Markdown table.
 
-python -m benchmarks.scale [solver] [city] [history] [growth]
+python -m benchmarks.scale [solver] [city] [mixed] [history] [growth] [daily-history] [millions]
 
-With no argument it runs all four, which takes about 25 minutes and 5 GB of disk.
+With no argument it runs the first five, which takes about 25 minutes and 5 GB of disk. The last two are long, and run
+only when named. `millions=0.2` runs a part at a fifth of its size.
 """
 
 import os
@@ -10,17 +11,23 @@ import shutil
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from datetime import date
+from functools import partial
 from pathlib import Path
 
 from benchmarks import solver
-from benchmarks.city import append_day, write_city
+from benchmarks.city import Reading, append_day, write_city
 from benchmarks.measure import Cost, best, dmatwin, python, show
 from pipeline import query_site
 from tests.support import SHARED_DATA
 from twin.hydraulics.network import read_network
 
 CITY = {"meters": 430_000, "districts": 400, "nodes": 120_000}
+# What a meter's history costs does not depend on the models, so these two sites have small ones.
+DAILY_TOWN = {"meters": 100_000, "districts": 20, "nodes": 1_000}
+MILLIONS = {"meters": 2_000_000, "districts": 400, "nodes": 120_000}
+DAYS_AT_ONCE = 91  # of a long history, written and ingested before their files make room for the next
 COPY = """
 import duckdb, sys
 duckdb.execute("SET enable_progress_bar = false").execute(f"COPY (FROM '{sys.argv[1]}') TO '{sys.argv[2]}'")"""
@@ -41,8 +48,8 @@ reads["use"] = reads.groupby("meter_id")["index_l"].diff().clip(lower=0)
 reads.groupby(["meter_id", reads["read_at"].dt.floor("h")])["use"].sum().reset_index().to_parquet(sys.argv[2])"""
 
 
-def part_of_city(share: float) -> dict[str, int]:
-    return {key: round(value * share) for key, value in CITY.items()}
+def part_of(whole: dict[str, int], share: float) -> dict[str, int]:
+    return {key: max(round(value * share), 1) for key, value in whole.items()}
 
 
 def resources(cost: Cost) -> str:
@@ -57,7 +64,7 @@ def add_day(site: Path) -> Path:
     return site / f"inbox/amr/reads_{day}.csv"
 
 
-def bench_solver(_: Path) -> None:
+def bench_solver(_folder: Path, _share: float) -> None:
     for name in ("networks/ky4.inp", "networks/Net6.inp", "ltown/L-TOWN.inp"):
         path = SHARED_DATA / name
         if not path.exists():
@@ -70,14 +77,14 @@ def bench_solver(_: Path) -> None:
             show("the same", ours_s, "WNTRSimulator", wntr_s, f"{wntr_s / ours_s:.0f} times faster")
 
 
-def bench_city(folder: Path) -> None:
-    site = folder / "city"
-    write_city(site, **CITY, days=3)
+def bench_city(folder: Path, share: float, reading: Reading = "hourly") -> None:
+    site, name = folder / "city", "city" if reading == "hourly" else f"{reading} city"
+    write_city(site, **part_of(CITY, share), days=3, reading=reading)
     dmatwin("run", site)
     reads = add_day(site)
     copy = best(lambda: python(COPY, reads, folder / "copy.parquet"))
     ingest = dmatwin("ingest", site)
-    show("ingest a city day, to hourly use", ingest.wall_s, "DuckDB copy", copy.wall_s, resources(ingest))
+    show(f"ingest a {name} day, to hourly use", ingest.wall_s, "DuckDB copy", copy.wall_s, resources(ingest))
     script = python(PANDAS, reads, folder / "copy.parquet")
     show(
         "the same", ingest.wall_s, "pandas and Great Expectations", script.wall_s, f"that takes {script.peak_gb:.1f} GB"
@@ -88,13 +95,13 @@ def bench_city(folder: Path) -> None:
     add_day(site)
     run = dmatwin("run", site)
     show(
-        "the city's daily run",
+        f"the {name}'s daily run",
         run.wall_s,
         "DuckDB copy and bare EPANET",
         copy.wall_s + bare_s,
         resources(run),
     )
-    quick_jobs(site, "the city")
+    quick_jobs(site, f"the {name}")
     read_count = sum(1 for path in site.glob("inbox/amr/*") for _ in path.open("rb"))
     sizes = {table.name: sum(f.stat().st_size for f in table.glob("*")) / read_count for table in site.glob("lake/*/")}
     largest = ", ".join(f"{name} {sizes[name]:.1f}" for name in sorted(sizes, key=sizes.__getitem__, reverse=True)[:4])
@@ -112,11 +119,11 @@ def quick_jobs(site: Path, name: str) -> None:
         show(work, best(lambda arguments=arguments: dmatwin(*arguments), 5).wall_s, "import pandas, duckdb", imports_s)
 
 
-def bench_history(folder: Path) -> None:
+def bench_history(folder: Path, share: float) -> None:
     costs = {}
     for days in (7, 364):  # both end on the same day of the weekly cycle of outages
         site = folder / f"days{days}"
-        write_city(site, **part_of_city(1 / 40), first_day=date(2025, 1, 1), days=days)
+        write_city(site, **part_of(CITY, share / 40), first_day=date(2025, 1, 1), days=days)
         dmatwin("run", site)
         costs[days] = best(lambda site=site: (add_day(site), dmatwin("run", site))[1])
     files = len(list(site.glob("lake/*/*.parquet")))
@@ -130,10 +137,47 @@ def bench_history(folder: Path) -> None:
     quick_jobs(site, "that year")
 
 
-def bench_growth(folder: Path) -> None:
+def bench_daily_history(folder: Path, share: float) -> None:
+    size, ingests, runs = part_of(DAILY_TOWN, share), [], []
+    for days in (28, 1092):  # both end on the same day of the weekly cycle of outages
+        site = folder / f"days{days}"
+        write_city(site, **size, first_day=date(2022, 3, 1), days=0, reading="daily")
+        for done in range(0, days, DAYS_AT_ONCE):
+            append_day(site, min(DAYS_AT_ONCE, days - done))
+            dmatwin("ingest", site)
+            for path in site.glob("inbox/amr/*"):
+                path.unlink()
+        dmatwin("run", site)
+        runs.append(best(lambda site=site: (add_day(site), dmatwin("run", site))[1]))
+        ingests.append(best(lambda site=site: (add_day(site), dmatwin("ingest", site))[1]))
+    work = f"a new day of {size['meters']:,} daily-read meters on three years"
+    for what, (month, years) in ((work, runs), ("its ingest alone", ingests)):
+        more = f"{years.cpu_s:.3g} CPU s against {month.cpu_s:.3g}; {years.peak_gb:.1f} GB against {month.peak_gb:.1f}"
+        show(what, years.wall_s, "on a month", month.wall_s, more)
+
+
+def bench_millions(folder: Path, share: float) -> None:
+    site, size = folder / "millions", part_of(MILLIONS, share)
+    write_city(site, **size, days=3, reading="daily")
+    first = dmatwin("run", site)
+    reads = add_day(site)
+    copy = best(lambda: python(COPY, reads, folder / "copy.parquet"))
+    run = dmatwin("run", site)
+    add_day(site)
+    for work, cost in (
+        (f"a first run of three days of {size['meters']:,} daily-read meters", first),
+        ("their daily run", run),
+        ("a day's ingest alone", dmatwin("ingest", site)),
+    ):
+        show(work, cost.wall_s, "DuckDB copy of a day", copy.wall_s, resources(cost))
+
+
+def bench_growth(folder: Path, share: float) -> None:
+    size = part_of(CITY, share / 20)
+
     def first_run(days: int = 3, **changes: int) -> Cost:
         site = folder / "growth"
-        write_city(site, **part_of_city(1 / 20) | changes, days=days)
+        write_city(site, **size | changes, days=days)
         cost = dmatwin("run", site)
         if query_site(site, "FROM node_results LIMIT 1").empty:
             raise SystemExit("The twin was not solved.")
@@ -141,8 +185,8 @@ def bench_growth(folder: Path) -> None:
         return cost
 
     base = first_run()
-    for what, changes in (("meters", {"meters": 215_000}), ("nodes", {"nodes": 60_000}), ("days", {"days": 30})):
-        cost = first_run(**changes)
+    for what, usual in (("meters", size["meters"]), ("nodes", size["nodes"]), ("days", 3)):
+        cost = first_run(**{what: 10 * usual})
         show(
             f"ten times the {what}",
             cost.wall_s,
@@ -152,10 +196,19 @@ def bench_growth(folder: Path) -> None:
         )
 
 
-BENCHES = {"solver": bench_solver, "city": bench_city, "history": bench_history, "growth": bench_growth}
+Bench = Callable[[Path, float], None]
+BENCHES: dict[str, Bench] = {
+    "solver": bench_solver,
+    "city": bench_city,
+    "mixed": partial(bench_city, reading="mixed"),
+    "history": bench_history,
+    "growth": bench_growth,
+}
+LONG_BENCHES: dict[str, Bench] = {"daily-history": bench_daily_history, "millions": bench_millions}
 
 if __name__ == "__main__":
     print("| work | time | reference | time | ratio | |\n|---|---|---|---|---|---|")
     for chosen in sys.argv[1:] or BENCHES:
         with tempfile.TemporaryDirectory(prefix="dmatwin-bench-") as scratch:
-            BENCHES[chosen](Path(scratch))
+            part, _, fraction = chosen.partition("=")
+            (BENCHES | LONG_BENCHES)[part](Path(scratch), float(fraction or 1))

@@ -85,6 +85,18 @@ def test_every_kind_of_fault_occurs(tmp_path, monkeypatch):
     assert (waits_h > 48).any()
 
 
+def test_a_mixed_city_reads_most_meters_daily_and_still_adds_up(tmp_path):
+    write_city(tmp_path, meters=1000, districts=1, nodes=15, days=1, reading="mixed")
+    append_day(tmp_path, 31)
+    reads = table(tmp_path, "inbox/amr/*")
+    counts = reads.groupby("meter_id").size()
+    shares = [counts.gt(500).sum() / 1000, counts.between(20, 32).sum() / 1000, counts.le(2).sum() / 1000]
+    assert shares == pytest.approx([0.1, 0.7, 0.1 + 0.1 * 32 / 91], abs=0.04)
+    steps_l = reads[reads.meter_id.map(counts).between(20, 32)].groupby("meter_id").index_l.diff()
+    mean_l = 1000 * table(tmp_path, "truth/*").registered_m3.mean() / 1000
+    assert steps_l[steps_l.between(0, 5000)].mean() == pytest.approx(mean_l, rel=0.05)
+
+
 def test_wrong_calls_are_named(folder, tmp_path):
     with pytest.raises(SettingsError, match="not an empty folder"):
         write_city(folder, **SIZE)
