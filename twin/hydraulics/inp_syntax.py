@@ -15,7 +15,7 @@ _NAMES = (
     "BACKDROP TAGS END"
 )
 _SECTION_BY_START = {name[:4]: name for name in _NAMES.split()}  # EPANET 2.0 reads four letters of a heading
-_HEADING = re.compile(r"[ \t]*\[([A-Za-z]+)(\]|\s|$)")
+_HEADING = re.compile(r"\[([A-Za-z]+)(\]|\s|$)")
 FREE_TEXT = ("TITLE", "LABELS", "BACKDROP")
 MOVED_FROM = ";from line "  # marks an added row with the user's line
 MAX_FIELDS = 40  # EPANET drops the rest of a line
@@ -70,10 +70,15 @@ class Draft:
         """Gives headings their full names, and drops what follows [END]."""
         section = "TITLE"
         for number, line in enumerate(self.lines):
-            if "[" not in line or not line.lstrip().startswith("["):
+            if "[" not in line or not line.lstrip().startswith(("[", '"[')):
                 self.numbers[section].append(number)
                 continue
-            heading = _HEADING.match(line)
+            if line.lstrip().startswith('"'):  # EPANET drops the quotes, and would start a section that we do not see
+                if section not in FREE_TEXT:
+                    raise self.error(number, "EPANET takes this for a heading. Remove the quotes, or the bracket.")
+                self.lines[number] = ""
+                continue
+            heading = _HEADING.match(line.lstrip())
             section = _SECTION_BY_START.get(heading[1][:4].upper(), "") if heading else ""
             if section == "END":
                 rest = range(number + 1, len(self.lines))

@@ -139,3 +139,20 @@ def test_emitters_let_water_in_as_in_epanet(tmp_path, option):
     solution = solve(model_scenario(read_network(path)).window(0))
     assert solution.head_m == pytest.approx(plain_epanet(path).head.to_numpy(), abs=0.01)
     assert ("flows in through the emitters at 'B'" in " ".join(solution.notes)) == ("NO" not in option.split())
+
+
+@pytest.mark.parametrize(
+    "heading", ['[LABELS]\n"[OPTIONS]"', '[TITLE]\n \t"[options]', '[BACKDROP]\n"[OPTIONS]" 1', "\f[OPTIONS]"]
+)
+def test_a_disguised_heading_cannot_have_a_file_written(heading, tmp_path):
+    saved = tmp_path / "saved.hyd"
+    network = read(f"{heading}\nHYDRAULICS SAVE {saved}\n{inp(**PLAIN)}")
+    assert solve(model_scenario(network)).solved.all()
+    assert '"[' not in network.text.ascii
+    assert not any(row[0] == "HYDRAULICS" for row in network.text.rows("OPTIONS"))
+    assert not saved.exists()
+
+
+def test_a_quoted_heading_among_data_is_refused_with_its_line():
+    with pytest.raises(ModelError, match=r"model\.inp, line 2: EPANET takes this for a heading"):
+        read(f'[TAGS]\n"[OPTIONS]"\n{inp(**PLAIN)}')
