@@ -1,9 +1,9 @@
 """Reads what some groups' days are computed from, and hands it to the balance and to the twin."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from datetime import date
+from functools import cached_property
 
 import numpy as np
 
@@ -38,6 +38,7 @@ class Balancer:
         """With no window, the day is judged alone."""
         self.evidence, self.window, self._doubts = evidence, window, doubts
         self._weeks: WeeksEstimate | None = None
+        self._fit_failed = False
         self._known: dict[bytes | None, DayBalance] = {}
 
     def balance(self, zone_pressure_m: Floats | None) -> DayBalance:
@@ -49,6 +50,8 @@ class Balancer:
     def final(self, zone_pressure_m: Floats | None) -> DayBalance:
         """As it is published: while an input is suspected, provisional and with bounds over both readings."""
         balance, doubts, window = self.balance(zone_pressure_m), self._doubts, self.window
+        if self._fit_failed:
+            balance = replace(balance, notes=[*balance.notes, "weeks_not_fitted"])
         if doubts is None or window is None or self.evidence.is_intermittent:
             return balance
         meters_m3_per_h = {meter: hours[-len(window.day) :] for meter, hours in doubts.meters_m3_per_h.items()}
@@ -57,7 +60,7 @@ class Balancer:
 
     def real_losses_m3(self, zone_pressure_m: Floats | None) -> float:
         """The twin's first pass has no pressures yet. It needs only a start, which the day alone gives more cheaply."""
-        return (day_balance(self.evidence) if zone_pressure_m is None else self.balance(zone_pressure_m)).real_losses_m3
+        return self._first_losses_m3 if zone_pressure_m is None else self.balance(zone_pressure_m).real_losses_m3
 
     def without_loggers(self) -> "Balancer | None":
         """For the twin's passes, which no logger that judges them may steer. None if this one sees no logger."""
@@ -68,14 +71,20 @@ class Balancer:
             replace(self.evidence, logger_pressure_m=None), window and replace(window, logger_pressures_m=())
         )
 
+    @cached_property
+    def _first_losses_m3(self) -> float:
+        return day_balance(self.evidence).real_losses_m3
+
     def _estimate(self, zone_pressure_m: Floats | None) -> WeeksEstimate | None:
         """The window is fitted once, at the first pressures. Those of later passes differ little."""
-        if self.evidence.is_intermittent:  # such a day is balanced alone
+        if self.evidence.is_intermittent or self._fit_failed:  # such a day is balanced alone
             return None
         if self._weeks is None and self.window and self.window.is_long_enough and supply_is_known(self.evidence):
             profile = leakage_profile(self.evidence, zone_pressure_m)
-            with suppress(np.linalg.LinAlgError):  # the day is then judged alone
+            try:
                 self._weeks = estimate_over_weeks(self.evidence, self.window, profile)
+            except np.linalg.LinAlgError:
+                self._fit_failed = True
         return self._weeks
 
 

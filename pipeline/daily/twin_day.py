@@ -204,7 +204,7 @@ class GroupTwin:
                 is_unknown = f"The supply of '{name}' is unknown on {inputs.day}."
                 problems[name] = NO_TWIN_WHEN_INTERMITTENT if name in inputs.intermittent else is_unknown
                 day = self._assumed_day(name, inputs, model_m3_per_h[:, laws.nodes].sum(axis=1))
-            elif not np.isfinite(day.real_losses_m3(None)):
+            elif not np.isfinite((day.real_losses_without_loggers_m3 or day.real_losses_m3)(None)):
                 problems[name] = f"The real losses of '{name}' are unknown on {inputs.day}."
                 day = replace(day, real_losses_m3=no_real_losses, real_losses_without_loggers_m3=None)
             load = self._district_load(laws, day, model_m3_per_h[:, laws.nodes], inputs.sensors)
