@@ -105,7 +105,9 @@ class CustomerReader:
     """Holds the meters that serve on some districts' nodes at any time from `first` to `last`."""
 
     def __init__(self, lake: Lake, districts: Collection[str], first: date, last: date) -> None:
-        self._meters = lake.frame(
+        from pipeline.site.meter_places import PlacedMeters
+
+        meters = lake.frame(
             f"""SELECT district, node, category, floors, coalesce(boosted, false) AS boosted,
                 {SERVES_FROM} AS serves_from, {SERVES_UNTIL} AS serves_until
             FROM {lake.table("meter_places")}
@@ -113,16 +115,14 @@ class CustomerReader:
             ORDER BY ALL""",
             [list(districts), last, first],
         )
-        self._rows_of = self._meters.groupby("district").indices
+        self._meters = PlacedMeters(meters)
+        self._from, self._until = meters["serves_from"].to_numpy(), meters["serves_until"].to_numpy()
 
     def on(self, network: Network, districts: Collection[str], day: date) -> dict[str, Customers]:
         """Of those of `districts`, which lie on `network`, that have any."""
         import numpy as np
 
-        from pipeline.site.meter_places import customers_of
-
-        rows = [self._rows_of[name] for name in districts if name in self._rows_of]
-        meters, when = self._meters.iloc[np.concatenate([np.zeros(0, np.int64), *rows])], np.datetime64(day)
-        return customers_of(
-            meters[(meters["serves_from"] <= when) & (meters["serves_until"] >= when)], network, districts
+        when = np.datetime64(day)
+        return self._meters.customers(
+            network, districts, lambda rows: (self._from[rows] <= when) & (when <= self._until[rows])
         )

@@ -14,7 +14,7 @@ from pipeline.daily.twin_day import GroupTwin, TwinDay
 from pipeline.lake import Lake, read_lake
 from pipeline.site.folder import Site
 from pipeline.site.layout import Group, Layout, Layouts
-from pipeline.site.meter_places import customers_of
+from pipeline.site.meter_places import PlacedMeters
 from schemas.errors import InputError, SettingsError
 from twin.loading.adjustments import Calibration
 from twin.loading.inputs import DayInputs
@@ -78,9 +78,9 @@ def with_stored_customers(lake: Lake, layout: Layout, day: date) -> Layout:
         return layout
     sql = f"""SELECT district, node, category, floors, boosted FROM {lake.table("meter_places")}
         WHERE DATE '{day}' BETWEEN {SERVES_FROM} AND {SERVES_UNTIL} AND list_contains(?::VARCHAR[], district)"""
-    meters = lake.frame(sql, [list(layout.districts)]).astype({"boosted": "boolean"})
+    placed = PlacedMeters(lake.frame(sql, [list(layout.districts)]).astype({"boosted": "boolean"}))
     plans = {
-        group: replace(plan, customers=customers_of(meters, plan.network, plan.members))
+        group: replace(plan, customers=placed.customers(plan.network, plan.members))
         for group, plan in layout.plans.items()
     }
     return replace(layout, plans=plans)

@@ -37,7 +37,7 @@ class Results:
 
     def __init__(self) -> None:
         self._rows: dict[str, list[dict[str, Any]]] = defaultdict(list)
-        self._tables: dict[str, list[pa.Table]] = defaultdict(list)
+        self._tables: dict[str, list[tuple[pa.Table, dict[str, Any]]]] = defaultdict(list)
         self._owner: dict[str, Any] = {}
 
     def start(self, group: str, day: date) -> None:
@@ -99,7 +99,7 @@ class Results:
             )
 
     def add_twin(self, twin: TwinDay, balances: dict[str, DayBalance], judged: list[str]) -> None:
-        self._add_table("node_results", _with_reconciled_supply(twin.node_results, balances))
+        self._add_table("node_results", _with_reconciled_supply(twin, balances).cast(_staged_schema("node_results")))
         self._add_table("model_fit", twin.model_fit.filter(np.isin(twin.model_fit["sensor"].to_pylist(), judged)))
         modelled = {tag: twin.modelled[tag] for tag in judged}
         for name, key, column, series in (
@@ -115,7 +115,7 @@ class Results:
         self._add_table("water_age", rows)
 
     def tables(self) -> dict[str, pa.Table]:
-        made = {name: pa.concat_tables(parts) for name, parts in self._tables.items()}
+        made = {name: _joined(name, parts) for name, parts in self._tables.items()}
         for name, rows in self._rows.items():
             schema = TABLES[name].arrow_schema().append(pa.field("result_day", pa.date32()))
             if "group_name" not in schema.names:
@@ -125,10 +125,17 @@ class Results:
 
     def _add_table(self, name: str, table: pa.Table) -> None:
         if len(table):
-            table = table.select(TABLES[name].names).cast(_staged_schema(name))
-            for key in ("group_name", "result_day"):
-                table = table.append_column(key, pa.repeat(self._owner[key], len(table)))
-            self._tables[name].append(table)
+            self._tables[name].append((table, self._owner))
+
+
+def _joined(name: str, parts: list[tuple[pa.Table, dict[str, Any]]]) -> pa.Table:
+    """Each step costs Arrow more than a district's rows do, so it is taken once for all of them."""
+    tables, owners = zip(*parts, strict=True)
+    table = pa.concat_tables(tables).select(TABLES[name].names).cast(_staged_schema(name))
+    part = np.repeat(np.arange(len(tables), dtype=np.int32), [len(one) for one in tables])
+    for key in ("group_name", "result_day"):
+        table = table.append_column(key, pa.array([owner[key] for owner in owners]).take(part))
+    return table
 
 
 @cache
@@ -163,17 +170,17 @@ def _origin(term: str, evidence: Evidence, balance: DayBalance) -> str:
     return "estimated" if term in evidence.known_m3 else "assumed"
 
 
-def _with_reconciled_supply(nodes: pa.Table, balances: dict[str, DayBalance]) -> pa.Table:
+def _with_reconciled_supply(twin: TwinDay, balances: dict[str, DayBalance]) -> pa.Table:
     """The twin is loaded with supply as measured. Reconciliation's slight change to it goes to unmetered use.
 
     Each node and hour takes a part in proportion to its demand.
     """
+    nodes, names, loading = twin.node_results, list(twin.zone_pressure_m), twin.loading
     unmetered = nodes["unmetered_m3_per_h"].to_numpy().copy()
     demand = unmetered + nodes["metered_m3_per_h"].to_numpy()
-    districts = nodes["district"].combine_chunks().dictionary_encode()
-    place = districts.indices.to_numpy()
-    change = np.zeros(len(districts.dictionary))
-    for n, name in enumerate(districts.dictionary.to_pylist()):
+    rows = [len(loading.districts[name].laws.nodes) * loading.solved_hours.sum() for name in names]
+    place, change = np.repeat(np.arange(len(names)), rows), np.zeros(len(names))
+    for n, name in enumerate(names):
         balance = balances[name]
         if balance.measured is not None and balance.reconciled is not None:
             change[n] = all_terms(balance.reconciled.volumes_m3 - balance.measured.volumes_m3)[_SUPPLIED]

@@ -5,7 +5,7 @@ except where the register has only been overtaken by the settings: if the distri
 node has lain in it on an earlier day of the row. The meter then goes where its node goes.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from datetime import date
 from hashlib import blake2b
 
@@ -24,7 +24,7 @@ from twin.hydraulics.network import Network
 from twin.loading.district_laws import Customers
 from twin.network.districts import listed
 
-__all__ = ["MeterPlacer", "Territory", "customers_of"]
+__all__ = ["MeterPlacer", "PlacedMeters", "Territory"]
 
 _Names = NDArray[np.object_]  # None where there is no name
 _NONE = -1  # in place of the index of a district or a node
@@ -242,24 +242,34 @@ def _models_key(territories: Sequence[Territory]) -> bytes:
 
 
 def _customers(meters: pd.DataFrame, territories: Sequence[Territory]) -> dict[str, Customers]:
-    rows_of, customers = meters.groupby("district").indices, dict[str, Customers]()
-    for network, members in territories:
-        if rows := [rows_of[name] for name in members if name in rows_of]:
-            customers |= customers_of(meters.iloc[np.concatenate(rows)], network, members)
-    return customers
+    placed = PlacedMeters(meters)
+    return {name: own for network, members in territories for name, own in placed.customers(network, members).items()}
 
 
-def customers_of(meters: pd.DataFrame, network: Network, districts: Collection[str]) -> dict[str, Customers]:
-    """The twin's view of those placed `meters` that are on a node of these districts."""
-    meters = meters[meters["district"].isin(list(districts)) & meters["node"].notna()]
-    codes, ids = pd.factorize(meters["node"])
-    node = pd.Index(network.node_ids).get_indexer(ids)[codes]
-    meters, node = meters[node != _NONE], node[node != _NONE]
-    categories = pd.Categorical(meters["category"])
-    category = np.append(categories.categories.to_numpy(dtype=object), "")[categories.codes]  # few distinct objects
-    floors = meters["floors"].to_numpy(dtype=np.float64, na_value=np.nan)
-    boosted = meters["boosted"].to_numpy(dtype=bool, na_value=False)
-    return {
-        str(name): Customers(node[rows], category[rows], floors[rows], boosted[rows])
-        for name, rows in meters.groupby("district").indices.items()
-    }
+class PlacedMeters:
+    """Placed meters as arrays, from which each of many models takes its own without the cost of a frame."""
+
+    def __init__(self, meters: pd.DataFrame) -> None:
+        self._rows_of = meters.groupby("district").indices
+        self._node_code, node_ids = pd.factorize(meters["node"])
+        self._node_ids = np.append(node_ids.to_numpy(dtype=object), "")  # the last is for meters on no node
+        categories = pd.Categorical(meters["category"])
+        names = np.append(categories.categories.to_numpy(dtype=object), "")
+        self._category = names[categories.codes]  # few distinct objects
+        self._floors = meters["floors"].to_numpy(dtype=np.float64, na_value=np.nan)
+        self._boosted = meters["boosted"].to_numpy(dtype=bool, na_value=False)
+
+    def customers(
+        self, network: Network, districts: Collection[str], serves: Callable[[Ints], Flags] | None = None
+    ) -> dict[str, Customers]:
+        """The twin's view of the meters on the nodes of each district that has any. `serves` chooses among rows."""
+        customers = {}
+        for name in sorted(name for name in districts if name in self._rows_of):
+            rows = self._rows_of[name]
+            rows = rows if serves is None else rows[serves(rows)]
+            codes, places = np.unique(self._node_code[rows], return_inverse=True)
+            node = np.array([network.node_index.get(one, _NONE) for one in self._node_ids[codes]], np.int64)[places]
+            rows, node = rows[node != _NONE], node[node != _NONE]
+            if len(rows):
+                customers[name] = Customers(node, self._category[rows], self._floors[rows], self._boosted[rows])
+        return customers
