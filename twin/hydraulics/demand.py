@@ -31,11 +31,17 @@ def ddp3_constants(alpha: Parameter, beta: Parameter) -> tuple[Floats, Floats, F
 
 def ddp3(x: Floats, alpha: Parameter, constants: tuple[Floats, Floats, Floats]) -> tuple[Floats, Floats]:
     """y = α·x²/(x² + B·x + C) up to x_max, where it levels off at β (Conejos and Martínez)."""
+    b, c, _ = constants
+    x, inverse, y_per_x = _ddp3_terms(x, alpha, constants)
+    return y_per_x * x, y_per_x * (b * x + 2 * c) * inverse
+
+
+def _ddp3_terms(x: Floats, alpha: Parameter, constants: tuple[Floats, Floats, Floats]) -> tuple[Floats, Floats, Floats]:
+    """x within its bounds, 1/(x² + B·x + C), and y/x."""
     b, c, x_max = constants
     x = np.minimum(np.maximum(x, 0.0), x_max)
     inverse = 1 / ((x + b) * x + c)
-    scaled = alpha * x * inverse
-    return scaled * x, scaled * (b * x + 2 * c) * inverse
+    return x, inverse, alpha * x * inverse
 
 
 def ddp2(x: Floats, alpha: Parameter) -> tuple[Floats, Floats]:
@@ -105,8 +111,7 @@ class DemandCurve:
         """Demand as a share of the reference demand, and its slope per metre."""
         if self.law == "fixed":
             return np.ones_like(pressure_m), np.zeros_like(pressure_m)
-        span_m = self.reference_pressure_m - self.min_pressure_m
-        x = (pressure_m - self.min_pressure_m) / span_m
+        x = self._relative(pressure_m)
         match self.law:
             case "ddp3":
                 y, slope = ddp3(x, self.alpha, self._ddp3_constants)
@@ -122,7 +127,14 @@ class DemandCurve:
                 y, slope = tanyimboh(x)
             case _:
                 y, slope = orifice(x)
-        return y, slope / span_m
+        return y, slope / self._span_m
+
+    def share(self, pressure_m: Floats) -> Floats:
+        """The share alone. For the usual law, that is half the work."""
+        if self.law != "ddp3":
+            return self(pressure_m)[0]
+        x, _, y_per_x = _ddp3_terms(self._relative(pressure_m), self.alpha, self._ddp3_constants)
+        return y_per_x * x
 
     def at(self, nodes: Ints) -> "DemandCurve":
         """The curve of some of the nodes."""
@@ -131,6 +143,13 @@ class DemandCurve:
 
     def _parameters(self) -> dict[str, Parameter]:
         return {name: getattr(self, name) for name in PARAMETERS}
+
+    def _relative(self, pressure_m: Floats) -> Floats:
+        return (pressure_m - self.min_pressure_m) / self._span_m
+
+    @cached_property
+    def _span_m(self) -> Parameter:
+        return self.reference_pressure_m - self.min_pressure_m
 
     @cached_property
     def _ddp3_constants(self) -> tuple[Floats, Floats, Floats]:

@@ -196,23 +196,24 @@ def _give_aliases(draft: Draft) -> tuple[str, ...]:
 
 
 def _refuse_long_words(draft: Draft) -> None:
-    for section, numbers in draft.numbers.items():
-        for number in () if section in FREE_TEXT else numbers:
-            line = draft.lines[number]
-            if len(line) > MAX_WORD and max(map(len, fields_of(line)), default=0) > MAX_WORD:
-                raise draft.error(number, "a word is too long for EPANET. Shorten it.")
+    for section, number in _long_lines(draft):
+        if section not in FREE_TEXT and max(map(len, fields_of(draft.lines[number])), default=0) > MAX_WORD:
+            raise draft.error(number, "a word is too long for EPANET. Shorten it.")
 
 
 def _shorten(draft: Draft) -> None:
     """Cuts long comments and titles. Raises ModelError for data that are too long for EPANET."""
-    for section, numbers in draft.numbers.items():
-        for number in numbers:
-            if len(draft.lines[number]) > MAX_WORD:
-                data, mark, comment = draft.lines[number].partition(";")
-                data = " ".join(data.split())[: MAX_WORD if section in FREE_TEXT else None]
-                if len(data) > MAX_LINE:
-                    raise draft.error(number, "the line is too long for EPANET. Shorten it.")
-                draft.lines[number] = data + mark + comment[:MAX_WORD]
+    for section, number in _long_lines(draft):
+        data, mark, comment = draft.lines[number].partition(";")
+        data = " ".join(data.split())[: MAX_WORD if section in FREE_TEXT else None]
+        if len(data) > MAX_LINE:
+            raise draft.error(number, "the line is too long for EPANET. Shorten it.")
+        draft.lines[number] = data + mark + comment[:MAX_WORD]
+
+
+def _long_lines(draft: Draft) -> list[tuple[str, int]]:
+    lines = draft.lines
+    return [(section, n) for section, numbers in draft.numbers.items() for n in numbers if len(lines[n]) > MAX_WORD]
 
 
 def _decode(raw: bytes) -> str:

@@ -20,19 +20,15 @@ class Leak:
     exponent: float
     backflow: bool = False  # q = −K·|p|^N1 at p < 0, as at EPANET's emitters
 
-    def law(self, pressure_m: Floats) -> tuple[Floats, Floats]:
-        """q/K and its slope."""
-        if not self.backflow:
-            return power_law(pressure_m, self.exponent)
-        value, slope = power_law(np.abs(pressure_m), self.exponent)
-        return np.copysign(value, pressure_m), slope
+    def power(self, pressure_m: Floats) -> Floats:
+        """q/K = p^N1. Field values of N1 run from 0.4 to 2.9."""
+        if self.backflow:
+            return np.copysign(np.abs(pressure_m) ** self.exponent, pressure_m)
+        return np.maximum(pressure_m, 0.0) ** self.exponent
 
-
-def power_law(pressure_m: Floats, exponent: float) -> tuple[Floats, Floats]:
-    """p^N1 and its slope N1·p^(N1 − 1), with p in m. Both are 0 at p ≤ 0. Field values of N1 run from 0.4 to 2.9."""
-    positive = np.maximum(pressure_m, 0.0)
-    value = positive**exponent
-    return value, exponent * value / np.maximum(positive, 1e-9)
+    def slope(self, pressure_m: Floats, power: Floats) -> Floats:
+        """N1·p^(N1 − 1), from the `power` at these pressures."""
+        return self.exponent * np.abs(power) / np.maximum(np.abs(pressure_m), 1e-9)
 
 
 def favad_leaks(area_mm2: Floats, expansion_mm2_per_m: Floats) -> tuple[Leak, Leak]:

@@ -17,6 +17,7 @@ MOST_NAMED = 5  # links or causes in one note
 STALLED_M3_PER_H = 0.01  # Judgement: no pump runs on so little, and at constant power its head P/(ρ·g·Q) runs away
 NEGLIGIBLE_M = 0.005  # a pressure nearer to 0 than this rounds to 0.00
 UNSOLVED = "No hydraulic solution was found"
+_WATCHED_KINDS = ("pump", "prv", "psv", "fcv")
 _WARNING_BY_STATE = {
     EN.EN_PUMP_XHEAD: "Pumps cannot deliver the head, and are closed",
     EN.EN_PUMP_XFLOW: "Pumps run beyond the highest flow of their curve",
@@ -53,7 +54,7 @@ class Events:
 
 def watched_links(network: Network) -> Ints:
     """Those that EPANET can warn of."""
-    return np.flatnonzero(np.isin(network.link_kinds, ("pump", "prv", "psv", "fcv")))
+    return np.array([k for k in np.flatnonzero(~network.is_pipe) if network.link_kinds[k] in _WATCHED_KINDS], np.int64)
 
 
 def link_warnings(solution: Solution, links: Ints, states: Floats) -> list[str]:

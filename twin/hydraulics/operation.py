@@ -1,5 +1,6 @@
 """Puts a scenario's boundaries, settings and calibration into an open project, undoing those of the last one."""
 
+from bisect import bisect_right
 from collections.abc import Mapping
 from math import isnan
 
@@ -88,7 +89,7 @@ class Operator:
         self._applied: dict[int, float] = {}  # the setting at which each is held
         self.floored = False  # whether open valves have VALVE_LOSS_FLOOR
 
-    def start(self, scenario: Scenario) -> Ints:
+    def start(self, scenario: Scenario) -> list[int]:
         """Begin a run. Returns the times at which anything that we schedule changes."""
         network, call = self._network, self._project.call
         self._scenario, self.floored = scenario, False
@@ -109,17 +110,18 @@ class Operator:
         call("initH", EN.EN_INITFLOW)
         for link, setting in start_settings.items():
             self._set_link(link, setting)
-        self._times_s = times_s
-        self._settings = {network.link(name): values.at(times_s) for name, values in scenario.settings.items()}
-        self._flows = {network.link(name): values.at(times_s) for name, values in scenario.flows_m3_per_h.items()}
-        self._heads = {network.node(name): values.at(times_s) for name, values in scenario.heads_m.items()}
-        return times_s
+        # Lists, as each step reads single values of them.
+        self._times_s = [int(time_s) for time_s in times_s]
+        self._settings = {network.link(name): one.at(times_s).tolist() for name, one in scenario.settings.items()}
+        self._flows = {network.link(name): one.at(times_s).tolist() for name, one in scenario.flows_m3_per_h.items()}
+        self._heads = {network.node(name): one.at(times_s).tolist() for name, one in scenario.heads_m.items()}
+        return self._times_s
 
     def scheduled(self, time_s: int) -> tuple[dict[int, float], dict[int, float]]:
         """Set the heads for a step, and return its settings and forced flows. A link with both takes the setting."""
         if not (self._heads or self._settings or self._flows):
             return {}, {}
-        row = int(self._times_s.searchsorted(time_s, side="right")) - 1
+        row = bisect_right(self._times_s, time_s) - 1
         for node, heads_m in self._heads.items():
             if node not in self._tanks:
                 self._set_head(node, heads_m[row])
@@ -207,6 +209,8 @@ class Operator:
             for node, height_m in zip(self._tanks, above_m.tolist(), strict=True)
             if LEVEL_ROUNDING_M < height_m < NEARLY_EMPTY_M
         ]
+        if not nearly_empty:
+            return False
         drained = {}
         for node in nearly_empty:
             codes = (EN.EN_TANKVOLUME, EN.EN_MINVOLUME, EN.EN_DEMAND)

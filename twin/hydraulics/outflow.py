@@ -19,11 +19,11 @@ START_ABOVE_STEEP_M = 10.0  # a run starts from ample pressure, where nearly all
 
 
 class Point(NamedTuple):
-    """Pressures, and each law's value and slope there. These hold for any period, so a step starts from the last."""
+    """Pressures, and each law's value there. These hold for any period, so a step starts from the last."""
 
     pressure_m: Floats
-    curves: list[tuple[Floats, Floats]]  # y and dy/dp of each demand curve
-    leaks: list[tuple[Floats, Floats]]  # p^N1 and its slope, of each leak
+    shares: list[Floats]  # y of each demand curve
+    powers: list[Floats]  # p^N1 of each leak
 
 
 class Outflow:
@@ -50,8 +50,8 @@ class Outflow:
         self._find_steep_ranges()
 
     def point(self, pressure_m: Floats) -> Point:
-        leaks = [leak.law(pressure_m) for leak in self._leaks]
-        return Point(pressure_m, [curve(pressure_m) for curve in self._curves], leaks)
+        powers = [leak.power(pressure_m) for leak in self._leaks]
+        return Point(pressure_m, [curve.share(pressure_m) for curve in self._curves], powers)
 
     def first_point(self) -> Point:
         return self.point(self._steep_to_m + START_ABOVE_STEEP_M)
@@ -59,18 +59,20 @@ class Outflow:
     def flows(self, point: Point, period: int) -> tuple[Floats, Floats]:
         """Demand and leakage, in m3/h."""
         demand, leakage = self.fixed[period], self.zeros
-        for reference, (share, _) in zip(self._references, point.curves, strict=True):
+        for reference, share in zip(self._references, point.shares, strict=True):
             demand = demand + reference[period] * share
-        for coefficient, (power, _) in zip(self._coefficients, point.leaks, strict=True):
+        for coefficient, power in zip(self._coefficients, point.powers, strict=True):
             flow = coefficient[period] * power
             leakage = flow if leakage is self.zeros else leakage + flow
         return demand, leakage
 
     def slope(self, point: Point, period: int) -> Floats:
-        """df/dp, in m3/h per m."""
+        """df/dp, in m3/h per m. Most points never need it, as slopes are kept while they work."""
         total = self.zeros
-        for size, (_, slope) in zip(self._references + self._coefficients, point.curves + point.leaks, strict=True):
-            total = total + size[period] * slope
+        for reference, curve in zip(self._references, self._curves, strict=True):
+            total = total + reference[period] * curve(point.pressure_m)[1]
+        for coefficient, leak, power in zip(self._coefficients, self._leaks, point.powers, strict=True):
+            total = total + coefficient[period] * leak.slope(point.pressure_m, power)
         return total
 
     def injecting(self, period: int) -> Flags:

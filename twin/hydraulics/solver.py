@@ -4,6 +4,7 @@ A step goes through these modules: `operation` sets its heads, valves and pumps;
 `outflow`; EPANET then moves the tanks on to the next step.
 """
 
+from bisect import bisect_right
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Self
@@ -78,7 +79,7 @@ class _Run:
         self.engine, self.operator, self.scenario, self.adjust = engine, operator, scenario, adjust
         self.network, self.project = engine.network, engine.project
         self.newton = Newton(engine, scenario)
-        self.check_valves = self.network.link_kinds == "cv"
+        self.check_valves = set(np.flatnonzero(self.network.link_kinds == "cv").tolist())
         self.adjusted: dict[int, float] = {}  # the Adjuster's settings, by link
         self.events = Events()
         self.watched = watched_links(self.network)
@@ -107,7 +108,7 @@ class _Run:
                     f"{network.name}: {len(states):,} steps reached only {clock(time_s)}. "
                     "Look for controls that switch a link back and forth, or ask for fewer hours."
                 )
-            next_s = int(changes_s[changes_s.searchsorted(time_s, side="right")])
+            next_s = changes_s[bisect_right(changes_s, time_s)]
             project.call("settimeparam", EN.EN_HYDSTEP, min(next_s - time_s, scenario.max_step_s))
             if state is None:
                 time_s = self.skip(time_s, min(next_s, time_s + scenario.max_step_s))
@@ -174,7 +175,7 @@ class _Run:
         while True:
             held = settings | dict.fromkeys((*flows, *dry, *stalled, *blocked), CLOSED)
             self.operator.hold(held)
-            shut = [link for link, setting in held.items() if self.check_valves[link] and setting <= 0]
+            shut = [link for link, setting in held.items() if link in self.check_valves and setting <= 0]
             state, epanet_failed, unsettled = self.newton.solve(time_s, flows, shut)
             if state is not None and network.tanks and self.operator.empty_drained_tanks(state.head_m):
                 self.note("A tank ran dry and was closed, where plain EPANET may go on drawing from it,", time_s)
@@ -276,7 +277,7 @@ class _Run:
         nodes, links = np.full(len(network.node_ids), np.nan), np.full(len(network.link_ids), np.nan)
         blank = State(0, nodes, nodes, nodes, links, np.zeros_like(links))
         _, head_m, demand, leakage, flow, status = zip(*(state or blank for state in states), strict=True)
-        link_states, speeds = np.hsplit(link_readings, [len(self.watched)])
+        link_states, speeds = link_readings[:, : len(self.watched)], link_readings[:, len(self.watched) :]
         solution = Solution(
             scenario=self.scenario,
             time_s=np.array(times_s, dtype=np.int64),

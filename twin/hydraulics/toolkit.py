@@ -65,6 +65,7 @@ class Project:
         self._library = _array_functions()
         self._handle: int | None = epanet.EN_createproject()[1]
         self._solving = False
+        self._refused_node = ctypes.byref(ctypes.c_int())  # where EPANET puts the index of a value that it refuses
         model = Path(self._folder.name, "model.inp")
         model.write_text(text.ascii + "\n", encoding="ascii")
         self._must("open", str(model), str(self._report), "")
@@ -115,7 +116,7 @@ class Project:
 
     def balances(self, trials: int) -> bool:
         """Solve the current step. False if EPANET failed, or needed more than `trials`."""
-        code = self.attempt("runH")[0]
+        code = epanet.EN_runH(self._open_handle())[0]
         if not code:
             return True
         if code == UNBALANCED or code >= FIRST_ERROR_CODE:
@@ -146,7 +147,7 @@ class Project:
     def set_node_values(self, code: int, values: Floats) -> None:
         self._node_buffer[:] = values
         if self._library is None or self._library.EN_setnodevalues(
-            self._open_handle(), code, self._node_address, ctypes.byref(ctypes.c_int())
+            self._open_handle(), code, self._node_address, self._refused_node
         ):
             self.call("setnodevalues", code, self._node_buffer.tolist())
 

@@ -118,7 +118,7 @@ def loaded_district(load: DistrictLoad, solution: Solution, estimate: Estimate) 
     """From the last pass: q_ref = q / y(p), where y is the hour's mean of the node's mix of demand curves."""
     laws, estimate = load.laws, _with_loggers(load, solution, estimate)
     pressure_m = np.nan_to_num(solution.pressure_m[:, laws.nodes], nan=CUT_OFF_PRESSURE_M)
-    service_by_step = sum((share * curve(pressure_m)[0] for curve, share in laws.curves), 0 * pressure_m)
+    service_by_step = sum((share * curve.share(pressure_m) for curve, share in laws.curves), 0 * pressure_m)
     service = solution.by_period(service_by_step)
     starved = service < LEAST_SERVICE
     reference = estimate.shares.demand / np.where(starved, 1.0, service)

@@ -180,7 +180,7 @@ def _consumption(load: DistrictLoad, fed: Flags, demand_m3: float) -> tuple[Floa
 def _fractions(use: Floats, fed: Flags) -> Floats:
     """Each node's share of each hour's consumption. An hour with none takes the day's shares, else equal ones."""
     totals = use.sum(axis=1, keepdims=True)
-    for fallback in (use.mean(axis=0), 1.0):
+    for fallback in () if totals.all() else (use.mean(axis=0), 1.0):
         if totals.all():
             break
         use = np.where(totals > 0, use, fallback * fed)
@@ -207,6 +207,8 @@ def _fit_under(values: Floats, ceiling: Floats) -> Floats:
     A value v gets min(λ, ceiling/v). The total is piecewise linear in λ, with a corner where each value meets its
     ceiling, so interpolation between the corners finds λ exactly.
     """
+    if (values <= ceiling).all():
+        return np.asarray(values > 0, dtype=np.float64)
     largest_factor = np.divide(ceiling, values, out=np.zeros_like(values), where=values > 0)
     order = np.argsort(largest_factor, axis=None)
     corners, ordered = largest_factor.ravel()[order], values.ravel()[order]

@@ -81,3 +81,9 @@ def test_parameters_by_node():
 def test_impossible_curves_are_refused(arguments, message):
     with pytest.raises(SettingsError, match=message):
         DemandCurve(**arguments)
+
+
+@pytest.mark.parametrize("law", LAWS)
+def test_the_share_alone_is_the_share_that_comes_with_the_slope(law):
+    curve, pressure_m = DemandCurve(law, 3.0, 31.0), np.random.default_rng(2).uniform(-20, 500, 200)
+    assert (curve.share(pressure_m) == curve(pressure_m)[0]).all()

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from twin.hydraulics.leakage import favad_leaks, favad_shares, pipe_weights, power_law, step_test_weights
+from twin.hydraulics.leakage import Leak, favad_leaks, favad_shares, pipe_weights, step_test_weights
 
 
 def test_the_published_step_test():
@@ -12,7 +12,9 @@ def test_the_published_step_test():
 
 @pytest.mark.parametrize(("exponent", "published_pct"), [(0.5, 5.13), (1.0, 10.0), (1.5, 14.62)])
 def test_a_tenth_less_pressure(exponent, published_pct):
-    (lower, higher, dry), slope = power_law(np.array([27.0, 30.0, -4.0]), exponent)
+    leak, pressure_m = Leak(np.ones(3), exponent), np.array([27.0, 30.0, -4.0])
+    lower, higher, dry = power = leak.power(pressure_m)
+    slope = leak.slope(pressure_m, power)
     assert 100 * (1 - lower / higher) == pytest.approx(published_pct, abs=0.005)
     assert slope[1] == pytest.approx(exponent * 30 ** (exponent - 1))
     assert dry == slope[2] == 0
