@@ -55,6 +55,9 @@ class LakeWriter(Lake):
     def replace(self, name: str, rows: str | pa.Table | pd.DataFrame) -> bool:
         """Make `rows`, a SELECT or a table in memory, the whole of an unsplit table. True if that changed it."""
         table = TABLES[name]
+        if _is_empty(rows):
+            had_rows, self._parts[name] = bool(self._parts[name]), []
+            return had_rows
         with self._typed(table, rows) as source:
             count, hashed = self.rows(f"SELECT count(*), {digest_sql(table.names)} FROM {source}")[0]
             if self.digests(name).get(WHOLE) == (hashed if count else None):
@@ -76,7 +79,7 @@ class LakeWriter(Lake):
     def replace_days(self, name: str, days: Iterable[date], rows: str | pa.Table | pd.DataFrame | None) -> set[date]:
         """Make `rows` all that the table holds on `days`; rows of other days are ignored. Gives the days changed."""
         table, wanted = TABLES[name], sorted(set(days))
-        if not wanted:
+        if not wanted or (_is_empty(rows) and self.digests(name).keys().isdisjoint(map(str, wanted))):
             return set()
         with self._typed(table, f"FROM {empty(name)}" if rows is None else rows) as source:
             found = self.rows(
@@ -270,6 +273,11 @@ def writers_turn(folder: Path, most_wait_s: float | None = None) -> Iterator[Pat
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
         lock.release()
+
+
+def _is_empty(rows: str | pa.Table | pd.DataFrame | None) -> bool:
+    """Known without a query. Most runs have no rows for most tables."""
+    return rows is None or (not isinstance(rows, str) and not len(rows))
 
 
 def _rows(days: Days) -> int:
