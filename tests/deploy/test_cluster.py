@@ -1,5 +1,6 @@
 """compose.yaml's own commands and variables, run as processes on loopback."""
 
+import json
 import shutil
 import subprocess
 from contextlib import suppress
@@ -32,6 +33,13 @@ FOR_THE_TEST = {
     "AIRFLOW__CELERY__OPERATION_TIMEOUT": "30",
     "AIRFLOW__CORE__DEFAULT_POOL_TASK_SLOT_COUNT": "3",  # so that the backfill's three runs fill it
 }
+# A task is forked from its worker, and imports for longer than it works on a site this small, unless the worker has.
+IMPORTED_BY_WORKERS = [
+    "dags.wiring",
+    "pipeline.orchestration.stages",
+    "pipeline.daily.solve",
+    "pipeline.report.site_pages",
+]
 
 
 def start_cluster(servers, sites_folder, database_url):
@@ -67,7 +75,10 @@ def start_cluster(servers, sites_folder, database_url):
         servers.start(service, *of(service))
 
     def start_worker(name, service="worker"):
-        servers.start(name, *of(service, "--celery-hostname", name, "--pid", str(servers.folder / f"{name}.pid")))
+        command, environment = of(service, "--celery-hostname", name, "--pid", str(servers.folder / f"{name}.pid"))
+        if service == "worker":
+            environment["AIRFLOW__CELERY__EXTRA_CELERY_CONFIG"] = json.dumps({"imports": IMPORTED_BY_WORKERS})
+        servers.start(name, command, environment)
 
     start_worker("alert-worker", "alert-worker")
     return api_port, values["ADMIN_PASSWORD"], {("127.0.0.1", api_port), ("127.0.0.1", redis_port)}, start_worker
