@@ -15,6 +15,11 @@ QUICK_TESTS := tests/twin tests/pipeline/readers tests/pipeline/site tests/relea
 demo: $(VENV)/.base
 	$(BIN)/dmatwin demo demo
 
+# By default malloc hands memory back after each query or array, and the kernel then maps it again, page by page.
+MALLOC := glibc.malloc.tcache_count=4000 glibc.malloc.trim_threshold=268435456 glibc.malloc.mmap_threshold=33554432 \
+	glibc.malloc.top_pad=16777216 glibc.malloc.hugetlb=1
+test test-quick lint: export GLIBC_TUNABLES := $(subst $() ,:,$(MALLOC))
+
 test: $(VENV)/.dev
 	PATH="$(BIN):$$PATH" $(PYTEST) --durations 20 -o tmp_path_retention_policy=failed
 
@@ -59,4 +64,4 @@ $(VENV)/.base: pyproject.toml constraints.txt | $(BIN)/python
 $(VENV)/.airflow $(VENV)/.dev $(VENV)/.docs: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e '.[$*]'
 	$(COMPILE)
-	touch $@ $(VENV)/.base
+	touch $@ $(VENV)/.base $(if $(filter dev,$*),$(VENV)/.airflow $(VENV)/.docs)
