@@ -55,7 +55,11 @@ def _print_latest(lake: Lake, first: date | None, last: date | None) -> None:
 def _print_alerts(lake: Lake) -> None:
     if not lake.digests("alerts"):
         return
-    rows = lake.rows(f"""SELECT kind, district, subject, started_on, excess_m3_per_h FROM {lake.table("alerts")}
+    rows = lake.rows(f"""
+        SELECT kind, district, coalesce(place, subject), started_on, excess_m3_per_h
+        FROM {lake.table("alerts")} LEFT JOIN (
+            SELECT alert_id, arg_max_null(if(located, 'near pipe ' || best_pipe, NULL), day) AS place
+            FROM {lake.table("leak_estimates")} GROUP BY ALL) USING (alert_id)
         WHERE cleared_on IS NULL ORDER BY excess_m3_per_h DESC NULLS LAST, alert_id""")
     print(f"\n{len(rows) or 'No'} open alert{'s' * (len(rows) != 1)}")
     if rows:

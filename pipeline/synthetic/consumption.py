@@ -5,7 +5,7 @@ import calendar
 import numpy as np
 
 from pipeline.days import clock_hours
-from pipeline.synthetic.plan import CustomerLeak, NightIrrigation, Plan
+from pipeline.synthetic.plan import MeterEvent, MisplacedBusiness, NightIrrigation, Plan
 from pipeline.synthetic.town import (
     STEP_S,
     District,
@@ -27,6 +27,7 @@ STEPS_PER_HOUR = HOUR_S // STEP_S
 WEEKEND_L = (8, 5, 2.6, 1.8, 1.7, 2.4, 5, 10, 18, 25, 26, 24, 21, 20, 19, 15, 13, 14, 16, 19, 20, 19, 16, 11)
 WEATHER_SD = 0.03  # of the logarithm of a factor on each day's consumption, shared by all homes
 IRRIGATION_HOURS = range(1, 5)
+WORKING_HOURS = range(8, 17)
 
 
 def hourly_shares(weekend: Flags, clock_hour: Ints) -> Floats:
@@ -48,12 +49,15 @@ def metered_use_m3(plan: Plan, district: District) -> tuple[Floats, list[TrueEve
 
     true_events = []
     night = np.repeat(np.isin(clock_hour, IRRIGATION_HOURS), STEPS_PER_HOUR)[: use_m3.shape[1]]
+    is_at_work = np.repeat(np.isin(clock_hour, WORKING_HOURS) & ~is_weekend, STEPS_PER_HOUR)[: use_m3.shape[1]]
     for event in plan.events:
-        if event.district != district.name or not isinstance(event, CustomerLeak | NightIrrigation):
+        if event.district != district.name or not isinstance(event, MeterEvent):
             continue
         kind, active = "customer_leak", active_steps(plan, event)
         if isinstance(event, NightIrrigation):
             kind, active = "metered_night_use", active & night
+        elif isinstance(event, MisplacedBusiness):
+            kind, active = "misplaced_meter", active & is_at_work
         if active.any():
             meter = event_meter(plan, event)
             use_m3[meter, active] += event.flow_m3_per_h / STEPS_PER_HOUR

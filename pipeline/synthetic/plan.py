@@ -47,6 +47,14 @@ class NightIrrigation(Event):
 
 
 @dataclass(frozen=True, kw_only=True)
+class MisplacedBusiness(Event):
+    """The district's commercial meter draws more in working hours, and the register puts it in `lower`."""
+
+    district: str = "upper"
+    flow_m3_per_h: float
+
+
+@dataclass(frozen=True, kw_only=True)
 class RaisedPressure(Event):
     """A higher setting of the district's PRV."""
 
@@ -108,13 +116,17 @@ class Plan:
                 raise SettingsError(f"{event} must last a day or more.")
             if isinstance(event, OpenBoundaryValve) and event.district != "lower":
                 raise SettingsError(f"{event}: the only boundary valve leads into 'lower', in the cascade.")
-        on_meters = sum(isinstance(event, CustomerLeak | NightIrrigation) for event in self.events)
+        on_meters = sum(isinstance(event, MeterEvent) for event in self.events)
         if on_meters and on_meters >= self.hourly_meters:
             raise SettingsError("The plan has too few hourly meters for its events. Lower hand_read_share.")
 
 
+MeterEvent = CustomerLeak | NightIrrigation | MisplacedBusiness
+
+
 DEMO = Plan(
     events=(
+        MisplacedBusiness(day=14, flow_m3_per_h=0.8),
         CustomerLeak(district="upper", day=22, hour=9, flow_m3_per_h=0.06),
         Burst(district="lower", day=29, hour=14, flow_m3_per_h=1.5),
     ),

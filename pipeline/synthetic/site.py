@@ -9,7 +9,7 @@ import pandas as pd
 from pipeline.days import day_range
 from pipeline.site.folder import SETTINGS_FILE
 from pipeline.synthetic.consumption import STEPS_PER_HOUR, metered_use_m3
-from pipeline.synthetic.plan import DEMO, Plan
+from pipeline.synthetic.plan import DEMO, MisplacedBusiness, Plan
 from pipeline.synthetic.reads import write_reads
 from pipeline.synthetic.scada import write_scada
 from pipeline.synthetic.settings_text import UNAUTHORISED_USE_PCT, UNDER_REGISTRATION_PCT, network_file, settings_text
@@ -73,7 +73,9 @@ def require_empty(folder: Path) -> None:
 
 
 def _register(plan: Plan, districts: Sequence[District]) -> pd.DataFrame:
-    return pd.concat(
+    misplaced_in = {event.district for event in plan.events if isinstance(event, MisplacedBusiness)}
+    misplaced = [district.meter_ids[0] for district in districts if district.name in misplaced_in]
+    register = pd.concat(
         pd.DataFrame(
             {
                 "meter_id": district.meter_ids,
@@ -83,6 +85,8 @@ def _register(plan: Plan, districts: Sequence[District]) -> pd.DataFrame:
         )
         for district in districts
     )
+    nodes = register["node"].mask(register["meter_id"].isin(misplaced), districts[-1].streets.junctions[0])
+    return register.assign(node=nodes)
 
 
 def _true_balance(plan: Plan, use_m3: Mapping[str, Floats], flows: Mapping[str, Flows]) -> pd.DataFrame:

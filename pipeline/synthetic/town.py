@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.days import day_of, day_start_s, shift
-from pipeline.synthetic.plan import CustomerLeak, Event, NightIrrigation, Plan
+from pipeline.synthetic.plan import CustomerLeak, Event, MeterEvent, Plan
 from pipeline.synthetic.streets import BLOCK_M, INLET_LENGTH_M, Streets, grid_columns, lay_streets
 from schemas.units import HOUR_S
 from twin.arrays import Flags, Floats, Ints
@@ -128,8 +128,8 @@ def day_span(plan: Plan, active: Flags) -> tuple[date, date]:
     return day_of(times_s[0], plan.timezone), day_of(times_s[-1], plan.timezone)
 
 
-def event_meter(plan: Plan, event: CustomerLeak | NightIrrigation) -> int:
-    """Irrigation is the business's. Each customer leak takes the next home."""
-    if isinstance(event, NightIrrigation):
+def event_meter(plan: Plan, event: MeterEvent) -> int:
+    """Each customer leak takes the next home. All else is the business's."""
+    if not isinstance(event, CustomerLeak):
         return 0
     return 1 + [other for other in plan.events if isinstance(other, CustomerLeak)].index(event)

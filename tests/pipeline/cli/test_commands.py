@@ -24,10 +24,13 @@ def site(tmp_path):
     return tmp_path
 
 
-def test_demo_finds_its_burst_and_its_true_losses(tmp_path):
+def test_demo_finds_its_burst_its_misplaced_meter_and_its_true_losses(tmp_path):
     outcome = dmatwin("demo", tmp_path / "demo")
     assert outcome.status == 0
     assert str(tmp_path / "demo" / "reports" / "index.html") in outcome.out
+    first_screen = "\n".join(outcome.out.splitlines()[:20])
+    assert "Water balance of 2025-04-06" in first_screen and re.search(r"burst +lower +near pipe P2-", first_screen)
+    assert re.search("Meter 0000001, .* seems to draw from upper, but the register puts it in lower", first_screen)
     *_, lower, upper, _, last = outcome.out.splitlines()
     assert last.endswith(f" serve {tmp_path / 'demo'}")
     for line in (lower, upper):
