@@ -10,6 +10,8 @@ from pipeline.site.folder import Site
 from schemas.settings.references import zones_around
 from schemas.settings.site import District
 
+TRANSFER_TERMS = ("system_input", "exported")  # water that passes between two districts is in both
+
 
 class Span(NamedTuple):
     """Consecutive days on which a district's settings, and the zones around it, stayed the same."""
@@ -64,3 +66,9 @@ def counted(lake: Lake, name: str, first: date, last: date, spans: Sequence[Span
         SELECT n.district, day FROM {nested(spans)} AS n JOIN {lake.table("balance", first, last)} AS b
         ON b.district = n.zone AND day BETWEEN first_day AND last_day WHERE supplied_m3 NOT NULL
     ) USING (district, day))"""
+
+
+def transfers(lake: Lake, first: date, last: date, spans: Sequence[Span]) -> str:
+    """SQL for the flows between two districts that both count. They neither enter the utility nor leave it."""
+    return f"""(SELECT sensor, day, any_value(volume_m3) AS volume_m3
+        FROM {counted(lake, "transfers", first, last, spans)} GROUP BY sensor, day HAVING count(*) = 2)"""

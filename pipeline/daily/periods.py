@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pipeline.daily.nesting import Span, counted, district_spans
+from pipeline.daily.nesting import TRANSFER_TERMS, Span, counted, district_spans, transfers
 from pipeline.daily.period_balance import PeriodBalance, Term
 from pipeline.daily.period_bounds import summed_reach, with_bounds
 from pipeline.daily.period_errors import SAME_ERROR
@@ -24,7 +24,6 @@ from pipeline.lake import Lake, LakeWriter
 from pipeline.site.folder import Site
 from schemas.tables.results import TERMS
 
-_TRANSFER_TERMS = ("system_input", "exported")  # water that passes between two DMAs is in both
 _ESTIMATES = ("real_losses_top_down_m3", "real_losses_night_flow_m3", "gap_m3")
 _LEAST_VARIANCE_M6 = 1e-12  # Judgement: an effect under a millilitre is rounding, not a source of error
 _STORED_DECIMALS = 6  # sums taken in another order differ beyond these, which would restate a month for nothing
@@ -173,20 +172,14 @@ def _group_keys(whole: bool, monthly: bool) -> str:
     return f"{'NULL::VARCHAR' if whole else 'district'} AS owner, {month}::DATE AS month"
 
 
-def _transfers(lake: Lake, first: date, last: date, spans: Sequence[Span]) -> str:
-    """Flows between two districts, on the days when both have a balance."""
-    return f"""(SELECT sensor, day, any_value(volume_m3) AS volume_m3
-        FROM {counted(lake, "transfers", first, last, spans)} GROUP BY sensor, day HAVING count(*) = 2)"""
-
-
 def _variances(lake: Lake, first: date, last: date, spans: Sequence[Span], whole: bool, monthly: bool = False) -> str:
     """SQL for each term's squared 95% confidence limit, by `owner`, `month` and `source` of error."""
     errors = counted(lake, "balance_errors", first, last, spans)
     if whole:
         # Water that passes between districts neither enters nor leaves the utility, and nor does its error.
-        inside = ", ".join(f"if(sensor IS NULL, {term}_m3, 0) AS {term}_m3" for term in _TRANSFER_TERMS)
+        inside = ", ".join(f"if(sensor IS NULL, {term}_m3, 0) AS {term}_m3" for term in TRANSFER_TERMS)
         errors = f"""(SELECT errors.* REPLACE ({inside})
-            FROM {errors} AS errors LEFT JOIN {_transfers(lake, first, last, spans)} AS t
+            FROM {errors} AS errors LEFT JOIN {transfers(lake, first, last, spans)} AS t
             ON t.day = errors.day AND t.sensor = nullif(regexp_extract(source, ':(.*)', 1), ''))"""
     return f"""(
         SELECT owner, month, source, {", ".join(f"sum({term}_m3 ** 2) AS {term}_m3" for term in TERMS)} FROM (
@@ -204,11 +197,11 @@ def _totals(
     balance, and provisional if any day is. Districts are left out where `spans` put them in a zone that counts.
     """
     keys = _group_keys(whole, monthly)
-    transfers = _transfers(lake, first, last, spans)
-    transferred_m3 = f"(SELECT coalesce(fsum(volume_m3), 0) FROM {transfers})" if whole else "0"
+    between = transfers(lake, first, last, spans)
+    transferred_m3 = f"(SELECT coalesce(fsum(volume_m3), 0) FROM {between})" if whole else "0"
 
     def less_transfers(term: str) -> str:
-        return f" - {transferred_m3}" if term in _TRANSFER_TERMS else ""
+        return f" - {transferred_m3}" if term in TRANSFER_TERMS else ""
 
     volumes = ", ".join(f"fsum({term}_m3){less_transfers(term)} AS {term}_m3" for term in TERMS)
     measured = ", ".join(

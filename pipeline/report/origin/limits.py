@@ -1,8 +1,9 @@
 """What each source of error adds to a block's 95% confidence limit. pipeline/daily/period_errors.py has the rule."""
 
+from pipeline.daily.nesting import TRANSFER_TERMS, transfers
 from pipeline.daily.period_errors import SAME_ERROR
 from pipeline.report.origin.parts import LEAST_M3
-from pipeline.report.origin.scope import TRANSFER_TERMS, Scope, stored_terms
+from pipeline.report.origin.scope import Scope, stored_terms
 
 
 def error_sources(scope: Scope, block: str) -> list[tuple[str, bool, float]]:
@@ -10,7 +11,7 @@ def error_sources(scope: Scope, block: str) -> list[tuple[str, bool, float]]:
     errors = scope.table("balance_errors")
     if scope.district is None and block in TRANSFER_TERMS:
         errors = f"""(FROM (SELECT *, regexp_extract(source, ':(.*)', 1) AS sensor FROM {errors})
-            ANTI JOIN {scope.transfer_rows} USING (sensor, day))"""
+            ANTI JOIN {transfers(scope.lake, scope.first, scope.last, scope.spans)} USING (sensor, day))"""
     effect_m3 = " + ".join(f"{term}_m3" for term in stored_terms(block))
     return scope.lake.rows(f"""
         SELECT source, bool_and(is_systematic), sqrt(sum(effect_m3 ** 2)) AS limit95_m3 FROM (

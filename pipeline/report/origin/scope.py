@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pipeline.daily.nesting import Span, counted, nested
+from pipeline.daily.nesting import TRANSFER_TERMS, Span, counted, nested, transfers
 from pipeline.lake import Lake, literal
 from pipeline.report.balances import SUBTOTALS
 from pipeline.site.folder import Site
@@ -23,7 +23,6 @@ EQUATIONS: dict[str, dict[str, int]] = {
     "real_losses": {"supplied": 1, "authorised": -1, "apparent_losses": -1},
     "non_revenue": {"supplied": 1, "billed": -1},
 }
-TRANSFER_TERMS = ("system_input", "exported")  # water that passes between two DMAs is in both
 
 
 def stored_terms(block: str) -> tuple[str, ...]:
@@ -62,15 +61,11 @@ class Scope:
             SELECT own.*, district FROM {own} AS own JOIN {nested(inner)}
             ON zone = owner AND day BETWEEN first_day AND last_day)"""
 
-    @property
-    def transfer_rows(self) -> str:
-        """SQL for the flows between two DMAs that both count. They neither enter the utility nor leave it."""
-        return f"""(SELECT sensor, day, any_value(volume_m3) AS volume_m3 FROM {self.table("transfers")}
-            GROUP BY sensor, day HAVING count(*) = 2)"""
-
     @cached_property
     def transfers(self) -> pd.DataFrame:
-        return self.lake.frame(f"FROM {self.transfer_rows}")
+        """The flows between two DMAs that both count. A single DMA has none."""
+        between = transfers(self.lake, self.first, self.last, self.spans)
+        return self.lake.frame(f"FROM {between} WHERE {self.district is None}")
 
     @cached_property
     def own_spans(self) -> list[Span]:

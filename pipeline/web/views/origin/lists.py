@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from pipeline.daily.nesting import TRANSFER_TERMS
 from pipeline.report.origin.bulk_meters import BulkMeter
 from pipeline.report.origin.customer_meters import VOLUMES
-from pipeline.report.origin.scope import TRANSFER_TERMS
 from pipeline.web.listing import Listing, as_written, link
 from pipeline.web.views.origin.origin_page import OriginPage
 from pipeline.web.web_page import part
