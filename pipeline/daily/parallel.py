@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import as_completed
 from dataclasses import replace
 from importlib import import_module
 from typing import TYPE_CHECKING
 
 from pipeline.console import progress
-from pipeline.daily.facts import layout_key, load_layouts
+from pipeline.daily.facts import layout_key
 from pipeline.daily.plan import Job, Solved
 from pipeline.lake import read_lake
 from pipeline.site.folder import Site
@@ -29,21 +29,19 @@ def jobs_for(workers: int) -> int:
 
 def solve_jobs(site: Site, jobs: Sequence[Job], layouts: Layouts | None, workers: int) -> Solved:
     """With no `layouts`, the models are read here."""
-    from pipeline.daily.solve import solve_job  # EPANET and scipy, which a run with nothing new does without
-
     solved, total = Solved(), sum(job.node_days for job in jobs)
     workers = min(workers, len(jobs))
     with progress("Solving days", total) as advance:
         if workers == 1 or total < _WORTH_A_PROCESS:
             layouts = layouts or planned_layouts(site)
             for job in jobs:
-                solved.add(solve_job(site, job, _part_of(layouts, job), advance))
+                solved.add(_solve_job(site, job, _part_of(layouts, job), advance))
             return solved
         with worker_pool(workers) as pool:
             for _ in range(workers):
                 pool.submit(_start_worker)  # while the models are read here
             layouts = layouts or planned_layouts(site)
-            futures = {pool.submit(solve_job, site, job, _part_of(layouts, job)): job for job in jobs}
+            futures = {pool.submit(_solve_job, site, job, _part_of(layouts, job)): job for job in jobs}
             for future in as_completed(futures):
                 solved.add(future.result())
                 advance(futures[future].node_days)
@@ -52,10 +50,20 @@ def solve_jobs(site: Site, jobs: Sequence[Job], layouts: Layouts | None, workers
 
 def planned_layouts(site: Site) -> Layouts:
     """The layouts that the jobs were planned on. Raises LakeError if the site's files no longer give them."""
+    from pipeline.site.layout import Layouts
+
     with read_lake(site) as lake:
         if layout_key(site, lake) != lake.state.layout_key:
             raise LakeError(f"{site.folder}: the settings or a model changed during the run. Run again.")
-        return load_layouts(site, lake)
+    return Layouts(site, None)  # each job reads its own customers from the lake
+
+
+def _solve_job(
+    site: Site, job: Job, stretches: Sequence[LaidStretch], advance: Callable[[int], None] | None = None
+) -> Solved:
+    from pipeline.daily.solve import solve_job  # EPANET and scipy, which only the process that solves must wait for
+
+    return solve_job(site, job, stretches, advance)
 
 
 def _start_worker() -> None:
