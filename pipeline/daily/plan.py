@@ -7,15 +7,19 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import date
 from importlib.metadata import version
+from typing import NamedTuple
 
 from pipeline.daily.calibrations import calibration_spans
 from pipeline.daily.located import held_leaks_sql
 from pipeline.days import shift
-from pipeline.lake import Lake, digest, literal
+from pipeline.lake import Lake, LakeWriter, digest, literal
 from pipeline.lake.state import GroupFacts
 from twin.losses.weeks import WINDOW_DAYS
 
 LEAKS_MARK = " with leaks "  # in a fingerprint, between that of all else and that of the located leaks
+# The tables that `day_states` reads for a day, beside the window of `group_inputs`.
+_READ_ON_THE_DAY = ("district_days", "doubts", "published")
+_READ_ON_ITS_EVE = ("leak_estimates", "leak_locations", "published")
 _NODES_PER_BALANCE = 20  # a district's balance takes about as long as solving this many nodes
 
 
@@ -27,6 +31,12 @@ class Job:
     first: date
     last: date
     node_days: int  # how much work it is
+
+
+class StaleDay(NamedTuple):
+    group: str
+    day: date
+    is_published: bool  # from other inputs
 
 
 @dataclass
@@ -52,12 +62,8 @@ def day_states(lake: Lake, first: date | None = None, last: date | None = None) 
     It also covers the suspicions that widen the day's bounds, and the located leaks that its twin holds.
     """
     since = first and shift(first, 1 - WINDOW_DAYS)
-    spans = spans_sql(
-        (name, span["first"], span["last"], f"{span['key']}/{span['model']}")
-        for name, own in lake.state.group_spans.items()
-        for span in own
-    )
-    published = lake.table("published")
+    spans = spans_sql(_settings_spans(lake))
+    published = lake.table("published", first and shift(first, -1), last)
     return f"""(
         WITH customers AS (
             SELECT group_name, day, hex(sum(hash(customers))) AS register
@@ -94,6 +100,50 @@ def day_states(lake: Lake, first: date | None = None, last: date | None = None) 
         LEFT JOIN {published} AS before ON before.group_name = now.group_name AND before.day = now.day - 1)"""
 
 
+def stale_days(lake: Lake, first: date | None = None, last: date | None = None) -> list[StaleDay]:
+    """Each group and day that is out of date, in order. The days that are settled are not read."""
+    return _stale_among(lake, [day for day in _unsettled(lake) if (first or day) <= day <= (last or day)])
+
+
+def note_settled(lake: LakeWriter) -> None:
+    """Remember the days on which no group is out of date, so that a plan takes no longer for years of them."""
+    unsettled = _unsettled(lake)
+    stale = {one.day for one in _stale_among(lake, list(unsettled))}
+    kept = {str(day): lake.state.settled_keys.get(str(day)) for day in lake.days("group_inputs")}
+    kept |= {str(day): None if day in stale else key for day, key in unsettled.items()}
+    lake.state.settled_keys = {day: key for day, key in kept.items() if key}
+
+
+def _unsettled(lake: Lake) -> dict[date, str]:
+    """The days that are not as they were when last found up to date, each with a digest of all that its states read."""
+    shared = digest(version("dmatwin"), _settings_spans(lake), calibration_spans(lake))
+    data = lake.digests("group_inputs")
+    of_day, of_eve = ([lake.digests(name) for name in names] for names in (_READ_ON_THE_DAY, _READ_ON_ITS_EVE))
+    days = [f"{day} {data[day]}" for day in sorted(data)]
+    keys = {}
+    for n, day in enumerate(sorted(data)):
+        eve = str(shift(date.fromisoformat(day), -1))
+        window = days[max(n + 1 - WINDOW_DAYS, 0) : n + 1]  # it reaches further back where days are missing
+        keys[day] = digest(shared, window, [one.get(day) for one in of_day], [one.get(eve) for one in of_eve])
+    return {date.fromisoformat(day): key for day, key in keys.items() if lake.state.settled_keys.get(day) != key}
+
+
+def _stale_among(lake: Lake, days: list[date]) -> list[StaleDay]:
+    if not days:
+        return []
+    sql = f"""SELECT group_name, day, published_inputs NOT NULL FROM {day_states(lake, min(days), max(days))}
+        WHERE stale ORDER BY ALL"""
+    return [StaleDay(*row) for row in lake.rows(sql)]
+
+
+def _settings_spans(lake: Lake) -> list[tuple[str, str, str, str]]:
+    return [
+        (name, span["first"], span["last"], f"{span['key']}/{span['model']}")
+        for name, own in sorted(lake.state.group_spans.items())
+        for span in own
+    ]
+
+
 def spans_sql(rows: Iterable[tuple[str, object, object, str]]) -> str:
     """SQL for a table of `group_name`, `first_day`, `last_day` and a `value` that holds on those days."""
     columns = list(zip(*rows, strict=True)) or [()] * 4
@@ -114,7 +164,7 @@ def plan_jobs(lake: Lake, first: date | None, last: date | None, most_jobs: int)
     """Jobs of about equal size that can run side by side."""
     groups, pieces = lake.state.groups, []
     stale: dict[str, list[date]] = defaultdict(list)
-    for name, day in lake.rows(f"SELECT group_name, day FROM {day_states(lake, first, last)} WHERE stale ORDER BY ALL"):
+    for name, day, _ in stale_days(lake, first, last):
         stale[name].append(day)
     if not stale:
         return []

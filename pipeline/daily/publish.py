@@ -5,9 +5,10 @@ import time
 from collections import defaultdict
 from collections.abc import Iterable
 from datetime import date
+from itertools import groupby
 from pathlib import Path
 
-from pipeline.daily.plan import LEAKS_MARK, day_states, spans_sql, work_of
+from pipeline.daily.plan import LEAKS_MARK, day_states, note_settled, spans_sql, work_of
 from pipeline.daily.restatement.history import fresh_balances_sql
 from pipeline.days import batches
 from pipeline.lake import LakeWriter, digest, literal, parquet_scan
@@ -33,14 +34,23 @@ def publish_staged(site: Site, lake: LakeWriter) -> list[Path]:
     # The days of a damaged folder stay out of date, and so are solved again.
     if sound := [folder for folder in folders if folder.name.endswith(f"-{folder_checksum(folder)}")]:
         changed |= _merge(lake, sound)
-    facts = digest(lake.state.district_days_key)  # which covers every key of every district
-    if lake.state.indicators_key != facts:
-        changed, lake.state.indicators_key = changed.union(lake.days("balance")), facts
+        note_settled(lake)
+    months = _month_keys(site, lake)
+    changed |= {date.fromisoformat(month) for month, key in months.items() if lake.state.month_keys.get(month) != key}
+    lake.state.month_keys = months
     if changed:
         from pipeline.daily.periods import update_months
 
         update_months(site, lake, changed)
     return folders
+
+
+def _month_keys(site: Site, lake: LakeWriter) -> dict[str, str]:
+    """By the first day of each month, a fingerprint of what its indicators take beside the daily results."""
+    settings = digest(site.settings.model_dump(exclude_unset=True, include={"district"}))
+    sizes = lake.digests("district_days")
+    months = groupby(lake.days("balance"), lambda day: day.replace(day=1))
+    return {str(month): digest(settings, [sizes.get(str(day)) for day in days]) for month, days in months}
 
 
 def clear_staged(site: Site, folders: list[Path]) -> None:
@@ -62,15 +72,16 @@ def _modified_s(path: Path) -> float:
 def _merge(lake: LakeWriter, folders: list[Path]) -> set[date]:
     """Each group's day is taken from one folder that solved it from today's inputs. Gives the days published."""
     places = ", ".join(f"({literal(folder / 'published')}, {n})" for n, folder in enumerate(folders))
+    staged = parquet_scan([folder / "published" for folder in folders], filename=True)
+    ((first, last),) = lake.rows(f"SELECT min(day), max(day) FROM {staged}")
     lake.temp_table(
         "chosen",
-        f"""        SELECT group_name, day AS result_day, inputs, min(folder) AS folder
-        FROM {parquet_scan([folder / "published" for folder in folders], filename=True)}
+        f"""SELECT group_name, day AS result_day, inputs, min(folder) AS folder FROM {staged}
         JOIN (VALUES {places}) AS places(filename, folder) USING (filename)
-        SEMI JOIN {day_states(lake)} USING (group_name, day, inputs) GROUP BY ALL""",
+        SEMI JOIN {day_states(lake, first, last)} USING (group_name, day, inputs) GROUP BY ALL""",
     )
     _register_owners(lake)
-    _register_drafts(lake)
+    _register_drafts(lake, first, last)
     nodes = {name: work_of(facts) for name, facts in lake.state.groups.items()}
     used: dict[date, set[int]] = defaultdict(set)
     for day, folder in lake.rows("SELECT DISTINCT result_day, folder FROM chosen"):
@@ -97,7 +108,7 @@ def _merge(lake: LakeWriter, folders: list[Path]) -> set[date]:
     return set(used)
 
 
-def _register_drafts(lake: LakeWriter) -> None:
+def _register_drafts(lake: LakeWriter, first: date, last: date) -> None:
     """The balances that this same run wrote from the same inputs, but for its located leaks or carried levels.
 
     They were never a run's result, so replacing them is no restatement.
@@ -105,7 +116,7 @@ def _register_drafts(lake: LakeWriter) -> None:
     lake.temp_table(
         "drafts",
         f"""SELECT name AS district, day FROM chosen JOIN owners USING (group_name)
-        JOIN {lake.table("published")} AS old ON old.group_name = chosen.group_name AND day = result_day
+        JOIN {lake.table("published", first, last)} AS old ON old.group_name = chosen.group_name AND day = result_day
         SEMI JOIN {fresh_balances_sql(lake)} AS fresh ON fresh.district = name AND fresh.fresh_day = result_day
         WHERE kind = 'districts'
             AND split_part(old.inputs, '{LEAKS_MARK}', 1) = split_part(chosen.inputs, '{LEAKS_MARK}', 1)""",
@@ -161,6 +172,7 @@ def _replace(
             replaced = f"FROM ({replaced}) ANTI JOIN {drafts} USING (district, day)"
         stamped = f"SELECT *, now() AS restated_at FROM ({replaced})"
         lake.replace_days("balance_history", changed, f"FROM {earlier} UNION ALL BY NAME {stamped}")
+        lake.state.unexplained_from = min(str(min(changed)), lake.state.unexplained_from or str(date.max))
     return changed
 
 

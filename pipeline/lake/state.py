@@ -152,7 +152,10 @@ class LakeState:
     verdict_keys: dict[str, str] = field(default_factory=dict)  # by day
     diagnoses_key: str | None = None  # what the episodes and their cures were made from
     owners_key: str | None = None  # the districts and sensors that results were published for
-    indicators_key: str | None = None
+    settled_keys: dict[str, str] = field(
+        default_factory=dict
+    )  # by day: the inputs that its results were up to date with
+    month_keys: dict[str, str] = field(default_factory=dict)  # by month: the settings and sizes of its indicators
     calibrations: dict[str, StoredCalibration] = field(default_factory=dict)  # by group: that in use from the start
     # By group and first day: those that took its place. None is the utility's model as it is.
     dated_calibrations: dict[str, dict[str, StoredCalibration | None]] = field(default_factory=dict)
@@ -162,6 +165,7 @@ class LakeState:
     seen_inputs: SeenInputs | None = None
     edits: list[Edit] = field(default_factory=list)
     explained_until_us: int = 0  # the newest row of the histories that has been given its cause
+    unexplained_from: str | None = None  # the first day on which `balance_history` has gained rows since
     # By district, the ISO days whose balance the run in hand has written. It may solve them again with located leaks.
     fresh_balances: dict[str, list[str]] = field(default_factory=dict)
     # Alerts
@@ -193,6 +197,5 @@ _STORED_AS = {
     "layout_key": "layout",
     "series_keys": "series",
     "owners_key": "owners",
-    "indicators_key": "indicators",
     "alert_inputs": "alerts",
 }

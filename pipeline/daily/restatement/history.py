@@ -83,6 +83,7 @@ def explain_history(lake: LakeWriter) -> Moves:
         _store_causes(lake, "balance_monthly_history", "month", found["month"]),
     ]
     lake.state.explained_until_us = max(lake.state.explained_until_us, *newest_us)
+    lake.state.unexplained_from = None
     return moves
 
 
@@ -101,7 +102,9 @@ def _is_unexplained(lake: Lake) -> str:
 
 
 def _unexplained(lake: Lake, history: str) -> str:
-    return f"(FROM {lake.table(history)} WHERE {_is_unexplained(lake)})"
+    """The daily history grows by the day, so it is read only from where it has gained rows."""
+    first = date.fromisoformat(lake.state.unexplained_from or str(date.max)) if history == "balance_history" else None
+    return f"(FROM {lake.table(history, first)} WHERE {_is_unexplained(lake)})"
 
 
 def _causes(lake: Lake, history: str, period: str, causes: Causes) -> dict[tuple[str, date], Cause]:

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from datetime import date
 
 from pipeline.daily.calibrations import calibrated_groups, timeline
-from pipeline.daily.plan import day_states
+from pipeline.daily.plan import stale_days
 from pipeline.daily.restatement.causes import FOR_EVER, new_edit, some
 from pipeline.daily.restatement.register_edits import register_edits
 from pipeline.daily.restatement.settings_edits import model_edits, settings_edits, written_keys
@@ -93,12 +93,12 @@ def drop_followed(lake: LakeWriter) -> None:
     """An edit stays for the published days that a run has yet to reach, as after one with `--from` or `--to`."""
     if not lake.state.edits:
         return
-    days = lake.rows(f"""SELECT day::VARCHAR, bool_or(stale) FROM {day_states(lake)}
-        WHERE published_inputs IS NOT NULL GROUP BY day ORDER BY day""")
+    published = lake.days("published")
+    stale = {str(one.day) for one in stale_days(lake) if one.is_published}
     kept = []
     for edit in lake.state.edits:
-        own = [(day, is_stale) for day, is_stale in days if edit["first"] <= day <= edit["last"]]
-        if waiting := [day for day, is_stale in own if is_stale or day > edit["summed_until"]]:
+        own = [day for day in map(str, published) if edit["first"] <= day <= edit["last"]]
+        if waiting := [day for day in own if day in stale or day > edit["summed_until"]]:
             edit["first"], edit["last"] = waiting[0], waiting[-1]
             kept.append(edit)
     lake.state.edits = kept
