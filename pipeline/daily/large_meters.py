@@ -53,9 +53,9 @@ class MeterDays:
 
 
 def largest_meter_days(
-    first_meter: int, volume_ml: Floats, is_read: Flags, district: Ints, is_business: Flags, day_edges_h: Ints
+    meters: Ints, volume_ml: Floats, is_read: Flags, district: Ints, is_business: Flags, day_edges_h: Ints
 ) -> MeterDays:
-    """Of a block of meters. `volume_ml` and `is_read` are by meter and hour, and `district` by meter and day."""
+    """`meters` are in order. `volume_ml` and `is_read` are by meter and hour, and `district` by meter and day."""
     starts_h, day_hours = day_edges_h[:-1], np.diff(day_edges_h)
     daily_ml = np.add.reduceat(volume_ml, starts_h, axis=1).astype(np.int64)
     is_hourly = 2 * np.add.reduceat(is_read, starts_h, axis=1, dtype=np.int8) > day_hours
@@ -66,7 +66,7 @@ def largest_meter_days(
     meter, day = meter[kept], day[kept]
     hour = np.minimum(starts_h[day, None] + np.arange(day_hours.max()), day_edges_h[-1] - 1)
     return MeterDays(
-        meter=first_meter + meter,
+        meter=meters[meter],
         day=day,
         district=district[meter, day],
         rank_group=rank_group[kept],

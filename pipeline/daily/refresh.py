@@ -10,10 +10,11 @@ from pipeline.ingest.site_span import result_days
 from pipeline.lake import Lake, LakeWriter, digest
 from pipeline.site.folder import Site
 
-_SERIES = ("district_hours", "node_use", "large_meters", "completeness", "group_inputs")
+_SERIES = ("district_hours", "district_use", "node_use", "large_meters", "completeness", "group_inputs")
 _SERIES_FROM = ("sensor_hours", "scada", "use_read", "use_filled", "known_volumes")
 # Rough counts of the numbers that a day holds in memory, and a bound on them.
-_CELLS_PER_METER = 72
+_CELLS_PER_NODE = 72
+_CELLS_PER_DISTRICT = 5000
 _CELLS_PER_SENSOR = 2000
 _CELLS_AT_ONCE = 100_000_000
 
@@ -35,13 +36,17 @@ def refresh_series(site: Site, lake: LakeWriter, last: date | None = None) -> No
     done = {day: key for day, key in lake.state.series_keys.items() if day in now}
     stale = [day for day in days if done.get(str(day)) != now[str(day)] and day <= (last or date.max)]
     if stale:
+        from pipeline.daily.placed_meters import PlacedMeters
         from pipeline.daily.series import update_series
 
-        meters = lake.rows(f"SELECT count(*) FROM {lake.table('meter_places')}")[0][0]
-        cells = _CELLS_PER_METER * meters + _CELLS_PER_SENSOR * len(site.settings.sensor)
+        # A day with no fingerprint, as after an upgrade or a repair, keeps none of its districts' sums.
+        lake.replace_days("district_use", [day for day in stale if str(day) not in done], None)
+        meters, settings = PlacedMeters(lake, stale[0], stale[-1]), site.settings
+        cells = _CELLS_PER_NODE * len(meters.node_ids) + _CELLS_PER_DISTRICT * len(settings.district)
+        cells += _CELLS_PER_SENSOR * len(settings.sensor)
         with progress("Adding up districts", len(stale)) as advance:
             for batch in batches(stale, _CELLS_AT_ONCE, dict.fromkeys(stale, cells)):
-                update_series(site, lake, batch)
+                update_series(site, lake, meters, batch)
                 done |= {str(day): now[str(day)] for day in batch}
                 advance(len(batch))
     lake.state.series_keys = done

@@ -5,9 +5,11 @@ from datetime import date
 import numpy as np
 import pyarrow as pa
 
-from pipeline.daily.consumption import ESTIMATED, INTERPOLATED, UNBILLED, Consumption, sum_consumption
+from pipeline.daily.consumption import ESTIMATED, INTERPOLATED
 from pipeline.daily.day_types import day_types
+from pipeline.daily.district_use import DistrictUse, UseUpdate
 from pipeline.daily.facts import groups_on
+from pipeline.daily.placed_meters import UNBILLED, PlacedMeters
 from pipeline.daily.sensors import SensorHours
 from pipeline.days import day_edges_s, day_number, day_range, hour_starts_s
 from pipeline.lake import LakeWriter
@@ -18,35 +20,34 @@ from schemas.settings.references import zones_around
 from schemas.settings.site import Settings
 from schemas.tables import TABLES
 from schemas.units import HOUR_S
-from twin.arrays import Floats, Ints, expand
+from twin.arrays import Floats
 
 # Two digits are enough for a confidence limit, and spare the other districts a restatement for each late read.
 _UNPLACED_DIGITS = 2
 
 
-def update_series(site: Site, lake: LakeWriter, days: list[date]) -> None:
+def update_series(site: Site, lake: LakeWriter, meters: PlacedMeters, days: list[date]) -> None:
     """`days` are consecutive."""
-    hours, use, large, daily_m3 = [], [], [], np.zeros((2, len(days)))  # the consumption in no district, and in any
+    hours, use = [], UseUpdate(lake, meters)
+    daily_m3 = np.zeros((2, len(days)))  # the consumption in no district, and in any
     for first, last, then in site.stretches(days[0], days[-1]):
         if not (names := list(then.settings.district)):
             continue
         own, edges_s = day_range(first, last), day_edges_s(first, last, lake.timezone)
-        day_edges_h = (edges_s - edges_s[0]) // HOUR_S
-        consumption = sum_consumption(lake, names, first, last, zones_around(then.settings.district))
+        consumption = use.add(names, zones_around(then.settings.district), first, last)
         hours.append(_district_hours(then.settings, lake, own, consumption))
-        use.append(_node_use(names, own, day_edges_h, consumption))
-        large += [consumption.large_meters] if consumption.large_meters else []
         hourly_m3 = consumption.volume_m3[-1].sum(axis=(0, 1)), consumption.placed_m3
         start = days.index(first)
-        daily_m3[:, start : start + len(own)] = np.add.reduceat(hourly_m3, day_edges_h[:-1], axis=1)
+        daily_m3[:, start : start + len(own)] = np.add.reduceat(
+            hourly_m3, (edges_s[:-1] - edges_s[0]) // HOUR_S, axis=1
+        )
+    use.store(days)
     lake.replace_days("district_hours", days, pa.concat_tables(hours) if hours else None)
-    lake.replace_days("node_use", days, pa.concat_tables(use) if use else None)
-    lake.replace_days("large_meters", days, pa.concat_tables(large) if large else None)
-    lake.replace_days("completeness", days, _completeness(lake, days))
+    lake.replace_days("completeness", days, lake.arrow(_completeness(lake, days)))
     _store_group_inputs(site, lake, days, *daily_m3)
 
 
-def _district_hours(settings: Settings, lake: LakeWriter, days: list[date], consumption: Consumption) -> pa.Table:
+def _district_hours(settings: Settings, lake: LakeWriter, days: list[date], consumption: DistrictUse) -> pa.Table:
     groups = groups_on(lake, days[0]).values()
     tank_volumes = {name: group["tank_volumes"] for group in groups for name in group["districts"]}
     hours_s = hour_starts_s(days[0], days[-1], lake.timezone)
@@ -82,23 +83,6 @@ def _district_hours(settings: Settings, lake: LakeWriter, days: list[date], cons
     district, hour = np.indices(supplied.shape).reshape(2, -1)
     keys = {"district": labels(list(settings.district), district), "time": instants(hours_s[hour])}
     return pa.table(keys | {name: values.ravel() for name, values in columns.items()})
-
-
-def _node_use(names: list[str], days: list[date], day_edges_h: Ints, consumption: Consumption) -> pa.Table:
-    """A row for each node on each day on which its district has consumption."""
-    district_has_reads = np.add.reduceat(consumption.meters.sum(axis=(1, 2)), day_edges_h[:-1], axis=1) > 0
-    node, day = np.nonzero(district_has_reads[consumption.node_district] & consumption.node_has_meters)
-    day_hours = np.diff(day_edges_h)[day]
-    row, hour = expand(day_edges_h[day], day_hours)
-    offsets = pa.array(np.r_[0, np.cumsum(day_hours)], pa.int32())
-    return pa.table(
-        {
-            "district": labels(names, consumption.node_district[node]),
-            "node": consumption.node_ids.take(node),
-            "day": pa.array(days).take(day),
-            "use_m3_per_h": pa.ListArray.from_arrays(offsets, consumption.node_volume_m3[node[row], hour]),
-        }
-    )
 
 
 def _completeness(lake: LakeWriter, days: list[date]) -> str:
@@ -150,7 +134,7 @@ def _store_group_inputs(site: Site, lake: LakeWriter, days: list[date], unplaced
         FROM sums JOIN members USING (kind, name) JOIN unplaced USING (day) WHERE day BETWEEN first_day AND last_day
         GROUP BY group_name, day, unplaced_m3, placed_m3, day_type"""
     with lake.attached("members", members), lake.attached("unplaced", unplaced):
-        lake.replace_days("group_inputs", days, sql if len(members) else None)
+        lake.replace_days("group_inputs", days, lake.arrow(sql) if len(members) else None)
 
 
 def _members(site: Site, lake: LakeWriter, days: list[date]) -> pa.Table:

@@ -188,6 +188,20 @@ DISTRICT_HOURS = Table(
     split_by="time",
     derived_by="series",
 )
+DISTRICT_USE = Table(
+    "district_use",
+    "DMA and day",
+    (
+        text("district", "Null for the meters that lie in none. A zone's row leaves out the DMAs within it."),
+        DAY,
+        count("sources", "A fingerprint of all that the row was summed from."),
+        Column("volume_ml", "DOUBLE[]", "Registered consumption by billing, origin and hour."),
+        Column("meters", "DOUBLE[]", "How many meters each of those sums is over."),
+    ),
+    split_by="day",
+    public=False,
+    derived_by="series",
+)
 NODE_USE = Table(
     "node_use",
     "node and day",

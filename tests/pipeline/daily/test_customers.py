@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipeline.daily.consumption import UNBILLED, sum_consumption
 from pipeline.daily.customers import daily_counts, places_keys, store_meter_places, stored_register
+from pipeline.daily.district_use import UseUpdate
+from pipeline.daily.placed_meters import UNBILLED, PlacedMeters
 from pipeline.days import day_range
-from pipeline.lake import write_lake
+from pipeline.lake import read_lake, write_lake
 from pipeline.orchestration import stages
 from pipeline.site.folder import open_site
 from pipeline.site.meter_places import MeterPlacer
@@ -32,7 +33,9 @@ def ingested(folder, rows, reads_l):
         placer = MeterPlacer(stored_register(lake), site.settings)
         placer.place(date.min, [], True)
         store_meter_places(lake, placer)
-        summed = sum_consumption(lake, NAMES, DAYS[0], DAYS[-1], AROUND)
+        use = UseUpdate(lake, PlacedMeters(lake, DAYS[0], DAYS[-1]))
+        summed = use.add(NAMES, AROUND, DAYS[0], DAYS[-1])
+        use.store(DAYS)
         return summed, daily_counts(lake, site.settings, DAYS), places_keys(lake, DAYS)
 
 
@@ -63,7 +66,9 @@ def test_a_random_register_is_followed_day_by_day(tmp_path):
     everything_m3 = daily(summed.placed_m3 + summed.volume_m3[-1].sum(axis=(0, 1)))
     assert everything_m3 == pytest.approx([HOME_M3 * sum(range(31))] * len(DAYS))
     assert summed.volume_m3[-1].sum() > 0, "some meter was read between its rows"
-    assert summed.node_volume_m3.sum(axis=0) == pytest.approx(summed.placed_m3)
+    with read_lake(open_site(tmp_path)) as lake:
+        nodes = lake.frame(f"FROM {lake.table('node_use')}")
+    assert np.concatenate(nodes.groupby("day")["use_m3_per_h"].sum().tolist()) == pytest.approx(summed.placed_m3)
 
 
 def test_a_removal_or_an_installation_leaves_earlier_days_alone(tmp_path):
