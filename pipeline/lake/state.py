@@ -34,6 +34,7 @@ class FilledMeters(TypedDict):
 
     inputs: str
     days: dict[str, str]
+    settled: NotRequired[list[str]]  # the day on which `settled_reads` ends, and a fingerprint of what it stands for
 
 
 class GroupFacts(TypedDict):
