@@ -16,6 +16,7 @@ SPARE = ".spare"  # a second copy of current files that cannot be derived again
 HELD = ".held"  # such files once they are replaced, by the day on which they were
 DAMAGED = ".damaged"  # what `repair` took out of use
 STAGED = ".staged"  # results that are solved and not yet published
+STAGED_INGEST = ".staged-ingest"  # parts of an ingest that workers have done, and the writer has not yet taken
 
 WHOLE = "all"  # stands for the day in a table that is not split
 Days = dict[str, tuple[int, str]]  # each day's rows and a digest of their content

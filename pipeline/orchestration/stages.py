@@ -47,8 +47,9 @@ from pipeline.ingest.scada import update_scada
 from pipeline.ingest.sources import ingest_sources
 from pipeline.ingest.timezone_change import follow_timezone
 from pipeline.ingest.weather import update_weather
-from pipeline.lake import Lake, read_lake, write_lake
+from pipeline.lake import Lake, LakeWriter, read_lake, write_lake
 from pipeline.lake.derivations import follow_upgrade
+from pipeline.lake.staged import StagedParts
 from pipeline.report.latest import write_latest
 from pipeline.report.leak_search.brief import leak_briefs
 from pipeline.site.folder import Site, open_site
@@ -121,23 +122,40 @@ def run_alerts(site: Site) -> RunResult:
     return RunResult(ingested.files, (), (*ingested.failures, *watch_samples(site)))
 
 
-def ingest(site: Site, forget: Sequence[str] = ()) -> Ingested:
-    """Store what is new as raw readings, and validate them into `scada` and `consumption`."""
+def ingest(site: Site, forget: Sequence[str] = (), stored_ids: Sequence[int] = ()) -> Ingested:
+    """Store what is new as raw readings, and validate them into `scada` and `consumption`.
+
+    It takes what workers have staged, and does the rest itself. `stored_ids` are the files that `store` took for it.
+    """
     with write_lake(site) as lake:
-        follow_timezone(lake)
-        with noting_upgrade(lake):
-            follow_upgrade(lake)
-        follow_renames(site, lake)
-        known = known_contents(lake)
-        ingested = ingest_sources(site, lake, forget)
-        note_files(lake, ingested.file_ids, known)
-        with noting_lists(site, lake):
-            ingested.failures += update_register(site, lake) + update_known_volumes(site, lake)
-        ingested.failures += update_repair_log(site, lake) + update_weather(site, lake)
-        update_scada(site, lake)
+        ingested = _store(site, lake, forget)
+        ingested.file_ids[:0] = stored_ids
         watch_arrivals(lake, time())
         update_consumption(lake)
+        StagedParts(site.lake, "meters").clear()
         warn_of_new_faults(site, lake, ingested.file_ids)
+    return ingested
+
+
+def store(site: Site) -> Ingested:
+    """`ingest` up to the validation of meter reads, which workers can then share."""
+    with write_lake(site) as lake:
+        return _store(site, lake)
+
+
+def _store(site: Site, lake: LakeWriter, forget: Sequence[str] = ()) -> Ingested:
+    follow_timezone(lake)
+    with noting_upgrade(lake):
+        follow_upgrade(lake)
+    follow_renames(site, lake)
+    known = known_contents(lake)
+    ingested = ingest_sources(site, lake, forget)
+    StagedParts(site.lake, "files").clear()
+    note_files(lake, ingested.file_ids, known)
+    with noting_lists(site, lake):
+        ingested.failures += update_register(site, lake) + update_known_volumes(site, lake)
+    ingested.failures += update_repair_log(site, lake) + update_weather(site, lake)
+    update_scada(site, lake)
     return ingested
 
 
@@ -148,6 +166,7 @@ def sum_districts(site: Site, last: date | None = None) -> Summed:
     also give the forecasts.
     """
     with write_lake(site) as lake:
+        update_consumption(lake)  # of reads that another run has stored, and whose workers are still validating
         layout = refresh_facts(site, lake)
         refresh_series(site, lake, last)
         update_forecasts(site, lake, last)
