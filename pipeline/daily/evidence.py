@@ -120,7 +120,11 @@ class EvidenceReader:
         hours, days = self.hours(first, day), slice((first - self.first).days, (day - self.first).days + 1)
         known = [self._known.get((name, shift(first, n)), {}) for n in range((day - first).days + 1)]
         flat_rate_m3 = np.array([terms.get("billed_unmetered", (0.0, 0.0))[0] for terms in known])
-        known_m3, limit95_m3 = np.array([np.sum([(0.0, 0.0), *terms.values()], axis=0) for terms in known]).T
+        known_m3, limit95_m3 = np.zeros((2, len(known)))
+        for n, terms in enumerate(known):
+            for volume_m3, limit_m3 in terms.values():
+                known_m3[n] += volume_m3
+                limit95_m3[n] += limit_m3
         return Window(
             day=self._day_of_hour[hours] - days.start,
             clock_hours=self._clock[hours],

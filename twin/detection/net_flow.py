@@ -45,8 +45,9 @@ def net_flow(nights: Nights, leak_exponent: float) -> NetFlow:
     P is the hour's pressure, and P₀ its median over the window. L is leakage at the usual night pressure, for which
     the night's own net flow stands. With no pressure data, nothing is corrected.
     """
-    consumption_m3_per_h = _consumption_m3_per_h(nights)
-    late_share, late_sd = _late_reads(nights, consumption_m3_per_h)
+    is_read_hour, hand_read_share = _hand_read_share(nights)
+    consumption_m3_per_h = _consumption_m3_per_h(nights, is_read_hour, hand_read_share)
+    late_share, late_sd = _late_reads(nights, consumption_m3_per_h, is_read_hour, hand_read_share)
     is_read = late_share[:, NIGHT].mean(axis=1) < _MAX_LATE_SHARE
     # Until the last night's reads have come, supply is compared with earlier supply, so that all rows are alike.
     metered = bool(is_read[-1] and is_read.sum() > MIN_HISTORY_NIGHTS)
@@ -94,12 +95,11 @@ def _hand_read_share(nights: Nights) -> tuple[Flags, float]:
     return is_read, float(np.quantile(nights.unread_share[is_read], _HAND_READ_QUANTILE)) if is_read.any() else 1.0
 
 
-def _consumption_m3_per_h(nights: Nights) -> Floats:
+def _consumption_m3_per_h(nights: Nights, is_read: Flags, hand_read_share: float) -> Floats:
     """Metered consumption, but only the hourly meters' own where they are a sample.
 
     The other meters' hours are filled in from the sample, whose chance swings they would repeat many times over.
     """
-    is_read, hand_read_share = _hand_read_share(nights)
     is_sample = is_read.any() and hand_read_share > _MOST_FILLED_SHARE
     if not is_sample or nights.interpolated_m3_per_h is None or nights.estimated_m3_per_h is None:
         return nights.metered_m3_per_h
@@ -108,12 +108,13 @@ def _consumption_m3_per_h(nights: Nights) -> Floats:
     return nights.metered_m3_per_h - of_hand_read * (nights.interpolated_m3_per_h + nights.estimated_m3_per_h)
 
 
-def _late_reads(nights: Nights, consumption_m3_per_h: Floats) -> tuple[Floats, Floats]:
+def _late_reads(
+    nights: Nights, consumption_m3_per_h: Floats, is_read: Flags, hand_read_share: float
+) -> tuple[Floats, Floats]:
     """The share u of the hourly meters that is unread, and the sd of their consumption, √u × the sd of the total.
 
     Meters that are only read by hand say nothing about any one night, so a district of those is always late.
     """
-    is_read, hand_read_share = _hand_read_share(nights)
     if not is_read.any():
         return np.ones(is_read.shape), np.zeros(is_read.shape)
     late_share = np.where(is_read, np.maximum(nights.unread_share - hand_read_share, 0) / (1 - hand_read_share), 1)

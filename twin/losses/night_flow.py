@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from twin.arrays import Floats
+from twin.arrays import Floats, Ints
 from twin.losses import uncertainty
 
 # Legitimate night consumption in UK practice (Managing Leakage, 1994). The values were not checked against that report.
@@ -50,8 +50,16 @@ def closest_shape(shapes: Sequence[Floats], supplied_m3_per_h: Floats) -> Floats
     if len(shapes) == 1 or np.isnan(supplied_m3_per_h).any():
         mean: Floats = np.mean(shapes, axis=0)
         return mean
-    centred = np.array(shapes) - np.mean(shapes, axis=1, keepdims=True)
-    return shapes[int(np.argmax(centred @ supplied_m3_per_h / np.maximum(np.linalg.norm(centred, axis=1), 1e-12)))]
+    (row,) = closest_shapes(np.array(shapes), supplied_m3_per_h, np.zeros(len(supplied_m3_per_h), np.int64))
+    return shapes[int(row)]
+
+
+def closest_shapes(shapes: Floats, supplied_m3_per_h: Floats, day: Ints) -> Ints:
+    """For each day, the row of `shapes` that correlates best with its supply. `day` numbers the hours' days from 0."""
+    hours = np.bincount(day)
+    centred = [shape - (np.bincount(day, shape) / hours)[day] for shape in shapes]
+    fits = [np.bincount(day, one * supplied_m3_per_h) / np.sqrt(np.bincount(day, one**2) + 1e-12) for one in centred]
+    return np.asarray(np.argmax(fits, axis=0))
 
 
 def night_leakage_by_shape(night_m3_per_h: float, mean_m3_per_h: float, use_ratio: float, mean_leakage: float) -> float:

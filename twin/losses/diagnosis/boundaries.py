@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from twin.arrays import Floats
+from twin.arrays import Floats, median
 from twin.losses.diagnosis.suspects import SD_PER_MEDIAN_STEP, DistrictWeeks
 from twin.losses.weeks.window import Cells
 
@@ -71,8 +71,8 @@ def _step(nights_m3_per_h: Floats) -> tuple[float, float] | None:
     if min(len(before), len(after)) < _FEWEST_NIGHTS:
         return None
     known = nights_m3_per_h[np.isfinite(nights_m3_per_h)]
-    sd_m3_per_h = max(SD_PER_MEDIAN_STEP * float(np.median(np.abs(np.diff(known)))), 1e-9)
-    old_m3_per_h, step_m3_per_h = np.median(before), float(np.median(after) - np.median(before))
+    sd_m3_per_h = max(SD_PER_MEDIAN_STEP * float(median(np.abs(np.diff(known)))), 1e-9)
+    old_m3_per_h, step_m3_per_h = median(before), float(median(after) - median(before))
     if abs(step_m3_per_h) < _LEAST_STEP_SDS * sd_m3_per_h:
         return None
     is_first = (before[-1] - old_m3_per_h) / step_m3_per_h < 0.5 < (first_m3_per_h - old_m3_per_h) / step_m3_per_h

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from twin.arrays import Flags, Floats
+from twin.arrays import Flags, Floats, median
 from twin.losses.diagnosis.suspects import (
     FEWEST_TESTED_DAYS,
     TESTED_DAYS,
@@ -38,10 +38,10 @@ def clock_offset(district: DistrictWeeks) -> Suspicion | None:
         return None
     metered_m3_per_h = np.nan_to_num(window.reads.metered_m3_per_h)
     supplied = less_day_mean(window, window.supplied_m3_per_h)
-    shifted = less_day_mean(window, np.array([earlier(metered_m3_per_h, int(hours)) for hours in _SHIFTS_H]))
+    shifted = less_day_mean(window, earlier(metered_m3_per_h, _SHIFTS_H))
     misfits = _misfits(window, supplied, shifted)
     unshifted = int(np.flatnonzero(_SHIFTS_H == 0)[0])
-    share_left = np.median(misfits[:, is_tested] / misfits[unshifted, is_tested], axis=1)
+    share_left = median((misfits[:, is_tested] / misfits[unshifted, is_tested]).T)
     best = int(np.argmin(share_left))
     if share_left[best] > _MOST_MISFIT_LEFT:
         return None
@@ -70,8 +70,7 @@ def clock_offset(district: DistrictWeeks) -> Suspicion | None:
 
 def _misfits(window: Window, supplied: Floats, shifted: Floats) -> Floats:
     """Shifts by days: the sum of squares that a positive multiple of the reads leaves, so that no scale matters."""
-    first_hours = np.flatnonzero(np.diff(window.day, prepend=-1))
-    products, squares = (np.add.reduceat(shifted * other, first_hours, axis=1) for other in (supplied, shifted))
+    products, squares = (np.add.reduceat(shifted * other, window.first_hours, axis=1) for other in (supplied, shifted))
     explained = np.maximum(products, 0) ** 2 / np.maximum(squares, 1e-12)
     return np.asarray(np.maximum(window.by_day(supplied**2) - explained, 1e-12))
 

@@ -11,11 +11,13 @@ keeps the same hours as a missing one is not blamed.
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from twin.arrays import Flags, Floats
+from twin.arrays import Flags, Floats, median
 from twin.losses.diagnosis.suspects import (
     FEWEST_TESTED_DAYS,
     DistrictWeeks,
@@ -57,6 +59,11 @@ class LargeMeters:
     ids: Sequence[str]
     districts: Sequence[str]  # where the register puts each; empty for none
     m3_per_h: Floats  # meters by the hours of the longest window; NaN on days that are not known
+
+    @cached_property
+    def registered(self) -> NDArray[np.str_]:
+        """`districts` as an array."""
+        return np.array(self.districts, str)
 
     def series(self, meter_id: str, hours: int) -> Floats:
         return np.asarray(self.m3_per_h[list(self.ids).index(meter_id), -hours:])
@@ -122,9 +129,11 @@ class _Fit:
 
     def __init__(self, district: DistrictWeeks, is_usable: Flags, meters: LargeMeters, *, tries_all: bool) -> None:
         self.window = window = district.window
+        self._meters = meters
         self._first_hours = np.searchsorted(
             window.day * _BLOCKS + window.clock_hours // _BLOCK_H, np.arange(window.days * _BLOCKS)
         )
+        self._block_hours = np.maximum(np.diff(self._first_hours, append=len(window.day)), 1)
         metered_m3_per_h = np.nan_to_num(window.reads.metered_m3_per_h)
         smear = smear_m3_per_h(metered_m3_per_h, window.has_reads)
         self.residual_m3_per_h = window.supplied_m3_per_h - metered_m3_per_h
@@ -140,10 +149,10 @@ class _Fit:
             np.sqrt(np.maximum(variance, (np.roll(variance, 1) + variance + np.roll(variance, -1)) / 3)) + 1e-9
         )
         self._swing_weights = 1 / sd_m3_per_h
-        read, unread, supplied = (
-            np.array([self._blocks(one)[days].mean(axis=0) for days in self._kinds])
-            for one in (metered_m3_per_h, np.nan_to_num(window.reads.unread_m3_per_h), window.supplied_m3_per_h)
+        flows = self._blocks(
+            np.array([metered_m3_per_h, np.nan_to_num(window.reads.unread_m3_per_h), window.supplied_m3_per_h])
         )
+        read, unread, supplied = np.stack([flows[:, days].mean(axis=1) for days in self._kinds], axis=1)
         self._usual_weights = 1 / np.sqrt(
             sd_m3_per_h**2 / np.array([[days.sum()] for days in self._kinds])
             + (_READ_MISFIT_SD * read) ** 2
@@ -155,25 +164,41 @@ class _Fit:
         for n, weights in enumerate(self._usual_weights):
             levels[n, n * _BLOCKS : (n + 1) * _BLOCKS] = weights
         # Supply and reads have opposite errors in them, so their sum stands for consumption without either.
-        common = self._scaled(np.array([window.supplied_m3_per_h + metered_m3_per_h, smear]))
-        self._taken_out = np.linalg.qr(np.vstack([levels, common]).T)[0]
-        self.residual = self._left(self._scaled(self.residual_m3_per_h))
+        hourly = np.array([window.supplied_m3_per_h + metered_m3_per_h, smear, self.residual_m3_per_h])
+        *common, residual = self._scaled(hourly)
+        self._taken_out = np.linalg.qr(np.vstack([levels, *common]).T)[0]
+        self.residual = self._left(residual)
 
-        is_own = np.array([name == district.name for name in meters.districts], bool)
+        is_own = meters.registered == district.name
         fits_badly = (self.residual[: usual.size] ** 2).mean() > _BAD_FIT
         self.tried = np.flatnonzero(is_own | tries_all | fits_badly)
-        self.signed_m3_per_h = (
-            np.where(is_own, -1, 1)[self.tried, None] * meters.m3_per_h[self.tried, -len(window.day) :]
-        )
-        whole = self._scaled(self.signed_m3_per_h)
-        self.marks = self._left(whole)
+        self.is_own = is_own[self.tried]  # this and the `rows` below are by tried meter
+        self._gains: dict[tuple[int, ...], Floats] = {}
+
+    def signed_m3_per_h(self, rows: Sequence[int] | slice) -> Floats:
+        """What moving each of these meters would add to the district's metered consumption."""
+        hourly = self._meters.m3_per_h[self.tried[rows], -len(self.window.day) :]
+        return np.asarray(np.where(self.is_own[rows], -1, 1)[:, None] * hourly)
+
+    def marks(self, rows: Sequence[int] | slice) -> Floats:
+        """They are not kept: a city's meters in all the districts that fit badly would take gigabytes."""
+        whole = self._scaled(self.signed_m3_per_h(rows))
+        marks = self._left(whole)
         # What is left of a meter that is the district's whole pattern is only the residual's own noise, which fits it.
-        self.marks[(self.marks**2).sum(axis=1) < _LEAST_OWN_SHARE * (whole**2).sum(axis=1)] = 0
+        marks[(marks**2).sum(axis=1) < _LEAST_OWN_SHARE * (whole**2).sum(axis=1)] = 0
+        return marks
+
+    def gains(self, moved_rows: Sequence[int]) -> Floats:
+        """This district's part of each tried meter's gain, once these meters are moved."""
+        if (key := tuple(moved_rows)) not in self._gains:
+            residual, marks = self._left_after(moved_rows), self.marks(slice(None))
+            self._gains[key] = marks @ residual - np.einsum("ij,ij->i", marks, marks) / 2
+        return self._gains[key]
 
     def share_by_day(self, row: int, other_rows: Sequence[int]) -> Floats:
         """How much of a meter's mark each day shows, once the other meters are moved."""
-        left_m3_per_h = self.residual_m3_per_h - np.nan_to_num(self.signed_m3_per_h[other_rows]).sum(axis=0)
-        seen, mark = (less_day_mean(self.window, one) for one in (left_m3_per_h, self.signed_m3_per_h[row]))
+        left_m3_per_h = self.residual_m3_per_h - np.nan_to_num(self.signed_m3_per_h(other_rows)).sum(axis=0)
+        seen, mark = (less_day_mean(self.window, one) for one in (left_m3_per_h, self.signed_m3_per_h([row])[0]))
         products, squares = self.window.by_day(seen * mark), self.window.by_day(mark**2)
         # A day on which the customer is closed says nothing.
         is_telling = self.is_usable & (squares > np.nanmean(squares) / 4)
@@ -181,8 +206,10 @@ class _Fit:
 
     def misfit(self, rows: Sequence[int]) -> float:
         """The usual days' mean squared misfit, in variances, once these meters are moved."""
-        left = self.residual - self.marks[rows].sum(axis=0)
-        return float((left[: len(self._kinds) * _BLOCKS] ** 2).mean())
+        return float((self._left_after(rows)[: len(self._kinds) * _BLOCKS] ** 2).mean())
+
+    def _left_after(self, rows: Sequence[int]) -> Floats:
+        return np.asarray(self.residual - self.marks(rows).sum(axis=0)) if rows else self.residual
 
     def _is_eventful(self, is_usable: Flags) -> Flags:
         """Days on which a burst or a repair would look like a business that opens."""
@@ -190,13 +217,12 @@ class _Fit:
         departures = np.zeros(len(means))
         for days in (is_usable & self.window.is_weekend, is_usable & ~self.window.is_weekend):
             if days.any():
-                departures[days] = ((means[days] - np.median(means[days], axis=0)) ** 2).sum(axis=1)
-        return np.asarray(departures > _EVENTFUL_RATIO * np.median(departures[is_usable]))
+                departures[days] = ((means[days] - median(means[days])) ** 2).sum(axis=1)
+        return np.asarray(departures > _EVENTFUL_RATIO * median(departures[is_usable]))
 
     def _blocks(self, hourly: Floats) -> Floats:
         """Days by blocks, in place of the last axis."""
-        hours = np.maximum(np.diff(self._first_hours, append=len(self.window.day)), 1)
-        means = np.add.reduceat(hourly, self._first_hours, axis=-1) / hours
+        means = np.add.reduceat(hourly, self._first_hours, axis=-1) / self._block_hours
         return np.asarray(means.reshape(*hourly.shape[:-1], self.window.days, _BLOCKS))
 
     def _parts(self, hourly: Floats) -> tuple[Floats, Floats]:
@@ -224,7 +250,6 @@ class _Fit:
 class _Search:
     def __init__(self, fits: dict[str, _Fit], meters: LargeMeters, troubled: Collection[str]) -> None:
         self._fits, self._meters, self._troubled = fits, meters, troubled
-        self._registered = np.array(meters.districts, object)
 
     def least_gain(self, move: _Move) -> float:
         is_troubled = move.to in self._troubled or self._meters.districts[move.meter] in self._troubled
@@ -236,9 +261,7 @@ class _Search:
         leaving, arriving = np.zeros((2, len(self._meters.ids)))
         target = np.full(len(leaving), _NOWHERE, object)
         for name, fit in self._fits.items():
-            residual = fit.residual - fit.marks[self._rows(name, moved)].sum(axis=0)
-            gains = fit.marks @ residual - np.einsum("ij,ij->i", fit.marks, fit.marks) / 2
-            is_own = self._registered[fit.tried] == name
+            gains, is_own = fit.gains(self._rows(name, moved)), fit.is_own
             leaving[fit.tried[is_own]] = gains[is_own]
             is_better = ~is_own & (gains > arriving[fit.tried])
             arriving[fit.tried[is_better]], target[fit.tried[is_better]] = gains[is_better], name
@@ -255,7 +278,7 @@ class _Search:
         """In the district that the meter is missing from and in the one that counts it, as far as they are known."""
         meter_id, registered = self._meters.ids[move.meter], self._meters.districts[move.meter]
         tested = [name for name in (move.to, registered) if name in self._fits]
-        clearest = max(tested, key=lambda name: np.linalg.norm(self._fits[name].marks[self._rows(name, [move])]))
+        clearest = max(tested, key=lambda name: np.linalg.norm(self._fits[name].marks(self._rows(name, [move]))))
         shares = self._fits[clearest].share_by_day(self._rows(clearest, [move])[0], self._rows(clearest, others))
         first, last = faulty_days(shares)
         mean_m3_per_h, found = float(np.nanmean(self._meters.m3_per_h[move.meter])), []
@@ -264,7 +287,7 @@ class _Search:
                 continue
             suspicion = Suspicion(name, _KIND, meter_id, sign * mean_m3_per_h, 0, float(np.sqrt(2 * gain)), first, last)
             if fit := self._fits.get(name):
-                moved_m3_per_h = np.nan_to_num(fit.signed_m3_per_h[self._rows(name, [move, *others])]).sum(axis=0)
+                moved_m3_per_h = np.nan_to_num(fit.signed_m3_per_h(self._rows(name, [move, *others]))).sum(axis=0)
                 seen, expected = (
                     fit.window.usual_day(less_day_mean(fit.window, one), fit.is_usable[fit.window.day])
                     for one in (fit.residual_m3_per_h, moved_m3_per_h)

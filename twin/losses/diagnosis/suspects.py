@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from twin.arrays import Flags, Floats
+from twin.arrays import Flags, Floats, Ints
 from twin.losses.evidence import Evidence, MeterReads
 from twin.losses.weeks.window import Window
 
@@ -92,11 +92,14 @@ def corrected(window: Window, suspicion: Suspicion, meter_m3_per_h: Floats | Non
     return replace(window, reads=reads)
 
 
-def earlier(hourly: Floats, hours: int) -> Floats:
-    """The series with its times moved back. Hours that come from beyond either end repeat the day next to them."""
-    source = np.arange(len(hourly)) + hours
-    source += 24 * (source < 0) - 24 * (source >= len(hourly))
-    return hourly[source]
+def earlier(hourly: Floats, hours: int | Ints) -> Floats:
+    """The series with its times moved back by up to a day, or a row for each of several such shifts.
+
+    Hours that come from beyond either end repeat the day next to them.
+    """
+    first_day, last_day = hourly[:24], hourly[-24:]
+    places = len(first_day) + np.arange(len(hourly))
+    return np.asarray(np.concatenate([first_day, hourly, last_day]).take(np.add.outer(hours, places)))
 
 
 def faulty_days(share_of_fault: Floats) -> tuple[int, int]:
@@ -124,6 +127,6 @@ def hourly_read_days(window: Window, least_share: float) -> Flags:
 
 def less_day_mean(window: Window, hourly: Floats) -> Floats:
     """Along the last axis. This takes out leakage, but for its swing with pressure and the day of a step."""
-    first_hours = np.flatnonzero(np.diff(window.day, prepend=-1))
-    means = np.add.reduceat(hourly, first_hours, axis=-1) / np.bincount(window.day)
-    return np.asarray(hourly - means[..., window.day])
+    hours = np.bincount(window.day)
+    means = np.add.reduceat(hourly, window.first_hours, axis=-1) / hours
+    return np.asarray(hourly - means.repeat(hours, axis=-1))

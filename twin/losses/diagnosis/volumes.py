@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from twin.arrays import Flags, Floats
+from twin.arrays import Flags, Floats, median
 from twin.losses import uncertainty
 from twin.losses.diagnosis.suspects import (
     FEWEST_TESTED_DAYS,
@@ -27,7 +27,7 @@ from twin.losses.uncertainty import Z95
 from twin.losses.weeks import errors
 from twin.losses.weeks.first_guess import first_guess
 from twin.losses.weeks.residual import residual_of
-from twin.losses.weeks.window import Cells, Window
+from twin.losses.weeks.window import Cells, Window, mean_logger_ratio
 
 # The chance of any diagnosis at a site whose inputs are within their stated errors. Those errors last, so it is not
 # taken anew each day.
@@ -112,7 +112,7 @@ def day_residuals(district: DistrictWeeks) -> DayResiduals | None:
     shared_sds = {source: sd for source, sd in sds.items() if source.startswith("meter:")}
     # The setting is seldom measured district by district, so half of its variance is taken as shared by all.
     shared_sds["under_registration"] = sds["under_registration"] = sds["under_registration"] / np.sqrt(2)
-    day_sd = SD_PER_MEDIAN_STEP * np.median(np.abs(np.diff(by_day[is_usable])))
+    day_sd = SD_PER_MEDIAN_STEP * median(np.abs(np.diff(by_day[is_usable])))
     chance_variance = float((_MEDIAN_ERROR * day_sd) ** 2 / is_tested.sum())
     own_variance = (
         chance_variance
@@ -121,13 +121,13 @@ def day_residuals(district: DistrictWeeks) -> DayResiduals | None:
         + swing @ errors.scatter_covariance(window, residual) @ swing
         + (day_factor_limit95 * residual.leakage_m3_per_h / Z95) ** 2
     )
-    m3_per_h = float(np.median(by_day[is_tested]))
+    m3_per_h = float(median(by_day[is_tested]))
     shape_is_known = bool(window.reads.read_share[is_tested[window.day]].mean() >= _LEAST_READ_SHARE)
     if (by_day[is_tested] * np.sign(m3_per_h) > abs(m3_per_h) / 2).mean() < _LEAST_LASTING_SHARE:
         own_variance += m3_per_h**2
     elif m3_per_h < 0 and not shape_is_known:
         # Unread customers may well draw more at night than was assumed, up to the whole night flow.
-        own_variance += min(-m3_per_h, max(float(np.median(night_by_day[is_tested])), 0)) ** 2 / Z95**2
+        own_variance += min(-m3_per_h, max(float(median(night_by_day[is_tested])), 0)) ** 2 / Z95**2
     marks: dict[tuple[Kind, str], Floats] = {
         ("bulk_meter_bias", one.tag): one.sign * np.nan_to_num(one.flow_m3_per_h)
         for one in window.bulk
@@ -164,7 +164,7 @@ def _relative_leakage(window: Window, cells: Cells, leak_exponent: float) -> tup
     if is_known.mean() < 0.5:
         return np.ones(len(window.day)), uncertainty.DAY_FACTOR_WITHOUT_PRESSURE
     ratios = np.divide(pressures_m, nights_m, out=np.zeros_like(pressures_m), where=is_sound)
-    relative = (ratios.sum(axis=0) / np.maximum(is_sound.sum(axis=0), 1)) ** leak_exponent
+    relative = mean_logger_ratio(ratios, is_sound) ** leak_exponent
     relative = np.where(is_known, relative, 1 + window.usual_day(relative - 1, is_known)[window.clock_hours])
     least_limit95 = _SEVERAL_LOGGERS_LIMIT95 if len(pressures_m) > 1 else uncertainty.DAY_FACTOR_FROM_LOGGERS
     return relative, float(np.hypot(least_limit95, _LOGGERS_SWING_LIMIT95 * (relative.mean() - 1)))

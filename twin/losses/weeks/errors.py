@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from twin.arrays import Floats
+from twin.arrays import Floats, median
 from twin.losses import uncertainty
 from twin.losses.consumption import allowances
 from twin.losses.evidence import Evidence
@@ -131,7 +131,7 @@ def scatter_covariance(window: Window, residual: Residual) -> Floats:
 
     unread = cells.usual(residual.unread_m3_per_h)
     weekend_sd = _WEEKEND_SD * np.maximum(unread, _LEAST_WEEKEND_SHARE * residual.usual_unread_m3_per_h)
-    weekend_volume_sd = _WEEKEND_VOLUME_DAY_SDS * np.median(residual.day_sd_m3_per_h) * residual.shape
+    weekend_volume_sd = _WEEKEND_VOLUME_DAY_SDS * median(residual.day_sd_m3_per_h) * residual.shape
     weekend = moving_no_volume(cells, np.hypot(weekend_sd, _read_shape_sd(residual))) + _square(weekend_volume_sd)
     is_same_weekday = window.weekdays[:, None] == window.weekdays
     week = _square(window.is_weekend.astype(float)) + _WEEKDAY_VARIANCE_SHARE * is_same_weekday
@@ -147,7 +147,7 @@ def scatter_covariance(window: Window, residual: Residual) -> Floats:
     # Blocks also swing by chance, in such a way that their day's volume stays.
     volume_variance = residual.block_variance * cells.hours
     of_day = np.bincount(cells.day, volume_variance * cells.hours)
-    cell, other = np.nonzero(cells.day[:, None] == cells.day)
+    cell, other = cells.pairs_of_a_day
     covariance[cell, other] -= volume_variance[cell] * volume_variance[other] / of_day[cells.day[cell]]
     covariance[np.diag_indices_from(covariance)] += (1 + _UNCANCELLED_VARIANCE) * residual.block_variance
     return covariance
@@ -164,7 +164,7 @@ def wander_covariance(residual: Residual) -> Floats:
         + _DAY_SD**2 * (np.diag(age_days > 0) + 1.0 * (younger > 0))
     )
     leakage_m3_per_h = residual.leakage_scale_m3_per_h * residual.relative_leakage
-    return np.asarray(_square(leakage_m3_per_h) * by_days.take(cells.day, axis=0).take(cells.day, axis=1))
+    return np.asarray(_square(leakage_m3_per_h) * by_days.take(cells.day, axis=1).take(cells.day, axis=0))
 
 
 def unknown_level_sd_m3_per_h(residual: Residual) -> float:
@@ -201,7 +201,7 @@ def moving_no_volume(cells: Cells, sd_m3_per_h: Floats) -> Floats:
 
 def _square(sds: Floats) -> Floats:
     """The covariance of one error that has these effects."""
-    return np.outer(sds, sds)
+    return sds[:, None] * sds
 
 
 def _every_day(cells: Cells) -> Floats:

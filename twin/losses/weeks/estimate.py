@@ -17,7 +17,7 @@ from twin.losses.weeks.first_guess import first_guess
 from twin.losses.weeks.persistent import MedianDay
 from twin.losses.weeks.residual import residual_of
 from twin.losses.weeks.threads import one_thread
-from twin.losses.weeks.window import Cells, Window
+from twin.losses.weeks.window import Cells, Window, mean_logger_ratio
 
 # Judgement: a logger that is beyond half or twice its last day's pressure is faulty, or its main is empty.
 _LARGEST_PRESSURE_RATIO = 2.0
@@ -140,14 +140,20 @@ def _relative_leakage(today: Evidence, window: Window, profile: LeakageProfile) 
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = pressures_m / today_m[:, window.clock_hours]
     is_sound = (ratios > 1 / _LARGEST_PRESSURE_RATIO) & (ratios < _LARGEST_PRESSURE_RATIO)
-    ratio = 1 + np.where(is_sound, ratios - 1, 0).sum(axis=0) / np.maximum(is_sound.sum(axis=0), 1)
-    return np.asarray(relative * ratio**today.settings.leak_exponent)
+    return np.asarray(relative * mean_logger_ratio(ratios, is_sound) ** today.settings.leak_exponent)
 
 
 def _whitening(covariance: Floats, cells: Cells) -> Floats:
-    """The inverse of the measured cells' Cholesky factor, with columns of zeros for the other cells."""
-    measured = covariance[cells.is_measured][:, cells.is_measured]
+    """The inverse of the measured cells' Cholesky factor, with columns of zeros for the other cells.
+
+    It may change `covariance`.
+    """
+    is_whole = cells.is_measured.all()
+    measured = covariance if is_whole else covariance[np.ix_(cells.is_measured, cells.is_measured)]
     measured[np.diag_indices_from(measured)] += _ROUNDING_SHARE * measured.max()
+    inverse: Floats = dtrtri(cholesky(measured, lower=True, check_finite=False), lower=True, overwrite_c=True)[0]
+    if is_whole:
+        return inverse
     whitening = np.zeros((len(measured), len(cells)))
-    whitening[:, cells.is_measured] = dtrtri(cholesky(measured, lower=True, check_finite=False), lower=True)[0]
+    whitening[:, cells.is_measured] = inverse
     return whitening

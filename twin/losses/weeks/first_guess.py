@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from twin.arrays import Flags, Floats, Ints
+from twin.arrays import Flags, Floats, Ints, median
 from twin.losses import uncertainty
 from twin.losses.consumption import allowances
 from twin.losses.evidence import LEAST_PEER_SHARE, Evidence
@@ -285,10 +285,10 @@ def confirmed_share(swing_m3: Floats, seen_m3: Floats, expected_share: float) ->
     expected_weight = 1 / _CONFIRMED_SHARE_SD**2
     for _ in range(_ROBUST_PASSES if len(swing_m3) > _ROBUST_PASSES else 0):
         error_m3 = seen_m3 - share * swing_m3
-        sd_m3 = _SD_PER_MEDIAN_ERROR * np.median(np.abs(error_m3)) + TINY
+        sd_m3 = _SD_PER_MEDIAN_ERROR * median(np.abs(error_m3)) + TINY
         weighted = swing_m3 / (sd_m3**2 + error_m3**2 / 4)
         slope = (weighted @ seen_m3 + expected_weight * expected_share) / (weighted @ swing_m3 + expected_weight)
-        share = float(np.clip(slope, 0, 1))
+        share = min(max(float(slope), 0.0), 1.0)
     return share
 
 
@@ -301,4 +301,4 @@ def _spread(window: Window, volumes_m3: Floats, usual_shape: Floats) -> Floats:
 def smear_m3_per_h(consumption_m3_per_h: Floats, has_reads: Flags) -> Floats:
     """True less read consumption, if every meter is read at its own minute."""
     has_neighbours = has_reads[:-2] & has_reads[1:-1] & has_reads[2:]
-    return np.pad(-np.diff(consumption_m3_per_h, 2) / 6 * has_neighbours, 1)
+    return np.concatenate([[0.0], -np.diff(consumption_m3_per_h, 2) / 6 * has_neighbours, [0.0]])

@@ -59,7 +59,7 @@ def residual_of(window: Window, cells: Cells, guess: FirstGuess, relative_leakag
     read_m3_per_h, unread_m3_per_h = cells.mean(guess.read_m3_per_h), cells.mean(guess.unread_m3_per_h)
     as_measured = cells.mean(relative_leakage)
     is_night = cells.is_measured & (cells.block == cells.night_block)
-    leakage_m3_per_h = max(float(np.median(m3_per_h[is_night] / as_measured[is_night])), 0)
+    leakage_m3_per_h = max(float(median(m3_per_h[is_night] / as_measured[is_night])), 0)
     # Pressure dips whenever customers draw more, so a fit to those dips would take their swings for less leakage. The
     # dips' small effect is taken out beforehand, and the fit sees each day's night pressure and the usual profile.
     of_night = np.ones(cells.days)

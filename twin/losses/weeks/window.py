@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from twin.arrays import Flags, Floats, Ints
+from twin.arrays import Flags, Floats, Ints, expand
 from twin.losses.evidence import BulkSensor, MeterReads, disturbed_hours
+from twin.losses.night_flow import closest_shapes
 
 # Judgement: with fewer whole days than this there is no scatter to learn from, and a day is judged alone.
 FEWEST_DAYS = 4
@@ -38,6 +39,11 @@ class Window:
     @property
     def days(self) -> int:
         return len(self.weekdays)
+
+    @cached_property
+    def first_hours(self) -> Ints:
+        """By day."""
+        return np.searchsorted(self.day, np.arange(self.days))
 
     @cached_property
     def is_last_day(self) -> Flags:
@@ -86,10 +92,7 @@ class Window:
         """
         shapes = week_m3_per_h[:, self.clock_hours]
         if first_row is None:
-            hours = np.bincount(self.day)
-            centred = [shape - (self.by_day(shape) / hours)[self.day] for shape in shapes]
-            fits = [self.by_day(one * self.supplied_m3_per_h) / np.sqrt(self.by_day(one**2) + 1e-12) for one in centred]
-            rows = np.argmax(fits, axis=0)
+            rows = closest_shapes(shapes, self.supplied_m3_per_h, self.day)
         else:
             rows = (first_row + np.arange(self.days)) % 7
         return replace(self, model_use_m3_per_h=shapes[rows[self.day], np.arange(len(self.day))])
@@ -104,21 +107,31 @@ class Window:
         return np.asarray(np.bincount(hours, hourly[counted], 24) / np.maximum(np.bincount(hours, minlength=24), 1))
 
 
+def mean_logger_ratio(ratios: Floats, is_sound: Flags) -> Floats:
+    """By hour, the mean of the loggers' sound ratios of pressure. It is 1 where no logger has one."""
+    return np.asarray(1 + np.where(is_sound, ratios - 1, 0).sum(axis=0) / np.maximum(is_sound.sum(axis=0), 1))
+
+
 class Cells:
     """The window cut into cells. A cell is one block of clock hours on one day."""
 
     def __init__(self, window: Window, night_hour: int) -> None:
         night_ends = night_hour + _NIGHT_MARGIN_H + 1
-        starts = np.r_[night_hour - _NIGHT_MARGIN_H, night_ends, night_ends + np.arange(_BLOCK_H - 1, 20, _BLOCK_H)]
-        block_starts = np.unique(np.r_[0, starts % 24])
+        starts = [
+            night_hour - _NIGHT_MARGIN_H,
+            night_ends,
+            *range(night_ends + _BLOCK_H - 1, night_ends + 20, _BLOCK_H),
+        ]
+        block_starts = sorted({0, *(hour % 24 for hour in starts)})
         block_of_clock_hour = np.searchsorted(block_starts, np.arange(24), "right") - 1
 
         self.blocks = len(block_starts)
         self.block_hours: Floats = np.bincount(block_of_clock_hour).astype(float)
         self.night_block = int(block_of_clock_hour[night_hour])
-        self.is_night_hour: Flags = block_of_clock_hour[window.clock_hours] == self.night_block
         block_of_hour = block_of_clock_hour[window.clock_hours]
-        is_first_hour = np.diff(window.day * self.blocks + block_of_hour, prepend=-1) != 0
+        self.is_night_hour: Flags = block_of_hour == self.night_block
+        cell_key = window.day * self.blocks + block_of_hour
+        is_first_hour = np.concatenate([[True], cell_key[1:] != cell_key[:-1]])
         self._first_hour = np.flatnonzero(is_first_hour)
         self.of_hour: Ints = np.cumsum(is_first_hour) - 1
         # The rest are by cell.
@@ -127,6 +140,8 @@ class Cells:
         self.hours: Floats = np.bincount(self.of_hour).astype(float)
         self.is_measured: Flags = np.bincount(self.of_hour, ~window.supply_is_measured) == 0
         self.days = window.days
+        self._measured_block = self.block[self.is_measured]
+        self._measured_days = np.maximum(np.bincount(self._measured_block, minlength=self.blocks), 1)  # by block
 
     def __len__(self) -> int:
         return len(self.day)
@@ -136,9 +151,8 @@ class Cells:
 
     def usual(self, by_cell: Floats) -> Floats:
         """Each block's mean over the measured days."""
-        blocks = self.block[self.is_measured]
-        total = np.bincount(blocks, by_cell[self.is_measured], self.blocks)
-        return np.asarray(total / np.maximum(np.bincount(blocks, minlength=self.blocks), 1))
+        total = np.bincount(self._measured_block, by_cell[self.is_measured], self.blocks)
+        return np.asarray(total / self._measured_days)
 
     def day_mean(self, by_block: Floats) -> Floats:
         """The mean over a day's hours, along the last axis."""
@@ -154,6 +168,12 @@ class Cells:
         """Between cells, as a sum of terms that are each a covariance between days times one between blocks."""
         by_days, by_blocks = (np.array(matrices).reshape(len(terms), -1) for matrices in zip(*terms, strict=True))
         return np.asarray((by_days.T @ by_blocks).take(self._pair_index))
+
+    @property
+    def pairs_of_a_day(self) -> tuple[Ints, Ints]:
+        """Every cell with each cell of its day, itself too."""
+        counts = np.bincount(self.day)
+        return expand((np.cumsum(counts) - counts)[self.day], counts[self.day])
 
     @cached_property
     def _pair_index(self) -> Ints:
