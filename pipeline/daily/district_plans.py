@@ -1,6 +1,8 @@
 """A district's part of its model, for which no other model is read. A city's models take seconds to read."""
 
+from collections.abc import Collection, Iterator
 from datetime import date
+from pathlib import Path
 
 from pipeline.daily.facts import groups_on
 from pipeline.lake import Lake
@@ -10,6 +12,7 @@ from pipeline.site.one_model import one_model_layout
 from pipeline.site.plans import Plan
 from schemas.errors import SettingsError
 from twin.hydraulics.errors import ModelError
+from twin.hydraulics.inp import read_model_text
 
 
 class DistrictPlans:
@@ -23,8 +26,19 @@ class DistrictPlans:
 
     def of(self, district: str | None) -> Plan | None:
         """None for a zone, and for a district whose model is missing or cannot be used."""
-        if (group := self._group_of.get(district or "")) is None:
-            return None
+        group = self._group_of.get(district or "")
+        return None if group is None else self._of_group(group)
+
+    def every(self) -> Iterator[Plan]:
+        """Those that can be used, each read as it is asked for."""
+        return filter(None, map(self._of_group, self._paths))
+
+    def naming(self, ids: Collection[str]) -> list[Plan]:
+        """Those whose file has one of these ids anywhere. Searching a file is far quicker than opening its model."""
+        groups = (group for group, path in self._paths.items() if _mentions(path, ids))
+        return list(filter(None, map(self._of_group, groups)))
+
+    def _of_group(self, group: str) -> Plan | None:
         if group not in self._plans:
             tags = self._groups[group]["sensors"] if group in self._groups else None
             try:
@@ -33,3 +47,12 @@ class DistrictPlans:
             except (ModelError, SettingsError):
                 self._plans[group] = None
         return self._plans[group]
+
+
+def _mentions(path: Path, ids: Collection[str]) -> bool:
+    try:
+        model = read_model_text(path)
+    except ModelError:
+        return False
+    text = model.restore(model.ascii)
+    return any(one in text for one in ids)

@@ -21,7 +21,7 @@ from schemas.settings.references import zones_around
 if TYPE_CHECKING:
     from pipeline.daily.district_plans import DistrictPlans
     from pipeline.lake import Lake
-    from pipeline.site.layout import Layouts, Plan
+    from pipeline.site.layout import Plan
 
 _FURTHEST_M = 100.0  # Judgement: a service pipe and a phone's error. Beyond it the main is not in the model.
 
@@ -58,7 +58,9 @@ class Mains:
                         placed[n] = repair
                         del own[n]
             # Without a model, a pipe's name is only a label.
-            if own and (plans := self._plans(min(one.day for one in own.values()))):
+            if own and any((models := self._models(min(one.day for one in own.values()))).every()):
+                is_by_pipe = all(one.x is None for one in own.values())
+                plans = models.naming({str(one.pipe) for one in own.values()}) if is_by_pipe else list(models.every())
                 for n, repair in self._settled_on(plans, own, around).items():
                     placed[n] = repair
         return [
@@ -79,25 +81,19 @@ class Mains:
         return round(float(distance_m), 1) if np.isfinite(distance_m) else None
 
     @cached_property
-    def _layouts(self) -> Layouts:
-        from pipeline.site.layout import Layouts
-
-        return Layouts(self._site, None)
-
-    @cached_property
     def _latest_names(self) -> dict[str, str]:
         return latest_names(self._site.settings)
 
-    def _plans(self, day: date) -> list[Plan]:
-        return list(self._layouts.on(day).plans.values())
-
     def _own_plan(self, repair: Repair) -> Plan | None:
+        return self._models(repair.day).of(repair.district)
+
+    def _models(self, day: date) -> DistrictPlans:
         from pipeline.daily.district_plans import DistrictPlans
 
-        stretch = bisect_right(self._site.settings.change_days, repair.day)
+        stretch = bisect_right(self._site.settings.change_days, day)
         if stretch not in self._district_plans:
-            self._district_plans[stretch] = DistrictPlans(self._site, self._lake, repair.day)
-        return self._district_plans[stretch].of(repair.district)
+            self._district_plans[stretch] = DistrictPlans(self._site, self._lake, day)
+        return self._district_plans[stretch]
 
     def _settled_on(
         self, plans: Sequence[Plan], repairs: Mapping[int, Repair], around: Mapping[str, Sequence[str]]

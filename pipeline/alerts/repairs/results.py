@@ -1,8 +1,9 @@
 """Works out the rows of the tables of repairs, and stores them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import date
+from typing import Any
 
 import pyarrow as pa
 
@@ -29,8 +30,11 @@ _PROBLEMS_SHOWN = 5
 Row = dict[str, object]
 
 
-def store_results(site: Site, lake: LakeWriter, rules: str, *, are_placed: bool) -> None:
-    """With `are_placed`, neither the records nor the models have changed, so stored places and distances still hold."""
+def store_results(site: Site, lake: LakeWriter, rules: str, *, are_placed: bool, places_hold: bool) -> None:
+    """With `places_hold` the models and settings are as they were, so stored places and distances still hold.
+
+    With `are_placed`, the records have not changed either.
+    """
     every_alert = f"""(FROM (
         SELECT * EXCLUDE (field_state), false AS withdrawn FROM {lake.table("alerts")}
         UNION ALL SELECT * EXCLUDE (field_state), true FROM {lake.table("withdrawn_alerts")}
@@ -38,10 +42,11 @@ def store_results(site: Site, lake: LakeWriter, rules: str, *, are_placed: bool)
     alerts = {row[0]: Alert(*row) for row in lake.rows(f"SELECT {', '.join(Alert._fields)} FROM {every_alert}")}
     mains = Mains(site, lake)
     if not are_placed:
-        _store(lake, "placed_repairs", [asdict(repair) for repair in _placed(site, lake, mains, alerts)])
+        placed = _placed(site, lake, mains, alerts, _stored_places(lake) if places_hold else {})
+        _store(lake, "placed_repairs", [asdict(repair) for repair in placed])
     repairs = [Repair(**row) for row in lake.records(f"FROM {lake.table('placed_repairs')} ORDER BY day, repair_id")]
     newest = max(lake.days("leak_watch"), default=date.min)
-    misses = _Misses(lake, mains, are_placed=are_placed)
+    misses = _Misses(lake, mains, places_hold=places_hold)
     matches = match_repairs(repairs, alerts, newest, misses.miss_m)
     events = read_events(lake)
     savings = measure_savings(site, lake, repairs, events, rules)
@@ -67,14 +72,15 @@ def store_results(site: Site, lake: LakeWriter, rules: str, *, are_placed: bool)
 class _Misses:
     """How far each repair lay from an alert's best place, as that stood on the eve of the repair."""
 
-    def __init__(self, lake: Lake, mains: Mains, *, are_placed: bool) -> None:
+    def __init__(self, lake: Lake, mains: Mains, *, places_hold: bool) -> None:
         self._mains = mains
         self._estimates: dict[str, list[tuple[date, str | None]]] = dict(
             lake.rows(f"""SELECT alert_id, list((day, if(located, best_pipe, NULL)) ORDER BY day)
                 FROM {lake.table("leak_estimates")} GROUP BY alert_id""")
         )
-        stored = lake.rows(f"SELECT (repair_id, estimated_pipe), miss_m FROM {lake.table('repairs')}")
-        self._known: dict[tuple[str, str], float | None] = dict(stored) if are_placed else {}
+        stored = lake.rows(f"""SELECT (day, district, pipe, estimated_pipe), miss_m
+            FROM {lake.table("repairs")} WHERE problem IS NULL""")
+        self._known: dict[tuple[date, str | None, str, str], float | None] = dict(stored) if places_hold else {}
 
     def estimated_pipe(self, repair: Repair, alert: Alert) -> str | None:
         earlier = [pipe for day, pipe in self._estimates.get(alert.alert_id, ()) if day < repair.day]
@@ -83,19 +89,30 @@ class _Misses:
     def miss_m(self, repair: Repair, alert: Alert) -> float | None:
         if repair.pipe is None or repair.problem or (pipe := self.estimated_pipe(repair, alert)) is None:
             return None
-        if (repair.repair_id, pipe) not in self._known:
-            self._known[repair.repair_id, pipe] = self._mains.distance_m(repair, pipe)
-        return self._known[repair.repair_id, pipe]
+        if (key := (repair.day, repair.district, repair.pipe, pipe)) not in self._known:
+            self._known[key] = self._mains.distance_m(repair, pipe)
+        return self._known[key]
 
 
-def _placed(site: Site, lake: Lake, mains: Mains, alerts: Mapping[str, Alert]) -> list[Repair]:
+def _stored_places(lake: Lake) -> dict[str, dict[str, Any]]:
+    """By the id of a line of the log, which stands for its day and place. An alert that it names may have changed."""
+    rows = lake.records(f"""SELECT repair_id, district, pipe, problem
+        FROM {lake.table("placed_repairs")} WHERE NOT entered AND alert_id IS NULL""")
+    return {row.pop("repair_id"): row for row in rows}
+
+
+def _placed(
+    site: Site, lake: Lake, mains: Mains, alerts: Mapping[str, Alert], known: Mapping[str, dict[str, Any]]
+) -> list[Repair]:
+    """Lines of the log with a `known` place open no model, so a new line costs the same however long the log is."""
     districts = {alert_id: alert.district for alert_id, alert in alerts.items()}
     entries = f"""SELECT * EXCLUDE (entered_at, undone_at, entered_by), true AS entered
         FROM {lake.table("entered_repairs")} WHERE undone_at IS NULL"""
-    listed, entered = (
-        mains.place([Repair(**row) for row in lake.records(sql)], districts)
-        for sql in (f"FROM {lake.table('listed_repairs')} ORDER BY line", entries)
-    )
+    entered = mains.place([Repair(**row) for row in lake.records(entries)], districts)
+    lines = [Repair(**row) for row in lake.records(f"FROM {lake.table('listed_repairs')} ORDER BY line")]
+    new = [one for one in lines if one.alert_id or one.repair_id not in known]
+    placed = {one.repair_id: one for one in mains.place(new, districts)}
+    listed = [placed.get(one.repair_id) or replace(one, **known[one.repair_id]) for one in lines]
     doubtful = [repair for repair in listed if repair.problem]
     for repair in doubtful[:_PROBLEMS_SHOWN]:
         log.warning("%s, line %s: %s", site.settings.repair_log, repair.line, repair.problem)

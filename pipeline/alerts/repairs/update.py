@@ -38,8 +38,9 @@ def update_repairs(site: Site, lake: LakeWriter) -> None:
         return
     from pipeline.alerts.repairs.results import store_results
 
-    store_results(site, lake, rules, are_placed=state.repair_keys.get("places") == places_key())
-    state.repair_keys = {"places": places_key(), "results": results_key()}
+    are_placed, places_hold = state.repair_keys.get("places") == places_key(), state.repair_keys.get("rules") == rules
+    store_results(site, lake, rules, are_placed=are_placed, places_hold=places_hold)
+    state.repair_keys = {"rules": rules, "places": places_key(), "results": results_key()}
 
 
 def _is_in_use(site: Site, lake: Lake) -> bool:

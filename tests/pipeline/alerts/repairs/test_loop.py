@@ -189,6 +189,34 @@ def test_a_broken_or_shrunken_log_leaves_the_last_good_one_and_odd_places_are_na
     assert all(words in caplog.text for words in ("line 7: 'hihg'", "may be in high or in low", "within 100 m"))
 
 
+def test_an_edited_log_opens_no_model_for_its_old_lines_and_gives_what_a_fresh_one_does(town, monkeypatch):
+    def repairs_after(log, *, is_fresh=False):
+        write_file(town, "repairs.csv", log)
+        with write_lake(site := open_site(town)) as lake:
+            assert not update_repair_log(site, lake)
+            if is_fresh:
+                lake.state.repair_keys = {}
+            update_repairs(site, lake)
+        return rows(town, "FROM repairs")
+
+    log = LOG + "2025-01-08,,GC\n2025-01-09,low,BC\n2025-01-10,hihg\n"
+    assert repairs_after(log) == repairs_after(log, is_fresh=True)
+    header, *lines = log.replace(",1200,", ",1300,").splitlines()
+    log = "\n".join([header, "2025-01-11,low", *np.random.default_rng(1).permutation(lines), ""])
+    with monkeypatch.context() as patch:
+        patch.setattr("pipeline.daily.district_plans.one_model_layout", None)
+        edited = repairs_after(log)
+    assert edited == repairs_after(log, is_fresh=True)
+
+    model = town / "model.inp"
+    model.write_text(model.read_text().replace("CG", "GC"))
+    repairs_after(log)
+    assert rows(town, "SELECT pipe, problem IS NULL FROM repairs WHERE pipe IN ('CG', 'GC') ORDER BY 1") == [
+        ("CG", False),
+        ("GC", True),
+    ]
+
+
 def test_a_spanish_log_with_degrees(tmp_path):
     write_settings(tmp_path, "[district.Norte]", top='crs = "EPSG:25830"\nrepair_log = "r.csv"')
     header = "Fecha de reparación;Sector;Longitud;Latitud;Tipo de avería;Coste (€);Observaciones\n"
