@@ -1,5 +1,6 @@
 """Brings the diagnoses up to date with the hourly series. Finding nothing to do takes no heavy import."""
 
+from contextlib import ExitStack
 from datetime import date
 
 from pipeline.alerts.places import DatedPlaces, find_places
@@ -8,14 +9,17 @@ from pipeline.daily.facts import groups_on
 from pipeline.days import batches, day_range, shift
 from pipeline.lake import Lake, LakeWriter, digest
 from pipeline.site.folder import Site
+from pipeline.workers import worker_pool
 from schemas.errors import SettingsError
 from twin.losses.weeks import WINDOW_DAYS
 
 _DISTRICT_DAYS_AT_ONCE = 5000  # bounds memory
+_WORTH_A_PROCESS = 500  # district-days for each; starting one costs about as much as half of these
+_MOST_PROCESSES = 4  # each holds a day's windows of all the districts, so this bounds memory
 _DAYS_TOO_FEW = 6  # no test can judge a site with no more than these, so it is spared the work
 
 
-def update_diagnoses(site: Site, lake: LakeWriter, last: date | None = None) -> None:
+def update_diagnoses(site: Site, lake: LakeWriter, last: date | None = None, workers: int = 1) -> None:
     """Judge each day up to `last` whose window has changed. All else follows from the stored verdicts."""
     state, days = lake.state, lake.days("group_inputs")
     days = days if len(days) > _DAYS_TOO_FEW else []
@@ -30,9 +34,11 @@ def update_diagnoses(site: Site, lake: LakeWriter, last: date | None = None) -> 
         from pipeline.diagnosis.verdicts import store_verdicts
 
         sizes = dict.fromkeys(stale, len(site.settings.district))
-        with progress("Checking the inputs", len(stale)) as advance:
+        processes = min(workers, _MOST_PROCESSES, len(stale), sum(sizes.values()) // _WORTH_A_PROCESS)
+        with progress("Checking the inputs", len(stale)) as advance, ExitStack() as stack:
+            helpers = [stack.enter_context(worker_pool(1)) for _ in range(processes - 1)]
             for batch in batches(stale, _DISTRICT_DAYS_AT_ONCE, sizes):
-                store_verdicts(site, lake, places, batch)
+                store_verdicts(site, lake, places, batch, helpers)
                 state.verdict_keys |= {str(day): now[str(day)] for day in batch}
                 advance(len(batch))
     sources = [source.model_dump(mode="json") for source in site.settings.source]

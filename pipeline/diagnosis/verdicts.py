@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 from datetime import date
 from typing import Any
 
@@ -18,9 +19,8 @@ from schemas.settings.site import Settings
 from schemas.tables.diagnoses import VERDICTS
 from twin.arrays import Floats
 from twin.losses.diagnosis.boundaries import NIGHTS_AFTER, Transfer
-from twin.losses.diagnosis.diagnose import diagnose
+from twin.losses.diagnosis.diagnose import Diagnosis, diagnose
 from twin.losses.diagnosis.suspects import DistrictWeeks, Suspicion
-from twin.losses.weeks.threads import one_thread
 
 _DECIMALS = 5  # so that the last bits of a sum never restate a day
 _TROUGH_SHARE = 0.15  # Judgement: of the usual day's range. The hours within it of the lowest are the night's trough.
@@ -28,8 +28,10 @@ _TROUGH_SHARE = 0.15  # Judgement: of the usual day's range. The hours within it
 _Row = dict[str, Any]
 
 
-def store_verdicts(site: Site, lake: LakeWriter, places: DatedPlaces | None, days: list[date]) -> None:
-    """`days` are consecutive."""
+def store_verdicts(
+    site: Site, lake: LakeWriter, places: DatedPlaces | None, days: list[date], helpers: Sequence[Executor]
+) -> None:
+    """`days` are consecutive. Each of the `helpers` judges one day while this process judges another."""
     rows: list[_Row] = []
     candidates = Candidates(lake, days[0], days[-1])
     for first, last, then in site.stretches(days[0], days[-1]):
@@ -37,13 +39,17 @@ def store_verdicts(site: Site, lake: LakeWriter, places: DatedPlaces | None, day
             continue
         reader = EvidenceReader(lake, then.settings, names, first, last)
         neighbours = places.on(first)["neighbours"] if places else {}
-        for day in day_range(first, last):
-            districts = {one.name: one for one in _districts(reader, names, neighbours, day)}
-            with one_thread():
-                found = diagnose(list(districts.values()), candidates.on(day))
-            rows += [_suspicion_row(one, districts[one.district], day) for one in found.suspicions]
-            rows += [row for one in found.transfers for row in _transfer_rows(one, day)]
-            rows += [{"district": name, "day": day} for name in sorted(set(names).difference(found.judged))]
+        stretch, at_once = day_range(first, last), 1 + len(helpers)
+        for start in range(0, len(stretch), at_once):
+            own, *others = stretch[start : start + at_once]
+            districts = {day: list(_districts(reader, names, neighbours, day)) for day in (own, *others)}
+            futures = {
+                day: helper.submit(diagnose, districts[day], candidates.on(day))
+                for day, helper in zip(others, helpers, strict=False)
+            }
+            rows += _day_rows(diagnose(districts[own], candidates.on(own)), districts[own], names, own)
+            for day, future in futures.items():
+                rows += _day_rows(future.result(), districts[day], names, day)
     lake.replace_days("verdicts", days, pa.Table.from_pylist(rows, VERDICTS.arrow_schema()))
 
 
@@ -62,6 +68,15 @@ def _districts(
 def _lie_apart(settings: Settings, name: str, other: str) -> bool:
     within = settings.districts_within
     return other in within and other not in within[name] and name not in within[other]
+
+
+def _day_rows(found: Diagnosis, districts: Sequence[DistrictWeeks], names: Sequence[str], day: date) -> list[_Row]:
+    by_name = {one.name: one for one in districts}
+    return [
+        *(_suspicion_row(one, by_name[one.district], day) for one in found.suspicions),
+        *(row for one in found.transfers for row in _transfer_rows(one, day)),
+        *({"district": name, "day": day} for name in sorted(set(names).difference(found.judged))),
+    ]
 
 
 def _suspicion_row(found: Suspicion, district: DistrictWeeks, day: date) -> _Row:

@@ -9,7 +9,9 @@ import pytest
 
 from pipeline import query_site, run_site
 from pipeline.alerts.outbox import pending_notifications
-from pipeline.lake import read_lake
+from pipeline.diagnosis import update
+from pipeline.lake import read_lake, write_lake
+from pipeline.orchestration import stages
 from pipeline.site.folder import open_site
 from tests.pipeline.alerts.conftest import alerts_alone, webhook  # noqa: F401
 from tests.sites import AMR, SCADA, START, assert_same_tables, reads, samples, write_file, write_settings
@@ -77,6 +79,22 @@ def assert_cleared(folder):
     assert (days.status == "final").mean() > 0.8 and not days.notes.fillna("").str.contains("input_in_doubt").any()
     with read_lake(open_site(folder)) as lake:
         assert not [one for one in pending_notifications(lake) if one.kind == "diagnosis"]
+
+
+def test_two_processes_give_the_verdicts_of_one(tmp_path, monkeypatch):
+    write_towns(tmp_path, bias=0.2)
+    stages.ingest(site := open_site(tmp_path))
+    stages.sum_districts(site)
+    pools, worker_pool = [], update.worker_pool
+    monkeypatch.setattr(update, "_WORTH_A_PROCESS", 1)
+    monkeypatch.setattr(update, "worker_pool", lambda size: pools.append(size) or worker_pool(size))
+    with write_lake(site) as lake:
+        alone = lake.digests("verdicts")
+        assert lake.rows(f"FROM {lake.table('verdicts')} WHERE kind = 'bulk_meter_bias'")
+        lake.clear("verdicts")
+        lake.state.verdict_keys = {}
+        update.update_diagnoses(site, lake, workers=2)
+        assert pools == [1] and lake.digests("verdicts") == alone
 
 
 def test_a_biased_meter_is_told_once_and_its_cure_clears_it(tmp_path, monkeypatch, webhook):  # noqa: F811

@@ -8,6 +8,7 @@ from twin.losses.diagnosis.clocks import clock_offset
 from twin.losses.diagnosis.meters import LargeMeters, MeterSearch
 from twin.losses.diagnosis.suspects import DistrictWeeks, Suspicion, corrected
 from twin.losses.diagnosis.volumes import DayResiduals, day_residuals, lasting_causes
+from twin.losses.weeks.threads import one_thread
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,11 @@ class Diagnosis:
 
 def diagnose(districts: Sequence[DistrictWeeks], meters: LargeMeters) -> Diagnosis:
     """The sharpest tests come first, and their faults are taken out, so that none is named again as another kind."""
-    districts = [one for one in districts if one.window.bulk]
+    with one_thread():
+        return _diagnose([one for one in districts if one.window.bulk], meters)
+
+
+def _diagnose(districts: Sequence[DistrictWeeks], meters: LargeMeters) -> Diagnosis:
     clocks = [found for one in districts if (found := clock_offset(one))]
     districts = _without(clocks, districts, meters)
 
