@@ -11,15 +11,14 @@ Flags = NDArray[np.bool_]
 def median(values: Floats) -> Floats:
     """Along the first axis, without NaN. On small arrays `np.nanmedian` takes twenty times as long."""
     ordered = np.sort(values, axis=0)  # NaN sorts last
-    middle: Floats
     if values.ndim == 1:  # the commonest case, in which plain numbers index several times as fast as arrays
         count = np.count_nonzero(ordered == ordered)
-        middle = (ordered[(count - 1) // 2] + ordered[count // 2]) / 2
-        return middle
+        single: Floats = (ordered[(count - 1) // 2] + ordered[count // 2]) / 2
+        return single
     ordered = ordered.reshape(len(values), -1)
     known = (ordered == ordered).sum(axis=0)
     columns = np.arange(ordered.shape[1])
-    middle = (ordered[(known - 1) // 2, columns] + ordered[known // 2, columns]) / 2
+    middle: Floats = (ordered[(known - 1) // 2, columns] + ordered[known // 2, columns]) / 2
     return middle.reshape(values.shape[1:])
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from pipeline.days import EPOCH, day_number, numbered_day
 from schemas.settings.site import Settings
 from twin.arrays import Ints
-from twin.detection.nights import HOLIDAY
+from twin.constants import HOLIDAY
 
 
 def day_types(settings: Settings, first: int, last: int) -> Ints:

@@ -18,7 +18,7 @@ from schemas.settings.references import zones_around
 from schemas.settings.site import Settings
 from schemas.units import HOUR_S
 from twin.arrays import Floats
-from twin.detection.nights import SUNDAY
+from twin.constants import SUNDAY
 from twin.losses.evidence import Evidence, MeterReads
 from twin.losses.weeks import WINDOW_DAYS
 from twin.losses.weeks.window import Window

@@ -19,6 +19,7 @@ from pipeline.site.folder import Site
 from pipeline.site.layout import Group
 from schemas.errors import InputError, SettingsError
 from schemas.units import HOUR_S
+from twin.constants import SATURDAY, SUNDAY
 from twin.detection.forecast.week import DAYS_AHEAD
 from twin.detection.nights import HOURS
 from twin.hydraulics.errors import ModelError, NotSolvedError
@@ -29,7 +30,6 @@ from twin.loading.ahead import forecast_scenario, replayed_tanks, solve_to_midni
 from twin.network.districts import listed
 
 LIKE_WITHIN_DAYS = 28  # Judgement: an older day says too little of today's leaks and operation
-_SATURDAY, _SUNDAY = 5, 6  # as `day_types` numbers them. A holiday comes after both
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ class ForecastTwin:
             )
         since = shift(first, -LIKE_WITHIN_DAYS)
         types = day_types(site.settings, day_number(since), day_number(horizon))
-        kinds = np.clip(types, _SATURDAY - 1, _SUNDAY)  # working days are alike, and a holiday is like a Sunday
+        kinds = np.clip(types, SATURDAY - 1, SUNDAY)  # working days are alike, and a holiday is like a Sunday
         self._kinds = dict(zip(day_range(since, horizon), kinds.tolist(), strict=True))
         self._past = day_range(since, shift(first, -1))[::-1]
         is_worked = work_hours(site.settings, lake, group.districts, since, horizon).any(axis=0)

@@ -9,7 +9,7 @@ from pipeline.coordinates import to_wgs84
 from pipeline.location.between import Compared
 from schemas.errors import InputError
 from twin.arrays import Floats, Ints
-from twin.detection.robust import SDS_FOR_95
+from twin.constants import Z95
 from twin.hydraulics.network import Network
 from twin.location.from_pressures import SEEN_LN_ODDS
 from twin.location.places import AREA_PROBABILITY, best_place, search_area
@@ -67,7 +67,7 @@ def ranking(compared: Compared, crs: str | None) -> Ranking:
         )
         summary = [f"{reason}. The search area is the whole district: {area}."]
     if is_seen:
-        summary.append(f"Size: {found.size.m3_per_h:.1f} ± {SDS_FOR_95 * found.size.sd_m3_per_h:.1f} m3/h.")
+        summary.append(f"Size: {found.size.m3_per_h:.1f} ± {Z95 * found.size.sd_m3_per_h:.1f} m3/h.")
     summary.append(f"Loggers compared: {len(compared.loggers)}.")
     return Ranking(columns, [*summary, *([found.rival.sentence] if found.rival else []), *notes])
 

@@ -11,6 +11,7 @@ from twin.calibration.loggers import LEAST_OFFSET_M, doubted_offsets
 from twin.calibration.partly_closed_valves import Verdict, mean_flow_m3_per_h
 from twin.calibration.roughness import FACTOR_BOUNDS
 from twin.calibration.state import LEAST_OFFSET_ERROR_M, State
+from twin.constants import Z95
 from twin.loading.adjustments import Calibration
 from twin.network.districts import listed
 
@@ -29,7 +30,6 @@ Kind = Literal[
     "unregistered_use_pct",
     "distribution_rmse_m",
 ]
-Z_95 = 1.96  # standard errors in a 95% confidence limit
 # Judgement: a roughness factor is determined if the fit cuts its standard deviation to this share of the prior's.
 DETERMINED_SHARE = 0.6
 SURE_EFFECT = 2.5  # Judgement: a valve is doubtful below this many times the least effect, so 1.5 m at a logger.
@@ -62,7 +62,7 @@ def findings_of(state: State, judged: Sequence[Verdict], calibration: Calibratio
 
 def _interval(state: State, parameter: int) -> tuple[float, float, float]:
     """The parameter's value, and its lower and upper 95% confidence limits."""
-    value, half = state.current.values[parameter], Z_95 * state.standard_errors[parameter]
+    value, half = state.current.values[parameter], Z95 * state.standard_errors[parameter]
     return float(value), float(value - half), float(value + half)
 
 
@@ -110,7 +110,7 @@ def _prv_settings(state: State, calibration: Calibration) -> list[Finding]:
         flow = np.nan_to_num(np.concatenate([s.by_period(s.flow_m3_per_h[:, valve]) for s in solutions]))
         weights = np.array([term.shape(flow, hours).mean() * (term.valve == valve) for term in problem.prv_terms])
         change_m, error_m = _combined(state, problem.prv_part, weights)
-        mean_m, half_m = network.setting[valve] + change_m, Z_95 * np.hypot(error_m, LEAST_OFFSET_ERROR_M)
+        mean_m, half_m = network.setting[valve] + change_m, Z95 * np.hypot(error_m, LEAST_OFFSET_ERROR_M)
         notes = [f"the model has {network.setting[valve]:.1f} m"]
         if len(points) > 1:
             notes.append("it follows its flow: " + ", ".join(f"{m:.1f} m at {q:.1f} m3/h" for q, m in points))
@@ -139,7 +139,7 @@ def _demands(state: State) -> list[Finding]:
         for n, name in enumerate(departures.groups.names):
             ln_factor, error = _combined(state, state.problem.departure_part, weights[:, n])
             # What lies outside the fitted combinations is as uncertain as before.
-            half = Z_95 * np.sqrt(error**2 + max(prior_variance[n] - weights[:, n] @ weights[:, n], 0.0))
+            half = Z95 * np.sqrt(error**2 + max(prior_variance[n] - weights[:, n] @ weights[:, n], 0.0))
             if abs(ln_factor) > half:
                 factor, low, high = np.exp([ln_factor, ln_factor - half, ln_factor + half]).tolist()
                 note = f"{departures.groups.members[n].sum()} nodes"

@@ -8,11 +8,12 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from twin.arrays import Floats, median
+from twin.constants import Z95
 from twin.detection.changes import Change, stepped_m3_per_h
 from twin.detection.levels import Levels, night_levels
 from twin.detection.net_flow import NetFlow, net_flow
 from twin.detection.nights import HELD_BACK_NIGHTS, HOURS, NIGHT, RECENCY, ROWS, WEEK, WINDOW_NIGHTS, Nights, first_hour
-from twin.detection.robust import SDS_FOR_95, filled, last_median, mean, robust_sd
+from twin.detection.robust import filled, last_median, mean, robust_sd
 from twin.detection.rounding import rounding_sd_m3_per_h
 from twin.detection.splices import Splice, spliced
 from twin.detection.steps import step_shape
@@ -75,7 +76,7 @@ class Assessment:
     def limit95_m3_per_h(self) -> float:
         """Half the width of the band that holds 95% of ordinary nights."""
         sd = np.fmax(robust_sd(mean(self.levels.errors_m3_per_h[:, NIGHT].T), RECENCY), self.levels.min_sd_m3_per_h)
-        return SDS_FOR_95 * float(np.sqrt(sd**2 + self.levels.correction_covariance[-1, -1]))
+        return Z95 * float(np.sqrt(sd**2 + self.levels.correction_covariance[-1, -1]))
 
     @property
     def detectable_m3_per_h(self) -> float:

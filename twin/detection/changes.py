@@ -7,9 +7,9 @@ from typing import Literal
 import numpy as np
 
 from twin.arrays import Floats
+from twin.constants import Z95
 from twin.detection.net_flow import PRESSURE_EFFECT_CV
 from twin.detection.nights import HOURS, WINDOW_NIGHTS, first_hour
-from twin.detection.robust import SDS_FOR_95
 
 Kind = Literal[
     "burst",
@@ -64,7 +64,7 @@ class Change:
     def limit95_m3_per_h(self) -> float:
         """Its size's 95% confidence limit: √(scatter² + bias² + leak law²). More nights reduce only the scatter."""
         leak_law_sd = PRESSURE_EFFECT_CV * np.log(self.day_ratio) * self.m3_per_h
-        return float(np.hypot(SDS_FOR_95 * np.hypot(self.sd_m3_per_h, leak_law_sd), _BIAS_LIMIT95 * self.m3_per_h))
+        return float(np.hypot(Z95 * np.hypot(self.sd_m3_per_h, leak_law_sd), _BIAS_LIMIT95 * self.m3_per_h))
 
     @property
     def is_leak(self) -> bool:

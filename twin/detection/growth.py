@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from twin.arrays import Floats
+from twin.constants import Z95
 from twin.detection.assessment import LATEST_NIGHTS, Assessment, known_shapes
 from twin.detection.changes import Change, stepped_m3_per_h
 from twin.detection.leaks import open_leak, rise_since_start
 from twin.detection.nights import HELD_BACK_NIGHTS, HOURS, NIGHT, WEEK, WINDOW_NIGHTS
-from twin.detection.robust import SDS_FOR_95, last_median, mean
+from twin.detection.robust import last_median, mean
 from twin.detection.steps import BASELINE_NIGHTS, Step, ramp_gain, step_shape
 from twin.detection.trend import RAMPS, STEPS
 
@@ -18,7 +19,7 @@ _MIN_RAMP_NIGHTS = 7  # Judgement: a shorter rise may be a warm week, and a stee
 _MAX_RAMP_NIGHTS = 28  # Judgement: it leaves two weeks of the window to show the flow before the ramp.
 _STEP_LIKE_NIGHTS = 4  # Judgement: a step that growth covers in this many nights cannot be told from the growth.
 _STOPPED_SLOWDOWN = 5  # Judgement: growth has stopped once a week's is this many times slower than the leak's own.
-_CLEARLY_BETTER = SDS_FOR_95**2  # the χ² by which one account of the levels beats another, at 95% confidence
+_CLEARLY_BETTER = Z95**2  # the χ² by which one account of the levels beats another, at 95% confidence
 _STEP_COST = 2 * _CLEARLY_BETTER  # the χ² that one more step must gain, for its size and its start
 _START_SD_NIGHTS = 2  # Judgement: growth begins unseen, so its size may lack that of this many nights (one sd).
 
@@ -160,7 +161,7 @@ def _update_growing(leak: Change, assessment: Assessment) -> None:
 def _grown_sd_m3_per_h(leak: Change, assessment: Assessment) -> float:
     """Its size is the latest flow less that before it. Both scatter, and ordinary flow has wandered in between."""
     nights = assessment.night - leak.start_hour // HOURS
-    scatter = assessment.limit95_m3_per_h / SDS_FOR_95
+    scatter = assessment.limit95_m3_per_h / Z95
     scatter_variance = scatter**2 * (1 / LATEST_NIGHTS + 1 / BASELINE_NIGHTS)
     start_variance = (_START_SD_NIGHTS * leak.growth_m3_per_h_per_day) ** 2
     return float(np.sqrt(scatter_variance + nights * assessment.trend.walk_sd_m3_per_h**2 + start_variance))

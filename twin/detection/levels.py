@@ -10,21 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from twin.arrays import Flags, Floats, Ints, median
+from twin.constants import HOLIDAY, SATURDAY, SD_PER_MAD, SUNDAY, TINY
 from twin.detection.net_flow import PRESSURE_EFFECT_CV, NetFlow
-from twin.detection.nights import (
-    HELD_BACK_NIGHTS,
-    HOLIDAY,
-    HOURS,
-    MIN_HISTORY_NIGHTS,
-    NIGHT,
-    RECENCY,
-    ROWS,
-    SATURDAY,
-    SUNDAY,
-    WEEK,
-    WINDOW_NIGHTS,
-)
-from twin.detection.robust import OUTLIER_SDS, SD_PER_MAD, TINY, filled, mean, robust_sd
+from twin.detection.nights import HELD_BACK_NIGHTS, HOURS, MIN_HISTORY_NIGHTS, NIGHT, RECENCY, ROWS, WEEK, WINDOW_NIGHTS
+from twin.detection.robust import OUTLIER_SDS, filled, mean, robust_sd
 from twin.household.moments import hourly_sd_m3_per_h
 
 _PROFILE_NIGHTS = 2 * WEEK + HELD_BACK_NIGHTS  # Judgement: the usual day is that of the last two weeks learnt from.

@@ -22,7 +22,6 @@ _HALF_LIFE_NIGHTS = 14  # Judgement: scatter changes with the season, so a night
 _HOURS_TO_ROW_END = 3  # from the start of the hour of minimum night flow (MNF)
 
 NIGHT = slice(HOURS - 5, HOURS - 1)  # the columns of the MNF hour, the two hours before it and the one after
-SATURDAY, SUNDAY, HOLIDAY = 5, 6, 7
 
 ROWS = np.arange(WINDOW_NIGHTS)
 # The weight of each row in learning what is ordinary.

@@ -6,11 +6,9 @@
 import numpy as np
 
 from twin.arrays import Floats, median
+from twin.constants import SD_PER_MAD
 
-SD_PER_MAD = 1.4826  # a normal distribution's sd over its median absolute deviation (MAD)
-SDS_FOR_95 = 1.96  # 95% of a normal distribution lies within this many sd of its mean
 OUTLIER_SDS = 3  # The usual three-sigma rule: an error beyond this is an event, and not the ordinary scatter.
-TINY = 1e-9  # keeps a divisor, or the argument of a logarithm, above zero
 TINY_SQUARE = 1e-12  # the same for variances and sums of squares
 
 

@@ -6,9 +6,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from twin.arrays import Flags, Floats, Ints, median
+from twin.constants import SATURDAY, SD_PER_MAD, TINY, Z95
 from twin.detection.net_flow import net_flow
-from twin.detection.nights import HOURS, NIGHT, ROWS, SATURDAY, Nights
-from twin.detection.robust import SD_PER_MAD, SDS_FOR_95, TINY, mean
+from twin.detection.nights import HOURS, NIGHT, ROWS, Nights
+from twin.detection.robust import mean
 from twin.losses.wandering import fit_shape
 
 NIGHTS_AFTER = 14  # Judgement: two of each weekday. Later nights say more of the season than of the repair.
@@ -64,7 +65,7 @@ def repair_saving(
     pressure = fit_shape(rows.astype(float), mean(net.pressure_effect_m3_per_h[rows, NIGHT].T), fall_shape, free)
     if fall is None or pressure is None:
         return Saving(None, None, "other_event")
-    limits = fall.limit95, SDS_FOR_95 * _PRESSURE_SD_SHARE * pressure.size, _BIAS_LIMIT95 * fall.size
+    limits = fall.limit95, Z95 * _PRESSURE_SD_SHARE * pressure.size, _BIAS_LIMIT95 * fall.size
     day_ratio = float(net.leak_shape.mean())
     saving, limit95 = day_ratio * fall.size, day_ratio * float(np.linalg.norm(limits))
     return Saving(saving, limit95) if saving > limit95 + TINY else Saving(None, limit95, "within_scatter")

@@ -17,8 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.arrays import Flags, Floats, Ints, median
-from twin.detection.nights import HOURS, NIGHT, RECENCY, SATURDAY, WEEK
-from twin.detection.robust import TINY, filled, mean, robust_sd
+from twin.constants import SATURDAY, TINY
+from twin.detection.nights import HOURS, NIGHT, RECENCY, WEEK
+from twin.detection.robust import filled, mean, robust_sd
 
 _USUAL_NIGHTS = 2 * WEEK  # Judgement: enough to hold two weekends
 _MIN_EARLIER_HOURS = 3 * HOURS  # Judgement: fewer show no usual day, and are left out

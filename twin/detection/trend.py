@@ -19,18 +19,10 @@ from scipy.linalg.lapack import dtrtri
 from scipy.special import ndtr, stdtrit
 
 from twin.arrays import Floats, median
+from twin.constants import SD_PER_MAD, TINY, Z95
 from twin.detection.levels import Levels
 from twin.detection.nights import RECENCY, ROWS, WINDOW_NIGHTS
-from twin.detection.robust import (
-    OUTLIER_SDS,
-    SD_PER_MAD,
-    SDS_FOR_95,
-    TINY,
-    TINY_SQUARE,
-    filled,
-    mean,
-    robust_sd,
-)
+from twin.detection.robust import OUTLIER_SDS, TINY_SQUARE, filled, mean, robust_sd
 
 STEPS = (ROWS[:, None] <= ROWS).astype(float)  # shape n is 0 before row n, and then 1, 1, 1, ...
 RAMPS = np.maximum(ROWS - ROWS[:, None] + 1.0, 0)  # shape n is 0 before row n, and then 1, 2, 3, ...
@@ -38,7 +30,7 @@ RAMPS = np.maximum(ROWS - ROWS[:, None] + 1.0, 0)  # shape n is 0 before row n, 
 # Judgement: the variances of the walk's nightly move that are tried, as multiples of that of the noise. They run from
 # a steady district to one that follows the weather.
 _DRIFTS = np.array([0.02, 0.1, 0.4, 1.5])
-_REJECTED_LOG_LIKELIHOOD = SDS_FOR_95**2 / 2  # a model this far below the likeliest is rejected at 95% confidence
+_REJECTED_LOG_LIKELIHOOD = Z95**2 / 2  # a model this far below the likeliest is rejected at 95% confidence
 _MIN_FITTED_NIGHTS = 5  # Judgement: fewer do not show the noise.
 _DETECTION_NIGHTS = 3  # `detectable_m3_per_h` is defined for a burst that has run this long
 _FREE_VARIANCE = 1e4  # of an unknown size, over that of the noise: so large that the data alone decide
@@ -171,7 +163,7 @@ def _uncapped_sd(errors: Floats) -> Floats:
     """
     weights = RECENCY * ~np.isnan(errors[:, 0])
     effective_nights = weights.sum() ** 2 / (weights**2).sum()
-    widening = stdtrit(effective_nights, ndtr(SDS_FOR_95)) / SDS_FOR_95
+    widening = stdtrit(effective_nights, ndtr(Z95)) / Z95
     sd: Floats = widening * np.sqrt(mean(errors**2, weights))
     return sd
 

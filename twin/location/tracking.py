@@ -9,7 +9,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from twin.arrays import Floats
-from twin.detection.robust import SDS_FOR_95
+from twin.constants import Z95
 from twin.location.allowances import ALLOWANCES, LeakEffect
 from twin.location.comparison import Comparison
 from twin.location.growth import Growth, fit_growth
@@ -127,7 +127,7 @@ class Tracker:
 
     def _is_leak(self, found: Location, district: str) -> bool:
         """It must be clear, be worth a visit, and run round the clock, as irrigation and daytime use do not."""
-        is_clear = found.ln_odds >= RAISING_LN_ODDS and found.m3_per_h > SDS_FOR_95 * found.sd_m3_per_h
+        is_clear = found.ln_odds >= RAISING_LN_ODDS and found.m3_per_h > Z95 * found.sd_m3_per_h
         is_large = found.m3_per_h > self._least_m3_per_h(self.priors[district])
         is_steady = (found.part_m3_per_h + found.part_sd_m3_per_h).min() > found.m3_per_h / 2
         return bool(is_clear and is_large and is_steady)

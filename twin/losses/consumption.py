@@ -6,6 +6,7 @@ import numpy as np
 
 from schemas.settings.site import District
 from twin.arrays import Floats
+from twin.constants import Z95
 from twin.losses import uncertainty
 from twin.losses.evidence import Evidence, MeterReads
 from twin.losses.ledger import Error, Ledger, meter_error_m3, nonzero_errors, terms
@@ -114,7 +115,7 @@ def unread_meter_errors(reads: MeterReads) -> list[Error]:
     else:
         common_swing, bias = uncertainty.COMMON_SWING_WITHOUT_PEERS, uncertainty.ESTIMATED_METERS_WITHOUT_PEERS
     homes = max(reads.unread_meters.max(), 1)
-    scatter = np.hypot(uncertainty.Z95 * uncertainty.HOME_DAY_RELATIVE_SD / np.sqrt(homes), common_swing)
+    scatter = np.hypot(Z95 * uncertainty.HOME_DAY_RELATIVE_SD / np.sqrt(homes), common_swing)
     return nonzero_errors(
         Error("unread_meters_scatter", terms(billed_metered=scatter * reads.unread_m3_per_h.sum())),
         Error("unread_meters", terms(billed_metered=bias * reads.estimated_m3_per_h.sum()), systematic=True),

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from twin.arrays import Floats
+from twin.constants import Z95
 from twin.losses import uncertainty
 from twin.losses.evidence import LEAST_PEER_SHARE, Evidence, MeterReads
 from twin.losses.ledger import Error, nonzero_errors, terms
@@ -120,4 +121,4 @@ def _misfit_limit95_m3_per_h(day: Evidence, profile: LeakageProfile, pattern: Fl
     """
     sum_of_squares = least_misfit(day.supplied_m3_per_h, profile.relative, pattern[None])
     sd_m3_per_h = np.sqrt(sum_of_squares / (day.hours - _FITTED_LEVELS))
-    return float(uncertainty.Z95 * sd_m3_per_h / (1 - day.at_night(pattern)))
+    return float(Z95 * sd_m3_per_h / (1 - day.at_night(pattern)))

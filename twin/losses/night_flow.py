@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from twin.arrays import Floats, Ints
+from twin.constants import Z95
 from twin.losses import uncertainty
 
 # Legitimate night consumption in UK practice (Managing Leakage, 1994). The values were not checked against that report.
@@ -42,7 +43,7 @@ def night_use_allowance_m3_per_h(households: float | None, population: float | N
 
 def night_use_limit95_m3_per_h(households: float) -> float:
     """The 95% confidence limit of one night's consumption by n independent homes: 1.96 x 3.8 L/h x sqrt(n)."""
-    return float(uncertainty.Z95 * uncertainty.HOME_NIGHT_SD_M3_PER_H * np.sqrt(households))
+    return float(Z95 * uncertainty.HOME_NIGHT_SD_M3_PER_H * np.sqrt(households))
 
 
 def closest_shape(shapes: Sequence[Floats], supplied_m3_per_h: Floats) -> Floats:

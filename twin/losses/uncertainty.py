@@ -5,9 +5,6 @@ judgement unless its comment gives a source, and none comes from a standard. doc
 tests/twin/losses/test_uncertainty.py has a hand-worked case for each.
 """
 
-# Standard deviations in a 95% confidence limit, for a normal distribution.
-Z95 = 1.96
-
 # --- Bulk sensors. A meter's bias is the setting `accuracy_pct`.
 
 # Of flow that is estimated from other days, which know nothing of this day's weather or bursts.

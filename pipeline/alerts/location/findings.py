@@ -11,8 +11,8 @@ from pipeline.alerts.finding import Finding
 from pipeline.alerts.location.followed import Followed, last_states
 from pipeline.days import day_number, numbered_day
 from pipeline.lake import Lake
+from twin.constants import Z95
 from twin.detection.nights import HOURS
-from twin.detection.robust import SDS_FOR_95
 
 
 class Merged(NamedTuple):
@@ -59,7 +59,7 @@ def _where(one: Followed) -> str:
 
 def _by_pressure(one: Followed, raised_day: int, last_day: int) -> Finding:
     leak, growth = one.leak, one.leak.growth
-    started_on, limit95 = numbered_day(min(growth.start_day, raised_day)), SDS_FOR_95 * leak.sd_m3_per_h
+    started_on, limit95 = numbered_day(min(growth.start_day, raised_day)), Z95 * leak.sd_m3_per_h
     key = "loggers_burst" if growth.is_burst else "loggers_growth"
     evidence = fact(key, size=growth.m3_per_h, limit=limit95, day=started_on)
     evidence += fact("night_flow_too" if leak.flow_leaks else "night_flow_silent") + _where(one)

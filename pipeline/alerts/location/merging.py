@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pipeline.alerts.location.followed import Followed
 from pipeline.alerts.location.night_flow import NightFlow
 from twin.arrays import Floats
-from twin.detection.robust import SDS_FOR_95
+from twin.constants import Z95
 from twin.location.history import HISTORY_DAYS
 from twin.location.leaks import FlowLeak, Leak
 
@@ -116,7 +116,7 @@ def _is_over(one: Followed, flow: NightFlow, today: int, *, is_alone: bool, has_
 def _is_same_size(by_flow: FlowLeak, leak: Leak, is_alone: bool) -> bool:
     """Water that the inflow meter shows beyond the loggers' figure is this leak's too, unless there is another."""
     smaller, larger = sorted((by_flow.m3_per_h, leak.growth.m3_per_h))
-    is_near = larger <= max(_SAME_SIZE_RATIO * smaller, smaller + SDS_FOR_95 * leak.sd_m3_per_h)
+    is_near = larger <= max(_SAME_SIZE_RATIO * smaller, smaller + Z95 * leak.sd_m3_per_h)
     return is_near or (is_alone and by_flow.m3_per_h == larger)
 
 

@@ -7,14 +7,14 @@ from pipeline.alerts.evidence import fact
 from pipeline.alerts.finding import Finding
 from pipeline.alerts.same_day.watch import FlowStep
 from schemas.units import HOUR_S
-from twin.detection.robust import SDS_FOR_95
+from twin.constants import Z95
 
 _BIAS_LIMIT95 = 0.1  # Judgement: of its flow, for the bulk meter and for the pressure of the hours not yet seen
 
 
 def alone(step: FlowStep, zone: ZoneInfo) -> Finding:
     """A burst that no night has confirmed: it is too new, or it was over by then."""
-    limit95 = math.hypot(SDS_FOR_95 * step.sd_m3_per_h, _BIAS_LIMIT95 * step.m3_per_h)
+    limit95 = math.hypot(Z95 * step.sd_m3_per_h, _BIAS_LIMIT95 * step.m3_per_h)
     start, end, known = (one.astimezone(zone) for one in (step.time, step.end_time, step.known_at))
     evidence = fact("above_forecast", size=step.m3_per_h, limit=limit95, day=start.date(), time=f"{start:%H:%M}")
     last_word = {"running": "awaits_night", "ended": "ended_at", "unseen": "not_measured_since"}[step.outcome]

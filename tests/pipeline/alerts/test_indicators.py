@@ -12,7 +12,7 @@ from pipeline.lake import write_lake
 from pipeline.site.folder import SETTINGS_FILE, open_site
 from schemas.settings.site import Settings
 from schemas.tables import TABLES
-from twin.detection.nights import HOLIDAY
+from twin.constants import HOLIDAY
 
 DAYS = [date(2025, 3, 17) + timedelta(n) for n in range(20)]
 

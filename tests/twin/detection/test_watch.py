@@ -6,9 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.sites import DAY_L
+from twin.constants import HOLIDAY
 from twin.detection.assessment import District
 from twin.detection.explain import explain
-from twin.detection.nights import HOLIDAY, WINDOW_NIGHTS, Nights, fold
+from twin.detection.nights import WINDOW_NIGHTS, Nights, fold
 from twin.detection.watch import SENSITIVITIES, judge_night
 
 DAYS = 45

@@ -3,9 +3,10 @@
 import numpy as np
 
 from twin.arrays import Floats
+from twin.constants import TINY
 from twin.detection.forecast.calendar import DAYS_AHEAD
 from twin.detection.forecast.windows import as_known, fading_mean, fading_sum, last_axis_mean, smoothed
-from twin.detection.robust import TINY, filled
+from twin.detection.robust import filled
 
 _ERROR_DAYS = 64
 LOOK_BACK_DAYS = _ERROR_DAYS + DAYS_AHEAD

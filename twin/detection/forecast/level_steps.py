@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.arrays import Floats, Ints
+from twin.constants import TINY
 from twin.detection.forecast.calendar import NIGHT, Calendar
 from twin.detection.forecast.windows import WEEK, fading_mean, lagged, last_axis_mean, last_axis_median, recent_median
 from twin.detection.nights import HOURS
-from twin.detection.robust import TINY, filled, last_median
+from twin.detection.robust import filled, last_median
 
 _LIKE_DAYS = 5  # their median is right with two of them disturbed
 _FEWEST_HOURS = 3  # on either side of a step within a day

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.arrays import Flags, Floats, Ints
+from twin.constants import SATURDAY
 from twin.detection.forecast.calendar import DAYS_AHEAD, Calendar
 from twin.detection.forecast.windows import (
     WEEK,
@@ -20,7 +21,7 @@ from twin.detection.forecast.windows import (
     recent_median,
     smoothed,
 )
-from twin.detection.nights import HOURS, SATURDAY
+from twin.detection.nights import HOURS
 from twin.detection.robust import filled
 
 

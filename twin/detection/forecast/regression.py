@@ -3,10 +3,11 @@
 import numpy as np
 
 from twin.arrays import Floats
+from twin.constants import TINY
 from twin.detection.forecast.calendar import DAYS_AHEAD
 from twin.detection.forecast.windows import as_known, fading_mean, fading_sum, last_axis_mean
 from twin.detection.nights import HOURS
-from twin.detection.robust import TINY, filled
+from twin.detection.robust import filled
 
 _FITTED_DAYS = 64
 _FADE = 0.99

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from twin.arrays import Floats, Ints
+from twin.constants import Z95
 from twin.detection.forecast import bounds, regression
 from twin.detection.forecast.calendar import DAYS_AHEAD, Calendar, holiday_departures
 from twin.detection.forecast.level_steps import step_flows
@@ -15,7 +16,6 @@ from twin.detection.forecast.weather import LOOK_BACK_DAYS as WEATHER_LOOK_BACK_
 from twin.detection.forecast.weather import Weather, weather_effect
 from twin.detection.forecast.windows import WEEK, fading_sum, last_axis_median
 from twin.detection.nights import HOURS
-from twin.detection.robust import SDS_FOR_95
 
 __all__ = ["DAYS_AHEAD", "FEWEST_DAYS", "HISTORY_DAYS", "LONGEST_GAP_DAYS", "Forecasts", "forecast_weeks"]
 
@@ -44,7 +44,7 @@ class Forecasts:
     @property
     def sd_m3_per_h(self) -> Floats:
         """Of a normal error with the same upper bound."""
-        return (self.high95_m3_per_h - self.m3_per_h) / SDS_FOR_95
+        return (self.high95_m3_per_h - self.m3_per_h) / Z95
 
 
 def forecast_weeks(

@@ -6,7 +6,8 @@ import numpy as np
 
 from schemas.units import DAY_S, HOUR_S
 from twin.arrays import Floats, Ints, median
-from twin.detection.robust import SD_PER_MAD, mean
+from twin.constants import SD_PER_MAD
+from twin.detection.robust import mean
 from twin.detection.same_day.onsets import Onset
 
 COMPARED_DAYS = 14  # Judgement: enough to show how a quantity usually moves at that time of day

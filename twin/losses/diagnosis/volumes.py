@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from twin.arrays import Flags, Floats, median
+from twin.constants import Z95
 from twin.losses import uncertainty
 from twin.losses.diagnosis.suspects import (
     FEWEST_TESTED_DAYS,
@@ -23,7 +24,6 @@ from twin.losses.diagnosis.suspects import (
     Suspicion,
     faulty_days,
 )
-from twin.losses.uncertainty import Z95
 from twin.losses.weeks import errors
 from twin.losses.weeks.first_guess import first_guess
 from twin.losses.weeks.residual import residual_of

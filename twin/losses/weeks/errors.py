@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from twin.arrays import Floats, median
+from twin.constants import TINY, Z95
 from twin.losses import uncertainty
 from twin.losses.consumption import allowances
 from twin.losses.evidence import Evidence
-from twin.losses.uncertainty import Z95
 from twin.losses.weeks.first_guess import FirstGuess, flat_rate_series_m3_per_h
 from twin.losses.weeks.residual import Residual
-from twin.losses.weeks.window import TINY, Cells, Window
+from twin.losses.weeks.window import Cells, Window
 
 # All of the following are standard deviations, and judgement.
 

@@ -7,9 +7,9 @@ from scipy.linalg import cholesky
 from scipy.linalg.lapack import dtrtri
 
 from twin.arrays import Floats
+from twin.constants import Z95
 from twin.losses.evidence import Evidence
 from twin.losses.pressure import LeakageProfile
-from twin.losses.uncertainty import Z95
 from twin.losses.weeks import errors
 from twin.losses.weeks.candidates import candidates_of
 from twin.losses.weeks.changes import ChangeSearch

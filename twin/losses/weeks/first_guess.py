@@ -10,12 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from twin.arrays import Flags, Floats, Ints, median
+from twin.constants import SD_PER_MAD, TINY, Z95
 from twin.losses import uncertainty
 from twin.losses.consumption import allowances
 from twin.losses.evidence import LEAST_PEER_SHARE, Evidence
 from twin.losses.night_consumption import LARGEST_RATIO, TYPICAL_RATIO
 from twin.losses.night_flow import least_misfit, night_use_allowance_m3_per_h
-from twin.losses.weeks.window import TINY, Cells, Window
+from twin.losses.weeks.window import Cells, Window
 
 _LEAST_SHAPE = 1e-3  # of the mean: every hour keeps a little consumption, so that volumes can be spread over it
 # Reads at each meter's own minute smear an hour over its neighbours, by 1/6 of the second difference. Reads on the hour
@@ -24,7 +25,6 @@ _EXPECTED_SMEAR_SHARE = 0.6
 # Judgement: the standard deviation of the share of a swing that the supply confirms, before the data are seen.
 _CONFIRMED_SHARE_SD = 0.4
 _ROBUST_PASSES = 3
-_SD_PER_MEDIAN_ERROR = 1.48  # of a normal distribution
 # Judgement: no home's mean consumption exceeds its night's by more than this. Beyond it, other customers are at work.
 _MOST_HOME_SWING_M3_PER_H = 0.025
 # Judgement: with no reads, a night flow above this for each home may be a large customer as well as heavy leakage.
@@ -196,7 +196,7 @@ def _from_pattern(window: Window, usual: _UsualDay) -> tuple[float, float] | Non
     ratio_limit95 = uncertainty.MODEL_RATIO_ABSOLUTE + uncertainty.FITTING_MODEL_RATIO_RELATIVE * ratio
     m3_per_h, limit95_m3_per_h = usual.from_ratio(ratio, ratio_limit95)
     misfit_sd_m3_per_h = np.sqrt(least_misfit(usual.supplied_m3_per_h, usual.relative_leakage, pattern[None]) / 24)
-    limit95_m3_per_h = float(np.hypot(limit95_m3_per_h, uncertainty.Z95 * misfit_sd_m3_per_h / (1 - ratio)))
+    limit95_m3_per_h = float(np.hypot(limit95_m3_per_h, Z95 * misfit_sd_m3_per_h / (1 - ratio)))
     if m3_per_h > (1 - _LEAST_LEAKAGE_SHARE) * usual.night_flow_m3_per_h:
         limit95_m3_per_h = max(limit95_m3_per_h, abs(usual.night_flow_m3_per_h))
     return min(m3_per_h, max(usual.night_flow_m3_per_h, 0)), limit95_m3_per_h
@@ -285,7 +285,7 @@ def confirmed_share(swing_m3: Floats, seen_m3: Floats, expected_share: float) ->
     expected_weight = 1 / _CONFIRMED_SHARE_SD**2
     for _ in range(_ROBUST_PASSES if len(swing_m3) > _ROBUST_PASSES else 0):
         error_m3 = seen_m3 - share * swing_m3
-        sd_m3 = _SD_PER_MEDIAN_ERROR * median(np.abs(error_m3)) + TINY
+        sd_m3 = SD_PER_MAD * median(np.abs(error_m3)) + TINY
         weighted = swing_m3 / (sd_m3**2 + error_m3**2 / 4)
         slope = (weighted @ seen_m3 + expected_weight * expected_share) / (weighted @ swing_m3 + expected_weight)
         share = min(max(float(slope), 0.0), 1.0)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr, softmax
 
 from twin.arrays import Floats, median
-from twin.losses.uncertainty import Z95
+from twin.constants import Z95
 from twin.losses.weeks.errors import moving_no_volume, unknown_level_sd_m3_per_h
 from twin.losses.weeks.residual import Residual
 from twin.losses.weeks.window import Window

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from twin.arrays import Flags, Floats, median
+from twin.constants import TINY
 from twin.losses.weeks.first_guess import FirstGuess
-from twin.losses.weeks.window import TINY, Cells, Window
+from twin.losses.weeks.window import Cells, Window
 
 # --- The scatter that is expected before the district's own days are seen. They soon outweigh it.
 # Customers draw water in separate events, so a volume's variance is that volume times the size of an event. Judgement:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from twin.arrays import Flags, Floats, Ints, expand
+from twin.constants import SATURDAY
 from twin.losses.evidence import BulkSensor, MeterReads, disturbed_hours
 from twin.losses.night_flow import closest_shapes
 
@@ -14,8 +15,6 @@ from twin.losses.night_flow import closest_shapes
 FEWEST_DAYS = 4
 # Judgement: an hour of supply that is estimated beyond this share is a copy of other days, and no evidence.
 _MOST_ESTIMATED_SHARE = 0.25
-_SATURDAY = 5
-TINY = 1e-9  # keeps a division by an idle district's consumption finite
 # The night block is the night hour and one on each side. The others are short enough to follow the day's peaks.
 _NIGHT_MARGIN_H = 1
 _BLOCK_H = 4
@@ -52,7 +51,7 @@ class Window:
     @cached_property
     def is_weekend(self) -> Flags:
         """By day."""
-        return self.weekdays >= _SATURDAY
+        return self.weekdays >= SATURDAY
 
     @cached_property
     def supply_is_measured(self) -> Flags:
