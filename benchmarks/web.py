@@ -24,26 +24,32 @@ import psutil
 
 from benchmarks.city import write_city
 from benchmarks.measure import dmatwin
-from pipeline import query_site
+from pipeline.lake import read_lake
 from pipeline.site.folder import open_site
+from pipeline.site.groups import network_files
 from pipeline.web.visit import address
+from twin.hydraulics.inp import read_model_text
 
 USERS = 10
 ROUNDS = 5  # times that one user opens each view
 REFERENCE = "a static file"
 
 
-def views(site: Path) -> list[dict[str, str]]:
-    """For each district, the address of each view."""
-    places = query_site(
-        site, "SELECT district, min(node) AS node, min(meter_id) AS meter FROM meter_places GROUP BY ALL ORDER BY ALL"
-    )
-    settings = open_site(site).settings
-    days = query_site(site, "SELECT DISTINCT day FROM balance ORDER BY day")["day"].dt.date
-    return [
-        _addresses(district, settings.district[district].inflows[0], node, meter, f"INLET{n + 1}", days[n % len(days)])
-        for n, (district, node, meter) in enumerate(places.values)
-    ]
+def views(folder: Path) -> list[dict[str, str]]:
+    """For each district that has meters, the address of each view."""
+    site = open_site(folder)
+    with read_lake(site) as lake:
+        days = lake.days("node_results")
+        places = lake.rows(f"""SELECT district, min(node), min(meter_id) FROM {lake.table("meter_places")}
+            WHERE district NOT NULL AND node NOT NULL GROUP BY ALL ORDER BY ALL""")
+    paths, districts_of = network_files(site.on(days[-1]), [])
+    models = {name: paths[group] for group, names in districts_of.items() for name in names}
+    draw, by_district = random.Random(0), []
+    for district, node, meter in places:
+        pipe = draw.choice(list(read_model_text(models[district]).rows("PIPES")))[0]
+        sensor = site.settings.district[district].inflows[0]
+        by_district.append(_addresses(district, sensor, node, meter, pipe, draw.choice(days)))
+    return by_district
 
 
 def _addresses(district: str, sensor: str, node: str, meter: str, pipe: str, day: date) -> dict[str, str]:
@@ -55,6 +61,7 @@ def _addresses(district: str, sensor: str, node: str, meter: str, pipe: str, day
         "a sensor's samples": address("/series", kind="sensor", id=sensor, district=district),
         "a customer meter": address("/series", kind="meter", id=meter, district=district),
         "origin of real losses": address("/origin", name=district, term="real_losses"),
+        "origin for a day": address("/origin", name=district, from_=day, to=day),
         "origin of metered consumption": address("/origin", name=district, term="billed_metered"),
         "a meter's files": address("/origin/readings", kind="meter", id=meter, district=district),
         "map": address("/map", district=district),
@@ -66,6 +73,7 @@ def _addresses(district: str, sensor: str, node: str, meter: str, pipe: str, day
         "a shut-off": address("/shutoff", district=district, pipe=pipe),
         "alerts": "/alerts",
         "months": "/months",
+        "a month": address("/month", period=f"{day:%Y-%m}"),
         "studies": address("/studies", district=district),
         "data quality": "/data",
         "runs": "/runs",

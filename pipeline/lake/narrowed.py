@@ -26,3 +26,14 @@ class NarrowedLake(PublishedLake):
                 condition = f"{column} IN ({', '.join(map(literal, wanted))})" if wanted else "false"
                 return f"(FROM {whole} WHERE {condition})"
         return whole
+
+
+class OneMeterLake(Lake):
+    """For the tables by meter. A view narrows each of its tables before it joins them, which DuckDB would not."""
+
+    def __init__(self, lake: Lake, meter_id: str) -> None:
+        vars(self).update(vars(lake))
+        self._meter_id = meter_id
+
+    def table(self, name: str, first: date | None = None, last: date | None = None) -> str:
+        return f"(FROM {super().table(name, first, last)} WHERE meter_id = {literal(self._meter_id)})"

@@ -165,7 +165,10 @@ def saving_text(locale: Locale, row: Row) -> str:
 
 def _confirmed(locale: Locale, row: Row) -> Numeric:
     count, total = locale.count(row["confirmed_alerts"]), locale.count(row["settled_alerts"])
-    return Numeric(locale.text("repairs.share", count=count, total=total) if row["settled_alerts"] else UNKNOWN)
+    if not row["settled_alerts"]:
+        return Numeric(UNKNOWN)
+    text = Numeric(locale.text("repairs.share", count=count, total=total))
+    return text.standing_for(100 * row["confirmed_alerts"] / row["settled_alerts"], "%")
 
 
 def _days(locale: Locale, days: float | None) -> Numeric:

@@ -7,6 +7,7 @@ from pkgutil import iter_modules
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
 from starlette.middleware import Middleware
+from starlette.middleware.gzip import GZipMiddleware
 from starlette.routing import BaseRoute, Mount
 from starlette.staticfiles import StaticFiles
 from xstatic.pkg import leaflet
@@ -18,6 +19,8 @@ from pipeline.web.guard import Guard
 from pipeline.web.routing import answer_unknown
 from pipeline.web.served_site import ServedSite
 
+_COMPRESSION = 1  # the quickest, which already takes most of a page's size away
+
 
 def build_app(folder: Path, access: Access) -> Starlette:
     modules = [import_module(f"{views.__name__}.{found.name}") for found in iter_modules(views.__path__)]
@@ -28,9 +31,8 @@ def build_app(folder: Path, access: Access) -> Starlette:
         "/static": Path(__file__).parent / "static",
     }
     routes += [Mount(address, StaticFiles(directory=files)) for address, files in folders.items()]
-    app = Starlette(
-        routes=routes, middleware=[Middleware(Guard, access)], exception_handlers={HTTPException: answer_unknown}
-    )
+    middleware = [Middleware(Guard, access), Middleware(GZipMiddleware, compresslevel=_COMPRESSION)]
+    app = Starlette(routes=routes, middleware=middleware, exception_handlers={HTTPException: answer_unknown})
     app.router.redirect_slashes = False  # behind a proxy, that would lead from https to http
     app.state.served = ServedSite(folder)
     return app

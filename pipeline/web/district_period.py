@@ -1,7 +1,8 @@
 """What a district's page shows of a period.
 
 The queries cost much the same for one district as for hundreds. So the period with which every district opens is read
-once for them all, and kept. Any other is read for the one district. Hours are too many to keep, and are always read.
+once for them all, and kept. Any other is read and kept for the one district.
+Hours are too many to keep, and are always read.
 """
 
 from collections.abc import Mapping, Sequence
@@ -56,7 +57,10 @@ def read_district(visit: Visit, name: str, window: Window, *, is_usual: bool) ->
     def of_all() -> Period:
         return _read(visit, visit.lake, window, district_spans(visit.published, window.first, window.last))
 
-    period = visit.kept("usual period", of_all) if is_usual else _read(visit, lake, window, spans)
+    if is_usual:
+        period = visit.kept("usual period", of_all)
+    else:  # all that it holds is by day, so it serves any zoom within the same days
+        period = visit.kept(("period of", name, window.first, window.last), lambda: _read(visit, lake, window, spans))
     return lake, period._replace(recent=with_hours(period.recent, lake, window))
 
 

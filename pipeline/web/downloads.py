@@ -9,10 +9,12 @@ from datetime import UTC, date, datetime
 from math import isfinite
 from numbers import Integral, Real
 from typing import Any
+from urllib.parse import quote
 from zoneinfo import ZoneInfo
 
 import numpy as np
 from markupsafe import Markup
+from starlette.responses import Response
 
 from pipeline.report.cells import Dated, Numeric
 from pipeline.report.charts import Band, Chart, Stack, Values
@@ -89,6 +91,12 @@ def csv_bytes(columns: Sequence[Column], locale: Locale, timezone: str) -> bytes
     rows = zip(*([text(title), *map(text, cells)] for title, cells in columns), strict=True)
     csv.writer(content, delimiter=delimiter).writerows(rows)
     return content.getvalue().encode("utf-8-sig", "replace")
+
+
+def attachment(name: str, content: bytes | str, media_type: str = "text/csv") -> Response:
+    """A file for the browser to save."""
+    stated = f'filename="{name}"' if quote(name) == name else f"filename*=utf-8''{quote(name)}"
+    return Response(content, media_type=media_type, headers={"Content-Disposition": f"attachment; {stated}"})
 
 
 def _plain(cell: object) -> object:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import date
 from typing import Literal
 
 from markupsafe import Markup
@@ -25,6 +26,14 @@ class Field:
 
 def hidden(**values: object) -> list[Field]:
     return [Field(name.rstrip("_"), kind="hidden", value=value) for name, value in values.items()]
+
+
+def period_fields(visit: Visit, first: date, last: date) -> list[Field]:
+    text = visit.locale.text
+    return [
+        Field("from", text("data.start"), "date", first, is_required=True),
+        Field("to", text("data.end"), "date", last, is_required=True),
+    ]
 
 
 def action_form(visit: Visit, path: str, button: str, fields: Sequence[Field] = ()) -> Markup:

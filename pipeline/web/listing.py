@@ -9,12 +9,12 @@ from pipeline.days import shift
 from pipeline.ingest.site_span import site_span
 from pipeline.report.page import Numeric
 from pipeline.web.downloads import table_columns
-from pipeline.web.forms import Field, hidden, view_form
+from pipeline.web.forms import Field, hidden, period_fields, view_form
+from pipeline.web.paging import paging
 from pipeline.web.visit import Visit
 from pipeline.web.web_page import WebPage, part
 from schemas.errors import SettingsError
 
-_PAGE_ROWS = 50
 _USUAL_DAYS = 30
 
 
@@ -27,13 +27,15 @@ def as_written(value: float, visit: Visit) -> Numeric:
     return Numeric(f"{value:.12g}".replace(".", "," if visit.locale.language == "es" else ".")).standing_for(value)
 
 
+def usual_period(visit: Visit, first: date | None = None, last: date | None = None) -> tuple[date, date]:
+    """Unless its ends are given, it ends on the last day with a balance, and begins no earlier than the first."""
+    days = visit.lake.days("balance") or site_span(visit.lake) or [date.today()]
+    last = last or max(days[-1], first or date.min)
+    return first or min(max(shift(last, 1 - _USUAL_DAYS), days[0]), last), last
+
+
 def chosen_period(visit: Visit) -> tuple[date, date]:
-    """By default it ends on the last day with a balance, and begins no earlier than the first."""
-    first, last = visit.day("from"), visit.day("to")
-    if not first or not last:
-        days = visit.lake.days("balance") or site_span(visit.lake) or [date.today()]
-        last = last or max(days[-1], first or date.min)
-        first = first or min(max(shift(last, 1 - _USUAL_DAYS), days[0]), last)
+    first, last = usual_period(visit, visit.day("from"), visit.day("to"))
     if first > last:
         raise SettingsError(
             visit.locale.text("listing.reversed", first=visit.locale.day(first), last=visit.locale.day(last))
@@ -42,9 +44,8 @@ def chosen_period(visit: Visit) -> tuple[date, date]:
 
 
 def period_form(visit: Visit, first: date, last: date, *others: Field) -> Markup:
-    text = visit.locale.text
-    days = [Field("from", text("data.start"), "date", first), Field("to", text("data.end"), "date", last)]
-    return view_form(visit.request.url.path, text("listing.show"), [*others, *days])
+    fields = [*others, *period_fields(visit, first, last)]
+    return view_form(visit.request.url.path, visit.locale.text("listing.show"), fields)
 
 
 class ListingPage(WebPage):
@@ -102,20 +103,9 @@ class Listing:
         self._page.paged_key = self._key if count else ""
         if visit.text("csv") == self._key:
             return slice(0, count)
-        pages = max(-(-count // _PAGE_ROWS), 1)
-        number = min(max(int(visit.number(f"{self._key}_page") or 1), 1), pages)
-        rows = slice((number - 1) * _PAGE_ROWS, min(number * _PAGE_ROWS, count))
-        if pages > 1:
-            turns = {"first": 1, "previous": number - 1, "next": number + 1, "last": pages}
-            links = [
-                (locale.text(f"listing.{name}"), f"{visit.here(**{f'{self._key}_page': to})}#{self._key}")
-                for name, to in turns.items()
-                if 1 <= to <= pages and to != number
-            ]
-            start, stop, total = map(locale.count, (rows.start + 1, rows.stop, count))
-            self._page.add(
-                part("origin.pages", locale.text("listing.rows", start=start, stop=stop, total=total), links)
-            )
+        rows, links = paging(visit, count, f"{self._key}_page", f"#{self._key}")
+        if links:
+            self._page.add(links)
         elif not count and self.sought:
             self._page.paragraph(locale.text("listing.none_found", sought=self.sought))
         return rows

@@ -37,8 +37,9 @@ def view(path: str, show: Callable[[Visit], WebPage | Response], *, needs_site: 
     def work(visit: Visit) -> Response:
         if needs_site and not visit.has_settings:
             return RedirectResponse("/setup", 303)
-        shown = show(visit)
-        return shown.response() if isinstance(shown, WebPage) else shown
+        with visit.served.turn():
+            shown = show(visit)
+            return shown.response() if isinstance(shown, WebPage) else shown
 
     return Route(path, lambda request: _answer(request, request.query_params, work), methods=["GET"])
 

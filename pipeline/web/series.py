@@ -4,6 +4,7 @@ import numpy as np
 
 from pipeline.daily.twin_tables import LEAST_MEASURED_SHARE
 from pipeline.lake import literal
+from pipeline.lake.narrowed import OneMeterLake
 from pipeline.report.charts import Colour, Dashed, Series, chart
 from pipeline.report.locale import Quantity
 from pipeline.report.traces import (
@@ -58,12 +59,12 @@ def _add_sensor(page: WebPage, tag: str, _: str, window: Window) -> bool:
 
 
 def _add_meter(page: WebPage, meter: str, _: str, window: Window) -> bool:
-    locale, lake, own = page.visit.locale, page.visit.lake, f"meter_id = {literal(meter)}"
+    locale, lake = page.visit.locale, OneMeterLake(page.visit.lake, meter)
     columns = ["sum(volume_m3)", "bool_or(origin <> 'measured')::INT"]
-    volume_m3, is_filled = read_hours(lake, window, "consumption", columns, own)
+    volume_m3, is_filled = read_hours(lake, window, "consumption", columns, "true")
     if np.isnan(volume_m3).all():
         tables = (lake.table(name) for name in ("meter_ids", "register"))
-        if not any(lake.rows(f"SELECT 1 FROM {table} WHERE {own} LIMIT 1") for table in tables):
+        if not any(lake.rows(f"SELECT 1 FROM {table} LIMIT 1") for table in tables):
             raise NotFoundError(locale.text("series.no_meter", id=meter))
     title = locale.text("series.consumption")
     series = hourly_trace(locale, window, title, locale.convert(volume_m3, "flow"), "blue")

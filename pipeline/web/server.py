@@ -2,6 +2,7 @@
 
 import os
 import socket
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,10 +13,13 @@ from pipeline.console import log
 from pipeline.site.folder import SETTINGS_FILE
 from pipeline.web.access import ACTORS, PROXY_SECRET, READERS, Access, is_loopback, read_access
 from pipeline.web.app import build_app
+from pipeline.web.warming import warming
 from schemas.errors import SettingsError
 
 _USUAL_PORT = 8150
 _ANY_FREE_PORT = 0
+# A thread gives up the interpreter's lock for each query and file, and waits this long to get it back from a busy one.
+_SWITCH_S = 0.0005
 _MOST_STOPPING_S = 5  # for requests under way. A run is a process of its own, and goes on
 
 
@@ -32,7 +36,8 @@ def serve_site(folder: Path, host: str, port: int | None) -> None:
             log.warning("Passwords cross the network unencrypted, unless a reverse proxy adds TLS.")
         log.info("Serving %s. Ctrl+C stops it.", app.state.served.folder)
         print(_address(listener, access), flush=True)
-        with suppress(KeyboardInterrupt):
+        sys.setswitchinterval(_SWITCH_S)
+        with suppress(KeyboardInterrupt), warming(app):
             uvicorn.Server(server_config(app)).run([listener])
 
 

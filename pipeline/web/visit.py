@@ -3,23 +3,26 @@
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import date
-from functools import cache, cached_property
+from functools import cache
 from math import isfinite
 from pathlib import Path
-from typing import TypeVar
+from typing import Generic, TypeVar, cast
 from urllib.parse import urlencode
 
 from starlette.datastructures import ImmutableMultiDict
 from starlette.requests import Request
 
-from pipeline.lake import Lake, LakeWriter, read_lake, write_lake
-from pipeline.lake.published import PublishedLake, published_site
+from pipeline.lake import LakeWriter, read_lake, write_lake
+from pipeline.lake.noting import NotingLake
+from pipeline.lake.published import published_site
 from pipeline.report.locale import Locale, Quantity, read_words
 from pipeline.site.folder import SETTINGS_FILE, Site
 from pipeline.web.access import User
+from pipeline.web.keeping import Stamps
 from pipeline.web.served_site import ServedSite
 from schemas.errors import DmatwinError, SettingsError
 from schemas.settings.report import Report
+from schemas.tables import TABLES
 
 Value = TypeVar("Value")
 
@@ -48,6 +51,17 @@ def _locale(settings_json: str) -> Locale:
     return Locale(Report.model_validate_json(settings_json), more_words=web_words())
 
 
+class _once(Generic[Value]):
+    """As `cached_property`, which in Python 3.11 has one lock for all instances, and so would queue the requests."""
+
+    def __init__(self, make: Callable[["Visit"], Value]) -> None:
+        self._make = make
+
+    def __get__(self, visit: "Visit", _: object = None) -> Value:
+        value = vars(visit)[self._make.__name__] = self._make(visit)
+        return value
+
+
 class Visit:
     """`values` are those of the address's query, or of the form that was sent."""
 
@@ -60,7 +74,7 @@ class Visit:
     def has_settings(self) -> bool:
         return (self.served.folder / SETTINGS_FILE).is_file()
 
-    @cached_property
+    @_once
     def _opened(self) -> tuple[Site, Hashable]:
         return self.served.site()
 
@@ -69,17 +83,18 @@ class Visit:
         """As its files have it, which is what an action takes. Raises SettingsError."""
         return self._opened[0]
 
-    @cached_property
-    def lake(self) -> Lake:
+    @_once
+    def lake(self) -> NotingLake:
         """With closed months as they were closed. It is open until the request is answered."""
-        return self._stack.enter_context(read_lake(self.site, PublishedLake, self.served.shared_reading))
+        reading = read_lake(self.site, NotingLake, self.served.shared_reading)
+        return cast("NotingLake", self._stack.enter_context(reading))
 
-    @cached_property
+    @_once
     def published(self) -> Site:
         """The site as the pages show it: a closed day has the settings with which it was closed."""
         return published_site(self.site, self.lake)
 
-    @cached_property
+    @_once
     def locale(self) -> Locale:
         """The site's, unless this browser chose otherwise. A site with no sound settings has the default."""
         settings = Report()
@@ -96,12 +111,26 @@ class Visit:
             yield lake
 
     def kept(self, key: Hashable, make: Callable[[], Value]) -> Value:
-        """What `make` gives, shared by all requests until the settings or the lake change. Never change it.
+        """What `make` gives, shared by all requests. Never change it.
 
-        It must not hold the lake, or `published`, as those end with this request.
+        It is made again when the settings, the lake's state or a table that it may rest on changes. That is any table
+        that this request has read by the end of `make`, itself or through other kept values, so ask for a costly value
+        before reading the alerts. It must not hold the lake, or `published`, as those end with this request.
         """
-        manifest = self.lake.manifest
-        return self.served.kept(key, (self._opened[1], hash(manifest.stored)), make)
+        read, stamps = self.lake.tables_read, self.served.lake_stamps(self.lake.manifest)
+        value, inputs = self.served.keeper.get(key, self.stamps, lambda: (make(), stamps.of(read) | {self.site_stamp}))
+        read.update(name for name, stamp in stamps.tables.items() if stamp in inputs)
+        return value
+
+    @property
+    def site_stamp(self) -> Hashable:
+        """Of the settings and the files that they name."""
+        return self._opened[1]
+
+    @_once
+    def stamps(self) -> Stamps:
+        """Of those, and of the whole lake."""
+        return self.served.lake_stamps(self.lake.manifest).of(TABLES) | {self.site_stamp}
 
     def here(self, **changes: object) -> str:
         """This view's address, with some values changed. None removes one."""

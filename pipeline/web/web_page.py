@@ -16,7 +16,7 @@ from starlette.responses import HTMLResponse, Response
 from pipeline.report.charts import Chart
 from pipeline.report.markup import TEMPLATES, environment
 from pipeline.report.page import Page
-from pipeline.web.downloads import Column, chart_columns, csv_bytes, table_columns
+from pipeline.web.downloads import Column, attachment, chart_columns, csv_bytes, table_columns
 from pipeline.web.visit import PREFERENCES, NotFoundError, Visit, address
 from schemas.errors import DmatwinError
 
@@ -137,5 +137,4 @@ class WebPage(Page):
             return HTMLResponse(self.html())
         if key not in self._downloads:
             raise NotFoundError(self.visit.locale.text("csv.changed"))
-        headers = {"Content-Disposition": f'attachment; filename="{self._file_name(key)}"'}
-        return Response(self._csv(key), media_type="text/csv", headers=headers)
+        return attachment(self._file_name(key), self._csv(key))

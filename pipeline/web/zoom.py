@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 from pipeline.days import day_of, day_start_s, shift
 from pipeline.report.locale import Locale
 from pipeline.report.window import Window
-from pipeline.web.forms import Field, hidden, view_form
+from pipeline.web.forms import hidden, period_fields, view_form
 from pipeline.web.visit import Visit
 from pipeline.web.web_page import WebPage, part
 from schemas.errors import SettingsError
@@ -94,11 +94,7 @@ def add_controls(page: WebPage, window: Window, extent: Window, resolution: str)
     }
     moves = {name: to(other) for name, other in _moves(window, extent).items()}
     others = {key: value for key, value in visit.values.items() if key not in ("from", "to", "csv", "done")}
-    fields = [
-        *hidden(**others),
-        Field("from", locale.text("data.start"), "date", window.first, is_required=True),
-        Field("to", locale.text("data.end"), "date", window.last, is_required=True),
-    ]
+    fields = [*hidden(**others), *period_fields(visit, window.first, window.last)]
     form = view_form(visit.request.url.path, locale.text("zoom.show"), fields)
     addresses = {name: to(other) for name, other in (presets | {"all": extent}).items()}
     page.add(part("zoom.controls", locale, moves, addresses, form, period_text(locale, window), resolution))

@@ -4,11 +4,12 @@ import hashlib
 import re
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import lru_cache
 from pathlib import Path
 
 from pipeline.report.files import write_whole
 from pipeline.site.folder import SETTINGS_FILE
-from pipeline.site.toml_files import toml_keys
+from pipeline.site.toml_files import parsed, toml_text
 from schemas.errors import SettingsError
 
 HISTORY = "settings-history"
@@ -21,11 +22,17 @@ Files = dict[str, bytes]
 
 def sheet_paths(folder: Path, settings_file: Path) -> dict[str, Path]:
     """Where in the site the sheets that a settings file names belong, by their names in `Files`."""
-    given: dict[str, object] = {}
+    names: dict[str, str] = {}
     with suppress(SettingsError):
-        given = toml_keys(settings_file)
-    paths = {key: folder / name.replace("\\", "/") for key in SHEET_KEYS if isinstance(name := given.get(key), str)}
+        names = _sheet_names(settings_file, toml_text(settings_file))
+    paths = {key: folder / name.replace("\\", "/") for key, name in names.items()}
     return {key + path.suffix: path for key, path in paths.items()}
+
+
+@lru_cache(1)  # a large site's settings take long to parse, and every form of the set-up asks
+def _sheet_names(settings_file: Path, text: str) -> dict[str, str]:
+    given = parsed(settings_file, text)
+    return {key: name for key in SHEET_KEYS if isinstance(name := given.get(key), str)}
 
 
 def present_files(folder: Path) -> Files:

@@ -74,8 +74,7 @@ class DistrictModel:
 
 def kept_for_settings(visit: Visit, day: date, key: Hashable, make: Callable[[], Value]) -> Value:
     """As `Visit.kept`, for what depends only on a day's settings and the files that they name. It outlasts a run."""
-    site, version = visit.served.site()
-    return visit.served.kept((key, bisect_right(site.settings.change_days, day)), version, make)
+    return visit.served.kept((key, bisect_right(visit.site.settings.change_days, day)), visit.site_stamp, make)
 
 
 def model_files(visit: Visit, day: date) -> dict[str, ModelFile]:

@@ -9,7 +9,6 @@ from pipeline.lake import Lake
 from pipeline.report.alert_view import read_alerts
 from pipeline.report.charts import Series
 from pipeline.report.district_page import add_district
-from pipeline.report.leak_search.search import LeakSearch, read_searches
 from pipeline.report.leak_search.section import add_search
 from pipeline.report.locale import Quantity
 from pipeline.report.recent import CHART_DAYS, district_sensors
@@ -17,6 +16,7 @@ from pipeline.report.traces import estimated_marks, sensor_trace
 from pipeline.report.window import Window
 from pipeline.web.district_period import Period, last_balance_day, network_day, read_district
 from pipeline.web.events import add_events, read_marks
+from pipeline.web.kept_reads import leak_search
 from pipeline.web.routing import view
 from pipeline.web.visit import Visit, address
 from pipeline.web.web_page import WebPage, part
@@ -92,15 +92,8 @@ def _add_period(page: WebPage, name: str, window: Window, lake: Lake, period: Pe
     )
     add_events(page, page.window)
     for alert in (alert for alert in alerts if alert["estimate"]):
-        if search := _search(visit, alert["alert_id"]):
+        if search := leak_search(visit, alert["alert_id"]):
             add_search(page, locale, search, network.drawing if network else None)
-
-
-def _search(visit: Visit, alert_id: str) -> LeakSearch | None:
-    def read() -> LeakSearch | None:
-        return read_searches(visit.site, visit.lake, [alert_id], with_step_tests=True).get(alert_id)
-
-    return visit.kept(("leak search", alert_id), read)
 
 
 ROUTES = [view("/district", show)]

@@ -9,13 +9,13 @@ from typing import NamedTuple
 from markupsafe import Markup
 from starlette.responses import Response
 
-from pipeline.daily.facts import layout_key
 from pipeline.daily.period_balance import PeriodBalance
 from pipeline.daily.periods import utility_balance
 from pipeline.days import month_end
+from pipeline.ingest.inbox import inbox_files
 from pipeline.lake.closing import Closing, closed_periods
 from pipeline.lake.published import published_site
-from pipeline.orchestration.closing import is_over, preview_closing
+from pipeline.orchestration.closing import Unsettled, is_over, preview_closing
 from pipeline.report.closing_view import add_changes, closed_remarks
 from pipeline.report.filed import filed_reports
 from pipeline.report.formats import UNKNOWN, month_text
@@ -26,6 +26,7 @@ from pipeline.report.period_names import parse_period, period_name
 from pipeline.web.forms import Field, action_form, hidden, view_form
 from pipeline.web.jobs.closing import Close, Reopen
 from pipeline.web.jobs.starting import start
+from pipeline.web.kept_reads import is_edited
 from pipeline.web.routing import Done, action, view
 from pipeline.web.views.reports import report_response
 from pipeline.web.visit import NotFoundError, Visit, address
@@ -70,7 +71,7 @@ def show_months(visit: Visit) -> WebPage:
     if len(years) > 1:
         page.add(part("months.years", [(one, visit.here(year=one), one == year.name) for one in years]))
     # Today's settings lie over the last run's days, so a DMA that was renamed since would lack them all.
-    if visit.kept("is_edited", lambda: layout_key(visit.site, lake) != lake.state.layout_key):
+    if is_edited(visit):
         page.note(locale.text("months.edited"))
     periods = _periods_of(visit, year, months)
     _add_periods(page, periods, with_links=True)
@@ -115,11 +116,11 @@ def _add_periods(page: WebPage, periods: list[Period], *, with_links: bool) -> N
         locale.text("common.status"),
         locale.text("months.closing"),
     ]
-    rows, has_invalid_ili = [], False
+    rows, ili_remarks = [], []
     for period in periods:
         whole = _whole(visit, period)
         is_ili_invalid = not isnan(whole.ili) and not whole.ili_valid
-        has_invalid_ili |= is_ili_invalid
+        ili_remarks.append(locale.text("figure.ili_invalid") if is_ili_invalid else None)
         has_changed = any(period.first <= month <= period.last for month in changed)
         rows.append(
             [
@@ -137,8 +138,11 @@ def _add_periods(page: WebPage, periods: list[Period], *, with_links: bool) -> N
         )
     links = [_links(visit, period, closings) if with_links else [] for period in periods]
     page.add(part("months.periods", header, zip(rows, links, strict=True)))
-    page.offer(header, rows)
-    if has_invalid_ili:
+    page.offer(  # a number in a file cannot carry the asterisk
+        [*header, locale.text("data.note")],
+        ([*row, remark] for row, remark in zip(rows, ili_remarks, strict=True)),
+    )
+    if any(ili_remarks):
         page.paragraph(f"* {locale.text('figure.ili_invalid')}.")
 
 
@@ -206,7 +210,7 @@ def _ask_to_close(page: WebPage, period: Period) -> None:
     visit, locale = page.visit, page.visit.locale
     page.heading(locale.text("months.close_question", period=period.label(locale)))
     page.paragraph(locale.text("months.about_closing"))
-    unsettled = preview_closing(visit.site, period.first, period.last)
+    unsettled = _unsettled(visit, period)
     for key, count in {"missing": unsettled.missing_days, "provisional": unsettled.provisional_days}.items():
         if count:
             page.note(locale.text(f"months.warn_{key}", count=locale.count(count)))
@@ -214,6 +218,13 @@ def _ask_to_close(page: WebPage, period: Period) -> None:
         page.note(locale.text("months.warn_pending", changes="; ".join(unsettled.pending)))
     button = locale.text("months.close_anyway" if unsettled.warnings() else "months.close", period=period.label(locale))
     page.add(action_form(visit, "/months/close", button, hidden(period=period.name)))
+
+
+def _unsettled(visit: Visit, period: Period) -> Unsettled:
+    """It also rests on the inbox, whose files may be waiting for a run."""
+    site = visit.site
+    version = visit.stamps, tuple((file.name, *file.stamp) for file in inbox_files(site))
+    return visit.served.kept(("unsettled", period), version, lambda: preview_closing(site, period.first, period.last))
 
 
 def _ask_to_reopen(page: WebPage, period: Period, closing: Closing) -> None:

@@ -3,7 +3,6 @@
 import os
 from datetime import UTC, datetime
 from pathlib import Path
-from urllib.parse import quote
 
 from starlette.responses import Response
 
@@ -11,6 +10,7 @@ from pipeline.lake.files import patiently
 from pipeline.report.customer_list import CUSTOMER_LIST
 from pipeline.report.latest import other_reports
 from pipeline.report.stale import stale_reports
+from pipeline.web.downloads import attachment
 from pipeline.web.routing import view
 from pipeline.web.views.runs import moment
 from pipeline.web.visit import NotFoundError, Visit, address
@@ -27,12 +27,12 @@ _OFFLINE_POLICY = (
 
 def report_response(name: str, content: bytes, *, as_download: bool = False) -> Response:
     """An offline page is shown, and any other file is downloaded."""
-    headers = {"Content-Security-Policy": _OFFLINE_POLICY}
     if name.endswith(".html") and not as_download:
-        return Response(content, media_type="text/html", headers=headers)
-    stated = f'filename="{name}"' if quote(name) == name else f"filename*=utf-8''{quote(name)}"
-    headers["Content-Disposition"] = f"attachment; {stated}"
-    return Response(content, media_type="application/octet-stream", headers=headers)
+        response = Response(content, media_type="text/html")
+    else:
+        response = attachment(name, content, "application/octet-stream")
+    response.headers["Content-Security-Policy"] = _OFFLINE_POLICY
+    return response
 
 
 def show_report(visit: Visit) -> WebPage | Response:

@@ -8,6 +8,7 @@ from markupsafe import Markup
 
 from pipeline.lake.files import MANIFEST
 from pipeline.lake.locks import is_held
+from pipeline.report.cells import Dated
 from pipeline.report.formats import UNKNOWN
 from pipeline.report.locale import Locale
 from pipeline.report.page import Numeric
@@ -126,7 +127,8 @@ def moment(visit: Visit, instant: datetime) -> str:
     with suppress(DmatwinError, OSError):
         zone = visit.site.settings.timezone
     local = instant.astimezone(ZoneInfo(zone))
-    return f"{visit.locale.day(local.date())} {local:%H:%M}" + " UTC" * (zone == "UTC")
+    text = f"{visit.locale.day(local.date())} {local:%H:%M}" + " UTC" * (zone == "UTC")
+    return Dated(text).standing_for(local.isoformat(timespec="seconds"))
 
 
 def _title(locale: Locale, job: Job) -> str:

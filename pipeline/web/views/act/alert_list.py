@@ -7,9 +7,10 @@ from starlette.responses import Response
 from pipeline.alerts.listing import RECENT_DAYS, explained_nights
 from pipeline.alerts.selection import ALL, CURRENT, NOT_REPORTED, STATES, Selection, count_by_kind, select_alerts
 from pipeline.report.alert_view import facts_line, kind_chip
-from pipeline.web.downloads import csv_bytes, table_columns
+from pipeline.web.downloads import attachment, csv_bytes, table_columns
 from pipeline.web.forms import Field, action_form, hidden, view_form
-from pipeline.web.views.act.shared import ASSETS, PAGE_ROWS, alert_address, district_link, paging
+from pipeline.web.paging import PAGE_ROWS, paging
+from pipeline.web.views.act.shared import ASSETS, alert_address, district_link
 from pipeline.web.visit import Visit, address
 from pipeline.web.web_page import WebPage, part
 from schemas.tables.alerts import FIELD_STATES, KINDS
@@ -36,6 +37,8 @@ def show(visit: Visit) -> WebPage:
     else:
         page.paragraph(locale.text("alerts.none_current" if chosen == Selection() else "alerts.none"))
         page.add(part("frame.buttons", [(locale.text("alerts.show_all"), address("/alerts", state=ALL))]))
+    if lake.days("reads"):
+        page.add(part("frame.buttons", [(locale.text("customer_leaks.title"), "/customer-leaks")]))
     _add_explained(page, chosen)
     page.add(action_form(visit, "/alerts/send-test", locale.text("alerts.send_test")))
     return page
@@ -60,8 +63,7 @@ def download(visit: Visit) -> Response:
         for alert in select_alerts(visit.lake, chosen, sum(count_by_kind(visit.lake, chosen).values()))
     ]
     columns = table_columns(locale, [*header, locale.column("crew.cost", "cost")], rows)
-    headers = {"Content-Disposition": 'attachment; filename="alerts.csv"'}
-    return Response(csv_bytes(columns, locale, visit.lake.timezone), media_type="text/csv", headers=headers)
+    return attachment("alerts.csv", csv_bytes(columns, locale, visit.lake.timezone))
 
 
 def selection(visit: Visit) -> Selection:
@@ -119,7 +121,7 @@ def _add_kinds(page: WebPage, chosen: Selection, counts: dict[str, int]) -> None
 
 def _add_alerts(page: WebPage, chosen: Selection, total: int) -> None:
     visit, locale = page.visit, page.visit.locale
-    skip, links = paging(visit, total)
+    on_page, links = paging(visit, total)
     rows = [
         {
             "id": alert["alert_id"],
@@ -130,7 +132,7 @@ def _add_alerts(page: WebPage, chosen: Selection, total: int) -> None:
             "last_note": (alert["notes"] or "").rpartition("\n")[2],
             "is_new": alert["state"] == "open",
         }
-        for alert in select_alerts(visit.lake, chosen, PAGE_ROWS, skip)
+        for alert in select_alerts(visit.lake, chosen, PAGE_ROWS, on_page.start)
     ]
     page.add(part("act.alert_list", locale, rows, visit.user.may_act, list_values(visit), FIELD_STATES))
     page.add(part("act.download", locale, address("/alerts.csv", **list_values(visit) | {"page": ""})))

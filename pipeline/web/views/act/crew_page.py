@@ -14,7 +14,7 @@ from pipeline.days import shift
 from pipeline.lake import literal
 from pipeline.report.alert_view import is_past
 from pipeline.report.leak_search.phone_files import KML_TYPE, file_name, phone_files
-from pipeline.report.leak_search.search import LeakSearch, read_searches
+from pipeline.report.leak_search.search import LeakSearch
 from pipeline.report.leak_search.section import add_search
 from pipeline.report.leak_search.wording import place_line
 from pipeline.report.locale import Locale
@@ -24,6 +24,8 @@ from pipeline.report.recent import Row
 from pipeline.report.repairs_page import saving_text
 from pipeline.report.window import Window
 from pipeline.web.district_charts import add_night_chart
+from pipeline.web.downloads import attachment
+from pipeline.web.kept_reads import leak_search
 from pipeline.web.maps.district_model import district_model
 from pipeline.web.series import add_series
 from pipeline.web.views.act.repairs import repair_form, repair_source, undo_button
@@ -90,18 +92,14 @@ def _phone_file(visit: Visit, alert: Row) -> Response:
     search = _search(visit, alert)
     if search is None or not (files := phone_files(visit.locale, search)):
         raise NotFoundError(visit.locale.text("crew.no_file"))
-    headers = {"Content-Disposition": f'attachment; filename="{file_name(search, suffix)}"'}
-    return Response(files[suffix], media_type=_FILE_TYPES[suffix], headers=headers)
+    return attachment(file_name(search, suffix), files[suffix], _FILE_TYPES[suffix])
 
 
 def _search(visit: Visit, alert: Row) -> LeakSearch | None:
     """A leak that is over has none, so that nobody shuts valves for it."""
     if alert["kind"] not in LEAK_KINDS or is_past(alert):
         return None
-    own = alert["alert_id"]
-    return visit.kept(
-        ("leak search", own), lambda: read_searches(visit.site, visit.lake, [own], with_step_tests=True).get(own)
-    )
+    return leak_search(visit, alert["alert_id"])
 
 
 def _district_drawing(visit: Visit, search: LeakSearch) -> Drawing | None:

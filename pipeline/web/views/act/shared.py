@@ -1,9 +1,5 @@
 """What these views have in common."""
 
-from math import ceil
-from typing import NamedTuple
-
-from markupsafe import Markup
 from starlette.responses import HTMLResponse, Response
 
 from pipeline.alerts.life_cycle import stored_text
@@ -14,7 +10,6 @@ from pipeline.web.visit import NotFoundError, Visit, address
 from pipeline.web.web_page import WebPage, part
 from schemas.errors import SettingsError
 
-PAGE_ROWS = 50
 _LONGEST_NOTE = 2000  # characters. Judgement: a page of text, as each note is shown with its alert wherever that is
 ASSETS = ("act.css", "act.js")
 
@@ -29,21 +24,6 @@ class RefusedForm(WebPage):
 
     def response(self) -> Response:
         return HTMLResponse(self.html(), 400)
-
-
-class Paging(NamedTuple):
-    skip: int
-    links: Markup
-
-
-def paging(visit: Visit, rows: int) -> Paging:
-    """A page past the end is the last one, as a list shrinks while its alerts are acknowledged."""
-    pages = max(ceil(rows / PAGE_ROWS), 1)
-    number = min(max(int(visit.number("page") or 1), 1), pages)
-    before, after = (visit.here(page=other) if 1 <= other <= pages else "" for other in (number - 1, number + 1))
-    place = visit.locale.text("act.page", number=number, pages=pages)
-    links = part("act.pager", visit.locale, place, before, after) if pages > 1 else Markup()
-    return Paging((number - 1) * PAGE_ROWS, links)
 
 
 def named_alert(visit: Visit, lake: Lake, typed_id: str) -> Row:

@@ -10,8 +10,9 @@ from markupsafe import Markup
 from pipeline.alerts.entering_work import record_work, undo_work
 from pipeline.alerts.history import entered_by, is_taken_back
 from pipeline.daily.planned_work import Work, declared_work
+from pipeline.web.paging import paging
 from pipeline.web.routing import Done
-from pipeline.web.views.act.shared import ASSETS, PAGE_ROWS, RefusedForm, district_link, paging, typed_note
+from pipeline.web.views.act.shared import ASSETS, RefusedForm, district_link, typed_note
 from pipeline.web.visit import Visit
 from pipeline.web.web_page import WebPage, part
 from schemas.errors import SettingsError
@@ -31,8 +32,8 @@ def show(visit: Visit) -> WebPage:
     if not by_id:
         page.paragraph(locale.text("work.none"))
         return page
-    (skip, links), users = paging(visit, len(by_id)), entered_by(visit.lake, "work")
-    shown = [*reversed(by_id.values())][skip : skip + PAGE_ROWS]
+    (on_page, links), users = paging(visit, len(by_id)), entered_by(visit.lake, "work")
+    shown = [*reversed(by_id.values())][on_page]
     page.add(part("act.records", [_record(visit, parts, users) for parts in shown]))
     header = [*map(locale.text, ("work.id", "common.district", "repairs.kind", "work.from", "work.until", "act.note"))]
     rows = [

@@ -6,6 +6,7 @@ from starlette.responses import Response
 
 from pipeline.days import shift
 from pipeline.report.customer_list import CUSTOMER_LIST, FIGURES, customer_list, customer_list_bytes
+from pipeline.web.downloads import attachment
 from pipeline.web.listing import Listing, ListingPage, link
 from pipeline.web.visit import Visit, address
 from pipeline.web.web_page import part
@@ -19,8 +20,7 @@ def _leaks(visit: Visit) -> tuple[list[str], list[list[object]]]:
 
 
 def download_customer_leaks(visit: Visit) -> Response:
-    headers = {"Content-Disposition": f'attachment; filename="{CUSTOMER_LIST}"'}
-    return Response(customer_list_bytes(*_leaks(visit)), headers=headers, media_type="text/csv")
+    return attachment(CUSTOMER_LIST, customer_list_bytes(*_leaks(visit)))
 
 
 def show_customer_leaks(visit: Visit) -> ListingPage:

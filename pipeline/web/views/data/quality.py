@@ -15,7 +15,7 @@ def show_quality(visit: Visit) -> ListingPage:
     page = ListingPage(visit, locale.text("common.data"), locale.span(first, last), section="data")
     add_file_counts(page, lake, locale)
     page.add(period_form(visit, first, last))
-    if not (files := read_files(lake)):
+    if not (files := visit.kept("files", lambda: read_files(lake))):
         page.paragraph(locale.text("inbox.no_files"))
         page.add(part("frame.buttons", [(locale.text("nav.setup"), "/setup"), (locale.text("nav.runs"), "/runs")]))
         return page
@@ -50,7 +50,7 @@ def _add_files(page: ListingPage, files: list[FileRow]) -> None:
 
 def _add_completeness(page: ListingPage, first: date, last: date) -> None:
     visit, locale = page.visit, page.visit.locale
-    if not (quality := read_quality(visit.lake, first, last)):
+    if not (quality := visit.kept(("quality", first, last), lambda: read_quality(visit.lake, first, last))):
         return
     listing = Listing(page, "series", locale.text("data.completeness"))
     page.paragraph(locale.text("data.worst_first", span=locale.span(first, last)))

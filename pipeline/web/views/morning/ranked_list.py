@@ -11,7 +11,7 @@ from starlette.responses import Response
 
 from pipeline.report.locale import Locale, Quantity
 from pipeline.report.ranking import Ranked, ranking_table
-from pipeline.web.downloads import csv_bytes
+from pipeline.web.downloads import attachment, csv_bytes
 from pipeline.web.views.morning.week import read_week
 from pipeline.web.visit import NotFoundError, Visit, address
 from pipeline.web.web_page import part
@@ -53,8 +53,7 @@ def download(visit: Visit) -> Response:
     rows = [_csv_row(locale, rank, one) | span for rank, one in enumerate(week.ranking, 1)]
     found = [rows[n] for n in order if any(query in term for term in _search_terms(locale, week.ranking[n]))]
     columns = [(title, [row[title] for row in found]) for title in rows[0]]
-    headers = {"Content-Disposition": f'attachment; filename="ranking-{week.recent.last}.csv"'}
-    return Response(csv_bytes(columns, locale, visit.lake.timezone), media_type="text/csv", headers=headers)
+    return attachment(f"ranking-{week.recent.last}.csv", csv_bytes(columns, locale, visit.lake.timezone))
 
 
 def _sort_keys(ranking: Sequence[Ranked]) -> list[dict[str, float | None]]:

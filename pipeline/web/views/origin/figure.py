@@ -1,21 +1,26 @@
 """The page on one block of the IWA table: its equation, its parts, its confidence limit and its settings."""
 
+from collections.abc import Sequence
+from datetime import date
 from math import hypot, isnan
 
 from markupsafe import Markup
 
+from pipeline.daily.nesting import Span, district_spans
 from pipeline.daily.period_balance import PeriodBalance, Term
 from pipeline.lake.closing import closed_periods
+from pipeline.lake.narrowed import NarrowedLake
 from pipeline.report.balance_view import BLOCKS, missing_text
-from pipeline.report.balances import Balances, read_balances, with_details
+from pipeline.report.balances import Balances, read_balances, read_district_balances, with_details
 from pipeline.report.closing_view import closed_remarks
 from pipeline.report.origin.limits import error_sources
 from pipeline.report.origin.parts import LEAST_M3, Part, Parts, read_parts
 from pipeline.report.origin.scope import EQUATIONS, Scope, stored_terms
-from pipeline.report.origin.settings import is_edited_since_run, setting_runs
+from pipeline.report.origin.settings import setting_runs
 from pipeline.report.page import Figure
 from pipeline.web.forms import Field, hidden
-from pipeline.web.listing import Listing, as_written, chosen_period, link, period_form
+from pipeline.web.kept_reads import is_edited
+from pipeline.web.listing import Listing, as_written, chosen_period, link, period_form, usual_period
 from pipeline.web.views.origin.lists import add_bulk_meters, add_customer_meters, add_days, add_districts
 from pipeline.web.views.origin.origin_page import OriginPage
 from pipeline.web.visit import Visit, address
@@ -29,10 +34,10 @@ def show_figure(visit: Visit) -> WebPage:
     name = visit.district() if visit.values.get("name") else None
     block = visit.choice("term", list(dict.fromkeys(["real_losses", *BLOCKS])))
     first, last = chosen_period(visit)
-    # Of all DMAs, as that costs about what three do alone, and then serves every one.
-    balances = visit.kept(("origin", first, last), lambda: with_details(lake, read_balances(site, lake, first, last)))
+    spans = district_spans(site, first, last)
+    balances = _balances(visit, name, first, last, spans)
     row = balances.whole if name is None else balances.districts.get(name)
-    page = OriginPage(visit, Scope(site, lake, name, first, last, balances.spans), block)
+    page = OriginPage(visit, Scope(site, lake, name, first, last, spans), block)
     blocks = {one: locale.text(f"term.{one}") for one in BLOCKS}
     choice = Field("term", locale.text("closing.figure"), value=block, options=blocks)
     page.add(period_form(visit, first, last, *hidden(name=name), choice))
@@ -44,6 +49,18 @@ def show_figure(visit: Visit) -> WebPage:
     ways += [(locale.text("common.utility"), page.address(name=None))] * bool(name)
     page.add(part("frame.buttons", [*ways, (locale.text("common.data"), address("/data", from_=first, to=last))]))
     return page
+
+
+def _balances(visit: Visit, name: str | None, first: date, last: date, spans: Sequence[Span]) -> Balances:
+    """Those of the usual period are made for all DMAs at once, as they then serve every one."""
+    site, lake = visit.published, visit.lake
+    if name is None or (first, last) == usual_period(visit):
+        return visit.kept(("origin", first, last), lambda: with_details(lake, read_balances(site, lake, first, last)))
+    names = sorted({name, *(span.district for span in spans if name in span.zones)})
+    own = NarrowedLake(lake, names)
+    return visit.kept(
+        ("origin", first, last, name), lambda: with_details(own, read_district_balances(site, own, first, last, names))
+    )
 
 
 def _add_sections(page: OriginPage, balances: Balances, row: PeriodBalance) -> None:
@@ -83,8 +100,7 @@ def _add_headline(page: OriginPage, balances: Balances, row: PeriodBalance, meas
     )
     if missing := missing_text(locale, balances, row):
         page.note(missing)
-    visit = page.visit
-    if visit.kept("is_edited_since_run", lambda: is_edited_since_run(visit.site, visit.lake)):
+    if is_edited(page.visit):
         page.note(page.say("edited"))
 
 
