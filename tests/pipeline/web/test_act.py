@@ -83,6 +83,23 @@ def test_the_list_has_the_burst_first_and_each_current_alert_on_one_page(client,
     assert sorted(shown) == [one for (one,) in rows(town, "alerts", "alert_id", "cleared_on IS NULL")]
 
 
+def test_a_leak_warns_of_a_bulk_meter_that_began_to_read_wrong_with_it(client, town, burst):
+    assert "read wrong" not in text(client.get("/alert", params={"id": burst[0]}))
+    with write_lake(open_site(town)) as lake:
+        lake.replace(
+            "diagnoses",
+            f"""FROM {lake.table("diagnoses")} UNION ALL BY NAME
+            SELECT district, 'bulk_meter_bias' AS kind, tag AS subject, started_on - days AS first_day,
+                started_on AS last_day
+            FROM {lake.table("alerts")}, (VALUES ('NEAR', 3), ('EARLIER', 4)) AS faults(tag, days)
+            WHERE alert_id = '{burst[0]}'""",
+        )
+    page = text(client.get("/alert", params={"id": burst[0]}))
+    with write_lake(open_site(town)) as lake:
+        lake.replace("diagnoses", f"FROM {lake.table('diagnoses')} WHERE finding NOT NULL")
+    assert "Bulk meter NEAR seems to have read wrong" in page and "EARLIER" not in page
+
+
 def test_the_download_holds_every_page(client):
     content = client.get("/alerts.csv?kind=customer_leak&district=lower&page=2").content.decode("utf-8-sig")
     flows = [float(row["Size (m³/h)"]) for row in csv.DictReader(io.StringIO(content))]

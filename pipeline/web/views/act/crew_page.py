@@ -37,6 +37,7 @@ from schemas.tables.alerts import FIELD_STATES, LEAK_KINDS
 
 _FILE_TYPES = {"kml": KML_TYPE, "geojson": "application/geo+json"}
 _MOST_OFFERED_PIPES = 30
+_SAME_START_DAYS = 3  # Judgement: a diagnosis and an alert may date one change this far apart
 _DAYS_AROUND = 28  # Judgement: four weeks before an alert and after it show what is normal
 _SERIES_DAYS_AROUND = 7  # for hourly readings, whose nights must still be told apart
 
@@ -64,6 +65,8 @@ def show(visit: Visit) -> WebPage | Response:
     is_leak, evidence = alert["kind"] in LEAK_KINDS, worded(alert["facts"] or alert["evidence"] or "", locale.settings)
     page.add(part("act.states", locale, alert))
     page.figures(_figures(locale, alert))
+    if is_leak:
+        _warn_of_bulk_meters(page, alert)
     # A crew needs a leak's place first. Of any other alert, the evidence is what says what is wrong.
     page.add(
         part("act.summary", _place(visit, alert, search), "" if is_leak else evidence, _links(visit, alert, search))
@@ -100,6 +103,15 @@ def _search(visit: Visit, alert: Row) -> LeakSearch | None:
     if alert["kind"] not in LEAK_KINDS or is_past(alert):
         return None
     return leak_search(visit, alert["alert_id"])
+
+
+def _warn_of_bulk_meters(page: WebPage, alert: Row) -> None:
+    """A bulk meter that begins to read wrong raises the measured night flow, just as a leak does."""
+    locale, lake = page.visit.locale, page.visit.lake
+    sql = f"""SELECT DISTINCT subject, first_day FROM {lake.table("diagnoses")}
+        WHERE kind = 'bulk_meter_bias' AND district = ? AND abs(first_day - ?) <= {_SAME_START_DAYS} ORDER BY ALL"""
+    for tag, first_day in lake.rows(sql, [alert["district"], alert["started_on"]]):
+        page.note(locale.text("crew.bulk_meter_bias", tag=tag, day=locale.day(first_day)))
 
 
 def _district_drawing(visit: Visit, search: LeakSearch) -> Drawing | None:
