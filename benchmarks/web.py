@@ -27,7 +27,7 @@ from benchmarks.measure import dmatwin
 from pipeline.lake import read_lake
 from pipeline.site.folder import open_site
 from pipeline.site.groups import network_files
-from pipeline.web.visit import address
+from pipeline.web.visits.visit import address
 from twin.hydraulics.inp import read_model_text
 
 USERS = 10

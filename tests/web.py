@@ -7,9 +7,9 @@ from contextlib import contextmanager
 import httpx
 import uvicorn
 
-from pipeline.web.access import Access
 from pipeline.web.app import build_app
 from pipeline.web.server import server_config
+from pipeline.web.visits.access import Access
 
 TOKEN = "the-tests-token"
 DESKTOP, PHONE = {"width": 1280, "height": 800}, {"width": 375, "height": 740}

@@ -14,10 +14,10 @@ from xstatic.pkg import leaflet
 
 from pipeline.report.markup import TEMPLATES
 from pipeline.web import views
-from pipeline.web.access import Access
-from pipeline.web.guard import Guard
-from pipeline.web.routing import answer_unknown
-from pipeline.web.served_site import ServedSite
+from pipeline.web.routes.guard import Guard
+from pipeline.web.routes.routing import answer_unknown
+from pipeline.web.visits.access import Access
+from pipeline.web.visits.served_site import ServedSite
 
 _COMPRESSION = 1  # the quickest, which already takes most of a page's size away
 

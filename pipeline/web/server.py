@@ -11,8 +11,8 @@ from starlette.applications import Starlette
 
 from pipeline.console import log
 from pipeline.site.folder import SETTINGS_FILE
-from pipeline.web.access import ACTORS, PROXY_SECRET, READERS, Access, is_loopback, read_access
 from pipeline.web.app import build_app
+from pipeline.web.visits.access import ACTORS, PROXY_SECRET, READERS, Access, is_loopback, read_access
 from pipeline.web.warming import warming
 from schemas.errors import SettingsError
 

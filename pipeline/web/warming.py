@@ -9,9 +9,9 @@ from starlette.applications import Starlette
 from starlette.requests import Request
 from starlette.routing import Route
 
-from pipeline.web.access import User
-from pipeline.web.served_site import ServedSite
-from pipeline.web.visit import address
+from pipeline.web.visits.access import User
+from pipeline.web.visits.served_site import ServedSite
+from pipeline.web.visits.visit import address
 from schemas.errors import DmatwinError
 
 

@@ -13,8 +13,8 @@ from filelock import FileLock
 from pipeline.lake import digest
 from pipeline.web.jobs.records import FOLDER, Job, new_id, prune, read_job, recent_jobs
 from pipeline.web.jobs.tasks import Task
-from pipeline.web.routing import Done
-from pipeline.web.visit import Visit
+from pipeline.web.routes.routing import Done
+from pipeline.web.visits.visit import Visit
 from schemas.errors import DmatwinError
 
 _MOST_AT_ONCE = 3  # Judgement: a run, a study and one more. Each may need as much memory as a run.

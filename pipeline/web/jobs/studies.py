@@ -14,7 +14,7 @@ from pipeline.studies.pressure_report import PressureRequest
 from pipeline.studies.pressure_result import PressureResult
 from pipeline.web.jobs.records import ID, Outcome, Sentence, new_id
 from pipeline.web.jobs.tasks import Task
-from pipeline.web.visit import address
+from pipeline.web.visits.visit import address
 from pipeline.workers import default_workers
 
 _MOST_LISTED = 50

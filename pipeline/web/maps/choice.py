@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 from pipeline.days import hour_starts_s, shift
 from pipeline.lake import literal
-from pipeline.web.visit import Visit
+from pipeline.web.visits.visit import Visit
 from schemas.errors import SettingsError
 
 _KINDS = {"node": "node", "pipe": "pipe", "link": "pipe", "logger": "logger", "sensor": "logger", "meter": "meter"}

@@ -15,7 +15,7 @@ from pipeline.daily.facts import groups_on
 from pipeline.site.groups import network_files
 from pipeline.site.layout import Layout
 from pipeline.site.one_model import one_model_layout
-from pipeline.web.visit import NotFoundError, Visit
+from pipeline.web.visits.visit import NotFoundError, Visit
 from twin.arrays import Flags
 from twin.hydraulics.network import Network
 from twin.network.sensors import PlacedSensor

@@ -11,7 +11,7 @@ from pipeline.daily.facts import groups_on
 from pipeline.site.sensor_places import district_tags
 from pipeline.web.maps.choice import Selection
 from pipeline.web.maps.district_model import DistrictModel, district_model, kept_for_settings, model_files
-from pipeline.web.visit import Visit
+from pipeline.web.visits.visit import Visit
 from schemas.errors import DmatwinError
 from twin.hydraulics.inp import read_model_text
 

@@ -5,9 +5,9 @@ from markupsafe import Markup
 from starlette.responses import Response
 
 from pipeline.coordinates import to_wgs84
-from pipeline.web.guard import content_policy
-from pipeline.web.visit import Visit
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.pages.web_page import WebPage, part
+from pipeline.web.routes.guard import content_policy
+from pipeline.web.visits.visit import Visit
 from schemas.errors import InputError
 from twin.arrays import Floats
 

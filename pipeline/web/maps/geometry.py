@@ -10,8 +10,8 @@ from pipeline.daily.customers import SERVES_FROM, SERVES_UNTIL
 from pipeline.lake import literal
 from pipeline.web.maps.district_model import DistrictModel, kept_for_settings
 from pipeline.web.maps.frame import map_box, on_map
-from pipeline.web.visit import Visit, address
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.pages.web_page import WebPage, part
+from pipeline.web.visits.visit import Visit, address
 from twin.arrays import Flags, Floats
 
 _WORDS = {

@@ -17,7 +17,7 @@ from pipeline.report.locale import Locale
 from pipeline.report.maps import value_classes
 from pipeline.web.maps.district_model import DistrictModel
 from pipeline.web.maps.twin_values import STILL_M3_PER_H, day_flows, no_results, node_values, sensor_values
-from pipeline.web.visit import NotFoundError, Visit
+from pipeline.web.visits.visit import NotFoundError, Visit
 from twin.arrays import Floats
 
 _NO_CLASS = -1

@@ -13,7 +13,7 @@ from pipeline.report.locale import Quantity
 from pipeline.web.maps.choice import Selection
 from pipeline.web.maps.district_model import DistrictModel
 from pipeline.web.maps.twin_values import STILL_M3_PER_H, day_flows, node_values, sensor_values
-from pipeline.web.visit import NotFoundError, Visit
+from pipeline.web.visits.visit import NotFoundError, Visit
 from twin.arrays import Floats
 
 

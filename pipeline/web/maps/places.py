@@ -11,7 +11,7 @@ from pipeline.report.latest import STATE_FOLDER
 from pipeline.report.network_view import district_points
 from pipeline.web.maps.district_model import kept_for_settings
 from pipeline.web.maps.frame import on_map
-from pipeline.web.visit import Visit
+from pipeline.web.visits.visit import Visit
 from schemas.errors import DmatwinError
 from twin.arrays import Floats
 

@@ -11,7 +11,7 @@ from pipeline.report.leak_search.search import Isolation
 from pipeline.report.locale import Locale
 from pipeline.report.shutoff import meters_in_service, open_segments, shutoff
 from pipeline.web.maps.district_model import DistrictModel, kept_for_settings
-from pipeline.web.visit import Visit
+from pipeline.web.visits.visit import Visit
 from schemas.errors import InputError, SettingsError
 from twin.network.segments import Segments
 

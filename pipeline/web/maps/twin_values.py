@@ -13,7 +13,7 @@ from pipeline.days import hour_starts_s
 from pipeline.lake import Lake, literal
 from pipeline.report.locale import Locale
 from pipeline.web.maps.district_model import DistrictModel, district_model
-from pipeline.web.visit import NotFoundError, Visit
+from pipeline.web.visits.visit import NotFoundError, Visit
 from schemas.units import HOUR_S
 from twin.arrays import Floats, Ints
 

@@ -1,9 +1,9 @@
 """Who did what."""
 
-from pipeline.web.action_log import ACTIONS_FILE, Action, latest_actions
-from pipeline.web.routing import view
-from pipeline.web.visit import Visit
-from pipeline.web.web_page import WebPage
+from pipeline.web.pages.web_page import WebPage
+from pipeline.web.routes.action_log import ACTIONS_FILE, Action, latest_actions
+from pipeline.web.routes.routing import view
+from pipeline.web.visits.visit import Visit
 
 _MOST_LISTED = 500
 

@@ -14,13 +14,13 @@ from pipeline.report.locale import Quantity
 from pipeline.report.recent import CHART_DAYS, district_sensors
 from pipeline.report.traces import estimated_marks, sensor_trace
 from pipeline.report.window import Window
-from pipeline.web.district_period import Period, last_balance_day, network_day, read_district
-from pipeline.web.events import add_events, read_marks
-from pipeline.web.kept_reads import leak_search
-from pipeline.web.routing import view
-from pipeline.web.visit import Visit, address
-from pipeline.web.web_page import WebPage, part
-from pipeline.web.zoom import add_controls, chosen_window, extent_of, last_days
+from pipeline.web.pages.web_page import WebPage, part
+from pipeline.web.routes.routing import view
+from pipeline.web.timelines.district_period import Period, last_balance_day, network_day, read_district
+from pipeline.web.timelines.events import add_events, read_marks
+from pipeline.web.timelines.zoom import add_controls, chosen_window, extent_of, last_days
+from pipeline.web.visits.kept_reads import leak_search
+from pipeline.web.visits.visit import Visit, address
 
 
 def show(visit: Visit) -> WebPage:

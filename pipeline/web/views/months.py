@@ -23,14 +23,14 @@ from pipeline.report.locale import Locale
 from pipeline.report.page import Numeric
 from pipeline.report.period import period_files
 from pipeline.report.period_names import parse_period, period_name
-from pipeline.web.forms import Field, action_form, hidden, view_form
 from pipeline.web.jobs.closing import Close, Reopen
 from pipeline.web.jobs.starting import start
-from pipeline.web.kept_reads import is_edited
-from pipeline.web.routing import Done, action, view
+from pipeline.web.pages.forms import Field, action_form, hidden, view_form
+from pipeline.web.pages.web_page import WebPage, part
+from pipeline.web.routes.routing import Done, action, view
 from pipeline.web.views.reports import report_response
-from pipeline.web.visit import NotFoundError, Visit, address
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.visits.kept_reads import is_edited
+from pipeline.web.visits.visit import NotFoundError, Visit, address
 from schemas.errors import SettingsError
 
 _REGULATORS = ("es", "it", "uk", "us")

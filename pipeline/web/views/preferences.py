@@ -4,8 +4,8 @@ import re
 
 from starlette.responses import RedirectResponse, Response
 
-from pipeline.web.routing import form_route
-from pipeline.web.visit import PREFERENCES, Visit
+from pipeline.web.routes.routing import form_route
+from pipeline.web.visits.visit import PREFERENCES, Visit
 
 _KEPT_S = 365 * 86_400
 _OWN_ADDRESS = re.compile(r"/(?![/\\])[!-~]*")  # a browser takes //host and /\host for another server

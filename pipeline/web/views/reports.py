@@ -10,11 +10,11 @@ from pipeline.lake.files import patiently
 from pipeline.report.customer_list import CUSTOMER_LIST
 from pipeline.report.latest import other_reports
 from pipeline.report.stale import stale_reports
-from pipeline.web.downloads import attachment
-from pipeline.web.routing import view
+from pipeline.web.pages.downloads import attachment
+from pipeline.web.pages.web_page import WebPage, part
+from pipeline.web.routes.routing import view
 from pipeline.web.views.runs import moment
-from pipeline.web.visit import NotFoundError, Visit, address
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.visits.visit import NotFoundError, Visit, address
 
 _SUFFIXES = (".html", ".xlsx", ".csv", ".geojson", ".gpx", ".kml")
 # An offline page has its script and styles inline. The sandbox gives it an origin of its own, so that it can neither

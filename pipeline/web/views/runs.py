@@ -13,14 +13,14 @@ from pipeline.report.formats import UNKNOWN
 from pipeline.report.locale import Locale
 from pipeline.report.page import Numeric
 from pipeline.site.folder import SETTINGS_FILE
-from pipeline.web.forms import Field, action_form, hidden
 from pipeline.web.jobs.records import Job, Sentence, read_job, recent_jobs
 from pipeline.web.jobs.starting import start
 from pipeline.web.jobs.tasks import AlertsRun, Run
 from pipeline.web.jobs.wording import for_pages
-from pipeline.web.routing import Done, action, view
-from pipeline.web.visit import NotFoundError, Visit
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.pages.forms import Field, action_form, hidden
+from pipeline.web.pages.web_page import WebPage, part
+from pipeline.web.routes.routing import Done, action, view
+from pipeline.web.visits.visit import NotFoundError, Visit
 from schemas.errors import DmatwinError
 
 _RUNS = (Run.kind, AlertsRun.kind)

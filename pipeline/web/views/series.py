@@ -1,11 +1,11 @@
 """One sensor, customer meter, node or link, over any period."""
 
-from pipeline.web.events import add_events, read_marks
-from pipeline.web.routing import view
-from pipeline.web.series import KINDS, add_series
-from pipeline.web.visit import NotFoundError, Visit, address
-from pipeline.web.web_page import WebPage, part
-from pipeline.web.zoom import add_controls, chosen_window, extent_of, period_values
+from pipeline.web.pages.web_page import WebPage, part
+from pipeline.web.routes.routing import view
+from pipeline.web.timelines.events import add_events, read_marks
+from pipeline.web.timelines.series import KINDS, add_series
+from pipeline.web.timelines.zoom import add_controls, chosen_window, extent_of, period_values
+from pipeline.web.visits.visit import NotFoundError, Visit, address
 
 # For each kind, the tables whose days it may have, and the days shown at first. Each day of a link must be solved.
 _TABLES = {"sensor": ["scada"], "meter": ["use_read", "use_filled"], "node": ["node_results"], "link": ["node_results"]}

@@ -9,9 +9,9 @@ from pipeline.web.maps.district_model import district_model
 from pipeline.web.maps.frame import map_response
 from pipeline.web.maps.geometry import Points, model_points, network_box
 from pipeline.web.maps.shutoff_view import PipeShutoff, pipe_shutoff
-from pipeline.web.routing import view
-from pipeline.web.visit import NotFoundError, Visit, address
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.pages.web_page import WebPage, part
+from pipeline.web.routes.routing import view
+from pipeline.web.visits.visit import NotFoundError, Visit, address
 
 _REASONS = {"segment": "shutoff.in_segment", "cut_off": "shutoff.behind"}
 

@@ -12,14 +12,14 @@ from pipeline.site.asking import check_district
 from pipeline.studies.defaults import OTHER_BURSTS_PCT
 from pipeline.studies.pressure_page import add_pressure_study, day_of, study_locale
 from pipeline.studies.pressure_report import PressureRequest
-from pipeline.web.forms import Field, action_form, hidden, view_form
 from pipeline.web.jobs.starting import start
 from pipeline.web.jobs.studies import Calibrate, StudyHead, StudyPressure, read_study, recent_studies
 from pipeline.web.jobs.wording import for_pages
-from pipeline.web.routing import Done, action, view
+from pipeline.web.pages.forms import Field, action_form, hidden, view_form
+from pipeline.web.pages.web_page import WebPage, part
+from pipeline.web.routes.routing import Done, action, view
 from pipeline.web.views.runs import moment
-from pipeline.web.visit import NotFoundError, Visit, address
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.visits.visit import NotFoundError, Visit, address
 from schemas.errors import SettingsError
 from twin.hydraulics.network import read_network
 from twin.network.feeding_valves import feeding_prvs

@@ -13,9 +13,9 @@ from starlette.routing import Route
 
 from pipeline.lake import write_lake
 from pipeline.site.folder import open_site
-from pipeline.web.access import ACTORS, ADDRESS, PROXY_SECRET, READERS, Access, read_access
-from pipeline.web.action_log import append_action, latest_actions
 from pipeline.web.app import build_app
+from pipeline.web.routes.action_log import append_action, latest_actions
+from pipeline.web.visits.access import ACTORS, ADDRESS, PROXY_SECRET, READERS, Access, read_access
 from schemas.errors import SettingsError
 from tests.support import ROOT, copy_site, dmatwin
 from tests.web import TOKEN, serving

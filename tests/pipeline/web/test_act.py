@@ -15,7 +15,7 @@ from pipeline.alerts.history import successors
 from pipeline.alerts.life_cycle import StoredAlert
 from pipeline.lake import read_lake, write_lake
 from pipeline.site.folder import open_site
-from pipeline.web.access import ACTORS, READERS, read_access
+from pipeline.web.visits.access import ACTORS, READERS, read_access
 from tests.support import copy_site, dmatwin
 from tests.web import PHONE, client_on, serving, tab_on
 

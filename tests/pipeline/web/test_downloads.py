@@ -6,8 +6,8 @@ from markupsafe import Markup
 
 from pipeline.report.charts import Line, chart
 from pipeline.report.locale import Locale
-from pipeline.web.downloads import chart_columns, csv_bytes, table_columns
-from pipeline.web.visit import web_words
+from pipeline.web.pages.downloads import chart_columns, csv_bytes, table_columns
+from pipeline.web.visits.visit import web_words
 from schemas.settings.report import Report
 
 

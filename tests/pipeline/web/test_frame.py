@@ -4,7 +4,7 @@ from string import Formatter
 import pytest
 
 from pipeline.report.locale import words
-from pipeline.web.visit import web_words
+from pipeline.web.visits.visit import web_words
 from tests.web import client_on, serving
 
 

@@ -12,11 +12,12 @@ from starlette.requests import Request
 from pipeline.alerts.life_cycle import annotate
 from pipeline.lake import write_lake
 from pipeline.site.folder import open_site
-from pipeline.web import keeping, served_site, warming
-from pipeline.web.access import Access, User
+from pipeline.web import warming
 from pipeline.web.app import build_app
-from pipeline.web.keeping import Keeper, size_bytes
-from pipeline.web.visit import Visit
+from pipeline.web.visits import keeping, served_site
+from pipeline.web.visits.access import Access, User
+from pipeline.web.visits.keeping import Keeper, size_bytes
+from pipeline.web.visits.visit import Visit
 
 MB = 1_000_000
 STAMPS = frozenset(["now"])

@@ -21,7 +21,7 @@ from pipeline.web.maps.places import Place
 from pipeline.web.views.morning import page as morning
 from pipeline.web.views.morning.district_map import piled_up
 from pipeline.web.views.morning.freshness import Freshness, stale_warning
-from pipeline.web.visit import web_words
+from pipeline.web.visits.visit import web_words
 from schemas.settings.report import Report
 from schemas.tables.diagnoses import DIAGNOSES
 from tests.pipeline.report.test_diagnoses import BIAS, PAST_METER

@@ -4,7 +4,7 @@ import openpyxl
 import pytest
 
 from pipeline import query_site
-from pipeline.web.action_log import latest_actions
+from pipeline.web.routes.action_log import latest_actions
 from tests.web import serving, tab_on
 
 

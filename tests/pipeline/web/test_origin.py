@@ -18,7 +18,7 @@ from pipeline.lake import write_lake
 from pipeline.orchestration.closing import close_period
 from pipeline.report.balance_view import BLOCKS
 from pipeline.site.folder import open_site
-from pipeline.web.access import Access, Login
+from pipeline.web.visits.access import Access, Login
 from tests.sites import AMR, DAY_L, SCADA, reads, register_l, samples, write_file, write_settings
 from tests.support import copy_site
 from tests.web import client_on, serving, tab_on

@@ -4,7 +4,7 @@ An action looks at what the lake holds while it has the write lock, and adds onl
 twice records once.
 """
 
-from pipeline.web.routing import action, view
+from pipeline.web.routes.routing import action, view
 from pipeline.web.views.act import alert_actions, alert_list, crew_page, repairs, work
 
 ROUTES = [

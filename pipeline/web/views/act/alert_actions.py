@@ -7,10 +7,10 @@ from pipeline.alerts.notify import send_test_to_all
 from pipeline.alerts.repairs.entering import set_field_state
 from pipeline.alerts.selection import NOT_REPORTED, already
 from pipeline.lake import Lake, LakeWriter
-from pipeline.web.routing import Done
+from pipeline.web.routes.routing import Done
 from pipeline.web.views.act.alert_list import list_values
 from pipeline.web.views.act.shared import alert_address, named_alert, typed_note
-from pipeline.web.visit import Visit, address
+from pipeline.web.visits.visit import Visit, address
 from schemas.errors import SettingsError
 from schemas.tables.alerts import FIELD_STATES
 

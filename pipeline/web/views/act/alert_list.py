@@ -7,12 +7,12 @@ from starlette.responses import Response
 from pipeline.alerts.listing import RECENT_DAYS, explained_nights
 from pipeline.alerts.selection import ALL, CURRENT, NOT_REPORTED, STATES, Selection, count_by_kind, select_alerts
 from pipeline.report.alert_view import facts_line, kind_chip
-from pipeline.web.downloads import attachment, csv_bytes, table_columns
-from pipeline.web.forms import Field, action_form, hidden, view_form
-from pipeline.web.paging import PAGE_ROWS, paging
+from pipeline.web.pages.downloads import attachment, csv_bytes, table_columns
+from pipeline.web.pages.forms import Field, action_form, hidden, view_form
+from pipeline.web.pages.paging import PAGE_ROWS, paging
+from pipeline.web.pages.web_page import WebPage, part
 from pipeline.web.views.act.shared import ASSETS, alert_address, district_link
-from pipeline.web.visit import Visit, address
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.visits.visit import Visit, address
 from schemas.tables.alerts import FIELD_STATES, KINDS
 
 _MOST_EXPLAINED = 100

@@ -23,15 +23,15 @@ from pipeline.report.page import Figure
 from pipeline.report.recent import Row
 from pipeline.report.repairs_page import saving_text
 from pipeline.report.window import Window
-from pipeline.web.district_charts import add_night_chart
-from pipeline.web.downloads import attachment
-from pipeline.web.kept_reads import leak_search
 from pipeline.web.maps.district_model import district_model
-from pipeline.web.series import add_series
+from pipeline.web.pages.downloads import attachment
+from pipeline.web.pages.web_page import WebPage, part
+from pipeline.web.timelines.district_charts import add_night_chart
+from pipeline.web.timelines.series import add_series
 from pipeline.web.views.act.repairs import repair_form, repair_source, undo_button
 from pipeline.web.views.act.shared import ASSETS, alert_address, named_alert
-from pipeline.web.visit import NotFoundError, Visit, address
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.visits.kept_reads import leak_search
+from pipeline.web.visits.visit import NotFoundError, Visit, address
 from schemas.errors import DmatwinError
 from schemas.tables.alerts import FIELD_STATES, LEAK_KINDS
 

@@ -11,10 +11,10 @@ from pipeline.alerts.repairs.entering import record_repair, undo_repair, xy_of_d
 from pipeline.alerts.repairs.record import Repair
 from pipeline.report.recent import Row
 from pipeline.report.repairs_page import add_repairs_report, has_repairs_page
-from pipeline.web.routing import Done
+from pipeline.web.pages.web_page import WebPage, part
+from pipeline.web.routes.routing import Done
 from pipeline.web.views.act.shared import ASSETS, RefusedForm, alert_address, named_alert, typed_note
-from pipeline.web.visit import Visit
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.visits.visit import Visit
 from schemas.errors import SettingsError
 
 _TYPED = ("pipe", "latitude", "longitude", "x", "y", "kind", "cost", "note")

@@ -6,8 +6,8 @@ from pipeline.alerts.life_cycle import stored_text
 from pipeline.alerts.selection import read_alert
 from pipeline.lake import Lake
 from pipeline.report.recent import Row
-from pipeline.web.visit import NotFoundError, Visit, address
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.pages.web_page import WebPage, part
+from pipeline.web.visits.visit import NotFoundError, Visit, address
 from schemas.errors import SettingsError
 
 _LONGEST_NOTE = 2000  # characters. Judgement: a page of text, as each note is shown with its alert wherever that is

@@ -10,11 +10,11 @@ from markupsafe import Markup
 from pipeline.alerts.entering_work import record_work, undo_work
 from pipeline.alerts.history import entered_by, is_taken_back
 from pipeline.daily.planned_work import Work, declared_work
-from pipeline.web.paging import paging
-from pipeline.web.routing import Done
+from pipeline.web.pages.paging import paging
+from pipeline.web.pages.web_page import WebPage, part
+from pipeline.web.routes.routing import Done
 from pipeline.web.views.act.shared import ASSETS, RefusedForm, district_link, typed_note
-from pipeline.web.visit import Visit
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.visits.visit import Visit
 from schemas.errors import SettingsError
 from schemas.settings.planned_work import LONGEST_WORK_DAYS, WorkKind
 

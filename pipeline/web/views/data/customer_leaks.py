@@ -6,10 +6,10 @@ from starlette.responses import Response
 
 from pipeline.days import shift
 from pipeline.report.customer_list import CUSTOMER_LIST, FIGURES, customer_list, customer_list_bytes
-from pipeline.web.downloads import attachment
-from pipeline.web.listing import Listing, ListingPage, link
-from pipeline.web.visit import Visit, address
-from pipeline.web.web_page import part
+from pipeline.web.pages.downloads import attachment
+from pipeline.web.pages.listing import Listing, ListingPage, link
+from pipeline.web.pages.web_page import part
+from pipeline.web.visits.visit import Visit, address
 
 _DAYS_BEFORE = 14  # that a meter's chart shows before its leak began
 

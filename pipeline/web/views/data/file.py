@@ -6,9 +6,9 @@ from pipeline.ingest.inbox import reading_key, source_of
 from pipeline.report.data_page import FAULT_TIMES, check_text
 from pipeline.report.origin.files import FileRow, file_checks, file_faults, file_sensors, read_files
 from pipeline.report.page import Figure
-from pipeline.web.listing import Listing, ListingPage, link
-from pipeline.web.visit import NotFoundError, Visit, address
-from pipeline.web.web_page import part
+from pipeline.web.pages.listing import Listing, ListingPage, link
+from pipeline.web.pages.web_page import part
+from pipeline.web.visits.visit import NotFoundError, Visit, address
 
 _ID_DIGITS = 19  # of a BIGINT
 # A query or the name of a variable may tell of the database, which is no business of those who read the pages.

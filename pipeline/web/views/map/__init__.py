@@ -1,6 +1,6 @@
 """A district's map: the page, and the parts that its script asks for."""
 
-from pipeline.web.routing import view
+from pipeline.web.routes.routing import view
 from pipeline.web.views.map import parts
 from pipeline.web.views.map.page import show_map
 

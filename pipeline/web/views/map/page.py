@@ -12,9 +12,9 @@ from pipeline.web.maps.district_model import DistrictModel, district_model, mode
 from pipeline.web.maps.frame import map_response
 from pipeline.web.maps.geometry import Points, model_points, network_box
 from pipeline.web.maps.layers import LAYERS, leak_search
+from pipeline.web.pages.web_page import WebPage, part
 from pipeline.web.views.map.parts import found_list
-from pipeline.web.visit import NotFoundError, Visit, address
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.visits.visit import NotFoundError, Visit, address
 from schemas.errors import DmatwinError
 
 

@@ -18,9 +18,9 @@ from pipeline.web.maps.layers import LAYERS, Layer, leak_search
 from pipeline.web.maps.panel import Fact, hourly_texts, subject_of
 from pipeline.web.maps.shutoff_view import pipe_shutoff
 from pipeline.web.maps.twin_values import day_flows
-from pipeline.web.series import add_series
-from pipeline.web.visit import NotFoundError, Visit, address
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.pages.web_page import WebPage, part
+from pipeline.web.timelines.series import add_series
+from pipeline.web.visits.visit import NotFoundError, Visit, address
 from schemas.errors import DmatwinError
 
 _SERIES_KINDS = {"node": "node", "pipe": "link", "logger": "sensor", "meter": "meter"}  # as `/series` names them

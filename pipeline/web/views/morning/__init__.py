@@ -1,6 +1,6 @@
 """The morning view, and its ranking as a file."""
 
-from pipeline.web.routing import view
+from pipeline.web.routes.routing import view
 from pipeline.web.views.morning.page import show
 from pipeline.web.views.morning.ranked_list import download
 

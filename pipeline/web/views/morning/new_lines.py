@@ -11,7 +11,7 @@ from pipeline.report.locale import Locale
 from pipeline.report.markup import part as report_part
 from pipeline.report.recent import Row
 from pipeline.web.views.morning.whats_new import ChangedAlert, Unresolved, WhatsNew
-from pipeline.web.visit import address
+from pipeline.web.visits.visit import address
 from schemas.tables.alerts import FIELD_STATES
 
 Item = TypeVar("Item")

@@ -23,14 +23,14 @@ from pipeline.report.overview import (
 from pipeline.report.recent import Recent
 from pipeline.web.maps.frame import map_box, map_response
 from pipeline.web.maps.places import district_places
+from pipeline.web.pages.web_page import WebPage, part
 from pipeline.web.views.morning.district_map import map_data
 from pipeline.web.views.morning.freshness import published_text, read_freshness, stale_warning
 from pipeline.web.views.morning.new_lines import Group, new_groups, unresolved_groups
 from pipeline.web.views.morning.ranked_list import asked_order, ranked_list
 from pipeline.web.views.morning.week import Week, kept_in_locale, read_week
 from pipeline.web.views.morning.whats_new import read_whats_new
-from pipeline.web.visit import Visit
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.visits.visit import Visit
 from schemas.errors import SettingsError
 
 _EARLIER_STARTS_DAYS = (3, 7, 30)  # Judgement: a weekend, a week off, and a long holiday

@@ -11,10 +11,10 @@ from starlette.responses import Response
 
 from pipeline.report.locale import Locale, Quantity
 from pipeline.report.ranking import Ranked, ranking_table
-from pipeline.web.downloads import attachment, csv_bytes
+from pipeline.web.pages.downloads import attachment, csv_bytes
+from pipeline.web.pages.web_page import part
 from pipeline.web.views.morning.week import read_week
-from pipeline.web.visit import NotFoundError, Visit, address
-from pipeline.web.web_page import part
+from pipeline.web.visits.visit import NotFoundError, Visit, address
 
 # The table's columns, as the address names them, each with the direction in which it is first sorted.
 SORTS = {"name": "asc", "rank": "asc", "recoverable": "desc", "real": "desc", "night": "desc", "change": "desc"}

@@ -8,7 +8,7 @@ from pipeline.ingest.site_span import site_span
 from pipeline.report.alert_view import read_alerts
 from pipeline.report.ranking import Ranked, rank_districts
 from pipeline.report.recent import Recent, Row, read_recent
-from pipeline.web.visit import Visit
+from pipeline.web.visits.visit import Visit
 
 Value = TypeVar("Value")
 

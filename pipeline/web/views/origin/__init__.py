@@ -1,6 +1,6 @@
 """Where a figure of the balance comes from, down to the meters and the lines of their files."""
 
-from pipeline.web.routing import view
+from pipeline.web.routes.routing import view
 from pipeline.web.views.origin.figure import show_figure
 from pipeline.web.views.origin.readings import show_readings
 

@@ -18,13 +18,13 @@ from pipeline.report.origin.parts import LEAST_M3, Part, Parts, read_parts
 from pipeline.report.origin.scope import EQUATIONS, Scope, stored_terms
 from pipeline.report.origin.settings import setting_runs
 from pipeline.report.page import Figure
-from pipeline.web.forms import Field, hidden
-from pipeline.web.kept_reads import is_edited
-from pipeline.web.listing import Listing, as_written, chosen_period, link, period_form, usual_period
+from pipeline.web.pages.forms import Field, hidden
+from pipeline.web.pages.listing import Listing, as_written, chosen_period, link, period_form, usual_period
+from pipeline.web.pages.web_page import WebPage, part
 from pipeline.web.views.origin.lists import add_bulk_meters, add_customer_meters, add_days, add_districts
 from pipeline.web.views.origin.origin_page import OriginPage
-from pipeline.web.visit import Visit, address
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.visits.kept_reads import is_edited
+from pipeline.web.visits.visit import Visit, address
 
 _MOST_NAMES = 3  # of the DMAs that share a setting
 

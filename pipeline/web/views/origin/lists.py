@@ -7,9 +7,9 @@ import pandas as pd
 from pipeline.daily.nesting import TRANSFER_TERMS
 from pipeline.report.origin.bulk_meters import BulkMeter
 from pipeline.report.origin.customer_meters import VOLUMES
-from pipeline.web.listing import Listing, as_written, link
+from pipeline.web.pages.listing import Listing, as_written, link
+from pipeline.web.pages.web_page import part
 from pipeline.web.views.origin.origin_page import OriginPage
-from pipeline.web.web_page import part
 
 _SHARES = ("measured", "interpolated", "estimated")
 _FEW_ROWS = 12  # a list of more gets a search

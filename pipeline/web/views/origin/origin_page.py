@@ -7,8 +7,8 @@ from markupsafe import Markup
 from pipeline.report.locale import Quantity
 from pipeline.report.origin.readings import Kind
 from pipeline.report.origin.scope import Scope
-from pipeline.web.listing import ListingPage, link
-from pipeline.web.visit import Visit, address
+from pipeline.web.pages.listing import ListingPage, link
+from pipeline.web.visits.visit import Visit, address
 
 DECIMALS = 2  # of volumes. The same in every table, so that a reader can add them up
 

@@ -3,10 +3,10 @@
 import pandas as pd
 
 from pipeline.report.origin.readings import Kind, files_of, raw_readings, reported_ids
-from pipeline.web.forms import hidden
-from pipeline.web.listing import Listing, ListingPage, as_written, chosen_period, link, period_form
-from pipeline.web.visit import NotFoundError, Visit, address
-from pipeline.web.web_page import part
+from pipeline.web.pages.forms import hidden
+from pipeline.web.pages.listing import Listing, ListingPage, as_written, chosen_period, link, period_form
+from pipeline.web.pages.web_page import part
+from pipeline.web.visits.visit import NotFoundError, Visit, address
 
 
 def show_readings(visit: Visit) -> ListingPage:

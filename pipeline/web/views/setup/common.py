@@ -11,9 +11,9 @@ from pipeline.orchestration.editing import versions
 from pipeline.orchestration.editing.editor import Editor
 from pipeline.proposal.inbox import Series
 from pipeline.report import charts
-from pipeline.web.forms import Field, hidden
-from pipeline.web.visit import Visit
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.pages.forms import Field, hidden
+from pipeline.web.pages.web_page import WebPage, part
+from pipeline.web.visits.visit import Visit
 from schemas.errors import SettingsError
 
 Item = TypeVar("Item")

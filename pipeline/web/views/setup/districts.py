@@ -3,13 +3,13 @@
 from collections import defaultdict
 
 from pipeline.readers.register import read_register
-from pipeline.web.routing import Done, action, view
+from pipeline.web.pages.web_page import WebPage, part
+from pipeline.web.routes.routing import Done, action, view
 from pipeline.web.views.setup import keys
 from pipeline.web.views.setup.common import edit_form, editor, name_given, one_page, setup_page
 from pipeline.web.views.setup.review import submit
 from pipeline.web.views.setup.tags import proposal_for
-from pipeline.web.visit import Visit
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.visits.visit import Visit
 from schemas.errors import SettingsError
 
 _PAGE_SIZE = 100

@@ -20,13 +20,13 @@ from pipeline.readers.register import read_register
 from pipeline.report.page import Figure
 from pipeline.site.built_model import stated_crs
 from pipeline.site.toml_files import checked
-from pipeline.web.forms import Field, action_form, hidden
-from pipeline.web.routing import Done, action, view
+from pipeline.web.pages.forms import Field, action_form, hidden
+from pipeline.web.pages.web_page import WebPage, part
+from pipeline.web.routes.routing import Done, action, view
 from pipeline.web.views.setup import keys
 from pipeline.web.views.setup.common import edit_form, editor, present_version, series_chart, setup_page
 from pipeline.web.views.setup.review import submit
-from pipeline.web.visit import NotFoundError, Visit, address
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.visits.visit import NotFoundError, Visit, address
 from schemas.errors import DmatwinError, InputError, abridged
 from schemas.settings.source import Source
 from twin.hydraulics.network import read_network

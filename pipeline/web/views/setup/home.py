@@ -13,16 +13,16 @@ from pipeline.orchestration.editing.drafts import draft_of_version
 from pipeline.orchestration.editing.editor import cure_keys, first_draft
 from pipeline.orchestration.editing.toml_text import without_addresses
 from pipeline.readers.size_caps import size_text
-from pipeline.web.forms import Field, action_form
 from pipeline.web.jobs.starting import start
 from pipeline.web.jobs.tasks import Run
-from pipeline.web.routing import Done, action, view
+from pipeline.web.pages.forms import Field, action_form
+from pipeline.web.pages.web_page import WebPage, part
+from pipeline.web.routes.routing import Done, action, view
 from pipeline.web.views.setup import keys
 from pipeline.web.views.setup.common import edit_form, editor, setup_page
 from pipeline.web.views.setup.files import USES, waiting_groups
 from pipeline.web.views.setup.review import submit
-from pipeline.web.visit import NotFoundError, Visit, address
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.visits.visit import NotFoundError, Visit, address
 from schemas.errors import DmatwinError, SettingsError
 
 _MOST_VERSIONS = 10

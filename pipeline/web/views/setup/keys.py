@@ -7,10 +7,10 @@ from typing import Any, Literal
 from markupsafe import Markup
 
 from pipeline.report.locale import Quantity
-from pipeline.web.forms import Field
+from pipeline.web.pages.forms import Field
+from pipeline.web.pages.web_page import part
 from pipeline.web.views.setup.common import name_given
-from pipeline.web.visit import Visit
-from pipeline.web.web_page import part
+from pipeline.web.visits.visit import Visit
 from schemas.errors import SettingsError
 from schemas.units import FACTORS
 

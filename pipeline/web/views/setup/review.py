@@ -8,14 +8,14 @@ from pipeline.daily.restatement.message import DATING_LEAD
 from pipeline.lake import read_lake
 from pipeline.orchestration.editing.drafts import Draft, Verdict
 from pipeline.orchestration.editing.toml_text import without_addresses
-from pipeline.web.forms import action_form, hidden
 from pipeline.web.jobs.records import Job, Outcome, read_job
 from pipeline.web.jobs.starting import start_job
 from pipeline.web.jobs.tasks import Task
-from pipeline.web.routing import Done, action, view
+from pipeline.web.pages.forms import action_form, hidden
+from pipeline.web.pages.web_page import WebPage, part
+from pipeline.web.routes.routing import Done, action, view
 from pipeline.web.views.setup.common import setup_page
-from pipeline.web.visit import NotFoundError, Visit, address
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.visits.visit import NotFoundError, Visit, address
 
 _MOST_LINES = 400
 _MOST_WARNINGS = 8

@@ -8,13 +8,13 @@ from markupsafe import Markup
 
 from pipeline.lake import literal
 from pipeline.orchestration.editing.editor import Kind
-from pipeline.web.forms import Field, view_form
-from pipeline.web.routing import Done, action, view
+from pipeline.web.pages.forms import Field, view_form
+from pipeline.web.pages.web_page import WebPage, part
+from pipeline.web.routes.routing import Done, action, view
 from pipeline.web.views.setup import keys
 from pipeline.web.views.setup.common import edit_form, editor, name_given, one_page, setup_page
 from pipeline.web.views.setup.review import submit
-from pipeline.web.visit import NotFoundError, Visit, address
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.visits.visit import NotFoundError, Visit, address
 from schemas.errors import SettingsError
 from schemas.settings.dated import Dated
 from schemas.settings.site import District, Sensor

@@ -9,8 +9,9 @@ from pipeline.proposal.places import Place
 from pipeline.proposal.propose import Proposal, propose
 from pipeline.proposal.sensors import driven_by
 from pipeline.proposal.tables import Proposed
-from pipeline.web.forms import Field
-from pipeline.web.routing import Done, action, view
+from pipeline.web.pages.forms import Field
+from pipeline.web.pages.web_page import WebPage, part
+from pipeline.web.routes.routing import Done, action, view
 from pipeline.web.views.setup.common import (
     edit_form,
     editor,
@@ -22,8 +23,7 @@ from pipeline.web.views.setup.common import (
 )
 from pipeline.web.views.setup.keys import UNITS
 from pipeline.web.views.setup.review import submit
-from pipeline.web.visit import Visit
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.visits.visit import Visit
 from schemas.errors import SettingsError, suggestion
 from schemas.units import FACTORS
 from twin.hydraulics.network import Network, read_network

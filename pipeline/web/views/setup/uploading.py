@@ -8,9 +8,9 @@ from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
 from pipeline.orchestration.editing.uploads import Upload
-from pipeline.web.action_log import require_writable
-from pipeline.web.routing import record
-from pipeline.web.visit import Visit
+from pipeline.web.routes.action_log import require_writable
+from pipeline.web.routes.routing import record
+from pipeline.web.visits.visit import Visit
 from schemas.errors import DmatwinError
 
 

@@ -10,9 +10,9 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse, RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from pipeline.web.access import Access, User, is_loopback
-from pipeline.web.visit import web_words
-from pipeline.web.web_page import part
+from pipeline.web.pages.web_page import part
+from pipeline.web.visits.access import Access, User, is_loopback
+from pipeline.web.visits.visit import web_words
 
 _READING_METHODS = ("GET", "HEAD")
 

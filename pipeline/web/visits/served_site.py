@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeVar
 from pipeline.lake.manifest import Manifest
 from pipeline.lake.shared_reading import SharedReading
 from pipeline.site.folder import SETTINGS_FILE, Site, open_site
-from pipeline.web.keeping import Keeper, Stamps
+from pipeline.web.visits.keeping import Keeper, Stamps
 from schemas.tables import TABLES
 
 Value = TypeVar("Value")

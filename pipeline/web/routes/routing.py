@@ -12,9 +12,9 @@ from starlette.responses import HTMLResponse, RedirectResponse, Response
 from starlette.routing import Route
 
 from pipeline.console import log
-from pipeline.web.action_log import append_action, require_writable
-from pipeline.web.visit import NotFoundError, Visit
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.pages.web_page import WebPage, part
+from pipeline.web.routes.action_log import append_action, require_writable
+from pipeline.web.visits.visit import NotFoundError, Visit
 from schemas.errors import BusyError, DmatwinError, LakeError
 
 # Judgement: room for the first run's questions on some thousands of sensors.

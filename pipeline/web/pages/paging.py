@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from markupsafe import Markup
 
-from pipeline.web.visit import Visit
-from pipeline.web.web_page import part
+from pipeline.web.pages.web_page import part
+from pipeline.web.visits.visit import Visit
 
 PAGE_ROWS = 50
 

@@ -8,11 +8,11 @@ from markupsafe import Markup
 from pipeline.days import shift
 from pipeline.ingest.site_span import site_span
 from pipeline.report.page import Numeric
-from pipeline.web.downloads import table_columns
-from pipeline.web.forms import Field, hidden, period_fields, view_form
-from pipeline.web.paging import paging
-from pipeline.web.visit import Visit
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.pages.downloads import table_columns
+from pipeline.web.pages.forms import Field, hidden, period_fields, view_form
+from pipeline.web.pages.paging import paging
+from pipeline.web.pages.web_page import WebPage, part
+from pipeline.web.visits.visit import Visit
 from schemas.errors import SettingsError
 
 _USUAL_DAYS = 30

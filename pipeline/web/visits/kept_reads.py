@@ -2,7 +2,7 @@
 
 from pipeline.report.leak_search.search import LeakSearch, read_searches
 from pipeline.report.origin.settings import is_edited_since_run
-from pipeline.web.visit import Visit
+from pipeline.web.visits.visit import Visit
 
 
 def is_edited(visit: Visit) -> bool:

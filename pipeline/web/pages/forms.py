@@ -7,8 +7,8 @@ from typing import Literal
 
 from markupsafe import Markup
 
-from pipeline.web.visit import Visit
-from pipeline.web.web_page import part
+from pipeline.web.pages.web_page import part
+from pipeline.web.visits.visit import Visit
 
 Kind = Literal["text", "textarea", "number", "date", "datetime-local", "month", "checkbox", "hidden", "search"]
 

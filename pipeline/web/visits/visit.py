@@ -17,9 +17,9 @@ from pipeline.lake.noting import NotingLake
 from pipeline.lake.published import published_site
 from pipeline.report.locale import Locale, Quantity, read_words
 from pipeline.site.folder import SETTINGS_FILE, Site
-from pipeline.web.access import User
-from pipeline.web.keeping import Stamps
-from pipeline.web.served_site import ServedSite
+from pipeline.web.visits.access import User
+from pipeline.web.visits.keeping import Stamps
+from pipeline.web.visits.served_site import ServedSite
 from schemas.errors import DmatwinError, SettingsError
 from schemas.settings.report import Report
 from schemas.tables import TABLES
@@ -43,7 +43,7 @@ def address(path: str, /, **values: object) -> str:
 
 @cache
 def web_words() -> dict[str, list[str]]:
-    return read_words(sorted((Path(__file__).parent / "words").glob("*.toml")))
+    return read_words(sorted((Path(__file__).parents[1] / "words").glob("*.toml")))
 
 
 @cache

@@ -6,8 +6,8 @@ from pipeline.lake.narrowed import NarrowedLake
 from pipeline.report.district_page import add_night
 from pipeline.report.recent import read_daily
 from pipeline.report.window import Window
-from pipeline.web.events import read_marks
-from pipeline.web.web_page import WebPage
+from pipeline.web.pages.web_page import WebPage
+from pipeline.web.timelines.events import read_marks
 
 
 def add_night_chart(page: WebPage, name: str, first: date, last: date) -> None:

@@ -9,9 +9,9 @@ from zoneinfo import ZoneInfo
 from pipeline.days import day_of, day_start_s, shift
 from pipeline.report.locale import Locale
 from pipeline.report.window import Window
-from pipeline.web.forms import hidden, period_fields, view_form
-from pipeline.web.visit import Visit
-from pipeline.web.web_page import WebPage, part
+from pipeline.web.pages.forms import hidden, period_fields, view_form
+from pipeline.web.pages.web_page import WebPage, part
+from pipeline.web.visits.visit import Visit
 from schemas.errors import SettingsError
 from schemas.units import HOUR_S
 

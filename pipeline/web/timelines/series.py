@@ -17,8 +17,8 @@ from pipeline.report.traces import (
 )
 from pipeline.report.window import Window
 from pipeline.web.maps.twin_values import day_flows
-from pipeline.web.visit import NotFoundError
-from pipeline.web.web_page import WebPage
+from pipeline.web.pages.web_page import WebPage
+from pipeline.web.visits.visit import NotFoundError
 from schemas.errors import DmatwinError, LakeError
 
 KINDS = ("sensor", "meter", "node", "link")

@@ -16,8 +16,8 @@ from starlette.responses import HTMLResponse, Response
 from pipeline.report.charts import Chart
 from pipeline.report.markup import TEMPLATES, environment
 from pipeline.report.page import Page
-from pipeline.web.downloads import Column, attachment, chart_columns, csv_bytes, table_columns
-from pipeline.web.visit import PREFERENCES, NotFoundError, Visit, address
+from pipeline.web.pages.downloads import Column, attachment, chart_columns, csv_bytes, table_columns
+from pipeline.web.visits.visit import PREFERENCES, NotFoundError, Visit, address
 from schemas.errors import DmatwinError
 
 _SECTIONS = {
@@ -37,7 +37,7 @@ _SECTIONS = {
 @cache
 def _macro(name: str) -> Callable[..., str]:
     file, macro_name = name.split(".")
-    templates = environment(Path(__file__).parent / "templates", TEMPLATES)
+    templates = environment(Path(__file__).parents[1] / "templates", TEMPLATES)
     macro: Callable[..., str] = getattr(templates.get_template(f"{file}.html").module, macro_name)
     return macro
 

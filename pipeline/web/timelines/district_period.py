@@ -23,7 +23,7 @@ from pipeline.report.recent import Recent, last_with_balance, read_period, with_
 from pipeline.report.window import Window
 from pipeline.site.closed_settings import as_in_file
 from pipeline.web.maps.district_model import district_model
-from pipeline.web.visit import Visit
+from pipeline.web.visits.visit import Visit
 from schemas.errors import DmatwinError
 
 

@@ -9,7 +9,7 @@ from pipeline.days import shift
 from pipeline.lake import literal
 from pipeline.report.window import Mark, MarkKind, Window
 from pipeline.report.zone_view import dated_changes
-from pipeline.web.web_page import WebPage
+from pipeline.web.pages.web_page import WebPage
 from schemas.tables.alerts import LEAK_KINDS
 
 

@@ -1,0 +1,1 @@
+"""How a request is let in, reaches its view or action, and is recorded."""
