@@ -25,7 +25,8 @@ from pipeline.lake import digest
 from pipeline.lake.state import IngestedFile
 from pipeline.readers.readings import read_rows
 from pipeline.readers.register import registered_ids
-from pipeline.readers.rows.temp_tables import Rows, create_table, readings_of, rejected_of, write_tables
+from pipeline.readers.rows.pieces import Rows
+from pipeline.readers.rows.temp_tables import create_table, readings_of, rejected_of, write_tables
 from schemas.errors import InputError
 from schemas.settings.source import Source
 
@@ -114,16 +115,16 @@ class FileIngestion:
         settings, con = intake.site.settings, intake.lake.workspace
         registered = partial(registered_ids, intake.site.path(settings.meters) if settings.meters else None)
         try:
-            rows, readings = read_rows(file.path, file.source, settings.timezone, settings.sensor, registered)
+            pieces, readings = read_rows(file.path, file.source, settings.timezone, settings.sensor, registered)
             key = named_key if readings.id_from_name else key
             delivery = Delivery(key, file.name, content, readings)
             read = _ReadFile(file, delivery, earlier, intake.next_version(file.name, earlier))
-            if len(rows.values) <= SAMPLE_ROWS:
-                self._join_batch(read, rows, contents)
+            if pieces.only and pieces.row_count <= SAMPLE_ROWS:
+                self._join_batch(read, pieces.only, contents)
                 return
             self._take_batch()
-            write_tables(con, rows)
-            del rows
+            write_tables(con, pieces)
+            del pieces
             prepare_rows(con, file.name, file.source, settings, int(key), partial(self._earlier_rows, file))
         except InputError as error:
             self._take_batch()  # so that refusals keep the order of the files

@@ -7,9 +7,8 @@ from datetime import UTC, date, datetime, timedelta
 from duckdb import DuckDBPyConnection
 
 from pipeline.days import day_start_s
-from pipeline.ingest.intervals import Earlier, needs_spans, with_spans
+from pipeline.ingest.intervals import Earlier, add_spans, needs_spans
 from pipeline.lake import literal
-from pipeline.readers.rows.temp_tables import create_table
 from pipeline.site.sensor_stretches import sensor_stretches
 from schemas.settings.site import Settings
 from schemas.settings.source import Source
@@ -37,7 +36,7 @@ def prepare_rows(
 ) -> None:
     """From the reader's `readings` and `rejected`, make the view `good_rows` and the table `bad_rows`."""
     if needs_spans(source):
-        create_table(con, "readings", with_spans(con, con.table("readings"), name, source, settings.timezone, earlier))
+        add_spans(con, name, source, settings.timezone, earlier)
     apply_rules(con, source, settings, f"{file_id}::BIGINT")
 
 

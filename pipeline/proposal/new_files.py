@@ -19,6 +19,7 @@ from pipeline.readers.formats.detect import read_grids
 from pipeline.readers.grid import Grid
 from pipeline.readers.notation.timestamps import NO_TIME
 from pipeline.readers.readings import in_utc
+from pipeline.readers.rows.pieces import Pieces
 from pipeline.site.folder import Site
 from schemas.errors import InputError
 from schemas.settings.source import Source
@@ -138,7 +139,7 @@ def _add_file(site: Site, path: Path, source: Source, reading: Reading) -> dict[
     reading.count += int(is_read.sum())
     reading.span_us += [int(rows.micros[is_read].min()), int(rows.micros[is_read].max())] if len(codes) else []
     reading.states_offsets = bool(len(codes) and found.rows.zoned[found.rows.micros != NO_TIME].all())
-    series = series_of(replace(found, rows=rows), units, codes[:_MOST_SERIES].tolist())
+    series = series_of(replace(found, pieces=Pieces([rows])), units, codes[:_MOST_SERIES].tolist())
     for tag, one in series.items():
         if tag in reading.series or len(reading.series) < _MOST_SERIES:
             reading.series[tag] = max(reading.series.get(tag, one), one, key=lambda own: len(own.values))

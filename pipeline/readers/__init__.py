@@ -25,6 +25,9 @@ A file of readings goes from bytes to rows in these steps, which `readings.py` c
       | rows/temp_tables
     the DuckDB tables `readings` and `rejected`, which pipeline/ingest converts to the lake's units and stores
 
+A file too large for memory takes the same steps a piece at a time (rows/long_tables), and its Rows wait on disk
+(rows/pieces). A step that judges by a whole column must therefore get its evidence from the survey of the pieces.
+
 Imports go one way: the ways in, `rows`, `columns`, then `formats` or `notation`, then `grid`, `words` and `size_caps`.
 Where a file can be read in two ways, the step raises InputError with the line and the setting that decides it.
 

@@ -22,6 +22,7 @@ from pipeline.readers.columns.row_filter import filter_rows
 from pipeline.readers.grid import Grid, columns_of
 from pipeline.readers.notation.timestamps import EXCEL_EPOCH_DAYS, NO_TIME, SECOND_US, SERIAL_DIGITS
 from pipeline.readers.readings import Readings, in_utc, interpret
+from pipeline.readers.rows.pieces import Pieces
 from pipeline.readers.rows.temp_tables import write_tables
 from pipeline.readers.user_query import UserQuery
 from schemas.errors import InputError
@@ -81,7 +82,7 @@ def read_database(
         early = (rows.micros < round(since.timestamp() * SECOND_US)) & (rows.micros != NO_TIME)
         faults = [replace(f, rows=f.rows[~early[f.rows]], text=f.text.filter(~early[f.rows])) for f in rows.faults]
         rows = replace(rows, values=np.where(early, np.nan, rows.values), faults=faults)
-    write_tables(con, rows)
+    write_tables(con, Pieces([rows]))
     if since is not None and not len(grid.lines):  # nothing new is no cause for a warning
         return replace(readings, warnings=[])
     return replace(readings, warnings=warnings + readings.warnings)

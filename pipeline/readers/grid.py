@@ -1,6 +1,6 @@
 """A table's cells before anything is known of their meaning. Every format is read into this."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from decimal import Decimal
@@ -36,9 +36,18 @@ class NoTableError(InputError):
 
 
 @dataclass(frozen=True)
+class Outline:
+    """What a whole column is like. Each of its pieces shows this too, so that all are understood alike."""
+
+    sample: list[str]
+    texts: pa.Array  # its first different ones
+
+
+@dataclass(frozen=True)
 class Column:
     cells: pa.ChunkedArray  # text, or the type that Parquet gives
     stored: Floats | None = None  # cells that the file holds as numbers, so that no decimal mark is in doubt
+    outline: Outline | None = None  # where the cells are a piece of a longer column
 
     def text(self) -> pa.ChunkedArray:
         return _trimmed(self.cells)
@@ -56,7 +65,11 @@ class Column:
 
     @cached_property
     def distinct(self) -> tuple[pa.Array, NarrowInts]:
-        """The different texts, and for each row which one it has."""
+        """The different texts, and for each row which one it has. Some of a piece's texts may be in no row of it."""
+        if self.outline is not None:
+            own, codes = Column(self.cells).distinct
+            texts = pc.unique(pa.concat_arrays([self.outline.texts, own]))
+            return texts, pc.index_in(own, texts).to_numpy()[codes]
         if not len(self.cells):
             return pa.array([], pa.string()), np.empty(0, np.int32)
         cells = self.cells.cast(pa.string()) if pa.types.is_null(self.cells.type) else self.cells
@@ -65,6 +78,8 @@ class Column:
 
     def sample(self, count: int = 60) -> list[str]:
         """Cells that are not empty, from four places along the column."""
+        if self.outline is not None:
+            return self.outline.sample
         size = len(self.cells)
         starts = range(0, size, max(count // 4, size // 4 + 1))
         parts = [chunk for start in starts for chunk in self.cells.slice(start, count // 4).chunks]
@@ -90,6 +105,8 @@ class Grid:
     file_name: str = ""  # its own, also within an archive
     folder: str = ""  # the name of the one that the file is in
     reading: str | None = None  # register, volume or flow, where the format says which
+    is_start: bool = True  # these two are false for a piece of a table that has others above it, or below it
+    is_end: bool = True
 
     def rows(self, rows: Ints) -> list[list[str]]:
         return [list(row) for row in zip(*(column.at(rows).to_pylist() for column in self.columns), strict=True)]
@@ -110,6 +127,14 @@ class Grid:
         ]
         counts = None if self.field_counts is None else self.field_counts[count:]
         return replace(self, columns=columns, lines=self.lines[count:], field_counts=counts)
+
+
+@dataclass(frozen=True)
+class LongGrid:
+    """A table that need not fit in memory."""
+
+    load_bytes: float  # as `size_caps.load_bytes` gives it
+    pieces: Callable[[], Iterator[Grid]]  # reads it from its start, each time. There is at least one
 
 
 def mask(flags: pa.Array | pa.ChunkedArray) -> Flags:

@@ -30,12 +30,8 @@ _NO_YEAR = "????"
 _YEAR = words.word_set("year ano anno annee jahr")
 
 
-def unpivot_dates(grid: Grid) -> tuple[Grid, int | None] | None:
-    """The table with a column of dates, and its header's line. None for a table of any other layout."""
-    found = _under_header(grid)
-    if found is None:
-        return None
-    grid, line = found
+def unpivot_dates(grid: Grid) -> Grid:
+    """What `under_date_header` gives, as a table with a column of dates."""
     fields = fields_of(grid)
     dated = {item.index: parts for item in fields if (parts := _date_in(item.name))}
     by_quantity: dict[str, list[Field]] = {}  # as with 'Reading Jan 2025' beside 'Use Jan 2025'
@@ -57,11 +53,11 @@ def unpivot_dates(grid: Grid) -> tuple[Grid, int | None] | None:
     names = [*(item.name for item in kept), "date", *(_value_name(quantity) for quantity in by_quantity)]
     counts = np.where(malformed_rows(grid), BROKEN_QUOTES, len(names))[row]
     form = f"{grid.format}, a column for each of {len(dates)} dates"
-    return replace(grid, format=form, columns=columns, names=names, lines=grid.lines[row], field_counts=counts), line
+    return replace(grid, format=form, columns=columns, names=names, lines=grid.lines[row], field_counts=counts)
 
 
-def _under_header(grid: Grid) -> tuple[Grid, int | None] | None:
-    """The rows under a header of dates, with their names, and its line."""
+def under_date_header(grid: Grid) -> tuple[Grid, int | None] | None:
+    """The rows under a header of dates, with their names, and its line. None for a table of any other layout."""
     if not grid.columns:
         return None
     left = replace(grid, columns=grid.columns[:_LEADING_CELLS])

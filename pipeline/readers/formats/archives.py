@@ -6,7 +6,7 @@ import lzma
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from io import BufferedIOBase
 from pathlib import Path, PurePosixPath
@@ -20,6 +20,7 @@ _LITTER = {"thumbs.db", "desktop.ini"}
 _DOCUMENTS = {".pdf", ".png", ".jpg", ".jpeg", ".doc", ".docx", ".md", ".html", ".md5", ".sha1", ".sha256"}
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _COPY_BYTES = 2**20
+_START_BYTES = 512  # enough to tell a file's format
 
 
 @dataclass(frozen=True)
@@ -29,35 +30,44 @@ class Member:
     path: Path
 
 
-def first_bytes(path: Path, count: int = 512) -> bytes:
+def first_bytes(path: Path, count: int = _START_BYTES) -> bytes:
     with path.open("rb") as stream:
         return stream.read(count)
 
 
 class Unpacker:
-    """Unpacks one file into a scratch folder, within one allowance of bytes and members."""
+    """Unpacks one file into a scratch folder, within one allowance of bytes and members.
 
-    def __init__(self, path: Path, scratch: Path) -> None:
-        self._path, self._scratch = path, scratch
+    `is_uncapped` tells by their first bytes which files need not fit in memory. Only their expansion is capped.
+    """
+
+    def __init__(self, path: Path, scratch: Path, is_uncapped: Callable[[bytes], bool] | None = None) -> None:
+        self._path, self._scratch, self._is_uncapped = path, scratch, is_uncapped
         size = path.stat().st_size
-        size_caps.check_size(str(path), size, size_caps.MAX_BYTES)
-        self._bytes_left = min(size_caps.MAX_BYTES, max(size_caps.FREE_EXPANSION_BYTES, size * size_caps.MAX_EXPANSION))
+        if self._is_capped(first_bytes(path)):
+            size_caps.check_size(str(path), size, size_caps.MAX_BYTES)
+        self._bytes_left = max(size_caps.FREE_EXPANSION_BYTES, size * size_caps.MAX_EXPANSION)
+        self._capped_bytes_left = size_caps.MAX_BYTES
         self._count = 0
 
     def members(self) -> Iterator[Member]:
         return self._unpack(Member(str(self._path), self._path.name, self._path), 0)
 
-    def check_room(self, size_bytes: int) -> None:
-        if size_bytes > self._bytes_left:
+    def spend(self, size_bytes: int, *, is_capped: bool = True) -> None:
+        """Counts unpacked bytes against the allowance."""
+        self._check_room(size_bytes, is_capped)
+        self._bytes_left -= size_bytes
+        self._capped_bytes_left -= size_bytes * is_capped
+
+    def _check_room(self, size_bytes: int, is_capped: bool) -> None:
+        if size_bytes > self._bytes_left or (is_capped and size_bytes > self._capped_bytes_left):
             raise InputError(
                 f"{self._path} expands past the size cap of {size_caps.size_text(size_caps.MAX_BYTES)} or "
                 f"{size_caps.MAX_EXPANSION} times its size. Unpack it, and split what is too large."
             )
 
-    def spend(self, size_bytes: int) -> None:
-        """Counts unpacked bytes against the allowance."""
-        self.check_room(size_bytes)
-        self._bytes_left -= size_bytes
+    def _is_capped(self, start: bytes) -> bool:
+        return self._is_uncapped is None or not self._is_uncapped(start)
 
     def _unpack(self, member: Member, depth: int) -> Iterator[Member]:
         try:
@@ -100,7 +110,7 @@ class Unpacker:
         with zipfile.ZipFile(member.path) as archive:
             entries = [entry for entry in archive.infolist() if not entry.is_dir() and _wanted(entry.filename)]
             self._check_count(len(entries))
-            self.check_room(sum(entry.file_size for entry in entries))
+            self._check_room(sum(entry.file_size for entry in entries), is_capped=self._is_uncapped is None)
             for entry in sorted(entries, key=lambda entry: entry.filename):
                 label = f"{member.label}, {entry.filename}"
                 try:
@@ -125,9 +135,12 @@ class Unpacker:
         self._count += 1
         target = self._scratch / f"member{self._count}"  # never the member's own name, which may point elsewhere
         with target.open("wb") as out:
-            while block := stream.read(_COPY_BYTES):
-                self.spend(len(block))
+            block = stream.read(_COPY_BYTES)
+            is_capped = self._is_capped(block[:_START_BYTES])
+            while block:
+                self.spend(len(block), is_capped=is_capped)
                 out.write(block)
+                block = stream.read(_COPY_BYTES)
         return target
 
 

@@ -5,6 +5,8 @@ import re
 from array import array
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from io import BytesIO, TextIOWrapper
 from itertools import islice
 from pathlib import Path
 
@@ -15,7 +17,7 @@ import pyarrow.csv as arrow_csv
 from pipeline.readers import size_caps
 from pipeline.readers.formats.encoding import blocks, check_line_length
 from pipeline.readers.formats.spaced import is_spaced, read_spaced
-from pipeline.readers.grid import BROKEN_QUOTES, Column, Grid, NarrowInts, columns_of
+from pipeline.readers.grid import BROKEN_QUOTES, Column, Grid, LongGrid, NarrowInts, columns_of
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 _MAX_RAGGED_ROWS = 2000  # more than these are quicker read row by row
@@ -25,27 +27,129 @@ _SEPARATOR_LINE_LENGTH = 2000  # characters of each such line
 _MAX_CELL_LINES = 50  # Judgement: a quote that stays open for longer is a stray one
 _NUMBER = re.compile(r"[-+]?[\d. ']*\d,\d+|[-+]?\d{1,3}(,\d{3})+(\.\d+)?")
 _Cells = tuple[list[Column], NarrowInts, NarrowInts]  # columns, lines and field counts
+_Record = tuple[int, list[str], int]  # a row's first line, cells and count of fields
+
+
+@dataclass(frozen=True)
+class _Form:
+    """How a file is written, as its first lines show."""
+
+    sample: list[str]
+    separator: str  # a space where there is no other
+    counts: list[int]  # of the fields in each row of the sample
+    label: str
+    encoding: str
+
+    @property
+    def width(self) -> int:
+        return max(self.counts, default=0)
+
+    def grid(self, cells: _Cells) -> Grid:
+        columns, lines, field_counts = cells
+        form = f"{self.encoding} text separated by {SEPARATORS[self.separator]}"
+        return Grid(self.label, form, columns, lines, separator=self.separator, field_counts=field_counts)
 
 
 def read_delimited(path: Path, label: str, encoding: str) -> Grid:
     """`path` is UTF-8."""
     check_line_length(path, label)
+    form = _form_of(path, label, encoding)
+    if grid := _read_by_line(path, form):
+        return grid
+    with path.open(encoding="utf-8-sig") as stream:
+        return form.grid(_read_by_row(_records(stream, form.separator), form))
+
+
+def long_delimited(path: Path, label: str, encoding: str, scratch: Path) -> LongGrid:
+    """`read_delimited` in pieces."""
+    size = path.stat().st_size
+    with path.open("rb") as stream:
+        stream.seek(max(0, size - _SAMPLE_BYTES) // 2)
+        middle = stream.read(_SAMPLE_BYTES)
+    # Its separator is not known yet, so it is taken to be the commonest. Spaces count only where there is no other.
+    rows = max(middle.count(b"\n"), middle.count(b"\r"), 1)
+    separators = max(middle.count(one.encode()) for one in SEPARATORS) or len(middle.split())
+    load_ratio = size_caps.load_bytes(len(middle), rows, round(separators / rows) + 1) / max(len(middle), 1)
+
+    def pieces() -> Iterator[Grid]:
+        check_line_length(path, label)
+        piece_bytes = int(size_caps.PIECE_LOAD_BYTES / max(load_ratio, 1))
+        yield from _pieces(path, _form_of(path, label, encoding), piece_bytes, scratch / "piece")
+
+    return LongGrid(size * load_ratio, pieces)
+
+
+def _pieces(path: Path, form: _Form, piece_bytes: int, piece: Path) -> Iterator[Grid]:
+    """Each is copied to the file `piece`. None ends within a cell of several lines."""
+    size, start, lines_before = path.stat().st_size, 0, 0
+    while True:
+        # The last piece takes up what would be too little for another.
+        is_end = size - start < 2 * piece_bytes
+        text = _whole_lines(path, start, size - start if is_end else piece_bytes)
+        is_end = start + len(text) >= size
+        piece.write_bytes(text)
+        if grid := _read_by_line(piece, form):
+            taken_lines, taken_bytes = len(grid.lines), len(text)
+        else:
+            grid, taken_lines, taken_bytes = _read_whole_records(text, form, is_end)
+        del text
+        lines = grid.lines.astype(np.int64) + lines_before
+        yield replace(grid, lines=lines, is_start=start == 0, is_end=is_end)
+        if is_end:
+            return
+        start, lines_before = start + taken_bytes, lines_before + taken_lines
+
+
+def _whole_lines(path: Path, start: int, size_bytes: int) -> bytes:
+    """That many bytes from `start`, and then enough lines to hold a header and its titles, or several long cells."""
+    with path.open("rb") as stream:
+        stream.seek(start)
+        text = stream.read(size_bytes)
+        # Latin-1 gives a character for each byte, and the reader knows all three ends of a line.
+        rest = TextIOWrapper(stream, "latin-1", newline="")
+        is_short = len(list(islice(re.finditer(rb"\r\n?|\n", text), size_caps.HEAD_ROWS))) < size_caps.HEAD_ROWS
+        return text + "".join(islice(rest, size_caps.HEAD_ROWS if is_short else 1)).encode("latin-1")
+
+
+def _read_whole_records(text: bytes, form: _Form, is_end: bool) -> tuple[Grid, int, int]:
+    """The rows, and their lines and bytes. A row among the last lines may run on, so it is left for the next piece."""
+    lines = text.splitlines(keepends=True)
+    taken = len(lines)
+
+    def whole_records() -> Iterator[_Record]:
+        nonlocal taken
+        for record in _records(TextIOWrapper(BytesIO(text), "utf-8-sig"), form.separator):
+            if not is_end and record[0] > len(lines) - _MAX_CELL_LINES:
+                taken = record[0] - 1
+                return
+            yield record
+
+    grid = form.grid(_read_by_row(whole_records(), form))
+    return grid, taken, sum(map(len, lines[:taken]))
+
+
+def _form_of(path: Path, label: str, encoding: str) -> _Form:
     with path.open(encoding="utf-8-sig") as stream:
         sample = list(islice(stream.readlines(_SAMPLE_BYTES), size_caps.HEAD_ROWS))
     if is_spaced(sample):
-        return read_spaced(path, label, encoding, sample)
+        return _Form(sample, " ", [], label, encoding)
     separator = _separator(sample)
-    counts = [len(row) for _, row, _ in _records(sample, separator)]
-    usual = Counter(count for count in reversed(counts) if count > 1).most_common(1)
-    width = max(counts, default=0)
-    size_caps.check_shape(label, 1, width)
-    cells = None
-    has_space_before_quotes = any(f'{separator} "' in line for line in sample)  # Arrow would keep those quotes
-    if usual and not has_space_before_quotes:
-        cells = _read_with_arrow(path, label, separator, usual[0][0], width, regular=len(set(counts) - {0}) == 1)
-    columns, lines, field_counts = cells or _read_by_row(path, label, separator, width)
-    form = f"{encoding} text separated by {SEPARATORS[separator]}"
-    return Grid(label, form, columns, lines, separator=separator, field_counts=field_counts)
+    form = _Form(sample, separator, [len(row) for _, row, _ in _records(sample, separator)], label, encoding)
+    size_caps.check_shape(label, 1, form.width)
+    return form
+
+
+def _read_by_line(path: Path, form: _Form) -> Grid | None:
+    """A row for each line. None if the text must be read row by row."""
+    if form.separator == " ":
+        return read_spaced(path, form.label, form.encoding, form.sample)
+    usual = Counter(count for count in reversed(form.counts) if count > 1).most_common(1)
+    has_space_before_quotes = any(f'{form.separator} "' in line for line in form.sample)  # Arrow would keep them
+    if not usual or has_space_before_quotes:
+        return None
+    regular = len(set(form.counts) - {0}) == 1
+    cells = _read_with_arrow(path, form.label, form.separator, usual[0][0], form.width, regular)
+    return form.grid(cells) if cells else None
 
 
 def _separator(sample: list[str]) -> str:
@@ -139,22 +243,21 @@ def _folded(row: list[str], width: int, separator: str) -> list[str]:
     return row if len(row) <= width else [*row[:width], separator.join(row[width:]).rstrip(separator + " ")]
 
 
-def _read_by_row(path: Path, label: str, separator: str, width: int) -> _Cells:
+def _read_by_row(records: Iterable[_Record], form: _Form) -> _Cells:
     lines, field_counts = array("i"), array("i")
 
-    def rows(stream: Iterable[str]) -> Iterator[list[str | None]]:
-        for line, row, count in _records(stream, separator):
+    def rows() -> Iterator[list[str | None]]:
+        for line, row, count in records:
             lines.append(line)
             field_counts.append(count)
-            yield [cell or None for cell in _folded(row, width, separator)]
+            yield [cell or None for cell in _folded(row, form.width, form.separator)]
 
-    with path.open(encoding="utf-8-sig") as stream:
-        columns = columns_of(rows(stream), label, typed=False)
+    columns = columns_of(rows(), form.label, typed=False)
     return columns, np.array(lines, np.int32), np.array(field_counts, np.int32)
 
 
-def _records(stream: Iterable[str], separator: str) -> Iterator[tuple[int, list[str], int]]:
-    """Each row's first line, cells and count of fields. A stray quote costs its own line and no other."""
+def _records(stream: Iterable[str], separator: str) -> Iterator[_Record]:
+    """A stray quote costs its own line and no other."""
     numbered = enumerate(stream, 1)
     ahead: deque[tuple[int, str]] = deque()
     while item := (ahead.popleft() if ahead else next(numbered, None)):

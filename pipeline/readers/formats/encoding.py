@@ -4,6 +4,7 @@ import codecs
 import re
 from collections.abc import Collection, Iterator
 from pathlib import Path
+from uuid import uuid4
 
 from pipeline.console import log
 from pipeline.readers import size_caps
@@ -48,13 +49,18 @@ def as_utf8(path: Path, label: str, scratch: Path, expected: Collection[str]) ->
         if not foreign and not has_padding:
             return path, "UTF-8"
         encoding = _code_page(foreign, expected, label) if foreign else "utf-8"
-    copy = scratch / "text"
+    copy = scratch / f"text{uuid4().hex}"
     decoder = codecs.getincrementaldecoder(encoding)("dmatwin-western" if encoding == "utf-8" else "replace")
     with copy.open("wb") as out:
         for block in blocks(path):
             out.write(decoder.decode(block).replace("\0", "").replace("\x1a", "").encode())
         out.write(decoder.decode(b"", final=True).encode())
     return copy, encoding.upper().replace("CP125", "Windows-125")
+
+
+def opening_text(start: bytes) -> str:
+    """A file's first bytes as text, well enough to tell its format."""
+    return start.decode(_wide_encoding(start) or "utf-8-sig", "ignore").lstrip()
 
 
 def blocks(path: Path) -> Iterator[bytes]:

@@ -1,12 +1,13 @@
 """Local clock times to UTC, through the hour that spring skips and the one that autumn repeats."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta, tzinfo
 from functools import lru_cache
 
 import numpy as np
 
-from pipeline.readers.notation.timestamps import DAY_US, HOUR_US, NO_TIME, SECOND_US
+from pipeline.readers.notation.timestamps import DAY_US, HOUR_US, SECOND_US
 from twin.arrays import Flags, Floats, Ints
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -58,10 +59,30 @@ class Series:
 
 
 @dataclass(frozen=True)
-class UtcTimes:
-    times_us: Ints  # meaningless for a row that is not on the local clock
-    warnings: list[str]
+class LocalClock:
+    """How the local times of one file become UTC."""
+
+    ends_us: Ints  # of the span of each change, on the local clock
+    offsets_us: Ints  # from UTC: before the first change, and after each
     note: str
+    warnings: list[str] = field(default_factory=list)
+    second_hour_rows: Ints = field(default_factory=lambda: np.empty(0, np.int64))  # counted through all the pieces
+    second_hour_us: Ints = field(default_factory=lambda: np.empty(0, np.int64))  # how much later each of them is
+    on_standard: Flags = field(default_factory=lambda: np.zeros(0, bool))  # by id: whether it ignores summer time
+    standard_us: int = 0
+
+    def to_utc(self, series: Series, rows_before: int = 0) -> Ints:
+        """Of one piece of the file. Meaningless for a row that is not on the local clock."""
+        if not len(self.ends_us):
+            return series.clock_us - int(self.offsets_us[0])
+        # Until its span ends a change has not happened: a skipped time is winter's, a repeated one is the first.
+        times = series.clock_us - self.offsets_us[np.searchsorted(self.ends_us, series.clock_us, "right")]
+        rows = self.second_hour_rows - rows_before
+        is_own = (rows >= 0) & (rows < len(times))
+        times[rows[is_own]] += self.second_hour_us[is_own]
+        if not self.on_standard.any():
+            return times
+        return np.where(self.on_standard[series.ids], series.clock_us - self.standard_us, times)
 
 
 def _offset_us(zone: tzinfo, instant_us: int) -> int:
@@ -91,17 +112,17 @@ def _changes_between(zone: tzinfo, first_us: int, last_us: int) -> list[Change]:
     return [change for year in years for change in _changes_in(zone, year) if first_us < change.instant_us <= last_us]
 
 
-def counts_local_clock(micros: Ints, zone: tzinfo) -> bool | None:
+def counts_local_clock(hours: Ints, rows: Ints, zone: tzinfo) -> bool | None:
     """Whether times that should be UTC skip or repeat an hour just where the local clock does.
 
-    False if they run steadily through such an hour, and None if they show neither.
+    False if they run steadily through such an hour, and None if they show neither. `rows` counts those in each of
+    `hours`, which are numbered from 1970.
     """
-    micros = micros[micros != NO_TIME]
-    changes = _changes_between(zone, int(micros.min()) - DAY_US, int(micros.max()) + DAY_US)
+    first_hour = int(hours.min())
+    changes = _changes_between(zone, first_hour * HOUR_US - DAY_US, int(hours.max()) * HOUR_US + DAY_US)
     if not changes:
         return None
-    first_hour = int(micros.min()) // HOUR_US
-    counts = np.bincount(micros // HOUR_US - first_hour)
+    counts = np.bincount(hours - first_hour, rows)
     before, during, after = counts[:-2], counts[1:-1], counts[2:]
     running = (before > 0) & (after > 0)
     signs = {False: running & (during == 0), True: running & (during >= _REPEATED_RATIO * np.maximum(before, after))}
@@ -117,55 +138,69 @@ def counts_local_clock(micros: Ints, zone: tzinfo) -> bool | None:
     return verdicts.pop() if len(verdicts) == 1 else None
 
 
-def to_utc(series: Series, zone: tzinfo, *, registers: bool, declared: bool) -> UtcTimes:
-    """`declared` says that the clock is known to follow the zone, so an hour that does not repeat is missing data."""
-    local = series.clock_us != NO_TIME
-    first = int(series.clock_us.min(where=local, initial=2**62)) - DAY_US
-    last = int(series.clock_us.max()) + DAY_US
+def local_clock(
+    pieces: Iterable[Series], span_us: tuple[int, int], zone: tzinfo, *, registers: bool, declared: bool
+) -> LocalClock:
+    """Of a file whose first and last local times are `span_us`. Only its rows near a change are held in memory.
+
+    `declared` says that the clock is known to follow the zone, so an hour that does not repeat is missing data.
+    """
+    first, last = span_us[0] - DAY_US, span_us[1] + DAY_US
     changes = _changes_between(zone, first, last)
+    ends_us = np.array([change.start_us + change.length_us for change in changes], np.int64)
+    offsets_us = np.array([_offset_us(zone, first), *(change.after_us for change in changes)])
+    note = f"times in {zone}"
     if not changes:
-        return UtcTimes(series.clock_us - _offset_us(zone, first), [], f"times in {zone}")
-    # Until its span ends a change has not happened: a skipped time is winter's, a repeated one is the first.
-    ends = np.array([change.start_us + change.length_us for change in changes])
-    offsets = np.array([changes[0].before_us, *(change.after_us for change in changes)])
-    times = series.clock_us - offsets[np.searchsorted(ends, series.clock_us, "right")]
-    near = _rows_near(series, changes)
-    on_standard, standard_us, warnings = _ignoring_summer_time(series, near, zone, declared)
+        return LocalClock(ends_us, offsets_us, note)
+    series, file_rows, id_count = _gathered_near(pieces, changes)
+    windows = _windows(series, changes)
+    near = {changes[window // 2]: np.flatnonzero(windows == window) for window in np.unique(windows).tolist()}
+    on_standard, standard_us, warnings = _ignoring_summer_time(series, id_count, near, zone, declared)
+    later_us = np.zeros(len(file_rows), np.int64)
     for change, rows in near.items():
         rows = rows[~on_standard[series.ids[rows]]]
         if change.repeats and len(rows):
             second, in_doubt = _second_hour(series, rows, change, registers)
-            times[second] += change.length_us
+            later_us[second] = change.length_us
             if in_doubt:
                 warnings.append(
                     f"the rows are not in order of time, so the two hours from {change} may be swapped. "
                     "Export times in order, or with their offset."
                 )
-    if not on_standard.any():
-        return UtcTimes(times, warnings, f"times in {zone}")
-    times = np.where(on_standard[series.ids], series.clock_us - standard_us, times)
-    return UtcTimes(
-        times, warnings, f"times in {zone}, without summer time{'' if on_standard.all() else ' for some ids'}"
+    if on_standard.any():
+        note += f", without summer time{'' if on_standard.all() else ' for some ids'}"
+    is_second = later_us > 0
+    return LocalClock(
+        ends_us, offsets_us, note, warnings, file_rows[is_second], later_us[is_second], on_standard, standard_us
     )
 
 
-def _rows_near(series: Series, changes: list[Change]) -> dict[Change, Ints]:
-    """The rows within the window around each change. They lie past an odd number of the windows' edges."""
+def _windows(series: Series, changes: list[Change]) -> Ints:
+    """How many edges of the windows around the changes each row lies past. That is odd for a row within one."""
     edges = [edge for c in changes for edge in (c.start_us - _WINDOW_US, c.start_us + c.length_us + _WINDOW_US)]
-    places = np.searchsorted(edges, series.clock_us, "right")
-    rows = np.flatnonzero(places % 2)
-    return {changes[place // 2]: rows[places[rows] == place] for place in np.unique(places[rows]).tolist()}
+    return np.searchsorted(edges, series.clock_us, "right")
+
+
+def _gathered_near(pieces: Iterable[Series], changes: list[Change]) -> tuple[Series, Ints, int]:
+    """The rows within the windows, their places in the file, and the count of all its ids."""
+    found, rows_before, id_count = [], 0, 0
+    for piece in pieces:
+        rows = np.flatnonzero(_windows(piece, changes) % 2)
+        found.append((piece.ids[rows], piece.clock_us[rows], piece.values[rows], rows + rows_before))
+        rows_before += len(piece.ids)
+        id_count = max(id_count, int(piece.ids.max(initial=0)) + 1)
+    ids, clock_us, values, file_rows = map(np.concatenate, zip(*found, strict=True))
+    return Series(ids, clock_us, values), file_rows, id_count
 
 
 def _ignoring_summer_time(
-    series: Series, near: dict[Change, Ints], zone: tzinfo, declared: bool
+    series: Series, count: int, near: dict[Change, Ints], zone: tzinfo, declared: bool
 ) -> tuple[Flags, int, list[str]]:
-    """Which ids stay on standard time, its offset, and what to tell the user.
+    """Which of the `count` ids stay on standard time, its offset, and what to tell the user.
 
     A series is counted in the hour before a change, the hour of it and the hour after. A clock that follows the zone
     has none in spring's and twice as many in autumn's; one that ignores it has the same number in all three.
     """
-    count = int(series.ids.max()) + 1
     follows, steady_in_spring, steady_in_autumn = np.zeros((3, count), bool)
     shown: dict[bool, Change] = {}  # the first change that some series ignores, by whether it is autumn's
     warnings = []

@@ -4,8 +4,10 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.readers.grid import Grid, NarrowInts, mask
@@ -44,10 +46,38 @@ class Dates:
     codes: NarrowInts  # each row's entry in `stamps`
     header: str
     frequent: bool  # whether it is known to be read more often than monthly
+    weights: Ints | None = None  # how many rows of the table each row here stands for, if not one
+
+    @property
+    def rows_by_entry(self) -> Ints:
+        return np.bincount(self.codes, self.weights, len(self.stamps.undecided)).astype(np.int64)
 
     def place(self, entry: int) -> str:
         line = self.grid.lines[int((self.codes == entry).argmax())]
         return f"{self.grid.label}, line {line}: '{self.stamps.text[entry].as_py()}'"
+
+
+def condensed(pieces: Sequence[Dates]) -> Dates:
+    """The pieces of a column, with a row for each date at its first line. That is all that `choose_order` needs."""
+    import pandas as pd
+
+    def joined(name: str) -> Any:
+        return np.concatenate([getattr(piece.stamps, name) for piece in pieces], axis=-1)
+
+    fields, undecided, clock_us, one_digit = map(joined, ("fields", "undecided", "clock_us", "one_digit"))
+    first_lines = [np.zeros(len(piece.stamps.undecided), np.int64) for piece in pieces]
+    for piece, lines in zip(pieces, first_lines, strict=True):
+        lines[piece.codes[::-1]] = piece.grid.lines[::-1]  # of several assignments the last one stands
+    keys = {f"key {n}": key for n, key in enumerate([*fields, *one_digit, undecided, clock_us == NO_TIME])}
+    counts = {"rows": np.concatenate([piece.rows_by_entry for piece in pieces]), "line": np.concatenate(first_lines)}
+    entries = pd.DataFrame({**keys, **counts})
+    dates = entries[entries["rows"] > 0].sort_values("line").reset_index().groupby(list(keys), sort=False)
+    kept = dates["index"].first().to_numpy()
+    text = pa.concat_arrays([piece.stamps.text for piece in pieces]).take(kept)
+    stamps = Stamps(text, fields[:, kept], undecided[kept], clock_us[kept], joined("zoned")[kept], one_digit[:, kept])
+    grid = replace(pieces[0].grid, columns=[], lines=counts["line"][kept], field_counts=None)
+    frequent = any(piece.frequent for piece in pieces)
+    return Dates(grid, stamps, np.arange(len(kept)), pieces[0].header, frequent, dates["rows"].sum().to_numpy())
 
 
 def choose_order(columns: Sequence[Dates], given: str | None, cure: str) -> str | None:
@@ -61,9 +91,7 @@ def choose_order(columns: Sequence[Dates], given: str | None, cure: str) -> str 
     if not columns:
         return None
     days = {order: np.concatenate([c.stamps.days(order)[c.stamps.undecided] for c in columns]) for order in ORDERS}
-    rows = np.concatenate(
-        [np.bincount(c.codes, minlength=len(c.stamps.undecided))[c.stamps.undecided] for c in columns]
-    )
+    rows = np.concatenate([column.rows_by_entry[column.stamps.undecided] for column in columns])
     read = {order: int(rows[days[order] != NO_TIME].sum()) for order in ORDERS}
     if not any(read.values()):
         return given
@@ -122,8 +150,8 @@ def _refuse_mixed(columns: Sequence[Dates], order: str, given: str | None) -> No
             continue
         swapped = column.stamps.days("mdy" if order == "dmy" else "dmy")
         misfits = unread & (swapped != NO_TIME)
-        count = misfits[column.codes].sum()
-        if count > _TYPO_SHARE * len(column.codes):
+        rows = column.rows_by_entry
+        if rows[misfits].sum() > _TYPO_SHARE * rows.sum():
             reason = (
                 "as 'date_order' says. Correct the setting."
                 if given

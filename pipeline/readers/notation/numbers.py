@@ -1,6 +1,7 @@
 """Numbers in any notation. Only 1.234 and 1,234 can be read two ways; the rest of the table decides those."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from unicodedata import normalize
@@ -41,7 +42,29 @@ class _Parsed(Numbers):
     """Cells that can be read two ways hold their decimal reading until the mark is known."""
 
     ambiguous: dict[str, Flags]  # by the mark that they hold
-    shown: set[str]  # decimal marks that other cells prove
+    proofs: Counter[str]  # how many other cells prove each decimal mark
+
+
+@dataclass(frozen=True)
+class MarkEvidence:
+    """What a column shows of its decimal mark. That of its pieces adds up."""
+
+    proofs: Counter[str]
+    ambiguous: frozenset[str]  # the marks in cells that can be read two ways
+    ends_in_zero: bool  # whether one of those does
+    greatest_other: float  # of the other cells, without its sign
+
+    def __add__(self, other: "MarkEvidence") -> "MarkEvidence":
+        return MarkEvidence(
+            self.proofs + other.proofs,
+            self.ambiguous | other.ambiguous,
+            self.ends_in_zero or other.ends_in_zero,
+            max(self.greatest_other, other.greatest_other),
+        )
+
+    @property
+    def shown(self) -> set[str]:
+        return {mark for mark, count in self.proofs.items() if count > self.proofs[_OTHER[mark]] / _STRAY_MARK_RATIO}
 
 
 def is_number(cell: str) -> bool:
@@ -55,22 +78,29 @@ def is_missing(cell: str) -> bool:
 
 
 def read_numbers(
-    grid: Grid, indices: Sequence[int], decimal: str | None, cure: str, whole: bool = False
+    grid: Grid,
+    indices: Sequence[int],
+    decimal: str | None,
+    cure: str,
+    whole: bool = False,
+    evidence: Sequence[MarkEvidence] = (),
 ) -> tuple[list[Numbers], str | None]:
     """Some columns as numbers, and the decimal mark if any cell has one.
 
     `whole` says that values are seldom fractions, so the custom of the file's separator or language proves nothing.
+    Where `grid` is a piece of a table, `evidence` has that of the whole of each column.
     """
     columns = [_parse(grid.columns[index]) for index in indices]
-    shown = set().union(*(column.shown for column in columns))
+    evidence = evidence or [_evidence(grid.columns[i], column) for i, column in zip(indices, columns, strict=True)]
+    shown = set().union(*(own.shown for own in evidence))
     used = decimal or (min(shown) if len(shown) == 1 else None)
-    for index, column in zip(indices, columns, strict=True):
+    for index, column, own in zip(indices, columns, evidence, strict=True):
         if not column.ambiguous:
             continue
-        proven = column.shown or shown or _marks_elsewhere(grid, indices)
+        proven = own.shown or shown or _marks_elsewhere(grid, indices)
         mark = decimal or (min(proven) if len(proven) == 1 else None)
         if mark is None and not proven:
-            mark = _mark_by_form(grid.columns[index], column) or _customary_mark(grid, column, whole)
+            mark = _mark_by_form(own) or _customary_mark(grid, own, whole)
         if mark is None:
             row = min(int(cells.argmax()) for cells in column.ambiguous.values())
             cell = grid.columns[index].at(np.array([row]))[0].as_py()
@@ -86,6 +116,20 @@ def read_numbers(
     return [Numbers(column.values, column.bad) for column in columns], used
 
 
+def mark_evidence(cells: Column) -> MarkEvidence:
+    return _evidence(cells, _parse(cells))
+
+
+def _evidence(cells: Column, column: _Parsed) -> MarkEvidence:
+    others, ends_in_zero = column.values, False
+    if column.ambiguous:
+        is_ambiguous = np.any(list(column.ambiguous.values()), axis=0)
+        others = others[~is_ambiguous]
+        ends_in_zero = bool(mask(pc.ends_with(cells.text(), "0"))[is_ambiguous].any())
+    greatest = max(np.fmax.reduce(others, initial=0), -np.fmin.reduce(others, initial=0))
+    return MarkEvidence(column.proofs, frozenset(column.ambiguous), ends_in_zero, float(greatest))
+
+
 def _marks_elsewhere(grid: Grid, indices: Sequence[int]) -> set[str]:
     """Other columns count only with the mark that the separator allows: versions and coordinates keep their point."""
     others = [
@@ -97,35 +141,34 @@ def _marks_elsewhere(grid: Grid, indices: Sequence[int]) -> set[str]:
     return {","} if any(re.fullmatch(r"-?\d+,(\d\d?|\d{4,})", cell) for cell in cells) else set()
 
 
-def _mark_by_form(cells: Column, column: _Parsed) -> str | None:
+def _mark_by_form(column: MarkEvidence) -> str | None:
     """987 beside 1,020: decimals that were trimmed would give 1,02, and fixed ones 987,000. So these are thousands."""
     if len(column.ambiguous) > 1:
         return None
-    ((mark, ambiguous),) = column.ambiguous.items()
-    bare = np.abs(column.values[~ambiguous])
-    if (bare >= 1000).any():
+    (mark,) = column.ambiguous
+    if column.greatest_other >= 1000:
         return mark  # thousands are not marked
-    if (bare > 0).any() and mask(pc.ends_with(cells.text(), "0"))[ambiguous].any():
+    if column.greatest_other > 0 and column.ends_in_zero:
         return _OTHER[mark]
     return None
 
 
-def _customary_mark(grid: Grid, column: _Parsed, whole: bool) -> str | None:
+def _customary_mark(grid: Grid, column: MarkEvidence, whole: bool) -> str | None:
     """The mark that the cells hold, if it is also the one that goes with the separator or the header's language."""
     continental = any(words.has(name, words.CONTINENTAL) for name in grid.names or [])
     custom = {",": ".", ";": ","}.get(grid.separator or "", "," if continental else ".")
     trusted = not whole or grid.separator == ","
-    return custom if trusted and set(column.ambiguous) == {custom} else None
+    return custom if trusted and column.ambiguous == {custom} else None
 
 
 def _parse(column: Column) -> _Parsed:
     if pa.types.is_integer(column.cells.type) or pa.types.is_floating(column.cells.type):
-        return _finite(_floats(column.cells), set())
+        return _finite(_floats(column.cells), Counter())
     if column.stored is None:
         return _parse_plain(column.cells.cast(pa.string())) or _parse_any(column.text())
     as_text = np.isnan(column.stored)
     parsed = _parse_any(pc.if_else(as_text, column.text(), ""))
-    stored = _finite(column.stored.copy(), set())
+    stored = _finite(column.stored.copy(), Counter())
     parsed.values = np.where(as_text, parsed.values, stored.values)
     parsed.bad |= stored.bad
     return parsed
@@ -135,10 +178,10 @@ def _floats(cells: pa.ChunkedArray) -> Floats:
     return np.array(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), np.float64)
 
 
-def _finite(values: Floats, shown: set[str]) -> _Parsed:
+def _finite(values: Floats, proofs: Counter[str]) -> _Parsed:
     bad = np.isinf(values)
     values[bad] = np.nan
-    return _Parsed(values, bad, {}, shown)
+    return _Parsed(values, bad, {}, proofs)
 
 
 def _parse_plain(cells: pa.ChunkedArray) -> _Parsed | None:
@@ -148,9 +191,10 @@ def _parse_plain(cells: pa.ChunkedArray) -> _Parsed | None:
     if shown != {"."} and pc.any(pc.match_substring(cells, ".")).as_py():
         return None
     try:
-        return _finite(_floats(pc.replace_substring(cells, ",", ".") if shown == {","} else cells), shown)
+        values = _floats(pc.replace_substring(cells, ",", ".") if shown == {","} else cells)
     except pa.ArrowInvalid:
         return None
+    return _finite(values, Counter(dict.fromkeys(shown, len(cells))))
 
 
 def _parse_any(text: pa.ChunkedArray) -> _Parsed:
@@ -174,9 +218,8 @@ def _parse_any(text: pa.ChunkedArray) -> _Parsed:
         if (two_ways := fits[mark] & fits[other] & holds[mark]).any():
             ambiguous[mark] = two_ways
         proofs[mark] = int(proof.sum())
-    shown = {mark for mark, count in proofs.items() if count > proofs[_OTHER[mark]] / _STRAY_MARK_RATIO}
-    finite = _finite(values, shown)
-    return _Parsed(finite.values, bad | finite.bad, ambiguous, shown)
+    finite = _finite(values, Counter(proofs))
+    return _Parsed(finite.values, bad | finite.bad, ambiguous, finite.proofs)
 
 
 def _tidy(cell: str) -> str:

@@ -47,6 +47,10 @@ class Part:
     lines: NarrowInts
     faults: list[Fault]
 
+    @property
+    def has_readings(self) -> bool:
+        return not np.isnan(self.values).all()
+
 
 def read_dates(grid: Grid, layout: Layout, source: Source) -> dict[object, Dates]:
     """Each of a table's times, by `when_key`."""
@@ -128,7 +132,6 @@ def extract(
                 present &= ~failed
         column.values[~present] = np.nan
         parts.append(Part(codes, micros, zoned, column.values, grid.lines, [f for f in faults if len(f.rows)]))
-    _refuse_if_unread(grid, layout, parts)
     return parts, warnings
 
 
@@ -143,9 +146,9 @@ def _malformed(grid: Grid, malformed: Flags) -> Fault:
     return Fault("malformed_row", rows, pa.array(text, pa.string()))
 
 
-def _refuse_if_unread(grid: Grid, layout: Layout, parts: list[Part]) -> None:
+def refuse_if_unread(grid: Grid, layout: Layout, parts: list[Part]) -> None:
     """A table with no good reading is in a form that is not understood, and quarantine would only hide that."""
-    if any((~np.isnan(part.values)).any() for part in parts):
+    if any(part.has_readings for part in parts):
         return
     unused = [item for item in fields_of(grid) if item.index not in layout.used]
     time_key = "Set 'time_column', or export" if any(item.holds_dates for item in unused) else "Export"

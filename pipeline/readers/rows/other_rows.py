@@ -59,6 +59,7 @@ def notes_and_headers(grid: Grid, layout: Layout, timed: Flags, valued: Flags) -
             has_date = bool(re.search(r"\d", cells[date_index])) and not is_total([cells[date_index]])
             skipped[row] = not (valued[row] and has_date)
         elif not valued[row] and not is_number(cells[date_index][:1]) and not cells[0].startswith(("{", '"')):
-            is_above, is_below = row < min(first, _EDGE_ROWS), row > max(last, len(timed) - _EDGE_ROWS)
-            skipped[row] = is_above or is_below or row > max(last, len(timed) - _EDGE_ROWS)
+            is_above = grid.is_start and row < min(first, _EDGE_ROWS)
+            is_below = grid.is_end and row > max(last, len(timed) - _EDGE_ROWS)
+            skipped[row] = is_above or is_below
     return skipped

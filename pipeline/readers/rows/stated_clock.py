@@ -1,17 +1,18 @@
 """Which clock a file's times are on, from what it states and from the settings."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, tzinfo
 
 import numpy as np
+import pyarrow.compute as pc
 
 from pipeline.readers import words
 from pipeline.readers.columns.time_columns import TimeColumns, states_offsets
 from pipeline.readers.grid import Grid
 from pipeline.readers.notation.clock_changes import counts_local_clock
-from pipeline.readers.notation.timestamps import NO_TIME, SECOND_US, is_date, is_epoch
+from pipeline.readers.notation.timestamps import HOUR_US, NO_TIME, SECOND_US, is_date, is_epoch
 from pipeline.readers.notation.zone_names import named_zone, same_clock, says_utc
 from schemas.errors import InputError
 from schemas.settings.source import Source, parse_zone
@@ -58,14 +59,16 @@ def stated_clock(grid: Grid, when: TimeColumns) -> StatedClock:
     return StatedClock(grid.label, column, header, grid.titles, when.date.mostly(is_epoch))
 
 
-def choose_zone(clocks: Sequence[StatedClock], source: Source, site: str, clock_us: Ints) -> tuple[tzinfo, list[str]]:
+def choose_zone(
+    clocks: Sequence[StatedClock], source: Source, site: str, span_us: tuple[int, int]
+) -> tuple[tzinfo, list[str]]:
     """The zone of times that state no offset, and warnings: the source's, else the file's own, else the site's."""
     home = parse_zone(source.timezone or site)
     found = [clock.zones(home) for clock in clocks]
     stated = [zone for zones in found for zone in zones]
     if not stated:
         return home, []
-    times = _some_times(clock_us)
+    times = _some_times(span_us)
     if source.timezone:
         other = next((name for name, zone in stated if not _is_meant(name, zone, home, times)), None)
         cure = "Remove 'timezone' from its [[source]] if the file is right."
@@ -102,15 +105,20 @@ def _winter_offset(zone: tzinfo, time: datetime) -> timedelta:
     return (zone.utcoffset(time) or timedelta()) - (zone.dst(time) or timedelta())
 
 
-def _some_times(clock_us: Ints) -> list[datetime]:
-    known = clock_us[clock_us != NO_TIME]
-    spread_us = np.linspace(known.min(), known.max(), _COMPARED_TIMES)
+def _some_times(span_us: tuple[int, int]) -> list[datetime]:
+    spread_us = np.linspace(*span_us, _COMPARED_TIMES)
     return [datetime(1970, 1, 1) + timedelta(seconds=time_us // SECOND_US) for time_us in spread_us.tolist()]
 
 
-def epochs_are_local(clocks: Sequence[StatedClock], source: Source, site: str, micros: Ints) -> tuple[bool, list[str]]:
+def epochs_are_local(
+    clocks: Sequence[StatedClock], source: Source, site: str, micros: Iterable[Ints]
+) -> tuple[bool, list[str]]:
     """Whether a file's times are numbers since 1970 that count the local clock in place of UTC, and warnings."""
-    if not clocks or not all(clock.epoch for clock in clocks) or (micros == NO_TIME).all():
+    if not clocks or not all(clock.epoch for clock in clocks):
+        return False, []
+    counted = [pc.value_counts(piece[piece != NO_TIME] // HOUR_US) for piece in micros]
+    hours, rows = (np.concatenate([one.field(name).to_numpy() for one in counted]) for name in ("values", "counts"))
+    if not len(hours):
         return False, []
     if source.epoch:
         return source.epoch == "local", []
@@ -119,7 +127,7 @@ def epochs_are_local(clocks: Sequence[StatedClock], source: Source, site: str, m
     if any(clock.says_local for clock in clocks):
         return True, []
     zone = parse_zone(source.timezone or site)
-    is_local = counts_local_clock(micros, zone)
+    is_local = counts_local_clock(hours, rows, zone)
     if is_local:
         return True, [
             f"its times are numbers since 1970 that follow the clock change of {zone}, so they are read as local time. "

@@ -1,5 +1,6 @@
 """Rows for a day or a month among the rows for its hours or days. The water that both give is counted once."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from datetime import tzinfo
 
@@ -10,12 +11,13 @@ import pyarrow.compute as pc
 from pipeline.readers.columns.periods import MONTH_S
 from pipeline.readers.grid import NarrowInts
 from pipeline.readers.notation.timestamps import SECOND_US
-from pipeline.readers.rows.temp_tables import Rows
+from pipeline.readers.rows.pieces import Pieces, Rows
 from schemas.units import DAY_S, HOUR_S
 from twin.arrays import Flags, Floats, Ints
 
 _MONTH_SLACK_S = 2.6 * DAY_S  # February is 2.44 days short of the mean month, and a clock change may add an hour
 _PROBED_IDS = 200  # the rows of so many ids show whether a file has subtotals, at little cost to one that has none
+_MOST_PROBED_ROWS = 10_000_000  # bounds the memory where a large file has few ids
 _SUM_TOLERANCE = 0.02  # Judgement: rounding each of the parts moves their sum by less than this share
 _LONE_TOTAL_RATIO = 2  # Judgement: a total is at least this many times the usual part
 _NEXT_PERIOD_RATIO = 1.5  # months of 28 and of 31 days are one period; a quarter and half an hour are two
@@ -24,19 +26,42 @@ _LAST_MINUTE_S = 60  # a day's row may be stamped 23:59
 _GRID_S = 300  # loggers that keep to the clock write at multiples of five minutes
 
 
-def count_once(rows: Rows, zone: tzinfo, stamp: str, are_volumes: bool) -> tuple[Rows, str, list[str]]:
+def count_once(pieces: Pieces, zone: tzinfo, stamp: str, are_volumes: bool) -> tuple[Pieces, str, list[str]]:
     """The rows without those that others restate, a note for the description, and warnings. Times are in UTC.
 
     The shorter rows are kept if they add up to the longer one or fill its period. Otherwise the longer row is the only
     whole account of that period, and replaces them. Flows and pressures do not add up, so their shorter rows stay.
     """
-    if rows.spans_s is None and not (are_volumes and _may_have_subtotals(rows)):
-        return rows, "", []
+    if not pieces.has_spans and not (are_volumes and _may_have_subtotals(pieces)):
+        return pieces, "", []
+    left_out, disagreeing_lines = 0, []
+
+    def blocks() -> Iterator[Rows]:
+        nonlocal left_out
+        for block in pieces.by_id():
+            rows, count, lines = _counted_once(block, zone, stamp, are_volumes)
+            left_out += count
+            disagreeing_lines.append(lines)
+            yield rows
+
+    counted, lines = Pieces(blocks()), np.concatenate(disagreeing_lines)
+    note = f"; leaves out {left_out:,} rows that rows for another period restate" if left_out else ""
+    if not len(lines):
+        return counted, note, []
+    warning = (
+        f"{len(lines):,} totals, the first on line {lines.min()}, differ from the sum of the rows within "
+        "them, which are used. To use the totals, choose them with 'where'."
+    )
+    return counted, note, [warning]
+
+
+def _counted_once(rows: Rows, zone: tzinfo, stamp: str, are_volumes: bool) -> tuple[Rows, int, NarrowInts]:
+    """The rows, how many were left out, and the lines of the totals that contradict their parts."""
     at = np.flatnonzero(~np.isnan(rows.values))
     frame = pd.DataFrame({"id": rows.ids[at], "time_s": rows.micros[at] // SECOND_US, "value": rows.values[at]}, at)
     frame["span_s"] = _spans_by_sums_s(frame, zone, stamp) if rows.spans_s is None else rows.spans_s[at]
     if frame["span_s"].isna().all():
-        return rows, "", []
+        return rows, 0, rows.lines[:0]
     frame["span_s"] = frame["span_s"].fillna(frame["span_s"].min())
     frame = frame.drop_duplicates()
     lengths_s = np.unique(frame["span_s"])
@@ -50,23 +75,22 @@ def count_once(rows: Rows, zone: tzinfo, stamp: str, are_volumes: bool) -> tuple
     values, micros, spans_s = np.full(len(rows.values), np.nan), rows.micros.copy(), np.full(len(rows.values), np.nan)
     values[kept.index], spans_s[kept.index] = kept["value"], kept["end_s"] - kept["start_s"]
     micros[kept.index] = kept["start_s" if sign > 0 else "end_s"] * SECOND_US
-    left_out = len(frame) - len(kept)
-    note = f"; leaves out {left_out:,} rows that rows for another period restate" if left_out else ""
-    warnings = [
-        f"{len(disagreeing):,} totals, the first on line {rows.lines[row]}, differ from the sum of the rows within "
-        "them, which are used. To use the totals, choose them with 'where'."
-        for row in disagreeing[:1]
-    ]
-    return replace(rows, values=values, micros=micros, spans_s=spans_s), note, warnings
+    counted = replace(rows, values=values, micros=micros, spans_s=spans_s)
+    return counted, len(frame) - len(kept), rows.lines[disagreeing]
 
 
-def _may_have_subtotals(rows: Rows) -> bool:
+def _may_have_subtotals(pieces: Pieces) -> bool:
     """Whether some rows share an id and a time, or stand at a day's last minute among rows on the hour."""
-    at = np.flatnonzero((rows.ids < _PROBED_IDS) & ~np.isnan(rows.values))
-    time_s = rows.micros[at] // SECOND_US
+    probed: list[tuple[NarrowInts, Ints]] = []
+    for rows in pieces:
+        at = np.flatnonzero((rows.ids < _PROBED_IDS) & ~np.isnan(rows.values))
+        probed.append((rows.ids[at], rows.micros[at] // SECOND_US))
+        if sum(len(ids) for ids, _ in probed) > _MOST_PROBED_ROWS:
+            break
+    ids, time_s = map(np.concatenate, zip(*probed, strict=True))
     is_last_minute = time_s % HOUR_S >= HOUR_S - _LAST_MINUTE_S
     has_last_minutes = is_last_minute.any() and not (time_s[~is_last_minute] % _GRID_S).any()
-    return bool(has_last_minutes) or len(pc.unique(_keys(rows.ids[at], time_s))) < len(at)
+    return bool(has_last_minutes) or len(pc.unique(_keys(ids, time_s))) < len(ids)
 
 
 def _spans_by_sums_s(frame: pd.DataFrame, zone: tzinfo, stamp: str) -> pd.Series:

@@ -1,9 +1,7 @@
 """The two temporary tables that every reader leaves."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import accumulate
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
 
 import duckdb
 import numpy as np
@@ -12,8 +10,7 @@ import pyarrow.compute as pc
 
 from pipeline.readers import size_caps
 from pipeline.readers.notation.timestamps import NO_TIME
-from pipeline.readers.rows.extract import Part
-from twin.arrays import Floats
+from pipeline.readers.rows.pieces import Pieces, Rows
 
 _TIME = pa.timestamp("us", "UTC")
 _BATCH_ROWS = 2**18
@@ -23,29 +20,13 @@ _REJECTED = pa.schema(
 )
 
 
-@dataclass(frozen=True)
-class Rows(Part):
-    """All the parts of a file, end to end."""
-
-    names: pa.Array  # of the ids
-    spans_s: Floats | None = None  # how long each value covers, or NaN; None where the file does not say
-
-
-def joined(parts: Sequence[Part], names: pa.Array) -> Rows:
-    def whole(name: str, kind: type) -> Any:
-        arrays = [getattr(part, name) for part in parts]
-        return arrays[0] if len(arrays) == 1 else np.concatenate(arrays or [np.empty(0, kind)])
-
-    starts = accumulate((len(part.values) for part in parts), initial=0)
-    faults = [replace(f, rows=f.rows + start) for part, start in zip(parts, starts, strict=False) for f in part.faults]
-    kinds = {"ids": np.int32, "micros": np.int64, "zoned": bool, "values": float, "lines": np.int64}
-    return Rows(**{name: whole(name, kind) for name, kind in kinds.items()}, faults=faults, names=names)
-
-
-def write_tables(con: duckdb.DuckDBPyConnection, rows: Rows) -> None:
+def write_tables(con: duckdb.DuckDBPyConnection, pieces: Pieces) -> None:
     """`readings` has the further column `stated_span_s` if the file says how long its values cover."""
-    create_table(con, "readings", readings_of(rows))
-    create_table(con, "rejected", rejected_of(rows))
+    for number, rows in enumerate(pieces):
+        if pieces.has_spans and rows.spans_s is None:
+            rows = replace(rows, spans_s=np.full(len(rows.values), np.nan))
+        create_table(con, "readings", readings_of(rows), append=number > 0)
+        create_table(con, "rejected", rejected_of(rows), append=number > 0)
 
 
 def readings_of(rows: Rows) -> pa.RecordBatchReader:
@@ -78,9 +59,13 @@ def _batches(rows: Rows, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
         yield pa.record_batch(columns, schema.names).cast(schema)
 
 
-def create_table(con: duckdb.DuckDBPyConnection, name: str, rows: pa.Table | pa.RecordBatchReader) -> None:
+def create_table(
+    con: duckdb.DuckDBPyConnection, name: str, rows: pa.Table | pa.RecordBatchReader, *, append: bool = False
+) -> None:
+    """With `append`, the rows join those that the table has."""
     con.register("reader_rows", rows)
     try:
-        con.execute(f"CREATE OR REPLACE TEMP TABLE {name} AS FROM reader_rows")
+        statement = f"INSERT INTO {name}" if append else f"CREATE OR REPLACE TEMP TABLE {name} AS"
+        con.execute(f"{statement} FROM reader_rows")
     finally:
         con.unregister("reader_rows")

@@ -20,6 +20,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pipeline.readers import size_caps
+from pipeline.readers.formats.detect import read_grids
 from schemas.errors import InputError
 
 HEADER = ["meter_id", "time", "reading"]
@@ -243,10 +244,13 @@ def test_refusals_name_the_file_and_the_cause(read, message):
         read(REFUSED[message])
 
 
-def test_a_file_past_the_size_limit_is_refused(read, monkeypatch):
+def test_a_file_that_is_read_whole_is_refused_past_the_size_limit(read, monkeypatch, tmp_path):
     monkeypatch.setattr(size_caps, "MAX_BYTES", len(CSV) - 1)
+    (tmp_path / "meters.csv").write_text(CSV)
     with pytest.raises(InputError, match="over the size cap"):
-        read(CSV)
+        read_grids(tmp_path / "meters.csv")
+    with pytest.raises(InputError, match="over the size cap"):
+        read(FORMS["json"])
 
 
 def test_row_numbers_that_pandas_stored_are_no_meter_but_its_times_are_kept(read):

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 
 from pipeline.readers.grid import Grid, columns_of
-from pipeline.readers.notation.clock_changes import Series, to_utc
+from pipeline.readers.notation.clock_changes import Series, local_clock
 from pipeline.readers.notation.numbers import read_numbers
 from pipeline.readers.notation.timestamps import NO_TIME, parse_stamps
 
@@ -53,11 +53,17 @@ def test_an_impossible_time_is_none(text):
     assert parse_stamps(pa.array([text])).micros("ymd") == NO_TIME
 
 
+def to_utc(series, declared):
+    span_us = int(series.clock_us.min()), int(series.clock_us.max())
+    clock = local_clock([series], span_us, MADRID, registers=False, declared=declared)
+    return clock.to_utc(series), clock.warnings
+
+
 def test_a_short_step_shows_the_turn_of_a_clock_that_never_steps_back():
     clock = micros("2025-10-26T01:07", "2025-10-26T02:08", "2025-10-26T02:09", "2025-10-26T03:10")
-    found = to_utc(Series(np.zeros(4, int), clock, np.ones(4)), MADRID, registers=False, declared=True)
+    times_us, _ = to_utc(Series(np.zeros(4, int), clock, np.ones(4)), declared=True)
     expected = micros("2025-10-25T23:07", "2025-10-26T00:08", "2025-10-26T01:09", "2025-10-26T02:10")
-    assert found.times_us.tolist() == expected.tolist()
+    assert times_us.tolist() == expected.tolist()
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -70,6 +76,6 @@ def test_regular_series_come_back_from_local_time_through_the_repeated_hour(seed
         rows += [(time_s, sensor) for time_s in range(first_s, start_s + 10 * 3600, step_s)]
     times_s, ids = np.array(sorted(rows)[::direction]).T
     clock = micros(*(datetime.fromtimestamp(time_s, MADRID).replace(tzinfo=None) for time_s in times_s.tolist()))
-    found = to_utc(Series(ids, clock, rng.random(len(ids))), MADRID, registers=False, declared=False)
-    assert found.times_us.tolist() == (times_s * 10**6).tolist()
-    assert not found.warnings
+    times_us, warnings = to_utc(Series(ids, clock, rng.random(len(ids))), declared=False)
+    assert times_us.tolist() == (times_s * 10**6).tolist()
+    assert not warnings
