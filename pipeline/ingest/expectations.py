@@ -12,8 +12,11 @@ import os
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
+from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 import pandas as pd
@@ -148,9 +151,28 @@ def load_in_background() -> None:
 def _library() -> Any:
     os.environ["GX_ANALYTICS_ENABLED"] = "false"  # nothing about a utility's data leaves the machine
     logging.getLogger("great_expectations").setLevel(logging.ERROR)
-    import great_expectations
+    with _without_importing_statistics():
+        import great_expectations
 
     return great_expectations
+
+
+@contextmanager
+def _without_importing_statistics() -> Iterator[None]:
+    """`scipy.stats` takes a third of the library's start, for tests of distributions that no suite here makes.
+
+    Within the block, `from scipy import stats` gives a stand-in, which imports the real one when it is first used.
+    """
+    import scipy
+
+    stand_in = ModuleType("scipy.stats")
+    vars(stand_in)["__getattr__"] = lambda name: getattr(import_module("scipy.stats"), name)
+    vars(scipy).setdefault("stats", stand_in)
+    try:
+        yield
+    finally:
+        if vars(scipy).get("stats") is stand_in:
+            del vars(scipy)["stats"]
 
 
 @cache

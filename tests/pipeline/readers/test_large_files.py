@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import tracemalloc
 import zipfile
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
@@ -12,6 +13,9 @@ import pytest
 
 from pipeline.ingest.intervals import add_spans
 from pipeline.readers import size_caps
+from pipeline.readers.formats import delimited
+from pipeline.readers.readings import read_rows
+from pipeline.readers.rows import temp_tables
 from schemas.errors import InputError
 from schemas.settings.source import Source
 
@@ -158,3 +162,31 @@ def test_intervals_by_blocks_of_meters_take_the_step_of_the_whole_file(con, monk
     assert con.execute("SELECT span_s, count(DISTINCT line), count(*) FROM readings GROUP BY 1").fetchall() == [
         (900, 2500, 2500)
     ]
+
+
+def test_readings_past_the_first_are_left_in_the_order_of_their_ids(read, con, monkeypatch):
+    content = text(hourly(plain))
+    in_file_order = read(content)
+    monkeypatch.setattr(temp_tables, "_UNSORTED_ROWS", 30)
+    assert vars(read(content)) == vars(in_file_order)
+    rows = con.execute("SELECT id, line FROM readings").fetchall()
+    assert [line for _, line in rows[:30]] == list(range(2, 32))
+    assert rows[30:] == sorted(rows[30:])
+
+
+def test_memory_stays_flat_as_the_file_grows(monkeypatch, tmp_path):
+    lower_limits(monkeypatch, piece_bytes=200_000)
+    source, path = Source(files="*", kind="amr", reading="register", unit="m3"), tmp_path / "reads.csv"
+
+    def peak_bytes(hours):
+        path.write_text(text(hourly(plain, hours, 300, datetime(2025, 5, 1))))
+        tracemalloc.start()  # it sees NumPy's arrays, which hold the rows
+        try:
+            assert read_rows(path, source, MADRID, [], tuple)[0].row_count == hours * 300
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    monkeypatch.setattr(size_caps, "MAX_LINE_BYTES", 2**14)  # the text is scanned in blocks of this size
+    monkeypatch.setattr(delimited, "_SAMPLE_BYTES", 2**14)
+    assert peak_bytes(80) < 1.3 * peak_bytes(20)

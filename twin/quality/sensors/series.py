@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
 from schemas.units import DAY_S, HOUR_S
 from twin.arrays import Flags, Floats, Ints, cut, expand, spans_of
@@ -60,6 +60,17 @@ class HourlyMeans(NamedTuple):
     interpolated_share: Floats
 
 
+def medians_of_five(values: NDArray[Any]) -> NDArray[Any]:
+    """Of each five values in a row, none of which is NaN.
+
+    Neither the least nor the greatest of four can be the median of five. It is that of their middle two and the fifth.
+    """
+    lower, upper = np.minimum(values[:-1], values[1:]), np.maximum(values[:-1], values[1:])
+    one, other, fifth = np.maximum(lower[:-3], lower[2:-1]), np.minimum(upper[:-3], upper[2:-1]), values[4:]
+    medians: NDArray[Any] = np.maximum(np.minimum(one, other), np.minimum(np.maximum(one, other), fifth))
+    return medians
+
+
 def sample_ends(time_s: Ints, is_frequent: Flags | bool = False, longest_s: int = DAY_S) -> Ints:
     """A sample holds until the next. If that is much later than usual, it holds for the usual time and no longer.
 
@@ -70,7 +81,7 @@ def sample_ends(time_s: Ints, is_frequent: Flags | bool = False, longest_s: int 
     steps_s = np.diff(time_s)
     if not len(steps_s):
         return time_s + HOUR_S
-    medians_s = np.sort(sliding_window_view(np.pad(steps_s, (5, 6), "symmetric"), 5))[:, 2]
+    medians_s = medians_of_five(np.pad(steps_s, (5, 6), "symmetric"))
     before_s, after_s = medians_s[: len(time_s)], medians_s[6:]
     usual_s = np.minimum(np.maximum(before_s, after_s), np.where(is_frequent, COARSE_S, longest_s))
     steps_s = np.append(steps_s, _FOREVER_S)

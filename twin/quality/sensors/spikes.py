@@ -6,13 +6,12 @@ Each sample is compared with the median of the five around it. A burst stays, so
 from itertools import pairwise
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from schemas.settings.site import Sensor
 from schemas.units import DAY_S, HOUR_S
 from twin.arrays import Flags, Floats, Ints
 from twin.quality.sensors.idle import PUMPED_SHARE
-from twin.quality.sensors.series import lasting
+from twin.quality.sensors.series import lasting, medians_of_five
 
 # Judgement, all: wide enough that real draws, pump starts and valve moves are kept.
 _FEWEST_SAMPLES = 8  # in a day, to know its usual step
@@ -33,7 +32,7 @@ def spikes(time_s: Ints, value: Floats, day_edges_s: Ints, sensor: Sensor) -> Fl
     is_spike, is_dropout = np.zeros((2, len(value)), bool)
     if len(value) < _FEWEST_SAMPLES:
         return is_spike
-    median = np.sort(sliding_window_view(np.pad(value, 2, "reflect"), 5))[:, 2]
+    median = medians_of_five(np.pad(value, 2, "reflect"))
     departure = np.abs(value - median)
     margin = np.ones(len(value))
     margin[-2:] = NEWEST_MARGIN
