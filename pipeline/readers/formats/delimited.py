@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from io import BytesIO, TextIOWrapper
 from itertools import islice
+from math import ceil
 from pathlib import Path
 
 import numpy as np
@@ -73,19 +74,17 @@ def long_delimited(path: Path, label: str, encoding: str, scratch: Path) -> Long
 
     def pieces() -> Iterator[Grid]:
         check_line_length(path, label)
-        piece_bytes = int(size_caps.PIECE_LOAD_BYTES / max(load_ratio, 1))
-        yield from _pieces(path, _form_of(path, label, encoding), piece_bytes, scratch / "piece")
+        count = max(1, ceil(size * load_ratio / size_caps.PIECE_LOAD_BYTES))
+        yield from _pieces(path, _form_of(path, label, encoding), count, scratch / "piece")
 
     return LongGrid(size * load_ratio, pieces)
 
 
-def _pieces(path: Path, form: _Form, piece_bytes: int, piece: Path) -> Iterator[Grid]:
-    """Each is copied to the file `piece`. None ends within a cell of several lines."""
+def _pieces(path: Path, form: _Form, count: int, piece: Path) -> Iterator[Grid]:
+    """About `count` of one size. Each is copied to the file `piece`. None ends within a cell of several lines."""
     size, start, lines_before = path.stat().st_size, 0, 0
-    while True:
-        # The last piece takes up what would be too little for another.
-        is_end = size - start < 2 * piece_bytes
-        text = _whole_lines(path, start, size - start if is_end else piece_bytes)
+    for pieces_left in range(count, 0, -1):
+        text = _whole_lines(path, start, (size - start) // pieces_left)
         is_end = start + len(text) >= size
         piece.write_bytes(text)
         if grid := _read_by_line(piece, form):

@@ -17,6 +17,7 @@ _TIME = pa.timestamp("us", "UTC")
 _BATCH_ROWS = 2**18
 _UNSORTED_ROWS = 100_000  # stay in the file's order, as its first readings are the sample that ingest checks
 _ROW_BITS = 32
+_LARGE_FILE_MEMORY = "900MB"  # DuckDB spills beyond it, which leaves room within 2 GB for a piece and the libraries
 _READINGS = pa.schema({"id": pa.string(), "time": _TIME, "value": pa.float64(), "line": pa.int64()})
 _REJECTED = pa.schema(
     {"id": pa.string(), "time": _TIME, "line": pa.int64(), "reason": pa.string(), "text": pa.string()}
@@ -24,7 +25,12 @@ _REJECTED = pa.schema(
 
 
 def write_tables(con: duckdb.DuckDBPyConnection, pieces: Pieces) -> None:
-    """`readings` has the further column `stated_span_s` if the file says how long its values cover."""
+    """`readings` has the further column `stated_span_s` if the file says how long its values cover.
+
+    A file in pieces would fill whatever memory `con` may take, so that is lowered for the rest of its life.
+    """
+    if pieces.only is None:
+        con.execute(f"SET memory_limit = '{_LARGE_FILE_MEMORY}'")
     for number, rows in enumerate(pieces):
         if pieces.has_spans and rows.spans_s is None:
             rows = replace(rows, spans_s=np.full(len(rows.values), np.nan))
