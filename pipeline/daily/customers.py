@@ -63,8 +63,8 @@ def daily_counts(lake: Lake, settings: Settings, days: Collection[date]) -> dict
 
 
 def places_keys(lake: Lake, days: Collection[date]) -> dict[date, str]:
-    """For each day, a fingerprint of all that decides where the meters' consumption is added."""
-    place = "hash(hash(meter_id, district, node, billed, category))"
+    """For each day, a fingerprint of all that decides where the meters' consumption is added, and how they count."""
+    place = "hash(hash(meter_id, district, node, billed, category, floors, boosted))"
     placed = _running_sums(lake, days, "''", "first_day", "last_day", [place])
     serving = _running_sums(lake, days, "''", SERVES_FROM, SERVES_UNTIL, [place])
     return {

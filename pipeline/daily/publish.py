@@ -35,9 +35,7 @@ def publish_staged(site: Site, lake: LakeWriter) -> list[Path]:
     if sound := [folder for folder in folders if folder.name.endswith(f"-{folder_checksum(folder)}")]:
         changed |= _merge(lake, sound)
         note_settled(lake)
-    months = _month_keys(site, lake)
-    changed |= {date.fromisoformat(month) for month, key in months.items() if lake.state.month_keys.get(month) != key}
-    lake.state.month_keys = months
+    changed |= _take_outdated_months(site, lake)
     if changed:
         from pipeline.daily.periods import update_months
 
@@ -45,12 +43,14 @@ def publish_staged(site: Site, lake: LakeWriter) -> list[Path]:
     return folders
 
 
-def _month_keys(site: Site, lake: LakeWriter) -> dict[str, str]:
-    """By the first day of each month, a fingerprint of what its indicators take beside the daily results."""
+def _take_outdated_months(site: Site, lake: LakeWriter) -> set[date]:
+    """The first day of each month whose indicators lag the districts' settings or sizes. They count as done."""
     settings = digest(site.settings.model_dump(exclude_unset=True, include={"district"}))
-    sizes = lake.digests("district_days")
+    done, sizes = lake.state.month_keys if lake.state.indicators_key == settings else {}, lake.digests("district_days")
     months = groupby(lake.days("balance"), lambda day: day.replace(day=1))
-    return {str(month): digest(settings, [sizes.get(str(day)) for day in days]) for month, days in months}
+    now = {str(month): digest([sizes.get(str(day)) for day in days]) for month, days in months}
+    lake.state.indicators_key, lake.state.month_keys = settings, now
+    return {date.fromisoformat(month) for month, key in now.items() if done.get(month) != key}
 
 
 def clear_staged(site: Site, folders: list[Path]) -> None:

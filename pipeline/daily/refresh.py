@@ -1,5 +1,6 @@
 """Finds the days whose hourly series per district are out of date. Finding none takes no heavy import."""
 
+import json
 from datetime import date
 
 from pipeline.console import progress
@@ -24,9 +25,9 @@ def refresh_series(site: Site, lake: LakeWriter, last: date | None = None) -> No
     days = result_days(lake) if site.settings.sensor else []
     for name in _SERIES:
         lake.replace_days(name, set(lake.days(name)).difference(days), None)
-    _refresh_district_days(site, lake, days)
     sources, shapes = [lake.digests(name) for name in _SERIES_FROM], _shapes(site, lake, days)
     places = places_keys(lake, days)
+    _refresh_district_days(site, lake, places)
     alerts = site.settings.alerts
     calendar = {day: (alerts.holidays, day in alerts.extra_holidays) for day in days}
     now = {
@@ -52,19 +53,24 @@ def refresh_series(site: Site, lake: LakeWriter, last: date | None = None) -> No
     lake.state.series_keys = done
 
 
-def _refresh_district_days(site: Site, lake: LakeWriter, days: list[date]) -> None:
-    stored = set(lake.days("district_days"))
-    lake.replace_days("district_days", stored.difference(days), None)
-    is_current = lake.state.district_days_key == lake.state.layout_key
-    stale = [day for day in days if not (is_current and day in stored) and site.settings.on(day).district]
-    if not is_current:
-        lake.replace_days("district_days", stored.difference(stale), None)
-    if stale:
+def _refresh_district_days(site: Site, lake: LakeWriter, places: dict[date, str]) -> None:
+    """`places` has every day, so a dated edit of the register leaves the earlier ones alone."""
+    settings = site.settings
+    facts = digest(
+        json.dumps(lake.state.group_spans, sort_keys=True),
+        settings.model_dump(exclude_unset=True, include={"district"}),
+    )
+    done = lake.state.customer_keys if lake.state.district_days_key == facts else {}
+    stale = {day for day, key in places.items() if done.get(str(day)) != key}
+    with_districts = {day for day in stale if settings.on(day).district}
+    gone = set(lake.days("district_days")).difference(places)
+    lake.replace_days("district_days", gone | (stale - with_districts), None)
+    if with_districts:
         from pipeline.daily.district_days import update_district_days
 
-        for batch in batches(stale, 0, {}):
+        for batch in batches(with_districts, 0, {}):
             update_district_days(site, lake, batch)
-    lake.state.district_days_key = lake.state.layout_key
+    lake.state.district_days_key, lake.state.customer_keys = facts, {str(day): key for day, key in places.items()}
 
 
 def _shapes(site: Site, lake: Lake, days: list[date]) -> dict[date, str]:

@@ -62,7 +62,7 @@ def derive_again(lake: LakeWriter, step: Derivation, days: Collection[date] | No
             state.diagnoses_key = None
             state.forecast_keys = {day: key for day, key in state.forecast_keys.items() if day not in chosen}
         case "results":
-            state.month_keys = {}
+            state.indicators_key = None
             shutil.rmtree(lake.folder / STAGED, ignore_errors=True)
             spoilt = f"SELECT * REPLACE ('{_OUTDATED}' AS inputs) FROM {lake.table('published')}"
             lake.replace_days("published", days, spoilt)

@@ -147,7 +147,8 @@ class LakeState:
     groups: dict[str, GroupFacts] = field(default_factory=dict)  # each as it last stood
     group_spans: dict[str, list[GroupSpan]] = field(default_factory=dict)
     renamed: dict[str, str] = field(default_factory=dict)  # the name that each former name's rows were given
-    district_days_key: str | None = None
+    district_days_key: str | None = None  # the settings and models that `district_days` was made from
+    customer_keys: dict[str, str] = field(default_factory=dict)  # and the register, by day
     series_keys: dict[str, str] = field(default_factory=dict)  # by day
     forecast_keys: dict[str, str] = field(default_factory=dict)  # by day of issue
     verdict_keys: dict[str, str] = field(default_factory=dict)  # by day
@@ -156,7 +157,8 @@ class LakeState:
     settled_keys: dict[str, str] = field(
         default_factory=dict
     )  # by day: the inputs that its results were up to date with
-    month_keys: dict[str, str] = field(default_factory=dict)  # by month: the settings and sizes of its indicators
+    indicators_key: str | None = None  # the settings that the months were added up with
+    month_keys: dict[str, str] = field(default_factory=dict)  # and the districts' sizes, by month
     calibrations: dict[str, StoredCalibration] = field(default_factory=dict)  # by group: that in use from the start
     # By group and first day: those that took its place. None is the utility's model as it is.
     dated_calibrations: dict[str, dict[str, StoredCalibration | None]] = field(default_factory=dict)
@@ -198,5 +200,6 @@ _STORED_AS = {
     "layout_key": "layout",
     "series_keys": "series",
     "owners_key": "owners",
+    "indicators_key": "indicators",
     "alert_inputs": "alerts",
 }

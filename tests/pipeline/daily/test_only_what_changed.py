@@ -18,7 +18,7 @@ from tests.sites import AMR, PLAIN, SCADA, reads, register_l, samples, write_fil
 NAMES = ["north", "south", "east", "zone"]
 START = pd.Timestamp("2025-03-27", tz="Europe/Madrid")  # the clocks change on the fourth day
 DAYS = day_range(date(2025, 3, 27), date(2025, 4, 1))
-SUMS = ("district_hours", "node_use", "large_meters", "group_inputs")
+SUMS = ("district_days", "district_hours", "node_use", "large_meters", "group_inputs")
 SETTINGS = "".join(
     f'[sensor.Q{name}]\nmeasures = "flow"\nunit = "m3/h"\n[district.{name}]\ninflows = ["Q{name}"]\n' for name in NAMES
 )
@@ -120,21 +120,18 @@ def test_settled_days_are_not_read_again(published, monkeypatch):
     assert stages.plan(open_site(published), None, None, 1) == []
 
 
-@pytest.mark.parametrize("meter_hours", [1, 10**6])
-def test_random_edits_leave_nothing_stale(folder, monkeypatch, meter_hours):
+@pytest.mark.parametrize(("meter_hours", "large_share"), [(1, 0), (10**6, 0.2)])
+def test_random_edits_leave_nothing_stale(folder, monkeypatch, meter_hours, large_share):
+    monkeypatch.setattr(district_use, "_LARGE_LAYER_SHARE", large_share)
     monkeypatch.setattr(district_use, "_METER_HOURS_TOGETHER", meter_hours)
     rng, rows = np.random.default_rng(meter_hours), register().assign(**{"from": None, "until": None})
-    mover, unbilled, shop, dropped = rng.choice(len(METERS), 4, replace=False)
-    cut = rng.integers(1, len(DAYS))
+    unbilled, shop = 4 * rng.integers(3, size=2) + [0, 2]  # in districts of their own, so that neither hides the other
+    rows.loc[unbilled, "billed"], rows.loc[shop, "category"] = False, "shop"
+    write_file(folder, "m.csv", rows)
+    assert assert_nothing_is_stale(sum_up(folder))
+    (mover, dropped), cut = rng.choice(len(METERS), 2, replace=False), rng.integers(1, len(DAYS))
     moved = rows.loc[[mover]].assign(district=NAMES[(mover + 1) % 4], **{"from": DAYS[cut]})
-    for row, column, value in (
-        (mover, "until", DAYS[cut - 1]),
-        (unbilled, "billed", False),
-        (shop, "category", "shop"),
-    ):
-        rows.loc[row, column] = value
-        write_file(folder, "m.csv", pd.concat([rows, moved]))
-        assert_nothing_is_stale(sum_up(folder))
+    rows.loc[mover, "until"] = DAYS[cut - 1]
     write_file(folder, "m.csv", pd.concat([rows.drop(dropped), moved]))
     write_file(folder, "inbox/amr/b.csv", true_reads("M02").iloc[[rng.integers(30, 70)]])
     assert_nothing_is_stale(sum_up(folder))
