@@ -4,7 +4,7 @@ This puts together the work of `groups`, `sensor_places`, `plans`, `district_fac
 `meter_places`, in that order.
 """
 
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
@@ -102,6 +102,39 @@ class Layouts:
             for one in self._site.stretches(first, last)
         ]
 
+    def for_solving(self, site: Site, groups: Sequence[Group]) -> Layout:
+        """The plans of some groups, as the whole layout has them, without reading the models of the rest.
+
+        `site` is that of one stretch, and `groups` are from its whole layout. Their sensors say which of those that no
+        district lists lie on them, which only all the models together can tell. A model is still read if it shares a
+        listed sensor with them. The result has no warnings, territories or tank volumes.
+        """
+        settings = site.settings
+        paths, districts_of = network_files(site, [])
+        groups = [replace(group, network=paths.get(group.name)) for group in groups]
+        own = {group.name for group in groups if group.network}
+        tags = {tag for group in groups if group.network for tag in group.sensors}
+        models = {
+            group: self._once(_read, path, path)
+            for group, path in paths.items()
+            if group in own or any(not tags.isdisjoint(district_tags(settings, name)) for name in districts_of[group])
+        }
+        networks = {group: model for group, model in models.items() if isinstance(model, Network)}
+        failures = {group: model for group, model in models.items() if isinstance(model, str) and group in own}
+        placed = place_sensors(settings, districts_of, networks, [], self._off_duty(settings, paths.values()), tags)
+        inflows = _placed_inflows(settings, districts_of, placed)
+        plans, facts = {}, {name: DistrictFacts() for group in groups for name in group.districts}
+        for group in (group for group in networks if group in own):
+            _, divided = self._divided(
+                settings, group, districts_of[group], networks[group], placed[group], inflows, []
+            )
+            facts |= divided.facts
+            if isinstance(divided.plan, Plan):
+                plans[group] = divided.plan
+            else:
+                failures[group] = divided.plan
+        return Layout(site, groups, facts, [], failures, plans, [])
+
     @cached_property
     def placer(self) -> MeterPlacer | None:
         """Where the register's meters lie, for all time."""
@@ -147,13 +180,7 @@ class Layouts:
         networks = {group: model for group, model in models.items() if isinstance(model, Network)}
         failures = {group: model for group, model in models.items() if isinstance(model, str)}
         placed = place_sensors(settings, districts_of, networks, warnings, self._off_duty(settings, paths.values()))
-        inflows = {
-            tag
-            for group in networks
-            for name in districts_of[group]
-            for tag in settings.district[name].inflows
-            if tag in placed[group]
-        }
+        inflows = _placed_inflows(settings, districts_of, placed)
 
         warnings += nesting_warnings(settings)
         around = zones_around(settings.district)
@@ -163,11 +190,8 @@ class Layouts:
         trunk_km = dict.fromkeys(zones, 0.0)
         plans, facts, territories = {}, dict[str, DistrictFacts](), []
         for group, network in networks.items():
-            names, sensors = districts_of[group], placed[group]
-            boundaries = {name: district_boundary(settings, name, sensors, network, warnings) for name in names}
-            clock = model_clock(settings, names, network)
-            key = group, repr(boundaries), clock.start_weekday, tuple(sensors.values()), frozenset(inflows & {*sensors})
-            divided = self._once(_divide, key, network, boundaries, clock, sensors, inflows)
+            sensors = placed[group]
+            key, divided = self._divided(settings, group, districts_of[group], network, sensors, inflows, warnings)
             surveyed = self._once(survey, (key, nesting), settings, around, network, sensors, divided.members)
             warnings += divided.warnings + surveyed.warnings
             unlisted |= divided.unlisted | surveyed.unlisted
@@ -202,6 +226,22 @@ class Layouts:
         facts = {name: facts[name] for name in settings.district}
         return Layout(site, groups, facts, warnings, failures, plans, territories, unlisted=unlisted)
 
+    def _divided(
+        self,
+        settings: Settings,
+        group: str,
+        names: Sequence[str],
+        network: Network,
+        sensors: dict[str, PlacedSensor],
+        inflows: set[str],
+        warnings: list[str],
+    ) -> tuple[Hashable, _Divided]:
+        """One model's division, after the key that stands for all that it depends on."""
+        boundaries = {name: district_boundary(settings, name, sensors, network, warnings) for name in names}
+        clock = model_clock(settings, names, network)
+        key = group, repr(boundaries), clock.start_weekday, tuple(sensors.values()), frozenset(inflows & {*sensors})
+        return key, self._once(_divide, key, network, boundaries, clock, sensors, inflows)
+
     def _off_duty(self, settings: Settings, paths: Collection[Path]) -> set[str]:
         """The sensors that serve on other days: a district lists them then, or they are in the model of that time."""
         listed = {tag for name in settings.district for tag in district_tags(settings, name)}
@@ -231,6 +271,19 @@ class Layouts:
         every = (one.site.settings for one in self._site.stretches())
         names = {district.network or settings.network for settings in every for district in settings.district.values()}
         return {self._site.path(name) for name in names if name} if self._site.settings.change_days else set()
+
+
+def _placed_inflows(
+    settings: Settings, districts_of: Mapping[str, Sequence[str]], placed: Mapping[str, Mapping[str, PlacedSensor]]
+) -> set[str]:
+    """The meters that are in the model of a district that they feed."""
+    return {
+        tag
+        for group, sensors in placed.items()
+        for name in districts_of[group]
+        for tag in settings.district[name].inflows
+        if tag in sensors
+    }
 
 
 def _dated(message: str, first: date, last: date) -> str:

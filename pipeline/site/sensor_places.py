@@ -16,11 +16,13 @@ def place_sensors(
     networks: Mapping[str, Network],
     warnings: list[str],
     off_duty: Collection[str] = (),
+    only: Collection[str] | None = None,
 ) -> dict[str, dict[str, PlacedSensor]]:
     """The sensors of each open network, by group and tag. `districts` has every group that names a network.
 
     Raises SettingsError for an id that is in none of the networks where it should be. But a sensor that is
     `off_duty`, as it serves on other days, is left out if its place is missing or another sensor drives the same thing.
+    With `only`, no other tags are placed.
     """
     listed_in: dict[str, list[str]] = defaultdict(list)  # each tag's groups, with the one that it feeds first
     for key in ("inflows", "outflows", "tanks", "loggers"):
@@ -33,12 +35,13 @@ def place_sensors(
         tag for name in unmodelled if not settings.district[name].contains for tag in district_tags(settings, name)
     }
     placed: dict[str, dict[str, PlacedSensor]] = {group: {} for group in networks}
-    named = {name for sensor in settings.sensor.values() for name in (sensor.link, sensor.node, sensor.drives)}
+    chosen = {tag: sensor for tag, sensor in settings.sensor.items() if only is None or tag in only}
+    named = {name for sensor in chosen.values() for name in (sensor.link, sensor.node, sensor.drives)}
     groups_with_id: dict[str | None, list[str]] = defaultdict(list)  # the groups with each of those ids
     for group, network in networks.items():
         for name in named.intersection(network.node_ids + network.link_ids):
             groups_with_id[name].append(group)
-    for tag, sensor in settings.sensor.items():
+    for tag, sensor in chosen.items():
         place = sensor.link or sensor.node or sensor.drives
         belongs_to_no_model = tag in unmodelled_tags and tag not in listed_in
         if not place or belongs_to_no_model:

@@ -1,14 +1,17 @@
 import pickle
 import re
 from datetime import date
+from itertools import combinations
 
 import numpy as np
 import pytest
 
 from pipeline.days import hour_starts_s
+from pipeline.site import layout as layouts
 from schemas.errors import SettingsError
 from tests.epanet_models import write_inp
 from tests.twin_sites import CASCADE, cascade_settings, lay_out, sensor
+from twin.hydraulics.network import read_network
 
 
 def members(layout, group=0):
@@ -181,3 +184,31 @@ def test_weekly_patterns_lie_on_the_local_clock(tmp_path):
     expected = np.array([18, 19, *range(21, 42)])
     assert facts.model_use_by_pattern(*when)["week"] == pytest.approx(expected)
     assert facts.model_use_m3_per_h(*when) == pytest.approx(expected + 3)
+
+
+def plan_facts(plan):
+    members = {name: nodes.tolist() for name, nodes in plan.members.items()}
+    return members, list(plan.sensors.items()), plan.judged, repr(plan.outsides), plan.unforced, plan.loop_meters
+
+
+@pytest.mark.parametrize("pipes", [CHAIN.replace("7x", "M"), CHAIN, CHAIN.replace("4x", "M"), CHAIN + "|bad 1 9 9 9 9"])
+def test_some_groups_are_laid_out_as_in_the_whole_site_without_the_other_models(tmp_path, monkeypatch, pipes):
+    """Node 1 is in every model, so the whole layout leaves its logger out. Node 8 and node Z are in one each."""
+    write_inp(tmp_path, "apart.inp", junctions="1 0 1|Z 0 1", reservoirs="R 30", pipes="N R 1 9 99 99|Y 1 Z 9 99 99")
+    apart = '[district.apart]\nnetwork = "apart.inp"\ninflows = ["Q3"]\n' + sensor("Q3", link="N")
+    loggers = "".join(sensor(f"P{node}", "pressure", node=node) for node in "18Z")
+    site, whole = lay_out(tmp_path, own_models(tmp_path, pipes) + apart + loggers)
+    assert set(whole.plans["apart"].sensors) == {"Q3", "PZ"}
+    read = []
+    monkeypatch.setattr(layouts, "read_network", lambda path: read.append(path.stem) or read_network(path))
+    needs = {"up": {"up", "down"}, "down": {"up", "down"}, "apart": {"apart"}, "no_network": set()}
+    for groups in (some for count in range(1, 5) for some in combinations(whole.groups, count)):
+        read.clear()
+        part, names = layouts.Layouts(site, None).for_solving(site, groups), {group.name for group in groups}
+        assert sorted(read) == sorted(set().union(*(needs[name] for name in names)))
+        assert part.groups == list(groups)
+        assert part.failures == {name: why for name, why in whole.failures.items() if name in names}
+        wanted = {name: plan_facts(plan) for name, plan in whole.plans.items() if name in names}
+        assert {name: plan_facts(plan) for name, plan in part.plans.items()} == wanted
+        for name in (name for group in groups for name in group.districts):
+            assert repr(part.districts[name].pattern_use_m3_per_h) == repr(whole.districts[name].pattern_use_m3_per_h)
