@@ -16,7 +16,7 @@ from pipeline.report.files import unwritable
 from schemas.errors import InputError
 
 UPLOADS = "uploads"
-MOST_BYTES = MAX_BYTES  # no reader takes more
+MOST_BYTES = MAX_BYTES  # a larger file of readings is put in the inbox directly
 _SPARE_BYTES = 2**29  # Judgement: left free, so that an upload cannot stop the next run from writing the lake
 _CHECK_EVERY_BYTES = 2**24
 _ABANDONED_S = 86_400

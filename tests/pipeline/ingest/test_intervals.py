@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from pipeline import query_site
+from tests.pipeline.readers.test_large_files import lower_limits
 from tests.sites import AMR, START, reads, write_file, write_settings
 from tests.support import dmatwin
 
@@ -73,3 +74,10 @@ def test_a_meter_changed_at_noon_and_an_id_that_lost_its_zeros_count_once(tmp_pa
         assert dmatwin("ingest", site).status == 0
         days = query_site(site, "SELECT 1000 * sum(volume_m3) FROM consumption GROUP BY time::DATE")
         assert days.iloc[:, 0].tolist() == pytest.approx([240] * 4)
+
+
+def test_a_file_that_is_read_in_pieces_and_blocks_gives_each_day_its_volume(tmp_path, monkeypatch):
+    lower_limits(monkeypatch)
+    rows = pd.concat([reads(f"m{litres}", [litres] * 144, start=MIDNIGHT) for litres in range(1, 9)])
+    expected = [24 * litres for litres in range(1, 9) for _ in range(6)]
+    assert ingested(tmp_path, {"a.csv": rows.sample(frac=1, random_state=0)}) == pytest.approx(expected)
