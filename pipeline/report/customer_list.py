@@ -51,7 +51,7 @@ def write_customer_list(site: Site, lake: Lake, cache: Path) -> bool:
     path, settings = site.reports / CUSTOMER_LIST, site.settings
     register = site.path(settings.meters) if settings.meters else None
     key = digest(
-        [lake.digests(name) for name in ("meter_gaps", "meter_places")],
+        [lake.digests(name) for name in ("key_reads", "meter_gaps", "meter_places")],
         lake.rows(f"SELECT sum(hash(one))::VARCHAR FROM {lake.table('alerts')} AS one WHERE kind = 'customer_leak'"),
         settings.model_dump(include={"district", "defaults", "alerts"}),
         file_stamp(register) if register and register.is_file() else None,

@@ -160,9 +160,20 @@ KEY_READS = Table(
     by_meter=True,
     derived_by="consumption",
 )
+SETTLED_READS = Table(
+    "settled_reads",
+    "anchor read of some months ago or more that a meter's history still needs",
+    (
+        *KEY_READS.columns,
+        count("step_count", "How many steps between anchor reads the time up to the next row stands for."),
+        count("largest_ml", "The largest of them, if there are several."),
+    ),
+    public=False,
+    derived_by="consumption",
+)
 METER_GAPS = Table(
     "meter_gaps",
-    "interval of a meter that `use_filled` holds",
+    "interval of a meter that `use_filled` holds, other than a plain step that another follows",
     (
         METER_ID,
         CATEGORY,

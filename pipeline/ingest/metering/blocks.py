@@ -4,8 +4,10 @@ These tables are stored in the order of their ids, so a block takes only a few r
 speed alone: any order gives the same rows.
 """
 
-from collections.abc import Mapping, Sequence
+from bisect import bisect_left
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -46,8 +48,11 @@ class Meters:
 
     def blocks(self, rows: int) -> list["Meters"]:
         """Parts small enough to hold their share of `rows`."""
-        size = min(max(len(self) * _ROWS_AT_ONCE // max(rows, 1), 1), _METERS_AT_ONCE)
+        size = self.block_size(rows)
         return [self._part(slice(n, n + size)) for n in range(0, len(self), size)]
+
+    def block_size(self, rows: int) -> int:
+        return min(max(len(self) * _ROWS_AT_ONCE // max(rows, 1), 1), _METERS_AT_ONCE)
 
     def table_of(self, rows: Rows, replaced: Mapping[str, pa.Array] | None = None) -> pa.Table:
         """`rows` as the lake stores them, with `meter_id` for `meter` and `time` for `time_s`."""
@@ -99,8 +104,8 @@ class MeterRows:
         Times are `time_s`, days are numbers, volumes and registers are in mL, and null is NaN or UNKNOWN. These are
         the names and units of the types in `twin.quality.meters`, so that `Reads(**rows.read(ids))` builds one.
         """
-        low, high, names = ids[0].as_py().encode(), ids[-1].as_py().encode(), self._empty.column_names
-        groups = [group for file in self._files for group in file.read(low, high, names)] or [self._empty]
+        names, holds_any = self._empty.column_names, cache(partial(_holds_any, ids))
+        groups = [group for file in self._files for group in file.read(holds_any, names)] or [self._empty]
         meter = _indices([group["meter_id"] for group in groups], ids)
         arrays = {"meter": meter} | dict(self._array(name, [group[name] for group in groups]) for name in names[1:])
         if within_s is None:
@@ -141,20 +146,26 @@ class _File:
             coded = all(text.has_dictionary_page for text in (ids, *others) if text.path_in_schema in _TEXTS)
             self._groups.append((low, high, coded))
 
-    def read(self, low: bytes, high: bytes, columns: list[str]) -> list[pa.Table]:
-        """The row groups that may hold ids from `low` to `high`."""
+    def read(self, is_wanted: Callable[[bytes, bytes], bool], columns: list[str]) -> list[pa.Table]:
+        """The row groups that are wanted, judging by their first and last id."""
         tables, texts = [], [name for name in columns if name in _TEXTS]
         for coded in (True, False):
             chosen = [
                 n
                 for n, (first_id, last_id, is_coded) in enumerate(self._groups)
-                if first_id <= high and last_id >= low and is_coded == coded
+                if is_coded == coded and is_wanted(first_id, last_id)
             ]
             if chosen:
                 with pa.OSFile(self._path) as file:
                     parquet = pq.ParquetFile(file, metadata=self.metadata, read_dictionary=texts * coded)
                     tables += [parquet.read_row_group(n, columns, use_threads=False) for n in chosen]
         return tables
+
+
+def _holds_any(ids: pa.Array, low: bytes, high: bytes) -> bool:
+    """Whether one of the sorted `ids` lies from `low` to `high`."""
+    n = bisect_left(ids, low, key=lambda one: one.as_py().encode())
+    return n < len(ids) and bool(ids[n].as_py().encode() <= high)
 
 
 def _chosen_rows(columns: dict[str, NDArray[Any]], rows: NDArray[Any]) -> dict[str, NDArray[Any]]:

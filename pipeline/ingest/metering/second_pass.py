@@ -1,15 +1,19 @@
-"""Runs the second pass over all anchor reads, and stores `meter_gaps` and `meter_faults`."""
+"""Runs the second pass over the anchor reads, and stores `meter_gaps`, `meter_faults` and `settled_reads`."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import date
-from functools import cache
+from functools import cache, partial
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.feather
 
-from pipeline.days import day_number, day_of, day_start_s
+from pipeline.days import day_number, day_of
+from pipeline.ingest.metering.anchors import Anchors
 from pipeline.ingest.metering.blocks import MeterRows, Meters
+from pipeline.ingest.metering.intervals import stored_intervals
 from pipeline.lake import Lake, LakeWriter, empty, literal
 from pipeline.lake.columns import labels
 from pipeline.workers import threaded
@@ -30,9 +34,10 @@ from twin.quality.meters.estimates import (
     service_start_s,
 )
 from twin.quality.meters.filling import WeightedIntervals
-from twin.quality.meters.history import REASONS, Intervals, read_history
+from twin.quality.meters.history import REASONS, Intervals
 from twin.quality.meters.peers import Peers, is_long
-from twin.quality.meters.reads import ML_PER_M3, NEVER_S, UNKNOWN, Reads, ordering
+from twin.quality.meters.reads import ML_PER_M3, UNKNOWN, ordering
+from twin.quality.meters.settling import judge_meters
 from twin.quality.origins import ESTIMATED
 
 
@@ -55,30 +60,29 @@ class _Stored(WeightedIntervals):
         return _Stored(**{name: np.append(column, UNKNOWN)[index] for name, column in self.columns().items()})
 
 
-def stored_intervals(lake: Lake, meters: Meters, columns: list[str]) -> MeterRows:
-    return MeterRows(
-        "meter_gaps", lake.paths("meter_gaps"), columns, {"category": meters.categories, "origin": ORIGINS}
-    )
+@dataclass(frozen=True)
+class Times:
+    site_start_s: int
+    site_end_s: int
+    changed_s: int  # earlier consumption and peers are as they were, so the references of older estimates are kept
+    settled_s: int  # earlier anchor reads are stored in their short form
 
 
-def second_pass(
-    lake: LakeWriter, meters: Meters, peers: Peers, site_start_s: int, site_end_s: int, first_changed: date
-) -> set[date]:
-    """Rebuild both tables. Gives the days of the intervals that changed.
-
-    Consumption and peers before `first_changed` are as they were, so the references of older estimates are kept.
-    """
-    work = _Work(lake, meters, peers, site_start_s, site_end_s, day_start_s(first_changed, lake.timezone))
-    is_changed, faults, old_rows = np.zeros(len(peers.days), bool), [], []
+def second_pass(lake: LakeWriter, meters: Meters, anchors: Anchors, peers: Peers, times: Times) -> set[date]:
+    """Rebuild the three tables. Gives the days of the stored intervals that changed."""
+    work = _Work(lake, meters, anchors, peers, times)
+    is_changed, faults, old_rows, settled = np.zeros(len(peers.days), bool), [], [], []
 
     def intervals() -> Iterator[pa.Table]:
         for block in threaded(work.block, meters.blocks(work.anchors.rows + work.old.rows)):
             is_changed[block.changed_days] = True
             faults.append(block.faults)
             old_rows.append(block.old_rows)
+            settled.append(block.settled)
             yield block.intervals
 
     lake.replace_pieces("meter_gaps", intervals())
+    lake.replace_pieces("settled_reads", (pyarrow.feather.read_table(path, memory_map=False) for path in settled))
     _store_faults(lake, faults)
     if sum(old_rows) < work.old.rows:  # some meter has left the register
         is_changed[:] = True
@@ -91,15 +95,13 @@ class _Block:
     faults: pa.Table
     changed_days: Ints
     old_rows: int
+    settled: Path  # its rows of `settled_reads`, which wait on disk
 
 
 class _Work:
-    def __init__(
-        self, lake: Lake, meters: Meters, peers: Peers, site_start_s: int, site_end_s: int, changed_s: int
-    ) -> None:
-        self.peers, self.changed_s, self.timezone = peers, changed_s, lake.timezone
-        self.site_start_s, self.site_end_s = site_start_s, site_end_s
-        self.anchors = MeterRows("key_reads", lake.paths("key_reads"), TABLES["key_reads"].names[1:])
+    def __init__(self, lake: Lake, meters: Meters, anchors: Anchors, peers: Peers, times: Times) -> None:
+        self.anchors, self.peers, self.times = anchors, peers, times
+        self.timezone, self.scratch = lake.timezone, lake.scratch
         self.old = stored_intervals(lake, meters, TABLES["meter_gaps"].names[1:])
         self.meter_days = cache(
             lambda first, last: MeterRows(
@@ -108,12 +110,25 @@ class _Work:
         )
 
     def block(self, meters: Meters) -> _Block:
-        peers, old = self.peers, _Stored(**self.old.read(meters.ids))
+        peers, times, old = self.peers, self.times, _Stored(**self.old.read(meters.ids))
         peer_row = peers.row_of(meters.categories)[meters.category]
-        history = read_history(Reads(**self.anchors.read(meters.ids, (0, NEVER_S))), len(meters))
+        service = Service(meters.registered, meters.installed_s, meters.removed_s)
+        judged = judge_meters(
+            self.anchors.of(meters),
+            len(meters),
+            settled_s=times.settled_s,
+            within_s=(peers.day_edges_s[0], peers.day_edges_s[-1]),
+            find_missing=partial(missing_data, service, site_start_s=times.site_start_s, site_end_s=times.site_end_s),
+            load_whole=partial(self.anchors.whole, meters),
+        )
+        history, missing = judged.history, judged.missing
+        settled = self.scratch / f"settled{meters.first}.arrow"
+        pyarrow.feather.write_feather(meters.table_of(judged.reads[judged.reads.time_s < times.settled_s]), settled)
 
         known = _cut_to(history.intervals[history.intervals.volume_ml != UNKNOWN], *peers.day_edges_s[[0, -1]])
-        weight = peers.weight(peer_row[known.meter], known.start_s, known.end_s, is_long(known.start_s, known.end_s))
+        is_as_read, is_merged = judged.compare_with_steps(known)
+        is_coarse = is_long(known.start_s, known.end_s) & ~is_merged
+        weight = peers.weight(peer_row[known.meter], known.start_s, known.end_s, is_coarse)
         from_reads = _Stored(
             **known.columns(),
             weight=weight,
@@ -123,8 +138,6 @@ class _Work:
             seen_weight=np.full(len(known), UNKNOWN),
         )
 
-        service = Service(meters.registered, meters.installed_s, meters.removed_s)
-        missing = missing_data(service, history, self.site_start_s, self.site_end_s)
         reference = self._reference(meters, missing, old, peer_row)
         level = levels(missing, reference, known, weight)
         estimated = _Stored(
@@ -140,18 +153,18 @@ class _Work:
             seen_weight=reference.weight,
         )
 
-        new = _Stored.joined([from_reads, estimated])
+        new = _Stored.joined([from_reads[~is_as_read], estimated])
         new = new[np.argsort(ordering(new.meter, new.end_s), kind="stable")]
         words = {"category": labels(meters.categories, new.category), "origin": labels(ORIGINS, new.origin)}
         changed_days = _changed_days(old, new, peers.day_edges_s)
-        return _Block(meters.table_of(new, words), meters.table_of(history.faults), changed_days, len(old))
+        return _Block(meters.table_of(new, words), meters.table_of(history.faults), changed_days, len(old), settled)
 
     def _reference(self, meters: Meters, missing: MissingData, old: _Stored, peer_row: Ints) -> Reference:
         """The stored one where it still holds, and else from `meter_days`."""
         before = old.rows_or_blank(old.index_of(missing.meter, missing.end_s))
         was_estimated_alike = (before.volume_ml == UNKNOWN) & (before.category == meters.category[missing.meter])
         has_same_period = (before.start_s == missing.start_s) | (missing.side == BEFORE_READS)
-        is_before_changes = missing.reference_end_s + DAY_S < self.changed_s
+        is_before_changes = missing.reference_end_s + DAY_S < self.times.changed_s
         still_holds = was_estimated_alike & has_same_period & is_before_changes
         volume_ml, weight = (np.where(still_holds, kept, UNKNOWN) for kept in (before.seen_ml, before.seen_weight))
         if (is_wanted := ~still_holds & (missing.side != NEVER_READ)).any():

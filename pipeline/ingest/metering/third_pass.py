@@ -1,4 +1,4 @@
-"""Runs the third pass over the intervals in `meter_gaps`, and gives the rows of `use_filled`."""
+"""Runs the third pass over meters' intervals, and gives the rows of `use_filled`."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import fields
@@ -10,14 +10,15 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from pipeline.ingest.metering.blocks import Meters
-from pipeline.ingest.metering.second_pass import stored_intervals
+from pipeline.ingest.metering.intervals import PlainSteps, stored_intervals
 from pipeline.lake import Lake
 from pipeline.lake.columns import instants, labels
 from pipeline.workers import threaded
 from schemas.tables.base import ORIGINS
-from twin.arrays import Ints, expand
+from twin.arrays import expand
 from twin.quality.meters.filling import CategoryDays, Filler, WeightedIntervals
-from twin.quality.meters.reads import ML_PER_M3, UNKNOWN
+from twin.quality.meters.peers import Peers
+from twin.quality.meters.reads import ML_PER_M3, UNKNOWN, ordering
 
 _COLUMNS = [field.name for field in fields(WeightedIntervals)]
 _ROW_ON_DISK = np.dtype([(name, float if name == "level" else np.int64) for name in _COLUMNS])
@@ -29,10 +30,7 @@ def filled_batches(
     """A table for each batch of consecutive days. One that lies outside `site_days` gets no estimates."""
     if not batches:
         return
-    peers = filler.peers
-    starts_s = peers.day_edges_s[[(days[0] - peers.days[0]).days for days in batches]]
-    ends_s = peers.day_edges_s[[(days[-1] - peers.days[0]).days + 1 for days in batches]]
-    for days, intervals in zip(batches, _intervals_by_batch(lake, meters, starts_s, ends_s), strict=True):
+    for days, intervals in zip(batches, _intervals_by_batch(lake, meters, filler.peers, batches), strict=True):
         wanted = intervals if days[0] in site_days else intervals[intervals.volume_ml != UNKNOWN]
         yield _filled_rows(lake, meters, filler, wanted, days)
 
@@ -51,12 +49,22 @@ def _filled_rows(
     )
 
 
-def _intervals_by_batch(lake: Lake, meters: Meters, starts_s: Ints, ends_s: Ints) -> Iterator[WeightedIntervals]:
+def _intervals_by_batch(
+    lake: Lake, meters: Meters, peers: Peers, batches: list[list[date]]
+) -> Iterator[WeightedIntervals]:
     """The intervals that touch each batch, in the order of meter and time. They are read once, and wait on disk."""
     stored = stored_intervals(lake, meters, _COLUMNS[1:])
+    starts_s = peers.day_edges_s[[(days[0] - peers.days[0]).days for days in batches]]
+    ends_s = peers.day_edges_s[[(days[-1] - peers.days[0]).days + 1 for days in batches]]
+    plain = PlainSteps(lake, [day for days in batches for day in days])
 
     def shared_out(block: Meters) -> list[NDArray[np.void]]:
         intervals = WeightedIntervals(**stored.read(block.ids))
+        steps = plain.beside(intervals, block.ids)
+        weight = peers.weight(peers.row_of(block.categories)[block.category[steps.meter]], steps.start_s, steps.end_s)
+        weighted = WeightedIntervals(**steps.columns(), weight=weight, level=np.full(len(steps), np.nan))
+        intervals = WeightedIntervals.joined([intervals, weighted])
+        intervals = intervals[np.argsort(ordering(intervals.meter, intervals.end_s), kind="stable")]
         first, past = np.searchsorted(ends_s, intervals.start_s, "right"), np.searchsorted(starts_s, intervals.end_s)
         interval, batch = expand(first, np.maximum(past - first, 0))
         by_batch, rows = interval[np.argsort(batch, kind="stable")], np.empty(len(interval), _ROW_ON_DISK)
@@ -66,7 +74,7 @@ def _intervals_by_batch(lake: Lake, meters: Meters, starts_s: Ints, ends_s: Ints
         return np.split(rows, np.cumsum(np.bincount(batch, minlength=len(starts_s)))[:-1])
 
     paths = [lake.scratch / f"intervals{n}" for n in range(len(starts_s))]
-    for parts in threaded(shared_out, meters.blocks(stored.rows)):
+    for parts in threaded(shared_out, meters.blocks(stored.rows + plain.rows)):
         for path, rows in zip(paths, parts, strict=True):
             with path.open("ab") as file:
                 file.write(rows.tobytes())

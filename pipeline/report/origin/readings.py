@@ -55,7 +55,8 @@ def _days_of_nearest_reads(lake: Lake, meter_id: str, first: date, last: date) -
         WHERE meter_id = ? AND start_s < {end_s} AND end_s > {start_s} AND volume_ml >= 0""",
         [meter_id],
     )
-    return min(first, earliest or first), max(last, latest or last)
+    # The table leaves out the steps of daily reads, which end within a day more.
+    return min(shift(first, -1), earliest or first), max(shift(last, 1), latest or last)
 
 
 def files_of(readings: pd.DataFrame) -> pd.DataFrame:

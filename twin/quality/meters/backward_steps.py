@@ -6,7 +6,8 @@ import numpy as np
 
 from schemas.units import DAY_S
 from twin.arrays import Flags, Floats, Ints
-from twin.quality.meters.reads import ML_PER_M3, SUSTAINED_ML_PER_S, UNKNOWN, Reads, Steps, following
+from twin.quality.meters.abridging import AbridgedReads
+from twin.quality.meters.reads import ML_PER_M3, SUSTAINED_ML_PER_S, UNKNOWN, Steps, following
 
 # Judgement, all: what tells a rollover from the swap of a meter that happened to read high.
 FEWEST_DIGITS = 3
@@ -35,7 +36,7 @@ class BackwardSteps:
     volume_ml: Ints  # of every step, with rollovers corrected
 
 
-def classify_backward_steps(reads: Reads, steps: Steps, usual_ml_per_s: Floats) -> BackwardSteps:
+def classify_backward_steps(reads: AbridgedReads, steps: Steps, usual_ml_per_s: Floats) -> BackwardSteps:
     """`usual_ml_per_s` is the mean flow of each read's meter, or NaN."""
     rollover_ml = rollover_volumes_ml(reads, steps, usual_ml_per_s)
     is_rollover = rollover_ml != UNKNOWN
@@ -49,7 +50,7 @@ def classify_backward_steps(reads: Reads, steps: Steps, usual_ml_per_s: Floats) 
     )
 
 
-def rollover_volumes_ml(reads: Reads, steps: Steps, usual_ml_per_s: Floats) -> Ints:
+def rollover_volumes_ml(reads: AbridgedReads, steps: Steps, usual_ml_per_s: Floats) -> Ints:
     """The volume of each step that passes the register's last digit, or UNKNOWN.
 
         volume = 10^digits − read before + read after
@@ -70,9 +71,9 @@ def rollover_volumes_ml(reads: Reads, steps: Steps, usual_ml_per_s: Floats) -> I
     return rollover_ml
 
 
-def _most_rollover_rates(reads: Reads, steps: Steps, drops: Ints, usual_ml_per_s: Floats) -> Floats:
+def _most_rollover_rates(reads: AbridgedReads, steps: Steps, drops: Ints, usual_ml_per_s: Floats) -> Floats:
     """For each drop, the highest mean flow in mL/s at which it is a rollover and not a swap."""
-    long = np.flatnonzero(steps.known & (steps.duration_s >= LONG_STEP_S) & (steps.volume_ml >= 0))
+    long = np.flatnonzero(steps.known & ~reads.is_merged & (steps.duration_s >= LONG_STEP_S) & (steps.volume_ml >= 0))
     meter, meter_count = reads.meter[drops], reads.meter.max(initial=0) + 1
     peak_ml_per_s = np.zeros(meter_count)
     np.maximum.at(peak_ml_per_s, reads.meter[long], steps.volume_ml[long] / steps.duration_s[long])

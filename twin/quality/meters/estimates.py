@@ -18,8 +18,9 @@ from twin.quality.meters.peers import Peers, in_steps
 from twin.quality.meters.reads import UNKNOWN, ordering
 from twin.quality.rows import Rows
 
-_REFERENCE_DAYS = 14  # Judgement: recent, with each day of the week twice
-_HAND_READ_REFERENCE_DAYS = 100  # Judgement: a little over a quarterly billing period
+REFERENCE_DAYS = 14  # Judgement: recent, with each day of the week twice
+STUB_REFERENCE_DAYS = 1
+HAND_READ_REFERENCE_DAYS = 100  # Judgement: a little over a quarterly billing period
 _STUB_S = 3 * HOUR_S  # Judgement: so little at either end of the site's data needs only one day as its reference
 _LEVEL_STEP = 1.01  # Judgement: so that a slight change in the reference does not restate the whole estimate
 _SERVICE_MARGIN = 2  # Judgement: a new meter may have consumed at only half its later rate
@@ -79,7 +80,7 @@ def missing_data(service: Service, history: History, site_start_s: int, site_end
     def with_reference(meter: Ints, start_s: Ints, end_s: Ints, side: int, first_ml: Ints | int) -> MissingData:
         is_brief = np.minimum(end_s, site_end_s) - np.maximum(start_s, site_start_s) <= _STUB_S
         is_stub = is_brief & ((end_s >= site_end_s) | (start_s <= site_start_s))
-        reference_s = DAY_S * np.where(is_stub, 1, _REFERENCE_DAYS)
+        reference_s = DAY_S * np.where(is_stub, STUB_REFERENCE_DAYS, REFERENCE_DAYS)
         from_s = start_s - reference_s if side == AFTER_READS else end_s
         sides, firsts_ml = np.full(len(meter), side), np.full(len(meter), first_ml)
         return MissingData(meter, start_s, end_s, sides, firsts_ml, from_s, from_s + reference_s)
@@ -117,7 +118,7 @@ def levels(missing: MissingData, regular: Reference, known: Intervals, known_wei
     """From the regular consumption in each reference period and its share of the `known` intervals. NaN with none."""
     is_read_by_hand = (missing.side == AFTER_READS) & (regular.volume_ml == UNKNOWN)
     to_s = missing.reference_end_s
-    from_s = np.where(is_read_by_hand, to_s - _HAND_READ_REFERENCE_DAYS * DAY_S, missing.reference_start_s)
+    from_s = np.where(is_read_by_hand, to_s - HAND_READ_REFERENCE_DAYS * DAY_S, missing.reference_start_s)
     first = np.searchsorted(ordering(known.meter, known.end_s), ordering(missing.meter, from_s), "right")
     past = np.searchsorted(ordering(known.meter, known.start_s), ordering(missing.meter, to_s))
     period, interval = expand(first, np.maximum(past - first, 0))

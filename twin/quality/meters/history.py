@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from twin.arrays import Flags, Floats, Ints, spans_of
+from twin.quality.meters.abridging import AbridgedReads, needs_every_read
 from twin.quality.meters.backward_steps import classify_backward_steps, net_off_reverse_flow
 from twin.quality.meters.jumps import jumps
 from twin.quality.meters.reads import DOMESTIC_ML_PER_S, UNKNOWN, Reads, close_intervals, following, preceding
@@ -67,16 +68,21 @@ class History:
     intervals: Intervals
     periods: ReadPeriods
     faults: Faults
+    needs_more_reads: Flags  # by meter: its reads are too far abridged, and the rest says nothing of it
 
 
 def read_history(anchors: Reads, meter_count: int) -> History:
     """First leave out the reads that are wrong, and then judge the steps between those that remain."""
-    reads = close_intervals(anchors, short=False)
+    reads = AbridgedReads.of(anchors)
+    is_abridged = np.bincount(reads.meter[reads.is_merged], minlength=meter_count) > 0
+    needs_more_reads = is_abridged & needs_every_read(reads, meter_count)
+    reads = close_intervals(reads, short=False)
     unbroken = np.ones(len(reads), bool)  # by step: no read within it has been left out
     faults = []
 
     for _ in range(_WILD_READ_ROUNDS):
-        is_wild = wild_reads(reads)
+        is_wild, in_doubt = wild_reads(reads)
+        needs_more_reads[in_doubt] = True
         if not is_wild.any():
             break
         faults.append(_wild_read_faults(reads, is_wild))
@@ -109,7 +115,9 @@ def read_history(anchors: Reads, meter_count: int) -> History:
         origin=np.select([~is_known, is_measured], [ESTIMATED, MEASURED], INTERPOLATED),
     )
     is_last = steps.duration_s == 0
-    return History(intervals[~is_last & ~reads.covered], _read_periods(reads, is_last), Faults.joined(faults))
+    needs_more_reads[reads.meter[reads.is_merged & (intervals.volume_ml != steps.volume_ml)]] = True
+    periods = _read_periods(reads, is_last)
+    return History(intervals[~is_last & ~reads.covered], periods, Faults.joined(faults), needs_more_reads)
 
 
 def mean_rates(reads: Reads, chosen: Flags, meter_count: int) -> Floats:
@@ -121,7 +129,7 @@ def mean_rates(reads: Reads, chosen: Flags, meter_count: int) -> Floats:
     return total_ml / np.where(total_s > 0, total_s, np.nan)
 
 
-def _leave_out(reads: Reads, unbroken: Flags, is_wrong: Flags) -> tuple[Reads, Flags]:
+def _leave_out(reads: AbridgedReads, unbroken: Flags, is_wrong: Flags) -> tuple[AbridgedReads, Flags]:
     return reads[~is_wrong], (unbroken & ~following(is_wrong, False))[~is_wrong]
 
 

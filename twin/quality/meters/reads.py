@@ -1,7 +1,7 @@
 """Meter reads as arrays. Volumes are whole millilitres, so that sums are exact in any order."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +16,7 @@ NEVER_S = 2**33  # stands for the end of missing data that no read has ended yet
 SHORT_STEP_S = 9000  # 2.5 hours: hourly reads with one missed, and some jitter
 DOMESTIC_ML_PER_S = 4 * ML_PER_M3 / HOUR_S  # about the overload flow of a 15 to 20 mm meter
 SUSTAINED_ML_PER_S = ML_PER_M3 / HOUR_S  # Judgement: a burst service pipe, left running
-_JITTER_RATIO = 1.5  # halfway between one interval and two: below it, two lengths count as the same
+JITTER_RATIO = 1.5  # halfway between one interval and two: below it, two lengths count as the same
 
 
 class Steps(NamedTuple):
@@ -53,6 +53,9 @@ class Reads(Rows):
         return Steps(known, volume_ml, (following(self.time_s, 0) - self.time_s) * same_meter)
 
 
+_SomeReads = TypeVar("_SomeReads", bound=Reads)
+
+
 def ordering(meter: Ints, time_s: Ints) -> Ints:
     """One number that sorts by meter and then by time."""
     return meter * (2 * NEVER_S) + time_s
@@ -84,14 +87,19 @@ def one_per_time(reads: Reads, file_ids: Ints, file_ranks: Ints) -> tuple[Reads,
     rank = file_ranks[np.searchsorted(file_ids, reads.file_id)]
     # A day's total must not take the place of its first hour, as the other hours would count twice.
     group, span_s = np.cumsum(~is_repeat) - 1, np.where(reads.is_register, NEVER_S, reads.span_s)
-    is_coarser = span_s > _JITTER_RATIO * np.minimum.reduceat(span_s, np.flatnonzero(~is_repeat))[group]
+    is_coarser = span_s > JITTER_RATIO * np.minimum.reduceat(span_s, np.flatnonzero(~is_repeat))[group]
     reads = reads[np.lexsort((-reads.value_ml, -reads.line, -rank, is_coarser, group))]
     winner = last_where(~is_repeat)
     differs = (reads.value_ml != reads.value_ml[winner]) & (reads.is_register == reads.is_register[winner])
     return reads[~is_repeat], reads[differs], reads.value_ml[winner[differs]]
 
 
-def close_intervals(reads: Reads, *, short: bool) -> Reads:
+def is_followed_on(reads: Reads, steps: Steps) -> Flags:
+    """Flags the long interval reads whose next read comes as they end, give or take some jitter."""
+    return (reads.span_s > SHORT_STEP_S) & (steps.duration_s > 0) & (steps.duration_s <= JITTER_RATIO * reads.span_s)
+
+
+def close_intervals(reads: _SomeReads, *, short: bool) -> _SomeReads:
     """Add an UNKNOWN read at the end of each interval read that no other follows on from: missing data start there.
 
     The first pass closes the `short` intervals, and the second the long ones.
@@ -110,7 +118,7 @@ def close_intervals(reads: Reads, *, short: bool) -> Reads:
     reads = reads[~(is_inside & reads.is_register)]
 
     duration_s = reads.steps().duration_s
-    none_follows = (duration_s == 0) | (duration_s > _JITTER_RATIO * reads.span_s)
+    none_follows = (duration_s == 0) | (duration_s > JITTER_RATIO * reads.span_s)
     source = np.repeat(np.arange(len(reads)), 1 + (to_close(reads) & none_follows))
     is_added = source == preceding(source, -1)
     reads = reads[source]

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from tests.twin.quality.meters.cases import HOUR, M3, START, ints, reads_of
+from twin.quality.meters.abridging import AbridgedReads
 from twin.quality.meters.backward_steps import net_off_reverse_flow
 from twin.quality.meters.history import REASONS, read_history
 from twin.quality.meters.jumps import exceeds_domestic_meter
@@ -51,7 +52,7 @@ def test_the_worked_example_of_the_manual():
     ("register_m3", "wild"), [([999.99, 0.01, 0.02, 0.03, 99_999, 0.05], 4), ([999.94, 0, 999.98, 999.99, 0.01], 1)]
 )
 def test_good_reads_between_a_rollover_and_a_wild_read_are_kept(register_m3, wild):
-    assert np.flatnonzero(wild_reads(reads_of(register_m3))).tolist() == [wild]
+    assert np.flatnonzero(wild_reads(AbridgedReads.of(reads_of(register_m3)))[0]).tolist() == [wild]
 
 
 @pytest.mark.parametrize(
@@ -70,7 +71,7 @@ def test_a_quarterly_read_drops_from_950(quarters_m3, next_read_m3, reason):
 
 
 def test_a_swap_is_no_wild_read():
-    assert not wild_reads(reads_of([100, 101, 7, 8, 9])).any()
+    assert not wild_reads(AbridgedReads.of(reads_of([100, 101, 7, 8, 9])))[0].any()
 
 
 def test_an_error_code_is_a_jump_however_often_it_comes():
