@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.days import day_of, day_start_s, shift
+from pipeline.ingest.metering.intervals import known_intervals
 from pipeline.ingest.site_span import site_span
 from pipeline.lake import Lake
 from schemas.settings.site import Settings
@@ -49,8 +50,8 @@ def from_daily_reads(settings: Settings, lake: Lake, last: date) -> list[Custome
     start_s = day_start_s(shift(last, 1), lake.timezone) - WINDOW_DAYS * DAY_S
     intervals = f"""(
         SELECT meter_id, ((start_s + end_s) // 2 - {start_s}) // {DAY_S} AS n, volume_ml, end_s - start_s AS read_s
-        FROM {lake.table("meter_gaps")}
-        WHERE end_s > {start_s + DAY_S} AND volume_ml >= 0 AND read_s <= {_LONGEST_INTERVAL_S} AND n < {WINDOW_DAYS})"""
+        FROM {known_intervals(lake, first, shift(last, 1))}
+        WHERE end_s > {start_s + DAY_S} AND read_s <= {_LONGEST_INTERVAL_S} AND n < {WINDOW_DAYS})"""
     # Only a sample of neighbours, and the few meters that lately drew well above their own mean, are looked at closely.
     is_recent = f"n >= {WINDOW_DAYS - LEAST_DAYS_SINCE}"
     flow = f"{HOUR_S / ML_PER_M3} * sum(volume_ml) FILTER ({{0}}) / sum(read_s) FILTER ({{0}})"

@@ -1,9 +1,10 @@
 """Runs the third pass over meters' intervals, and gives the rows of `use_filled`."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import fields
+from dataclasses import dataclass, field, fields, replace
 from datetime import date
-from functools import partial
+from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -15,73 +16,113 @@ from pipeline.lake import Lake
 from pipeline.lake.columns import instants, labels
 from pipeline.workers import threaded
 from schemas.tables.base import ORIGINS
-from twin.arrays import expand
+from schemas.units import HOUR_S
+from twin.arrays import Ints, expand
 from twin.quality.meters.filling import CategoryDays, Filler, WeightedIntervals
 from twin.quality.meters.peers import Peers
 from twin.quality.meters.reads import ML_PER_M3, UNKNOWN, ordering
 
-_COLUMNS = [field.name for field in fields(WeightedIntervals)]
+_COLUMNS = [one.name for one in fields(WeightedIntervals)]
 _ROW_ON_DISK = np.dtype([(name, float if name == "level" else np.int64) for name in _COLUMNS])
+_HOURS_AT_ONCE = 200_000  # meters times hours; small enough for the processor's cache to help
+
+
+@dataclass
+class _Waiting:
+    """The intervals that touch a batch of days, in the order of meter and time. They wait on disk."""
+
+    days: list[date]
+    path: Path
+    edges: list[int] = field(default_factory=lambda: [0])  # rows at which one part ends, and with it a meter
+    rows: int = 0
+    hours: int = 0  # of the last part
+    lacks_history: bool = False  # some meter does
+
+    def add(self, rows: NDArray[np.void], hours: Ints) -> None:
+        """`hours` are those that each interval has within the batch."""
+        with self.path.open("ab") as file:
+            file.write(rows.tobytes())
+        part = (self.hours + np.cumsum(hours)) // _HOURS_AT_ONCE
+        full = np.flatnonzero(np.diff(part, prepend=0))
+        self.edges += (self.rows + np.searchsorted(rows["meter"], rows["meter"][full], "right")).tolist()
+        self.rows, self.hours = self.rows + len(rows), (self.hours + int(hours.sum())) % _HOURS_AT_ONCE
+        self.lacks_history |= bool((np.isnan(rows["level"]) & (rows["volume_ml"] == UNKNOWN)).any())
+
+    def parts(self) -> list[tuple[int, int]]:
+        return list(pairwise(sorted({*self.edges, self.rows})))
+
+    def read(self, part: tuple[int, int]) -> WeightedIntervals:
+        rows = np.fromfile(self.path, _ROW_ON_DISK, part[1] - part[0], offset=part[0] * _ROW_ON_DISK.itemsize)
+        return WeightedIntervals(**{name: np.ascontiguousarray(rows[name]) for name in _COLUMNS})
 
 
 def filled_batches(
     lake: Lake, meters: Meters, filler: Filler, batches: list[list[date]], site_days: Collection[date]
-) -> Iterator[pa.Table]:
-    """A table for each batch of consecutive days. One that lies outside `site_days` gets no estimates."""
-    if not batches:
-        return
-    for days, intervals in zip(batches, _intervals_by_batch(lake, meters, filler.peers, batches), strict=True):
-        wanted = intervals if days[0] in site_days else intervals[intervals.volume_ml != UNKNOWN]
-        yield _filled_rows(lake, meters, filler, wanted, days)
+) -> Iterator[Iterator[pa.Table]]:
+    """The pieces of each batch of consecutive days. One that lies outside `site_days` gets no estimates."""
+    for waiting in _share_out(lake, meters, filler.peers, batches, site_days) if batches else []:
+        yield _filled_pieces(lake, meters, filler, waiting)
+        waiting.path.unlink(missing_ok=True)
 
 
-def _filled_rows(
-    lake: Lake, meters: Meters, filler: Filler, intervals: WeightedIntervals, days: list[date]
-) -> pa.Table:
-    hours = filler.hours(intervals, days, partial(_category_days, lake, days))
-    return pa.table(
-        {
-            "meter_id": labels(meters.ids, hours.meter),
-            "time": instants(hours.time_s),
-            "volume_m3": hours.volume_ml / ML_PER_M3,
-            "origin": labels(ORIGINS, hours.origin),
-        }
-    )
+def _filled_pieces(lake: Lake, meters: Meters, filler: Filler, waiting: _Waiting) -> Iterator[pa.Table]:
+    days, known = waiting.days, None
+    if waiting.lacks_history:
+        in_intervals = threaded(lambda part: filler.use_in_intervals(waiting.read(part), days), waiting.parts())
+        known = sum(in_intervals, filler.regular_use(_category_days(lake, days), days))
+
+    def piece(part: tuple[int, int]) -> pa.Table:
+        intervals = waiting.read(part)
+        own, meter = np.unique(intervals.meter, return_inverse=True)
+        hours = replace(filler, category=filler.category[own]).hours(replace(intervals, meter=meter), days, known)
+        return pa.table(
+            {
+                "meter_id": labels(meters.ids.take(own), hours.meter),
+                "time": instants(hours.time_s),
+                "volume_m3": hours.volume_ml / ML_PER_M3,
+                "origin": labels(ORIGINS, hours.origin),
+            }
+        )
+
+    return threaded(piece, waiting.parts())
 
 
-def _intervals_by_batch(
-    lake: Lake, meters: Meters, peers: Peers, batches: list[list[date]]
-) -> Iterator[WeightedIntervals]:
-    """The intervals that touch each batch, in the order of meter and time. They are read once, and wait on disk."""
+def _share_out(
+    lake: Lake, meters: Meters, peers: Peers, batches: list[list[date]], site_days: Collection[date]
+) -> list[_Waiting]:
+    """Reads the intervals once for all batches."""
     stored = stored_intervals(lake, meters, _COLUMNS[1:])
+    plain = PlainSteps(lake, [day for days in batches for day in days])
     starts_s = peers.day_edges_s[[(days[0] - peers.days[0]).days for days in batches]]
     ends_s = peers.day_edges_s[[(days[-1] - peers.days[0]).days + 1 for days in batches]]
-    plain = PlainSteps(lake, [day for days in batches for day in days])
+    takes_estimates = np.array([days[0] in site_days for days in batches])
 
-    def shared_out(block: Meters) -> list[NDArray[np.void]]:
+    def shared_out(block: Meters) -> list[tuple[NDArray[np.void], Ints]]:
         intervals = WeightedIntervals(**stored.read(block.ids))
+        intervals = intervals[(intervals.end_s > starts_s[0]) & (intervals.start_s < ends_s[-1])]
         steps = plain.beside(intervals, block.ids)
         weight = peers.weight(peers.row_of(block.categories)[block.category[steps.meter]], steps.start_s, steps.end_s)
         weighted = WeightedIntervals(**steps.columns(), weight=weight, level=np.full(len(steps), np.nan))
         intervals = WeightedIntervals.joined([intervals, weighted])
         intervals = intervals[np.argsort(ordering(intervals.meter, intervals.end_s), kind="stable")]
+
         first, past = np.searchsorted(ends_s, intervals.start_s, "right"), np.searchsorted(starts_s, intervals.end_s)
         interval, batch = expand(first, np.maximum(past - first, 0))
-        by_batch, rows = interval[np.argsort(batch, kind="stable")], np.empty(len(interval), _ROW_ON_DISK)
+        wanted = np.flatnonzero(takes_estimates[batch] | (intervals.volume_ml[interval] != UNKNOWN))
+        by_batch = wanted[np.argsort(batch[wanted], kind="stable")]
+        interval, batch, rows = interval[by_batch], batch[by_batch], np.empty(len(wanted), _ROW_ON_DISK)
         for name, column in intervals.columns().items():
-            rows[name] = column[by_batch]
+            rows[name] = column[interval]
         rows["meter"] += block.first
-        return np.split(rows, np.cumsum(np.bincount(batch, minlength=len(starts_s)))[:-1])
+        hours = (np.minimum(rows["end_s"], ends_s[batch]) - np.maximum(rows["start_s"], starts_s[batch])) // HOUR_S + 1
+        edges = np.searchsorted(batch, np.arange(1, len(batches)))
+        return list(zip(np.split(rows, edges), np.split(hours, edges), strict=True))
 
-    paths = [lake.scratch / f"intervals{n}" for n in range(len(starts_s))]
+    waiting = [_Waiting(days, lake.scratch / f"intervals{n}") for n, days in enumerate(batches)]
     for parts in threaded(shared_out, meters.blocks(stored.rows + plain.rows)):
-        for path, rows in zip(paths, parts, strict=True):
-            with path.open("ab") as file:
-                file.write(rows.tobytes())
-    for path in paths:
-        rows = np.fromfile(path, _ROW_ON_DISK)
-        yield WeightedIntervals(**{name: rows[name] for name in _COLUMNS})
-        path.unlink()
+        for one, part in zip(waiting, parts, strict=True):
+            one.add(*part)
+    return waiting
 
 
 def _category_days(lake: Lake, days: list[date]) -> CategoryDays:

@@ -2,6 +2,8 @@
 
 from datetime import date
 
+import pyarrow as pa
+
 from pipeline.console import progress
 from pipeline.days import batches, day_of, day_range, day_start_s, shift
 from pipeline.ingest.metering.anchors import Anchors, settled_key, settled_until
@@ -96,8 +98,12 @@ def _fill_missing_data(lake: LakeWriter, meters: Meters, stale: set[date]) -> tu
     )
     filler = Filler(peers, meters.categories, meters.category, days_with_readings, site_end_s)
     with progress("Filling missing data", len(days)) as advance:
-        for batch, rows in zip(runs, filled_batches(lake, meters, filler, runs, site_days), strict=True):
-            lake.replace_days("use_filled", batch, rows)
+        for batch, pieces in zip(runs, filled_batches(lake, meters, filler, runs, site_days), strict=True):
+            if 24 * len(meters) > _FILLED_ROWS_AT_ONCE:  # so each batch is one day
+                lake.replace_day_pieces("use_filled", batch[0], pieces)
+            else:
+                tables = list(pieces)
+                lake.replace_days("use_filled", batch, pa.concat_tables(tables) if tables else None)
             advance(len(batch))
     return now, settled
 

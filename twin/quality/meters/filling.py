@@ -6,16 +6,17 @@
 Running totals are rounded, not the parts, so that the parts add up to the millilitre.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from datetime import date
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from schemas.units import HOUR_S
-from twin.arrays import Flags, Floats, Ints, cut
+from twin.arrays import Floats, Ints, cut
 from twin.quality.meters.history import Intervals
 from twin.quality.meters.peers import WEIGHT_PER_ML, Peers, is_long
 from twin.quality.meters.reads import preceding
@@ -38,6 +39,23 @@ class CategoryDays(Rows):
     day: Ints  # from the first day being filled
     volume_ml: Floats
     hours: Ints
+
+
+@dataclass(frozen=True)
+class KnownUse:
+    """What the meters with a history consumed, and their peers' weight in that time. Both are categories by days."""
+
+    volume_ml: Floats
+    weight: Floats
+
+    def __add__(self, other: "KnownUse") -> "KnownUse":
+        return KnownUse(self.volume_ml + other.volume_ml, self.weight + other.weight)
+
+    def levels(self) -> Floats:
+        """The mean level of each category on each day; else that of all meters, else a home's."""
+        with np.errstate(invalid="ignore"):
+            own, of_all = self.volume_ml / self.weight, self.volume_ml.sum(axis=0) / self.weight.sum(axis=0)
+        return np.where(np.isnan(own), np.where(np.isnan(of_all), _PEER_LEVEL, of_all), own)
 
 
 @dataclass(frozen=True)
@@ -70,21 +88,41 @@ class Filler:
     days_with_readings: Collection[date]  # time outside a meter's reads is estimated on these alone
     site_end_s: int  # and up to this time
 
-    def hours(
-        self, intervals: WeightedIntervals, days: list[date], load_regular: Callable[[], CategoryDays]
-    ) -> FilledHours:
-        """Fill consecutive `days`. `load_regular` is called only if some meter has no history of its own."""
-        first = self.peers.days.index(days[0])
-        edges_s = self.peers.day_edges_s[first : first + len(days) + 1]
-        parts = self._day_parts(intervals, edges_s, np.array([day in self.days_with_readings for day in days]))
-        has_no_history = np.isnan(parts.volume_ml)
-        if has_no_history.any():
-            by_category_ml = np.rint(self._category_levels(parts, load_regular(), edges_s) * parts.weight)
-            parts = replace(parts, volume_ml=np.where(has_no_history, by_category_ml, parts.volume_ml))
-        return self._hours_of(parts, np.arange(edges_s[0], edges_s[-1] + 1, HOUR_S))
+    def hours(self, intervals: WeightedIntervals, days: list[date], known: KnownUse | None) -> FilledHours:
+        """Fill consecutive `days`. `known` is that of all meters, and is needed only if some meter has no history."""
+        parts = self._day_parts(intervals, days)
+        if known is not None:
+            by_category_ml = np.rint(known.levels()[self.category[parts.meter], parts.day] * parts.weight)
+            parts = replace(parts, volume_ml=np.where(np.isnan(parts.volume_ml), by_category_ml, parts.volume_ml))
+        edges_s = self._edges_s(days)
+        return self._hours_of(parts, np.arange(edges_s[0], edges_s[-1] + HOUR_S, HOUR_S))
 
-    def _day_parts(self, intervals: WeightedIntervals, edges_s: Ints, has_readings: Flags) -> _DayParts:
-        peers = self.peers
+    def use_in_intervals(self, intervals: WeightedIntervals, days: list[date]) -> KnownUse:
+        parts = self._day_parts(intervals, days)
+        parts = parts[~np.isnan(parts.volume_ml)]
+        return self._summed(self.category[parts.meter], parts.day, parts.volume_ml, parts.weight, len(days))
+
+    def regular_use(self, regular: CategoryDays, days: list[date]) -> KnownUse:
+        edges_s = self._edges_s(days)
+        start_s, end_s = edges_s[regular.day], edges_s[regular.day + 1]
+        whole_day_weight = self.peers.weight(self.peers.row_of(regular.category), start_s, end_s)
+        weight = np.rint(whole_day_weight * (regular.hours * HOUR_S / (end_s - start_s)))
+        category = pd.Index(self.categories).get_indexer(regular.category)
+        return self._summed(category, regular.day, regular.volume_ml, weight, len(days))
+
+    def _summed(self, category: Ints, day: Ints, volume_ml: Floats, weight: NDArray[Any], day_count: int) -> KnownUse:
+        sums = np.zeros((2, len(self.categories) + 1, day_count))  # a category that no meter has now comes last
+        np.add.at(sums[0], (category, day), volume_ml)
+        np.add.at(sums[1], (category, day), weight)
+        return KnownUse(*sums)
+
+    def _edges_s(self, days: list[date]) -> Ints:
+        first = (days[0] - self.peers.days[0]).days
+        return self.peers.day_edges_s[first : first + len(days) + 1]
+
+    def _day_parts(self, intervals: WeightedIntervals, days: list[date]) -> _DayParts:
+        peers, edges_s = self.peers, self._edges_s(days)
+        has_readings = np.array([day in self.days_with_readings for day in days])
         is_known = intervals.volume_ml >= 0
         is_open_ended = (intervals.start_s < peers.day_edges_s[0]) | (intervals.end_s > self.site_end_s)
         is_outside_reads = ~is_known & (is_open_ended | np.isnan(intervals.level))
@@ -106,43 +144,30 @@ class Filler:
         volume_ml = np.where(is_known, volume_until_ml(end_s) - volume_until_ml(start_s), np.rint(whole.level * weight))
         return _DayParts(whole.meter, row, day, start_s, end_s, weight, volume_ml, whole.origin)
 
-    def _category_levels(self, parts: _DayParts, regular: CategoryDays, edges_s: Ints) -> Floats:
-        """For each part, the mean level of its category on its day; else that of all meters, else a home's."""
-        start_s, end_s = edges_s[regular.day], edges_s[regular.day + 1]
-        whole_day_weight = self.peers.weight(self.peers.row_of(regular.category), start_s, end_s)
-        regular_days = pd.DataFrame(
-            {
-                "category": pd.Index(self.categories).get_indexer(regular.category),
-                "day": regular.day,
-                "volume_ml": regular.volume_ml,
-                "weight": np.rint(whole_day_weight * (regular.hours * HOUR_S / (end_s - start_s))),
-            }
-        )
-        category = self.category[parts.meter]
-        wanted = pd.DataFrame(
-            {"category": category, "day": parts.day, "volume_ml": parts.volume_ml, "weight": parts.weight}
-        )
-        known = pd.concat([regular_days, wanted.dropna()])
-        levels = pd.Series(np.nan, wanted.index)
-        for keys in (["category", "day"], ["day"]):
-            sums = known.groupby(keys)[["volume_ml", "weight"]].sum()
-            levels = levels.fillna(wanted.join((sums["volume_ml"] / sums["weight"]).rename("level"), on=keys)["level"])
-        result: Floats = levels.fillna(_PEER_LEVEL).to_numpy(float)
-        return result
-
     def _hours_of(self, parts: _DayParts, hour_edges_s: Ints) -> FilledHours:
-        part, hour, from_s, to_s = cut(parts.start_s, parts.end_s, hour_edges_s)
-        share_so_far = self.peers.weight(parts.peer_row[part], parts.start_s[part], to_s) / parts.weight[part]
-        running_ml = np.rint(parts.volume_ml[part] * np.where(to_s == parts.end_s[part], 1, share_so_far))
-        continues_part = from_s != parts.start_s[part]
-        volume_ml = running_ml - preceding(running_ml, 0) * continues_part
+        """There are many hours to a part, so all that can be is worked out by part and then repeated."""
+        first_hour = np.searchsorted(hour_edges_s, parts.start_s, "right") - 1
+        counts = np.searchsorted(hour_edges_s, parts.end_s) - first_hour
+        opening, closing = np.cumsum(counts) - counts, np.cumsum(counts) - 1
+        hour = np.arange(counts.sum()) - np.repeat(opening - first_hour, counts)
+
+        peer_rows = np.arange(len(self.peers.fine))[:, None]
+        weight_by_hour_end = self.peers.weight(peer_rows, hour_edges_s[:1], hour_edges_s[1:])
+        weight_before = self.peers.weight(parts.peer_row, hour_edges_s[:1], parts.start_s)
+        weight_so_far = weight_by_hour_end.take(np.repeat(parts.peer_row * (len(hour_edges_s) - 1), counts) + hour)
+        weight_so_far -= np.repeat(weight_before, counts)
+        running_ml = np.rint(np.repeat(parts.volume_ml, counts) * (weight_so_far / np.repeat(parts.weight, counts)))
+        running_ml[closing] = parts.volume_ml
+        volume_ml = np.diff(running_ml, prepend=0)
+        volume_ml[opening] = running_ml[opening]
 
         # Several intervals may share one hour of a meter. They are neighbours, and the least certain names its origin.
-        meter = parts.meter[part]
-        first = np.flatnonzero(np.diff(meter * len(hour_edges_s) + hour, prepend=-1))
-        return FilledHours(
-            meter=meter[first],
-            time_s=hour_edges_s[hour[first]],
-            volume_ml=np.add.reduceat(volume_ml, first),
-            origin=np.maximum.reduceat(parts.origin[part], first),
-        )
+        joins = (parts.meter == preceding(parts.meter, -1)) & (first_hour == preceding(hour[closing], -1))
+        is_own = np.ones(len(hour), bool)
+        is_own[opening[joins]] = False
+        meter, origin = (np.repeat(values, counts - joins) for values in (parts.meter, parts.origin))
+        hours = FilledHours(meter, hour_edges_s.take(hour[is_own]), volume_ml[is_own], origin)
+        shared = (opening - np.cumsum(joins))[joins]
+        np.add.at(hours.volume_ml, shared, volume_ml[opening[joins]])
+        np.maximum.at(hours.origin, shared, parts.origin[joins])
+        return hours

@@ -18,7 +18,8 @@ def fill(peers, edges_s, volume_ml, level=np.nan, days=None, days_with_readings=
     weight = peers.weight(zeros, start_s, end_s, is_long(start_s, end_s))
     intervals = WeightedIntervals(zeros, start_s, end_s, volume_ml, origin, weight, zeros + level)
     filler = Filler(peers, ["residential"], ints(0), days_with_readings or peers.days, peers.day_edges_s[-1])
-    return filler.hours(intervals, days or peers.days, lambda: regular)
+    days = days or peers.days
+    return filler.hours(intervals, days, filler.regular_use(regular, days) + filler.use_in_intervals(intervals, days))
 
 
 def test_a_known_volume_takes_the_shape_of_the_peers():
