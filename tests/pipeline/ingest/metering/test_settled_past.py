@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from pipeline.days import shift
-from pipeline.ingest.metering import anchors
+from pipeline.ingest.metering import anchors, third_pass, update
 from pipeline.ingest.metering.intervals import known_intervals
 from pipeline.lake import read_lake
 from pipeline.orchestration.stages import ingest
@@ -82,17 +82,21 @@ def test_runs_on_a_settled_past_equal_a_backfill_that_merges_no_step(tmp_path, m
             ingest(open_site(fresh))
         assert results(folder) == results(fresh)
 
-    for first, past in ((0, 150), (150, 225), (225, 232), (232, 233)):
+    for first, past in ((0, 150), (150, 225), (225, 232)):
         deliver(f"day{first:03}", first, past)
-    deliver("late", 170, 233, lambda own: own[own.meter_id == "m1"])
+    deliver("late", 170, 232, lambda own: own[own.meter_id == "m1"])
     assert all(settled_days[1:]), "the short form was not used"
     write_register(folder, shops=["m2", "upgraded"], without=["m3"])
-    deliver("day233", 233, DAYS)
+    deliver("day232", 232, DAYS - 1)
+    with monkeypatch.context() as patch:  # as at a site whose days do not fit in memory
+        patch.setattr(update, "_FILLED_ROWS_AT_ONCE", 1)
+        patch.setattr(third_pass, "_HOURS_AT_ONCE", 200)
+        deliver("day239", DAYS - 1, DAYS)
     assert_same_as_backfill()
 
     deliver("corrected", 40, 42, lambda own: own.assign(reading=own.reading + 3000))
     deliver("very_late", 0, 170, lambda own: own[own.meter_id == "m1"])
-    for name in ("inbox/amr/day233.csv", "inbox/amr/day225.csv"):
+    for name in ("inbox/amr/day239.csv", "inbox/amr/day225.csv"):
         (folder / name).unlink()
         ingest(open_site(folder), forget=[name])
     assert_same_as_backfill()
