@@ -22,7 +22,7 @@ def follow_timezone(lake: LakeWriter) -> None:
     for table in TABLES.values():
         if table.split_by == "time" and table not in (SAMPLES, READS):
             lake.clear(table.name)
-    for name in ("meter_days", "sensor_habits", "meter_gaps", "published"):
+    for name in ("meter_days", "sensor_habits", "meter_gaps", "settled_reads", "published"):
         lake.clear(name)
     lake.state.filled_meters, lake.state.series_keys = None, {}
     lake.state.timezone = lake.timezone

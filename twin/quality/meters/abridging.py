@@ -72,8 +72,8 @@ def needs_every_read(reads: Reads, meter_count: int) -> Flags:
 
 def reads_around(reads: Reads, meter: Ints, time_s: Ints) -> Ints:
     """The indices of the two reads that each time lies between."""
-    after = np.searchsorted(ordering(reads.meter, reads.time_s), ordering(meter, time_s))
-    return np.clip(np.r_[after - 1, after], 0, len(reads) - 1)
+    after: Ints = np.searchsorted(ordering(reads.meter, reads.time_s), ordering(meter, time_s))
+    return np.concatenate([after - 1, after]).clip(0, len(reads) - 1)
 
 
 def abridge(reads: AbridgedReads, steps: Steps, wanted: Ints, meter_count: int) -> AbridgedReads:

@@ -91,8 +91,8 @@ def _likely_needed(reads: Reads, steps: Steps, settled_s: int) -> Ints:
     # Later reads may change, so the last settled step must be able to end a run.
     last_settled = np.flatnonzero((reads.time_s < settled_s) & ((reads.time_s + steps.duration_s) >= settled_s))
     near_settled = expand(last_settled - 1, np.full(len(last_settled), 3))[1]
-    wanted = np.r_[near_drops, near_settled, reads_around(reads, reads.meter[index], edge_s)]
-    return np.clip(wanted, 0, len(reads) - 1)
+    wanted: Ints = np.r_[near_drops, near_settled, reads_around(reads, reads.meter[index], edge_s)]
+    return wanted.clip(0, len(reads) - 1)
 
 
 def _cuts_merged_step(reads: AbridgedReads, missing: MissingData, within_s: tuple[int, int], meter_count: int) -> Flags:
