@@ -310,7 +310,9 @@ def remove(visit: Visit) -> Done:
         raise NotFoundError(visit.locale.text("setup.no_file"))
     for name in set(names):
         paths[name].unlink()
-    return Done(visit.locale.text("setup.removed"), "/setup", abridged(names))
+    groups = waiting_groups(visit)
+    onward = address("/setup/file", name=groups[0][0]) if groups else "/setup"
+    return Done(visit.locale.text("setup.removed"), onward, abridged(names))
 
 
 ROUTES = [view("/setup/file", show), action("/setup/use", use), action("/setup/remove", remove)]

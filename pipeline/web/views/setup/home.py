@@ -47,6 +47,8 @@ def show(visit: Visit) -> WebPage:
         _add_cures(page)
     else:
         _add_steps(page)
+        if settings.sensor:
+            page.add(_cards(visit))
     _add_uploads(page)
     if settings.source or visit.site.named_files():
         _add_files_in_use(page)

@@ -14,6 +14,7 @@ from pipeline.web.routes.routing import Done, action, view
 from pipeline.web.views.setup import keys
 from pipeline.web.views.setup.common import edit_form, editor, name_given, one_page, setup_page
 from pipeline.web.views.setup.review import submit
+from pipeline.web.views.setup.taking_back import add_files_of
 from pipeline.web.visits.visit import NotFoundError, Visit, address
 from schemas.errors import SettingsError
 from schemas.settings.dated import Dated
@@ -199,6 +200,7 @@ def show_source(visit: Visit) -> WebPage:
             visit, "/setup/source/set", "setup.change", keys.fields(visit, own, source.model_dump()), number=number
         )
     )
+    add_files_of(page, source)
     return page
 
 

@@ -61,7 +61,12 @@ def show(visit: Visit) -> WebPage:
     page = setup_page(visit, text("setup_step.tags"), text("setup.tags_lead"))
     if not proposal.sensors:
         page.note(text("setup.no_tags"))
-        page.add(part("frame.buttons", [(text("setup.new_sensor"), "/setup/sensor")]))
+        page.add(
+            part(
+                "frame.buttons",
+                [(text("setup.sensors"), "/setup/sensors"), (text("setup.new_sensor"), "/setup/sensor")],
+            )
+        )
         return page
     if visit.site.settings.network:
         page.paragraph(text("setup.places_lead"))
