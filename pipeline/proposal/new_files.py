@@ -19,6 +19,7 @@ from pipeline.readers.formats.detect import read_grids
 from pipeline.readers.grid import Grid
 from pipeline.readers.notation.timestamps import NO_TIME
 from pipeline.readers.readings import in_utc
+from pipeline.readers.register import read_register
 from pipeline.readers.rows.pieces import Pieces
 from pipeline.site.folder import Site
 from schemas.errors import InputError
@@ -32,6 +33,7 @@ _TEXT = re.compile(r".*\.(csv|tsv|txt)(\.gz)?")
 _MOST_SERIES = 4
 _ROWS_SHOWN, _COLUMNS_SHOWN = 6, 14
 _HEADER_ROWS = 30  # in which a column's name may stand
+_LONGEST_BULK_STEP_H = 72  # a bulk meter that is read less often gives no daily balance
 _MODEL = re.compile(rb"(?im)^\s*\[(junctions|pipes)\]")
 
 
@@ -86,10 +88,28 @@ def glance(site: Site, path: Path) -> Glance:
         return Glance(problem=str(error))
     reads = as_reads(grids, path.name, Inbox(), is_us=site.settings.report.units == "us")
     meters = _count_of_ids(site, grids, path.name, "amr")
-    # A lone series is more likely a bulk meter's, whatever its column is called.
-    is_reads = (reads and meters > 1) or (meters and not _count_of_ids(site, grids, path.name, "scada"))
+    is_reads = (
+        (reads and meters > 1)
+        or (meters and not _count_of_ids(site, grids, path.name, "scada"))
+        or (meters == 1 and _is_a_customers(site, grids, path.name))
+    )
     found = replace(found, keys=reads.keys, guesses=reads.guesses) if reads else found
     return replace(found, use="amr" if is_reads else "scada")
+
+
+def _is_a_customers(site: Site, grids: list[Grid], name: str) -> bool:
+    """A lone series is taken for a bulk meter's, unless it is in the register or is a total that is seldom read."""
+    found, units = read_trying(grids, name, Source.model_construct(kind="amr", files=name), (), [])
+    for meter, series in series_of(found, units, [0]).items():
+        if meter in site.settings.sensor:
+            return False
+        steps_h = np.diff(series.hours)
+        if len(steps_h) and np.median(steps_h) > _LONGEST_BULK_STEP_H and (series.changes > 0).all():
+            return True
+        if register := site.settings.meters:
+            with suppress(InputError):
+                return meter in set(read_register(site.path(register), site.settings.crs)["meter_id"])
+    return False
 
 
 def _count_of_ids(site: Site, grids: list[Grid], name: str, kind: Literal["scada", "amr"]) -> int:

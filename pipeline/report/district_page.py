@@ -183,7 +183,7 @@ def add_night(page: Page, locale: Locale, name: str, recent: Daily, alerts: Sequ
     if np.isnan(level).all():
         title = locale.text("chart.night_flow")
         series = [Line(title, days, flow, "blue"), Line(locale.text("chart.night_leakage"), days, leakage, "orange")]
-    elif (recent.daily(name, "unread") == 1).any():
+    elif (recent.daily(name, "unread") == 1).any() or (level > flow).any():  # no hourly reads were taken off it
         series[2] = Line(locale.text("chart.night_watched"), days, level, "blue")
     spans = [
         (locale.code("kind", alert["kind"]), alert["started_on"], alert["cleared_on"] or recent.last_published)

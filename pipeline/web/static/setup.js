@@ -92,10 +92,12 @@
   });
 
   const waiting = document.querySelector("[data-waiting]");
+  let isLeaving = false; // saving or discarding removes the draft, and a reload would then show that it is gone
+  document.addEventListener("submit", () => (isLeaving = true));
   async function poll() {
     const now = await fetchedPage().then((page) => page.querySelector("[data-waiting]"), () => waiting);
     if (now?.textContent === waiting.textContent) setTimeout(poll, POLL_MS);
-    else location.reload();
+    else if (!isLeaving) location.reload();
   }
   if (waiting) setTimeout(poll, POLL_MS);
 }

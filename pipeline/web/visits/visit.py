@@ -165,7 +165,8 @@ class Visit:
         raise SettingsError(self.locale.text("web.not_a_number", given=given))
 
     def district(self, key: str = "name") -> str:
-        """One that the site has, or had in a closed month."""
-        if (name := self.values.get(key, "")) not in self.published.settings.district:
+        """One that the site has, or had in a closed month. An address with a former name still leads to it."""
+        settings, name = self.published.settings, self.values.get(key, "")
+        if (name := settings.present_names.get(name, name)) not in settings.district:
             raise NotFoundError(self.locale.text("web.no_district", name=name))
         return name

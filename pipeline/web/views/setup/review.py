@@ -84,6 +84,7 @@ def _add_verdict(page: WebPage, verdict: Verdict | None, job: Job | None) -> Non
         # The lines of TOML that would date the edit are for a terminal. Here the edit's form does that.
         moves = [message.partition(f"\n{DATING_LEAD}")[0] for message in verdict.restated]
         page.add(part("setup.restated", moves or [locale.text("setup.nothing_moves")]))
+        page.paragraph(locale.text("setup.only_final"))
         if moves != verdict.restated:
             page.paragraph(locale.text("setup.date_it"))
         if verdict.first_day_tried:
