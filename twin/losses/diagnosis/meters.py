@@ -48,6 +48,7 @@ _MOST_METERS = 12  # named at one site on one day
 # To bound the work at a larger site than this, other districts' meters are tried only where the usual day fits badly.
 _FEW_DISTRICTS = 20
 _BAD_FIT = 1.5  # its mean squared misfit, in variances
+_METERS_AT_ONCE = 128  # their series fit the processor's cache, and bound the memory
 _KIND: Kind = "misplaced_meter"
 _NOWHERE = ""  # stands for any district that cannot be tested
 
@@ -191,8 +192,11 @@ class _Fit:
     def gains(self, moved_rows: Sequence[int]) -> Floats:
         """This district's part of each tried meter's gain, once these meters are moved."""
         if (key := tuple(moved_rows)) not in self._gains:
-            residual, marks = self._left_after(moved_rows), self.marks(slice(None))
-            self._gains[key] = marks @ residual - np.einsum("ij,ij->i", marks, marks) / 2
+            residual, gains = self._left_after(moved_rows), np.empty(len(self.tried))
+            for first in range(0, len(gains), _METERS_AT_ONCE):
+                marks = self.marks(rows := slice(first, first + _METERS_AT_ONCE))
+                gains[rows] = marks @ residual - np.einsum("ij,ij->i", marks, marks) / 2
+            self._gains[key] = gains
         return self._gains[key]
 
     def share_by_day(self, row: int, other_rows: Sequence[int]) -> Floats:
@@ -228,15 +232,11 @@ class _Fit:
     def _parts(self, hourly: Floats) -> tuple[Floats, Floats]:
         """The usual days, and each day's swings around its usual day. A day that is not known swings by nothing."""
         means = self._blocks(hourly)
-        means = means - means.mean(axis=-1, keepdims=True)
-        is_known = np.isfinite(means).all(axis=-1, keepdims=True)
-        means, usual_days, swings = np.where(is_known, means, 0), [], np.zeros(means.shape)
-        for days in self._kinds:
-            counted = is_known & days[:, None]
-            usual = (means * counted).sum(axis=-2, keepdims=True) / np.maximum(counted.sum(axis=-2, keepdims=True), 1)
-            usual_days.append(usual)
-            swings += (means - usual) * counted
-        return np.concatenate(usual_days, axis=-2), swings
+        day_means = means @ np.full((_BLOCKS, 1), 1 / _BLOCKS)
+        means, is_known = means - day_means, np.isfinite(day_means)
+        means, kinds = np.where(is_known, means, 0), np.array(self._kinds, float)  # kinds by days
+        usual_days = kinds @ means / np.maximum(kinds @ is_known, 1)
+        return usual_days, (means - kinds.T @ usual_days) * (is_known & self.is_usable[:, None])
 
     def _scaled(self, hourly: Floats) -> Floats:
         usual, swings = self._parts(hourly)
