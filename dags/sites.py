@@ -9,11 +9,16 @@ from datetime import date
 from pathlib import Path
 
 from pipeline.console import log
-from pipeline.site.folder import SETTINGS_FILE, open_site
+from pipeline.site.folder import SETTINGS_FILE, Site, open_site
+from schemas.errors import SettingsError
 from schemas.settings.site import District
 
 SITES_VARIABLE = "DMATWIN_SITES"
 _LONGEST_NAME = 100  # characters; Airflow's ids and tags have a size cap
+_READS_VARIABLE = "DMATWIN_READS_PER_TASK"
+_READS_PER_TASK = 5_000_000  # Judgement: this is some seconds of work, and so outweighs starting a task
+_REGISTER_BYTES_PER_METER = 20  # an id and a node; a fuller register makes a site count as large sooner
+_HOURS_IN_WEEK = 168
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,7 @@ class ListedSite:
     timezone: str = "UTC"
     night_hour: int = District().night_hour  # the latest of its districts'
     fault: str | None = None  # why its settings cannot be read
+    is_large: bool = False  # enough for workers to share its ingest
 
 
 def listed_sites() -> list[ListedSite]:
@@ -47,14 +53,32 @@ def listed_sites() -> list[ListedSite]:
 
 def _read(folder: str, name: str) -> ListedSite:
     try:
-        settings = open_site(folder).settings
+        site = open_site(folder)
     except Exception as error:  # whatever is wrong with one site must not hide the others
         log.warning("%s", error)
         return ListedSite(folder, name, fault=str(error))
+    settings = site.settings
     districts = settings.district.values() or [settings.defaults]
     # Of all time, so that the schedule suits any day that a run is for.
     hours = (district.on(day).night_hour for district in districts for day in (date.min, *district.change_days))
-    return ListedSite(folder, name, settings.timezone, max(hours))
+    return ListedSite(folder, name, settings.timezone, max(hours), is_large=_is_large(site))
+
+
+def _is_large(site: Site) -> bool:
+    """Whether a week of hourly reads would fill two tasks. The register's size tells that without opening a file."""
+    try:
+        register_bytes = site.path(site.settings.meters).stat().st_size if site.settings.meters else 0
+    except OSError:
+        return False
+    return register_bytes / _REGISTER_BYTES_PER_METER * _HOURS_IN_WEEK >= 2 * reads_per_task()
+
+
+def reads_per_task() -> int:
+    """The fewest readings that are worth a task of their own."""
+    text = os.environ.get(_READS_VARIABLE, "").strip()
+    if text and not re.fullmatch("[1-9][0-9]*", text):
+        raise SettingsError(f"{_READS_VARIABLE}: '{text}' is not a whole number above 0. Write it as 5000000.")
+    return int(text or _READS_PER_TASK)
 
 
 def _plain_name(name: str) -> str:

@@ -10,9 +10,9 @@ from airflow.sdk import Asset, Context, conf, get_current_context, task
 from airflow.sdk.exceptions import AirflowFailException, AirflowSkipException
 
 from dags.run_days import Run
-from dags.sites import ListedSite
+from dags.sites import ListedSite, reads_per_task
 from pipeline.orchestration import scheduled
-from pipeline.orchestration.scheduled import NamedJob, PartlyFailed
+from pipeline.orchestration.scheduled import MeterJob, NamedJob, PartlyFailed
 from schemas.errors import DmatwinError, SettingsError
 
 _LONGEST_LABEL = 60
@@ -76,11 +76,46 @@ def site_asset(site: ListedSite, what: str) -> Asset:
     return Asset(name=f"dmatwin_{site.name}_{what}", uri=f"dmatwin://sites/{site.name}/{what}")
 
 
+def _most_jobs() -> int:
+    return conf.getint("core", "max_active_tasks_per_dag")
+
+
+@_site_task(hours=0.25)
+def share_files(site: ListedSite) -> list[list[str]]:
+    """Shares the large new files into jobs. If little is new, it skips all tasks before `ingest`."""
+    if (jobs := scheduled.share_files(site.folder, _most_jobs(), reads_per_task())) is None:
+        raise AirflowSkipException("Too little is new to be worth sharing.")
+    return jobs
+
+
+@_site_task(hours=3, trigger_rule="all_success", map_index_template="{{ label }}")
+def read_files(site: ListedSite, names: list[str]) -> int:
+    """Reads and checks some files, and stages their rows."""
+    get_current_context()["label"] = ", ".join(names)[:_LONGEST_LABEL]  # type: ignore[typeddict-unknown-key]
+    return scheduled.read_files(site.folder, names)
+
+
+@_site_task(hours=3, trigger_rule="none_failed_min_one_success")
+def store(site: ListedSite) -> list[MeterJob]:
+    """Stores all that is new as raw readings, validates the samples, and shares the meters into jobs."""
+    get_current_context()["ti"].xcom_push("file_ids", scheduled.store(site.folder))
+    return scheduled.share_meters(site.folder, _most_jobs(), reads_per_task())
+
+
+@_site_task(hours=3, trigger_rule="all_success")
+def validate_meters(site: ListedSite, job: MeterJob) -> int:
+    """Works out hourly consumption from the regular reads of some blocks of meters, and stages it."""
+    return scheduled.validate_meters(site.folder, job)
+
+
 @_site_task(hours=3)
 def ingest(site: ListedSite) -> int:
     """Reads and validates new files and database rows. Fails while a file is refused, after taking the others."""
+    context = get_current_context()
+    is_shared = "store" in context["dag"].task_ids
+    stored_ids = context["ti"].xcom_pull("store", key="file_ids") if is_shared else None
     try:
-        return scheduled.ingest(site.folder)
+        return scheduled.ingest(site.folder, stored_ids or ())
     except PartlyFailed as error:
         get_current_context()["ti"].xcom_push("return_value", error.files)
         raise
@@ -96,7 +131,7 @@ def announce(_: ListedSite) -> None:
 @_site_task(hours=3)
 def plan(site: ListedSite) -> list[NamedJob]:
     """Adds up the districts' series, and shares the days that are out of date into jobs."""
-    return scheduled.plan(site.folder, *_days(site), conf.getint("core", "max_active_tasks_per_dag"))
+    return scheduled.plan(site.folder, *_days(site), _most_jobs())
 
 
 @_site_task(hours=0.25, trigger_rule="all_success")

@@ -27,7 +27,7 @@ def site_dags(site: ListedSite) -> list[DAG]:
 def _ingest(site: ListedSite) -> DAG:
     schedule = CronTriggerTimetable("45 * * * *", timezone=site.timezone)
     with _dag(site, "ingest", "Reads new data, and judges them for bursts.", schedule, takes_day=False) as dag:
-        _in_order(dag, _ingestion(site), tasks.watch_samples(site, **_alert_options())())
+        _in_order(dag, _shared_ingestion(site), tasks.watch_samples(site, **_alert_options())())
     return dag
 
 
@@ -36,6 +36,7 @@ def _night(site: ListedSite) -> DAG:
     schedule = CronTriggerTimetable(f"{at.minute} {at.hour} * * *", timezone=site.timezone)
     with _dag(site, "night", "Alerts on last night's flows and missing telemetry.", schedule) as dag:
         dag.default_args |= _alert_options()
+        # Its ingest is one task, as shares of it would wait for the few slots of alerts, or behind a backlog.
         # The report lets other sites' alerts pass. It keeps their pool, as the next night's run waits for its end.
         _in_order(dag, _ingestion(site), tasks.watch_night(site)(), tasks.report(site, priority_weight=1)())
     return dag
@@ -46,7 +47,7 @@ def _daily(site: ListedSite) -> DAG:
     # With an interval, a run's logical date falls on the day that it publishes, which is what a backfill names.
     schedule = CronDataIntervalTimetable(f"{at.minute} {at.hour} * * *", timezone=site.timezone)
     with _dag(site, "daily", "Publishes yesterday, and each earlier day whose inputs changed.", schedule) as dag:
-        ingested = _ingestion(site)
+        ingested = _shared_ingestion(site)
         jobs = tasks.plan(site)()
         jobs >> tasks.check_models(site)()
         alerted = tasks.alert(site, **_alert_options())()
@@ -99,6 +100,16 @@ def _alert_options() -> dict[str, Any]:
 def _ingestion(site: ListedSite) -> Any:
     ingested, announced = tasks.ingest(site)(), tasks.announce(site, outlets=[tasks.site_asset(site, "lake")])()
     ingested >> announced
+    return ingested
+
+
+def _shared_ingestion(site: ListedSite) -> Any:
+    """On a large site, workers stage what they can before `ingest`."""
+    ingested = _ingestion(site)
+    if site.is_large:
+        file_jobs, meter_jobs = tasks.share_files(site)(), tasks.store(site)()
+        meter_jobs.set_upstream([file_jobs, tasks.read_files(site).expand(names=file_jobs)])
+        tasks.validate_meters(site).expand(job=meter_jobs) >> ingested
     return ingested
 
 

@@ -16,11 +16,12 @@ from functools import partial
 import pyarrow as pa
 
 from pipeline.console import log, progress
-from pipeline.ingest.expectations import SAMPLE_ROWS, load_in_background
+from pipeline.ingest.expectations import SAMPLE_ROWS, Check, load_in_background
 from pipeline.ingest.inbox import InboxFile, content_hash, file_stamp, is_at_rest, precedence, reading_key, source_of
 from pipeline.ingest.intake import Delivery, Intake, file_id
 from pipeline.ingest.intervals import needs_spans, with_spans
 from pipeline.ingest.row_rules import apply_rules, prepare_rows
+from pipeline.ingest.staged_files import StagedFile, StagedFiles
 from pipeline.lake import digest
 from pipeline.lake.state import IngestedFile
 from pipeline.readers.readings import read_rows
@@ -60,6 +61,7 @@ class FileIngestion:
         self._intake, self._ingested = intake, intake.ingested
         self._files = _in_reading_order(inbox)
         self._batch = _Batch()
+        self._staged = StagedFiles(intake.site)
         self._replaced_reading_keys: set[str] = set()  # those that changed settings have replaced in this run
         # File ids as they were when the run began. Some may have been dropped since.
         self._by_name: dict[str, list[str]] = defaultdict(list)
@@ -108,6 +110,10 @@ class FileIngestion:
         if key in ingested:
             self._seen_again(key, file.name, earlier)
             return
+        if staged := self._staged.find(file, content):
+            delivery = Delivery(named_key if staged.readings.id_from_name else key, file.name, content, staged.readings)
+            self._take_staged(_ReadFile(file, delivery, earlier, intake.next_version(file.name, earlier)), staged)
+            return
         if self._batch.files and self._batch.files[0].file.source != file.source:
             self._take_batch()
         if file.stamp[0] > _LARGE_BYTES:
@@ -127,11 +133,30 @@ class FileIngestion:
             del pieces
             prepare_rows(con, file.name, file.source, settings, int(key), partial(self._earlier_rows, file))
         except InputError as error:
-            self._take_batch()  # so that refusals keep the order of the files
-            if _is_as_listed(file):
-                intake.refused[key] = (file.name, str(error).replace(str(file.path), file.name))
+            self._refuse(file, key, error)
         else:
             self._take([read])
+
+    def _take_staged(self, read: _ReadFile, staged: StagedFile) -> None:
+        """A file that a worker has read, and perhaps checked."""
+        self._take_batch()
+        file, key, con = read.file, read.delivery.key, self._intake.lake.workspace
+        staged.load(con)
+        if staged.checks is not None:
+            self._take([read], {int(key): staged.checks})
+            return
+        try:
+            settings = self._intake.site.settings
+            prepare_rows(con, file.name, file.source, settings, int(key), partial(self._earlier_rows, file))
+        except InputError as error:
+            self._refuse(file, key, error)
+        else:
+            self._take([read])
+
+    def _refuse(self, file: InboxFile, key: str, error: InputError) -> None:
+        self._take_batch()  # so that refusals keep the order of the files
+        if _is_as_listed(file):
+            self._intake.refused[key] = (file.name, str(error).replace(str(file.path), file.name))
 
     def _join_batch(self, read: _ReadFile, rows: Rows, contents: set[str]) -> None:
         file, con = read.file, self._intake.lake.workspace
@@ -162,16 +187,16 @@ class FileIngestion:
             apply_rules(con, batch.files[0].file.source, self._intake.site.settings, "file_id")
             self._take(batch.files)
 
-    def _take(self, files: list[_ReadFile]) -> None:
+    def _take(self, files: list[_ReadFile], checks: dict[int, list[Check]] | None = None) -> None:
         """Checks the files that the row rules were just applied to, and stages those that pass."""
         intake, source = self._intake, files[0].file.source
-        intake.validate(source, [one.delivery for one in files])
+        intake.validate(source, [one.delivery for one in files], checks)
         if passed := [one for one in files if self._admit(one)]:
             intake.add(source, [one.delivery for one in passed])
         for one in passed:
             self._ingested[one.delivery.key].update({"size": one.file.stamp[0], "version": one.version})
             self._by_content[one.delivery.content].append(one.delivery.key)
-        intake.lake.workspace.execute("DROP TABLE readings")  # its room is needed to sort the rows
+        intake.lake.workspace.execute("DROP TABLE IF EXISTS readings")  # its room is needed to sort the rows
 
     def _admit(self, read: _ReadFile) -> bool:
         """Refuses a file, or drops what it replaces."""

@@ -62,10 +62,16 @@ class Intake:
         self.refused: dict[str, tuple[str, str]] = {}
         self.reading_keys = {source: reading_key(site, source) for source in site.settings.source}
 
-    def validate(self, source: Source, deliveries: Sequence[Delivery]) -> None:
-        """Gives each its own checks and verdict, from the tables that the row rules left."""
+    def validate(
+        self, source: Source, deliveries: Sequence[Delivery], checks: dict[int, list[Check]] | None = None
+    ) -> None:
+        """Gives each its own checks and verdict, from the tables that the row rules left.
+
+        `checks` are given where a worker has made them, and the table `summary`.
+        """
         con, table = self.lake.workspace, RAW_TABLES[source.kind]
-        summarise(con, table)
+        if checks is None:
+            summarise(con, table)
         have_good_rows = {one for (one,) in self.lake.rows("SELECT DISTINCT file_id FROM summary WHERE good > 0")}
         rejections = {
             file_id: (count, f"the first at line {line}, {reason} ({detail})")
@@ -74,7 +80,8 @@ class Intake:
                 FROM bad_rows ORDER BY file_id, line""")
         }
         all_rejected = rejections.keys() - have_good_rows
-        checks = validate(con, table, [int(one.key) for one in deliveries if int(one.key) not in all_rejected])
+        if checks is None:
+            checks = validate(con, table, [int(one.key) for one in deliveries if int(one.key) not in all_rejected])
         for one in deliveries:
             name, file_id = one.name, int(one.key)
             one.readings.warn(name)

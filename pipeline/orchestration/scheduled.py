@@ -26,6 +26,11 @@ class NamedJob(TypedDict):
     last: str
 
 
+class MeterJob(TypedDict):
+    number: int  # from 0
+    count: int  # of jobs
+
+
 class PartlyFailed(DmatwinError):
     """All else was done, so trying again at once would only hide the failures."""
 
@@ -38,12 +43,49 @@ class PartlyFailed(DmatwinError):
         self.files = files  # ingested in spite of them
 
 
-def ingest(folder: str) -> int:
-    """Gives the number of new files and database polls that brought rows."""
+def share_files(folder: str, most_jobs: int, reads_per_job: int) -> list[list[str]] | None:
+    """The names of each job's files, or None if this ingest is not worth sharing."""
+    from pipeline.orchestration import shared_ingest
+
+    return shared_ingest.share_files(open_site(folder), most_jobs, reads_per_job)
+
+
+def read_files(folder: str, names: Sequence[str]) -> int:
+    """Gives the number of files that it staged."""
+    from pipeline.ingest.staged_files import stage_files
+
+    return stage_files(open_site(folder), set(names))
+
+
+def store(folder: str) -> list[int]:
+    """Gives the ids of the new files. Whatever is refused is tried again by `ingest`, which reports it."""
     from pipeline.orchestration import stages
 
-    ingested = stages.ingest(open_site(folder))
-    log.info("Ingested %d readings from %d new files.", ingested.rows, ingested.files)
+    stored = stages.store(open_site(folder))
+    log.info("Stored %d readings from %d new files.", stored.rows, stored.files)
+    return stored.file_ids
+
+
+def share_meters(folder: str, most_jobs: int, reads_per_job: int) -> list[MeterJob]:
+    from pipeline.orchestration import shared_ingest
+
+    count = shared_ingest.share_meters(open_site(folder), most_jobs, reads_per_job)
+    return [MeterJob(number=number, count=count) for number in range(count)]
+
+
+def validate_meters(folder: str, job: MeterJob) -> int:
+    """Gives the number of blocks of meters that it staged."""
+    from pipeline.orchestration import shared_ingest
+
+    return shared_ingest.stage_meters(open_site(folder), job["number"], job["count"])
+
+
+def ingest(folder: str, stored_ids: Sequence[int] = ()) -> int:
+    """Gives the number of new files and database polls that brought rows, with those that `store` took."""
+    from pipeline.orchestration import stages
+
+    ingested = stages.ingest(open_site(folder), stored_ids=stored_ids)
+    log.info("Ingested %d readings from %d new files.", ingested.rows, ingested.files - len(stored_ids))
     if ingested.failures:
         raise PartlyFailed(ingested.failures, ingested.files)
     return ingested.files

@@ -12,7 +12,18 @@ from pipeline import query_site
 from pipeline.synthetic.plan import Plan
 from pipeline.synthetic.site import write_site
 from tests.dags.commands import airflow_commands
-from tests.sites import FLOW, SCADA, assert_same_tables, samples, tables, write_file, write_settings
+from tests.sites import (
+    AMR,
+    FLOW,
+    SCADA,
+    assert_same_tables,
+    reads,
+    register_l,
+    samples,
+    tables,
+    write_file,
+    write_settings,
+)
 from tests.support import copy_site, dmatwin
 
 
@@ -133,6 +144,26 @@ def test_a_site_with_only_an_inlet_meter_runs_every_dag(airflow, tmp_path):
     assert values(site, "SELECT kind FROM alerts") == []
     assert airflow.test(site, "night", "--conf", '{"day": "2025-01-09"}').succeeded
     assert values(site, "SELECT concat_ws(' ', kind, subject, raised_on) FROM alerts") == ["sensor_fault Q 2025-01-09"]
+
+
+def test_a_large_site_with_little_new_skips_the_sharing_and_still_ingests(airflow, tmp_path):
+    site = write_settings(tmp_path / "large", f"{AMR}[district.a]\n", top='meters = "meters.csv"')
+    write_file(site, "meters.csv", "meter_id,district\n" + "".join(f"m{n},a\n" for n in range(100)))
+    write_file(site, "inbox/amr/a.csv", reads("m1", register_l(1)))
+    run = airflow.test(site, "ingest", DMATWIN_READS_PER_TASK=1000)
+    assert run.succeeded, run.log
+    skipped = {task for task, state in run.states.items() if state != "success"}
+    assert skipped == {"share_files", "read_files", "store", "validate_meters"}
+    assert run.assets == ["dmatwin_large_lake"]
+
+    # One file is not worth a task of its own, but is stored first, in case its meters are.
+    write_file(site, "inbox/amr/b.csv", reads("m2", register_l(60)))
+    run = airflow.test(site, "ingest", DMATWIN_READS_PER_TASK=1000)
+    assert run.succeeded, run.log
+    assert {task for task, state in run.states.items() if state != "success"} == {"read_files", "validate_meters"}
+    assert run.assets == ["dmatwin_large_lake"]
+    measured = "SELECT round(sum(volume_m3), 2) FROM consumption WHERE origin = 'measured' GROUP BY meter_id ORDER BY 1"
+    assert values(site, measured) == [0.36, 21.6]
 
 
 def test_a_site_with_broken_settings_fails_at_once_and_says_why(airflow, tmp_path, inbox):

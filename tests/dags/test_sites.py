@@ -2,10 +2,12 @@ import os
 import re
 from unittest.mock import patch
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dags.sites import listed_sites
+from dags.sites import listed_sites, reads_per_task
+from schemas.errors import SettingsError
 from tests.sites import write_settings
 
 
@@ -38,3 +40,10 @@ def test_ids_are_valid_and_distinct(folders):
     names = [site.name for site in listed(*(f"no_such_folder/{name[-60:]}{n}" for n, name in enumerate(folders)))]
     assert len({name.lower() for name in names}) == len(folders)
     assert all(re.fullmatch(r"[A-Za-z0-9_.-]{1,200}", name) and ".." not in name for name in names)
+
+
+@pytest.mark.parametrize("text", ["0", "5e6", "-1"])
+def test_a_wrong_size_of_task_says_how_to_write_it(monkeypatch, text):
+    monkeypatch.setenv("DMATWIN_READS_PER_TASK", text)
+    with pytest.raises(SettingsError, match="Write it as 5000000"):
+        reads_per_task()

@@ -12,7 +12,7 @@ import pytest
 from dags.run_days import Run
 from pipeline.days import day_range
 from tests.dags.commands import airflow_environment
-from tests.sites import write_settings
+from tests.sites import write_file, write_settings
 
 ZONES = {
     "madrid": "Europe/Madrid",
@@ -55,6 +55,8 @@ def found(tmp_path_factory):
     home = tmp_path_factory.mktemp("airflow")
     folders = [write_settings(home / "broken", "[[["), home / "absent"]
     folders += [write_settings(home / name, "", zone) for name, zone in ZONES.items()]
+    folders.append(write_settings(home / "city", "", top='meters = "meters.csv"'))
+    write_file(home / "city", "meters.csv", "meter_id,node\n" + "".join(f"{n:08},J{n}\n" for n in range(100_000)))
     # Clocks skip and repeat this time in Madrid and Sydney.
     own = {"DMATWIN_SITES": os.pathsep.join(map(str, folders)), "DMATWIN_DAILY_TIME": "02:30"}
     command = [sys.executable, "-c", READ, home / "found.json"]
@@ -70,7 +72,8 @@ def scheduled_runs(found, site, job):
 
 def test_broken_sites_hide_no_dag(found):
     assert found["errors"] == {}
-    assert set(found["dags"]) == {f"dmatwin_{site}_{job}" for site in (*ZONES, "broken", "absent") for job in JOBS}
+    sites = (*ZONES, "city", "broken", "absent")
+    assert set(found["dags"]) == {f"dmatwin_{site}_{job}" for site in sites for job in JOBS}
     assert "does not exist" in found["dags"]["dmatwin_absent_daily"]["description"]
 
 
@@ -80,11 +83,20 @@ def test_parsing_imports_nothing_heavy(found):
 
 
 @pytest.mark.parametrize("job", JOBS)
-def test_every_task_is_guarded_and_counts_for_the_run(found, job):
-    dag = found["dags"][f"dmatwin_madrid_{job}"]
+@pytest.mark.parametrize("site", ["madrid", "city"])
+def test_every_task_is_guarded_and_counts_for_the_run(found, site, job):
+    dag = found["dags"][f"dmatwin_{site}_{job}"]
     assert dag["last"] == ["all_well"]
     assert dag["watched"] == sorted(set(dag["guarded"]) - {"all_well"})
     assert all(dag["guarded"][task] for task in dag["watched"])
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_only_a_large_site_has_tasks_that_share_an_ingest_and_never_at_night(found, job):
+    small, large = (set(found["dags"][f"dmatwin_{site}_{job}"]["guarded"]) for site in ("madrid", "city"))
+    sharing = {"share_files", "read_files", "store", "validate_meters"}
+    assert small.isdisjoint(sharing)
+    assert large == small | (sharing if job in ("ingest", "daily") else set())
 
 
 def test_no_task_needs_a_pool_or_queue_that_the_deployment_did_not_name(found):

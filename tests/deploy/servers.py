@@ -36,9 +36,9 @@ def compose_services(values, name="compose.yaml"):
 
 
 class Servers:
-    def __init__(self, folder):
+    def __init__(self, folder, patience_s=_PATIENCE_S):
         self.folder, self.running = folder, {}
-        self.deadline = time.monotonic() + _PATIENCE_S
+        self.deadline = time.monotonic() + patience_s
 
     def __enter__(self):
         return self

@@ -1,87 +1,35 @@
-"""compose.yaml's own commands and variables, run as processes on loopback."""
+"""The cluster of compose.yaml under a backlog, with a lost worker, and sharing an ingest."""
 
-import json
+import fcntl
 import shutil
-import subprocess
 from contextlib import suppress
 from datetime import date
-from urllib.parse import urlsplit
 
 import psutil
 import psycopg
 import pytest
 
+from benchmarks.city import write_city
 from pipeline import query_site
+from pipeline.lake.locks import READERS
 from pipeline.synthetic.plan import Plan
 from pipeline.synthetic.site import write_site
-from tests.dags.commands import airflow_environment
-from tests.deploy.servers import Servers, compose_services, log_in, make_env, read_env
-from tests.postgres import free_port, postgres_url  # noqa: F401
+from tests.deploy.cluster import start_cluster, tables_that_differ
+from tests.deploy.servers import Servers, log_in
+from tests.postgres import postgres_url  # noqa: F401
 from tests.sites import FLOW, SCADA, assert_same_tables, samples, tables, write_file, write_settings
 from tests.support import copy_site, dmatwin
 
 DAG = "dmatwin_town_daily"
 NIGHT_DAG = "dmatwin_village_night"
+CITY_DAG = "dmatwin_city_ingest"
 WORKERS = ("worker-1", "worker-2")
 FOR_THE_TEST = {
-    "AIRFLOW__API__HOST": "127.0.0.1",
-    "AIRFLOW__SCHEDULER__USE_JOB_SCHEDULE": "False",  # a scheduled run would leave the backfill nothing to do
     "AIRFLOW__SCHEDULER__TASK_INSTANCE_HEARTBEAT_TIMEOUT": "30",  # in place of five minutes
     "AIRFLOW__SCHEDULER__TASK_INSTANCE_HEARTBEAT_TIMEOUT_DETECTION_INTERVAL": "2",
-    "AIRFLOW__DAG_PROCESSOR__MIN_FILE_PROCESS_INTERVAL": "600",
-    "AIRFLOW__CORE__DAGBAG_IMPORT_TIMEOUT": "120",
-    "AIRFLOW__CELERY__OPERATION_TIMEOUT": "30",
     "AIRFLOW__CORE__DEFAULT_POOL_TASK_SLOT_COUNT": "3",  # so that the backfill's three runs fill it
+    "DMATWIN_READS_PER_TASK": "90000",  # a day of the city
 }
-# A task is forked from its worker, and imports for longer than it works on a site this small, unless the worker has.
-IMPORTED_BY_WORKERS = [
-    "dags.wiring",
-    "pipeline.orchestration.stages",
-    "pipeline.daily.solve",
-    "pipeline.report.site_pages",
-]
-
-
-def start_cluster(servers, sites_folder, database_url):
-    """Gives the API's port, the password, all ports that should be open, and a function that starts a worker."""
-    assert make_env(sites_folder, servers.folder / "deploy").returncode == 0
-    database, api_port, redis_port = urlsplit(database_url), free_port(), free_port()
-    values = read_env(servers.folder / "deploy") | {"POSTGRES_PASSWORD": database.password}
-    services = compose_services(values)
-    places = {
-        "@postgres:5432": f"@127.0.0.1:{database.port}",
-        "@redis:6379": f"@127.0.0.1:{redis_port}",
-        "//api-server:8080": f"//127.0.0.1:{api_port}",
-        "/sites/": f"{sites_folder}/",
-        "redis-server -": f"redis-server - --bind 127.0.0.1 --port {redis_port}",
-    }
-
-    def here(text):
-        for there, place in places.items():
-            text = text.replace(there, place)
-        return text
-
-    def of(service, *options):
-        variables = {name: here(value) for name, value in services[service]["environment"].items()}
-        own = FOR_THE_TEST | {"AIRFLOW__API__PORT": str(api_port)}
-        command = [*map(here, services[service]["command"]), *options]
-        return command, airflow_environment(servers.folder) | variables | own
-
-    servers.start("redis", *of("redis"))
-    command, environment = of("migrate")
-    migrated = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
-    assert migrated.returncode == 0, migrated.stdout + migrated.stderr
-    for service in ("api-server", "dag-processor", "scheduler"):
-        servers.start(service, *of(service))
-
-    def start_worker(name, service="worker"):
-        command, environment = of(service, "--celery-hostname", name, "--pid", str(servers.folder / f"{name}.pid"))
-        if service == "worker":
-            environment["AIRFLOW__CELERY__EXTRA_CELERY_CONFIG"] = json.dumps({"imports": IMPORTED_BY_WORKERS})
-        servers.start(name, command, environment)
-
-    start_worker("alert-worker", "alert-worker")
-    return api_port, values["ADMIN_PASSWORD"], {("127.0.0.1", api_port), ("127.0.0.1", redis_port)}, start_worker
 
 
 def judge_a_night_behind_a_backlog(servers, api, database):
@@ -113,8 +61,34 @@ def kill_a_solving_worker(servers, database):
     return None
 
 
+def share_an_ingest(servers, api, database, city):
+    """A worker takes one task at a time, so two tasks that run at once are on two workers."""
+
+    def states(task):
+        own = "SELECT state FROM task_instance WHERE dag_id = %s AND task_id = %s"
+        return [state for (state,) in database.execute(own, (CITY_DAG, task))]
+
+    (city / "lake").mkdir()
+    with (city / "lake" / READERS).open("w") as readers:
+        api.post(f"dags/{CITY_DAG}/dagRuns", json={"logical_date": None, "dag_run_id": "shared"}).raise_for_status()
+        servers.wait_for("the files' jobs", lambda: states("share_files") == ["success"], every_s=0.02)
+        fcntl.flock(readers, fcntl.LOCK_EX)  # holds the first task back until the other worker is free
+        servers.wait_for("two workers reading", lambda: states("read_files") == ["running"] * 2, every_s=0.1)
+
+
+def assert_ingest_was_shared(api):
+    def result(task, **options):
+        own = f"dags/{CITY_DAG}/dagRuns/shared/taskInstances/{task}"
+        return int(api.get(f"{own}/xcomEntries/return_value", params=options).json()["value"])
+
+    assert [result("read_files", map_index=n) for n in (0, 1)] == [1, 1]
+    assert [result("validate_meters", map_index=n) for n in (0, 1)] == [1, 1]
+    assert "staged 2 of 2 blocks" in api.get(f"dags/{CITY_DAG}/dagRuns/shared/taskInstances/ingest/logs/1").text
+    assert result("ingest") == 4  # files, for which `announce` updates the asset
+
+
 @pytest.mark.servers
-def test_a_backfill_delays_no_alert_and_survives_the_loss_of_a_worker(tmp_path, postgres_url):  # noqa: F811
+def test_a_backfill_delays_no_alert_and_survives_the_loss_of_a_worker_and_an_ingest_is_shared(tmp_path, postgres_url):  # noqa: F811
     if not shutil.which("redis-server"):
         pytest.skip("redis-server is not installed")
     site = tmp_path / "sites" / "town"
@@ -122,9 +96,12 @@ def test_a_backfill_delays_no_alert_and_survives_the_loss_of_a_worker(tmp_path, 
     other = copy_site(site, tmp_path / "by_command")
     village = write_settings(site.parent / "village", f'{SCADA}{FLOW}[district.a]\ninflows = ["Q"]\n')
     write_file(village, "inbox/scada/q.csv", samples("1h", "2025-03-27", Q=[10 + n % 7 for n in range(24)]))
+    city = site.parent / "city"
+    write_city(city, meters=32_000, districts=2, nodes=40, days=2, reading="mixed")  # two blocks of meters
+    other_city = copy_site(city, tmp_path / "city_by_command")
 
     with Servers(tmp_path) as servers, psycopg.connect(postgres_url, autocommit=True) as database:
-        port, password, ports, start_worker = start_cluster(servers, site.parent, postgres_url)
+        port, password, ports, start_worker = start_cluster(servers, site.parent, postgres_url, FOR_THE_TEST)
         api = log_in(servers, port, password)
         servers.wait_for("the DAG", lambda: api.get(f"dags/{DAG}").is_success)
         days = {"from_date": "2025-03-29T00:00:00+01:00", "to_date": "2025-03-31T23:59:00+02:00"}
@@ -137,17 +114,23 @@ def test_a_backfill_delays_no_alert_and_survives_the_loss_of_a_worker(tmp_path, 
         assert servers.listening() == ports
 
         killed = servers.wait_for("a solve to kill", lambda: kill_a_solving_worker(servers, database), every_s=0.05)
+        # The rest is done while Airflow waits to hear from the lost worker.
+        start_worker("replacement")
+        assert dmatwin("ingest", other_city).status == 0
+        share_an_ingest(servers, api, database, city)
 
         def run_states():
             states = [state for (state,) in database.execute("SELECT state FROM dag_run")]
             return states if {"queued", "running"}.isdisjoint(states) else None
 
-        assert servers.wait_for("the backfill", run_states) == ["success"] * 4
+        assert servers.wait_for("the backfill", run_states) == ["success"] * 5
         tries = "SELECT try_number FROM task_instance WHERE task_id = 'solve' AND run_id = %s AND map_index = %s"
         assert database.execute(tries, killed).fetchone()[0] >= 2
         # The web page shows a log although no worker serves it.
         assert "3 jobs for the days" in api.get(f"dags/{DAG}/dagRuns/{killed[0]}/taskInstances/plan/logs/1").text
+        assert_ingest_was_shared(api)
 
+    assert tables_that_differ(city, other_city) == []
     assert dmatwin("run", other, "--from", "2025-03-29", "--to", "2025-03-31").status == 0
     assert query_site(site, "SELECT count(*) FROM balance").iloc[0, 0] == 3 * 3
     assert_same_tables(tables(site), tables(other))

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from pipeline.console import log
 from pipeline.days import day_edges_s, day_range, shift
 from pipeline.ingest.metering.blocks import MeterRows, Meters
 from pipeline.lake import Lake, LakeWriter, digest
@@ -69,6 +70,8 @@ class FirstPass:
     def tables(self) -> Iterator[_Tables]:
         """Of each block in turn: as a worker staged them, or else worked out now."""
         folders = {block.first: self._find(block) for block in self.blocks}
+        if count := sum(map(bool, folders.values())):
+            log.info("Workers have staged %d of %d blocks of meters from %s.", count, len(folders), self._days[0])
         reads = None if all(folders.values()) else self._reads()
 
         def of_block(block: Meters) -> _Tables:
