@@ -88,7 +88,7 @@ def run_site(
     begin_stage("ingest")
     ingested = ingest(site)
     begin_stage("sum_districts")
-    summed = sum_districts(site, last)
+    summed = sum_districts(site, last, workers)
     begin_stage("solve")
     publish(site)  # what an interrupted run had solved
     solved = Solved()
@@ -159,7 +159,7 @@ def _store(site: Site, lake: LakeWriter, forget: Sequence[str] = ()) -> Ingested
     return ingested
 
 
-def sum_districts(site: Site, last: date | None = None) -> Summed:
+def sum_districts(site: Site, last: date | None = None, workers: int = 1) -> Summed:
     """Place sensors and meters in their districts, and add them up to each district's hourly supply and consumption.
 
     Those series are then searched for faults of the inputs, as a day in doubt is solved with its suspicions. They
@@ -170,7 +170,7 @@ def sum_districts(site: Site, last: date | None = None) -> Summed:
         layout = refresh_facts(site, lake)
         refresh_series(site, lake, last)
         update_forecasts(site, lake, last)
-        update_diagnoses(site, lake, last)
+        update_diagnoses(site, lake, last, workers)
         note_settings(site, lake, last)
         follow_loggers(site, lake)
         return Summed(model_failures(lake), outdated_calibrations(site, lake), layout)
