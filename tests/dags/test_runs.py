@@ -150,7 +150,7 @@ def test_a_large_site_with_little_new_skips_the_sharing_and_still_ingests(airflo
     site = write_settings(tmp_path / "large", f"{AMR}[district.a]\n", top='meters = "meters.csv"')
     write_file(site, "meters.csv", "meter_id,district\n" + "".join(f"m{n},a\n" for n in range(100)))
     write_file(site, "inbox/amr/a.csv", reads("m1", register_l(1)))
-    run = airflow.test(site, "ingest", DMATWIN_READS_PER_TASK=1000)
+    run = airflow.test(site, "ingest", DMATWIN_READS_PER_TASK="1000")
     assert run.succeeded, run.log
     skipped = {task for task, state in run.states.items() if state != "success"}
     assert skipped == {"share_files", "read_files", "store", "validate_meters"}
@@ -158,7 +158,7 @@ def test_a_large_site_with_little_new_skips_the_sharing_and_still_ingests(airflo
 
     # One file is not worth a task of its own, but is stored first, in case its meters are.
     write_file(site, "inbox/amr/b.csv", reads("m2", register_l(60)))
-    run = airflow.test(site, "ingest", DMATWIN_READS_PER_TASK=1000)
+    run = airflow.test(site, "ingest", DMATWIN_READS_PER_TASK="1000")
     assert run.succeeded, run.log
     assert {task for task, state in run.states.items() if state != "success"} == {"read_files", "validate_meters"}
     assert run.assets == ["dmatwin_large_lake"]
