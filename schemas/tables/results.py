@@ -35,22 +35,24 @@ _BALANCE = (
     STATUS,
     number("gap_m3", "The reconciliation residual: top-down real losses less those from minimum night flow."),
     PRESSURE,
-    number("hours_under_pressure", "Hours a day, out of 24, in which the DMA was not shut off. AZP is for those."),
+    text("notes", "Codes of what was assumed or flagged, separated by spaces; see the page on the balance."),
 )
-_NOTES = text("notes", "Codes of what was assumed or flagged, separated by spaces; see the page on the balance.")
 BOUNDS = (
     number("real_losses_low95_m3", "The lower 95% bound of real losses. It is never below 0."),
     number("real_losses_high95_m3", "The upper 95% bound of real losses. It is never above what the flows allow."),
 )
-_RESTATED = (
-    Column("restated_at", "TIMESTAMPTZ", "When other figures replaced these."),
-    text("cause", "Why: the keys, files or meters that changed, new data, a calibration or an upgrade."),
+# These follow all the first release's columns in each table, as a program may read `SELECT *` by position.
+_ADDED = (
+    number("hours_under_pressure", "Hours a day, out of 24, in which the DMA was not shut off. AZP is for those."),
+    *BOUNDS,
 )
+_RESTATED_AT = Column("restated_at", "TIMESTAMPTZ", "When other figures replaced these.")
+_CAUSE = text("cause", "Why: the keys, files or meters that changed, new data, a calibration or an upgrade.")
 
 BALANCE = Table(
     "balance",
     "DMA and day",
-    (DISTRICT, DAY, *_BALANCE, _NOTES, *BOUNDS),
+    (DISTRICT, DAY, *_BALANCE, *_ADDED),
     split_by="day",
     derived_by="results",
     frozen=True,
@@ -59,7 +61,7 @@ BALANCE = Table(
 BALANCE_HISTORY = Table(
     "balance_history",
     "published balance that was later restated",
-    (*BALANCE.columns, *_RESTATED),
+    (DISTRICT, DAY, *_BALANCE, _RESTATED_AT, *_ADDED, _CAUSE),
     split_by="day",
     frozen=True,
 )
@@ -101,7 +103,6 @@ BALANCE_MONTHLY = Table(
         DISTRICT,
         Column("month", "DATE", "The month's first day."),
         *_BALANCE,
-        _NOTES,
         count("days", "Days with a balance. Volumes are sums over these alone."),
         count("missing_days", "The period's other days on which the DMA existed."),
         text("largest_uncertainty", "The input that adds most to the 95% confidence limit of real losses."),
@@ -128,7 +129,7 @@ BALANCE_MONTHLY = Table(
         ),
         number("real_losses_cost", "Real losses at production cost."),
         number("apparent_losses_cost", "Apparent losses at tariff."),
-        *BOUNDS,
+        *_ADDED,
     ),
     split_by="month",
     derived_by="results",
@@ -138,7 +139,7 @@ BALANCE_MONTHLY = Table(
 BALANCE_MONTHLY_HISTORY = Table(
     "balance_monthly_history",
     "published month that was later restated, with its indicators",
-    (*BALANCE_MONTHLY.columns, *_RESTATED),
+    (*BALANCE_MONTHLY.columns, _RESTATED_AT, _CAUSE),
     split_by="month",
     frozen=True,
 )

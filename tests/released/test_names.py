@@ -1,5 +1,6 @@
 """A program written against a release keeps working. Each text file here is a release's list, and never changes."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal
@@ -26,6 +27,16 @@ def released(kind):
 def test_released_names_stay(kind):
     assert released(kind)
     assert broken_promises(released(kind), getattr(names, f"{kind}_facts")()) == []
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
+def test_new_columns_follow_the_released_ones(release):
+    """A program may read `SELECT *`, or its CSV, by position."""
+    columns = re.findall(r"(?m)^table (\w+): (\w+) \S+$", release.read_text(encoding="utf-8"))
+    assert columns
+    for table in dict(columns):
+        then = [column for owner, column in columns if owner == table]
+        assert [column.name for column in TABLES[table].shown_columns][: len(then)] == then
 
 
 @pytest.mark.parametrize(
