@@ -151,7 +151,9 @@ class Lake:
     def name_tables(self, names: Iterable[str]) -> None:
         """Let SQL call these tables by their names, as users' queries do."""
         for name in names:
-            self._con.execute(f"CREATE VIEW {name} AS FROM {self.table(name)}")
+            private = ", ".join(column.name for column in TABLES[name].columns if not column.public)
+            shown = f"* EXCLUDE ({private})" if private else "*"
+            self._con.execute(f"CREATE VIEW {name} AS SELECT {shown} FROM {self.table(name)}")
 
     def result(self, sql: str) -> QueryResult:
         """For a user's query, whose rows may be too many to fetch at once."""

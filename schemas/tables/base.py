@@ -22,6 +22,7 @@ class Column:
     minimum: float | None = None
     maximum: float | None = None
     allowed: tuple[str, ...] = ()
+    public: bool = True  # if its table is; otherwise users' queries do not see it
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,8 @@ class Table:
     @property
     def shown_columns(self) -> tuple[Column, ...]:
         """As users see them."""
-        return (*self.columns, CLOSED) if self.shows_closed else self.columns
+        shown = tuple(column for column in self.columns if column.public)
+        return (*shown, CLOSED) if self.shows_closed else shown
 
     @property
     def names(self) -> list[str]:

@@ -6,9 +6,10 @@ KINDS = ("misplaced_meter", "bulk_meter_bias", "clock_offset", "under_registrati
 
 _LIKELIEST = Column("likeliest", "BOOLEAN", "No rival fits the data better.")
 _SIZE_LIMIT = number("size_limit95", "The 95% confidence limit of that size.")
+# For the pages' charts alone, by hour of the clock. Either is empty where it is unknown.
 _PLOT = (
-    Column("seen_m3_per_h", "DOUBLE[]", "The usual day's supply less consumption and leakage, by hour of the clock."),
-    Column("expected_m3_per_h", "DOUBLE[]", "What this fault would make of it. Either is empty where it is unknown."),
+    Column("seen_m3_per_h", "DOUBLE[]", "The usual day's supply less consumption and leakage.", public=False),
+    Column("expected_m3_per_h", "DOUBLE[]", "What this fault would make of it.", public=False),
 )
 DIAGNOSES = Table(
     "diagnoses",
