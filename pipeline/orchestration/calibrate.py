@@ -8,11 +8,11 @@ from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pipeline.console import status_line
-from pipeline.lake import read_lake, write_lake
+from pipeline.console import log, status_line
+from pipeline.lake import Lake, read_lake, write_lake
 from pipeline.orchestration import stages
 from pipeline.site.folder import SETTINGS_FILE, Site
-from schemas.errors import DmatwinError, SettingsError
+from schemas.errors import DmatwinError, SettingsError, listed
 
 if TYPE_CHECKING:
     from pipeline.calibration.outcome import Outcome
@@ -63,6 +63,8 @@ def calibrate_site(site: Site, first: date, last: date, *, dated: bool = False, 
         models = list(model_stretches(summed.layout or current_layouts(site, lake), days).values())
         if not any(map(_has_logger, models)) and not summed.failures:
             raise NothingToCalibrateError(f"{site.folder / SETTINGS_FILE}: {_NO_LOGGER}")
+        if doubt := inputs_in_doubt(lake, first, last):
+            log.warning("%s", doubt)
         with status_line() as show:
             progress = Progress(show, len(models))
             with closing(Loader(workers, progress.loaded_a_day)) as loader:
@@ -82,6 +84,20 @@ def calibrate_site(site: Site, first: date, last: date, *, dated: bool = False, 
     with write_lake(site) as writer:
         store_calibrations(site, writer, outcomes)
     return CalibrationResult(tuple(outcomes), tuple(skipped), tuple(failures))
+
+
+def inputs_in_doubt(lake: Lake, first: date, last: date) -> str:
+    """A fit would take a wrong input for a property of the network. Empty if none is suspected on these days."""
+    rows = lake.rows(
+        f"SELECT DISTINCT district FROM {lake.table('diagnoses')} WHERE first_day <= ? AND last_day >= ? ORDER BY 1",
+        [last, first],
+    )
+    if not rows:
+        return ""
+    return (
+        f"An input of {listed(name for (name,) in rows)} seems to be wrong on these days, which can mislead the "
+        "calibration and its advice. Apply the cure in the table diagnoses first, and calibrate again."
+    )
 
 
 _NO_LOGGER = (

@@ -4,10 +4,14 @@ import json
 import re
 import subprocess
 import sys
+from datetime import date
 
 import pytest
 
 from pipeline import query_site
+from pipeline.lake import read_lake
+from pipeline.orchestration.calibrate import inputs_in_doubt
+from pipeline.site.folder import open_site
 from tests.sites import FLOW, SCADA, file_states, samples, write_file, write_settings
 from tests.support import ROOT, dmatwin
 
@@ -31,6 +35,9 @@ def test_demo_finds_its_burst_its_misplaced_meter_and_its_true_losses(tmp_path):
     first_screen = "\n".join(outcome.out.splitlines()[:20])
     assert "Water balance of 2025-04-06" in first_screen and re.search(r"burst +lower +near pipe P2-", first_screen)
     assert re.search("Meter 0000001, .* seems to draw from upper, but the register puts it in lower", first_screen)
+    with read_lake(open_site(tmp_path / "demo")) as lake:  # what a calibration on these days warns of
+        assert "'lower', 'upper' seems to be wrong" in inputs_in_doubt(lake, date(2025, 3, 1), date(2025, 3, 9))
+        assert inputs_in_doubt(lake, date(2025, 2, 1), date(2025, 2, 9)) == ""
     *_, lower, upper, _, last = outcome.out.splitlines()
     assert last.endswith(f" serve {tmp_path / 'demo'}")
     for line in (lower, upper):
