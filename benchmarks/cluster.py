@@ -72,6 +72,7 @@ def main() -> None:
         write_city(by_command, options.meters, districts, nodes, days=options.days, reading=options.reading)
         for site in sites:
             shutil.copytree(by_command, site, copy_function=os.link)
+        write_city(folder / "sites" / "warm_up", meters=10, districts=1, nodes=20)
         with held_to(cores[0]):
             command_s = dmatwin("ingest", by_command).wall_s
         with postgres_server() as url, Servers(folder, PATIENCE_S) as servers, psycopg.connect(url) as database:
@@ -84,6 +85,8 @@ def main() -> None:
                 with held_to(core):
                     start_worker(worker := f"worker-{count}")
                 servers.wait_for(worker, lambda worker=worker: " ready." in servers.log(worker))
+                if count == 1:  # Airflow's first task waits seconds for its servers, which would flatter two workers
+                    time_ingest(servers, api, database, "dmatwin_warm_up_ingest")
                 ingest_s, parts = time_ingest(servers, api, database, f"dmatwin_{site.name}_ingest")
                 show(f"ingest with {count} worker{'s' * (count > 1)}", ingest_s, "`dmatwin ingest`", command_s, parts)
                 times_s.append(ingest_s)
