@@ -11,10 +11,8 @@ from schemas.errors import InputError
 from twin.arrays import Floats, Ints
 from twin.constants import Z95
 from twin.hydraulics.network import Network
-from twin.location.from_pressures import SEEN_LN_ODDS
-from twin.location.places import AREA_PROBABILITY, best_place, search_area
-
-MOST_AREA_SHARE = 0.5  # Judgement: an area with more of the district's mains than this tells a crew nothing
+from twin.location.from_pressures import SEEN_ON_REQUEST_LN_ODDS
+from twin.location.places import AREA_PROBABILITY, best_place, is_located, search_area
 
 
 @dataclass(frozen=True)
@@ -29,9 +27,9 @@ def ranking(compared: Compared, crs: str | None) -> Ranking:
     pipes = np.flatnonzero(compared.prior)
     pipes = pipes[np.argsort(-found.probability[pipes], kind="stable")]
     length_m, area_pipes = network.length_m[pipes], len(search_area(found.probability))
-    is_seen = found.ln_odds >= SEEN_LN_ODDS
-    is_located = is_seen and length_m[:area_pipes].sum() <= MOST_AREA_SHARE * length_m.sum()
-    best, area_pipes = (best_place(network, found.probability), area_pipes) if is_located else (-1, len(pipes))
+    is_seen = found.ln_odds >= SEEN_ON_REQUEST_LN_ODDS
+    located = is_located(is_seen, length_m[:area_pipes].sum(), length_m.sum())
+    best, area_pipes = (best_place(network, found.probability), area_pipes) if located else (-1, len(pipes))
     xy = _middles(network, pipes)
     columns = {
         "pipe": [network.link_ids[pipe] for pipe in pipes],
@@ -53,7 +51,7 @@ def ranking(compared: Compared, crs: str | None) -> Ranking:
 
     area_m = length_m[:area_pipes].sum()
     area = f"{area_pipes:,} pipe{'s' * (area_pipes > 1)}, {area_m / 1000:.2f} km"
-    if is_located:
+    if located:
         summary = [
             f"Best place: the pipe '{network.link_ids[best]}'.",
             f"Search area, with {AREA_PROBABILITY:.0%} probability: {area}, "

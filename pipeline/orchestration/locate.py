@@ -13,7 +13,7 @@ from pipeline.report.shutoff import open_segments
 from pipeline.report.step_test import district_step_test, night_m3_per_h
 from pipeline.site.folder import Site
 from schemas.errors import InputError, SettingsError
-from twin.location.from_pressures import SEEN_LN_ODDS
+from twin.location.from_pressures import SEEN_ON_REQUEST_LN_ODDS
 from twin.location.placing import logger_to_add
 from twin.location.step_test import is_large
 
@@ -45,7 +45,7 @@ def _next_steps(site: Site, lake: Lake, district: str, before: Days, during: Day
     """For a large search area. A leak that the loggers do not see is taken to be the rise in the night flow."""
     network, found, day = compared.network, compared.location, during.last
     probability, m3_per_h = found.probability, found.m3_per_h
-    if found.ln_odds < SEEN_LN_ODDS:
+    if found.ln_odds < SEEN_ON_REQUEST_LN_ODDS:
         m3_per_h = night_m3_per_h(lake, district, *during) - night_m3_per_h(lake, district, *before)
     if not (m3_per_h > 0 and is_large(network, probability)):
         return []

@@ -18,7 +18,7 @@ from twin.network.sensors import PlacedSensor
 from twin.simulation import read_model
 
 MAX_LOGGERS = 300  # the work grows as the cube of their number
-SEEN_LN_ODDS = 3.0  # Judgement: odds of 20 to 1, for a leak that the user has reason to look for
+SEEN_ON_REQUEST_LN_ODDS = 3.0  # Judgement: odds of 20 to 1, for a leak that the user has reason to look for
 _UNIT_RATIO = 1.35  # Judgement: a model's pressures are seldom this far out, and psi are 1.42 times metres
 _SWING_SHARE = 0.1  # Judgement: of the swing's variance, by which days may differ in ways that one pair does not show
 
@@ -53,7 +53,7 @@ def locate_leak(model: str | PathLike[str] | Any, before: pd.DataFrame, during: 
     best = best_place(network, found.probability)
     order = np.r_[best, order[(order != best) & network.is_pipe[order]]]
     ranked = pd.DataFrame({"pipe": np.array(network.link_ids)[order], "probability": found.probability[order]})
-    is_seen = found.ln_odds >= SEEN_LN_ODDS
+    is_seen = found.ln_odds >= SEEN_ON_REQUEST_LN_ODDS
     notes += [*pressures.notes, *_logger_notes(response, pressures.by_hour_m), *demand_notes]
     ranked.attrs = {
         "seen": is_seen,
@@ -94,6 +94,6 @@ def _logger_notes(response: Response, by_hour_m: pd.DataFrame) -> list[str]:
 
 def _result_notes(found: Location) -> list[str]:
     notes = [found.rival.sentence] if found.rival else []
-    if found.ln_odds < SEEN_LN_ODDS:
+    if found.ln_odds < SEEN_ON_REQUEST_LN_ODDS:
         notes.append("The loggers show no clear leak, so the probabilities say little more than the pipes' lengths.")
     return notes

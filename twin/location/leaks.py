@@ -9,7 +9,9 @@ from twin.arrays import Floats, Ints
 from twin.location.growth import Growth
 from twin.location.rivals import Rival
 
-SEEN_LN_ODDS = 6.0  # Judgement: odds of 400 to 1, which are enough for a leak that the night flow has already shown
+# Judgement: odds of 400 to 1, which are enough for a leak that the night flow has already shown. They are higher than
+# for one comparison on request, as tracking compares again every day.
+SEEN_IN_TRACKING_LN_ODDS = 6.0
 
 
 class FlowLeak(NamedTuple):
@@ -43,7 +45,7 @@ class Leak:
     @property
     def is_seen(self) -> bool:
         """Whether the loggers show it. If not, only the night flow can say how large it is, and when it ends."""
-        return self.ln_odds >= SEEN_LN_ODDS
+        return self.ln_odds >= SEEN_IN_TRACKING_LN_ODDS
 
     def m3_per_h_on(self, days: Ints) -> Floats:
         return self.growth.on(days) * (days < (np.inf if self.cleared_day is None else self.cleared_day))

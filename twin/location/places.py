@@ -9,6 +9,7 @@ from twin.hydraulics.network import Network
 
 REACH_M = 300.0  # along the mains, that a crew can listen to from where it is sent; BattLeDIM scores by the same
 AREA_PROBABILITY = 0.9
+_MOST_AREA_SHARE = 0.5  # Judgement: an area with more of the district's mains than this tells a crew nothing
 _MOST_WEIGHED_PIPES = 500  # the likeliest, which bounds the work; a leak that needs more has no best place to speak of
 
 
@@ -34,3 +35,8 @@ def search_area(probability: Floats) -> Ints:
     """The fewest pipes that hold the leak with 90% probability, the likeliest first."""
     order = np.argsort(-probability, kind="stable")
     return order[: np.searchsorted(np.cumsum(probability[order]), AREA_PROBABILITY * probability.sum()) + 1]
+
+
+def is_located(is_seen: bool, area_m: float, mains_m: float) -> bool:
+    """Whether the loggers show the leak, and narrow it down enough for a best place to be named."""
+    return bool(is_seen and area_m <= _MOST_AREA_SHARE * mains_m)

@@ -14,7 +14,7 @@ from twin.location.allowances import ALLOWANCES, LeakEffect
 from twin.location.comparison import Comparison
 from twin.location.growth import Growth, fit_growth
 from twin.location.history import HISTORY_DAYS, REFERENCE_DAYS, History
-from twin.location.leaks import SEEN_LN_ODDS, FlowLeak, Leak
+from twin.location.leaks import SEEN_IN_TRACKING_LN_ODDS, FlowLeak, Leak
 from twin.location.locator import ROUNDS, Location, Locator
 from twin.location.periods import Period
 from twin.location.places import REACH_M, best_place, distances_m
@@ -117,7 +117,7 @@ class Tracker:
                     screened.append((ln_odds, before, comparison))
         for _, before, comparison in sorted(screened, key=lambda each: -each[0])[:_SEARCHES_FOLLOWED_UP]:
             found = self.locator.locate(comparison, self._prior, rounds=1)
-            if found.ln_odds < SEEN_LN_ODDS:
+            if found.ln_odds < SEEN_IN_TRACKING_LN_ODDS:
                 continue
             found = self.locator.locate(comparison, self._prior, (found.probability, found.m3_per_h), ROUNDS - 1)
             district = max(self.priors, key=lambda name: found.probability[self.priors[name] > 0].sum())
@@ -169,7 +169,9 @@ class Tracker:
             comparison = history.compare(before, during, leak)
             found = self.locator.locate(comparison, self.priors[leak.district], guess, rounds=1 if guess else ROUNDS)
             # Other changes may since have hidden a leak that was plain. What was known of it then is the better guess.
-            if not leak.is_seen or found.ln_odds >= min(max(SEEN_LN_ODDS, leak.ln_odds / 2), RAISING_LN_ODDS):
+            if not leak.is_seen or found.ln_odds >= min(
+                max(SEEN_IN_TRACKING_LN_ODDS, leak.ln_odds / 2), RAISING_LN_ODDS
+            ):
                 self._update(history, leak, found, before)
                 if leak.is_seen and leak.growth.m3_per_h < LEFT_SHARE * min(growth.m3_per_h, self._scale_m3_per_h):
                     leak.cleared_day = today  # another leak has proved to be what was seen

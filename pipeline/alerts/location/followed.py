@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pipeline.lake import Lake
-from pipeline.location.ranking import MOST_AREA_SHARE
 from twin.arrays import Floats
 from twin.hydraulics.network import Network
 from twin.location.growth import Growth
 from twin.location.leaks import Leak
-from twin.location.places import best_place, search_area
+from twin.location.places import best_place, is_located, search_area
 from twin.location.rivals import Rival
 
 _LISTED_PROBABILITY = 0.99  # what the pipes in `leak_locations` hold together
@@ -73,7 +72,7 @@ def place_of(network: Network, prior: Floats, leak: Leak) -> Place:
     """Where the loggers cannot tell, the search area is the whole district: the pipes that have a prior."""
     probability, mains = leak.probability, np.flatnonzero(prior)
     area, mains_m = search_area(probability), network.length_m[mains].sum()
-    located = bool(leak.is_seen and network.length_m[area].sum() <= MOST_AREA_SHARE * mains_m)
+    located = is_located(leak.is_seen, network.length_m[area].sum(), mains_m)
     best = best_place(network, probability)
     others = mains[np.argsort(-probability[mains], kind="stable")]
     ranked = np.r_[best, others[others != best]]
