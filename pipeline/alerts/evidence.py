@@ -16,6 +16,7 @@ from pipeline.alerts.finding import figure
 from pipeline.lake import Lake, literal
 from schemas.settings.report import Report
 from schemas.units import KM_PER_MILE, M3_PER_GAL, M_PER_FT, M_PER_PSI
+from twin.location.rival_words import RIVAL_SENTENCES
 
 _DECIMALS_KEPT = 6  # more than any sentence shows, and fewer than differ between a backfill and a daily run
 # The metric unit, the US one, and the factor from the first to the second.
@@ -64,7 +65,8 @@ def sentence(key: str, report: Report, /, **figures: str | float | date | None) 
 @cache
 def sentences() -> dict[str, list[str]]:
     """English and Spanish by key."""
-    return tomllib.loads((Path(__file__).parent / "evidence_words.toml").read_text(encoding="utf-8"))
+    own = tomllib.loads((Path(__file__).parent / "evidence_words.toml").read_text(encoding="utf-8"))
+    return own | {f"rival_{kind}": pair for kind, pair in RIVAL_SENTENCES.items()}
 
 
 def _stored(value: str | float | date | None) -> str | float | None:

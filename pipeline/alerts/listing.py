@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from datetime import date
-from typing import Any, cast
 
 from pipeline.alerts.estimates import Estimate, estimate_on
 from pipeline.alerts.evidence import evidence_by_id, sentence
@@ -85,15 +84,14 @@ def print_in_full(lake: Lake, ids: Sequence[str], report: Report) -> None:
 
 
 def _place_line(estimate: Estimate) -> str:
-    from twin.location.rivals import Rival
-
     area = f"{estimate.area_pipes:,} pipe{'s' * (estimate.area_pipes > 1)}, {figure(estimate.area_km)} km"
     if estimate.located:
         place = f"start at pipe {estimate.best_pipe}. Search area: {area}, {estimate.area_share:.0%} of the DMA."
     else:
         place = f"the loggers cannot tell. Search the whole DMA: {area}."
-    rival = f" {Rival(cast(Any, estimate.rival), estimate.rival_subject or '').sentence}" if estimate.rival else ""
-    return f"Place on {estimate.day}: {place}{rival}"
+    if estimate.rival:
+        place += " " + sentence(f"rival_{estimate.rival}", Report(), subject=estimate.rival_subject)
+    return f"Place on {estimate.day}: {place}"
 
 
 def with_withdrawn(lake: Lake) -> str:

@@ -8,6 +8,7 @@ from twin.arrays import Flags, Floats
 from twin.location.allowances import drift_units
 from twin.location.likelihood import Whitener
 from twin.location.response import PARTS, Response, stacked
+from twin.location.rival_words import RIVAL_SENTENCES
 
 # Judgement, all of these. A rival's effect has this standard deviation at the logger that it moves most.
 RIVAL_SD_M = 0.5
@@ -22,13 +23,6 @@ _PAIRING_ROUNDS = 3
 # Parts by timings. A sensor that jumps between the periods differs in all parts. Where a period is one day, a jump
 # within the second shows in its later parts alone, and one within the first in its earlier parts alone.
 _JUMPED_PARTS = np.hstack([np.tri(PARTS), 1 - np.tri(PARTS)[:, 1:]])
-_SENTENCES = {
-    "sensor": "The logger at '{}' seems to have jumped or drifted.",
-    "setting": "The head or the setting of '{}' seems to have changed.",
-    "valve": "A valve or a pump at or near '{}' seems to have been opened or shut.",
-    "leak": "A second leak, or a large new demand, seems to have begun elsewhere.",
-    "repair": "Another leak, or a large demand, seems to have ended.",
-}
 
 
 class Rival(NamedTuple):
@@ -37,7 +31,8 @@ class Rival(NamedTuple):
 
     @property
     def sentence(self) -> str:
-        return _SENTENCES[self.kind].format(self.subject)
+        english, _ = RIVAL_SENTENCES[self.kind]
+        return english.format(subject=self.subject)
 
 
 class Chosen(NamedTuple):
