@@ -17,6 +17,12 @@ M_PER_FT = 0.3048
 KM_PER_MILE = 1.609344
 M_PER_KPA = 1 / 9.80665  # conventional metre of water
 M_PER_PSI = 6.894757293168 * M_PER_KPA
+# From the standard units to those of pages and alerts with `units = "us"`.
+KGAL_PER_M3 = GAL_PER_L = 1e-3 / M3_PER_GAL
+GPM_PER_M3_PER_H = 1 / (60 * M3_PER_GAL)
+PSI_PER_M = 1 / M_PER_PSI
+FT_PER_M = 1 / M_PER_FT
+MILES_PER_KM = 1 / KM_PER_MILE
 
 FACTORS: dict[Quantity, dict[str, float]] = {
     "volume": {

@@ -15,18 +15,25 @@ from typing import Any
 from pipeline.alerts.finding import figure
 from pipeline.lake import Lake, literal
 from schemas.settings.report import Report
-from schemas.units import KM_PER_MILE, M3_PER_GAL, M_PER_FT, M_PER_PSI
+from schemas.units import (
+    FT_PER_M,
+    GAL_PER_L,
+    GPM_PER_M3_PER_H,
+    KGAL_PER_M3,
+    MILES_PER_KM,
+    PSI_PER_M,
+)
 from twin.location.rival_words import RIVAL_SENTENCES
 
 _DECIMALS_KEPT = 6  # more than any sentence shows, and fewer than differ between a backfill and a daily run
 # The metric unit, the US one, and the factor from the first to the second.
 _UNITS = {
-    "flow": (" m3/h", " gpm", 1 / (60 * M3_PER_GAL)),
-    "trickle": (" L/h", " gal/h", 1e-3 / M3_PER_GAL),
-    "volume": (" m3", " kgal", 1e-3 / M3_PER_GAL),
-    "pressure": (" m", " psi", 1 / M_PER_PSI),
-    "level": (" m", " ft", 1 / M_PER_FT),
-    "mains": (" km", " mi", 1 / KM_PER_MILE),
+    "flow": (" m3/h", " gpm", GPM_PER_M3_PER_H),
+    "trickle": (" L/h", " gal/h", GAL_PER_L),
+    "volume": (" m3", " kgal", KGAL_PER_M3),
+    "pressure": (" m", " psi", PSI_PER_M),
+    "level": (" m", " ft", FT_PER_M),
+    "mains": (" km", " mi", MILES_PER_KM),
     "share": ("%", "%", 1.0),
     "number": ("", "", 1.0),
 }

@@ -12,7 +12,17 @@ from pipeline.report.cells import Dated, Numeric
 from pipeline.report.formats import UNKNOWN, day_text, month_text, number
 from pipeline.report.page import Figure
 from schemas.settings.report import Report
-from schemas.units import KM_PER_MILE, M3_PER_GAL, M_PER_FT, M_PER_PSI
+from schemas.units import (
+    FT_PER_M,
+    GAL_PER_L,
+    GPM_PER_M3_PER_H,
+    KGAL_PER_M3,
+    KM_PER_MILE,
+    M3_PER_GAL,
+    M_PER_FT,
+    MILES_PER_KM,
+    PSI_PER_M,
+)
 from twin.arrays import Floats
 
 Quantity = Literal[
@@ -34,14 +44,14 @@ Spread = float | tuple[float | None, float | None] | None  # a 95% confidence li
 
 # The metric unit, the US one, and the factor from the first to the second.
 _UNITS: dict[Quantity, tuple[str, str, float]] = {
-    "volume": ("m³", "kgal", 1e-3 / M3_PER_GAL),
-    "daily": ("m³/{day}", "kgal/{day}", 1e-3 / M3_PER_GAL),
-    "flow": ("m³/h", "gpm", 1 / (60 * M3_PER_GAL)),
-    "pressure": ("m", "psi", 1 / M_PER_PSI),
-    "mains": ("km", "mi", 1 / KM_PER_MILE),
-    "length": ("m", "ft", 1 / M_PER_FT),
+    "volume": ("m³", "kgal", KGAL_PER_M3),
+    "daily": ("m³/{day}", "kgal/{day}", KGAL_PER_M3),
+    "flow": ("m³/h", "gpm", GPM_PER_M3_PER_H),
+    "pressure": ("m", "psi", PSI_PER_M),
+    "mains": ("km", "mi", MILES_PER_KM),
+    "length": ("m", "ft", FT_PER_M),
     "diameter": ("mm", "in", 12e-3 / M_PER_FT),
-    "per_connection": ("L/{connection}/{day}", "gal/{connection}/{day}", 1e-3 / M3_PER_GAL),
+    "per_connection": ("L/{connection}/{day}", "gal/{connection}/{day}", GAL_PER_L),
     "per_mains": ("m³/km/{day}", "gal/mi/{day}", KM_PER_MILE / M3_PER_GAL),
     "percent": ("%", "%", 1),
     "cost": ("{currency}", "{currency}", 1),
