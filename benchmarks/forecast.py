@@ -26,8 +26,9 @@ from pipeline.orchestration import stages
 from pipeline.site.folder import Site, open_site
 from schemas.tables import TABLES
 from twin.arrays import Floats
+from twin.constants import WEEK
 from twin.detection.forecast.week import DAYS_AHEAD, HISTORY_DAYS
-from twin.detection.forecast.windows import WEEK, fading_mean, lagged, last_axis_mean
+from twin.detection.forecast.windows import fading_mean, lagged, last_axis_mean
 from twin.detection.robust import filled
 
 _BATTLE_WEEKS = (date(2022, 7, 25), date(2022, 10, 31), date(2023, 1, 16), date(2023, 3, 6))

@@ -12,13 +12,13 @@ from pipeline.days import shift
 from pipeline.lake import Lake
 from pipeline.site.folder import Site
 from schemas.settings.site import Settings
+from twin.constants import DAYS_A_YEAR
 from twin.losses.advice import Measurement, Situation, measurements
 
 _MOST_DAYS = 31  # Judgement: a month, because what a district needed before that may since have been measured.
 # With these notes an input is probably wrong, and no finer measurement of another would help.
 _OBSTACLES = ("input_in_doubt", "use_implausible")
 _USUAL_NOTES = ("no_meter_reads", "pressure_unknown", "pressure_from_loggers")
-_DAYS_A_YEAR = 365
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def _advice(first: date, last: date, balance: PeriodBalance, situation: Situatio
     for one in measurements(situation) if obstacle is None and situation.supplied_m3 > 0 else ():
         new_low_m3, new_high_m3 = max(low95_m3, losses_m3 - one.limit95_m3), min(high95_m3, losses_m3 + one.limit95_m3)
         narrowed_m3 = (high95_m3 - low95_m3) - (new_high_m3 - new_low_m3)
-        options.append(Option(one, new_low_m3, new_high_m3, narrowed_m3, narrowed_m3 * _DAYS_A_YEAR * cost_per_m3))
+        options.append(Option(one, new_low_m3, new_high_m3, narrowed_m3, narrowed_m3 * DAYS_A_YEAR * cost_per_m3))
     return Advice(first, last, low95_m3, high95_m3, options, obstacle)
 
 

@@ -17,7 +17,8 @@ from pipeline.site.folder import Site
 from schemas.settings.site import Settings
 from schemas.units import HOUR_S
 from twin.arrays import Flags, Floats, Ints
-from twin.detection.forecast.windows import WEEK, lagged, recent_median
+from twin.constants import WEEK
+from twin.detection.forecast.windows import lagged, recent_median
 from twin.detection.nights import HOURS
 from twin.quality.sensors.filling import WHOLLY_MEASURED_SHARE
 

@@ -14,6 +14,7 @@ from pipeline.studies.base_case import site_findings
 from pipeline.studies.clock import daily_values, finite
 from pipeline.studies.findings import Findings
 from schemas.errors import SettingsError, suggestion
+from schemas.units import DAY_S
 from twin.arrays import Floats
 from twin.losses import uncertainty
 from twin.studies.in_service import (
@@ -126,7 +127,7 @@ def _intended_m(entries: Sequence[str], samples: dict[str, Floats], flow: str | 
     """The set point at each sample, from one pressure, several HH:MM=M or several FLOW=M."""
     follows_flow = all("=" in entry and ":" not in entry for entry in entries)
     if not follows_flow:
-        seconds = samples["local"].astype("datetime64[s]").astype(np.int64) % 86400
+        seconds = samples["local"].astype("datetime64[s]").astype(np.int64) % DAY_S
         return daily_values("--set-point", entries).at(seconds)
     if flow is None:
         raise SettingsError("--set-point: FLOW=METRES needs --flow-meter. For a time of day write 06:00=METRES.")

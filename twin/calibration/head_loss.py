@@ -5,12 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.arrays import Floats
-from twin.hydraulics.leakage import GRAVITY_M_PER_S2
+from twin.constants import EPANET_GRAVITY_M_PER_S2, EPANET_VISCOSITY_M2_PER_S
 from twin.hydraulics.network import Network, Pump
 from twin.hydraulics.solution import Solution
 from twin.hydraulics.solver import ACTIVE
 
-VISCOSITY_M2_PER_S = 1.022e-6  # EPANET's default
 LAMINAR_REYNOLDS = 2000  # below this, EPANET takes the flow as laminar
 LEAST_GRADIENT = 1e-6  # m per m3/h; a link with no flow or no loss would otherwise conduct without bound
 
@@ -25,7 +24,7 @@ def velocity_head_m(network: Network, flow_m3_per_h: Floats) -> Floats:
     """v·|v|/2g, with the sign of the flow; 0 in pumps."""
     area_m2 = np.where(network.link_kinds == "pump", np.inf, np.pi * (network.diameter_mm / 2000) ** 2)
     velocity = flow_m3_per_h / 3600 / area_m2
-    return np.asarray(velocity * np.abs(velocity) / (2 * GRAVITY_M_PER_S2))
+    return np.asarray(velocity * np.abs(velocity) / (2 * EPANET_GRAVITY_M_PER_S2))
 
 
 def friction(
@@ -46,7 +45,7 @@ def friction(
         return 10.667 * network.length_m / diameter_m**4.871 * (flow / roughness) ** 1.852, 1.852, -1.852
     if network.headloss == "C-M":
         return 10.29 * network.length_m / diameter_m**5.333 * (flow * roughness) ** 2, 2.0, 2.0
-    reynolds = 4 * flow / (np.pi * diameter_m * VISCOSITY_M2_PER_S)
+    reynolds = 4 * flow / (np.pi * diameter_m * EPANET_VISCOSITY_M2_PER_S)
     laminar = reynolds < LAMINAR_REYNOLDS
     rough, smooth = roughness / 1000 / (3.7 * diameter_m), 5.74 / np.maximum(reynolds, LAMINAR_REYNOLDS) ** 0.9
     factor = np.where(laminar, 64 / reynolds, 0.25 / np.log10(rough + smooth) ** 2)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from twin.arrays import Floats, Ints
+from twin.constants import HAZEN_WILLIAMS_EXPONENT
 from twin.hydraulics.network import Network
 
 DIAMETER_CLASS_EDGES_MM = (90, 170, 280)  # between the usual sizes, nominal or internal, metric or in inches
@@ -13,7 +14,7 @@ MOST_KINDS = 6  # Judgement: with more values than this, tags or roughnesses do 
 # Judgement: prior standard deviations of ln(resistance), shared by all pipes, shared by a kind, and of one group alone.
 SPREADS = (0.5, 0.25, 0.25)
 # |d ln roughness / d ln resistance|, by head-loss formula: h ~ C^−1.852, h ~ n², and roughly h ~ ε^0.25.
-PER_RESISTANCE = {"H-W": 1 / 1.852, "C-M": 1 / 2, "D-W": 4.0}
+PER_RESISTANCE = {"H-W": 1 / HAZEN_WILLIAMS_EXPONENT, "C-M": 1 / 2, "D-W": 4.0}
 # Judgement: a factor beyond these points to a wrong diameter more than to roughness.
 FACTOR_BOUNDS = {"H-W": (0.25, 1.6), "C-M": (0.6, 4.0), "D-W": (0.01, 2000.0)}
 

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from twin.arrays import Floats, median
-from twin.constants import Z95
+from twin.constants import WEEK, Z95
 from twin.detection.changes import Change, stepped_m3_per_h
 from twin.detection.levels import Levels, night_levels
 from twin.detection.net_flow import NetFlow, net_flow
-from twin.detection.nights import HELD_BACK_NIGHTS, HOURS, NIGHT, RECENCY, ROWS, WEEK, WINDOW_NIGHTS, Nights, first_hour
+from twin.detection.nights import HELD_BACK_NIGHTS, HOURS, NIGHT, RECENCY, ROWS, WINDOW_NIGHTS, Nights, first_hour
 from twin.detection.robust import filled, last_median, mean, robust_sd
 from twin.detection.rounding import rounding_sd_m3_per_h
 from twin.detection.splices import Splice, spliced

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.arrays import Floats, median
-from twin.constants import HOLIDAY
+from twin.constants import HOLIDAY, WEEK
 from twin.detection.assessment import REPEATABILITY, SETTLING_NIGHTS, Assessment
 from twin.detection.changes import Change, Kind, stepped_m3_per_h
-from twin.detection.nights import HOURS, MIN_HISTORY_NIGHTS, NIGHT, ROWS, WEEK, Nights
+from twin.detection.nights import HOURS, MIN_HISTORY_NIGHTS, NIGHT, ROWS, Nights
 from twin.detection.robust import filled, last_median, mean, robust_sd
 from twin.detection.steps import BASELINE_NIGHTS, HOLDING_SHARE, Step
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.arrays import median
-from twin.constants import SD_PER_MAD
+from twin.constants import SD_PER_MAD, WEEK
 from twin.detection.assessment import SETTLING_NIGHTS, Assessment
 from twin.detection.changes import Change
-from twin.detection.nights import HOURS, NIGHT, WEEK, WINDOW_NIGHTS, Nights
+from twin.detection.nights import HOURS, NIGHT, WINDOW_NIGHTS, Nights
 from twin.detection.robust import mean
 
 _MIN_EFFECT = 0.5  # Judgement: of the smallest detectable burst. Less would hardly have raised an alert.

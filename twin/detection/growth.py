@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from twin.arrays import Floats
-from twin.constants import Z95
+from twin.constants import WEEK, Z95
 from twin.detection.assessment import LATEST_NIGHTS, Assessment, known_shapes
 from twin.detection.changes import Change, stepped_m3_per_h
 from twin.detection.leaks import open_leak, rise_since_start
-from twin.detection.nights import HELD_BACK_NIGHTS, HOURS, NIGHT, WEEK, WINDOW_NIGHTS
+from twin.detection.nights import HELD_BACK_NIGHTS, HOURS, NIGHT, WINDOW_NIGHTS
 from twin.detection.robust import last_median, mean
 from twin.detection.steps import BASELINE_NIGHTS, Step, ramp_gain, step_shape
 from twin.detection.trend import RAMPS, STEPS

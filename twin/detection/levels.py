@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from twin.arrays import Flags, Floats, Ints, median
-from twin.constants import HOLIDAY, SATURDAY, SD_PER_MAD, SUNDAY, TINY
+from twin.constants import HOLIDAY, SATURDAY, SD_PER_MAD, SUNDAY, TINY, WEEK
 from twin.detection.net_flow import PRESSURE_EFFECT_CV, NetFlow
-from twin.detection.nights import HELD_BACK_NIGHTS, HOURS, MIN_HISTORY_NIGHTS, NIGHT, RECENCY, ROWS, WEEK, WINDOW_NIGHTS
+from twin.detection.nights import HELD_BACK_NIGHTS, HOURS, MIN_HISTORY_NIGHTS, NIGHT, RECENCY, ROWS, WINDOW_NIGHTS
 from twin.detection.robust import OUTLIER_SDS, filled, mean, robust_sd
 from twin.household.moments import hourly_sd_m3_per_h
 

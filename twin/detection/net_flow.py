@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from twin.arrays import Flags, Floats, median
-from twin.constants import SD_PER_MAD
-from twin.detection.nights import HOURS, MIN_HISTORY_NIGHTS, NIGHT, WEEK, Nights
+from twin.constants import SD_PER_MAD, WEEK
+from twin.detection.nights import HOURS, MIN_HISTORY_NIGHTS, NIGHT, Nights
 from twin.detection.robust import filled, mean
 
 _MAX_LATE_SHARE = 0.5  # Judgement: a night counts as read while most hourly meters are in, to stand for the rest.

@@ -14,7 +14,6 @@ import numpy as np
 from twin.arrays import Flags, Floats, Ints
 
 HOURS = 24
-WEEK = 7  # nights
 WINDOW_NIGHTS = 42  # Judgement: six weeks show each weekday often enough, and stay within one season.
 MIN_HISTORY_NIGHTS = 10  # Judgement: fewer nights do not show the usual scatter, so nothing is judged before.
 HELD_BACK_NIGHTS = 3  # Judgement: the newest nights may hold a leak not yet found, so nothing is learnt from them.

@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.arrays import Flags, Floats, Ints, median
-from twin.constants import SATURDAY, TINY
-from twin.detection.nights import HOURS, NIGHT, RECENCY, WEEK
+from twin.constants import SATURDAY, TINY, WEEK
+from twin.detection.nights import HOURS, NIGHT, RECENCY
 from twin.detection.robust import filled, mean, robust_sd
 
 _USUAL_NIGHTS = 2 * WEEK  # Judgement: enough to hold two weekends

@@ -4,12 +4,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from twin.constants import WEEK
 from twin.detection.assessment import Assessment, District, Sensitivity, assess_night
 from twin.detection.changes import Change, Kind
 from twin.detection.draws import ended_draw, kind_of_draw, mark_as_draw, withdraw_draw
 from twin.detection.growth import follow_growth, follow_growth_beside, is_growth, join_staircase
 from twin.detection.leaks import carry_over_splices, close_faded, close_repaired, open_leak, update_lost_volumes
-from twin.detection.nights import HOURS, WEEK, Nights
+from twin.detection.nights import HOURS, Nights
 from twin.detection.steps import FALL, RISE, Step, find_step, step_shape
 
 # Judgement: docs/alerts.md gives the leaks found and the false alerts of each. A bulk meter is good to about 2%.

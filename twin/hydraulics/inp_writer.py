@@ -10,10 +10,10 @@ import numpy as np
 
 from schemas.units import HOUR_S
 from twin.arrays import Floats
+from twin.constants import EPANET_GRAVITY_M_PER_S2
 from twin.hydraulics.engine import DAMPED_OPTIONS
 from twin.hydraulics.inp import ModelText, model_text
 from twin.hydraulics.inp_rows import as_text, clock, project_rows
-from twin.hydraulics.leakage import GRAVITY_M_PER_S2
 from twin.hydraulics.network import Network
 from twin.hydraulics.operation import LEVEL_ROUNDING_M, shifted_controls, start_level_m, valve_loss_floor
 from twin.hydraulics.patterns import mean_factors
@@ -211,7 +211,10 @@ class _Writer:
         solution, (start, end) = self.solution, self.ends(link)
         speed = solution.flow_m3_per_h[:, link] / 3600 / (np.pi / 4 * (self.network.diameter_mm[link] / 1000) ** 2)
         loss = (
-            np.abs(solution.head_m[:, start] - solution.head_m[:, end]) * 2 * GRAVITY_M_PER_S2 / np.fmax(speed**2, 1e-8)
+            np.abs(solution.head_m[:, start] - solution.head_m[:, end])
+            * 2
+            * EPANET_GRAVITY_M_PER_S2
+            / np.fmax(speed**2, 1e-8)
         )
         return np.where(solution.status[:, link] > 0, np.round(np.nan_to_num(loss), 3), CLOSED)
 

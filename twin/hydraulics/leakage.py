@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from twin.arrays import Floats
+from twin.constants import EPANET_GRAVITY_M_PER_S2
 
-GRAVITY_M_PER_S2 = 9.81456  # EPANET's 32.2 ft/s²
 # 0.6·√(2g), from mm² and m to m3/h. 0.6 is the discharge coefficient that EPANET uses.
-ORIFICE_M3_PER_H = 0.6 * np.sqrt(2 * GRAVITY_M_PER_S2) * 1e-6 * 3600
+ORIFICE_M3_PER_H = 0.6 * np.sqrt(2 * EPANET_GRAVITY_M_PER_S2) * 1e-6 * 3600
 LEAKIEST_DIAMETER_MM = 125  # where the weight by diameter peaks
 
 

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.arrays import Floats
+from twin.constants import DAYS_A_YEAR, WEEK
 from twin.losses.wandering import Coefficient, fit_shape
 
-DAYS_A_YEAR = 365
-_WEEK = 7
 _LEAST_NIGHTS_A_WEEK = 4  # Judgement: a week counts if most of its nights were measured.
 _LEAST_PAIRS = 20  # Judgement: of successive weeks with no event between them. Fewer do not show how leakage wanders.
 _LEAST_WEEKS_METERED = 26  # Judgement: half a year, where night consumption is measured
@@ -27,9 +26,9 @@ def rate_of_rise(leakage_m3_per_day: Floats, events: Collection[int], *, is_mete
     `leakage_m3_per_day` has a value or NaN for each day. `events` are the indices of the days on which it may have
     stepped for a known reason, such as a repair or a burst. A week that holds one is left out.
     """
-    spare_days = len(leakage_m3_per_day) % _WEEK
-    by_week = leakage_m3_per_day[spare_days:].reshape(-1, _WEEK)
-    event_weeks = np.array(sorted({(day - spare_days) // _WEEK for day in events}), int)
+    spare_days = len(leakage_m3_per_day) % WEEK
+    by_week = leakage_m3_per_day[spare_days:].reshape(-1, WEEK)
+    event_weeks = np.array(sorted({(day - spare_days) // WEEK for day in events}), int)
     is_measured = np.isfinite(by_week).sum(axis=1) >= _LEAST_NIGHTS_A_WEEK
     weeks = np.setdiff1d(np.flatnonzero(is_measured), event_weeks)
     stretch = np.searchsorted(event_weeks, weeks)  # the weeks between two events share a number
@@ -38,7 +37,7 @@ def rate_of_rise(leakage_m3_per_day: Floats, events: Collection[int], *, is_mete
     if pairs < _LEAST_PAIRS or np.ptp(np.flatnonzero(is_measured)) + 1 < least_weeks:
         return Rise(len(weeks), None)
     levels = (stretch == np.unique(stretch)[:, None]).astype(float)
-    years = weeks * _WEEK / DAYS_A_YEAR
+    years = weeks * WEEK / DAYS_A_YEAR
     return Rise(len(weeks), fit_shape(weeks.astype(float), np.nanmedian(by_week[weeks], axis=1), years, levels))
 
 

@@ -8,12 +8,13 @@ from scipy.sparse.linalg import spsolve
 
 from schemas.units import HOUR_S
 from twin.arrays import Floats
+from twin.constants import GRAVITY_M_PER_S2
 from twin.hydraulics.scenario import Schedule
 from twin.hydraulics.solution import Solution
 from twin.hydraulics.toolkit import EN, Project
 from twin.studies.service import delivered_m3_per_h
 
-KW_PER_M3_PER_H_M = 9.81 / 3600  # ρ·g: the hydraulic power of 1 m3/h lifted by 1 m
+KW_PER_M3_PER_H_M = GRAVITY_M_PER_S2 / HOUR_S  # ρ·g: the hydraulic power of 1 m3/h lifted by 1 m
 RUNNING_M3_PER_H = 1e-3  # EPANET leaves a trickle, less than this, in a stopped pump
 
 

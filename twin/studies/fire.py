@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.arrays import Floats
+from twin.constants import HAZEN_WILLIAMS_EXPONENT
 from twin.hydraulics.solution import Solution
 from twin.hydraulics.solver import Solver
 from twin.studies.service import demand_nodes
 
 MAX_FLOW_M3_PER_H = 1800.0  # 500 L/s, beyond what any hydrant passes
 FLOW_TOLERANCE, LEAST_FLOW_M3_PER_H = 2e-3, 0.01  # to which the available flow is found: a share of it, or this flow
-LOSS_EXPONENT = 1.852  # a pressure falls nearly in proportion to this power of the flow, which guides the search
 GUIDED_TRIALS = 8  # Judgement: after these, a valve or pump is switching, and halving finds the flow sooner
 
 
@@ -122,8 +122,8 @@ def _first_crossing(one: _Trial, other: _Trial) -> float:
     """The least flow Q at which some node's spare pressure, taken as linear in Q^1.852, is zero. NaN if unknown."""
     if one.spare_m is None or other.spare_m is None:
         return np.nan
-    x_one, x_other = one.flow_m3_per_h**LOSS_EXPONENT, other.flow_m3_per_h**LOSS_EXPONENT
+    x_one, x_other = one.flow_m3_per_h**HAZEN_WILLIAMS_EXPONENT, other.flow_m3_per_h**HAZEN_WILLIAMS_EXPONENT
     with np.errstate(all="ignore"):
         fall = (one.spare_m - other.spare_m) / (x_other - x_one)
         crossings = np.where(fall > 0, x_other + other.spare_m / fall, np.inf)
-        return float(crossings.min() ** (1 / LOSS_EXPONENT))
+        return float(crossings.min() ** (1 / HAZEN_WILLIAMS_EXPONENT))

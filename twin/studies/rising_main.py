@@ -6,8 +6,8 @@ The methods and default rates are from García Alcaraz (Universidad Politécnica
 from math import log10, pi, sqrt
 from typing import NamedTuple
 
-GRAVITY_M_PER_S2 = 9.81
-VISCOSITY_M2_PER_S = 1.02e-6  # water at 20 °C
+from twin.constants import GRAVITY_M_PER_S2, VISCOSITY_M2_PER_S
+
 VELOCITY_RANGE_M_PER_S = (0.5, 2.5)
 LAYING_FACTOR = 1.2  # the cost of a laid pipe over its price
 PIPE_UPKEEP, WORKS_UPKEEP = 0.01, 0.03  # a year, of the cost; works are pumps and storage

@@ -6,13 +6,13 @@ from itertools import combinations
 import numpy as np
 
 from twin.arrays import Flags, Floats, Ints
+from twin.constants import HAZEN_WILLIAMS_EXPONENT
 from twin.hydraulics.solution import Solution
 from twin.hydraulics.solver import Solver
 from twin.studies.service import demand_nodes
 
-FLOW_EXPONENT = 1.852  # of Hazen-Williams
 # Along a main that gives off water evenly, the loss at x is 1 − (1 − x)^2.852 of the whole. This is its mean.
-MEAN_LOSS_SHARE = 1 - 1 / (FLOW_EXPONENT + 2)
+MEAN_LOSS_SHARE = 1 - 1 / (HAZEN_WILLIAMS_EXPONENT + 2)
 FLOW_RANGES = 3  # low, middle and high
 MOST_AVERAGED, MOST_COMPARED = 3, 20  # Judgement: loggers in one mean, and loggers whose combinations are tried.
 # Judgement: a head-loss curve needs this many hours, over which Q^1.852 spans more than this share of its highest.
@@ -34,7 +34,7 @@ def fitted_loss_m(inlet_m: Floats, critical_m: Floats, flow_m3_per_h: Floats) ->
 
     None if the flow varies too little, or the difference does not grow with it.
     """
-    term, difference_m = np.maximum(flow_m3_per_h, 0.0) ** FLOW_EXPONENT, inlet_m - critical_m
+    term, difference_m = np.maximum(flow_m3_per_h, 0.0) ** HAZEN_WILLIAMS_EXPONENT, inlet_m - critical_m
     known = np.isfinite(term + difference_m)
     if known.sum() < LEAST_FIT_HOURS or np.ptp(term[known]) <= LEAST_LOSS_RANGE * term[known].max():
         return None

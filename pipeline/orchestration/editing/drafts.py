@@ -24,10 +24,11 @@ from pipeline.site.sheets import join_sheets
 from pipeline.site.toml_files import checked, decoded, parsed
 from schemas.errors import DmatwinError, SettingsError
 from schemas.settings.site import Settings
+from schemas.units import DAY_S
 
 _DRAFTS = f"{versions.HISTORY}/.drafts"
 _ABOUT, _VERDICT = ".about.json", ".verdict.json"
-_KEPT_S = 7 * 86_400  # Judgement: a draft that was left so long is forgotten
+_KEPT_S = 7 * DAY_S  # Judgement: a draft that was left so long is forgotten
 _saving = threading.Lock()
 
 

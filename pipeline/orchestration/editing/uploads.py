@@ -14,12 +14,13 @@ from pathlib import Path
 from pipeline.readers.size_caps import MAX_BYTES, check_size, size_text
 from pipeline.report.files import unwritable
 from schemas.errors import InputError
+from schemas.units import DAY_S
 
 UPLOADS = "uploads"
 MOST_BYTES = MAX_BYTES  # a larger file of readings is put in the inbox directly
 _SPARE_BYTES = 2**29  # Judgement: left free, so that an upload cannot stop the next run from writing the lake
 _CHECK_EVERY_BYTES = 2**24
-_ABANDONED_S = 86_400
+_ABANDONED_S = DAY_S
 _LONGEST_NAME = 60  # characters, which take up to four of a file system's 255 bytes each
 _WINDOWS_DEVICE = re.compile(r"(?i)(con|prn|aux|nul|com\d|lpt\d) *(\..*)?")
 _SUFFIXES = re.compile(r"(\.[A-Za-z][A-Za-z0-9]{0,7}){0,2}$")

@@ -13,9 +13,8 @@ from pipeline.web.pages.forms import hidden, period_fields, view_form
 from pipeline.web.pages.web_page import WebPage, part
 from pipeline.web.visits.visit import Visit
 from schemas.errors import SettingsError
-from schemas.units import HOUR_S
+from schemas.units import DAY_S, HOUR_S
 
-_DAY_S = 24 * HOUR_S
 _PRESET_DAYS = {"day": 1, "week": 7, "month": 30, "season": 90, "year": 365}
 _LEAST_S = 600  # Judgement: to zoom in further than ten minutes shows no more
 _MOST_YEARS = 30  # Judgement: longer than any utility's telemetry; a period's hours are all held in memory
@@ -27,13 +26,13 @@ def chosen_window(visit: Visit, extent: Window, default_days: int) -> Window:
     timezone = extent.timezone
     start_s, end_s = _instant_s(visit, "from", timezone), _instant_s(visit, "to", timezone)
     if end_s is None:
-        end_s = extent.end_s if start_s is None else max(extent.end_s, start_s + _DAY_S)
+        end_s = extent.end_s if start_s is None else max(extent.end_s, start_s + DAY_S)
     if start_s is None:
-        since_s = extent.start_s if extent.start_s < end_s else end_s - default_days * _DAY_S
+        since_s = extent.start_s if extent.start_s < end_s else end_s - default_days * DAY_S
         start_s = last_days(Window(since_s, end_s, timezone), default_days).start_s
     if end_s <= start_s:
         raise SettingsError(visit.locale.text("zoom.backwards"))
-    if end_s - start_s > _MOST_YEARS * 366 * _DAY_S:
+    if end_s - start_s > _MOST_YEARS * 366 * DAY_S:
         raise SettingsError(visit.locale.text("zoom.too_long", years=_MOST_YEARS))
     return Window(start_s, end_s, timezone)
 
@@ -108,14 +107,14 @@ def _moves(window: Window, extent: Window) -> dict[str, Window]:
     def placed(start_s: int, span_s: int) -> Window:
         span_s = min(span_s, high_s - low_s)
         start_s = min(max(start_s, low_s), high_s - span_s)
-        if span_s > 2 * _DAY_S + HOUR_S or (window.is_whole_days and span_s >= _DAY_S - HOUR_S):
-            first = day_of(start_s + _DAY_S // 2 - HOUR_S, window.timezone)
-            return Window.of_days(first, shift(first, round(span_s / _DAY_S) - 1), window.timezone)
+        if span_s > 2 * DAY_S + HOUR_S or (window.is_whole_days and span_s >= DAY_S - HOUR_S):
+            first = day_of(start_s + DAY_S // 2 - HOUR_S, window.timezone)
+            return Window.of_days(first, shift(first, round(span_s / DAY_S) - 1), window.timezone)
         return replace(window, start_s=start_s // 60 * 60, end_s=(start_s + span_s) // 60 * 60)
 
     half_s = max(length_s // 2, min(_LEAST_S, length_s))
-    if length_s > 2 * _DAY_S + HOUR_S:
-        half_s = round(length_s / _DAY_S) // 2 * _DAY_S
+    if length_s > 2 * DAY_S + HOUR_S:
+        half_s = round(length_s / DAY_S) // 2 * DAY_S
     return {
         "earlier": placed(window.start_s - length_s, length_s),
         "in": placed(middle_s - half_s // 2, half_s),

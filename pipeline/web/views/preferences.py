@@ -6,8 +6,9 @@ from starlette.responses import RedirectResponse, Response
 
 from pipeline.web.routes.routing import form_route
 from pipeline.web.visits.visit import PREFERENCES, Visit
+from schemas.units import DAY_S
 
-_KEPT_S = 365 * 86_400
+_KEPT_S = 365 * DAY_S
 _OWN_ADDRESS = re.compile(r"/(?![/\\])[!-~]*")  # a browser takes //host and /\host for another server
 
 

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from twin.arrays import Flags, Floats, Ints
-from twin.constants import HOLIDAY, SATURDAY, SUNDAY
-from twin.detection.forecast.windows import WEEK, last_axis_mean, last_axis_median
+from twin.constants import HOLIDAY, SATURDAY, SUNDAY, WEEK
+from twin.detection.forecast.windows import last_axis_mean, last_axis_median
 from twin.detection.nights import HOURS
 from twin.detection.robust import filled
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.arrays import Floats, Ints
-from twin.constants import TINY
+from twin.constants import TINY, WEEK
 from twin.detection.forecast.calendar import NIGHT, Calendar
-from twin.detection.forecast.windows import WEEK, fading_mean, lagged, last_axis_mean, last_axis_median, recent_median
+from twin.detection.forecast.windows import fading_mean, lagged, last_axis_mean, last_axis_median, recent_median
 from twin.detection.nights import HOURS
 from twin.detection.robust import filled, last_median
 

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.arrays import Flags, Floats, Ints
-from twin.constants import SATURDAY
+from twin.constants import SATURDAY, WEEK
 from twin.detection.forecast.calendar import DAYS_AHEAD, Calendar
 from twin.detection.forecast.windows import (
-    WEEK,
     fading_mean,
     fading_sum,
     lagged,

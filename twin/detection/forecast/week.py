@@ -7,14 +7,14 @@ from itertools import pairwise
 import numpy as np
 
 from twin.arrays import Floats, Ints
-from twin.constants import Z95
+from twin.constants import WEEK, Z95
 from twin.detection.forecast import bounds, regression
 from twin.detection.forecast.calendar import DAYS_AHEAD, Calendar, holiday_departures
 from twin.detection.forecast.level_steps import step_flows
 from twin.detection.forecast.predictors import USUAL_WEIGHTS, profile_and_predictors
 from twin.detection.forecast.weather import LOOK_BACK_DAYS as WEATHER_LOOK_BACK_DAYS
 from twin.detection.forecast.weather import Weather, weather_effect
-from twin.detection.forecast.windows import WEEK, fading_sum, last_axis_median
+from twin.detection.forecast.windows import fading_sum, last_axis_median
 from twin.detection.nights import HOURS
 
 __all__ = ["DAYS_AHEAD", "FEWEST_DAYS", "HISTORY_DAYS", "LONGEST_GAP_DAYS", "Forecasts", "forecast_weeks"]

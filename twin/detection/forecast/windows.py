@@ -9,8 +9,6 @@ import numpy as np
 from twin.arrays import Floats
 from twin.detection.robust import filled
 
-WEEK = 7
-
 
 def lagged(values: Floats, days: int, fill: float = np.nan) -> Floats:
     """Row d holds row d − `days` of `values`."""
