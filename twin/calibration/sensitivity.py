@@ -207,21 +207,6 @@ def hourly_sensitivities(
     return means
 
 
-def outflow_sensitivities(
-    linearised: Linearised, sensors: Sequence[PlacedSensor], outflow_m3_per_h: Floats | None = None
-) -> Floats:
-    """The change in each mean reading for an outflow at each node on its own, as periods by sensors by nodes.
-
-    The outflow runs from the start. It is given as steps by nodes, and is 1 m3/h by default.
-    """
-
-    def of_nodes(step: int, by_cause: Floats) -> Floats:
-        by_node = by_cause[linearised.node_causes]
-        return by_node if outflow_m3_per_h is None else by_node * outflow_m3_per_h[step, :, None]
-
-    return hourly_sensitivities(linearised, sensors, of_nodes)
-
-
 def _rise_m_per_m3(solution: Solution) -> Floats:
     """Steps by tanks; 0 where a tank is full, empty or held at a measured level."""
     network = solution.scenario.network

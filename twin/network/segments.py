@@ -99,7 +99,6 @@ class Segments:
         self.network, self.supply = network, supply or Supply(network)
         self._ends = np.stack([network.start_node, network.end_node], axis=1)
         self._names = {(valve.link, valve.node): valve.name for valve in reversed(valves)}
-        self.listed_valves = len(valves)
         self.line_valves = int(np.isin(network.link_kinds, LINE_VALVE_KINDS).sum())
         self.assumed = not valves and self.line_valves * MOST_PIPES_A_VALVE < network.is_pipe.sum()
         has_valve = np.full(self._ends.shape, self.assumed)  # links by their two ends

@@ -7,7 +7,7 @@ import pytest
 
 from tests.calibration_sites import grid_scenario, grid_text
 from twin.calibration.head_loss import friction, link_slopes
-from twin.calibration.sensitivity import Linearised, hourly_sensitivities, outflow_sensitivities
+from twin.calibration.sensitivity import Linearised, hourly_sensitivities
 from twin.hydraulics.network import read_network
 from twin.hydraulics.scenario import Schedule
 from twin.hydraulics.solver import solve
@@ -86,7 +86,8 @@ def test_an_outflow_at_a_node(tmp_path, case, metered):
     linearised = Linearised(solution, link_slopes(solution).conductance, [], zone - 1)
     drawn = scenario.with_demand_scaled(1 - 0.02 * zone / scenario.reference_m3_per_h.sum(axis=1, keepdims=True))
     numeric = (readings(drawn.with_demand("J14", 0.02), sensors) - readings(scenario, sensors)) / 0.02
-    assert_close(outflow_sensitivities(linearised, sensors)[:, :, network.node("J14")], numeric, case)
+    found = hourly_sensitivities(linearised, sensors, lambda _, by_cause: by_cause[linearised.node_causes])
+    assert_close(found[:, :, network.node("J14")], numeric, case)
 
 
 def test_a_logger_that_drives_from_afar_holds_its_own_head(tmp_path):
