@@ -1,7 +1,7 @@
 """A day's balance while an input is suspected: provisional, with bounds that cover both readings of the data."""
 
+import logging
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -70,8 +70,14 @@ def _bounds_if(
     if window.is_long_enough:
         for fault in faults:
             window = corrected(window, fault, meters_m3_per_h.get(fault.subject))
-        with suppress(np.linalg.LinAlgError):  # a window that cannot be fitted is as good as a short one
+        try:
             estimate = estimate_over_weeks(today, window, profile)
+        except np.linalg.LinAlgError:
+            logging.getLogger("dmatwin").warning(
+                "The weeks of the DMA with bulk meters %s could not be fitted with a suspected fault corrected, so a "
+                "day's bounds are as wide as with no history. Cure the fault that the table `diagnoses` names.",
+                ", ".join(sensor.tag for sensor in today.bulk),
+            )
     if estimate is not None:
         # A fault's size is known only so well, and the correction with it.
         size_share = max((one.size_limit95 / abs(one.size) for one in faults if one.size), default=0)

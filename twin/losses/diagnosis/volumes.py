@@ -5,6 +5,7 @@ share adds that share of its own swing, which is its daily mean less its night. 
 meter between two moves them oppositely, whereas worn customer meters move all of them alike.
 """
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -186,6 +187,11 @@ def lasting_causes(residuals: Sequence[DayResiduals]) -> list[Suspicion]:
     try:
         whitening = np.linalg.inv(np.linalg.cholesky(covariance))
     except np.linalg.LinAlgError:  # only degenerate flows do this, and they name no cause
+        logging.getLogger("dmatwin").warning(
+            "On one day, no lasting fault of the inputs was sought, as the DMAs' errors could not be weighed. "
+            "Check that the bulk meters of '%s', whose balance varies least, read a real flow.",
+            min(residuals, key=lambda one: one.own_variance).district.name,
+        )
         return []
     left = whitening @ np.array([one.m3_per_h for one in residuals])
     marks = np.array([cause.swings for cause in causes]) @ whitening.T
