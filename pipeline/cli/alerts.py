@@ -117,7 +117,7 @@ def alerts(
 def _print_step_tests(site: Site, lake: Lake, ids: list[str]) -> None:
     """Of the open alerts whose search area is large."""
     from pipeline.console import one_line
-    from pipeline.location.next_step import step_test_lines
+    from pipeline.report.leak_search.next_step import step_test_lines
     from pipeline.report.leak_search.search import read_searches
 
     still_open = {one for (one,) in lake.rows(f"SELECT alert_id FROM {lake.table('alerts')} WHERE cleared_on IS NULL")}

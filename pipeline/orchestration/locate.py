@@ -6,9 +6,9 @@ from pipeline.console import log
 from pipeline.daily.facts import layout_key, load_layouts
 from pipeline.lake import Lake, read_lake
 from pipeline.location.between import Compared, Days, check_periods, compare_periods, group_of
-from pipeline.location.next_step import logger_line, step_test_lines
 from pipeline.location.ranking import Ranking, ranking
 from pipeline.orchestration import stages
+from pipeline.report.leak_search.next_step import logger_line, step_test_lines
 from pipeline.report.shutoff import open_segments
 from pipeline.report.step_test import district_step_test, night_m3_per_h
 from pipeline.site.folder import Site

@@ -6,13 +6,13 @@ from markupsafe import Markup
 
 from pipeline.report.leak_search import wording
 from pipeline.report.leak_search.drawing import search_maps
+from pipeline.report.leak_search.next_step import step_test_text
 from pipeline.report.leak_search.phone_files import file_name, phone_files
 from pipeline.report.leak_search.search import LeakSearch
 from pipeline.report.locale import Locale
 from pipeline.report.maps import Drawing
 from pipeline.report.markup import part
 from pipeline.report.page import Numeric, Page
-from pipeline.report.shutoff import ValveToShut
 from twin.location.step_test import StepTest
 
 # Judgement: these keep a page short enough to read. `leak_locations` and `study isolate` have the rest.
@@ -114,34 +114,10 @@ def _add_isolation(page: Page, locale: Locale, search: LeakSearch) -> None:
 
 
 def _add_step_test(page: Page, locale: Locale, search: LeakSearch, test: StepTest) -> None:
-    def then(number: int | None, km: float, where: str) -> str:
-        if number:
-            return locale.text("search.go_to_step", number=number)
-        return locale.text(f"search.listen_{where}", length=locale.amount(km, "mains"))
-
-    network, steps = search.network, []
     page.add(Markup("<h3>{}</h3>").format(locale.text("search.next_step")))
-    for step in test.steps:
-        valves = (
-            ValveToShut(name, "valve", network.link_ids[link], network.node_ids[node], side)
-            for name, link, node, side in step.valves
-        )
-        text = locale.text(
-            "search.step",
-            number=step.number,
-            valves="; ".join(wording.valve_text(locale, valve) for valve in valves),
-            length=locale.amount(step.km, "mains"),
-            share=wording.percent(locale, step.probability),
-            flow=locale.amount(step.leak_if_fall_m3_per_h, "flow"),
-            if_falls=then(step.if_falls, step.km_if_falls, "inside"),
-            if_not=then(step.if_not, step.km_if_not, "outside"),
-        )
-        if step.customers is not None:
-            text += " " + locale.text("search.customers", count=locale.count(step.customers))
-        steps.append(text)
+    lines, remarks = step_test_text(locale, search.network, test)
     if test.why_none:
-        page.paragraph(locale.text(f"search.no_step_{test.why_none}"))
+        page.paragraph(lines[0])
     else:
-        aim = locale.text("search.step_test", length=locale.amount(test.area_km, "mains"))
-        page.add(part("isolation", [aim, *steps], "", "", [locale.text("search.assumed")] * bool(test.assumed)))
+        page.add(part("isolation", lines, "", "", remarks))
     page.paragraph(locale.text(_key(page, search, "search.new_logger", "search.new_logger_served")))

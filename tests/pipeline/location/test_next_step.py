@@ -16,6 +16,6 @@ def test_a_large_area_gets_a_step_test(tmp_path):
     before, during = (f"{day(n)}..{day(n)}" for n in (0, 1))
     outcome = dmatwin("locate", site, "--district", "town", "--before", before, "--during", during)
     assert outcome.status == 0
-    assert "A step test at night should narrow the search" in outcome.out
-    assert "The valves are only assumed" in outcome.out
-    assert "Step 1: shut '" in outcome.out
+    assert "A step test at night should leave about" in outcome.out
+    assert "These valves are assumed" in outcome.out
+    assert "Step 1. Valves to shut: on " in outcome.out

@@ -87,7 +87,7 @@ def test_a_leak_that_is_not_located_has_no_spot_in_spanish_and_us_units(site):
     alert_id = estimate(site, dict.fromkeys(pipes, 1 / len(pipes)), **whole)
     write_latest(open_site(site.folder))
     path = site.reports / page_name("lower")
-    assert "Step 1: shut '" in dmatwin("alerts", site.folder, alert_id).out
+    assert "Step 1. Valves to shut: on " in dmatwin("alerts", site.folder, alert_id).out
     assert "Busque en todo el sector: 5,00 mi" in text_of(site.reports / "index.html")
     assert "no permiten localizar esta fuga" in text_of(path) and "Para acotar la búsqueda" in text_of(path)
     assert not re.search('Mejor punto|openstreetmap|class="(best|likely)', path.read_text(encoding="utf-8"))

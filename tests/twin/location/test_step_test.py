@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from pipeline.location.next_step import step_test_lines
+from pipeline.report.leak_search.next_step import step_test_lines
 from tests.epanet_models import plain_epanet, write_inp
 from tests.twin.location.grid_town import write_model
 from twin.hydraulics.network import read_network
@@ -41,8 +41,9 @@ def test_a_main_is_halved_three_times_with_one_valve_each(tmp_path):
     assert [len(step.valves) for step in test.steps] == [1] * 7
     assert (test.area_km, test.assumed) == (approx(1), True)
     lines = step_test_lines(network, test)
-    assert "only assumed" in lines[1]
-    assert "shut 'P5' at '4'. That cuts off 4.0 km of mains and 40 customers" in lines[2]
+    assert "These valves are assumed" in lines[1]
+    assert "Valves to shut: on P5 at 4. That cuts off 4.00 km of mains" in lines[2]
+    assert lines[2].endswith("Customers left without water: 40.")
 
 
 def test_only_listed_valves_are_shut(tmp_path):
