@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
 
-from pipeline.daily.period_balance import PeriodBalance
-from pipeline.daily.periods import district_balances, uncertainty_ranking
+from pipeline.daily.periods.balance import PeriodBalance
+from pipeline.daily.periods.sums import district_balances, uncertainty_ranking
 from pipeline.days import shift
 from pipeline.lake import Lake
 from pipeline.site.folder import Site

@@ -20,6 +20,6 @@ def follow_bursts(site: Site, lake: LakeWriter) -> None:
     )
     days = [day for (day,) in lake.rows("SELECT DISTINCT day FROM burst_volumes")]
     if changed := lake.replace_days("burst_days", [*days, *lake.days("burst_days")], "FROM burst_volumes"):
-        from pipeline.daily.periods import update_months
+        from pipeline.daily.periods.sums import update_months
 
         update_months(site, lake, changed)

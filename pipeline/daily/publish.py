@@ -37,7 +37,7 @@ def publish_staged(site: Site, lake: LakeWriter) -> list[Path]:
         note_settled(lake)
     changed |= _take_outdated_months(site, lake)
     if changed:
-        from pipeline.daily.periods import update_months
+        from pipeline.daily.periods.sums import update_months
 
         update_months(site, lake, changed)
     return folders

@@ -10,9 +10,9 @@ from datetime import date
 
 import pandas as pd
 
-from pipeline.daily.nesting import Span, nested
-from pipeline.daily.period_bounds import summed_reach, with_bounds
-from pipeline.daily.period_errors import SAME_ERROR
+from pipeline.daily.periods.bounds import summed_reach, with_bounds
+from pipeline.daily.periods.errors import SAME_ERROR
+from pipeline.daily.periods.nesting import Span, nested
 from pipeline.lake import Lake
 
 _TERMS = ("supplied", "real_losses")

@@ -42,7 +42,7 @@ def is_over(site: Site, last: date) -> bool:
 
 def preview_closing(site: Site, first: date, last: date) -> Unsettled:
     """What `close_period` would warn of now. Writes nothing."""
-    from pipeline.daily.periods import utility_balance
+    from pipeline.daily.periods.sums import utility_balance
 
     with read_lake(site) as lake, read_lake(site, PublishedLake) as published:
         whole = utility_balance(published_site(_as_last_run(site, lake), published), published, first, last)

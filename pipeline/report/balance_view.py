@@ -3,7 +3,7 @@
 from functools import partial
 from math import isnan
 
-from pipeline.daily.period_balance import PeriodBalance
+from pipeline.daily.periods.balance import PeriodBalance
 from pipeline.report.balances import Balances
 from pipeline.report.locale import Locale, Quantity
 from pipeline.report.markup import part

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Literal
 
-from pipeline.daily.nesting import Span, counted, district_spans
-from pipeline.daily.period_balance import PeriodBalance, Term
-from pipeline.daily.period_errors import SAME_ERROR
-from pipeline.daily.periods import all_balances, district_balances
+from pipeline.daily.periods.balance import PeriodBalance, Term
+from pipeline.daily.periods.errors import SAME_ERROR
+from pipeline.daily.periods.nesting import Span, counted, district_spans
+from pipeline.daily.periods.sums import all_balances, district_balances
 from pipeline.daily.trunks import Trunk, trunks
 from pipeline.lake import Lake
 from pipeline.report.term_bounds import bounded

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from pipeline.console import log
-from pipeline.daily.periods import uncertainty_ranking
+from pipeline.daily.periods.sums import uncertainty_ranking
 from pipeline.lake import Lake
 from pipeline.lake.closing import Closing, closed_periods
 from pipeline.lake.published import read_published

@@ -5,7 +5,7 @@ from math import isnan
 
 import pandas as pd
 
-from pipeline.daily.period_balance import PeriodBalance
+from pipeline.daily.periods.balance import PeriodBalance
 from pipeline.report.balance_view import add_balance, missing_text
 from pipeline.report.balances import Balances
 from pipeline.report.locale import Locale

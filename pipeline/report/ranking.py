@@ -7,7 +7,7 @@ from math import inf, isnan, nan
 import numpy as np
 from markupsafe import Markup
 
-from pipeline.daily.period_balance import PeriodBalance
+from pipeline.daily.periods.balance import PeriodBalance
 from pipeline.report.alert_view import leaks, reasons, still_open
 from pipeline.report.charts import sparkline
 from pipeline.report.diagnosis_view import diagnosis_reasons

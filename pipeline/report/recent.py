@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pipeline.daily.facts import groups_on
-from pipeline.daily.nesting import Span, district_spans
+from pipeline.daily.periods.nesting import Span, district_spans
 from pipeline.daily.twin_tables import LEAST_MEASURED_SHARE
 from pipeline.days import day_range, shift
 from pipeline.lake import Lake

@@ -8,7 +8,7 @@ Neither is negative, and consumption is no more than the supply.
 from collections.abc import Collection
 from dataclasses import replace
 
-from pipeline.daily.period_balance import PeriodBalance, Term
+from pipeline.daily.periods.balance import PeriodBalance, Term
 
 _PARTS_OF_SUPPLY = ("billed_metered", "billed_unmetered", "unbilled_metered", "unbilled_unmetered", "apparent_losses")
 

@@ -9,7 +9,7 @@ from datetime import date
 import pandas as pd
 
 from pipeline.daily.advice import read_advice
-from pipeline.daily.period_balance import PeriodBalance
+from pipeline.daily.periods.balance import PeriodBalance
 from pipeline.days import shift
 from pipeline.lake import Lake
 from pipeline.report.advice_view import advice_table

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from datetime import date
 from itertools import pairwise
 
-from pipeline.daily.nesting import Span
+from pipeline.daily.periods.nesting import Span
 from pipeline.report.balances import Balances
 from pipeline.report.locale import Locale
 from pipeline.report.page import Page

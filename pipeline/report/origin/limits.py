@@ -1,7 +1,7 @@
-"""What each source of error adds to a block's 95% confidence limit. pipeline/daily/period_errors.py has the rule."""
+"""What each source of error adds to a block's 95% confidence limit. pipeline/daily/periods/errors.py has the rule."""
 
-from pipeline.daily.nesting import TRANSFER_TERMS, transfers
-from pipeline.daily.period_errors import SAME_ERROR
+from pipeline.daily.periods.errors import SAME_ERROR
+from pipeline.daily.periods.nesting import TRANSFER_TERMS, transfers
 from pipeline.report.origin.parts import LEAST_M3
 from pipeline.report.origin.scope import Scope, stored_terms
 

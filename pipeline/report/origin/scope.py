@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pipeline.daily.nesting import TRANSFER_TERMS, Span, counted, nested, transfers
+from pipeline.daily.periods.nesting import TRANSFER_TERMS, Span, counted, nested, transfers
 from pipeline.lake import Lake, literal
 from pipeline.report.balances import SUBTOTALS
 from pipeline.site.folder import Site

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from pipeline.daily.period_balance import PeriodBalance, Term
+from pipeline.daily.periods.balance import PeriodBalance, Term
 from pipeline.report.balances import SUBTOTALS
 from pipeline.report.locale import Locale
 from pipeline.report.returns.system import System, Year

@@ -8,8 +8,8 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
-from pipeline.daily.nesting import Span
-from pipeline.daily.period_indicators import read_days
+from pipeline.daily.periods.indicators import read_days
+from pipeline.daily.periods.nesting import Span
 from pipeline.days import shift
 from pipeline.lake import Lake
 from pipeline.lake.published import closed_months

@@ -7,7 +7,7 @@ M1b = total losses / water that entered
 
 import math
 
-from pipeline.daily.period_balance import Term
+from pipeline.daily.periods.balance import Term
 from pipeline.report.locale import Locale
 from pipeline.report.returns.system import Field, System, mains_basis, ratio
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from pipeline.daily.period_balance import Term
+from pipeline.daily.periods.balance import Term
 from pipeline.report.balance_view import ili_remark
 from pipeline.report.locale import Locale
 from pipeline.report.returns.system import Field, System, mains_basis, ratio

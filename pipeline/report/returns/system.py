@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from pipeline.daily.period_balance import PeriodBalance, Term
+from pipeline.daily.periods.balance import PeriodBalance, Term
 from pipeline.report.locale import Locale
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from pipeline.daily.advice import Advice, read_advice
 from pipeline.daily.facts import groups_on
-from pipeline.daily.nesting import Span, district_spans
+from pipeline.daily.periods.nesting import Span, district_spans
 from pipeline.lake import Lake
 from pipeline.lake.narrowed import NarrowedLake
 from pipeline.report.data_page import SeriesQuality, read_quality

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from datetime import date
 
-from pipeline.daily.nesting import district_spans
+from pipeline.daily.periods.nesting import district_spans
 from pipeline.daily.planned_work import felt_work
 from pipeline.days import shift
 from pipeline.lake import literal

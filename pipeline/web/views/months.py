@@ -9,8 +9,8 @@ from typing import NamedTuple
 from markupsafe import Markup
 from starlette.responses import Response
 
-from pipeline.daily.period_balance import PeriodBalance
-from pipeline.daily.periods import utility_balance
+from pipeline.daily.periods.balance import PeriodBalance
+from pipeline.daily.periods.sums import utility_balance
 from pipeline.days import month_end
 from pipeline.ingest.inbox import inbox_files
 from pipeline.lake.closing import Closing, closed_periods

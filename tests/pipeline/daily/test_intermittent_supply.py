@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 from pipeline import query_site, run_site
-from pipeline.daily.periods import district_balances
+from pipeline.daily.periods.sums import district_balances
 from pipeline.lake import read_lake
 from pipeline.site.folder import open_site
 from tests.intermittent_town import METERS, STEPS_A_DAY, on_change, simulate, timetable

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from pipeline import query_site, run_site
-from pipeline.daily.periods import district_balances, uncertainty_ranking, utility_balance
+from pipeline.daily.periods.sums import district_balances, uncertainty_ranking, utility_balance
 from pipeline.lake import read_lake
 from pipeline.site.folder import open_site
 from tests.sites import (

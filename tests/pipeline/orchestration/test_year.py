@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from pipeline import query_site
-from pipeline.daily.periods import utility_balance
+from pipeline.daily.periods.sums import utility_balance
 from pipeline.lake import read_lake
 from pipeline.orchestration import scheduled
 from pipeline.site.folder import open_site

@@ -8,8 +8,8 @@ import pytest
 from pytest import approx
 
 from pipeline import query_site, run_site
-from pipeline.daily.period_balance import PeriodBalance, Term
-from pipeline.daily.periods import district_balances, utility_balance
+from pipeline.daily.periods.balance import PeriodBalance, Term
+from pipeline.daily.periods.sums import district_balances, utility_balance
 from pipeline.lake import write_lake
 from pipeline.lake.published import read_published
 from pipeline.report.locale import Locale

@@ -2,7 +2,7 @@ from datetime import date
 
 import pytest
 
-from pipeline.daily.nesting import district_spans
+from pipeline.daily.periods.nesting import district_spans
 from pipeline.lake.published import read_published
 from pipeline.report.origin.parts import read_parts
 from pipeline.report.origin.scope import Scope

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pipeline.daily.period_balance import PeriodBalance, Term
+from pipeline.daily.periods.balance import PeriodBalance, Term
 from pipeline.lake import read_lake
 from pipeline.report.balances import Balances, read_balances, with_details
 from pipeline.report.period_names import latest_period, parse_period, period_name

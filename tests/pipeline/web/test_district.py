@@ -7,7 +7,7 @@ from urllib.parse import parse_qs, urlsplit
 
 import pytest
 
-from pipeline.daily.periods import district_balances
+from pipeline.daily.periods.sums import district_balances
 from pipeline.lake import read_lake
 from pipeline.site.folder import open_site
 from tests.support import copy_site

@@ -6,8 +6,8 @@ from math import hypot, isnan
 
 from markupsafe import Markup
 
-from pipeline.daily.nesting import Span, district_spans
-from pipeline.daily.period_balance import PeriodBalance, Term
+from pipeline.daily.periods.balance import PeriodBalance, Term
+from pipeline.daily.periods.nesting import Span, district_spans
 from pipeline.lake.closing import closed_periods
 from pipeline.lake.narrowed import NarrowedLake
 from pipeline.report.balance_view import BLOCKS, missing_text

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from pipeline.daily.nesting import TRANSFER_TERMS
+from pipeline.daily.periods.nesting import TRANSFER_TERMS
 from pipeline.report.origin.bulk_meters import BulkMeter
 from pipeline.report.origin.customer_meters import VOLUMES
 from pipeline.web.pages.listing import Listing, as_written, link

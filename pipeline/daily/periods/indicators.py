@@ -6,7 +6,7 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
-from pipeline.daily.nesting import Span, counted, nested
+from pipeline.daily.periods.nesting import Span, counted, nested
 from pipeline.lake import Lake
 from twin.losses.indicators import background_leakage_m3_per_h, ili_band, ili_is_valid, uarl_m3_per_day
 

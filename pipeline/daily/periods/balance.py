@@ -1,4 +1,4 @@
-"""The water balance of a period, as `periods.py` hands it to the reports."""
+"""The water balance of a period, as `sums.py` hands it to the reports."""
 
 import math
 from collections.abc import Mapping

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pipeline.daily.nesting import TRANSFER_TERMS, Span, counted, district_spans, transfers
-from pipeline.daily.period_balance import PeriodBalance, Term
-from pipeline.daily.period_bounds import summed_reach, with_bounds
-from pipeline.daily.period_errors import SAME_ERROR
-from pipeline.daily.period_indicators import ILI_SETTINGS, read_days, sizes, summed, with_ratios
+from pipeline.daily.periods.balance import PeriodBalance, Term
+from pipeline.daily.periods.bounds import summed_reach, with_bounds
+from pipeline.daily.periods.errors import SAME_ERROR
+from pipeline.daily.periods.indicators import ILI_SETTINGS, read_days, sizes, summed, with_ratios
+from pipeline.daily.periods.nesting import TRANSFER_TERMS, Span, counted, district_spans, transfers
 from pipeline.daily.trunks import trunk_rows
 from pipeline.days import day_range, shift
 from pipeline.lake import Lake, LakeWriter
