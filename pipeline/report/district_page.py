@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from datetime import date
 from typing import TYPE_CHECKING
 
@@ -10,34 +10,30 @@ import numpy as np
 from markupsafe import Markup
 
 from pipeline.daily.advice import Advice
-from pipeline.days import shift
 from pipeline.report import charts
 from pipeline.report.advice_view import add_advice
-from pipeline.report.alert_view import add_alerts, alerts_figure, leaks
+from pipeline.report.alert_view import add_alerts, alerts_figure
 from pipeline.report.balance_view import add_balance, add_headline
 from pipeline.report.data_page import SeriesQuality, add_completeness
 from pipeline.report.diagnosis_view import add_district_diagnoses
+from pipeline.report.flow_view import add_daily_supply, add_hours, add_night, add_real_losses
 from pipeline.report.forecast_view import Outlook, add_forecast
-from pipeline.report.locale import Locale, Quantity
-from pipeline.report.network_view import NetworkDay, add_maps
-from pipeline.report.page import Band, Bars, Dashed, Line, Page, Points
-from pipeline.report.recent import Daily, MonthRow, Recent, Row
-from pipeline.report.traces import SENSOR_QUANTITIES, estimated_marks, hourly_trace, mean_trace
+from pipeline.report.locale import Locale
+from pipeline.report.network_view import NetworkDay
+from pipeline.report.page import Band, Bars, Line, Page
+from pipeline.report.recent import MonthRow, Recent, Row
+from pipeline.report.traces import SENSOR_QUANTITIES
+from pipeline.report.twin_view import Samples, add_sensor_chart, add_twin
 from pipeline.report.zone_view import add_trunks, dated_changes
 from pipeline.site.folder import Site
-from twin.arrays import Floats
 
 if TYPE_CHECKING:
     from pipeline.report.leak_search.search import LeakSearch
 
 # Judgement: these keep a page short enough to read. The tables of the lake have the rest.
-_MOST_LOGGERS = 4
 _MOST_RESTATEMENTS = 5
-_MOST_EXPLANATIONS = 3
 _MONTHS_LISTED = 13  # so that the latest can be compared with the same month a year before
 _LEAST_MONTHS_CHARTED = 4
-
-Samples = Callable[[str, Quantity], list[charts.Series]]  # gives a sensor's, for the page's window
 
 
 def district_page(
@@ -98,200 +94,25 @@ def add_district(
     add_district_diagnoses(page, locale, recent.diagnoses[name], settings_link)
     page.heading(locale.text("chart.flows"))
     add_night(page, locale, name, recent, alerts)
-    _add_hours(page, locale, name, recent, site.settings.district[name].leak_exponent)
+    add_hours(page, locale, name, recent, site.settings.district[name].leak_exponent)
     if samples:
         for tag in (tag for tag in sensors if site.settings.sensor[tag].measures != "pressure"):
             quantity = SENSOR_QUANTITIES[site.settings.sensor[tag].measures]
-            _add_sensor_chart(page, locale, recent, tag, samples(tag, quantity), quantity)
+            add_sensor_chart(page, locale, recent, tag, samples(tag, quantity), quantity)
     add_daily_supply(
         page, locale, recent, [name], recent.daily(name, "supplied_m3"), recent.daily(name, "real_losses_m3")
     )
-    _add_real_losses(page, locale, name, recent, changes)
+    add_real_losses(page, locale, name, recent, changes)
     if recent.is_latest:
         add_forecast(page, locale, outlook)
     page.heading(locale.text("balance.heading", span=locale.span(month.first, month.last)))
     add_balance(page, locale, month, month.districts[name])
     add_trunks(page, locale, month, [name])
     add_advice(page, locale, advice)
-    _add_twin(page, site, locale, name, recent, network, sensors, samples)
+    add_twin(page, site, locale, name, recent, network, sensors, samples)
     _add_data(page, site, locale, name, recent, sensors, quality)
     _add_months(page, locale, recent.months[name], month.first)
     page.paragraph(locale.text("common.abbreviations"))
-
-
-def _add_real_losses(page: Page, locale: Locale, name: str, recent: Recent, changes: Mapping[date, str]) -> None:
-    real = locale.convert(recent.daily(name, "real_losses_m3"), "daily")
-    low, high = (locale.convert(recent.daily(name, f"real_losses_{end}95_m3"), "daily") for end in ("low", "high"))
-    losses = [
-        Band(locale.text("chart.limits"), recent.days, high, "orange", low=low),
-        Line(locale.text("term.real_losses"), recent.days, real, "orange"),
-        Points(
-            locale.text("chart.provisional"),
-            recent.days,
-            np.where(recent.daily(name, "provisional") == 1, real, np.nan),
-            "grey",
-        ),
-    ]
-    marks = [(locale.text("chart.change"), day, day) for day in changes]
-    latest = list(changes.items())[-_MOST_EXPLANATIONS:]
-    caption = " ".join(locale.text("chart.changed", day=locale.day(day), keys=keys) for day, keys in latest)
-    title, unit = locale.text("chart.losses"), locale.unit("daily")
-    doubts = days_in_doubt(locale, recent, [name])
-    page.chart(title, losses, unit=unit, from_zero=True, spans=marks, doubts=doubts, caption=caption)
-
-
-def days_in_doubt(locale: Locale, recent: Daily, names: Iterable[str]) -> list[tuple[str, date, date]]:
-    """Each run of days on which a diagnosis holds for one of these DMAs, as a chart marks it."""
-    in_doubt = np.any([recent.daily(name, "in_doubt") == 1 for name in names], axis=0)
-    edges = np.flatnonzero(np.diff(np.r_[False, in_doubt, False])).reshape(-1, 2).tolist()
-    label = locale.text("chart.in_doubt")
-    return [(label, shift(recent.first, start), shift(recent.first, past - 1)) for start, past in edges]
-
-
-def add_daily_supply(
-    page: Page, locale: Locale, recent: Recent, names: Iterable[str], supplied_m3: Floats, real_m3: Floats
-) -> None:
-    """Each day's supply to these DMAs as a bar, split into real losses and the rest."""
-    supplied, real = locale.convert(supplied_m3, "daily"), locale.convert(real_m3, "daily").clip(0)
-    series = [
-        charts.Stack(locale.text("chart.leakage"), recent.days, real, "orange", low=0 * real),
-        charts.Stack(locale.text("chart.use"), recent.days, supplied, "blue", low=real),
-    ]
-    title, doubts = locale.text("chart.daily"), days_in_doubt(locale, recent, names)
-    page.chart(title, series, unit=locale.unit("daily"), doubts=doubts)
-
-
-def add_night(page: Page, locale: Locale, name: str, recent: Daily, alerts: Sequence[Row]) -> None:
-    flow, leakage, level, expected, limit = (
-        locale.convert(recent.daily(name, f"{column}_m3_per_h"), "flow")
-        for column in ("night_flow", "night_leakage", "night_level", "expected", "expected_limit95")
-    )
-    days, title = recent.days, locale.text("chart.night")
-    # A flow less metered consumption can be negative, and the band must then be able to hold it.
-    lowest = expected - limit if (np.fmin(level, expected) < 0).any() else (expected - limit).clip(0)
-    series = [
-        Band(locale.text("chart.expected"), days, expected + limit, "green", low=lowest),
-        Line(locale.text("chart.night_flow"), days, flow, "grey"),
-        Line(locale.text("chart.night_level"), days, level, "blue"),
-        Points(
-            locale.text("chart.explained"),
-            days,
-            np.where(recent.daily(name, "explained") == 1, level, np.nan),
-            "purple",
-        ),
-    ]
-    if np.isnan(level).all():
-        title = locale.text("chart.night_flow")
-        series = [Line(title, days, flow, "blue"), Line(locale.text("chart.night_leakage"), days, leakage, "orange")]
-    elif (recent.daily(name, "unread") == 1).any() or (level > flow).any():  # no hourly reads were taken off it
-        series[2] = Line(locale.text("chart.night_watched"), days, level, "blue")
-    spans = [
-        (locale.code("kind", alert["kind"]), alert["started_on"], alert["cleared_on"] or recent.last_published)
-        for alert in leaks(alerts)
-    ]
-    remarks = [
-        f"{locale.span(row['first'], row['last'])}: {locale.code('explanation', row['explanation'])}"
-        f"{f' ({by})' if (by := row['explained_by']) else ''}."
-        for row in recent.explained[name][:_MOST_EXPLANATIONS]
-    ]
-    detectable = recent.daily(name, "detectable_m3_per_h")
-    if (known := detectable[np.isfinite(detectable)]).size:
-        remarks.append(locale.text("chart.detectable", flow=locale.amount(known[-1], "flow")))
-    unit, doubts, caption = locale.unit("flow"), days_in_doubt(locale, recent, [name]), " ".join(remarks)
-    page.chart(title, series, unit=unit, spans=spans, doubts=doubts, caption=caption)
-
-
-def hourly_leakage(real_m3: Floats, hour_days: np.ndarray, pressure_m: Floats, exponent: float) -> Floats:
-    """Spread each day's real losses, in m3, over its hours by the power law of leakage. The result is in m3/h.
-
-        leakage[hour] = real losses[day] * p[hour]^N1 / (sum of p^N1 over the day's hours)
-
-    p is average zone pressure in m, kept just above zero, and N1 is `exponent`. `hour_days` gives each hour's index in
-    `real_m3`. A day with any pressure unknown is spread evenly.
-    """
-    weights = pressure_m.clip(1e-6) ** exponent
-    weights = np.where(np.isnan(np.bincount(hour_days, weights))[hour_days], 1, weights)
-    spread: Floats = real_m3[hour_days] * weights / np.bincount(hour_days, weights)[hour_days]
-    return spread
-
-
-def _add_hours(page: Page, locale: Locale, name: str, recent: Recent, exponent: float) -> None:
-    supplied = locale.convert(recent.hourly(name, "supplied_m3_per_h"), "flow")
-    if page.window and page.window.resolution == "days":
-        by_day = hourly_trace(locale, page.window, locale.text("data.supply"), supplied, "blue")
-        page.chart(locale.text("trace.inflow"), by_day, unit=locale.unit("flow"), from_zero=True)
-        return
-    modelled_m, logged_m = recent.hourly(name, "pressure_m"), recent.hourly(name, "logger_pressure_m")
-    pressure_m = logged_m if np.isnan(modelled_m).all() else modelled_m
-    leakage = locale.convert(
-        hourly_leakage(recent.daily(name, "real_losses_m3").clip(0), recent.hour_days, pressure_m, exponent), "flow"
-    )
-    series = [
-        Band(locale.text("chart.leakage"), recent.hours, leakage, "orange", low=0 * leakage, is_amount=True),
-        Band(locale.text("chart.use"), recent.hours, supplied, "blue", low=leakage, is_amount=True),
-        Line(locale.text("data.supply"), recent.hours, supplied, "blue"),
-    ]
-    page.chart(locale.text("chart.hourly"), series, unit=locale.unit("flow"), from_zero=True)
-
-
-def _add_twin(
-    page: Page,
-    site: Site,
-    locale: Locale,
-    name: str,
-    recent: Recent,
-    network: NetworkDay | None,
-    sensors: Sequence[str],
-    samples: Samples | None,
-) -> None:
-    page.heading(locale.text("twin.heading", day=locale.day(recent.last)))
-    if network:
-        add_maps(page, locale, network)
-    elif site.settings.district[name].contains:
-        page.paragraph(locale.text("twin.zone"))
-    elif site.settings.network or site.settings.district[name].network:
-        page.paragraph(locale.text("twin.no_results", day=locale.day(recent.last)))
-    else:
-        page.paragraph(locale.text("twin.no_model"))
-    page.bullets([line for row in recent.twin_notes[name] for line in (row["notes"] or "").splitlines()])
-    _add_loggers(page, site, locale, recent, sensors, samples)
-
-
-def _add_loggers(
-    page: Page, site: Site, locale: Locale, recent: Recent, sensors: Sequence[str], samples: Samples | None
-) -> None:
-    """Those that the twin fits worst."""
-    loggers = []
-    for tag in sensors:
-        measured, modelled = (
-            locale.convert(recent.sensors(tag, column), "pressure") for column in ("measured", "modelled")
-        )
-        if site.settings.sensor[tag].measures == "pressure" and np.isfinite(measured - modelled).any():
-            loggers.append((-np.nanmean(np.abs(measured - modelled)), tag, measured, modelled))
-    if loggers:
-        page.heading(locale.text("twin.fit"))
-    if len(loggers) > _MOST_LOGGERS:
-        page.paragraph(locale.text("twin.worst", shown=_MOST_LOGGERS, count=len(loggers)))
-    window, labels = page.window, (locale.text("twin.measured"), locale.text("twin.modelled"))
-    for _, tag, measured, modelled in sorted(loggers, key=lambda logger: logger[:2])[:_MOST_LOGGERS]:
-        series: list[charts.Series] = [
-            Line(labels[0], recent.hours, measured, "blue"),
-            Dashed(labels[1], recent.hours, modelled, "orange"),
-        ]
-        if window:
-            seen = samples(tag, "pressure") if samples else hourly_trace(locale, window, labels[0], measured, "blue")
-            series = [*seen, mean_trace(locale, window, labels[1], modelled, "orange", Dashed)]
-        _add_sensor_chart(page, locale, recent, tag, series, "pressure")
-
-
-def _add_sensor_chart(
-    page: Page, locale: Locale, recent: Recent, tag: str, series: list[charts.Series], quantity: Quantity
-) -> None:
-    """It marks the sensor's own estimated data, and not the supply's."""
-    if window := page.window:
-        is_estimated = np.isfinite(recent.sensors(tag, "used")) & np.isnan(recent.sensors(tag, "measured"))
-        window = window.with_estimates(estimated_marks(locale, window, is_estimated))
-    page.add(charts.chart(tag, series, locale.language, unit=locale.unit(quantity), window=window))
 
 
 def _add_data(

@@ -14,7 +14,7 @@ from pipeline.report.closing_view import add_changed_note, add_closed_periods
 from pipeline.report.customer_list import CUSTOMER_LIST
 from pipeline.report.data_page import refused_files
 from pipeline.report.diagnosis_view import add_site_diagnoses
-from pipeline.report.district_page import add_daily_supply
+from pipeline.report.flow_view import add_daily_supply
 from pipeline.report.locale import Locale
 from pipeline.report.markup import part
 from pipeline.report.page import Bars, Figure, Line, Page

@@ -3,7 +3,7 @@
 from datetime import date
 
 from pipeline.lake.narrowed import NarrowedLake
-from pipeline.report.district_page import add_night
+from pipeline.report.flow_view import add_night
 from pipeline.report.recent import read_daily
 from pipeline.report.window import Window
 from pipeline.web.pages.web_page import WebPage

@@ -10,7 +10,7 @@ import pytest
 
 from pipeline import run_site
 from pipeline.lake import write_lake
-from pipeline.report.district_page import hourly_leakage
+from pipeline.report.flow_view import hourly_leakage
 from pipeline.report.latest import write_latest
 from pipeline.report.page_names import page_name
 from pipeline.site.folder import open_site
