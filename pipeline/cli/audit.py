@@ -21,7 +21,7 @@ def audit(
     ] = None,
 ) -> None:
     """Compute IWA water balances, non-revenue water (NRW) and ILI from period totals, with no telemetry."""
-    from pipeline.report.audit import audit_file
+    from pipeline.report.audit.file import audit_file
     from pipeline.report.returns.tables import REGULATORS
 
     chosen = [code.strip().lower() for codes in returns or () for code in codes.split(",")]

@@ -1,0 +1,1 @@
+"""`dmatwin audit`: balances from a table of period totals, with no site."""
