@@ -41,6 +41,7 @@ def build_model(
     pumps: Annotated[list[str] | None, _layer("the pumps")] = None,
     customers: Annotated[list[str] | None, _layer("the customers, who give the spread of demand")] = None,
     hydrants: Annotated[list[str] | None, _layer("the hydrants, which become nodes")] = None,
+    loggers: Annotated[list[str] | None, _layer("the pressure loggers, which become nodes")] = None,
     elevations: Annotated[list[str] | None, _layer("points or contours with elevations")] = None,
     field: Annotated[
         list[str] | None, typer.Option(metavar="KEY=NAME", help="Name an attribute, as in pipes.diameter=DN_INT.")
@@ -83,7 +84,7 @@ def build_model(
         _pairs("--unit", unit, "diameter=mm"),
     )
     named = {"pipes": pipes, "sources": sources, "valves": valves, "tanks": tanks, "pumps": pumps}
-    named |= {"customers": customers, "hydrants": hydrants, "elevations": elevations}
+    named |= {"customers": customers, "hydrants": hydrants, "loggers": loggers, "elevations": elevations}
     built = build.build_model(
         files or [], {role: own for role, own in named.items() if own}, choices, crs, snap, demand
     )

@@ -63,7 +63,10 @@ def build_model(
     at_points = [device for device in devices if len(device.xy_m) == 1] + topology.join_lines(drawing)
     links.fill_diameters(drawing)
     for layer in layers["hydrants"]:
-        fittings.name_hydrants(drawing, layer)
+        fittings.add_named_nodes(drawing, layer)
+    loggers: dict[int, str] = {}
+    for layer in layers["loggers"]:
+        loggers |= fittings.add_named_nodes(drawing, layer)
     for layer in layers["sources"] + layers["tanks"]:
         fittings.add_stores(drawing, layer)
     if not drawing.stores:
@@ -78,6 +81,7 @@ def build_model(
     surveyed = [layer for role in ("elevations", "valves", "hydrants", "customers") for layer in layers[role]]
     elevation_m = node_elevations_m(drawing, surveyed)
     orient(drawing, elevation_m)
+    fittings.note_loggers_at_devices(drawing, loggers)
     elevation_m = np.append(elevation_m, elevation_m[fittings.part_pressure_valves(drawing)])
     customers = layers["customers"] or [layer for layer in layers["elevations"] if layer.column("demand")]
     demand = node_demands_m3_per_h(drawing, customers, supplied_nodes(drawing), demand_m3_per_h)

@@ -1,8 +1,8 @@
-"""Puts what is drawn as a point on the pipes: valves, pumps, sources, tanks and hydrants."""
+"""Puts what is drawn as a point on the pipes: valves, pumps, sources, tanks, hydrants and loggers."""
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -58,10 +58,22 @@ def _put_on_pipes(
     return places
 
 
-def name_hydrants(drawing: Drawing, layer: Layer) -> None:
-    """Each gives its id to a node, so that a fire test can name it."""
-    places = _put_on_pipes(drawing, "hydrants", layer.ids, shapely.get_coordinates(layer.shapes), HYDRANT_REACH_M)
-    drawing.node_ids |= {place.node: name for name, place in zip(layer.ids, places, strict=True) if place}
+def add_named_nodes(drawing: Drawing, layer: Layer) -> dict[int, str]:
+    """Each hydrant or logger gives its id to a node, so that a fire test or a sensor can name it. Gives those nodes."""
+    places = _put_on_pipes(drawing, layer.role, layer.ids, shapely.get_coordinates(layer.shapes), HYDRANT_REACH_M)
+    named = {place.node: name for name, place in zip(layer.ids, places, strict=True) if place}
+    drawing.node_ids |= named
+    return named
+
+
+def note_loggers_at_devices(drawing: Drawing, loggers: Mapping[int, str]) -> None:
+    """The pressure differs across a valve or pump, and a point that is drawn on one does not say its side."""
+    for link in drawing.links:
+        for node, side in ((link.start, "inlet"), (link.end, "outlet")):
+            if link.kind != "pipe" and node in loggers:
+                what = "loggers drawn on a valve or pump, which may belong on its other side"
+                detail = f"at the {side} of {link.id}"
+                drawing.findings.append(Finding("check", what, loggers[node], drawing.nodes[node], detail))
 
 
 def add_stores(drawing: Drawing, layer: Layer) -> None:

@@ -13,7 +13,7 @@ from pipeline.coordinates import convert, looks_like_degrees, to_wgs84
 from pipeline.gis.attributes import Choices, Layer
 from pipeline.gis.files import Content, Shapes, StoredLayer, stored_layers
 from pipeline.gis.findings import Finding
-from pipeline.gis.vocabulary import FIELDS, LAYER_WORDS, meaning
+from pipeline.gis.vocabulary import FIELDS, layer_role
 from schemas.crs import WGS84, parse_crs
 from schemas.errors import InputError, SettingsError, listed, suggestion
 from twin.arrays import Floats, Ints
@@ -82,7 +82,7 @@ def _choose(
                 raise SettingsError(f"--{role}: '{name}' is neither a file nor a layer of those given. {near}")
             layers = layers or stored_layers(Path(name), scratch)
             if len(layers) != 1:
-                layers = [layer for layer in layers if meaning(layer.name, LAYER_WORDS) == role]
+                layers = [layer for layer in layers if layer_role(layer.name) == role]
             if not layers:
                 raise SettingsError(f"--{role}: which layer of {name}? Give it as: {name} --{role} LAYER.")
             chosen[role] += layers
@@ -90,7 +90,7 @@ def _choose(
     unused = []
     for layer in found:
         if layer.label not in taken:
-            if (its_role := meaning(layer.name, LAYER_WORDS)) and not named.get(its_role):
+            if (its_role := layer_role(layer.name)) and not named.get(its_role):
                 chosen[its_role].append(layer)
             else:
                 unused.append(layer.name)

@@ -47,10 +47,15 @@ class ModelText:
         named = {store.node: store.id for store in drawing.stores}
         self.junctions = sorted(set(drawing.ends().ravel().tolist()).difference(named))
         named |= {node: drawing.node_ids[node] for node in self.junctions if node in drawing.node_ids}
-        named |= {node: f"J{n}" for n, node in enumerate((one for one in self.junctions if one not in named), 1)}
+        named |= {node: self._id_by_place(node) for node in self.junctions if node not in named}
         self.node_id = dict(zip(named, unique_ids(list(named.values())), strict=True))
         links = sorted(drawing.links, key=lambda link: link.kind == "pipe")  # a meter or logger names a valve by its id
         self.link_id = dict(zip(links, unique_ids([link.id for link in links]), strict=True))
+
+    def _id_by_place(self, node: int) -> str:
+        """A running number would pass to another node in the next build, and take a logger or a customer with it."""
+        x, y = (self._drawing.nodes[node] / self._plane.metres_per_unit).tolist()
+        return f"J{round(x)}_{round(y)}"
 
     def _xy(self, xy_m: Iterable[float]) -> list[str]:
         return [f"{value / self._plane.metres_per_unit:.3f}" for value in xy_m]

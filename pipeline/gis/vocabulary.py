@@ -7,6 +7,7 @@ from pipeline.readers.words import plain
 
 # A word of a layer's name, in the order in which they are tried: "pipe_valves" holds valves.
 LAYER_WORDS = {
+    "loggers": "loggers? dataloggers? registrador(es)?",
     "hydrants": "hydrants? hidrantes?",
     "valves": "valves? valvulas? prvs? vrps? reductoras?",
     "pumps": "pumps? bombas? bombeos?",
@@ -16,6 +17,9 @@ LAYER_WORDS = {
     "elevations": "elevations? heights? spot levels junctions? nodes? cotas? elevacion(es)? altimetria nudos? nodos?",
     "pipes": "pipes? pipelines? mains? tuberias? tubos? tramos? conducciones red",
 }
+# With one of each of these in its name, a layer holds the network's own meters and not the customers'.
+_METER_WORDS = {"meter": "meters? contadores medidores"}
+_BULK_WORDS = {"bulk": "flow bulk master district dma zone zonal boundary inlet caudal sector(es|iales)? macro"}
 _ID = "id,asset id,facility id,code,codigo,cod,identificador,name,nombre,ref,label,etiqueta"
 _DIAMETER = "diameter,internal diameter,diametro interior,diametro,diam,dia,dn,nominal diameter,diametro nominal,size"
 _ELEVATION = "elevation,elev,ground level,cota,cota terreno,elevacion,altitud,altitude,z"
@@ -71,6 +75,7 @@ FIELDS = {
     },
     "customers": {"id": f"meter id,contador,{_ID}", "demand": _DEMAND, "elevation": _ELEVATION},
     "hydrants": {"id": f"hydrant id,{_ID}", "elevation": _ELEVATION},
+    "loggers": {"id": f"tag,logger id,sensor,{_ID}"},
     "elevations": {"id": f"node id,{_ID}", "elevation": f"{_ELEVATION},height,altura,level", "demand": _DEMAND},
 }
 STATUSES = {
@@ -101,3 +106,11 @@ def meaning(text: str, words: Mapping[str, str]) -> str | None:
         if any(re.fullmatch(patterns.replace(" ", "|"), word) for word in said):
             return key
     return None
+
+
+def layer_role(name: str) -> str | None:
+    role = meaning(name, LAYER_WORDS)
+    is_bulk = (
+        meaning(name, _METER_WORDS) and meaning(name, _BULK_WORDS) and not re.search("customer|client", plain(name))
+    )
+    return None if role == "customers" and is_bulk else role

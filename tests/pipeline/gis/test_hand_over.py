@@ -94,3 +94,29 @@ def test_the_nearest_pipe_to_a_point_in_degrees_is_the_nearest_on_the_ground(tmp
     (path := tmp_path / "points.csv").write_text("id,longitude,latitude\nX,10.00012,60.00008\n")
     assert network.link_ids[placed_valves(path, network, "EPSG:4326")[0][0].link] == "north"
     assert listed_hydrants(network, path, "EPSG:4326")[0].where.startswith("north@")
+
+
+def test_loggers_name_nodes_other_nodes_keep_their_ids_and_flow_meters_are_no_customers(tmp_path):
+    ends = {"A": "0 0, 200 0", "B": "200 0, 400 0"}
+    write_layer(tmp_path / "mains.geojson", [(f"LINESTRING ({xy})", {"id": n, "dn": 100}) for n, xy in ends.items()])
+    write_layer(tmp_path / "sources.geojson", [("POINT (-5 0)", {"id": "R", "head": 90})])
+    write_layer(tmp_path / "valves.geojson", [("POINT (100 0)", {"id": "V", "type": "PRV", "setting": 30})])
+    write_layer(tmp_path / "heights.geojson", [("POINT (0 9)", {"z": 50})])
+
+    def build():
+        outcome = dmatwin("build-model", *tmp_path.glob("*.geojson"), "--output", tmp_path / "m.inp")
+        network = read_network(tmp_path / "m.inp")
+        return outcome.out, dict(zip(network.node_ids, (network.xy - ORIGIN).round().tolist(), strict=True))
+
+    _, before = build()
+    loggers = {"PT1": "0 3", "PT2": "300 8", "PT3": "100 0"}
+    write_layer(tmp_path / "pressure_loggers.geojson", [(f"POINT ({xy})", {"TAG": n}) for n, xy in loggers.items()])
+    write_layer(tmp_path / "flow_meters.geojson", [("POINT (50 0)", {"id": "FM1"})])
+    out, after = build()
+    assert (after["PT1"], after["PT2"]) == ([0, 0], [300, 0])
+    kept = before.keys() & after.keys()
+    assert len(kept) > 2 and all(before[name] == after[name] for name in kept)
+    network = read_network(tmp_path / "m.inp")
+    assert network.node_ids[network.end_node[network.link("V")]] == "PT3"
+    assert "other side: 1 (PT3 at the outlet of V)" in out
+    assert "customers:" not in out and "flow_meters.geojson. To use it" in out
