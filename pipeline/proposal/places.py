@@ -20,7 +20,7 @@ from twin.arrays import Floats
 TOLERATED = {"flow": log(3.5), "pressure": log(1.35), "level": log(1.5)}
 _NEAR_FLOW = log(2.0)  # Judgement: within this, a meter with no id in its tag may be a zone's inlet
 _REGISTER_SHARE = 0.75  # of changes that are rises: midway between a totaliser and volumes per interval
-_CLEAR_LEAD = log(1.3)  # Judgement: by which it must fit that inlet better than any other
+_CLEAR_LEAD = log(1.3)  # Judgement: by which it must fit that inlet better than any other inlet or meter
 
 
 @dataclass(frozen=True)
@@ -133,9 +133,11 @@ class Placer:
             pairs = list(zip(*linear_sum_assignment(costs), strict=True))
             trials.append((sum(costs[pair] + penalty for pair in pairs), units, costs, pairs))
         _, units, costs, pairs = min(trials, key=lambda trial: trial[0])
+        pairs = [pair for pair in pairs if costs[pair] < _NEAR_FLOW]
+        left_over = np.delete(costs, [row for row, _ in pairs], axis=0)
         for row, column in pairs:
-            runner_up = np.delete(costs[row], column).min(initial=np.inf)
-            if costs[row, column] < min(_NEAR_FLOW, runner_up - _CLEAR_LEAD):
+            runner_up = np.append(np.delete(costs[row], column), left_over[:, column]).min(initial=np.inf)
+            if costs[row, column] < runner_up - _CLEAR_LEAD:
                 signals[row].place, signals[row].unit = places[column], units[row]
 
     def _id(self, place: Place) -> str:

@@ -117,3 +117,8 @@ def test_reads_and_a_register_are_told_from_samples_in_one_folder(tmp_path):
     found = {(one.files, one.kind, one.unit, one.guessed) for one in settings.source}
     assert found == {("inbox/a_[0-9]*.csv", "amr", "L", True), ("inbox/b_[0-9]*.csv", "scada", None, False)}
     assert settings.meters == "inbox/list.csv" and not settings.sensor["F_p227"].guessed
+
+
+def test_an_inlet_that_two_tags_fit_by_size_is_given_to_neither(tmp_path):
+    out, settings = init(tmp_path, **{"FM_EAST (m3/h)": 72 * SHAPE, "FM_WEST (m3/h)": 42 * SHAPE})
+    assert not settings.sensor and "Tags left out" in out
