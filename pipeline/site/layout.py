@@ -20,6 +20,7 @@ from pipeline.site.groups import NO_NETWORK, Group, group_tags, network_files
 from pipeline.site.meter_places import MeterPlacer, Territory
 from pipeline.site.plans import Plan, district_boundary, law_warnings, make_plan, model_warnings
 from pipeline.site.sensor_places import district_tags, place_sensors
+from pipeline.site.unused_sensors import unused_sensor_warnings
 from pipeline.site.zone_places import nesting_warnings, survey, unlisted_by_tags
 from schemas.errors import InputError, SettingsError
 from schemas.settings.references import zones_around
@@ -154,6 +155,7 @@ class Layouts:
                 held.setdefault(warning, []).append(stretch)
         warnings = [_dated(warning, own[0].first, own[-1].last) for warning, own in held.items()]
         warnings += self.placer.warnings if self.placer else []
+        warnings += unused_sensor_warnings(self._site.settings)
         # The laws depend on each day's customers, so only the latest are tried here. A day's own are in `twin_days`.
         latest = self.on(date.max)
         return warnings + [one for plan in latest.plans.values() for one in law_warnings(latest.site.settings, plan)]

@@ -13,6 +13,7 @@ from pipeline.orchestration.editing.drafts import draft_of_version
 from pipeline.orchestration.editing.editor import cure_keys, first_draft
 from pipeline.orchestration.editing.toml_text import without_addresses
 from pipeline.readers.size_caps import size_text
+from pipeline.site.unused_sensors import has_model, unused_sensors
 from pipeline.web.jobs.starting import start
 from pipeline.web.jobs.tasks import Run
 from pipeline.web.pages.forms import Field, action_form
@@ -23,7 +24,7 @@ from pipeline.web.views.setup.common import edit_form, editor, setup_page
 from pipeline.web.views.setup.files import USES, waiting_groups
 from pipeline.web.views.setup.review import submit
 from pipeline.web.visits.visit import NotFoundError, Visit, address
-from schemas.errors import DmatwinError, SettingsError
+from schemas.errors import DmatwinError, SettingsError, abridged
 
 _MOST_VERSIONS = 10
 _DOWNLOADS = ("meters", *versions.SHEET_KEYS)
@@ -49,6 +50,9 @@ def show(visit: Visit) -> WebPage:
         _add_steps(page)
         if settings.sensor:
             page.add(_cards(visit))
+    for measures, tags in unused_sensors(settings).items():
+        cure = "node" if measures == "pressure" and has_model(settings) else "list"
+        page.note(text(f"setup.unused_{cure}", tags=abridged(tags)))
     _add_uploads(page)
     if settings.source or visit.site.named_files():
         _add_files_in_use(page)
