@@ -1,1 +1,1 @@
-"""Gives the locator its evidence from the lake, and locates a leak between any two periods."""
+"""Gives the locator its evidence, locates a leak between any two periods, and plans step tests and shut-offs."""

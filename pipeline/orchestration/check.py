@@ -29,9 +29,9 @@ from pipeline.readers.readings import Readings, read_readings
 from pipeline.readers.register import read_register, registered_ids
 from pipeline.readers.valves import read_valves
 from pipeline.readers.weather import read_weather
-from pipeline.report.valve_places import placed_valves
 from pipeline.site.folder import Site
 from pipeline.site.layout import Layout, Layouts
+from pipeline.site.valve_places import placed_valves
 from schemas.errors import InputError, SettingsError, suggestion
 from schemas.settings.source import Source
 from twin.quality.sensors.faults import REASONS, impossible

@@ -7,10 +7,10 @@ from pipeline.daily.facts import layout_key, load_layouts
 from pipeline.lake import Lake, read_lake
 from pipeline.location.between import Compared, Days, check_periods, compare_periods, group_of
 from pipeline.location.ranking import Ranking, ranking
+from pipeline.location.shutoff import open_segments
+from pipeline.location.step_test import district_step_test, night_m3_per_h
 from pipeline.orchestration import stages
 from pipeline.report.leak_search.next_step import logger_line, step_test_lines
-from pipeline.report.shutoff import open_segments
-from pipeline.report.step_test import district_step_test, night_m3_per_h
 from pipeline.site.folder import Site
 from schemas.errors import InputError, SettingsError
 from twin.location.from_pressures import SEEN_ON_REQUEST_LN_ODDS

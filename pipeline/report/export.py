@@ -20,7 +20,6 @@ from pipeline.report.features import (
     all_points,
     check_has_coordinates,
     geojson_text,
-    link_line,
     write_features,
 )
 from pipeline.report.files import unwritable
@@ -203,7 +202,7 @@ def _link_features(twin: TwinDay) -> Iterator[Feature]:
         start, end = network.start_node[link], network.end_node[link]
         labels = {"link": network.link_ids[link], "kind": str(network.link_kinds[link])}
         labels |= {"district": districts[end] or districts[start], "day": str(twin.day)}
-        yield Feature(link_line(network, link), labels | values)
+        yield Feature(network.link_line(link), labels | values)
 
 
 def _districts(twin: TwinDay) -> list[Any]:

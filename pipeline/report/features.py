@@ -16,7 +16,6 @@ from pipeline.report.files import write_whole
 from schemas.crs import parse_crs
 from schemas.errors import InputError
 from twin.arrays import Floats
-from twin.hydraulics.network import Network
 
 MAP_SUFFIXES = (".geojson", ".gpkg")
 _DEGREE_DECIMALS = 7  # about a centimetre
@@ -25,11 +24,6 @@ _DEGREE_DECIMALS = 7  # about a centimetre
 class Feature(NamedTuple):
     xy: Floats | list[Floats]  # a point, a line's points in rows, or a list of either; NaN or [] is no geometry
     properties: Mapping[str, Any]  # text, numbers and booleans; None and NaN are null
-
-
-def link_line(network: Network, link: int) -> Floats:
-    start, end = network.xy[network.start_node[link]], network.xy[network.end_node[link]]
-    return np.vstack([start, *network.vertices.get(link, ()), end])
 
 
 def write_features(path: Path, layers: Mapping[str, Iterable[Feature]], crs: str | None) -> None:

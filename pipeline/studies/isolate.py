@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pipeline.lake import read_lake
-from pipeline.report.shutoff import Shutoff, meters_in_service, open_segments, shutoff
+from pipeline.location.shutoff import Shutoff, meters_in_service, open_segments, shutoff
 from pipeline.studies.base_case import BaseCase
 from pipeline.studies.criticality import real_run, span_words
 from pipeline.studies.findings import Findings

@@ -5,7 +5,7 @@ import io
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from pipeline.report.features import Feature, link_line
+from pipeline.report.features import Feature
 from pipeline.report.formats import inert
 from twin.arrays import Floats
 from twin.hydraulics.network import Network
@@ -39,7 +39,7 @@ def layers(tables: Sequence[Rows], network: Network, places: Mapping[str, str]) 
         return xy
 
     def line(name: str) -> Floats:
-        return link_line(network, network.link(name))
+        return network.link_line(network.link(name))
 
     def geometry(table: Rows, row: Mapping[str, Any]) -> Floats | list[Floats]:
         for key, shape in ((table.node, point), (table.link, line)):

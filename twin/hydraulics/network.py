@@ -156,6 +156,10 @@ class Network:
             raise SettingsError(f"{self.name} has no link '{name}'. {suggestion(name, self.link_ids)}")
         return self.link_index[name]
 
+    def link_line(self, link: int) -> Floats:
+        """The points of a link as it is drawn, from its start node to its end node."""
+        return np.vstack([self.xy[self.start_node[link]], *self.vertices.get(link, ()), self.xy[self.end_node[link]]])
+
     def edited(self, edit: Callable[[Project], object]) -> "Network":
         """A copy changed through the toolkit, such as with a new valve. Indices may move: see `Scenario.on`."""
         with Project(self.text) as project:

@@ -1,8 +1,8 @@
 """The step that would narrow a large search area, in sentences for a page or a terminal."""
 
+from pipeline.location.shutoff import ValveToShut
 from pipeline.report.leak_search.wording import percent, valve_text
 from pipeline.report.locale import Locale
-from pipeline.report.shutoff import ValveToShut
 from schemas.settings.report import Report
 from twin.hydraulics.network import Network
 from twin.location.placing import NextLogger

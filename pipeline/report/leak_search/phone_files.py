@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
 
-from pipeline.report.features import Feature, as_geojson, link_line
+from pipeline.report.features import Feature, as_geojson
 from pipeline.report.leak_search.drawing import bands
 from pipeline.report.leak_search.search import LeakSearch
 from pipeline.report.leak_search.wording import percent, pipe_text, place_line, rival_text, valve_text
@@ -26,7 +26,7 @@ def file_name(search: LeakSearch, suffix: str) -> str:
 
 def phone_files(locale: Locale, search: LeakSearch) -> dict[str, str]:
     """Their texts by suffix. There are none with no `crs`, or where the search area is not drawn."""
-    if search.crs is None or not any(np.isfinite(link_line(search.network, link)).all() for link in search.area):
+    if search.crs is None or not any(np.isfinite(search.network.link_line(link)).all() for link in search.area):
         return {}
     geojson = as_geojson({"search": _features(locale, search)}, search.crs)
     estimate = search.estimate
@@ -51,7 +51,7 @@ def _features(locale: Locale, search: LeakSearch) -> list[Feature]:
             pipe, probability = network.link_ids[link], search.probability[link] if estimate.located else None
             details = pipe_text(locale, search, link) + (f" · {percent(locale, probability)}" if probability else "")
             facts = {"pipe": pipe, "tag": network.link_tags.get(pipe), "probability": probability}
-            add(link_line(network, link), "pipe", pipe, details, **facts, **{"stroke": colour, "stroke-width": width})
+            add(network.link_line(link), "pipe", pipe, details, **facts, **{"stroke": colour, "stroke-width": width})
     if isolation := search.isolation:
         for valve in isolation.shutoff.valves:
             name, is_assumed = valve_text(locale, valve), valve.valve is None

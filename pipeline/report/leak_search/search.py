@@ -14,9 +14,8 @@ from pipeline.console import log
 from pipeline.coordinates import to_wgs84
 from pipeline.daily.facts import groups_on
 from pipeline.lake import Lake
-from pipeline.report.features import link_line
-from pipeline.report.shutoff import Shutoff, meters_in_service, open_segments, shutoff
-from pipeline.report.step_test import district_step_test
+from pipeline.location.shutoff import Shutoff, meters_in_service, open_segments, shutoff
+from pipeline.location.step_test import district_step_test
 from pipeline.site.folder import Site
 from schemas.errors import InputError, SettingsError
 from twin.arrays import Floats, Ints
@@ -62,7 +61,7 @@ class LeakSearch:
     @cached_property
     def best_xy(self) -> Floats:
         """Halfway along the best pipe. NaN where it is not drawn, and where the loggers cannot tell."""
-        return middle_of(link_line(self.network, self.ranked[0])) if self.estimate.located else np.full(2, np.nan)
+        return middle_of(self.network.link_line(self.ranked[0])) if self.estimate.located else np.full(2, np.nan)
 
     @cached_property
     def best_lon_lat(self) -> tuple[float, float] | None:

@@ -9,8 +9,8 @@ from pipeline.report.formats import number
 from pipeline.report.locale import Locale
 
 if TYPE_CHECKING:
+    from pipeline.location.shutoff import ValveToShut
     from pipeline.report.leak_search.search import Isolation, LeakSearch
-    from pipeline.report.shutoff import ValveToShut
 
 
 def percent(locale: Locale, share: float) -> str:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from pipeline.location.shutoff import meters_in_service, open_segments, shutoff
 from pipeline.report.leak_search import wording
 from pipeline.report.leak_search.search import Isolation
 from pipeline.report.locale import Locale
-from pipeline.report.shutoff import meters_in_service, open_segments, shutoff
 from pipeline.web.maps.district_model import DistrictModel, kept_for_settings
 from pipeline.web.visits.visit import Visit
 from schemas.errors import InputError, SettingsError

@@ -9,9 +9,9 @@ from pyproj import Transformer
 
 from pipeline.gis.materials import MATERIAL_WORDS
 from pipeline.gis.vocabulary import meaning
-from pipeline.report.valve_places import placed_valves
 from pipeline.site.folder import open_site
 from pipeline.site.territories import Nodes, Territory
+from pipeline.site.valve_places import placed_valves
 from pipeline.studies.hydrants import listed_hydrants
 from tests.epanet_models import write_inp
 from tests.pipeline.gis.conftest import ORIGIN, write_layer

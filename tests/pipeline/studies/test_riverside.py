@@ -10,8 +10,8 @@ from pytest import approx
 from pipeline import query_site
 from pipeline.daily.loaded import open_day
 from pipeline.lake import read_lake
-from pipeline.report.shutoff import meters_in_service
-from pipeline.report.step_test import district_step_test
+from pipeline.location.shutoff import meters_in_service
+from pipeline.location.step_test import district_step_test
 from pipeline.site.folder import open_site
 from tests.pipeline.studies.asking import ask, column, refusal, written
 from tests.sites import file_states

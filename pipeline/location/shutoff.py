@@ -10,7 +10,7 @@ import pandas as pd
 
 from pipeline.daily.customers import SERVES_FROM, SERVES_UNTIL
 from pipeline.lake import Lake
-from pipeline.report.valve_places import placed_valves
+from pipeline.site.valve_places import placed_valves
 from twin.hydraulics.network import Network
 from twin.network.segments import Segments, Supply
 

@@ -7,7 +7,7 @@ import numpy as np
 from pipeline.daily.district_plans import DistrictPlans
 from pipeline.days import shift
 from pipeline.lake import Lake
-from pipeline.report.shutoff import meters_in_service
+from pipeline.location.shutoff import meters_in_service
 from pipeline.site.folder import Site
 from twin.arrays import Floats
 from twin.location.step_test import StepTest, is_large, plan_step_test

@@ -9,7 +9,6 @@ import shapely
 
 from pipeline.coordinates import convert, x_scale
 from pipeline.readers.valves import read_valves
-from pipeline.report.features import link_line
 from schemas.crs import WGS84
 from schemas.errors import InputError
 from twin.arrays import Floats
@@ -105,7 +104,7 @@ class _Placer:
 
     @cached_property
     def _lines(self) -> list[shapely.LineString | None]:
-        drawn = (link_line(self.network, link) for link in range(len(self.ends)))
+        drawn = (self.network.link_line(link) for link in range(len(self.ends)))
         return [shapely.LineString(line * self._scale) if np.isfinite(line).all() else None for line in drawn]
 
     @cached_property
