@@ -111,7 +111,10 @@ class _Steps:
         before, read, after = self.reads[:-2], self.reads[1:-1], self.reads[2:]
         falls_far = (read < before / 2) & (after >= before) & (self.rate > self.high_rate)[1:]
         overshoots = is_leap[:-1] & (read > after) & (after >= before)
-        is_wild[1:-1] |= (falls_far | overshoots) & ~is_wild[:-2] & ~is_wild[2:]
+        # A mistyped digit in a daily read is seldom a leap, but makes a rise and a fall that no flow fits.
+        is_unfit = np.abs(self.rate) > _FITTING_RATIO * self.high_rate
+        is_mistyped = is_unfit[:-1] & is_unfit[1:] & ((read < before) | (read > after)) & (after > before)
+        is_wild[1:-1] |= (falls_far | overshoots | is_mistyped) & ~is_wild[:-2] & ~is_wild[2:]
         return is_wild
 
     def volumes(self) -> tuple[Floats, Ints]:

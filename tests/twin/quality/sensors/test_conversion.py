@@ -3,6 +3,8 @@ import pytest
 
 from schemas.settings.site import Sensor
 from tests.twin.quality.sensors.test_validation import DAY, FLOW, HOUR, TIME_S, daily_wave, faults_of, validated
+from twin.quality.sensors.faults import GOOD, WILD_READ
+from twin.quality.sensors.registers import register_flows
 from twin.quality.sensors.totalisers import looks_like_totaliser
 
 REGISTER = Sensor(measures="flow", unit="m3", reading="register")
@@ -71,3 +73,12 @@ def test_any_samples_give_rows_in_order_and_shares_of_an_hour(sensor):
         assert (np.diff(result.values.time_s) > 0).all()
         assert (result.hours.measured_share + result.hours.interpolated_share <= 1 + 1e-6).all()
         assert not np.isinf(result.hours.value).any()
+
+
+@pytest.mark.parametrize("slip_m3", [900, -900, 300])
+def test_a_mistyped_daily_read_adds_no_water(slip_m3):
+    true = 482_000 + np.cumsum(np.tile([70.0, 74, 68], 5))
+    is_slip, time_s = np.arange(15) == 9, DAY * np.arange(15)
+    flows = register_flows(time_s, true + slip_m3 * is_slip, np.full(15, GOOD), REGISTER, DAY * np.arange(16))
+    assert 24 * flows.m3_per_h[:-1].sum() == pytest.approx(true[-1] - true[0])
+    assert flows.reason.tolist() == np.where(is_slip, WILD_READ, GOOD).tolist()
