@@ -214,6 +214,10 @@ def as_reads(grids: list[Grid], name: str, inbox: Inbox, *, is_us: bool) -> Prop
     are_many_registers = is_register and len(meters) == _MOST_METERS
     if not meters or not (words.has(name, _AMR_WORDS) or has_meter_ids or are_many_registers):
         return None
+    if problems and is_register:  # that may settle the column, as between 'Current reading' and 'Usage'
+        with suppress(InputError):
+            interpret(grids, name, Source(kind="amr", files=name, reading="register", unit="m3"), ())
+            problems = []
     inbox.problems += problems
     reading = "register" if is_register else "volume"
     proposed = Proposed(name, {"kind": "amr", "reading": reading})

@@ -206,6 +206,8 @@ def _id_field(grid: Grid, fields: list[Field], source: Source, tags: Tags, roles
         return named_field(grid, fields, "id_column", source.id_column)
     if source.meter_id and source.kind == "scada":
         return None
+    if source.kind == "scada":  # 'Bulk meter (m3)' is a sensor, for all that it names a meter
+        fields = [item for item in fields if not (item.is_numeric and (len(fields) == 1 or _states_unit(item)))]
     with_tags = [item for item in fields if not value_rank(item.name, None) and any(map(tags.exact, item.sample))]
     has_values = bool(source.value_column) or any(value_rank(item.name, None) for item in fields)
     fields = preferring(with_tags, lambda item: item.mostly(tags.exact)) or [
@@ -223,6 +225,10 @@ def _id_field(grid: Grid, fields: list[Field], source: Source, tags: Tags, roles
     if grid.reading and len(set(best[0].sample)) == 1 and roles.is_named_in_register(best):
         return None
     return roles.one_of(best) if best else None
+
+
+def _states_unit(item: Field) -> bool:
+    return words.without_unit(item.name) != item.name
 
 
 def _is_named_by_file(source: Source, fields: list[Field]) -> bool:

@@ -122,3 +122,12 @@ def test_reads_and_a_register_are_told_from_samples_in_one_folder(tmp_path):
 def test_an_inlet_that_two_tags_fit_by_size_is_given_to_neither(tmp_path):
     out, settings = init(tmp_path, **{"FM_EAST (m3/h)": 72 * SHAPE, "FM_WEST (m3/h)": 42 * SHAPE})
     assert not settings.sensor and "Tags left out" in out
+
+
+def test_a_totaliser_named_as_a_meter_and_a_billing_sheet_need_no_column_set(tmp_path):
+    write_file(tmp_path, "inbox/scada/bulk.csv", samples("1h", **{"Bulk meter (m3)": 9000 + np.cumsum(VALVE)}))
+    bills = "Meter No,Previous reading,Date read,Current reading,Usage\nM1,1054,30/03/2026,1109,55\nM2,7,30/03/2026,9,2"
+    write_file(tmp_path, "inbox/amr/q1.csv", bills)
+    outcome = dmatwin("init", tmp_path, "--timezone", "UTC")
+    assert "value_column" not in outcome.out
+    assert open_site(tmp_path).settings.sensor["Bulk meter"].reading == "register"
