@@ -5,8 +5,14 @@ from datetime import date
 
 from pipeline.console import log
 from pipeline.lake import Lake
+from schemas.units import DAY_S
 
 _DISTRICTS_NAMED = 12  # so that the summary fits one screen
+_METERS_NAMED = 5
+# Judgement, all of these.
+_SHORTEST_ROUND_DAYS = 20  # between reads by hand. A meter that is read more often soon shows a wrong read itself
+_HIGH_READ_RATIO = 5  # times the usual consumption: more than a dry summer or a new family brings
+_HIGH_READ_EXCESS_M3 = 100  # a slip in the hundreds; a smaller one hardly moves a balance
 
 
 def warn_of_results(lake: Lake, days: Sequence[date], first: date | None = None, last: date | None = None) -> None:
@@ -20,6 +26,7 @@ def warn_of_results(lake: Lake, days: Sequence[date], first: date | None = None,
         )
     if days:
         _warn_of_implausible_consumption(lake, days[0], days[-1])
+        _warn_of_high_reads(lake, days[0], days[-1])
         _warn_of_settings(lake, days[0], days[-1])
 
 
@@ -35,6 +42,38 @@ def _warn_of_implausible_consumption(lake: Lake, first: date, last: date) -> Non
             f"{supplied_m3:,.0f} m3, which is implausible. Check `unit` and `reading` of the sources and sensors, the "
             "register and the boundary.",
             district,
+        )
+
+
+def _warn_of_high_reads(lake: Lake, first: date, last: date) -> None:
+    """Only the next read tells a mistyped one from real consumption, and the period may be filed before that comes.
+
+    A meter's usual consumption is its highest between earlier reads, or with none its category's median.
+    """
+    rows = lake.rows(f"""
+        WITH rounds AS (
+            SELECT *, volume_ml / 1e6 AS m3, (end_s - start_s) / {DAY_S} AS days FROM {lake.table("meter_gaps")}
+            WHERE volume_ml >= 0 AND end_s - start_s >= {_SHORTEST_ROUND_DAYS * DAY_S}
+        ), compared AS (
+            SELECT meter_id, m3, days, end_s, days * coalesce(
+                max(m3 / days) OVER (
+                    PARTITION BY meter_id ORDER BY end_s ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING),
+                median(m3 / days) OVER (PARTITION BY category)) AS usual_m3
+            FROM rounds QUALIFY end_s = max(end_s) OVER (PARTITION BY meter_id))
+        SELECT meter_id, m3, days, usual_m3, count(*) OVER () FROM compared
+        WHERE m3 > {_HIGH_READ_RATIO} * usual_m3 AND m3 - usual_m3 > {_HIGH_READ_EXCESS_M3}
+            AND (to_timestamp(end_s - 1))::DATE BETWEEN DATE '{first}' - 1 AND DATE '{last}' + 1
+        ORDER BY m3 - usual_m3 DESC, 1 LIMIT {_METERS_NAMED}""")
+    if rows:
+        named = [
+            f"{meter} shows {m3:,.0f} m3 in {days:.0f} days, against a usual {usual_m3:,.0f}"
+            for meter, m3, days, usual_m3, _ in rows
+        ]
+        others = rows[0][-1] - len(rows)
+        log.warning(
+            "Check the last reads of these meters: %s. They count as consumption, so a mistyped one hides real losses. "
+            "Correct it in its file, and run again.",
+            "; ".join(named + [f"and {others:,} more"] * (others > 0)),
         )
 
 
