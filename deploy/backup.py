@@ -5,11 +5,17 @@ import shutil
 import sys
 from pathlib import Path
 
-from pipeline.console import safe_output
-from pipeline.lake import read_lake
-from pipeline.lake.files import MANIFEST, checksum, flush
-from pipeline.site.folder import open_site
-from schemas.errors import DmatwinError, LakeError, SettingsError
+try:
+    from pipeline.console import safe_output
+    from pipeline.lake import read_lake
+    from pipeline.lake.files import MANIFEST, checksum, flush
+    from pipeline.site.folder import open_site
+    from schemas.errors import DmatwinError, LakeError, SettingsError
+except ImportError as error:  # as before an upgrade, when the checkout is newer than what is installed
+    sys.exit(
+        f"error: This script needs the dmatwin of its own checkout to be installed ({error}). No backup was made. "
+        "Use the installed version's script, or copy the site's folder while no run is active."
+    )
 
 
 def back_up(folder: Path, target: Path) -> None:

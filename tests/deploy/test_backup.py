@@ -1,3 +1,4 @@
+import runpy
 import shutil
 
 import pytest
@@ -46,3 +47,9 @@ def test_damage_is_never_backed_up(tmp_path, monkeypatch, fault):
     with pytest.raises(LakeError, match="is missing" if fault == "lake" else "differs"):
         backup.back_up(site, tmp_path / "copy")
     assert not (tmp_path / "copy/manifest.json").exists()
+
+
+def test_the_script_says_what_to_do_under_another_version_of_dmatwin(monkeypatch):
+    monkeypatch.delattr("pipeline.console.safe_output")
+    with pytest.raises(SystemExit, match=r"No backup was made\. Use the installed version's script"):
+        runpy.run_path(backup.__file__)
