@@ -5,6 +5,7 @@ import pytest
 
 from pipeline.report.locale import words
 from pipeline.web.visits.visit import web_words
+from tests.sites import write_settings
 from tests.web import client_on, serving
 
 
@@ -31,3 +32,8 @@ def test_an_unknown_address_is_a_page_in_the_chosen_language(empty):
 def test_choosing_a_language_leads_to_no_other_server(empty, back):
     answer = empty.post("/preferences", data={"language": "es", "back": back}, follow_redirects=False)
     assert answer.headers["location"] == "/"
+
+
+def test_a_site_with_no_reads_does_not_say_that_no_customer_leaks(empty, tmp_path):
+    write_settings(tmp_path, "")
+    assert "their leaks are unknown" in empty.get("/customer-leaks").text

@@ -2,12 +2,13 @@
 
 import pytest
 
+from pipeline import query_site, run_site
 from pipeline.orchestration.editing import taking_back
 from pipeline.proposal.new_files import glance
 from pipeline.site.folder import open_site
 from schemas.errors import InputError
-from tests.pipeline.web.test_setup import SITE, flows
-from tests.web import client_on, serving
+from tests.pipeline.web.test_setup import MODEL, SITE, flows
+from tests.web import client_on, serving, tab_on
 
 
 @pytest.fixture
@@ -16,6 +17,19 @@ def folder(tmp_path):
     (tmp_path / "town/dmatwin.toml").write_text(SITE)
     (tmp_path / "town/inbox/a.csv").write_text(flows([1, 2]))
     return tmp_path / "town"
+
+
+def test_a_file_that_is_taken_back_leaves_the_balance_until_it_is_used_again(folder):
+    def supplied_m3():
+        run_site(folder, workers=1)
+        return query_site(folder, "SELECT supplied_m3 FROM balance WHERE day = '2025-03-01'")["supplied_m3"][0]
+
+    (folder / "inbox/b.csv").write_text(flows([1, 2], size=2))  # the later name wins
+    assert supplied_m3() == pytest.approx(2 * 204, rel=0.02)
+    taking_back.take_back(open_site(folder), ["inbox/b.csv"])
+    assert supplied_m3() == pytest.approx(204, rel=0.02)
+    (folder / "uploads/b.csv").rename(folder / "inbox/b.csv")
+    assert supplied_m3() == pytest.approx(2 * 204, rel=0.02)
 
 
 def test_files_stay_if_one_cannot_be_taken_back(folder):
@@ -44,6 +58,17 @@ def test_a_lone_series_is_a_customers_if_it_is_in_the_register_or_seldom_read(fo
     rows = [f"{meter},2025-03-{1 + n * step_days:02} 00:00,{100 + n}" for n in range(4)]
     (folder / "one.csv").write_text("\n".join(["id,time,value", *rows]))
     assert glance(open_site(folder), folder / "one.csv").use == use
+
+
+def test_what_was_typed_is_still_there_after_a_refusal(folder, browser):
+    (folder / "dmatwin.toml").write_text('network = "model.inp"\n' + SITE.partition("[sensor")[0])
+    (folder / "model.inp").write_text(MODEL.partition("[REPORT]")[0] + "[OPTIONS]\nUnits LPS\n")
+    with serving(folder) as address, tab_on(browser, address) as tab:
+        tab.goto("/setup/tags")
+        tab.get_by_label("Its link or node").fill("P11")
+        tab.goto("/setup")  # in place of the refusal, whose status the tab would report
+        tab.go_back()
+        assert tab.get_by_label("Its link or node").input_value() == "P11"
 
 
 def test_an_address_outlives_the_renaming_of_its_district(folder):

@@ -27,7 +27,7 @@ def show_customer_leaks(visit: Visit) -> ListingPage:
     locale, (header, leaks) = visit.locale, _leaks(visit)
     page = ListingPage(visit, locale.text("customer_leaks.title"), section="alerts")
     if not leaks:
-        page.paragraph(locale.text("customer_leaks.none"))
+        page.paragraph(locale.text("customer_leaks.none" if visit.lake.days("reads") else "customer_leaks.no_reads"))
         return page
     page.paragraph(locale.text("customer_leaks.about"))
     if not visit.user.may_act:
