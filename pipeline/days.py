@@ -51,6 +51,10 @@ def day_edges_s(first: date, last: date, timezone: str) -> NDArray[np.int64]:
     return np.array([day_start_s(day, timezone) for day in day_range(first, shift(last, 1))], dtype=np.int64)
 
 
+def today_in(timezone: str) -> date:
+    return datetime.now(ZoneInfo(timezone)).date()
+
+
 def day_of(time_s: float, timezone: str) -> date:
     return datetime.fromtimestamp(time_s, ZoneInfo(timezone)).date()
 

@@ -18,6 +18,14 @@ from schemas.tables import TABLES
 _FROZEN = [table for table in TABLES.values() if table.frozen]
 
 
+def account_name() -> str:
+    """Of the account that runs this process."""
+    try:
+        return getpass.getuser()
+    except (OSError, KeyError, ImportError):  # a container's user may have no name, and Windows has no list of users
+        return "unknown"
+
+
 class Closing(NamedTuple):
     """A row of `closings`, without its inputs."""
 
@@ -31,11 +39,7 @@ class Closing(NamedTuple):
     @classmethod
     def now(cls, period: str, first: date, last: date, warnings: str | None = None, by: str = "") -> "Closing":
         """By the account that runs this process, unless `by` names someone."""
-        try:
-            account = by or getpass.getuser()
-        except (OSError, KeyError):  # a container's user may have no name
-            account = "unknown"
-        return cls(period, first, last, datetime.now(UTC), account, warnings)
+        return cls(period, first, last, datetime.now(UTC), by or account_name(), warnings)
 
     def holds(self, day: date) -> bool:
         return self.first_day <= day <= self.last_day

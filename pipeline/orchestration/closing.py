@@ -2,11 +2,10 @@
 
 import json
 from dataclasses import dataclass, replace
-from datetime import date, datetime
-from zoneinfo import ZoneInfo
+from datetime import date
 
 from pipeline.console import begin_stage, log
-from pipeline.days import day_range, month_end
+from pipeline.days import day_range, month_end, today_in
 from pipeline.ingest.inbox import content_hash
 from pipeline.lake import Lake, read_lake, write_lake
 from pipeline.lake.closing import Closing, closed_periods, freeze, log_closing, unfreeze
@@ -37,7 +36,7 @@ class Unsettled:
 
 
 def is_over(site: Site, last: date) -> bool:
-    return last < datetime.now(ZoneInfo(site.settings.timezone)).date()
+    return last < today_in(site.settings.timezone)
 
 
 def preview_closing(site: Site, first: date, last: date) -> Unsettled:

@@ -6,7 +6,7 @@ from datetime import date, datetime
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-from pipeline.days import hour_starts_s, shift
+from pipeline.days import hour_starts_s, shift, today_in
 from pipeline.lake import literal
 from pipeline.web.visits.visit import Visit
 from schemas.errors import SettingsError
@@ -44,7 +44,7 @@ def chosen_day(visit: Visit, district: str | None) -> date:
     if day := visit.day("day"):
         return day
     lake, settings = visit.lake, visit.site.settings
-    last = max(lake.days("balance"), default=datetime.now(ZoneInfo(settings.timezone)).date())
+    last = max(lake.days("balance"), default=today_in(settings.timezone))
     if district is None or (own := settings.district.get(district)) is None:
         return last
     last = min(last, own.until or date.max)

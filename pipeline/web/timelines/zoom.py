@@ -6,7 +6,7 @@ from dataclasses import replace
 from datetime import date, datetime
 from zoneinfo import ZoneInfo
 
-from pipeline.days import day_of, day_start_s, shift
+from pipeline.days import day_of, day_start_s, shift, today_in
 from pipeline.report.locale import Locale
 from pipeline.report.window import Window
 from pipeline.web.pages.forms import hidden, period_fields, view_form
@@ -57,7 +57,7 @@ def _instant_s(visit: Visit, key: str, timezone: str) -> int | None:
 
 def extent_of(days: Sequence[date], timezone: str) -> Window:
     """Today, where there are none."""
-    today = datetime.now(ZoneInfo(timezone)).date()
+    today = today_in(timezone)
     return Window.of_days(min(days, default=today), max(days, default=today), timezone)
 
 

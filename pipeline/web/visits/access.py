@@ -1,6 +1,5 @@
 """Who may read and who may act: the holder of the token, or the users whom the environment lists."""
 
-import getpass
 import secrets
 from base64 import b64decode
 from collections.abc import Mapping
@@ -10,6 +9,7 @@ from ipaddress import ip_address
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
+from pipeline.lake.closing import account_name
 from schemas.errors import SettingsError
 
 ACTORS, READERS = "DMATWIN_WEB_ACTORS", "DMATWIN_WEB_READERS"
@@ -39,7 +39,8 @@ class Access:
     public_origin: str = ""  # at which users reach the server, if by a name or through a proxy
 
     def holder_of(self, token: str) -> User | None:
-        return User(_account_name(), may_act=True) if _is_secret(token, self.token) else None
+        """The token is shown only to whoever started the server."""
+        return User(account_name(), may_act=True) if _is_secret(token, self.token) else None
 
     def user_of_login(self, authorization: str) -> User | None:
         """From the header of HTTP's basic authentication."""
@@ -106,11 +107,3 @@ def _origin(address: str) -> str:
 
 def _is_secret(given: str, secret: str) -> bool:
     return bool(secret) and secrets.compare_digest(given.encode(errors="replace"), secret.encode(errors="replace"))
-
-
-def _account_name() -> str:
-    """The token is shown only to whoever started the server."""
-    try:
-        return getpass.getuser()
-    except (KeyError, OSError, ImportError):
-        return "unknown"

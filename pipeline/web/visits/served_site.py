@@ -1,16 +1,15 @@
 """The site as the server knows it between requests. It holds no lock and no file, only what is costly to read."""
 
-import json
 import secrets
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
-from hashlib import sha256
 from pathlib import Path
 from time import monotonic
 from typing import NamedTuple, TypeVar
 
+from pipeline.lake import digest
 from pipeline.lake.manifest import Manifest
 from pipeline.lake.shared_reading import SharedReading
 from pipeline.site.folder import SETTINGS_FILE, Site, open_site
@@ -57,7 +56,7 @@ class _Opened:
         self._models = _Files(site.path(name) for key, name in named if key.endswith("network"))
         self._tables = _Files(site.path(name) for key, name in named if not key.endswith("network"))
         self._models_checked_s = monotonic()
-        self.stamp = _digest([files.stamp for files in (self._settings, self._models, self._tables)])
+        self.stamp = digest([files.stamp for files in (self._settings, self._models, self._tables)])
 
     def is_outdated(self) -> bool:
         if len(self._models.paths) <= _FEW_MODELS or monotonic() - self._models_checked_s > _MODELS_CHECK_S:
@@ -94,8 +93,8 @@ class ServedSite:
         """What was kept of an earlier commit goes, if it read anything that differs in this one."""
         with self._lock:
             if self._stamped is None or self._stamped[0].stored != manifest.stored:
-                tables: dict[str, Hashable] = {name: (name, _digest(manifest.tables.get(name, []))) for name in TABLES}
-                stamps = LakeStamps(_digest(manifest.state), tables)
+                tables: dict[str, Hashable] = {name: (name, digest(manifest.tables.get(name, []))) for name in TABLES}
+                stamps = LakeStamps(digest(manifest.state), tables)
                 if self._stamped:
                     self.keeper.drop(self._stamped[1].of(TABLES) - stamps.of(TABLES))
                 self._stamped = manifest, stamps
@@ -128,10 +127,6 @@ class ServedSite:
     def take_message(self, key: str) -> str:
         with self._lock:
             return self._messages.pop(key, "")
-
-
-def _digest(listed: object) -> str:
-    return sha256(json.dumps(listed).encode()).hexdigest()
 
 
 def _stamp(paths: Iterable[Path]) -> tuple[tuple[int, int] | None, ...]:

@@ -1,14 +1,13 @@
 """`/repairs`, and the forms that record a repair and take one back."""
 
 from dataclasses import replace
-from datetime import date, datetime
-from zoneinfo import ZoneInfo
 
 from markupsafe import Markup
 
 from pipeline.alerts.history import entered_by, is_taken_back
 from pipeline.alerts.repairs.entering import record_repair, undo_repair, xy_of_degrees
 from pipeline.alerts.repairs.record import Repair
+from pipeline.days import today_in
 from pipeline.report.recent import Row
 from pipeline.report.repairs_page import add_repairs_report, has_repairs_page
 from pipeline.web.pages.web_page import WebPage, part
@@ -56,7 +55,7 @@ def undo_button(visit: Visit, repair: Row, alert_id: str = "") -> Markup:
 
 def repair_form(visit: Visit, alert: Row, likely_pipes: list[str]) -> Markup:
     """The likely pipes are only offered: a pipe that was filled in by default would flatter the estimate."""
-    settings, today = visit.site.settings, _today(visit)
+    settings, today = visit.site.settings, today_in(visit.site.settings.timezone)
     typed = {key: visit.text(key) for key in _TYPED} | {"day": visit.text("day") or today}
     district = settings.district.get(alert["district"])
     has_model = bool(settings.network or (district and district.network))
@@ -92,7 +91,7 @@ def undo(visit: Visit) -> Done:
 def _typed_repair(visit: Visit, alert: Row) -> Repair:
     """The slips that a crew is likeliest to make are named here, in its language."""
     locale, day = visit.locale, visit.day("day")
-    if day is None or not alert["started_on"] <= day <= _today(visit):
+    if day is None or not alert["started_on"] <= day <= today_in(visit.site.settings.timezone):
         raise SettingsError(locale.text("repair.wrong_day", first=locale.day(alert["started_on"])))
     x, y, longitude, latitude = map(visit.number, ("x", "y", "longitude", "latitude"))
     if (x is None) != (y is None) or (longitude is None) != (latitude is None):
@@ -103,7 +102,3 @@ def _typed_repair(visit: Visit, alert: Row) -> Repair:
         x, y = xy_of_degrees(visit.site, longitude, latitude)
     repair = Repair(day, alert_id=alert["alert_id"], pipe=visit.text("pipe"), x=x, y=y)
     return replace(repair, kind=typed_note(visit, "kind"), cost=visit.number("cost"), note=typed_note(visit))
-
-
-def _today(visit: Visit) -> date:
-    return datetime.now(ZoneInfo(visit.site.settings.timezone)).date()
