@@ -20,7 +20,7 @@ from benchmarks import measure
 from pipeline import query_site
 from pipeline.console import print_table
 from pipeline.days import shift
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 from twin.location.places import REACH_M, distances_m
 
 FIRST_DAY = date(2018, 1, 1)

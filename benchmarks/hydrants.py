@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.solver import REPEATS, bare_day_s
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 from twin.hydraulics.solver import Solver
 from twin.studies.day import hour_state, model_day, peak_hour
 from twin.studies.fire import Draw, FireTest

@@ -25,7 +25,8 @@ from schemas.units import DAY_S, HOUR_S
 from tests.epanet_models import M3_PER_H, plain_epanet
 from tests.support import SHARED_DATA
 from twin.arrays import Floats, Ints
-from twin.hydraulics.network import Network, read_network
+from twin.hydraulics.network import Network
+from twin.hydraulics.network_reader import read_network
 from twin.hydraulics.topology import components
 
 Call = Callable[..., Any]  # of EPANET's toolkit, which counts from 1

@@ -17,7 +17,7 @@ from pipeline.console import print_table
 from pipeline.days import batches, day_range, shift
 from pipeline.lake import write_lake
 from pipeline.orchestration.stages import run_site
-from pipeline.report.charts import Band, Line, chart
+from pipeline.report.drawing.charts import Band, Line, chart
 from pipeline.report.latest import write_latest
 from pipeline.site.folder import Site, open_site
 from schemas.tables import TABLES
@@ -55,7 +55,7 @@ def beside_plotly() -> list[tuple[str, float, float]]:
     """Milliseconds and kB for a page with one chart of a band and a line over 90 days."""
     import plotly.graph_objects as go
 
-    from pipeline.report.page import Page
+    from pipeline.report.drawing.page import Page
 
     days, y = np.arange(date(2025, 1, 1), date(2025, 4, 1), dtype="datetime64[D]"), np.random.default_rng(1).random(90)
 

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components, dijk
 from scipy.spatial.distance import cdist
 
 from twin.arrays import Flags, Floats, Ints
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 
 ZONES, SOURCE_ZONES, PRV_ZONES = 6, (0, 1), (2, 3, 4, 5)
 SOURCE_HEAD_M, PRV_DROP_M, HIGHEST_GROUND_M = 110.0, 20.0, 30.0

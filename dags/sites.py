@@ -11,7 +11,7 @@ from pathlib import Path
 from pipeline.console import log
 from pipeline.site.folder import SETTINGS_FILE, Site, open_site
 from schemas.errors import SettingsError
-from schemas.settings.site import District
+from schemas.settings.district import District
 
 SITES_VARIABLE = "DMATWIN_SITES"
 _LONGEST_NAME = 100  # characters; Airflow's ids and tags have a size cap

@@ -121,7 +121,7 @@ services:
       # Each task is forked from its worker, and so need not import these again. None opens a file or a database.
       AIRFLOW__CELERY__EXTRA_CELERY_CONFIG: >-
         {"imports": ["dags.wiring", "pipeline.orchestration.stages", "pipeline.daily.solve",
-        "pipeline.report.site_pages"]}
+        "pipeline.report.daily.site_pages"]}
     command: [airflow, celery, worker, --skip-serve-logs]
     stop_grace_period: 10m
     deploy:

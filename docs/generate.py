@@ -8,10 +8,12 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from schemas.settings.alerts import Alerts
+from schemas.settings.district import District
 from schemas.settings.notifications import Notifications, Route
 from schemas.settings.planned_work import PlannedWork
 from schemas.settings.report import Report
-from schemas.settings.site import District, Sensor, Settings
+from schemas.settings.sensor import Sensor
+from schemas.settings.site import Settings
 from schemas.settings.source import Source
 from schemas.tables import TABLES
 from schemas.units import FACTORS

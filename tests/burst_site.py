@@ -10,7 +10,7 @@ from tests.sites import SCADA, START, samples, write_file, write_settings
 from tests.twin_sites import sensor
 from twin.hydraulics.demand import FIXED, Demand
 from twin.hydraulics.leakage import Leak
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 from twin.hydraulics.solver import solve
 
 NODES = LOGGERS | {"G": "J24", "H": "J42"}

@@ -8,7 +8,7 @@ import pandas as pd
 from tests.sites import DAY_L, SCADA, samples, write_file, write_settings
 from twin.hydraulics.demand import FIXED, Demand
 from twin.hydraulics.leakage import Leak
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 from twin.hydraulics.scenario import Scenario, Schedule
 from twin.hydraulics.solver import solve
 

@@ -9,7 +9,7 @@ from schemas.units import DAY_S
 from tests.epanet_models import EN, plain_epanet
 from twin import DemandCurve
 from twin.hydraulics.demand import Demand
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 from twin.hydraulics.scenario import model_scenario
 from twin.hydraulics.solver import solve
 

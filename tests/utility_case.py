@@ -10,7 +10,7 @@ import numpy as np
 
 from tests.epanet_models import plain_epanet, write_inp
 from tests.twin_sites import day_inputs, district_day, lay_out, sensor
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 from twin.hydraulics.topology import components
 
 HOURS = np.arange(24)

@@ -19,7 +19,8 @@ from twin.hydraulics.demand import PARAMETERS, Demand, DemandCurve
 from twin.hydraulics.errors import NotSolvedError
 from twin.hydraulics.inp import read_model_text
 from twin.hydraulics.leakage import Leak
-from twin.hydraulics.network import Network, parse_network, read_network
+from twin.hydraulics.network import Network
+from twin.hydraulics.network_reader import parse_network, read_network
 from twin.hydraulics.patterns import mean_model_demand
 from twin.hydraulics.scenario import model_curve, model_scenario
 from twin.hydraulics.solution import Solution

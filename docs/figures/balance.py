@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
-from schemas.settings.site import District
+from schemas.settings.district import District
 from twin.losses.daily import day_balance
 from twin.losses.evidence import BulkSensor, Evidence, MeterReads
 from twin.losses.night_flow import relative_leakage

@@ -11,7 +11,7 @@ from twin.calibration.criteria import rmse
 from twin.calibration.fit import fit
 from twin.calibration.problem import Observed, Problem
 from twin.calibration.roughness import roughness_groups
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 from twin.hydraulics.solver import Solver
 from twin.loading.adjustments import Calibration
 from twin.network.sensors import PlacedSensor

@@ -9,7 +9,7 @@ from schemas.units import DAY_S, HOUR_S
 from twin.arrays import Floats
 from twin.hydraulics.demand import DemandCurve
 from twin.hydraulics.inp import model_text
-from twin.hydraulics.network import parse_network
+from twin.hydraulics.network_reader import parse_network
 from twin.hydraulics.scenario import Scenario
 from twin.hydraulics.solver import Solver
 from twin.loading.day import load_day

@@ -5,7 +5,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 
-from schemas.settings.site import Sensor
+from schemas.settings.sensor import Sensor
 from schemas.units import DAY_S, HOUR_S
 from twin.quality.origins import ESTIMATED, INTERPOLATED, MEASURED
 from twin.quality.sensors.frozen import NO_HABITS

@@ -12,7 +12,8 @@ from pipeline.site.folder import Site
 from schemas.errors import SettingsError
 from schemas.tables.alerts import PLACE_EVENTS
 from twin.hydraulics.errors import ModelError
-from twin.hydraulics.network import Network, read_network
+from twin.hydraulics.network import Network
+from twin.hydraulics.network_reader import read_network
 from twin.location.places import REACH_M, distances_m
 
 # Judgement: the days of data from one notification of a place to the next. They double with each change that is told,

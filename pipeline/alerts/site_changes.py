@@ -7,7 +7,8 @@ from itertools import pairwise
 
 from pipeline.lake import Lake
 from pipeline.site.folder import Stretch
-from schemas.settings.site import Sensor, Settings
+from schemas.settings.sensor import Sensor
+from schemas.settings.site import Settings
 
 _BOUNDARY_KEYS = ("inflows", "outflows", "tanks")
 _READING_KEYS = ("reading", "unit", "scale", "offset", "exclude", "link", "node", "elevation_m", "area_m2")

@@ -7,7 +7,7 @@ import numpy as np
 
 from pipeline.calibration.outcome import Outcome
 from pipeline.calibration.summary import found_status, headline, sections
-from pipeline.report.page import Bars, Dashed, Figure, Line, Page, Points
+from pipeline.report.drawing.page import Bars, Dashed, Figure, Line, Page, Points
 from pipeline.site.folder import Site
 from pipeline.site.layout import Plan
 from twin.calibration.criteria import rmse

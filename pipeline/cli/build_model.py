@@ -66,7 +66,7 @@ def build_model(
     from pipeline.gis import build
     from pipeline.gis.attributes import Choices
     from pipeline.gis.findings import summary
-    from pipeline.report.files import write_whole
+    from pipeline.report.output.files import write_whole
     from schemas.crs import checked_crs
 
     build.check_output(output)

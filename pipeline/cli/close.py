@@ -18,7 +18,7 @@ def close(
 ) -> None:
     """Freeze a period's published balances and indicators, and write its workbook and print page."""
     from pipeline.orchestration.closing import close_period, reopen_period
-    from pipeline.report.period_names import parse_period
+    from pipeline.report.periods.period_names import parse_period
     from pipeline.site.folder import open_site
 
     site = open_site(folder)

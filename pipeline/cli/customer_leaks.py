@@ -16,8 +16,8 @@ def register(app: typer.Typer) -> None:
 def customer_leaks(site: SiteFolder, output_format: Annotated[Format, typer.Option("--format")] = Format.table) -> None:
     """List the leaks behind customers' meters, with the volume and cost so far."""
     from pipeline.lake import read_lake
-    from pipeline.report.customer_list import customer_list
-    from pipeline.report.formats import inert
+    from pipeline.report.daily.customer_list import customer_list
+    from pipeline.report.drawing.formats import inert
     from pipeline.site.folder import open_site
 
     opened = open_site(site)

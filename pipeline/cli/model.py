@@ -31,7 +31,7 @@ def export(
     ] = None,
 ) -> None:
     """Write the model, with one day's consumption and leakage on it, as an EPANET file, GeoJSON or a GeoPackage."""
-    from pipeline.report.export import export_day
+    from pipeline.report.output.export import export_day
     from pipeline.site.folder import open_site
 
     is_complete = export_day(open_site(site), day, output, district, epsg)
@@ -67,11 +67,11 @@ def simulate(
     """Solve any EPANET model on its own, and write each junction's pressure, demand and leakage."""
     from dataclasses import replace
 
-    from pipeline.report.export import write_frames_csv
+    from pipeline.report.output.export import write_frames_csv
     from schemas.errors import SettingsError
     from twin import simulation
     from twin.hydraulics.errors import ModelError
-    from twin.hydraulics.network import read_network
+    from twin.hydraulics.network_reader import read_network
     from twin.hydraulics.scenario import model_curve
 
     _check_results_files(model, {"--output": output, "--links": links, "--tanks": tanks})
@@ -110,7 +110,7 @@ def simulate(
 
 
 def _check_results_files(model: Path, paths: dict[str, Path | None]) -> None:
-    from pipeline.report.export import check_output
+    from pipeline.report.output.export import check_output
     from schemas.errors import SettingsError
 
     flags: dict[Path, str] = {}

@@ -27,8 +27,8 @@ def report(
     from pipeline.lake.published import PublishedLake
     from pipeline.orchestration.pending import warn_of_pending
     from pipeline.report.latest import write_latest
-    from pipeline.report.period import write_period
-    from pipeline.report.period_names import latest_period, parse_period
+    from pipeline.report.periods.period import write_period
+    from pipeline.report.periods.period_names import latest_period, parse_period
     from pipeline.site.folder import open_site
 
     site = open_site(folder)

@@ -9,7 +9,7 @@ from pipeline.ingest.inbox import content_hash
 from pipeline.lake import Lake, LakeWriter, digest
 from pipeline.lake.state import StoredCalibration
 from pipeline.site.folder import Site
-from schemas.settings.site import Sensor
+from schemas.settings.sensor import Sensor
 
 _NAMES_SHOWN = 5
 

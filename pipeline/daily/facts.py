@@ -18,7 +18,9 @@ from pipeline.site.folder import Site
 
 if TYPE_CHECKING:
     from pipeline.site.layout import Group, LaidStretch, Layout, Layouts, Plan
-    from schemas.settings.site import District, Sensor, Settings
+    from schemas.settings.district import District
+    from schemas.settings.sensor import Sensor
+    from schemas.settings.site import Settings
 
 # These keys change only the indicators, so no day is solved again for them.
 INDICATOR_KEYS = {

@@ -19,7 +19,7 @@ from pipeline.gis.findings import Finding
 from pipeline.gis.layers import FINDINGS_LAYERS, Plane, read_layers
 from pipeline.gis.model_text import TITLE, ModelText
 from pipeline.gis.vocabulary import FIELDS
-from pipeline.report.features import Feature, write_features
+from pipeline.report.output.features import Feature, write_features
 from schemas.errors import InputError, SettingsError, listed
 from twin.arrays import Floats
 from twin.simulation import simulate

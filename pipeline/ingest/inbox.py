@@ -15,7 +15,7 @@ from pathlib import Path
 from pipeline.lake import digest
 from pipeline.lake.state import IngestedFile
 from pipeline.site.folder import Site
-from schemas.settings.site import Sensor
+from schemas.settings.sensor import Sensor
 from schemas.settings.source import Source
 
 _UNFINISHED = (".part", ".partial", ".filepart", ".tmp", ".crdownload", ".download")

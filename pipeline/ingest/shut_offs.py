@@ -11,7 +11,8 @@ from pipeline.days import day_start_s, shift
 from pipeline.lake import Lake
 from pipeline.site.folder import Site
 from pipeline.site.sensor_stretches import district_stretches
-from schemas.settings.site import District, Settings
+from schemas.settings.district import District
+from schemas.settings.site import Settings
 from schemas.units import HOUR_S
 from twin.quality.sensors.conversion import Converted
 from twin.quality.sensors.series import Window

@@ -18,7 +18,9 @@ from pipeline.lake.sql import split_by_time
 from pipeline.lake.views import VIEWS
 from pipeline.site.closed_settings import ClosedSettings
 from pipeline.site.folder import Site
-from schemas.settings.site import District, Sensor, Settings
+from schemas.settings.district import District
+from schemas.settings.sensor import Sensor
+from schemas.settings.site import Settings
 from schemas.tables import TABLES
 
 Value = TypeVar("Value")

@@ -11,9 +11,9 @@ from pipeline.lake import Lake, read_lake, write_lake
 from pipeline.lake.closing import Closing, closed_periods, freeze, log_closing, unfreeze
 from pipeline.lake.published import PublishedLake, closed_months, published_site
 from pipeline.orchestration.pending import pending_changes
-from pipeline.report.filed import file_reports
 from pipeline.report.latest import write_latest
-from pipeline.report.period_names import period_name
+from pipeline.report.periods.filed import file_reports
+from pipeline.report.periods.period_names import period_name
 from pipeline.site.folder import SETTINGS_FILE, Site
 from schemas.errors import SettingsError
 from schemas.settings.site import Settings
@@ -50,8 +50,8 @@ def preview_closing(site: Site, first: date, last: date) -> Unsettled:
 
 def close_period(site: Site, first: date, last: date, by: str = "") -> list[str]:
     """Gives what was done. Months of it that are closed already keep their figures."""
-    from pipeline.report.balances import read_balances
-    from pipeline.report.period import period_files, write_period
+    from pipeline.report.figures.balances import read_balances
+    from pipeline.report.periods.period import period_files, write_period
 
     name, months = period_name(first, last, site.settings.report.fiscal_year_start_month), _months(first, last)
     if not is_over(site, last):

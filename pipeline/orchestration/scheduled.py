@@ -271,8 +271,8 @@ def recalibrate(folder: str, last: str) -> int:
 
 def report_month(folder: str, day: str) -> list[str]:
     """Write the reports of the month that holds `day`, and give their names."""
-    from pipeline.report.period import write_period
-    from pipeline.report.period_names import parse_period
+    from pipeline.report.periods.period import write_period
+    from pipeline.report.periods.period_names import parse_period
 
     site = open_site(folder)
     month = parse_period(day[:7], site.settings.report.fiscal_year_start_month)

@@ -17,7 +17,8 @@ from pipeline.site.toml_files import checked, toml_text
 from schemas.crs import parse_crs
 from schemas.errors import SettingsError
 from schemas.settings.site import Settings
-from twin.hydraulics.network import Network, read_network
+from twin.hydraulics.network import Network
+from twin.hydraulics.network_reader import read_network
 
 _MODEL_FILE, _VALVES_FILE = "network.inp", "valves.csv"
 _OPENING = """# A dmatwin site. Paths are relative to this folder. Check each line marked GUESS,

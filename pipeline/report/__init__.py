@@ -1,1 +1,1 @@
-"""Pages and workbooks."""
+"""Pages, workbooks and exports."""

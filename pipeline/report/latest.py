@@ -7,11 +7,11 @@ from pipeline.console import log
 from pipeline.ingest.inbox import content_hash
 from pipeline.lake import Lake, digest, read_lake
 from pipeline.lake.published import PublishedLake, published_site
-from pipeline.report.files import write_whole
-from pipeline.report.stale import mark_stale, stale_reports
+from pipeline.report.output.files import write_whole
+from pipeline.report.output.page_names import STATE_FOLDER
+from pipeline.report.periods.stale import mark_stale, stale_reports
 from pipeline.site.folder import Site
 
-STATE_FOLDER = ".state"  # a folder in `reports/`
 _OWN_PAGES = ("index.html", "data.html", "repairs.html")
 _SHOWN_TABLES = (
     *("balance", "balance_terms", "balance_errors", "balance_history", "balance_monthly", "transfers", "night_flow"),
@@ -31,7 +31,7 @@ def write_latest(site: Site) -> None:
             return
     from filelock import FileLock
 
-    from pipeline.report.site_pages import write_pages
+    from pipeline.report.daily.site_pages import write_pages
 
     state = site.reports / STATE_FOLDER
     state.mkdir(parents=True, exist_ok=True)

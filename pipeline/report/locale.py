@@ -8,9 +8,9 @@ from math import isnan
 from pathlib import Path
 from typing import Literal, TypeVar
 
-from pipeline.report.cells import Dated, Numeric
-from pipeline.report.formats import UNKNOWN, day_text, month_text, number
-from pipeline.report.page import Figure
+from pipeline.report.drawing.cells import Dated, Numeric
+from pipeline.report.drawing.formats import UNKNOWN, day_text, month_text, number
+from pipeline.report.drawing.page import Figure
 from schemas.settings.report import Report
 from schemas.units import (
     FT_PER_M,
@@ -63,11 +63,11 @@ _UNITS: dict[Quantity, tuple[str, str, float]] = {
 def words(*, for_workbook: bool = False) -> Mapping[str, list[str]]:
     """English and Spanish by `section.key`.
 
-    Workbooks take no word of `words.toml`, so that rewording a page never changes what a program reads. Pages
-    take the workbooks' words too, except where `words.toml` has the same key.
+    Workbooks take no word of `pages.toml`, so that rewording a page never changes what a program reads. Pages
+    take the workbooks' words too, except where `pages.toml` has the same key.
     """
-    of_pages = [] if for_workbook else ["repair_words.toml", "words.toml"]
-    return read_words(Path(__file__).parent / file for file in ["workbook_words.toml", "closing_words.toml", *of_pages])
+    of_pages = [] if for_workbook else ["repairs", "pages"]
+    return read_words(Path(__file__).parent / "words" / f"{name}.toml" for name in ["workbook", "closing", *of_pages])
 
 
 def read_words(paths: Iterable[Path]) -> dict[str, list[str]]:

@@ -6,9 +6,10 @@ from filelock import FileLock
 
 from pipeline.lake import read_lake
 from pipeline.lake.published import PublishedLake, published_site
-from pipeline.report.latest import STATE_FOLDER, other_reports
-from pipeline.report.site_pages import write_pages
-from pipeline.report.stale import mark_stale, stale_reports
+from pipeline.report.daily.site_pages import write_pages
+from pipeline.report.latest import other_reports
+from pipeline.report.output.page_names import STATE_FOLDER
+from pipeline.report.periods.stale import mark_stale, stale_reports
 from pipeline.site.folder import Site
 
 

@@ -5,7 +5,9 @@ from datetime import date
 from functools import cached_property
 from typing import Self, cast
 
-from schemas.settings.site import District, Sensor, Settings
+from schemas.settings.district import District
+from schemas.settings.sensor import Sensor
+from schemas.settings.site import Settings
 
 
 class ClosedSettings(Settings):

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from pipeline.site.folder import Site
 from pipeline.site.sensor_places import district_tags
-from schemas.settings.site import Sensor, Settings
+from schemas.settings.sensor import Sensor
+from schemas.settings.site import Settings
 from twin.network.sensors import PlacedSensor
 
 NO_NETWORK = "no_network"  # the group of the districts that have no model

@@ -27,7 +27,8 @@ from schemas.settings.references import zones_around
 from schemas.settings.site import Settings
 from twin.arrays import Floats, Ints
 from twin.hydraulics.errors import ModelError
-from twin.hydraulics.network import Network, read_network
+from twin.hydraulics.network import Network
+from twin.hydraulics.network_reader import read_network
 from twin.loading.boundaries import passable_links
 from twin.network.districts import Boundary, closing_meters, divide, mains_km
 from twin.network.sensors import PlacedSensor

@@ -17,8 +17,9 @@ from pipeline.days import day_number, day_numbers, numbered_day
 from pipeline.site.district_names import district_names, latest_names
 from pipeline.site.territories import Nodes, Territory
 from schemas.errors import suggestion
+from schemas.settings.district import District
 from schemas.settings.references import zones_around
-from schemas.settings.site import District, Settings
+from schemas.settings.site import Settings
 from twin.arrays import Flags, Ints
 from twin.hydraulics.network import Network
 from twin.loading.district_laws import Customers

@@ -10,7 +10,7 @@ from pipeline.site.folder import Site
 from pipeline.site.layout import Layout, Layouts
 from pipeline.site.sensor_places import as_on_one_model, district_tags
 from schemas.settings.site import Settings
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 
 
 def one_model_layout(site: Site, path: Path, districts: Sequence[str], unlisted: Collection[str] | None) -> Layout:

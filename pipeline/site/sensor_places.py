@@ -4,7 +4,8 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 
 from schemas.errors import SettingsError, suggestion
-from schemas.settings.site import Sensor, Settings
+from schemas.settings.sensor import Sensor
+from schemas.settings.site import Settings
 from twin.hydraulics.network import Network
 from twin.network.districts import listed, stub_beyond
 from twin.network.sensors import PlacedSensor, place_sensor

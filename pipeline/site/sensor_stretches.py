@@ -6,7 +6,9 @@ from datetime import date
 from itertools import pairwise
 from typing import NamedTuple
 
-from schemas.settings.site import District, Sensor, Settings
+from schemas.settings.district import District
+from schemas.settings.sensor import Sensor
+from schemas.settings.site import Settings
 
 _PLACE_KEYS = ("measures", "link", "node", "elevation_m")
 

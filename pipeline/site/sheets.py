@@ -14,7 +14,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, get_args, get_origin
 from schemas.errors import InputError, SettingsError, suggestion
 from schemas.settings.base import MOST_PROBLEMS
 from schemas.settings.dated import Dated
-from schemas.settings.site import District, Sensor
+from schemas.settings.district import District
+from schemas.settings.sensor import Sensor
 
 if TYPE_CHECKING:
     from pipeline.readers.tables import Table

@@ -23,7 +23,8 @@ from schemas.errors import SettingsError, suggestion
 from schemas.units import DAY_S, HOUR_S
 from twin.arrays import Flags, Floats
 from twin.hydraulics.demand import FIXED, DemandCurve
-from twin.hydraulics.network import Network, read_network
+from twin.hydraulics.network import Network
+from twin.hydraulics.network_reader import read_network
 from twin.hydraulics.scenario import Scenario
 from twin.hydraulics.solution import Solution
 from twin.hydraulics.solver import Solver

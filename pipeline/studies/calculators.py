@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from pipeline.report.page import Dashed, Line
+from pipeline.report.drawing.page import Dashed, Line
 from pipeline.studies.files import RisingMainFile, read_file
 from pipeline.studies.findings import Findings
 from schemas.errors import SettingsError, suggestion

@@ -9,7 +9,7 @@ import numpy as np
 
 from pipeline.console import progress
 from pipeline.location.shutoff import open_segments
-from pipeline.report.page import Bars
+from pipeline.report.drawing.page import Bars
 from pipeline.studies.base_case import BaseCase
 from pipeline.studies.findings import Findings
 from pipeline.studies.link_filter import LinkFilter

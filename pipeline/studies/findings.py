@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from pipeline.console import data_output, log, print_table
-from pipeline.report.export import check_output
-from pipeline.report.features import MAP_SUFFIXES, Feature, as_geojson, write_features
-from pipeline.report.files import write_whole
-from pipeline.report.page import Page
+from pipeline.report.drawing.page import Page
+from pipeline.report.output.export import check_output
+from pipeline.report.output.features import MAP_SUFFIXES, Feature, as_geojson, write_features
+from pipeline.report.output.files import write_whole
 from pipeline.studies.rows import Rows, csv_text, layers
 from schemas.errors import SettingsError
 from twin.hydraulics.network import Network

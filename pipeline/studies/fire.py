@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.report.page import Dashed, Line
+from pipeline.report.drawing.page import Dashed, Line
 from pipeline.studies.base_case import BaseCase
 from pipeline.studies.findings import Findings
 from pipeline.studies.hydrants import Hydrant, listed_hydrants, named_hydrants, tagged_hydrants

@@ -11,8 +11,8 @@ from pipeline.daily.loaded import current_layout
 from pipeline.days import shift
 from pipeline.forecast.twin_days import ForecastDay, ForecastTwin, first_forecast_day
 from pipeline.lake import Lake, literal, read_lake
-from pipeline.report.charts import Series
-from pipeline.report.page import Dashed, Line
+from pipeline.report.drawing.charts import Series
+from pipeline.report.drawing.page import Dashed, Line
 from pipeline.site.asking import check_district
 from pipeline.site.folder import Site
 from pipeline.studies.base_case import BaseCase, choose_group, loaded_case, site_findings, twin_notes

@@ -6,7 +6,7 @@ import numpy as np
 
 from pipeline.daily.residuals import telling_sensors
 from pipeline.location.priors import pipe_priors
-from pipeline.report.page import Line
+from pipeline.report.drawing.page import Line
 from pipeline.studies.base_case import BaseCase
 from pipeline.studies.findings import Findings
 from schemas.errors import SettingsError

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.report.page import Line, Points
+from pipeline.report.drawing.page import Line, Points
 from pipeline.studies.base_case import BaseCase
 from pipeline.studies.findings import Findings
 from schemas.errors import SettingsError

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.report import maps
-from pipeline.report.charts import Colour
+from pipeline.report.drawing import maps
+from pipeline.report.drawing.charts import Colour
+from pipeline.report.drawing.page import Dashed, Figure, Line, Page, Points
 from pipeline.report.locale import Locale, Quantity, read_words
-from pipeline.report.page import Dashed, Figure, Line, Page, Points
 from pipeline.studies.pressure_result import Course, PressureResult, ZoneSetPoints
 from schemas.settings.report import Report
 from schemas.settings.site import Settings

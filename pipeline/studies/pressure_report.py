@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pipeline.lake import read_lake
-from pipeline.report import maps
+from pipeline.report.drawing import maps
 from pipeline.studies.base_case import BaseCase
 from pipeline.studies.findings import Findings, plain
 from pipeline.studies.pressure_page import settings_in_words, study_locale

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pipeline.report.page import Dashed, Line, Points
+from pipeline.report.drawing.page import Dashed, Line, Points
 from pipeline.studies.base_case import BaseCase
 from pipeline.studies.clock import daily_values
 from pipeline.studies.findings import Findings

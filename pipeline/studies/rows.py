@@ -5,8 +5,8 @@ import io
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from pipeline.report.features import Feature
-from pipeline.report.formats import inert
+from pipeline.report.drawing.formats import inert
+from pipeline.report.output.features import Feature
 from twin.arrays import Floats
 from twin.hydraulics.network import Network
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.report.page import Dashed, Line
+from pipeline.report.drawing.page import Dashed, Line
 from pipeline.studies import files
 from pipeline.studies.base_case import BaseCase
 from pipeline.studies.findings import Findings

@@ -7,7 +7,7 @@ import numpy as np
 
 from pipeline.days import shift
 from pipeline.lake import Lake, read_lake
-from pipeline.report.page import Dashed, Line, Points
+from pipeline.report.drawing.page import Dashed, Line, Points
 from pipeline.site.asking import check_district, first_change
 from pipeline.site.folder import Site
 from pipeline.studies.base_case import site_findings

@@ -10,7 +10,7 @@ from pipeline.daily.sensors import hourly_arrays
 from pipeline.daily.twin_day import TwinDay
 from pipeline.days import clock_hours, hour_starts_s
 from pipeline.lake import read_lake
-from pipeline.report.page import Line
+from pipeline.report.drawing.page import Line
 from pipeline.site.asking import check_district
 from pipeline.site.folder import Site
 from pipeline.studies.base_case import site_base_case, site_findings

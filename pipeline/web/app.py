@@ -12,7 +12,7 @@ from starlette.routing import BaseRoute, Mount
 from starlette.staticfiles import StaticFiles
 from xstatic.pkg import leaflet
 
-from pipeline.report.markup import TEMPLATES
+from pipeline.report.drawing.markup import TEMPLATES
 from pipeline.web import views
 from pipeline.web.routes.guard import Guard
 from pipeline.web.routes.routing import answer_unknown

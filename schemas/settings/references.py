@@ -1,14 +1,10 @@
 """Checks that the districts of one day name sensors and districts that exist, and count no water twice."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 from schemas.errors import suggestion
-
-if TYPE_CHECKING:
-    from schemas.settings.site import District, Sensor
+from schemas.settings.district import District
+from schemas.settings.sensor import Sensor
 
 _MEASURES = {"inflows": "flow", "outflows": "flow", "tanks": "level", "loggers": "pressure"}
 

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from schemas.errors import InputError, SettingsError, suggestion
-from schemas.settings.site import Sensor
+from schemas.settings.sensor import Sensor
 from schemas.units import HOUR_S
 from twin.arrays import Floats, Ints
 from twin.hydraulics.network import Network

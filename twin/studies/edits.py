@@ -8,6 +8,7 @@ import numpy as np
 from schemas.errors import SettingsError
 from twin.arrays import Floats
 from twin.hydraulics.network import Network
+from twin.hydraulics.network_reader import edited_network
 from twin.hydraulics.scenario import OPEN, Scenario
 from twin.hydraulics.toolkit import EN, Project
 
@@ -46,7 +47,7 @@ def with_new_valve(scenario: Scenario, pipe: str, forward: bool) -> tuple[Scenar
         added = project.call("addlink", valve, EN.EN_PRV, before, after)
         project.call("setlinkvalue", added, EN.EN_DIAMETER, network.diameter_mm[link])
 
-    return scenario.on(network.edited(edit)).with_setting(valve, OPEN), valve
+    return scenario.on(edited_network(network, edit)).with_setting(valve, OPEN), valve
 
 
 def with_split_pipes(scenario: Scenario, places: Iterable[PipePlace]) -> tuple[Scenario, dict[PipePlace, str]]:
@@ -77,7 +78,7 @@ def with_split_pipes(scenario: Scenario, places: Iterable[PipePlace]) -> tuple[S
                 length_m = cut_m
             project.call("setlinkvalue", link + 1, EN.EN_LENGTH, length_m)
 
-    split = scenario.on(network.edited(edit))
+    split = scenario.on(edited_network(network, edit))
     if split.roughness_factor is not None:
         for (pipe, _), part in parts.items():
             split.roughness_factor[split.network.link(part)] = split.roughness_factor[split.network.link(pipe)]
@@ -91,7 +92,7 @@ def with_diameters(scenario: Scenario, diameters_mm: Mapping[str, float]) -> Sce
         for link, diameter_mm in links.items():
             project.call("setlinkvalue", link, EN.EN_DIAMETER, diameter_mm)
 
-    return scenario.on(scenario.network.edited(edit))
+    return scenario.on(edited_network(scenario.network, edit))
 
 
 def with_tanks_held(network: Network) -> Network:
@@ -101,7 +102,7 @@ def with_tanks_held(network: Network) -> Network:
         for name in network.tanks:
             project.call("setnodevalue", network.node(name) + 1, EN.EN_TANKDIAM, BOUNDLESS_TANK_M)
 
-    return network.edited(edit)
+    return edited_network(network, edit)
 
 
 def _add_junction(project: Project, name: str, elevation_m: float, x: float, y: float) -> int:

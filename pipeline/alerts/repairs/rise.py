@@ -12,7 +12,7 @@ from pipeline.alerts.site_changes import changed_settings
 from pipeline.days import day_number, shift
 from pipeline.lake import Lake
 from pipeline.site.folder import Site
-from schemas.settings.site import District
+from schemas.settings.district import District
 from twin.detection.nights import HOURS
 from twin.losses.rate_of_rise import Rise, rate_of_rise, survey_interval_days
 

@@ -43,7 +43,7 @@ def fire(
     crs: Crs = None,
 ) -> None:
     """Test hydrants against a residual pressure, and find the flow available."""
-    from pipeline.report.export import check_output
+    from pipeline.report.output.export import check_output
     from pipeline.studies.base_case import open_base_case
     from pipeline.studies.fire import FireRequest, study_fire
 

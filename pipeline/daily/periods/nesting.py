@@ -7,8 +7,8 @@ from typing import NamedTuple
 from pipeline.days import shift
 from pipeline.lake import Lake, literal
 from pipeline.site.folder import Site
+from schemas.settings.district import District
 from schemas.settings.references import zones_around
-from schemas.settings.site import District
 
 TRANSFER_TERMS = ("system_input", "exported")  # water that passes between two districts is in both
 

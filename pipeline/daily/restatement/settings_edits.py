@@ -15,7 +15,9 @@ from pipeline.daily.restatement.dating import DAY, DAY_BEFORE, FROM_DAY, advice,
 from pipeline.days import shift
 from pipeline.lake.state import Edit
 from schemas.settings.base import Section
-from schemas.settings.site import District, Sensor, Settings
+from schemas.settings.district import District
+from schemas.settings.sensor import Sensor
+from schemas.settings.site import Settings
 
 Keys = Mapping[str, Any]
 _TAG_KEYS = ("inflows", "outflows", "tanks", "loggers")

@@ -17,7 +17,7 @@ from pipeline.orchestration.editing.toml_text import changed_lines
 from pipeline.orchestration.editing.uploads import UPLOADS, move_whole, waiting
 from pipeline.orchestration.preview import try_edit
 from pipeline.readers.register import read_register
-from pipeline.report.files import unwritable, write_whole
+from pipeline.report.output.files import unwritable, write_whole
 from pipeline.site.folder import SETTINGS_FILE, Site, check_named_files, open_site
 from pipeline.site.layout import Layouts
 from pipeline.site.sheets import join_sheets

@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from pipeline.readers.size_caps import MAX_BYTES, check_size, size_text
-from pipeline.report.files import unwritable
+from pipeline.report.output.files import unwritable
 from schemas.errors import InputError
 from schemas.units import DAY_S
 

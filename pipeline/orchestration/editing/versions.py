@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from functools import lru_cache
 from pathlib import Path
 
-from pipeline.report.files import write_whole
+from pipeline.report.output.files import write_whole
 from pipeline.site.folder import SETTINGS_FILE
 from pipeline.site.toml_files import parsed, toml_text
 from schemas.errors import SettingsError

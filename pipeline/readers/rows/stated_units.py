@@ -20,7 +20,7 @@ from pipeline.readers.notation.timestamps import HOUR_US, NO_TIME
 from pipeline.readers.notation.unit_names import UNIT_LABEL, Mention, mentions, whole_unit
 from pipeline.readers.rows.extract import Part
 from schemas.errors import InputError
-from schemas.settings.site import Sensor
+from schemas.settings.sensor import Sensor
 from schemas.settings.source import Source
 from schemas.units import Quantity
 

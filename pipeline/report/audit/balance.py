@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from schemas.settings.site import District
+from schemas.settings.district import District
 from schemas.tables.results import TERMS
 from twin.losses.audit import audit_balance, has_two_estimates
 from twin.losses.indicators import ili_band, ili_is_valid, uarl_m3_per_day

@@ -22,7 +22,7 @@ from pipeline.report.audit.balance import (
     row_balance,
     with_indicators,
 )
-from pipeline.report.files import write_whole
+from pipeline.report.output.files import write_whole
 from schemas.errors import InputError, SettingsError
 from schemas.units import KM_PER_MILE, M3_PER_ACRE_FT, M3_PER_GAL, M_PER_PSI
 from twin.losses.ledger import Ledger
@@ -190,8 +190,8 @@ def _quantities(cells: dict[str, float]) -> dict[str, float]:
 def _write(audit: Audit, output: Path, returns: Sequence[str]) -> None:
     rows = audit.rows
     if output.suffix.lower() == ".xlsx":
+        from pipeline.report.output.xlsx import Sheet, workbook_bytes
         from pipeline.report.returns.from_audit import return_sheets
-        from pipeline.report.xlsx import Sheet, workbook_bytes
 
         sheets = [Sheet("audit", list(rows.columns), rows.to_numpy(object).tolist())]
         write_whole(output, workbook_bytes(sheets + (return_sheets(rows, audit.inputs, returns) if returns else [])))

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from markupsafe import Markup
 
-from pipeline.report.axes import round_step
+from pipeline.report.drawing.axes import round_step
+from pipeline.report.drawing.maps import Drawing, draw
+from pipeline.report.drawing.markup import part
 from pipeline.report.leak_search.search import LeakSearch
 from pipeline.report.leak_search.wording import percent
 from pipeline.report.locale import Locale
-from pipeline.report.maps import Drawing, draw
-from pipeline.report.markup import part
 from schemas.crs import parse_crs
 from twin.arrays import Floats, Ints
 

@@ -8,11 +8,11 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
 
-from pipeline.report.features import Feature, as_geojson
 from pipeline.report.leak_search.drawing import bands
 from pipeline.report.leak_search.search import LeakSearch
 from pipeline.report.leak_search.wording import percent, pipe_text, place_line, rival_text, valve_text
 from pipeline.report.locale import Locale
+from pipeline.report.output.features import Feature, as_geojson
 
 KML_TYPE = "application/vnd.google-earth.kml+xml"
 # The colour and width of each band, as in style.css, and then of a district in which the leak may be anywhere.

@@ -20,7 +20,8 @@ from pipeline.site.folder import Site
 from schemas.errors import InputError, SettingsError
 from twin.arrays import Floats, Ints
 from twin.hydraulics.errors import ModelError
-from twin.hydraulics.network import Network, read_network
+from twin.hydraulics.network import Network
+from twin.hydraulics.network_reader import read_network
 from twin.location.step_test import StepTest
 from twin.network.segments import Segments
 

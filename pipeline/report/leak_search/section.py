@@ -4,15 +4,15 @@ from collections.abc import Mapping
 
 from markupsafe import Markup
 
+from pipeline.report.drawing.maps import Drawing
+from pipeline.report.drawing.markup import part
+from pipeline.report.drawing.page import Numeric, Page
 from pipeline.report.leak_search import wording
 from pipeline.report.leak_search.drawing import search_maps
 from pipeline.report.leak_search.next_step import step_test_text
 from pipeline.report.leak_search.phone_files import file_name, phone_files
 from pipeline.report.leak_search.search import LeakSearch
 from pipeline.report.locale import Locale
-from pipeline.report.maps import Drawing
-from pipeline.report.markup import part
-from pipeline.report.page import Numeric, Page
 from twin.location.step_test import StepTest
 
 # Judgement: these keep a page short enough to read. `leak_locations` and `study isolate` have the rest.

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from pipeline.alerts.estimates import Estimate
-from pipeline.report.formats import number
+from pipeline.report.drawing.formats import number
 from pipeline.report.locale import Locale
 
 if TYPE_CHECKING:

@@ -10,7 +10,8 @@ from pipeline.daily.facts import groups_on
 from pipeline.daily.sensors import SensorHours
 from pipeline.days import batches, day_edges_s, day_range
 from pipeline.report.origin.scope import Scope
-from schemas.settings.site import Sensor, Settings
+from schemas.settings.sensor import Sensor
+from schemas.settings.site import Settings
 from schemas.units import HOUR_S
 from twin.arrays import Flags
 from twin.losses.evidence import BulkSensor

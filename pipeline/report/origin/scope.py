@@ -10,7 +10,7 @@ import pandas as pd
 
 from pipeline.daily.periods.nesting import TRANSFER_TERMS, Span, counted, nested, transfers
 from pipeline.lake import Lake, literal
-from pipeline.report.balances import SUBTOTALS
+from pipeline.report.figures.balances import SUBTOTALS
 from pipeline.site.folder import Site
 from schemas.tables.results import TERMS
 

@@ -9,11 +9,11 @@ from typing import Any
 import pandas as pd
 
 from pipeline.daily.periods.balance import PeriodBalance, Term
-from pipeline.report.balances import SUBTOTALS
+from pipeline.report.figures.balances import SUBTOTALS
 from pipeline.report.locale import Locale
+from pipeline.report.output.xlsx import Sheet
 from pipeline.report.returns.system import System, Year
 from pipeline.report.returns.tables import returns
-from pipeline.report.xlsx import Sheet
 from schemas.settings.report import Report
 from schemas.tables.results import TERMS
 from twin.losses.ledger import Ledger, terms

@@ -13,10 +13,10 @@ from pipeline.daily.periods.nesting import Span
 from pipeline.days import shift
 from pipeline.lake import Lake
 from pipeline.lake.published import closed_months
-from pipeline.report.balances import Balances, read_balances
+from pipeline.report.figures.balances import Balances, read_balances
 from pipeline.report.returns.system import System, Year, ratio
 from pipeline.site.folder import Site
-from schemas.settings.site import District
+from schemas.settings.district import District
 
 # Judgement: with balances on fewer of its days, a year could lack a whole season, and with it the winter's bursts.
 _LEAST_SHARE_OF_YEAR = 0.8

@@ -4,9 +4,9 @@ import math
 from dataclasses import replace
 
 from pipeline.daily.periods.balance import Term
-from pipeline.report.balance_view import ili_remark
 from pipeline.report.locale import Locale
 from pipeline.report.returns.system import Field, System, mains_basis, ratio
+from pipeline.report.sections.balance import ili_remark
 
 
 def fields(locale: Locale, system: System) -> list[Field]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from pydantic import BaseModel, ValidationError
 
 from pipeline.console import begin_stage, log
-from pipeline.report.files import write_whole
+from pipeline.report.output.files import write_whole
 from pipeline.site.folder import Site, open_site
 from pipeline.studies.pressure_report import PressureRequest
 from pipeline.studies.pressure_result import PressureResult

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.alerts.estimates import estimate_on
-from pipeline.report.formats import number
+from pipeline.report.drawing.formats import number
+from pipeline.report.drawing.maps import value_classes
 from pipeline.report.leak_search import wording
 from pipeline.report.leak_search.drawing import search_layers
 from pipeline.report.leak_search.search import LeakSearch
 from pipeline.report.locale import Locale
-from pipeline.report.maps import value_classes
 from pipeline.web.maps.district_model import DistrictModel
 from pipeline.web.maps.twin_values import STILL_M3_PER_H, day_flows, no_results, node_values, sensor_values
 from pipeline.web.visits.visit import NotFoundError, Visit

@@ -7,8 +7,8 @@ import numpy as np
 import shapely
 
 from pipeline.lake import Lake
-from pipeline.report.latest import STATE_FOLDER
-from pipeline.report.network_view import district_points
+from pipeline.report.output.page_names import STATE_FOLDER
+from pipeline.report.sections.network import district_points
 from pipeline.web.maps.district_model import kept_for_settings
 from pipeline.web.maps.frame import on_map
 from pipeline.web.visits.visit import Visit

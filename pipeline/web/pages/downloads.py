@@ -16,9 +16,9 @@ import numpy as np
 from markupsafe import Markup
 from starlette.responses import Response
 
-from pipeline.report.cells import Dated, Numeric
-from pipeline.report.charts import Band, Chart, Stack, Values
-from pipeline.report.formats import UNKNOWN, inert
+from pipeline.report.drawing.cells import Dated, Numeric
+from pipeline.report.drawing.charts import Band, Chart, Stack, Values
+from pipeline.report.drawing.formats import UNKNOWN, inert
 from pipeline.report.locale import Locale
 
 Column = tuple[str, Sequence[object]]  # its header and its cells

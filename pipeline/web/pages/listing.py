@@ -7,7 +7,7 @@ from markupsafe import Markup
 
 from pipeline.days import shift
 from pipeline.ingest.site_span import site_span
-from pipeline.report.page import Numeric
+from pipeline.report.drawing.page import Numeric
 from pipeline.web.pages.downloads import table_columns
 from pipeline.web.pages.forms import Field, hidden, period_fields, view_form
 from pipeline.web.pages.paging import paging

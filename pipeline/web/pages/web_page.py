@@ -13,9 +13,9 @@ from unicodedata import normalize
 from markupsafe import Markup
 from starlette.responses import HTMLResponse, Response
 
-from pipeline.report.charts import Chart
-from pipeline.report.markup import TEMPLATES, environment
-from pipeline.report.page import Page
+from pipeline.report.drawing.charts import Chart
+from pipeline.report.drawing.markup import TEMPLATES, environment
+from pipeline.report.drawing.page import Page
 from pipeline.web.pages.downloads import Column, attachment, chart_columns, csv_bytes, table_columns
 from pipeline.web.visits.visit import PREFERENCES, NotFoundError, Visit, address
 from schemas.errors import DmatwinError

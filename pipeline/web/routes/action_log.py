@@ -11,8 +11,8 @@ from threading import Lock
 from typing import NamedTuple
 
 from pipeline.console import one_line
-from pipeline.report.files import unwritable
-from pipeline.report.formats import inert
+from pipeline.report.drawing.formats import inert
+from pipeline.report.output.files import unwritable
 
 ACTIONS_FILE = "actions.csv"
 

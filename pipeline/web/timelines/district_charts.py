@@ -3,9 +3,9 @@
 from datetime import date
 
 from pipeline.lake.narrowed import NarrowedLake
-from pipeline.report.flow_view import add_night
-from pipeline.report.recent import read_daily
-from pipeline.report.window import Window
+from pipeline.report.drawing.window import Window
+from pipeline.report.figures.recent import read_daily
+from pipeline.report.sections.flows import add_night
 from pipeline.web.pages.web_page import WebPage
 from pipeline.web.timelines.events import read_marks
 

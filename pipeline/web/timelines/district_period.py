@@ -15,12 +15,12 @@ from pipeline.daily.facts import groups_on
 from pipeline.daily.periods.nesting import Span, district_spans
 from pipeline.lake import Lake
 from pipeline.lake.narrowed import NarrowedLake
-from pipeline.report.data_page import SeriesQuality, read_quality
-from pipeline.report.forecast_view import Outlook, read_outlooks
-from pipeline.report.latest import STATE_FOLDER
-from pipeline.report.network_view import NetworkDay, read_kept_networks, read_network_day
-from pipeline.report.recent import Recent, last_with_balance, read_period, with_hours
-from pipeline.report.window import Window
+from pipeline.report.daily.data_page import SeriesQuality, read_quality
+from pipeline.report.drawing.window import Window
+from pipeline.report.figures.recent import Recent, last_with_balance, read_period, with_hours
+from pipeline.report.output.page_names import STATE_FOLDER
+from pipeline.report.sections.forecast import Outlook, read_outlooks
+from pipeline.report.sections.network import NetworkDay, read_kept_networks, read_network_day
 from pipeline.site.closed_settings import as_in_file
 from pipeline.web.maps.district_model import district_model
 from pipeline.web.visits.visit import Visit

@@ -7,8 +7,8 @@ from pipeline.daily.periods.nesting import district_spans
 from pipeline.daily.planned_work import felt_work
 from pipeline.days import shift
 from pipeline.lake import literal
-from pipeline.report.window import Mark, MarkKind, Window
-from pipeline.report.zone_view import dated_changes
+from pipeline.report.drawing.window import Mark, MarkKind, Window
+from pipeline.report.sections.zones import dated_changes
 from pipeline.web.pages.web_page import WebPage
 from schemas.tables.alerts import LEAK_KINDS
 

@@ -5,9 +5,10 @@ import numpy as np
 from pipeline.daily.twin_tables import LEAST_MEASURED_SHARE
 from pipeline.lake import literal
 from pipeline.lake.narrowed import OneMeterLake
-from pipeline.report.charts import Colour, Dashed, Series, chart
+from pipeline.report.drawing.charts import Colour, Dashed, Series, chart
+from pipeline.report.drawing.window import Window
 from pipeline.report.locale import Quantity
-from pipeline.report.traces import (
+from pipeline.report.sections.traces import (
     SENSOR_QUANTITIES,
     estimated_marks,
     hourly_trace,
@@ -15,7 +16,6 @@ from pipeline.report.traces import (
     read_hours,
     sensor_trace,
 )
-from pipeline.report.window import Window
 from pipeline.web.maps.twin_values import day_flows
 from pipeline.web.pages.web_page import WebPage
 from pipeline.web.visits.visit import NotFoundError

@@ -7,8 +7,8 @@ from datetime import date, datetime
 from zoneinfo import ZoneInfo
 
 from pipeline.days import day_of, day_start_s, shift, today_in
+from pipeline.report.drawing.window import Window
 from pipeline.report.locale import Locale
-from pipeline.report.window import Window
 from pipeline.web.pages.forms import hidden, period_fields, view_form
 from pipeline.web.pages.web_page import WebPage, part
 from pipeline.web.visits.visit import Visit

@@ -6,14 +6,14 @@ import numpy as np
 
 from pipeline.daily.twin_tables import LEAST_MEASURED_SHARE
 from pipeline.lake import Lake
-from pipeline.report.alert_view import read_alerts
-from pipeline.report.charts import Series
-from pipeline.report.district_page import add_district
+from pipeline.report.daily.district_page import add_district
+from pipeline.report.drawing.charts import Series
+from pipeline.report.drawing.window import Window
+from pipeline.report.figures.recent import CHART_DAYS, district_sensors
 from pipeline.report.leak_search.section import add_search
 from pipeline.report.locale import Quantity
-from pipeline.report.recent import CHART_DAYS, district_sensors
-from pipeline.report.traces import estimated_marks, sensor_trace
-from pipeline.report.window import Window
+from pipeline.report.sections.alerts import read_alerts
+from pipeline.report.sections.traces import estimated_marks, sensor_trace
 from pipeline.web.pages.web_page import WebPage, part
 from pipeline.web.routes.routing import view
 from pipeline.web.timelines.district_period import Period, last_balance_day, network_day, read_district

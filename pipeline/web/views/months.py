@@ -16,13 +16,13 @@ from pipeline.ingest.inbox import inbox_files
 from pipeline.lake.closing import Closing, closed_periods
 from pipeline.lake.published import published_site
 from pipeline.orchestration.closing import Unsettled, is_over, preview_closing
-from pipeline.report.closing_view import add_changes, closed_remarks
-from pipeline.report.filed import filed_reports
-from pipeline.report.formats import UNKNOWN, month_text
+from pipeline.report.drawing.formats import UNKNOWN, month_text
+from pipeline.report.drawing.page import Numeric
 from pipeline.report.locale import Locale
-from pipeline.report.page import Numeric
-from pipeline.report.period import period_files
-from pipeline.report.period_names import parse_period, period_name
+from pipeline.report.periods.filed import filed_reports
+from pipeline.report.periods.period import period_files
+from pipeline.report.periods.period_names import parse_period, period_name
+from pipeline.report.sections.closing import add_changes, closed_remarks
 from pipeline.web.jobs.closing import Close, Reopen
 from pipeline.web.jobs.starting import start
 from pipeline.web.pages.forms import Field, action_form, hidden, view_form

@@ -7,9 +7,9 @@ from pathlib import Path
 from starlette.responses import Response
 
 from pipeline.lake.files import patiently
-from pipeline.report.customer_list import CUSTOMER_LIST
+from pipeline.report.daily.customer_list import CUSTOMER_LIST
 from pipeline.report.latest import other_reports
-from pipeline.report.stale import stale_reports
+from pipeline.report.periods.stale import stale_reports
 from pipeline.web.pages.downloads import attachment
 from pipeline.web.pages.web_page import WebPage, part
 from pipeline.web.routes.routing import view

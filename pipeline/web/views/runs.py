@@ -8,10 +8,10 @@ from markupsafe import Markup
 
 from pipeline.lake.files import MANIFEST
 from pipeline.lake.locks import is_held
-from pipeline.report.cells import Dated
-from pipeline.report.formats import UNKNOWN
+from pipeline.report.drawing.cells import Dated
+from pipeline.report.drawing.formats import UNKNOWN
+from pipeline.report.drawing.page import Numeric
 from pipeline.report.locale import Locale
-from pipeline.report.page import Numeric
 from pipeline.site.folder import SETTINGS_FILE
 from pipeline.web.jobs.records import Job, Sentence, read_job, recent_jobs
 from pipeline.web.jobs.starting import start

@@ -2,7 +2,7 @@
 
 from starlette.responses import Response
 
-from pipeline.report.formats import UNKNOWN
+from pipeline.report.drawing.formats import UNKNOWN
 from pipeline.report.leak_search import wording
 from pipeline.web.maps.choice import Selection, chosen_day
 from pipeline.web.maps.district_model import district_model

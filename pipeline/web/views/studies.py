@@ -21,7 +21,7 @@ from pipeline.web.routes.routing import Done, action, view
 from pipeline.web.views.runs import moment
 from pipeline.web.visits.visit import NotFoundError, Visit, address
 from schemas.errors import SettingsError
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 from twin.network.feeding_valves import feeding_prvs
 from twin.studies.constraints import Tolerated
 from twin.studies.controllers import FlowControl

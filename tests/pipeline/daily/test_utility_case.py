@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pipeline.report.export import write_inp
+from pipeline.report.output.export import write_inp
 from tests.twin_sites import district_day, fit, load, sensor_day, wide
 from tests.utility_case import DEAD, OFFSET_M, utility_case
 from twin.hydraulics.solver import solve

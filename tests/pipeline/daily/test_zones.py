@@ -10,7 +10,7 @@ from pytest import approx
 from pipeline import query_site, run_site
 from pipeline.daily.bursts import follow_bursts
 from pipeline.lake import read_lake, write_lake
-from pipeline.report.balances import read_balances, with_details
+from pipeline.report.figures.balances import read_balances, with_details
 from pipeline.site.folder import open_site
 from pipeline.site.layout import site_layout
 from tests.sites import PLAIN, SCADA, samples, write_file, write_settings

@@ -7,7 +7,7 @@ import pytest
 
 from pipeline import query_site
 from pipeline.orchestration import stages
-from pipeline.report.page_names import page_name
+from pipeline.report.output.page_names import page_name
 from pipeline.site.folder import open_site
 from tests.sites import DAY_L, SCADA, samples, write_file, write_settings
 from tests.support import dmatwin

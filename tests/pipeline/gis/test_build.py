@@ -13,7 +13,7 @@ from pipeline.gis.materials import MATERIAL_WORDS, hazen_williams_c
 from pipeline.gis.model_text import unique_ids
 from pipeline.gis.vocabulary import meaning
 from tests.support import dmatwin
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 
 STEP_M = 200
 

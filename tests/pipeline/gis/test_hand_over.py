@@ -16,7 +16,7 @@ from pipeline.studies.hydrants import listed_hydrants
 from tests.epanet_models import write_inp
 from tests.pipeline.gis.conftest import ORIGIN, write_layer
 from tests.support import dmatwin
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 
 SITE = '[sensor.F]\nmeasures = "flow"\nunit = "L/s"\nlink = "R_outlet"\n[district.d]\ninflows = ["F"]\n'
 

@@ -3,7 +3,7 @@
 import pytest
 
 from schemas.errors import InputError
-from schemas.settings.site import Sensor
+from schemas.settings.sensor import Sensor
 
 T1, T2 = "2025-05-13 00:00", "2025-05-13 00:15"
 SENSORS = {"FT1": Sensor(measures="flow", unit="m3/h"), "PT1": Sensor(measures="pressure", unit="m")}

@@ -1,7 +1,7 @@
 import pytest
 
 from pipeline import run_site
-from pipeline.report.page_names import page_name
+from pipeline.report.output.page_names import page_name
 from tests.pipeline.report.pages import sheet_rows, text_of
 from tests.pipeline.report.test_returns import report_with
 

@@ -12,9 +12,9 @@ from pipeline.daily.periods.balance import PeriodBalance, Term
 from pipeline.daily.periods.sums import district_balances, utility_balance
 from pipeline.lake import write_lake
 from pipeline.lake.published import read_published
+from pipeline.report.figures.term_bounds import bounded
 from pipeline.report.locale import Locale
-from pipeline.report.page_names import page_name
-from pipeline.report.term_bounds import bounded
+from pipeline.report.output.page_names import page_name
 from pipeline.site.folder import open_site
 from schemas.settings.report import Report
 from schemas.tables.results import TERMS

@@ -3,7 +3,7 @@ import re
 import pytest
 
 from pipeline import query_site
-from pipeline.report.page_names import page_name
+from pipeline.report.output.page_names import page_name
 from tests.sites import FLOW, SCADA, samples, write_file, write_settings
 from tests.support import dmatwin
 

@@ -8,7 +8,7 @@ import pytest
 from pipeline.lake import write_lake
 from pipeline.report.latest import write_latest
 from pipeline.report.locale import words
-from pipeline.report.page_names import page_name
+from pipeline.report.output.page_names import page_name
 from pipeline.site.folder import open_site
 from schemas.tables.diagnoses import DIAGNOSES, KINDS
 from tests.pipeline.report.pages import text_of

@@ -9,7 +9,7 @@ import pytest
 import wntr
 
 from pipeline import query_site
-from pipeline.report.export import write_geojson, write_inp
+from pipeline.report.output.export import write_geojson, write_inp
 from schemas.errors import InputError
 from tests import sites
 from tests.epanet_models import EVERYTHING, inp, plain_epanet

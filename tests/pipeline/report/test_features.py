@@ -6,7 +6,7 @@ import pytest
 import shapely
 from pydantic import ValidationError
 
-from pipeline.report.features import Feature, write_features
+from pipeline.report.output.features import Feature, write_features
 from schemas.errors import InputError
 from schemas.settings.site import Settings
 

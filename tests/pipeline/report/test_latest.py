@@ -10,9 +10,9 @@ import pytest
 
 from pipeline import run_site
 from pipeline.lake import write_lake
-from pipeline.report.flow_view import hourly_leakage
 from pipeline.report.latest import write_latest
-from pipeline.report.page_names import page_name
+from pipeline.report.output.page_names import page_name
+from pipeline.report.sections.flows import hourly_leakage
 from pipeline.site.folder import open_site
 from schemas.tables import TABLES
 from tests.pipeline.report.pages import sheet_rows, text_of

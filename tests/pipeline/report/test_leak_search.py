@@ -22,7 +22,7 @@ from pipeline.report.leak_search.brief import leak_briefs
 from pipeline.report.leak_search.phone_files import phone_files
 from pipeline.report.leak_search.search import read_searches
 from pipeline.report.locale import Locale
-from pipeline.report.page_names import page_name
+from pipeline.report.output.page_names import page_name
 from pipeline.site.folder import open_site
 from pipeline.synthetic.misses import leak_misses
 from schemas.tables.locations import LEAK_ESTIMATES, LEAK_LOCATIONS

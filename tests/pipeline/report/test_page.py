@@ -8,11 +8,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pipeline.report.axes import number_axis, time_axis
-from pipeline.report.formats import number
+from pipeline.report.drawing.axes import number_axis, time_axis
+from pipeline.report.drawing.formats import number
+from pipeline.report.drawing.maps import Drawing, network_map
+from pipeline.report.drawing.page import Band, Bars, Figure, Line, Page, Points
 from pipeline.report.locale import Locale, words
-from pipeline.report.maps import Drawing, network_map
-from pipeline.report.page import Band, Bars, Figure, Line, Page, Points
 from schemas.errors import DmatwinError
 from schemas.settings.report import Report
 from schemas.tables.alerts import EXPLANATIONS, KINDS

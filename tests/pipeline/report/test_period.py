@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from pipeline.daily.periods.balance import PeriodBalance, Term
 from pipeline.lake import read_lake
-from pipeline.report.balances import Balances, read_balances, with_details
-from pipeline.report.period_names import latest_period, parse_period, period_name
+from pipeline.report.figures.balances import Balances, read_balances, with_details
+from pipeline.report.periods.period_names import latest_period, parse_period, period_name
 from pipeline.site.folder import open_site
 from tests.pipeline.report.pages import sheet_rows, text_of
 from tests.sites import file_states

@@ -3,10 +3,10 @@ from datetime import date
 import numpy as np
 import pytest
 
-from pipeline.report.axes import window_axis
-from pipeline.report.chart_series import thinned
-from pipeline.report.traces import day_means
-from pipeline.report.window import Window
+from pipeline.report.drawing.axes import window_axis
+from pipeline.report.drawing.chart_series import thinned
+from pipeline.report.drawing.window import Window
+from pipeline.report.sections.traces import day_means
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -11,7 +11,7 @@ from pipeline.site import layout as layouts
 from schemas.errors import SettingsError
 from tests.epanet_models import write_inp
 from tests.twin_sites import CASCADE, cascade_settings, lay_out, sensor
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 
 
 def members(layout, group=0):

@@ -9,7 +9,7 @@ from pipeline.site.meter_places import MeterPlacer, Territory
 from tests.epanet_models import write_inp
 from tests.sites import write_file, write_settings
 from tests.twin_sites import CASCADE
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 
 MAY, JUNE = date(2025, 5, 31), date(2025, 6, 1)
 CARVED = "[district.high]\n[district.low]\nfrom = 2025-06-01\n"

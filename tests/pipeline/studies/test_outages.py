@@ -11,7 +11,7 @@ from pipeline.studies.files import ScenarioFile, read_file
 from tests.pipeline.studies.asking import LEAKS, STREET, ask, column, loss_m, refusal, street_loss_m, written
 from tests.support import ROOT, dmatwin
 from twin.hydraulics.inp import ModelText
-from twin.hydraulics.network import parse_network
+from twin.hydraulics.network_reader import parse_network
 from twin.hydraulics.solver import solve
 from twin.studies.day import model_day
 

@@ -9,7 +9,7 @@ from pipeline.synthetic.plan import Plan
 from pipeline.synthetic.site import write_site
 from tests.pipeline.studies.asking import LEAKS, STREET, ask, column, loss_m, refusal, street_loss_m, written
 from tests.support import dmatwin
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 from twin.hydraulics.solver import solve
 from twin.studies.day import model_day
 

@@ -4,7 +4,7 @@ import pytest
 from pytest import approx
 
 from tests.pipeline.studies.asking import ask, column, written
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 from twin.hydraulics.solver import solve
 from twin.studies.day import model_day
 from twin.studies.edits import with_new_valve

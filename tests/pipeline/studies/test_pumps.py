@@ -2,7 +2,7 @@ import pytest
 from pytest import approx
 
 from tests.pipeline.studies.asking import LEAKS, STREET, ask, column, refusal, street_loss_m, written
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 from twin.hydraulics.toolkit import EN, Project
 
 # Two pumps, which each give 20 m3/h at 45 m, take the valve's place and lift from a level of 20 m.

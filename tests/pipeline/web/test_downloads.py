@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from markupsafe import Markup
 
-from pipeline.report.charts import Line, chart
+from pipeline.report.drawing.charts import Line, chart
 from pipeline.report.locale import Locale
 from pipeline.web.pages.downloads import chart_columns, csv_bytes, table_columns
 from pipeline.web.visits.visit import web_words

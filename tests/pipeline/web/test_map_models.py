@@ -9,7 +9,7 @@ import pytest
 from benchmarks.city import write_city
 from pipeline import run_site
 from tests.web import client_on, serving
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 
 
 def write_site(folder):

@@ -13,7 +13,7 @@ import pytest
 from pipeline import query_site, run_site
 from pipeline.lake import write_lake
 from pipeline.orchestration.stages import ingest
-from pipeline.report import site_pages
+from pipeline.report.daily import site_pages
 from pipeline.report.latest import write_latest
 from pipeline.report.locale import Locale
 from pipeline.site.folder import open_site

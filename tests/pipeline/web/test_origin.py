@@ -16,7 +16,7 @@ from pipeline import query_site, run_site
 from pipeline.alerts.customer_leaks import CustomerLeak
 from pipeline.lake import write_lake
 from pipeline.orchestration.closing import close_period
-from pipeline.report.balance_view import BLOCKS
+from pipeline.report.sections.balance import BLOCKS
 from pipeline.site.folder import open_site
 from pipeline.web.visits.access import Access, Login
 from tests.sites import AMR, DAY_L, SCADA, reads, register_l, samples, write_file, write_settings
@@ -304,7 +304,7 @@ def test_a_block_of_the_balance_leads_to_a_file_in_a_browser(browser, site_clien
 
 def test_contacts_are_only_for_those_who_may_act(folder, monkeypatch):
     leak = CustomerLeak("a1", A, date(2025, 1, 28), 0.02, 2.4, None)
-    monkeypatch.setattr("pipeline.report.customer_list.customer_leaks", lambda *_: [leak])
+    monkeypatch.setattr("pipeline.report.daily.customer_list.customer_leaks", lambda *_: [leak])
     logins = {"actor": Login(True, "a long enough password"), "reader": Login(False, "another long password")}
     with serving(folder, Access(logins=logins)) as address, client_on(address) as client:
         for name, login in logins.items():

@@ -13,7 +13,7 @@ from twin.calibration.fit import fit
 from twin.calibration.problem import Observed, Problem
 from twin.calibration.robust import weigh
 from twin.calibration.roughness import roughness_groups
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 from twin.hydraulics.scenario import Schedule
 from twin.hydraulics.solver import Solver
 from twin.network.sensors import PlacedSensor

@@ -8,7 +8,7 @@ import pytest
 from tests.calibration_sites import grid_scenario, grid_text
 from twin.calibration.head_loss import friction, link_slopes
 from twin.calibration.sensitivity import Linearised, hourly_sensitivities
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 from twin.hydraulics.scenario import Schedule
 from twin.hydraulics.solver import solve
 from twin.network.sensors import PlacedSensor

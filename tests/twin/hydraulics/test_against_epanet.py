@@ -8,7 +8,7 @@ import pytest
 
 from tests.epanet_agreement import agreement
 from twin import simulate
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 
 
 @pytest.mark.parametrize("factor", [1, 3])

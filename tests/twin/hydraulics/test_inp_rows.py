@@ -5,7 +5,7 @@ import pytest
 
 from tests.epanet_models import EVERYTHING, plain_epanet, write_inp
 from twin.hydraulics.inp_writer import day_inp, plain_epanet_difference_m
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import edited_network, read_network
 from twin.hydraulics.scenario import model_scenario
 from twin.hydraulics.solver import solve
 
@@ -38,7 +38,7 @@ def test_a_model_with_everything_is_written_without_loss(tmp_path, options, c):
     sections["rules"] += "|RULE 2|IF SYSTEM TIME > 5|THEN VALVE V4 SETTING IS 1.25|AND VALVE V3 SETTING IS 2.5"
     path = write_inp(tmp_path, **sections, options=options)
     copy = tmp_path / "copy.inp"
-    copy.write_text(read_network(path).edited(lambda project: None).text.ascii)
+    copy.write_text(edited_network(read_network(path), lambda project: None).text.ascii)
     own, written = plain_epanet(path).head, plain_epanet(copy).head
     assert written.index.equals(own.index)
     assert written.to_numpy() == pytest.approx(own.to_numpy(), abs=1e-4)
@@ -47,7 +47,7 @@ def test_a_model_with_everything_is_written_without_loss(tmp_path, options, c):
 @pytest.mark.parametrize("units", ["CMH", "GPM"])
 def test_an_edit_keeps_rules_and_quoted_ids(tmp_path, units):
     network = read_network(write_inp(tmp_path, **RULED, options=f"UNITS {units}"))
-    edited = network.edited(lambda project: None)
+    edited = edited_network(network, lambda project: None)
     before, after = (solve(model_scenario(each)) for each in (network, edited))
     assert (edited.node_ids, edited.link_ids) == (network.node_ids, network.link_ids)
     assert set(before.pump_speed["U"]) >= {0, 1}

@@ -11,7 +11,7 @@ import pytest
 from tests.epanet_models import inp, plain_epanet, write_inp
 from twin.hydraulics.errors import ModelError
 from twin.hydraulics.inp import model_text
-from twin.hydraulics.network import parse_network, read_network
+from twin.hydraulics.network_reader import parse_network, read_network
 from twin.hydraulics.scenario import model_scenario
 from twin.hydraulics.solver import solve
 

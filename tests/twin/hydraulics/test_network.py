@@ -6,7 +6,7 @@ import pytest
 from tests.epanet_models import inp, write_inp
 from twin.hydraulics import toolkit
 from twin.hydraulics.errors import ModelError
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 from twin.hydraulics.patterns import mean_factors
 from twin.hydraulics.scenario import model_scenario
 from twin.hydraulics.solver import solve

@@ -5,7 +5,7 @@ from tests.epanet_models import inp
 from twin.hydraulics.demand import LAWS, Demand, DemandCurve
 from twin.hydraulics.inp import model_text
 from twin.hydraulics.leakage import Leak
-from twin.hydraulics.network import parse_network
+from twin.hydraulics.network_reader import parse_network
 from twin.hydraulics.newton import error_ratio
 from twin.hydraulics.outflow import Damper, Outflow
 from twin.hydraulics.scenario import Scenario

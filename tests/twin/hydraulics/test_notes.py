@@ -9,7 +9,7 @@ import pytest
 
 from tests.epanet_models import EN, plain_epanet, write_inp
 from twin.hydraulics.demand import DemandCurve
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 from twin.hydraulics.scenario import CLOSED, Schedule, model_scenario
 from twin.hydraulics.solver import solve
 from twin.studies.energy import pump_energy

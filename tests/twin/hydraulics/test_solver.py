@@ -10,7 +10,7 @@ from tests.epanet_models import EVERYTHING, hazen_williams_m, inp, plain_epanet,
 from twin.hydraulics.demand import LAWS, DemandCurve
 from twin.hydraulics.inp import model_text
 from twin.hydraulics.leakage import Leak
-from twin.hydraulics.network import parse_network, read_network
+from twin.hydraulics.network_reader import edited_network, parse_network, read_network
 from twin.hydraulics.scenario import CLOSED, OPEN, Schedule, model_scenario
 from twin.hydraulics.solver import Solver, solve
 from twin.hydraulics.toolkit import EN, Project
@@ -86,7 +86,7 @@ def test_us_emitters_leakage_and_rules_run_as_in_epanet(tmp_path):
 @pytest.mark.parametrize(("units", "flow", "kw"), [("LPS", 3.6, 1.0), ("GPM", 0.22712, 0.7457)])
 def test_a_constant_power_pump_gives_its_power(units, flow, kw):
     rated = network(junctions=f"A 0 {100 / flow}", reservoirs="R 0", pumps="P R A POWER 10", options=f"UNITS {units}")
-    for each in (rated, rated.edited(lambda project: None)):
+    for each in (rated, edited_network(rated, lambda project: None)):
         lift_m = solve(model_scenario(each)).head_m[0, 0]
         assert 9.81 * 100 / 3600 * lift_m == pytest.approx(10 * kw, rel=2e-3)
     assert "constant power" in rated.warnings[0]
@@ -230,7 +230,7 @@ def test_a_scenario_moves_to_an_edited_network():
         project.call("addnode", "N", EN.EN_JUNCTION)
         project.call("addlink", "2", EN.EN_PIPE, "A", "N")
 
-    moved = solve(base.on(base.network.edited(add_branch)))
+    moved = solve(base.on(edited_network(base.network, add_branch)))
     assert moved.head_m[0, :2] == pytest.approx(solve(base).head_m[0, 0], abs=1e-3)
 
 

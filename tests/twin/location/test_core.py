@@ -7,7 +7,7 @@ from scipy.stats import halfnorm, multivariate_normal
 
 from tests.epanet_models import hazen_williams_m, plain_epanet, write_inp
 from tests.twin.location.grid_town import LEAKING, LOGGERS, write_model
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 from twin.hydraulics.scenario import model_scenario
 from twin.hydraulics.solver import solve
 from twin.location.likelihood import SIZE_SCALES, Whitener, weigh

@@ -8,7 +8,7 @@ from benchmarks.location_cases import Town
 from benchmarks.next_step import Truth, expected, located
 from tests.epanet_models import write_inp
 from tests.twin.location.grid_town import ENDS, NODES, SIDE, write_model
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 from twin.hydraulics.solver import solve
 from twin.location.placing import QUICK, logger_to_add, place_loggers
 from twin.location.response import Response

@@ -7,7 +7,7 @@ from pytest import approx
 from pipeline.report.leak_search.next_step import step_test_lines
 from tests.epanet_models import plain_epanet, write_inp
 from tests.twin.location.grid_town import write_model
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 from twin.location.step_test import plan_step_test
 from twin.network.segments import Segments, Valve
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from tests.epanet_models import plain_epanet, write_inp
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 from twin.hydraulics.scenario import model_scenario
 from twin.hydraulics.solver import solve
 from twin.location.leaks import FlowLeak

@@ -6,7 +6,7 @@ supplied 240 m3, its night flow is 4 m3/h and its real losses are 72 m3.
 
 import numpy as np
 
-from schemas.settings.site import District
+from schemas.settings.district import District
 from twin.losses.evidence import BulkSensor, Evidence, MeterReads
 
 HOUR = np.arange(24)

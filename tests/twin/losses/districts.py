@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from schemas.settings.site import District
+from schemas.settings.district import District
 from twin.losses.daily import day_balance
 from twin.losses.diagnosis.meters import LargeMeters
 from twin.losses.diagnosis.suspects import DistrictWeeks

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from schemas.settings.site import District
+from schemas.settings.district import District
 from tests.twin.losses.districts import Town
 from twin.losses.advice import Situation, limit95_m3, measurements
 from twin.losses.daily import day_balance

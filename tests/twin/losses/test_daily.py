@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from schemas.settings.site import District
+from schemas.settings.district import District
 from tests.sites import DAY_L
 from twin.losses.daily import day_balance
 from twin.losses.evidence import BulkSensor, Evidence, MeterReads

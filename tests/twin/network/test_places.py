@@ -2,7 +2,7 @@ import numpy as np
 
 from tests.epanet_models import inp
 from twin.hydraulics.inp import model_text
-from twin.hydraulics.network import parse_network
+from twin.hydraulics.network_reader import parse_network
 from twin.network.districts import Boundary, divide, mains_km
 from twin.network.nearest import Segments, nearest_nodes
 

@@ -5,7 +5,7 @@ import pytest
 import wntr
 
 from twin.hydraulics.inp import ModelText
-from twin.hydraulics.network import parse_network, read_network
+from twin.hydraulics.network_reader import parse_network, read_network
 from twin.network.segments import Segments, Valve
 
 #  R -P1- A -P2- B -V1- C -P3- D -P4- E, with a loop B -P5- F -P6- A, a closed tie F -P7- D, and E -PU- G -P8- T

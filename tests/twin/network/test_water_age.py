@@ -10,7 +10,7 @@ from pytest import approx
 from tests.pipeline.studies.asking import STREET
 from twin import simulate
 from twin.hydraulics.inp import ModelText
-from twin.hydraulics.network import parse_network
+from twin.hydraulics.network_reader import parse_network
 from twin.hydraulics.scenario import model_scenario
 from twin.hydraulics.solver import solve
 from twin.network.water_age import water_age

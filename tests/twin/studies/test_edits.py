@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 from twin.hydraulics.inp import model_text
-from twin.hydraulics.network import parse_network
+from twin.hydraulics.network_reader import parse_network
 from twin.hydraulics.solver import solve
 from twin.studies.day import model_day
 from twin.studies.edits import with_diameters, with_new_valve, with_split_pipes, with_tanks_held

@@ -8,7 +8,7 @@ from pytest import approx
 from scipy.stats import ttest_ind
 
 from tests.pipeline.studies.asking import STREET, written
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 from twin.hydraulics.solver import Solver
 from twin.studies.controllers import Needs, fit_schedule, fit_to_flow
 from twin.studies.day import hour_state, model_day

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from schemas.settings.site import Sensor
+from schemas.settings.sensor import Sensor
 from twin.arrays import Flags, Floats, Ints
 
 REASONS = (

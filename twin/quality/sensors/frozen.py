@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from schemas.settings.site import Sensor
+from schemas.settings.sensor import Sensor
 from schemas.units import DAY_S, HOUR_S
 from twin.arrays import Flags, Floats, Ints, expand, spans_of
 from twin.quality.rows import Rows

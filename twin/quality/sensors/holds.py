@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from schemas.settings.site import Sensor
+from schemas.settings.sensor import Sensor
 from schemas.units import DAY_S, HOUR_S
 from twin.arrays import Flags, Floats, Ints
 from twin.quality.sensors.filling import LONGEST_INTERPOLATED_S

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from schemas.settings.site import Sensor
+from schemas.settings.sensor import Sensor
 from schemas.units import HOUR_S
 from twin.arrays import Flags, Floats, Ints
 from twin.quality.sensors.series import lasting

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from schemas.settings.site import Sensor
+from schemas.settings.sensor import Sensor
 from schemas.units import DAY_S, HOUR_S
 from twin.arrays import Flags, Floats, Ints, spans_of
 from twin.quality.sensors.conversion import Converted

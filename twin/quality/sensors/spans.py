@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from schemas.settings.site import Sensor
+from schemas.settings.sensor import Sensor
 from schemas.units import DAY_S, HOUR_S
 from twin.arrays import Flags, Floats, Ints
 from twin.quality.rows import Rows

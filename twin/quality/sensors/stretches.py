@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from schemas.settings.site import Sensor
+from schemas.settings.sensor import Sensor
 from twin.arrays import Flags, Ints
 
 _FOREVER_S = 2**40

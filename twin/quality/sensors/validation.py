@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from schemas.settings.site import Sensor
+from schemas.settings.sensor import Sensor
 from schemas.units import HOUR_S
 from twin.arrays import Flags, Floats, Ints, cut, spans_of
 from twin.quality.origins import ESTIMATED, INTERPOLATED, MEASURED

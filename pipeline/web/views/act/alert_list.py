@@ -6,7 +6,7 @@ from starlette.responses import Response
 
 from pipeline.alerts.listing import RECENT_DAYS, explained_nights
 from pipeline.alerts.selection import ALL, CURRENT, NOT_REPORTED, STATES, Selection, count_by_kind, select_alerts
-from pipeline.report.alert_view import facts_line, kind_chip
+from pipeline.report.sections.alerts import facts_line, kind_chip
 from pipeline.web.pages.downloads import attachment, csv_bytes, table_columns
 from pipeline.web.pages.forms import Field, action_form, hidden, view_form
 from pipeline.web.pages.paging import PAGE_ROWS, paging

@@ -12,17 +12,17 @@ from pipeline.alerts.life_cycle import StoredAlert
 from pipeline.alerts.selection import read_alert
 from pipeline.days import shift
 from pipeline.lake import literal
-from pipeline.report.alert_view import is_past
+from pipeline.report.daily.repairs_page import saving_text
+from pipeline.report.drawing.maps import Drawing, draw
+from pipeline.report.drawing.page import Figure
+from pipeline.report.drawing.window import Window
+from pipeline.report.figures.recent import Row
 from pipeline.report.leak_search.phone_files import KML_TYPE, file_name, phone_files
 from pipeline.report.leak_search.search import LeakSearch
 from pipeline.report.leak_search.section import add_search
 from pipeline.report.leak_search.wording import place_line
 from pipeline.report.locale import Locale
-from pipeline.report.maps import Drawing, draw
-from pipeline.report.page import Figure
-from pipeline.report.recent import Row
-from pipeline.report.repairs_page import saving_text
-from pipeline.report.window import Window
+from pipeline.report.sections.alerts import is_past
 from pipeline.web.maps.district_model import district_model
 from pipeline.web.pages.downloads import attachment
 from pipeline.web.pages.web_page import WebPage, part

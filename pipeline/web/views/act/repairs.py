@@ -8,8 +8,8 @@ from pipeline.alerts.history import entered_by, is_taken_back
 from pipeline.alerts.repairs.entering import record_repair, undo_repair, xy_of_degrees
 from pipeline.alerts.repairs.record import Repair
 from pipeline.days import today_in
-from pipeline.report.recent import Row
-from pipeline.report.repairs_page import add_repairs_report, has_repairs_page
+from pipeline.report.daily.repairs_page import add_repairs_report, has_repairs_page
+from pipeline.report.figures.recent import Row
 from pipeline.web.pages.web_page import WebPage, part
 from pipeline.web.routes.routing import Done
 from pipeline.web.views.act.shared import ASSETS, RefusedForm, alert_address, named_alert, typed_note

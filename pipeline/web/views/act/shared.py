@@ -5,7 +5,7 @@ from starlette.responses import HTMLResponse, Response
 from pipeline.alerts.life_cycle import stored_text
 from pipeline.alerts.selection import read_alert
 from pipeline.lake import Lake
-from pipeline.report.recent import Row
+from pipeline.report.figures.recent import Row
 from pipeline.web.pages.web_page import WebPage, part
 from pipeline.web.visits.visit import NotFoundError, Visit, address
 from schemas.errors import SettingsError

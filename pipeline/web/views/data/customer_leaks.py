@@ -5,7 +5,7 @@ from typing import Any
 from starlette.responses import Response
 
 from pipeline.days import shift
-from pipeline.report.customer_list import CUSTOMER_LIST, FIGURES, customer_list, customer_list_bytes
+from pipeline.report.daily.customer_list import CUSTOMER_LIST, FIGURES, customer_list, customer_list_bytes
 from pipeline.web.pages.downloads import attachment
 from pipeline.web.pages.listing import Listing, ListingPage, link
 from pipeline.web.pages.web_page import part

@@ -3,9 +3,9 @@
 import json
 
 from pipeline.ingest.inbox import reading_key, source_of
-from pipeline.report.data_page import FAULT_TIMES, check_text
+from pipeline.report.daily.data_page import FAULT_TIMES, check_text
+from pipeline.report.drawing.page import Figure
 from pipeline.report.origin.files import FileRow, file_checks, file_faults, file_sensors, read_files
-from pipeline.report.page import Figure
 from pipeline.web.pages.listing import Listing, ListingPage, link
 from pipeline.web.pages.web_page import part
 from pipeline.web.visits.visit import NotFoundError, Visit, address

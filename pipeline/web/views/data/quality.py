@@ -2,7 +2,13 @@
 
 from datetime import date
 
-from pipeline.report.data_page import add_completeness, add_file_counts, add_quarantine, add_validation, read_quality
+from pipeline.report.daily.data_page import (
+    add_completeness,
+    add_file_counts,
+    add_quarantine,
+    add_validation,
+    read_quality,
+)
 from pipeline.report.origin.files import FileRow, read_files
 from pipeline.web.pages.listing import Listing, ListingPage, chosen_period, link, period_form
 from pipeline.web.pages.web_page import part

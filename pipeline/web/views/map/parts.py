@@ -8,8 +8,8 @@ from markupsafe import Markup
 from starlette.responses import HTMLResponse, JSONResponse, Response
 
 from pipeline.days import shift
+from pipeline.report.drawing.window import Window
 from pipeline.report.leak_search import wording
-from pipeline.report.window import Window
 from pipeline.web.maps.choice import Selection, chosen_day, chosen_selection
 from pipeline.web.maps.district_model import DistrictModel, district_model, model_files
 from pipeline.web.maps.finding import MOST_FOUND, Found, district_of, find

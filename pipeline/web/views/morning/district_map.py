@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
-from pipeline.report.alert_view import leaks
-from pipeline.report.axes import step_decimals
-from pipeline.report.formats import number
+from pipeline.report.daily.ranking import Ranked
+from pipeline.report.drawing.axes import step_decimals
+from pipeline.report.drawing.formats import number
+from pipeline.report.figures.recent import Recent
 from pipeline.report.locale import Locale, Quantity
-from pipeline.report.ranking import Ranked
-from pipeline.report.recent import Recent
+from pipeline.report.sections.alerts import leaks
 from pipeline.site.folder import Site
 from pipeline.web.maps.places import Place
 from pipeline.web.views.morning.ranked_list import district_address, name_order

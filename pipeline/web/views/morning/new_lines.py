@@ -5,11 +5,11 @@ from typing import NamedTuple, TypeVar
 
 from markupsafe import Markup
 
-from pipeline.report.alert_view import kind_chip, reasons
-from pipeline.report.diagnosis_view import diagnosis_summary, distinct_faults, is_cured_in_settings
+from pipeline.report.drawing.markup import part as report_part
+from pipeline.report.figures.recent import Row
 from pipeline.report.locale import Locale
-from pipeline.report.markup import part as report_part
-from pipeline.report.recent import Row
+from pipeline.report.sections.alerts import kind_chip, reasons
+from pipeline.report.sections.diagnoses import diagnosis_summary, distinct_faults, is_cured_in_settings
 from pipeline.web.views.morning.whats_new import ChangedAlert, Unresolved, WhatsNew
 from pipeline.web.visits.visit import address
 from schemas.tables.alerts import FIELD_STATES

@@ -9,10 +9,8 @@ from markupsafe import Markup
 from starlette.responses import RedirectResponse, Response
 
 from pipeline.days import day_of, shift
-from pipeline.report.alert_view import read_alerts
-from pipeline.report.diagnosis_view import add_site_diagnoses
-from pipeline.report.first_seen import first_seen_path, read_first_seen
-from pipeline.report.overview import (
+from pipeline.report.daily.first_seen import first_seen_path, read_first_seen
+from pipeline.report.daily.overview import (
     add_consumption,
     add_site_notes,
     add_unranked_alerts,
@@ -20,7 +18,9 @@ from pipeline.report.overview import (
     add_week,
     recent_diagnoses,
 )
-from pipeline.report.recent import Recent
+from pipeline.report.figures.recent import Recent
+from pipeline.report.sections.alerts import read_alerts
+from pipeline.report.sections.diagnoses import add_site_diagnoses
 from pipeline.web.maps.frame import map_box, map_response
 from pipeline.web.maps.places import district_places
 from pipeline.web.pages.web_page import WebPage, part

@@ -9,8 +9,8 @@ from math import isnan
 from markupsafe import Markup
 from starlette.responses import Response
 
+from pipeline.report.daily.ranking import Ranked, ranking_table
 from pipeline.report.locale import Locale, Quantity
-from pipeline.report.ranking import Ranked, ranking_table
 from pipeline.web.pages.downloads import attachment, csv_bytes
 from pipeline.web.pages.web_page import part
 from pipeline.web.views.morning.week import read_week

@@ -5,9 +5,9 @@ from datetime import date
 from typing import NamedTuple, TypeVar
 
 from pipeline.ingest.site_span import site_span
-from pipeline.report.alert_view import read_alerts
-from pipeline.report.ranking import Ranked, rank_districts
-from pipeline.report.recent import Recent, Row, read_recent
+from pipeline.report.daily.ranking import Ranked, rank_districts
+from pipeline.report.figures.recent import Recent, Row, read_recent
+from pipeline.report.sections.alerts import read_alerts
 from pipeline.web.visits.visit import Visit
 
 Value = TypeVar("Value")

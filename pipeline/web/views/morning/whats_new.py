@@ -11,8 +11,8 @@ from typing import NamedTuple
 from pipeline.daily.restatement.history import LEAST_MOVE
 from pipeline.days import day_start_s, shift
 from pipeline.lake import Lake
-from pipeline.report.first_seen import alert_key, diagnosis_key, file_key, read_failed_files
-from pipeline.report.recent import Row
+from pipeline.report.daily.first_seen import alert_key, diagnosis_key, file_key, read_failed_files
+from pipeline.report.figures.recent import Row
 from schemas.tables.alerts import KINDS, LEAK_KINDS
 from schemas.tables.results import TERMS
 

@@ -10,14 +10,14 @@ from pipeline.daily.periods.balance import PeriodBalance, Term
 from pipeline.daily.periods.nesting import Span, district_spans
 from pipeline.lake.closing import closed_periods
 from pipeline.lake.narrowed import NarrowedLake
-from pipeline.report.balance_view import BLOCKS, missing_text
-from pipeline.report.balances import Balances, read_balances, read_district_balances, with_details
-from pipeline.report.closing_view import closed_remarks
+from pipeline.report.drawing.page import Figure
+from pipeline.report.figures.balances import Balances, read_balances, read_district_balances, with_details
 from pipeline.report.origin.limits import error_sources
 from pipeline.report.origin.parts import LEAST_M3, Part, Parts, read_parts
 from pipeline.report.origin.scope import EQUATIONS, Scope, stored_terms
 from pipeline.report.origin.settings import setting_runs
-from pipeline.report.page import Figure
+from pipeline.report.sections.balance import BLOCKS, missing_text
+from pipeline.report.sections.closing import closed_remarks
 from pipeline.web.pages.forms import Field, hidden
 from pipeline.web.pages.listing import Listing, as_written, chosen_period, link, period_form, usual_period
 from pipeline.web.pages.web_page import WebPage, part

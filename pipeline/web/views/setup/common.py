@@ -10,7 +10,7 @@ from markupsafe import Markup
 from pipeline.orchestration.editing import versions
 from pipeline.orchestration.editing.editor import Editor
 from pipeline.proposal.inbox import Series
-from pipeline.report import charts
+from pipeline.report.drawing import charts
 from pipeline.web.pages.forms import Field, hidden
 from pipeline.web.pages.web_page import WebPage, part
 from pipeline.web.visits.visit import Visit

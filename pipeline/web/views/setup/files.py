@@ -17,7 +17,7 @@ from pipeline.proposal.inbox import name_pattern
 from pipeline.proposal.new_files import Glance, Reading, glance, try_reading
 from pipeline.readers.columns.named_ids import FILE_NAME
 from pipeline.readers.register import read_register
-from pipeline.report.page import Figure
+from pipeline.report.drawing.page import Figure
 from pipeline.site.built_model import stated_crs
 from pipeline.site.toml_files import checked
 from pipeline.web.pages.forms import Field, action_form, hidden
@@ -29,7 +29,7 @@ from pipeline.web.views.setup.review import submit
 from pipeline.web.visits.visit import NotFoundError, Visit, address
 from schemas.errors import DmatwinError, InputError, abridged
 from schemas.settings.source import Source
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 
 Value = TypeVar("Value")
 

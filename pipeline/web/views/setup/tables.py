@@ -18,7 +18,8 @@ from pipeline.web.views.setup.taking_back import add_files_of
 from pipeline.web.visits.visit import NotFoundError, Visit, address
 from schemas.errors import SettingsError
 from schemas.settings.dated import Dated
-from schemas.settings.site import District, Sensor
+from schemas.settings.district import District
+from schemas.settings.sensor import Sensor
 from schemas.settings.source import Source
 
 _PAGE_SIZE = 100

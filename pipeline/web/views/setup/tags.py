@@ -26,7 +26,8 @@ from pipeline.web.views.setup.review import submit
 from pipeline.web.visits.visit import Visit
 from schemas.errors import SettingsError, suggestion
 from schemas.units import FACTORS
-from twin.hydraulics.network import Network, read_network
+from twin.hydraulics.network import Network
+from twin.hydraulics.network_reader import read_network
 
 _PAGE_SIZE = 40
 _MOST_BYTES = 2**25  # of exports, the newest. Judgement: some seconds of reading, and new tags come in new files

@@ -10,9 +10,9 @@ from pipeline import query_site, run_site
 from pipeline.alerts.repairs.update import update_repairs
 from pipeline.ingest.repair_log import read_repair_log, update_repair_log
 from pipeline.lake import read_lake, write_lake
+from pipeline.report.daily.repairs_page import repairs_page
 from pipeline.report.latest import write_latest
 from pipeline.report.locale import Locale
-from pipeline.report.repairs_page import repairs_page
 from pipeline.site.folder import open_site
 from schemas.errors import InputError
 from schemas.settings.report import Report

@@ -9,7 +9,7 @@ import pytest
 from pipeline import query_site
 from pipeline.orchestration import stages
 from pipeline.report.latest import write_latest
-from pipeline.report.page_names import page_name
+from pipeline.report.output.page_names import page_name
 from pipeline.site.folder import open_site
 from tests.sites import write_file, write_settings
 from tests.support import dmatwin

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from schemas.settings.site import Sensor
+from schemas.settings.sensor import Sensor
 from tests.twin.quality.sensors.test_validation import DAY, FLOW, HOUR, TIME_S, daily_wave, faults_of, validated
 from twin.quality.sensors.faults import GOOD, WILD_READ
 from twin.quality.sensors.registers import register_flows

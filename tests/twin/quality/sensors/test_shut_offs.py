@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from schemas.settings.site import Sensor
+from schemas.settings.sensor import Sensor
 from twin.quality.sensors.conversion import convert
 from twin.quality.sensors.shut_offs import Logged, Witnesses, find_shut_offs
 from twin.quality.sensors.spans import Spans

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from schemas.settings.site import Sensor
+from schemas.settings.sensor import Sensor
 from twin.quality.origins import ESTIMATED, INTERPOLATED
 from twin.quality.sensors.faults import REASONS, impossible
 from twin.quality.sensors.filling import like_day_estimates

@@ -1,0 +1,1 @@
+"""The pages and lists that every run brings up to date."""

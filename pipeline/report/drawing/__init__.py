@@ -1,0 +1,1 @@
+"""What any page is made of: the page itself, its charts and maps, and the templates."""

@@ -1,0 +1,1 @@
+"""The files that are written: their names, and workbooks, GIS layers and models for other programs."""
