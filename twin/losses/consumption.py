@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from schemas.settings.site import District
+from schemas.settings.district import District
 from twin.arrays import Floats
 from twin.constants import Z95
 from twin.losses import uncertainty

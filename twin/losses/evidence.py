@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from schemas.settings.site import District
+from schemas.settings.district import District
 from twin.arrays import Flags, Floats
 from twin.losses.night_flow import night_hours
 

@@ -5,7 +5,6 @@ share adds that share of its own swing, which is its daily mean less its night. 
 meter between two moves them oppositely, whereas worn customer meters move all of them alike.
 """
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -47,6 +46,7 @@ _MEDIAN_ERROR = 1.25  # the standard error of a median, over that of a mean
 _LOGGERS_SWING_LIMIT95 = 0.5
 _SEVERAL_LOGGERS_LIMIT95 = 0.02
 _LEAST_PRESSURE_M = 1.0
+_ROUNDING_SHARE = 1e-10  # a variance under this share of another is lost in their sum
 _LEAST_TRUE_SHARE = 0.05  # a meter that would have to read twenty times too high or too low is no longer merely biased
 
 
@@ -178,21 +178,14 @@ def lasting_causes(residuals: Sequence[DayResiduals]) -> list[Suspicion]:
 
         size = x' C^-1 y / x' C^-1 x,    score = size x sqrt(x' C^-1 x)
     """
+    residuals = [one for one in residuals if _can_be_weighed(one)]
     if not residuals:
         return []
     causes = _causes(residuals)
     sources = sorted({source for one in residuals for source in one.shared_sds})
     shared = np.array([[one.shared_sds.get(source, 0) for source in sources] for one in residuals])
     covariance = np.diag([one.own_variance for one in residuals]) + shared @ shared.T
-    try:
-        whitening = np.linalg.inv(np.linalg.cholesky(covariance))
-    except np.linalg.LinAlgError:  # only degenerate flows do this, and they name no cause
-        logging.getLogger("dmatwin").warning(
-            "On one day, no lasting fault of the inputs was sought, as the DMAs' errors could not be weighed. "
-            "Check that the bulk meters of '%s', whose balance varies least, read a real flow.",
-            min(residuals, key=lambda one: one.own_variance).district.name,
-        )
-        return []
+    whitening = np.linalg.inv(np.linalg.cholesky(covariance))
     left = whitening @ np.array([one.m3_per_h for one in residuals])
     marks = np.array([cause.swings for cause in causes]) @ whitening.T
     # Rival causes are nearly one test, so it is the districts that are counted (Bonferroni).
@@ -220,6 +213,11 @@ def lasting_causes(residuals: Sequence[DayResiduals]) -> list[Suspicion]:
         left = left - (left @ direction) * direction
         marks = marks - np.outer(marks @ direction, direction)
     return suspicions
+
+
+def _can_be_weighed(one: DayResiduals) -> bool:
+    """Only degenerate flows leave a district no error of its own. It names no cause, and must not stop the others."""
+    return one.own_variance > _ROUNDING_SHARE * sum(sd**2 for sd in one.shared_sds.values())
 
 
 def _causes(residuals: Sequence[DayResiduals]) -> list[_Cause]:

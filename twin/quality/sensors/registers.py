@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from schemas.settings.site import LONGEST_HOLD_DAYS, Sensor
+from schemas.settings.sensor import LONGEST_HOLD_DAYS, Sensor
 from schemas.units import DAY_S, HOUR_S
 from twin.arrays import Flags, Floats, Ints, expand
 from twin.quality.meters.backward_steps import FEWEST_DIGITS, ROLLOVER_PARTS

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -5,6 +7,7 @@ from tests.twin.losses.districts import Town, large_meters
 from twin.losses.diagnosis.diagnose import diagnose
 from twin.losses.diagnosis.doubt import in_doubt
 from twin.losses.diagnosis.suspects import faulty_days
+from twin.losses.diagnosis.volumes import day_residuals, lasting_causes
 from twin.losses.pressure import leakage_profile
 
 EXACT = {"inlet_bias": 0, "missed_share": 0.02}
@@ -107,6 +110,14 @@ def test_consumption_of_another_shape_is_unexplained():
     town.unmetered_m3_per_h = 6 * np.isin(town.clock, [11, 12, 22, 23])
     (found,) = suspicions(town)
     assert (found.kind, found.size) == ("unexplained", pytest.approx(1, rel=0.2))
+
+
+@pytest.mark.parametrize("variance", [0.0, np.nan])
+def test_a_district_with_no_error_does_not_hide_a_fault_of_another(variance):
+    biased = Town(3, 21, 300, name="biased", inlet_bias=0.15, missed_share=0.02)
+    faulty, flat = (day_residuals(town.seen().weeks(20, [])) for town in (biased, towns(4)[1]))
+    flat = replace(flat, own_variance=variance, shared_sds={})
+    assert named(lasting_causes([flat, faulty])) == named(lasting_causes([faulty])) != []
 
 
 def test_an_opened_boundary_is_found_on_one_day():
