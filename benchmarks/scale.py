@@ -21,7 +21,7 @@ from benchmarks.city import Reading, append_day, write_city
 from benchmarks.measure import Cost, best, dmatwin, python, show
 from pipeline import query_site
 from tests.support import SHARED_DATA
-from twin.hydraulics.network import read_network
+from twin.hydraulics.network_reader import read_network
 
 CITY = {"meters": 430_000, "districts": 400, "nodes": 120_000}
 # What a meter's history costs does not depend on the models, so these two sites have small ones.

@@ -11,6 +11,7 @@ from pipeline.lake.published import PublishedLake
 from pipeline.orchestration.result_warnings import warn_of_results
 from pipeline.orchestration.stages import RunResult
 from pipeline.site.folder import Site, open_site
+from schemas.tables.readings import CONSUMPTION_LAYERS
 
 if TYPE_CHECKING:
     from pipeline.synthetic.misses import Miss
@@ -29,7 +30,7 @@ def print_summary(site: Site, result: RunResult, first: date | None, last: date 
             _print_latest(lake, first, last)
             _print_alerts(lake)
             _print_diagnoses(lake)
-        elif read := lake.days("use_read") + lake.days("use_filled"):
+        elif read := [day for name in CONSUMPTION_LAYERS for day in lake.days(name)]:
             print(f"Validated consumption runs from {min(read)} to {max(read)}. A balance needs a DMA's inflow.")
     if (page := site.reports / "index.html").exists():
         print(f"\nReport: {page}")

@@ -4,20 +4,18 @@ from dataclasses import dataclass
 from datetime import date
 
 import numpy as np
-import pyarrow as pa
 
 from pipeline.daily.large_meters import MeterDays, largest_meter_days
 from pipeline.daily.placed_meters import BILLING, PlacedMeters, Places
 from pipeline.days import day_edges_s
-from pipeline.ingest.metering.blocks import MeterRows
+from pipeline.ingest.metering.hours import NO_VALUE, MeterHours
 from pipeline.lake import Lake
 from pipeline.workers import threaded
 from schemas.tables.base import ORIGINS
 from schemas.units import HOUR_S
 from twin.arrays import Flags, Floats, Ints
+from twin.quality.origins import ESTIMATED, MEASURED
 
-MEASURED, INTERPOLATED, ESTIMATED = range(len(ORIGINS))
-_NO_VALUE = len(ORIGINS)  # in place of an origin, for an hour in which a meter has no consumption, even an estimate
 _METER_HOURS_AT_ONCE = 500_000  # in a block of meters, of which each core takes one
 
 
@@ -39,19 +37,17 @@ def sum_consumption(
     edges_h = (edges_s - edges_s[0]) // HOUR_S
     hours, day_hours = int(edges_h[-1]), np.diff(edges_h)
     shape = len(is_wanted), len(BILLING), len(ORIGINS) + 1, hours
-    read = MeterRows("use_read", lake.paths("use_read", first, last), ("time", "volume_m3"))
-    columns = ("time", "volume_m3", "origin")
-    filled = MeterRows("use_filled", lake.paths("use_filled", first, last), columns, {"origin": ORIGINS})
+    consumption = MeterHours(lake, first, last)
 
     def cells_of(block: Ints) -> tuple[Ints, Ints, Floats, MeterDays]:
-        volume_ml, origin = _meter_hours(meters.ids.take(block), read, filled, edges_s[0], hours)
+        volume_ml, origin = consumption.of(meters.ids.take(block))
         district, hour = places.district[block], np.arange(hours)
         is_lapsed, is_elsewhere = places.is_lapsed[block], ~is_wanted[district]
         if is_lapsed.any() or is_elsewhere.any():
             # No consumption is expected of a lapsed meter, so only what was read counts.
             is_left_out = is_lapsed.repeat(day_hours, axis=1) & (origin == ESTIMATED)
             is_left_out |= is_elsewhere.repeat(day_hours, axis=1)
-            volume_ml[is_left_out], origin[is_left_out] = 0, _NO_VALUE
+            volume_ml[is_left_out], origin[is_left_out] = 0, NO_VALUE
         # Sums are taken over flat arrays. These are each meter's cells in them by day, for the first origin and hour.
         first_district_cell = np.ravel_multi_index((district, places.billing[block], 0, 0), shape)
         node_cell = (places.node[block] * hours).repeat(day_hours, axis=1) + hour
@@ -70,23 +66,8 @@ def sum_consumption(
         by_district_ml += np.bincount(district_cell, volume_ml, len(by_district_ml))
         meter_counts += np.bincount(district_cell, minlength=len(meter_counts))
     return Consumption(
-        volume_ml=by_district_ml.reshape(shape)[:, :, :_NO_VALUE],
-        meters=meter_counts.reshape(shape)[:, :, :_NO_VALUE],
+        volume_ml=by_district_ml.reshape(shape)[:, :, :NO_VALUE],
+        meters=meter_counts.reshape(shape)[:, :, :NO_VALUE],
         node_volume_ml=by_node_ml.reshape(-1, hours),
         large_meters=large,
     )
-
-
-def _meter_hours(ids: pa.Array, read: MeterRows, filled: MeterRows, start_s: int, hours: int) -> tuple[Floats, Ints]:
-    """Each meter's volume and its origin, by hour. The filled layer is written last, as it wins."""
-    # The files may hold other days too. A spare column at each end takes those, which is quicker than a filter.
-    width = hours + 2
-    volume_ml = np.zeros((len(ids), width))
-    origin = np.full((len(ids), width), _NO_VALUE, np.int8)
-    for rows in (read.read(ids), filled.read(ids)):
-        column = np.clip((rows["time_s"] - start_s) // HOUR_S + 1, 0, width - 1)
-        cell = rows["meter"] * width + column
-        volume_ml.ravel()[cell] = rows["volume_ml"]
-        # An hour within a run of regular reads is close to what was used, even where one read was missed.
-        origin.ravel()[cell] = rows.get("origin", MEASURED)
-    return volume_ml[:, 1:-1], origin[:, 1:-1].astype(np.int64)

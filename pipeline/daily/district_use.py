@@ -27,7 +27,6 @@ from twin.quality.meters.reads import ML_PER_M3
 
 # Small days share their files, so they are summed together up to this size. A large one has its own districts to sum.
 _METER_HOURS_TOGETHER = 2_000_000
-_LARGE_LAYER_SHARE = 0.5  # of all meters' hours. Judgement: hashing that many takes half of what it could save
 _KINDS = len(BILLING), len(ORIGINS)
 _Around = Mapping[str, Sequence[str]]  # the zones that each district lies in
 
@@ -111,18 +110,14 @@ class UseUpdate:
 def _sources(lake: Lake, meters: PlacedMeters, places: Places, districts: int, days: list[date]) -> Hashes:
     """By district and day, a fingerprint of its meters' places and of their consumption.
 
-    Finding a district's part of a large layer of consumption takes about as long as summing it. So the regular reads
-    count by the digest of their whole day, and so do the filled hours where they are most of it.
+    Finding a district's part of the regular reads takes about as long as summing it. So they count by the digest of
+    their whole day, as do the peers, who shape all districts alike.
     """
-    read, filled, filled_rows = lake.digests("use_read"), lake.digests("use_filled"), lake.row_counts("use_filled")
-    is_large = np.array([filled_rows.get(day, 0) > _LARGE_LAYER_SHARE * 24 * len(meters.ids) for day in days])
-    hashed = places.hashed if is_large.all() else places.hashed + _filled_hashes(lake, meters, days) * ~is_large
+    hashed = places.hashed + _filled_hashes(lake, meters, days)
     sources = np.zeros((districts, len(days)), np.uint64)
     np.add.at(sources.ravel(), (places.district * len(days) + np.arange(len(days))).ravel(), hashed.ravel())
-    whole_days = (
-        digest(lake.timezone, read.get(day), filled[day] if large else None)
-        for day, large in zip(map(str, days), is_large, strict=True)
-    )
+    read, weights = lake.digests("use_read"), lake.digests("peer_weights")
+    whole_days = (digest(lake.timezone, read.get(day), weights.get(day)) for day in map(str, days))
     sources += np.array([int(one, 16) for one in whole_days], np.uint64)
     # A meter with no place on the day has no hash of one, yet the register says whether it is estimated.
     sources[-1] += np.uint64(int(digest(lake.digests("register")), 16))
@@ -133,10 +128,13 @@ def _filled_hashes(lake: Lake, meters: PlacedMeters, days: list[date]) -> Hashes
     """By meter and day."""
     edges_s = day_edges_s(days[0], days[-1], lake.timezone)
     day_of_hour = np.arange(len(days)).repeat(np.diff(edges_s) // HOUR_S).tolist()
+    hours, runs = (lake.table(name, days[0], days[-1]) for name in ("use_filled", "use_spread"))
     rows = lake.arrow(f"""
-        SELECT meter_id, {day_of_hour}[(epoch_us(time) // 1000000 - {edges_s[0]}) // {HOUR_S} + 1] AS day,
-            bit_xor(hash(hash(meter_id, time, volume_m3, origin))) AS hashed
-        FROM {lake.table("use_filled", days[0], days[-1])} GROUP BY ALL""")
+        SELECT meter_id, day, bit_xor(hash(one)) AS hashed FROM (
+            SELECT meter_id, {day_of_hour}[(epoch_us(time) // 1000000 - {edges_s[0]}) // {HOUR_S} + 1] AS day,
+                hash(meter_id, time, volume_m3, origin) AS one FROM {hours}
+            UNION ALL SELECT meter_id, day - DATE '{days[0]}', hash({", ".join(TABLES["use_spread"].names)}) FROM {runs}
+        ) GROUP BY ALL""")
     hashed = np.zeros((len(meters.ids) + 1, len(days)), np.uint64)  # a spare last row takes the ids that are unknown
     hashed[meters.numbers(rows["meter_id"]), rows["day"].to_numpy()] = rows["hashed"].to_numpy()
     return hashed[:-1]

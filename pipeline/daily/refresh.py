@@ -10,9 +10,10 @@ from pipeline.days import batches, day_range
 from pipeline.ingest.site_span import result_days
 from pipeline.lake import Lake, LakeWriter, digest
 from pipeline.site.folder import Site
+from schemas.tables.readings import CONSUMPTION_LAYERS
 
 _SERIES = ("district_hours", "district_use", "node_use", "large_meters", "completeness", "group_inputs")
-_SERIES_FROM = ("sensor_hours", "scada", "use_read", "use_filled", "known_volumes")
+_SERIES_FROM = ("sensor_hours", "scada", *CONSUMPTION_LAYERS, "peer_weights", "known_volumes")
 # Rough counts of the numbers that a day holds in memory, and a bound on them.
 _CELLS_PER_NODE = 72
 _CELLS_PER_DISTRICT = 5000

@@ -5,7 +5,6 @@ from datetime import date
 import numpy as np
 import pyarrow as pa
 
-from pipeline.daily.consumption import ESTIMATED, INTERPOLATED
 from pipeline.daily.day_types import day_types
 from pipeline.daily.district_use import DistrictUse, UseUpdate
 from pipeline.daily.facts import groups_on
@@ -21,6 +20,7 @@ from schemas.settings.site import Settings
 from schemas.tables import TABLES
 from schemas.units import HOUR_S
 from twin.arrays import Floats
+from twin.quality.origins import ESTIMATED, INTERPOLATED
 
 # Two digits are enough for a confidence limit, and spare the other districts a restatement for each late read.
 _UNPLACED_DIGITS = 2

@@ -8,6 +8,10 @@ from schemas.tables.readings import READS, SAMPLES
 
 _ROWS_AT_ONCE = 20_000_000  # bounds memory
 _SHIFT_DAYS = 2  # zones lie up to 26 hours apart, so a row's day moves by no more than this
+_ALSO_CUT_INTO_DAYS = (  # beside the tables by time
+    *("meter_days", "use_spread", "peer_weights", "meter_gaps", "settled_reads"),
+    *("sensor_habits", "published"),
+)
 
 
 def follow_timezone(lake: LakeWriter) -> None:
@@ -22,7 +26,7 @@ def follow_timezone(lake: LakeWriter) -> None:
     for table in TABLES.values():
         if table.split_by == "time" and table not in (SAMPLES, READS):
             lake.clear(table.name)
-    for name in ("meter_days", "sensor_habits", "meter_gaps", "settled_reads", "published"):
+    for name in _ALSO_CUT_INTO_DAYS:
         lake.clear(name)
     lake.state.filled_meters, lake.state.series_keys = None, {}
     lake.state.timezone = lake.timezone

@@ -12,9 +12,29 @@ Tables = Callable[[str], str]
 
 
 def _consumption(table: Tables) -> str:
+    # Few runs lie on a day with regular reads, and only those can take an hour from them.
+    beside_reads = f"(FROM {table('use_spread')} SEMI JOIN {table('meter_days')} USING (meter_id, day))"
     return f"""
-        FROM {table("use_read")} ANTI JOIN {table("use_filled")} USING (meter_id, time)
-        UNION ALL FROM {table("use_filled")}"""
+        FROM {table("use_read")} ANTI JOIN (
+            SELECT meter_id, time FROM {table("use_filled")}
+            UNION ALL SELECT meter_id, time FROM ({_spread_hours(beside_reads, table("peer_weights"))})
+        ) USING (meter_id, time)
+        UNION ALL {filled_hours(table)}"""
+
+
+def filled_hours(table: Tables) -> str:
+    """The consumption that no run of regular reads gives."""
+    return f"FROM {table('use_filled')} UNION ALL {_spread_hours(table('use_spread'), table('peer_weights'))}"
+
+
+def _spread_hours(runs: str, weights: str) -> str:
+    """The equation of twin/quality/meters/spreading.py. Unlike `round`, the cast takes a half to even, as there."""
+    start_ml, end_ml = (
+        f"(volume_ml * (({edge}_weight - weight_before) / weight))::BIGINT" for edge in ("start", "end")
+    )
+    return f"""
+        SELECT meter_id, time, ({end_ml} - {start_ml}) / 1e6 AS volume_m3, origin
+        FROM {runs} JOIN {weights} USING (day, peer_row) WHERE hour >= first_hour AND hour < past_hour"""
 
 
 def _quarantine(table: Tables) -> str:

@@ -68,14 +68,14 @@ class LakeWriter(Lake):
 
     def replace_pieces(self, name: str, pieces: Iterable[pa.Table]) -> None:
         """`replace` for a table that need not fit in memory. Its rows keep their order."""
-        if (parts := self._write_pieces(TABLES[name], WHOLE, pieces)) is not None:
-            self._parts[name] = parts
+        from pipeline.lake.arrow import write_rows
 
-    def replace_day_pieces(self, name: str, day: date, pieces: Iterable[pa.Table]) -> None:
-        """`replace_days` for one day that need not fit in memory. All rows are of that day, and keep their order."""
-        if (parts := self._write_pieces(TABLES[name], str(day), pieces)) is not None:
-            self.replace_days(name, [day], None)
-            self._parts[name] = sorted(self._parts[name] + parts, key=lambda part: part["file"])
+        table = TABLES[name]
+        with self._new_file(table, WHOLE) as (pending, file):
+            write_rows(pending, table, pieces)
+            count, hashed = self.rows(f"SELECT count(*), {digest_sql(table.names)} FROM {parquet_scan([pending])}")[0]
+        if self.digests(name).get(WHOLE) != hashed:
+            self._parts[name] = [self._part(table, file, {WHOLE: (count, hashed)})] if count else []
 
     def replace_days(self, name: str, days: Iterable[date], rows: str | pa.Table | pd.DataFrame | None) -> set[date]:
         """Make `rows` all that the table holds on `days`; rows of other days are ignored. Gives the days changed."""
@@ -170,17 +170,6 @@ class LakeWriter(Lake):
         with self._new_file(table, min(days)) as (pending, file):
             self._con.execute(f"COPY (FROM {source} {order}) TO {literal(pending)} ({options}, USE_TMP_FILE false)")
         return self._part(table, file, days)
-
-    def _write_pieces(self, table: Table, day: str, pieces: Iterable[pa.Table]) -> list[Part] | None:
-        """The file of one day, if it has any rows. None if the table holds the same rows already."""
-        from pipeline.lake.arrow import write_rows
-
-        with self._new_file(table, day) as (pending, file):
-            write_rows(pending, table, pieces)
-            count, hashed = self.rows(f"SELECT count(*), {digest_sql(table.names)} FROM {parquet_scan([pending])}")[0]
-        if self.digests(table.name).get(day) == hashed:
-            return None
-        return [self._part(table, file, {day: (count, hashed)})] if count else []
 
     def _write_from_memory(self, table: Table, rows: pa.Table, days: Days) -> Part:
         from pipeline.lake.arrow import rows_on, write_rows

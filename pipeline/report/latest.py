@@ -11,6 +11,7 @@ from pipeline.report.output.files import write_whole
 from pipeline.report.output.page_names import STATE_FOLDER
 from pipeline.report.periods.stale import mark_stale, stale_reports
 from pipeline.site.folder import Site
+from schemas.tables.readings import CONSUMPTION_LAYERS
 
 _OWN_PAGES = ("index.html", "data.html", "repairs.html")
 _SHOWN_TABLES = (
@@ -18,7 +19,7 @@ _SHOWN_TABLES = (
     *("district_hours", "zone_hours", "node_results", "modelled_hours", "model_fit", "twin_days"),
     *("alerts", "diagnoses", "leak_watch", "balance_bounds", "burst_days", "district_days", "closings"),
     *("files", "file_checks", "file_faults", "sensor_faults", "meter_faults", "superseded_reads"),
-    *("completeness", "sensor_hours", "use_read", "use_filled"),
+    *("completeness", "sensor_hours", *CONSUMPTION_LAYERS, "peer_weights"),
     *("repairs", "repair_savings", "repair_summary", "rate_of_rise"),
     *("leak_estimates", "leak_locations", "forecasts"),
 )

@@ -101,7 +101,8 @@ SENSOR_HABITS = Table(
 
 _USE = (METER_ID, TIME, VOLUME, ORIGIN)
 CONSUMPTION = Table("consumption", "meter and hour", _USE, view=True)
-# Consumption is kept in two layers, so that a late read rewrites only the small one. The filled layer wins.
+# Consumption is kept in layers, so that a late read rewrites only the small ones, which win over the first.
+CONSUMPTION_LAYERS = ("use_read", "use_filled", "use_spread")
 USE_READ = Table(
     "use_read",
     "meter and hour within a run of regular reads",
@@ -111,8 +112,50 @@ USE_READ = Table(
     by_meter=True,
     derived_by="consumption",
 )
+# In a lake of format 1 it has the hours of `use_spread` too, until the first run.
 USE_FILLED = Table(
-    "use_filled", "any other meter and hour", _USE, "time", public=False, by_meter=True, derived_by="consumption"
+    "use_filled",
+    "meter and hour within which one of its intervals starts or ends",
+    _USE,
+    "time",
+    public=False,
+    by_meter=True,
+    derived_by="consumption",
+)
+_PEER_ROW = count("peer_row", "Which peers give the shape: 0 for the homes, or else a category with its own.")
+USE_SPREAD = Table(
+    "use_spread",
+    "meter, day and interval, for the whole hours of the interval on that day",
+    (
+        METER_ID,
+        DAY,
+        count("first_hour", "Counted from the day's start."),
+        count("past_hour", "The hour after the last."),
+        _PEER_ROW,
+        count("weight_before", "The peers' consumption from the day's start until the interval's."),
+        count("weight", "The peers' consumption over the interval's part of the day."),
+        count("volume_ml", "The meter's consumption over that part, with any pieces of hours at its ends."),
+        ORIGIN,
+    ),
+    split_by="day",
+    public=False,
+    by_meter=True,
+    derived_by="consumption",
+)
+PEER_WEIGHTS = Table(
+    "peer_weights",
+    "set of peers and hour",
+    (
+        _PEER_ROW,
+        DAY,
+        count("hour", "Counted from the day's start."),
+        TIME,
+        count("start_weight", "The peers' consumption from the day's start until the hour's."),
+        count("end_weight", "The same until the hour's end."),
+    ),
+    split_by="day",
+    public=False,
+    derived_by="consumption",
 )
 METER_DAYS = Table(
     "meter_days",
@@ -173,7 +216,7 @@ SETTLED_READS = Table(
 )
 METER_GAPS = Table(
     "meter_gaps",
-    "interval of a meter that `use_filled` holds, other than a plain step that another follows",
+    "interval of a meter that is filled, other than a plain step that another follows",
     (
         METER_ID,
         CATEGORY,

@@ -1,4 +1,4 @@
-"""Runs the third pass over meters' intervals, and gives the rows of `use_filled`."""
+"""Runs the third pass over meters' intervals, and gives the rows of `use_filled` and `use_spread`."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, fields, replace
@@ -16,15 +16,17 @@ from pipeline.lake import Lake
 from pipeline.lake.columns import instants, labels
 from pipeline.workers import threaded
 from schemas.tables.base import ORIGINS
-from schemas.units import HOUR_S
+from schemas.units import DAY_S
 from twin.arrays import Ints, expand
-from twin.quality.meters.filling import CategoryDays, Filler, WeightedIntervals
+from twin.quality.meters.filling import CategoryDays, FilledHours, Filler, WeightedIntervals
 from twin.quality.meters.peers import Peers
 from twin.quality.meters.reads import ML_PER_M3, UNKNOWN, ordering
+from twin.quality.meters.spreading import HourRuns
 
+FILLED_LAYERS = ("use_filled", "use_spread")
 _COLUMNS = [one.name for one in fields(WeightedIntervals)]
 _ROW_ON_DISK = np.dtype([(name, float if name == "level" else np.int64) for name in _COLUMNS])
-_HOURS_AT_ONCE = 200_000  # meters times hours; small enough for the processor's cache to help
+_DAYS_AT_ONCE = 50_000  # intervals times their days; small enough for the processor's cache to help
 
 
 @dataclass
@@ -35,17 +37,18 @@ class _Waiting:
     path: Path
     edges: list[int] = field(default_factory=lambda: [0])  # rows at which one part ends, and with it a meter
     rows: int = 0
-    hours: int = 0  # of the last part
+    interval_days: int = 0  # of the last part
     lacks_history: bool = False  # some meter does
 
-    def add(self, rows: NDArray[np.void], hours: Ints) -> None:
-        """`hours` are those that each interval has within the batch."""
+    def add(self, rows: NDArray[np.void], day_counts: Ints) -> None:
+        """`day_counts` are about the days that each interval has within the batch."""
         with self.path.open("ab") as file:
             file.write(rows.tobytes())
-        part = (self.hours + np.cumsum(hours)) // _HOURS_AT_ONCE
+        part = (self.interval_days + np.cumsum(day_counts)) // _DAYS_AT_ONCE
         full = np.flatnonzero(np.diff(part, prepend=0))
         self.edges += (self.rows + np.searchsorted(rows["meter"], rows["meter"][full], "right")).tolist()
-        self.rows, self.hours = self.rows + len(rows), (self.hours + int(hours.sum())) % _HOURS_AT_ONCE
+        self.rows += len(rows)
+        self.interval_days = (self.interval_days + int(day_counts.sum())) % _DAYS_AT_ONCE
         self.lacks_history |= bool((np.isnan(rows["level"]) & (rows["volume_ml"] == UNKNOWN)).any())
 
     def parts(self) -> list[tuple[int, int]]:
@@ -58,33 +61,47 @@ class _Waiting:
 
 def filled_batches(
     lake: Lake, meters: Meters, filler: Filler, batches: list[list[date]], site_days: Collection[date]
-) -> Iterator[Iterator[pa.Table]]:
-    """The pieces of each batch of consecutive days. One that lies outside `site_days` gets no estimates."""
+) -> Iterator[dict[str, pa.Table | None]]:
+    """The rows of each batch of consecutive days, by table. One that lies outside `site_days` gets no estimates."""
     for waiting in _share_out(lake, meters, filler.peers, batches, site_days) if batches else []:
-        yield _filled_pieces(lake, meters, filler, waiting)
+        yield _filled(lake, meters, filler, waiting)
         waiting.path.unlink(missing_ok=True)
 
 
-def _filled_pieces(lake: Lake, meters: Meters, filler: Filler, waiting: _Waiting) -> Iterator[pa.Table]:
+def _filled(lake: Lake, meters: Meters, filler: Filler, waiting: _Waiting) -> dict[str, pa.Table | None]:
     days, known = waiting.days, None
     if waiting.lacks_history:
         in_intervals = threaded(lambda part: filler.use_in_intervals(waiting.read(part), days), waiting.parts())
         known = sum(in_intervals, filler.regular_use(_category_days(lake, days), days))
 
-    def piece(part: tuple[int, int]) -> pa.Table:
+    def piece(part: tuple[int, int]) -> dict[str, pa.Table]:
         intervals = waiting.read(part)
         own, meter = np.unique(intervals.meter, return_inverse=True)
-        hours = replace(filler, category=filler.category[own]).hours(replace(intervals, meter=meter), days, known)
-        return pa.table(
-            {
-                "meter_id": labels(meters.ids.take(own), hours.meter),
-                "time": instants(hours.time_s),
-                "volume_m3": hours.volume_ml / ML_PER_M3,
-                "origin": labels(ORIGINS, hours.origin),
-            }
-        )
+        hours, runs = replace(filler, category=filler.category[own]).fill(replace(intervals, meter=meter), days, known)
+        ids = meters.ids.take(own)
+        return {"use_filled": _hour_rows(hours, ids), "use_spread": _run_rows(runs, ids, days)}
 
-    return threaded(piece, waiting.parts())
+    pieces = list(threaded(piece, waiting.parts()))
+    return {name: pa.concat_tables(one[name] for one in pieces) if pieces else None for name in FILLED_LAYERS}
+
+
+def _hour_rows(hours: FilledHours, ids: pa.Array) -> pa.Table:
+    return pa.table(
+        {
+            "meter_id": labels(ids, hours.meter),
+            "time": instants(hours.time_s),
+            "volume_m3": hours.volume_ml / ML_PER_M3,
+            "origin": labels(ORIGINS, hours.origin),
+        }
+    )
+
+
+def _run_rows(runs: HourRuns, ids: pa.Array, days: list[date]) -> pa.Table:
+    columns = runs.columns()
+    keys = {"meter_id": labels(ids, columns.pop("meter")), "day": pa.array(days).take(columns.pop("day"))}
+    # A whole day of them waits in memory to be written.
+    narrow = {name: columns[name].astype(np.int16) for name in ("first_hour", "past_hour", "peer_row")}
+    return pa.table(keys | columns | narrow | {"origin": labels(ORIGINS, runs.origin)})
 
 
 def _share_out(
@@ -114,9 +131,9 @@ def _share_out(
         for name, column in intervals.columns().items():
             rows[name] = column[interval]
         rows["meter"] += block.first
-        hours = (np.minimum(rows["end_s"], ends_s[batch]) - np.maximum(rows["start_s"], starts_s[batch])) // HOUR_S + 1
+        within_s = np.minimum(rows["end_s"], ends_s[batch]) - np.maximum(rows["start_s"], starts_s[batch])
         edges = np.searchsorted(batch, np.arange(1, len(batches)))
-        return list(zip(np.split(rows, edges), np.split(hours, edges), strict=True))
+        return list(zip(np.split(rows, edges), np.split(within_s // DAY_S + 1, edges), strict=True))
 
     waiting = [_Waiting(days, lake.scratch / f"intervals{n}") for n, days in enumerate(batches)]
     for parts in threaded(shared_out, meters.blocks(stored.rows + plain.rows)):

@@ -2,20 +2,18 @@
 
 from datetime import date
 
-import pyarrow as pa
-
 from pipeline.console import progress
 from pipeline.days import batches, day_of, day_range, day_start_s, shift
 from pipeline.ingest.metering.anchors import Anchors, settled_key, settled_until
 from pipeline.ingest.metering.blocks import Meters, load_meters
 from pipeline.ingest.metering.first_pass import first_pass
 from pipeline.ingest.metering.intervals import PLAIN_STEP_DAYS
-from pipeline.ingest.metering.peers import day_digests, load_peers
+from pipeline.ingest.metering.peers import day_digests, load_peers, weight_rows
 from pipeline.ingest.metering.second_pass import Times, second_pass
-from pipeline.ingest.metering.third_pass import filled_batches
+from pipeline.ingest.metering.third_pass import FILLED_LAYERS, filled_batches
 from pipeline.ingest.raw_readings import take_stale
 from pipeline.ingest.site_span import last_sample_s, metered_days, reading_days, within_reach
-from pipeline.lake import Lake, LakeWriter, digest, empty
+from pipeline.lake import Lake, LakeWriter, digest
 from schemas.units import HOUR_S
 from twin.quality.meters.filling import Filler
 from twin.quality.meters.settling import SETTLED_AFTER_DAYS
@@ -47,9 +45,8 @@ def update_consumption(lake: LakeWriter) -> None:
         fingerprints, settled = _fill_missing_data(lake, meters, days)
         lake.state.filled_meters = {"inputs": inputs, "days": fingerprints, "settled": settled_key(lake, settled)}
         return
-    lake.replace_days("use_filled", lake.days("use_filled"), None)
-    for name in ("meter_gaps", "meter_faults", "settled_reads"):
-        lake.replace(name, f"FROM {empty(name)}")
+    for name in (*FILLED_LAYERS, "peer_weights", "meter_gaps", "meter_faults", "settled_reads"):
+        lake.clear(name)
     lake.state.filled_meters = None
 
 
@@ -90,20 +87,20 @@ def _fill_missing_data(lake: LakeWriter, meters: Meters, stale: set[date]) -> tu
     changed_s, settled_s = (day_start_s(day, lake.timezone) for day in (shift(first_changed, -1), settled))
     times = Times(site_start_s, site_end_s, changed_s, settled_s)
     changed |= stale | second_pass(lake, meters, Anchors(lake, meters, was_settled), peers, times)
-    lake.replace_days("use_filled", changed.difference(peers.days), None)
-    days = changed.intersection(peers.days)
-    rows_by_day = dict.fromkeys(days, 24 * len(meters))
+    for name in FILLED_LAYERS:
+        lake.replace_days(name, changed.difference(peers.days), None)
+    days, anchor_counts = changed.intersection(peers.days), lake.row_counts("key_reads")
+    lake.replace_days("peer_weights", changed, weight_rows(peers, sorted(days)))
+    # Each anchor read cuts its meter's day, which makes one more run of hours, and the hour of the read.
+    rows_by_day = {day: len(meters) + 2 * anchor_counts.get(day, 0) for day in days}
     runs = sorted(
         run for own in (days & site_days, days - site_days) for run in batches(own, _FILLED_ROWS_AT_ONCE, rows_by_day)
     )
     filler = Filler(peers, meters.categories, meters.category, days_with_readings, site_end_s)
     with progress("Filling missing data", len(days)) as advance:
-        for batch, pieces in zip(runs, filled_batches(lake, meters, filler, runs, site_days), strict=True):
-            if 24 * len(meters) > _FILLED_ROWS_AT_ONCE:  # so each batch is one day
-                lake.replace_day_pieces("use_filled", batch[0], pieces)
-            else:
-                tables = list(pieces)
-                lake.replace_days("use_filled", batch, pa.concat_tables(tables) if tables else None)
+        for batch, tables in zip(runs, filled_batches(lake, meters, filler, runs, site_days), strict=True):
+            for name in FILLED_LAYERS:
+                lake.replace_days(name, batch, tables.pop(name))
             advance(len(batch))
     return now, settled
 

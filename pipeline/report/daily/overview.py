@@ -23,6 +23,7 @@ from pipeline.report.sections.diagnoses import add_site_diagnoses
 from pipeline.report.sections.flows import add_daily_supply
 from pipeline.report.sections.zones import add_trunks
 from pipeline.site.folder import Site
+from schemas.tables.readings import CONSUMPTION_LAYERS
 
 # Judgement: a day's total is drawn only if the DMAs with a balance make up this share of the usual supply. With less,
 # missing data would look like a fall in supply. The words `overview.utility_days` quote it.
@@ -150,11 +151,11 @@ def _add_totals(page: Page, locale: Locale, recent: Recent) -> None:
 
 def add_consumption(page: Page, lake: Lake, locale: Locale) -> None:
     """For a site with meter reads and no inflow."""
-    read, filled = lake.row_counts("use_read"), lake.row_counts("use_filled")
+    read, filled, spread = map(lake.row_counts, CONSUMPTION_LAYERS)
     days: list[date] = []
     rows = 0
-    for day in sorted(metered_days(lake).intersection(read | filled), reverse=True)[:_CONSUMPTION_DAYS]:
-        rows += read.get(day, 0) + filled.get(day, 0)
+    for day in sorted(metered_days(lake).intersection(read | filled | spread), reverse=True)[:_CONSUMPTION_DAYS]:
+        rows += read.get(day, 0) + filled.get(day, 0) + 24 * spread.get(day, 0)  # at most
         if days and (rows > _MOST_CONSUMPTION_ROWS or (days[0] - day).days >= _CONSUMPTION_DAYS):
             break
         days.append(day)

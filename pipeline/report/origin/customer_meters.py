@@ -1,12 +1,14 @@
 """What each customer meter added to metered consumption.
 
 A city has ten million hours of consumption a day, so this reads the daily sums of regular reads, `meter_days`, and the
-small layer that fills the other hours, `use_filled`. The large layer is read only where the two may share an hour.
+small layers that fill the other hours. The large layer is read only where the two may share an hour.
 """
 
 import pandas as pd
 
+from pipeline.lake.views import filled_hours
 from pipeline.report.origin.scope import Scope
+from schemas.tables import TABLES
 from schemas.units import HOUR_S
 
 METERED_TERMS = {"billed_metered": True, "unbilled_metered": False}  # whether their meters are billed
@@ -27,9 +29,10 @@ def customer_meters(scope: Scope, term: str) -> pd.DataFrame:
     )
 
     def own(name: str) -> str:
-        return f"(FROM {lake.table(name, *period)} SEMI JOIN origin_places USING (meter_id))"
+        rows = lake.table(name, *period)
+        return f"(FROM {rows} SEMI JOIN origin_places USING (meter_id))" if TABLES[name].by_meter else rows
 
-    lake.temp_table("origin_filled", f"SELECT *, time::DATE AS day FROM {own('use_filled')}")
+    lake.temp_table("origin_filled", f"SELECT *, time::DATE AS day FROM ({filled_hours(own)})")
     by_origin = ", ".join(f"fsum(volume_m3) FILTER (origin || '_m3' = '{name}') AS {name}" for name in VOLUMES)
     # The filled layer wins. Where the two layers' hours make up the day, or the filled ones alone do, that is simple.
     lake.temp_table(

@@ -6,9 +6,10 @@ from pipeline.web.timelines.events import add_events, read_marks
 from pipeline.web.timelines.series import KINDS, add_series
 from pipeline.web.timelines.zoom import add_controls, chosen_window, extent_of, period_values
 from pipeline.web.visits.visit import NotFoundError, Visit, address
+from schemas.tables.readings import CONSUMPTION_LAYERS
 
 # For each kind, the tables whose days it may have, and the days shown at first. Each day of a link must be solved.
-_TABLES = {"sensor": ["scada"], "meter": ["use_read", "use_filled"], "node": ["node_results"], "link": ["node_results"]}
+_TABLES = {"sensor": ["scada"], "meter": CONSUMPTION_LAYERS, "node": ["node_results"], "link": ["node_results"]}
 _DEFAULT_DAYS = {"sensor": 7, "meter": 30, "node": 7, "link": 1}
 
 

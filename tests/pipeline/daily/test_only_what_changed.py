@@ -120,9 +120,8 @@ def test_settled_days_are_not_read_again(published, monkeypatch):
     assert stages.plan(open_site(published), None, None, 1) == []
 
 
-@pytest.mark.parametrize(("meter_hours", "large_share"), [(1, 0), (10**6, 0.2)])
-def test_random_edits_leave_nothing_stale(folder, monkeypatch, meter_hours, large_share):
-    monkeypatch.setattr(district_use, "_LARGE_LAYER_SHARE", large_share)
+@pytest.mark.parametrize("meter_hours", [1, 10**6])
+def test_random_edits_leave_nothing_stale(folder, monkeypatch, meter_hours):
     monkeypatch.setattr(district_use, "_METER_HOURS_TOGETHER", meter_hours)
     rng, rows = np.random.default_rng(meter_hours), register().assign(**{"from": None, "until": None})
     unbilled, shop = 4 * rng.integers(3, size=2) + [0, 2]  # in districts of their own, so that neither hides the other

@@ -98,6 +98,7 @@ def town(tmp_path_factory):
         ("scada", "scada", "value"),
         ("consumption", "use_read", "volume_m3"),
         ("consumption", "use_filled", "volume_m3"),
+        ("consumption", "peer_weights", "end_weight"),
         ("series", "completeness", "measured_share"),
         ("results", "balance_terms", "limit95_m3"),
         ("alerts", "leak_watch", "night_level_m3_per_h"),

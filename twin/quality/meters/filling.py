@@ -20,6 +20,7 @@ from twin.arrays import Floats, Ints, cut
 from twin.quality.meters.history import Intervals
 from twin.quality.meters.peers import WEIGHT_PER_ML, Peers, is_long
 from twin.quality.meters.reads import preceding
+from twin.quality.meters.spreading import HourRuns, consumed_until_ml
 from twin.quality.rows import Rows
 
 _PEER_LEVEL = 1 / WEIGHT_PER_ML  # of a meter that consumes just what its peers do
@@ -88,14 +89,18 @@ class Filler:
     days_with_readings: Collection[date]  # time outside a meter's reads is estimated on these alone
     site_end_s: int  # and up to this time
 
-    def hours(self, intervals: WeightedIntervals, days: list[date], known: KnownUse | None) -> FilledHours:
-        """Fill consecutive `days`. `known` is that of all meters, and is needed only if some meter has no history."""
+    def fill(
+        self, intervals: WeightedIntervals, days: list[date], known: KnownUse | None
+    ) -> tuple[FilledHours, HourRuns]:
+        """Over consecutive `days`: the hours within which an interval starts or ends, and the runs of hours between.
+
+        `known` is that of all meters, and is needed only if some meter has no history.
+        """
         parts = self._day_parts(intervals, days)
         if known is not None:
             by_category_ml = np.rint(known.levels()[self.category[parts.meter], parts.day] * parts.weight)
             parts = replace(parts, volume_ml=np.where(np.isnan(parts.volume_ml), by_category_ml, parts.volume_ml))
-        edges_s = self._edges_s(days)
-        return self._hours_of(parts, np.arange(edges_s[0], edges_s[-1] + HOUR_S, HOUR_S))
+        return self._split(parts, self._edges_s(days))
 
     def use_in_intervals(self, intervals: WeightedIntervals, days: list[date]) -> KnownUse:
         parts = self._day_parts(intervals, days)
@@ -144,30 +149,41 @@ class Filler:
         volume_ml = np.where(is_known, volume_until_ml(end_s) - volume_until_ml(start_s), np.rint(whole.level * weight))
         return _DayParts(whole.meter, row, day, start_s, end_s, weight, volume_ml, whole.origin)
 
-    def _hours_of(self, parts: _DayParts, hour_edges_s: Ints) -> FilledHours:
-        """There are many hours to a part, so all that can be is worked out by part and then repeated."""
-        first_hour = np.searchsorted(hour_edges_s, parts.start_s, "right") - 1
-        counts = np.searchsorted(hour_edges_s, parts.end_s) - first_hour
-        opening, closing = np.cumsum(counts) - counts, np.cumsum(counts) - 1
-        hour = np.arange(counts.sum()) - np.repeat(opening - first_hour, counts)
+    def _split(self, parts: _DayParts, day_edges_s: Ints) -> tuple[FilledHours, HourRuns]:
+        """A part is a piece of an hour, a run of whole hours, and another piece. Any of them may be empty."""
+        day_start_s, volume_ml = day_edges_s[parts.day], parts.volume_ml.astype(np.int64)
+        first_hour, past_hour = -((day_start_s - parts.start_s) // HOUR_S), (parts.end_s - day_start_s) // HOUR_S
+        run_start_s = np.minimum(day_start_s + first_hour * HOUR_S, parts.end_s)
+        run_end_s = np.maximum(day_start_s + past_hour * HOUR_S, run_start_s)
+        weight_before = self.peers.weight(parts.peer_row, day_start_s, parts.start_s)
+        runs = HourRuns(
+            meter=parts.meter,
+            day=parts.day,
+            first_hour=first_hour,
+            past_hour=past_hour,
+            peer_row=parts.peer_row,
+            weight_before=weight_before,
+            weight=parts.weight,
+            volume_ml=volume_ml,
+            origin=parts.origin,
+        )
+        before_run_ml, until_run_end_ml = (
+            consumed_until_ml(volume_ml, self.peers.weight(parts.peer_row, parts.start_s, time_s), parts.weight)
+            for time_s in (run_start_s, run_end_s)
+        )
+        pieces = FilledHours(
+            meter=parts.meter.repeat(2),
+            time_s=np.column_stack([day_start_s + (first_hour - 1) * HOUR_S, run_end_s]).ravel(),
+            volume_ml=np.column_stack([before_run_ml, volume_ml - until_run_end_ml]).ravel(),
+            origin=parts.origin.repeat(2),
+        )
+        has_piece = np.column_stack([parts.start_s < run_start_s, run_end_s < parts.end_s]).ravel()
+        return _whole_hours(pieces[has_piece]), runs[first_hour < past_hour]
 
-        peer_rows = np.arange(len(self.peers.fine))[:, None]
-        weight_by_hour_end = self.peers.weight(peer_rows, hour_edges_s[:1], hour_edges_s[1:])
-        weight_before = self.peers.weight(parts.peer_row, hour_edges_s[:1], parts.start_s)
-        weight_so_far = weight_by_hour_end.take(np.repeat(parts.peer_row * (len(hour_edges_s) - 1), counts) + hour)
-        weight_so_far -= np.repeat(weight_before, counts)
-        running_ml = np.rint(np.repeat(parts.volume_ml, counts) * (weight_so_far / np.repeat(parts.weight, counts)))
-        running_ml[closing] = parts.volume_ml
-        volume_ml = np.diff(running_ml, prepend=0)
-        volume_ml[opening] = running_ml[opening]
 
-        # Several intervals may share one hour of a meter. They are neighbours, and the least certain names its origin.
-        joins = (parts.meter == preceding(parts.meter, -1)) & (first_hour == preceding(hour[closing], -1))
-        is_own = np.ones(len(hour), bool)
-        is_own[opening[joins]] = False
-        meter, origin = (np.repeat(values, counts - joins) for values in (parts.meter, parts.origin))
-        hours = FilledHours(meter, hour_edges_s.take(hour[is_own]), volume_ml[is_own], origin)
-        shared = (opening - np.cumsum(joins))[joins]
-        np.add.at(hours.volume_ml, shared, volume_ml[opening[joins]])
-        np.maximum.at(hours.origin, shared, parts.origin[joins])
-        return hours
+def _whole_hours(pieces: FilledHours) -> FilledHours:
+    """Several intervals may share one hour of a meter. They are neighbours, and the least certain names its origin."""
+    is_new = (pieces.meter != preceding(pieces.meter, -1)) | (pieces.time_s != preceding(pieces.time_s, -1))
+    first = np.flatnonzero(is_new)
+    volume_ml, origin = np.add.reduceat(pieces.volume_ml, first), np.maximum.reduceat(pieces.origin, first)
+    return FilledHours(pieces.meter[first], pieces.time_s[first], volume_ml, origin)

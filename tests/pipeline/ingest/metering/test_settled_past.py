@@ -48,7 +48,7 @@ def results(folder):
         days = lake.days("key_reads")
         intervals = known_intervals(lake, days[0], shift(days[-1], 1))
         return (
-            lake.digests("use_filled"),
+            [lake.digests(name) for name in ("use_filled", "use_spread", "peer_weights")],
             lake.rows(f"SELECT * EXCLUDE (file_id) FROM {lake.table('meter_faults')} ORDER BY ALL"),
             lake.rows(f"FROM {intervals} ORDER BY ALL"),
         )
@@ -88,9 +88,9 @@ def test_runs_on_a_settled_past_equal_a_backfill_that_merges_no_step(tmp_path, m
     assert all(settled_days[1:]), "the short form was not used"
     write_register(folder, shops=["m2", "upgraded"], without=["m3"])
     deliver("day232", 232, DAYS - 1)
-    with monkeypatch.context() as patch:  # as at a site whose days do not fit in memory
+    with monkeypatch.context() as patch:  # as at a site whose days are filled one by one, in many parts
         patch.setattr(update, "_FILLED_ROWS_AT_ONCE", 1)
-        patch.setattr(third_pass, "_HOURS_AT_ONCE", 200)
+        patch.setattr(third_pass, "_DAYS_AT_ONCE", 10)
         deliver("day239", DAYS - 1, DAYS)
     assert_same_as_backfill()
 

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 from tests.twin.quality.meters.cases import DAY, HOUR, START, ints, peers_of
-from twin.quality.meters.filling import CategoryDays, Filler, WeightedIntervals
+from twin.quality.meters.filling import CategoryDays, FilledHours, Filler, WeightedIntervals
 from twin.quality.meters.peers import is_long
 from twin.quality.meters.reads import NEVER_S, UNKNOWN
+from twin.quality.meters.spreading import spread_hours
 from twin.quality.origins import ESTIMATED, INTERPOLATED
 
 NO_REGULAR = CategoryDays(np.zeros(0, object), ints(), np.zeros(0), ints())
@@ -19,7 +20,14 @@ def fill(peers, edges_s, volume_ml, level=np.nan, days=None, days_with_readings=
     intervals = WeightedIntervals(zeros, start_s, end_s, volume_ml, origin, weight, zeros + level)
     filler = Filler(peers, ["residential"], ints(0), days_with_readings or peers.days, peers.day_edges_s[-1])
     days = days or peers.days
-    return filler.hours(intervals, days, filler.regular_use(regular, days) + filler.use_in_intervals(intervals, days))
+    known = filler.regular_use(regular, days) + filler.use_in_intervals(intervals, days)
+    shared, runs = filler.fill(intervals, days, known)
+    starts_h = 24 * np.array([peers.days.index(day) for day in days])
+    weights = peers.fine[:, starts_h[:, None] + np.arange(25)] - peers.fine[:, starts_h, None]
+    run, hour, spread_ml = spread_hours(runs, weights)
+    spread = FilledHours(runs.meter[run], START + (starts_h[runs.day[run]] + hour) * HOUR, spread_ml, runs.origin[run])
+    hours = FilledHours.joined([shared, spread])
+    return hours[np.argsort(hours.time_s)]
 
 
 def test_a_known_volume_takes_the_shape_of_the_peers():
@@ -31,6 +39,13 @@ def test_a_shared_hour_has_the_less_certain_origin():
     hours = fill(peers_of([10] * 24), [START, START + 5400, START + 2 * HOUR], [3000, UNKNOWN], level=0.002)
     assert hours.volume_ml.tolist() == [2000, 1000 + 10_000]
     assert hours.origin.tolist() == [INTERPOLATED, ESTIMATED]
+
+
+def test_an_interval_within_one_hour_and_pieces_of_hours_at_both_ends():
+    edges_s = [START + 1800, START + 2 * HOUR + 900, START + 2 * HOUR + 1800, START + 3 * HOUR + 1800]
+    hours = fill(peers_of([10] * 24), edges_s, [7000, 500, 2000])
+    assert ((hours.time_s - START) // HOUR).tolist() == [0, 1, 2, 3]
+    assert hours.volume_ml.tolist() == [2000, 4000, 1000 + 500 + 1000, 1000]
 
 
 def test_time_after_the_last_read_is_estimated_only_on_days_with_readings():
