@@ -15,7 +15,6 @@ from typing import Any, TypeVar
 from pipeline.days import batches, day_range, month_end, shift
 from pipeline.lake.reader import Lake, read_lake
 from pipeline.lake.sql import split_by_time
-from pipeline.lake.views import VIEWS
 from pipeline.site.closed_settings import ClosedSettings
 from pipeline.site.folder import Site
 from schemas.settings.district import District
@@ -39,8 +38,6 @@ class PublishedLake(Lake):
     """In each table that is declared `frozen`, the rows of closed months come from its frozen copy."""
 
     def table(self, name: str, first: date | None = None, last: date | None = None) -> str:
-        if name in VIEWS:  # these are made from the stored tables
-            return f"({VIEWS[name](lambda other: Lake.table(self, other, first, last))})"
         table, current = TABLES[name], super().table(name, first, last)
         if not table.frozen:
             return current

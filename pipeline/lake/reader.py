@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import tempfile
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import copy
 from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, cast
@@ -54,6 +55,7 @@ class Lake:
         self._database = shared.connect(self.timezone) if shared else BorrowedDatabase(self.timezone, scratch / "spill")
         self._con = self._database.con
         self._has_only_selected = True  # any other statement of a user's may have changed the database's settings
+        self._wanted: Mapping[str, Collection[str]] = {}  # by column, if this is a narrowed lake
 
     def __enter__(self) -> Self:
         return self
@@ -62,10 +64,29 @@ class Lake:
         is_small = sum(rows for _, part in self.parts() for rows, _ in part["days"].values()) <= _SMALL_LAKE_ROWS
         self._database.close(may_serve_again=is_small and self._has_only_selected and error is None)
 
+    def narrowed(self, **wanted: Collection[str]) -> Self:
+        """As if its tables held only the rows with these values, so that code which reads all can serve a few.
+
+        A table is narrowed by the first of these columns that it has. Days, counts and digests are still the site's.
+        It is this same open lake, and must not be closed itself.
+        """
+        narrow = copy(self)
+        narrow._wanted = wanted
+        return narrow
+
     def table(self, name: str, first: date | None = None, last: date | None = None) -> str:
         """SQL for a FROM clause: the table, cut to the days from `first` to `last`."""
+        whole = self._whole_table(name, first, last)
+        for column, wanted in self._wanted.items():
+            if column in TABLES[name].names:
+                condition = f"{column} IN ({', '.join(map(literal, wanted))})" if wanted else "false"
+                return f"(FROM {whole} WHERE {condition})"
+        return whole
+
+    def _whole_table(self, name: str, first: date | None, last: date | None) -> str:
+        # A view is made of the stored tables. Each is narrowed before they are joined, which DuckDB would not do.
         if name in VIEWS:
-            return f"({VIEWS[name](lambda other: self.table(other, first, last))})"
+            return f"({VIEWS[name](lambda other: Lake.table(self, other, first, last))})"
         table = TABLES[name]
         if table.split_by is None:
             return self._scan(table, self._parts[name])

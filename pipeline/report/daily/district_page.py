@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import date
 from typing import TYPE_CHECKING
 
@@ -36,49 +37,39 @@ _MONTHS_LISTED = 13  # so that the latest can be compared with the same month a 
 _LEAST_MONTHS_CHARTED = 4
 
 
-def district_page(
-    site: Site,
-    locale: Locale,
-    name: str,
-    recent: Recent,
-    alerts: Sequence[Row],
-    network: NetworkDay | None,
-    sensors: Sequence[str],
-    quality: Mapping[tuple[str, str], SeriesQuality],
-    advice: Advice | None,
-    searches: Mapping[str, LeakSearch],
-    more_links: Sequence[tuple[str, str]],
-    outlook: Outlook | None,
-) -> Page:
-    """`searches` are by alert, and may be the whole site's. `more_links` are for the top bar."""
+@dataclass(frozen=True, kw_only=True)
+class DistrictContent:
+    """All that was read for one district's page. `recent` and `quality` may be the whole site's."""
+
+    name: str
+    recent: Recent
+    alerts: Sequence[Row]
+    network: NetworkDay | None
+    sensors: Sequence[str]
+    quality: Mapping[tuple[str, str], SeriesQuality]
+    advice: Advice | None
+    outlook: Outlook | None
+    searches: Mapping[str, LeakSearch] = field(default_factory=dict)  # by alert
+    samples: Samples | None = None  # where the period is short enough to show them
+
+
+def district_page(site: Site, locale: Locale, content: DistrictContent, more_links: Sequence[tuple[str, str]]) -> Page:
+    """`more_links` are for the top bar."""
     links = [(locale.text("common.overview"), "../index.html"), (locale.text("common.data"), "../data.html")]
-    means = locale.text("figure.means", span=locale.span(recent.week.first, recent.week.last))
-    page = Page(name, f"{site.settings.name} · {means}", locale.language, [*links, *more_links])
-    add_district(page, site, locale, name, recent, alerts, network, sensors, quality, advice, searches, outlook)
+    means = locale.text("figure.means", span=locale.span(content.recent.week.first, content.recent.week.last))
+    page = Page(content.name, f"{site.settings.name} · {means}", locale.language, [*links, *more_links])
+    add_district(page, site, locale, content)
     return page
 
 
-def add_district(
-    page: Page,
-    site: Site,
-    locale: Locale,
-    name: str,
-    recent: Recent,
-    alerts: Sequence[Row],
-    network: NetworkDay | None,
-    sensors: Sequence[str],
-    quality: Mapping[tuple[str, str], SeriesQuality],
-    advice: Advice | None,
-    searches: Mapping[str, LeakSearch],
-    outlook: Outlook | None,
-    samples: Samples | None = None,
-    settings_link: str = "",
-) -> None:
-    """If the page has a window, `recent` must be of that period."""
+def add_district(page: Page, site: Site, locale: Locale, content: DistrictContent, settings_link: str = "") -> None:
+    """If the page has a window, the content must be of that period."""
+    name, recent, alerts = content.name, content.recent, content.alerts
+    network, searches, samples = content.network, content.searches, content.samples
     week, month = recent.week, recent.month
-    changes = dated_changes(site, recent.spans[name], sensors, recent.first, recent.last)
+    changes = dated_changes(site, recent.spans[name], content.sensors, recent.first, recent.last)
     site = site.on(recent.last_day(name))
-    sensors = [tag for tag in sensors if tag in site.settings.sensor]  # a closed month may have had others
+    sensors = [tag for tag in content.sensors if tag in site.settings.sensor]  # a closed month may have had others
     add_headline(page, locale, week, week.districts[name], alerts_figure(locale, alerts))
     if recent.last_day(name) < recent.last:
         page.note(locale.text("overview.ended", day=locale.day(recent.last_day(name))))
@@ -104,13 +95,13 @@ def add_district(
     )
     add_real_losses(page, locale, name, recent, changes)
     if recent.is_latest:
-        add_forecast(page, locale, outlook)
+        add_forecast(page, locale, content.outlook)
     page.heading(locale.text("balance.heading", span=locale.span(month.first, month.last)))
     add_balance(page, locale, month, month.districts[name])
     add_trunks(page, locale, month, [name])
-    add_advice(page, locale, advice)
+    add_advice(page, locale, content.advice)
     add_twin(page, site, locale, name, recent, network, sensors, samples)
-    _add_data(page, site, locale, name, recent, sensors, quality)
+    _add_data(page, site, locale, name, recent, sensors, content.quality)
     _add_months(page, locale, recent.months[name], month.first)
     page.paragraph(locale.text("common.abbreviations"))
 

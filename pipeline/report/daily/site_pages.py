@@ -15,7 +15,7 @@ from pipeline.ingest.site_span import site_span
 from pipeline.lake import Lake
 from pipeline.report.daily.customer_list import CUSTOMER_LIST, write_customer_list
 from pipeline.report.daily.data_page import data_page, read_quality
-from pipeline.report.daily.district_page import district_page
+from pipeline.report.daily.district_page import DistrictContent, district_page
 from pipeline.report.daily.first_seen import note_first_seen
 from pipeline.report.daily.overview import overview_page, recent_diagnoses
 from pipeline.report.daily.repairs_page import PAGE_NAME, has_repairs_page, repairs_page
@@ -62,20 +62,18 @@ def write_pages(
         advice = read_advice(site, lake, *span, recent.month.districts)
         outlooks = read_outlooks(in_file, lake, list(recent.week.districts))
         for name in (name for name in recent.week.districts if only is None or name in only):
-            page = district_page(
-                site,
-                locale,
-                name,
-                recent,
-                alerts[name],
-                networks.get(name),
-                sensors[name],
-                quality,
-                advice.get(name),
-                searches,
-                links,
-                outlooks.get(name),
+            content = DistrictContent(
+                name=name,
+                recent=recent,
+                alerts=alerts[name],
+                network=networks.get(name),
+                sensors=sensors[name],
+                quality=quality,
+                advice=advice.get(name),
+                outlook=outlooks.get(name),
+                searches=searches,
             )
+            page = district_page(site, locale, content, links)
             page.write(site.reports / page_name(name))
             written += [page_name(name), *(f"{FOLDER}/{file}" for file in page.files)]
     if only is not None:

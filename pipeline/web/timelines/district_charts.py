@@ -2,7 +2,6 @@
 
 from datetime import date
 
-from pipeline.lake.narrowed import NarrowedLake
 from pipeline.report.drawing.window import Window
 from pipeline.report.figures.recent import read_daily
 from pipeline.report.sections.flows import add_night
@@ -13,7 +12,7 @@ from pipeline.web.timelines.events import read_marks
 def add_night_chart(page: WebPage, name: str, first: date, last: date) -> None:
     """Minimum night flow against its expected band, with the district's events."""
     visit, window = page.visit, Window.of_days(first, last, page.visit.lake.timezone)
-    daily = read_daily(NarrowedLake(visit.lake, [name]), first, last)
+    daily = read_daily(visit.lake.narrowed(district=[name]), first, last)
     page.uses("zoom.css")
     before, page.window = page.window, window.marked(read_marks(page, window, name, ()))
     add_night(page, visit.locale, name, daily, ())

@@ -14,7 +14,6 @@ from pipeline.daily.advice import Advice, read_advice
 from pipeline.daily.facts import groups_on
 from pipeline.daily.periods.nesting import Span, district_spans
 from pipeline.lake import Lake
-from pipeline.lake.narrowed import NarrowedLake
 from pipeline.report.daily.data_page import SeriesQuality, read_quality
 from pipeline.report.drawing.window import Window
 from pipeline.report.figures.recent import Recent, last_with_balance, read_period, with_hours
@@ -47,7 +46,8 @@ def _narrowed_to(visit: Visit, name: str, window: Window) -> tuple[Lake, list[Sp
     tags = {tag for dma in own for tag in (*dma.inflows, *dma.outflows, *dma.tanks, *dma.loggers)}
     groups = groups_on(visit.lake, min(window.last, last_balance_day(visit) or window.last)) or visit.lake.state.groups
     tags.update(*(group["sensors"] for group in groups.values() if name in group["districts"]))
-    return NarrowedLake(visit.lake, sorted(names), sorted(tags)), [span for span in spans if span.district in names]
+    lake = visit.lake.narrowed(district=sorted(names), sensor=sorted(tags), subject=sorted(names | tags))
+    return lake, [span for span in spans if span.district in names]
 
 
 def read_district(visit: Visit, name: str, window: Window, *, is_usual: bool) -> tuple[Lake, Period]:

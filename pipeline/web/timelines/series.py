@@ -4,7 +4,6 @@ import numpy as np
 
 from pipeline.daily.twin_tables import LEAST_MEASURED_SHARE
 from pipeline.lake import literal
-from pipeline.lake.narrowed import OneMeterLake
 from pipeline.report.drawing.charts import Colour, Dashed, Series, chart
 from pipeline.report.drawing.window import Window
 from pipeline.report.locale import Quantity
@@ -59,7 +58,7 @@ def _add_sensor(page: WebPage, tag: str, _: str, window: Window) -> bool:
 
 
 def _add_meter(page: WebPage, meter: str, _: str, window: Window) -> bool:
-    locale, lake = page.visit.locale, OneMeterLake(page.visit.lake, meter)
+    locale, lake = page.visit.locale, page.visit.lake.narrowed(meter_id=[meter])
     columns = ["sum(volume_m3)", "bool_or(origin <> 'measured')::INT"]
     volume_m3, is_filled = read_hours(lake, window, "consumption", columns, "true")
     if np.isnan(volume_m3).all():

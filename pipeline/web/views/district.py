@@ -6,7 +6,7 @@ import numpy as np
 
 from pipeline.daily.twin_tables import LEAST_MEASURED_SHARE
 from pipeline.lake import Lake
-from pipeline.report.daily.district_page import add_district
+from pipeline.report.daily.district_page import DistrictContent, add_district
 from pipeline.report.drawing.charts import Series
 from pipeline.report.drawing.window import Window
 from pipeline.report.figures.recent import CHART_DAYS, district_sensors
@@ -74,23 +74,20 @@ def _add_period(page: WebPage, name: str, window: Window, lake: Lake, period: Pe
     def samples(tag: str, quantity: Quantity) -> list[Series]:
         return sensor_trace(lake, locale, window, tag, quantity, recent.sensors(tag, "used"))
 
-    add_district(
-        page,
-        site,
-        locale,
-        name,
-        recent,
-        alerts,
-        network,
-        sensors,
-        period.quality,
-        period.advice.get(name),
-        {},  # the search areas come last, as here they would push the charts far from their controls
-        period.outlooks.get(name),
-        samples if window.resolution == "samples" else None,
-        page.linked(locale.text("morning.edit_settings"), "/setup"),
+    content = DistrictContent(
+        name=name,
+        recent=recent,
+        alerts=alerts,
+        network=network,
+        sensors=sensors,
+        quality=period.quality,
+        advice=period.advice.get(name),
+        outlook=period.outlooks.get(name),
+        samples=samples if window.resolution == "samples" else None,
     )
+    add_district(page, site, locale, content, page.linked(locale.text("morning.edit_settings"), "/setup"))
     add_events(page, page.window)
+    # The search areas come last, as beside their alerts they would push the charts far from their controls.
     for alert in (alert for alert in alerts if alert["estimate"]):
         if search := leak_search(visit, alert["alert_id"]):
             add_search(page, locale, search, network.drawing if network else None)

@@ -9,7 +9,6 @@ from markupsafe import Markup
 from pipeline.daily.periods.balance import PeriodBalance, Term
 from pipeline.daily.periods.nesting import Span, district_spans
 from pipeline.lake.closing import closed_periods
-from pipeline.lake.narrowed import NarrowedLake
 from pipeline.report.drawing.page import Figure
 from pipeline.report.figures.balances import Balances, read_balances, read_district_balances, with_details
 from pipeline.report.origin.limits import error_sources
@@ -57,7 +56,7 @@ def _balances(visit: Visit, name: str | None, first: date, last: date, spans: Se
     if name is None or (first, last) == usual_period(visit):
         return visit.kept(("origin", first, last), lambda: with_details(lake, read_balances(site, lake, first, last)))
     names = sorted({name, *(span.district for span in spans if name in span.zones)})
-    own = NarrowedLake(lake, names)
+    own = lake.narrowed(district=names, subject=names)
     return visit.kept(
         ("origin", first, last, name), lambda: with_details(own, read_district_balances(site, own, first, last, names))
     )
