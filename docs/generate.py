@@ -8,7 +8,7 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from schemas.settings.alerts import Alerts
-from schemas.settings.district import District
+from schemas.settings.district import Defaults, District
 from schemas.settings.notifications import Notifications, Route
 from schemas.settings.planned_work import PlannedWork
 from schemas.settings.report import Report
@@ -23,7 +23,8 @@ _SECTIONS: dict[str, type[BaseModel]] = {
     "Top level": Settings,
     "`[[source]]`": Source,
     "`[sensor.TAG]`": Sensor,
-    "`[district.NAME]` and `[defaults]`": District,
+    "`[district.NAME]` and `[defaults]`": Defaults,
+    "`[district.NAME]` only": District,
     "`[[planned_work]]`": PlannedWork,
     "`[alerts]`": Alerts,
     "`[notifications]`": Notifications,
@@ -39,8 +40,8 @@ def settings_page() -> str:
         "",
         "A site is a folder with a `dmatwin.toml`, and every path in that file is relative to the folder.",
         "`dmatwin init` writes one to start from. An unknown key, unit or name is an error.",
-        "Each `[district.NAME]` table describes one district metered area (DMA). `[defaults]` takes the same keys for",
-        "all DMAs, and a DMA's own value wins.",
+        "Each `[district.NAME]` table describes one district metered area (DMA). `[defaults]` takes most of its keys",
+        "for all DMAs, and a DMA's own value wins.",
     ]
     for title, section in _SECTIONS.items():
         lines += ["", f"## {title}", "", "| key | default | meaning |", "|---|---|---|"]
@@ -48,7 +49,7 @@ def settings_page() -> str:
         lines += [
             f"| `{field.alias or key}` | {_default(field)} | {_meaning(field)} |"
             for key, field in fields
-            if field.description
+            if field.description and not (section is District and key in Defaults.model_fields)
         ]
     lines += ["", "## Units", "", "In any letter case, and with `³` for `3`. Gallons are US gallons.", ""]
     names = {"volume": "Volume", "flow": "Flow", "head": "Pressure and level"}

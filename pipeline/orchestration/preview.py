@@ -20,6 +20,7 @@ from pipeline.daily.restatement.settings_edits import settings_edits
 from pipeline.ingest.register import register_key
 from pipeline.lake import Lake, read_lake
 from pipeline.lake.files import MANIFEST, SPARE
+from pipeline.lake.state import SeenInputs
 from pipeline.orchestration import corrections, stages
 from pipeline.site.folder import Site
 
@@ -33,11 +34,17 @@ class Trial(NamedTuple):
 
 
 def print_preview(site: Site) -> None:
-    """Says nothing unless the settings, a model or the register have changed since days were published."""
+    """Says nothing unless the settings, a model or the register may have changed since days were published."""
     with read_lake(site) as lake:
-        if not lake.days("balance") or not _is_edited(site, lake):
+        if not lake.days("balance"):
             return
-    print("\nThe inputs have changed since the last run. Trying them on a scratch copy of the published days.")
+        if lake.state.seen_inputs is None:  # so nothing says what the inputs were
+            news = "An earlier version of dmatwin made the last run. Trying this one"
+        elif _is_edited(site, lake, lake.state.seen_inputs):
+            news = "The inputs have changed since the last run. Trying them"
+        else:
+            return
+    print(f"\n{news} on a scratch copy of the published days.")
     message, first, _ = try_edit(site)
     if first:
         print(f"Only the days from {first} on were tried, to save time. Earlier ones would be computed again too.")
@@ -58,12 +65,10 @@ def try_edit(site: Site, *, accepts_shrinkage: bool = False) -> Trial:
         return _try_run(trial, days[-1])
 
 
-def _is_edited(site: Site, lake: Lake) -> bool:
-    state = lake.state
-    seen, now = state.seen_inputs, present_inputs(site, lake)
+def _is_edited(site: Site, lake: Lake, seen: SeenInputs) -> bool:
+    state, now = lake.state, present_inputs(site, lake)
     return (
-        seen is None  # an earlier release published the days
-        or seen["models"] != now["models"]
+        seen["models"] != now["models"]
         or bool(settings_edits(seen["settings"], now["settings"]))
         or state.register_key != register_key(site)
         or any(edit["kind"] in WRITTEN_KINDS for edit in state.edits)

@@ -59,7 +59,7 @@ def propose(site: Site, network: Network | None, most_bytes: int | None = None) 
     signals = [new_signal(tag, series) for tag, series in inbox.series.items() if tag not in settings.sensor]
     if network is None:
         proposal.sensors = [unplaced_sensor(signal, has_model=False) for signal in signals]
-        proposal.districts = _districts_by_name(proposal.sensors)
+        _add_districts_by_name(proposal, settings)
         return proposal
     units: dict[str, list[str]] = defaultdict(list)
     for sensor in settings.sensor.values():
@@ -68,15 +68,27 @@ def propose(site: Site, network: Network | None, most_bytes: int | None = None) 
     return proposal
 
 
-def _districts_by_name(sensors: list[Proposed]) -> list[Proposed]:
-    """With no model, only a tag such as 'DMA3.inlet.flow' tells of a district."""
-    inflows = defaultdict(list)
-    for sensor in sensors:
-        if not sensor.obstacle and sensor.keys["measures"] == "flow" and (name := tag_words(sensor.name).inlet_of):
-            inflows[name].append(sensor.name)
-            sensor.keys["guessed"] = True
-    guess = "by the tags alone. Add any other inflows, and the outflows"
-    return [Proposed(name, {"inflows": tags}, {"inflows": guess}) for name, tags in inflows.items()]
+def _add_districts_by_name(proposal: Proposal, settings: Settings) -> None:
+    """With no model, only a tag such as 'DMA3.inlet.flow' tells of a district, unless the site has just one."""
+    new = {one.name: one for one in proposal.sensors if not one.obstacle and one.keys["measures"] == "flow"}
+    given = [tag for tag, sensor in settings.sensor.items() if sensor.measures == "flow" and not sensor.exclude]
+    tags = [*new] if settings.district else [*given, *new]
+    inflows, guess = defaultdict(list), "by the tags alone. Add any other inflows, and the outflows"
+    for tag in tags:
+        if name := tag_words(tag).inlet_of:
+            inflows[name].append(tag)
+    if tags and not inflows and not settings.district:
+        if own := tags if len(tags) == 1 else [tag for tag in tags if tag_words(tag).inlet_of is not None]:
+            inflows[settings.name] = own
+            guess = "no tag names a district, so the site is taken to be one. Add any other inflows, and the outflows"
+        else:
+            proposal.advice.append(
+                f"No tag says which district it feeds. Add a [district.NAME] table for each district, or one for the "
+                f"whole utility, and list its `inflows` and `outflows` from among {listed(tags, _MOST_LINKS_NAMED)}."
+            )
+    for tag in (tag for own in inflows.values() for tag in own if tag in new):
+        new[tag].keys["guessed"] = True
+    proposal.districts = [Proposed(name, {"inflows": own}, {"inflows": guess}) for name, own in inflows.items()]
 
 
 class _OnModel:

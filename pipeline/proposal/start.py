@@ -1,10 +1,10 @@
-"""Starts a site folder, or adds to its settings what new data show. No line that exists is changed or removed."""
+"""Starts a site folder, or adds to its settings what new data show. No line that the user wrote is changed."""
 
 import filecmp
 import re
 import shutil
 import tomllib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib.resources import files
 from pathlib import Path
 
@@ -25,6 +25,7 @@ _OPENING = """# A dmatwin site. Paths are relative to this folder. Check each li
 # and remove the # from what else you need. Then run `dmatwin check` on the folder.
 # docs/settings.md lists every key.
 """
+_GUESSED_ZONE = re.compile(r'(?m)^timezone = "[^"]*"  # GUESS: .*$')  # as `_top_keys` has it written
 _REGISTER_HINT = '# meters = "meters.csv"  # the customer register: meter_id, and node, x and y, or district'
 _NETWORK_HINT = '# network = "network.inp"  # an EPANET model adds the twin'
 
@@ -45,9 +46,14 @@ def start_site(
     path = folder / SETTINGS_FILE
     if folder.exists() and not folder.is_dir():
         raise SettingsError(f"{folder} is a file. Name a folder.")
-    old = open_site(folder) if path.exists() else None
+    old, old_text = (open_site(folder), toml_text(path)) if path.exists() else (None, "")
+    replaces_guess = False
+    if old and timezone and (guess := _GUESSED_ZONE.search(old_text)):
+        zone = checked(path, {"name": "", "timezone": timezone}, Settings).timezone
+        old = replace(old, settings=old.settings.model_copy(update={"timezone": zone}))
+        old_text, replaces_guess = old_text.replace(guess[0], key_line("timezone", zone), 1), True
     has_data = any(one.is_file() for one in folder.glob("inbox/**/*"))
-    if old and not (model or old.settings.network or has_data):
+    if old and not (model or old.settings.network or has_data or replaces_guess):
         raise SettingsError(f"{path} exists already. Edit it, or choose another folder.")
     network, copies = _model(folder, model, old)
     top = _top_keys(folder, old, network, timezone, crs, is_bare=network is None and not has_data)
@@ -65,7 +71,7 @@ def start_site(
         top.guesses["meters"] = "the file has a row for each meter, with its place"
     started = Started(path, proposal, top, _additions(proposal, settings))
     sheets = _sheets(folder, started, settings) if as_sheets else {}
-    text = _text(started, toml_text(path) if old else None, settings, in_sheets=set(sheets))
+    text = _text(started, old_text if old else None, settings, in_sheets=set(sheets))
     _check_syntax(path, text)
 
     for kind in () if has_data else ("scada", "amr"):

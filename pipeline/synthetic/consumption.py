@@ -53,14 +53,20 @@ def metered_use_m3(plan: Plan, district: District) -> tuple[Floats, list[TrueEve
     for event in plan.events:
         if event.district != district.name or not isinstance(event, MeterEvent):
             continue
-        kind, active = "customer_leak", active_steps(plan, event)
+        kind, active, note = "customer_leak", active_steps(plan, event), ""
         if isinstance(event, NightIrrigation):
             kind, active = "metered_night_use", active & night
         elif isinstance(event, MisplacedBusiness):
             kind, active = "misplaced_meter", active & is_at_work
+            note = (
+                f"It is in {district.name}, but meters.csv puts it in lower on every day. The days and the flow are "
+                "those of its extra consumption in working hours, which makes the mistake show."
+            )
         if active.any():
             meter = event_meter(plan, event)
             use_m3[meter, active] += event.flow_m3_per_h / STEPS_PER_HOUR
             where = district.meter_ids[meter]
-            true_events.append(TrueEvent(kind, district.name, where, *day_span(plan, active), event.flow_m3_per_h))
+            true_events.append(
+                TrueEvent(kind, district.name, where, *day_span(plan, active), event.flow_m3_per_h, note)
+            )
     return use_m3, true_events

@@ -33,6 +33,7 @@ class TrueEvent(NamedTuple):
     first_day: date
     last_day: date
     m3_per_h: float | None = None
+    note: str = ""
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,8 @@ from schemas.settings.dated import Dated, Day
 from schemas.settings.hydraulics import DistrictHydraulics
 
 
-class District(DistrictHydraulics, Dated):
-    DATE_KEYS: ClassVar[frozenset[str]] = frozenset({"change", "first_day", "until"})
-    FIXED_KEYS: ClassVar[frozenset[str]] = frozenset({"formerly"})
+class Defaults(DistrictHydraulics, Dated):
+    """The keys that `[defaults]` takes too."""
 
     inflows: tuple[Identifier, ...] = ()
     """Tags of the flow meters that feed the DMA."""
@@ -22,14 +21,6 @@ class District(DistrictHydraulics, Dated):
     """Tags of the level sensors of the DMA's tanks."""
     loggers: tuple[Identifier, ...] = ()
     """Tags of pressure loggers that stand for the average zone pressure (AZP), where no network places them."""
-    contains: tuple[Identifier, ...] = ()
-    """The DMAs nested directly inside this one, which makes it a zone."""
-    formerly: Identifier | None = None
-    """Its earlier name, whose history and alerts it keeps."""
-    first_day: Day | None = Field(None, alias="from")
-    """Its first day, if it has not always existed."""
-    until: Day | None = None
-    """Its last day, if it has been split, merged or given up."""
     connections: int | None = Field(None, ge=0)
     """The number of service connections; the count of the DMA's customer meters by default."""
     households: int | None = Field(None, ge=0)
@@ -83,6 +74,20 @@ class District(DistrictHydraulics, Dated):
     """The registered supply zone (zona de abastecimiento) in which the DMA lies, for Spain's return."""
     supply_pipe_l_per_connection_day: float | None = Field(None, ge=0)
     """Leakage from customers' supply pipes that the balance counts as consumption, for the UK's return."""
+
+
+class District(Defaults):
+    DATE_KEYS: ClassVar[frozenset[str]] = frozenset({"change", "first_day", "until"})
+    FIXED_KEYS: ClassVar[frozenset[str]] = frozenset({"formerly"})
+
+    contains: tuple[Identifier, ...] = ()
+    """The DMAs nested directly inside this one, which makes it a zone."""
+    formerly: Identifier | None = None
+    """Its earlier name, whose history and alerts it keeps."""
+    first_day: Day | None = Field(None, alias="from")
+    """Its first day, if it has not always existed."""
+    until: Day | None = None
+    """Its last day, if it has been split, merged or given up."""
 
     @model_validator(mode="after")
     def _dates_are_in_order(self) -> Self:

@@ -12,7 +12,7 @@ from schemas.errors import suggestion
 from schemas.settings.alerts import Alerts
 from schemas.settings.base import Section, ZoneName
 from schemas.settings.dated import Change, change_problems
-from schemas.settings.district import District, with_defaults
+from schemas.settings.district import Defaults, District, with_defaults
 from schemas.settings.notifications import Notifications
 from schemas.settings.planned_work import PlannedWork
 from schemas.settings.references import reference_problems, zones_around
@@ -52,7 +52,7 @@ class Settings(Section):
     """A new `network`, from the day `from`."""
     source: tuple[Source, ...] = ()
     sensor: dict[str, Sensor] = Field(default_factory=dict)
-    defaults: District = District()
+    defaults: Defaults = Defaults()
     district: dict[str, District] = Field(default_factory=dict)
     planned_work: tuple[PlannedWork, ...] = ()
     alerts: Alerts = Alerts()
@@ -64,6 +64,20 @@ class Settings(Section):
     def _names_a_file(cls, given: Any, info: ValidationInfo) -> Any:
         if isinstance(given, dict):
             raise ValueError(f"this key names a spreadsheet. Did you mean '{str(info.field_name)[:-1]}'?")
+        return given
+
+    @field_validator("defaults", mode="before")
+    @classmethod
+    def _suits_all_districts(cls, given: Any) -> Any:
+        of_one = [key for key in District.file_keys() if key not in Defaults.file_keys()]
+        if found := [key for key in of_one if isinstance(given, dict) and key in given]:
+            cure = "Move it to that district's [district.NAME] table."
+            dated = " To date a default, put it in a [[defaults.change]] with its `from`."
+            raise ValueError(
+                "\n".join(
+                    f"'{key}' describes one district. {cure}" + dated * (key in ("from", "until")) for key in found
+                )
+            )
         return given
 
     @model_validator(mode="before")

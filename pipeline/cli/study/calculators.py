@@ -5,13 +5,13 @@ from typing import Annotated
 
 import typer
 
-from pipeline.cli.study.options import Format, Output, OutputFormat, deliver, number_option
+from pipeline.cli.study.options import PlainFormat, PlainOutput, PlainOutputFormat, deliver, number_option
 
 
 def rising_main(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="The main and the pipes' prices, in TOML.")],
-    output_format: OutputFormat = Format.table,
-    output: Output = None,
+    output_format: PlainOutputFormat = PlainFormat.table,
+    output: PlainOutput = None,
 ) -> None:
     """Choose the diameter of a pumped main with the least yearly cost."""
     from pipeline.studies.calculators import study_rising_main
@@ -27,8 +27,8 @@ def surge(
     wall: Annotated[float, number_option("--wall", "MM", "Its thickness.")],
     material: Annotated[str, typer.Option(metavar="NAME", help="steel, ductile-iron, cast-iron, concrete, pvc or pe.")],
     stop_time: Annotated[float | None, number_option("--stop-time", "S", "Of the flow; estimated by default.")] = None,
-    output_format: OutputFormat = Format.table,
-    output: Output = None,
+    output_format: PlainOutputFormat = PlainFormat.table,
+    output: PlainOutput = None,
 ) -> None:
     """Screen a pumped main for the surge of a pump trip."""
     from pipeline.studies.calculators import study_surge

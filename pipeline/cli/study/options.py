@@ -21,6 +21,14 @@ class Format(StrEnum):
     geojson = "geojson"
 
 
+class PlainFormat(StrEnum):
+    """For a study whose rows have no place on a map."""
+
+    table = "table"
+    json = "json"
+    csv = "csv"
+
+
 def number_option(flag: str, metavar: str, description: str, low: float = 1e-3, high: float = 1e6) -> Any:
     """For a parameter of type `float`. Unlike a plain range, it refuses `nan`."""
 
@@ -39,6 +47,14 @@ def _output(text: str) -> Path:
     if (path := Path(text)).suffix.lower() not in (".html", ".htm", ".csv", ".geojson", ".gpkg"):
         raise typer.BadParameter(
             f"give '{text}' a name that ends in .html for the page, or in .csv, .geojson or .gpkg."
+        )
+    return path
+
+
+def _plain_output(text: str) -> Path:
+    if (path := Path(text)).suffix.lower() not in (".html", ".htm", ".csv"):
+        raise typer.BadParameter(
+            f"give '{text}' a name that ends in .html for the page, or in .csv. This study has no map."
         )
     return path
 
@@ -78,13 +94,19 @@ Output = Annotated[
     Path | None,
     typer.Option(parser=_output, metavar="FILE", help="The page as .html, or the rows as .csv, .geojson or .gpkg."),
 ]
+PlainOutputFormat = Annotated[PlainFormat, typer.Option("--format")]
+PlainOutput = Annotated[
+    Path | None, typer.Option(parser=_plain_output, metavar="FILE", help="The page as .html, or the rows as .csv.")
+]
 Crs = Annotated[
     str | None,
     typer.Option("--crs", parser=_crs, metavar="CRS", help="The model's coordinate system, such as EPSG:25830."),
 ]
 
 
-def deliver(findings: "Findings", output_format: Format, output: Path | None, crs: str | None = None) -> None:
+def deliver(
+    findings: "Findings", output_format: Format | PlainFormat, output: Path | None, crs: str | None = None
+) -> None:
     findings.crs = crs or findings.crs
     findings.deliver(output_format.value, output)
     for failure in findings.failures:

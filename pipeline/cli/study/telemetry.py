@@ -7,10 +7,10 @@ import typer
 
 from pipeline.cli.options import SiteFolder, day_option
 from pipeline.cli.study.options import (
-    Format,
     OtherBursts,
-    Output,
-    OutputFormat,
+    PlainFormat,
+    PlainOutput,
+    PlainOutputFormat,
     ProductionCost,
     deliver,
     number_option,
@@ -28,8 +28,8 @@ def tracking(
     last: Annotated[date, day_option("--to", "The last day.")],
     flow_meter: Annotated[str | None, typer.Option(metavar="TAG", help="The meter of the valve's flow.")] = None,
     upstream: Annotated[str | None, typer.Option(metavar="TAG", help="The logger at the valve's inlet.")] = None,
-    output_format: OutputFormat = Format.table,
-    output: Output = None,
+    output_format: PlainOutputFormat = PlainFormat.table,
+    output: PlainOutput = None,
 ) -> None:
     """Check how well a valve in service holds its set point."""
     from pipeline.site.folder import open_site
@@ -48,8 +48,8 @@ def savings(
     last: Annotated[date | None, day_option("--to", "The last day; a week after by default.")] = None,
     production_cost: ProductionCost = None,
     other_bursts: OtherBursts = OTHER_BURSTS_PCT,
-    output_format: OutputFormat = Format.table,
-    output: Output = None,
+    output_format: PlainOutputFormat = PlainFormat.table,
+    output: PlainOutput = None,
 ) -> None:
     """Measure leakage before and after a change of pressure."""
     from pipeline.site.folder import open_site
@@ -72,8 +72,8 @@ def zone_pressure(
         float | None,
         number_option("--loss-pct", "PCT", "The mean point's share of the loss between them; 74 by default.", 0, 500),
     ] = None,
-    output_format: OutputFormat = Format.table,
-    output: Output = None,
+    output_format: PlainOutputFormat = PlainFormat.table,
+    output: PlainOutput = None,
 ) -> None:
     """Compare the methods for a district's average pressure and night-day factor."""
     from pipeline.site.folder import open_site

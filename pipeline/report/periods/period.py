@@ -54,8 +54,8 @@ def period_files(site: Site, lake: Lake, first: date, last: date, closing: Closi
         held = f"The site's days run from {days[0]} to {days[-1]}." if days else "Run the site first."
         log.warning("No DMA has a balance from %s to %s, so that period gets no report. %s", first, last, held)
         return {}
-    if missing := missing_text(Locale(Report()), balances, balances.whole):
-        log.warning("%s", missing)
+    if not closing and (missing := missing_text(Locale(Report()), balances, balances.whole)):
+        log.warning("%s", missing)  # a closing gives this among its own warnings
     balances = with_details(lake, balances)
     system = read_system(site, lake, balances)
     whole, districts = (

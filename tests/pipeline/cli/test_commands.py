@@ -134,3 +134,9 @@ def test_help_imports_no_heavy_library():
         [sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True, check=True
     ).stdout.split()
     assert {"numpy", "pandas", "duckdb", "pydantic", "pyarrow"}.isdisjoint(modules)
+
+
+@pytest.mark.parametrize(("option", "cure"), [("--format=geojson", "'csv'"), ("--output=a.gpkg", "has no map")])
+def test_a_study_with_no_map_refuses_one_before_it_starts(option, cure):
+    outcome = dmatwin("study", "rising-main", "absent.toml", option)
+    assert outcome.status == 2 and cure in outcome.err

@@ -93,6 +93,7 @@ def _closed(_open):
     outcome = dmatwin("close", folder, "--period", "2025-01")
     assert outcome.status == 0, outcome.err
     assert "District-days with no balance: 56." in outcome.err and "had not been run" not in outcome.err
+    assert outcome.err.count(" 56") == 1
     return folder, january(folder), report(folder, "--from", "2025-01-29", "--to", "2025-01-31")
 
 

@@ -7,7 +7,7 @@ import pytest
 from pipeline import query_site
 from pipeline.daily.restatement.settings_edits import written_keys
 from pipeline.site.folder import open_site
-from tests.sites import reads, register_l, samples, write_file
+from tests.sites import SCADA, reads, register_l, samples, write_file, write_settings
 from tests.support import dmatwin
 
 # The main is drawn towards its reservoir, and 12 is both a node and a link. The model draws 54 m3/h, 18 of it below
@@ -131,3 +131,31 @@ def test_a_totaliser_named_as_a_meter_and_a_billing_sheet_need_no_column_set(tmp
     outcome = dmatwin("init", tmp_path, "--timezone", "UTC")
     assert "value_column" not in outcome.out
     assert open_site(tmp_path).settings.sensor["Bulk meter"].reading == "register"
+
+
+@pytest.mark.parametrize(
+    ("tags", "inflows"),
+    [(["Bulk meter"], ("Bulk meter",)), (["Inlet flow", "Dairy"], ("Inlet flow",)), (["Well", "Dairy"], None)],
+)
+def test_a_site_with_no_model_is_one_district_where_its_inflow_is_plain(tmp_path, tags, inflows):
+    write_file(tmp_path, "inbox/scada/flows.csv", samples("1h", **{f"{tag} (m3/h)": VALVE for tag in tags}))
+    out, settings = dmatwin("init", tmp_path, "--timezone", "UTC").out, open_site(tmp_path).settings
+    assert boundaries(settings) == ([(inflows, ())] if inflows else [])
+    assert settings.sensor[tags[0]].guessed if inflows else "No tag says which district" in out
+
+
+def test_a_sensor_that_the_user_completed_closes_its_district(tmp_path):
+    write_settings(tmp_path, SCADA + '[sensor.FT1]\nmeasures = "flow"\nunit = "m3/h"\n')
+    write_file(tmp_path, "inbox/scada/flows.csv", samples("1h", FT1=VALVE))
+    assert "taken to be one" in dmatwin("init", tmp_path).out
+    assert boundaries(open_site(tmp_path).settings) == [(("FT1",), ())]
+    assert "nothing to add" in (again := dmatwin("init", tmp_path).out) and "to settle" not in again
+
+
+def test_a_time_zone_replaces_a_guessed_one_and_no_other(tmp_path):
+    assert dmatwin("init", tmp_path).status == 0
+    assert "not a time zone" in dmatwin("init", tmp_path, "--timezone", "Madrid").err
+    assert dmatwin("init", tmp_path, "--timezone", "Europe/Madrid").status == 0
+    assert '\ntimezone = "Europe/Madrid"\n' in (tmp_path / "dmatwin.toml").read_text()
+    assert dmatwin("init", tmp_path, "--timezone", "Europe/Rome").status == 2
+    assert open_site(tmp_path).settings.timezone == "Europe/Madrid"

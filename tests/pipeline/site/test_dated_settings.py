@@ -97,3 +97,9 @@ def test_the_network_changes_on_its_day(tmp_path):
 def test_errors_name_the_key_and_the_date(tmp_path, text, message):
     with pytest.raises(SettingsError, match=message):
         site_with(tmp_path, text)
+
+
+@pytest.mark.parametrize("line", ['formerly = "a"', 'contains = ["north"]', "from = 2025-03-01", "until = 2025-03-01"])
+def test_the_defaults_take_no_key_of_one_district(tmp_path, line):
+    with pytest.raises(SettingsError, match=f"defaults: '{line.split()[0]}' describes one district. Move it"):
+        site_with(tmp_path, f"[defaults]\n{line}\n")
