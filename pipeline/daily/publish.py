@@ -11,13 +11,15 @@ from pathlib import Path
 from pipeline.daily.plan import LEAKS_MARK, day_states, note_settled, spans_sql, work_of
 from pipeline.daily.restatement.history import fresh_balances_sql
 from pipeline.days import batches
-from pipeline.lake import LakeWriter, digest, literal, parquet_scan
+from pipeline.lake import LakeWriter, digest, empty, literal, parquet_scan
 from pipeline.lake.files import STAGED, folder_checksum
+from pipeline.lake.sql import quoted
+from pipeline.lake.writer import DISTRICT_FILE_ROWS
 from pipeline.site.folder import Site
 from schemas.tables import TABLES
 
 _ABANDONED_S = 3600  # a job writes its folder in seconds, so one that is unfinished after this was killed
-_NODE_HOURS_AT_ONCE = 6_000_000  # bounds the rows of one merge
+_ROWS_AT_ONCE = 6_000_000  # bounds one merge
 RESULT_TABLES = (
     *("balance", "balance_terms", "balance_errors", "balance_bounds", "transfers", "night_flow", "twin_days"),
     *("node_results", "zone_hours", "modelled_hours", "model_fit", "water_age", "residuals", "published"),
@@ -82,30 +84,52 @@ def _merge(lake: LakeWriter, folders: list[Path]) -> set[date]:
     )
     _register_owners(lake)
     _register_drafts(lake, first, last)
-    nodes = {name: work_of(facts) for name, facts in lake.state.groups.items()}
     used: dict[date, set[int]] = defaultdict(set)
     for day, folder in lake.rows("SELECT DISTINCT result_day, folder FROM chosen"):
         used[day].add(folder)
-    for days in batches(used, _NODE_HOURS_AT_ONCE, dict.fromkeys(used, 24 * sum(nodes.values()))):
-        for name in RESULT_TABLES:
-            owner, columns = _owner(name), ", ".join(f'"{column}"' for column in TABLES[name].names)
-            by_day = TABLES[name].split_by == "day"
-            rows = f"""SELECT {columns} FROM {lake.table(name, days[0], days[-1])} AS old ANTI JOIN (
-                    SELECT name, result_day AS day, result_day::TIMESTAMPTZ AS start,
-                        (result_day + 1)::TIMESTAMPTZ AS past
-                    FROM chosen JOIN owners USING (group_name) WHERE kind = '{_OWNER_KINDS[owner]}'
-                        AND result_day BETWEEN first_day AND last_day
-                        AND result_day BETWEEN '{days[0]}' AND '{days[-1]}'
-                ) AS new ON old.{owner} = new.name
-                    AND {"old.day = new.day" if by_day else "old.time >= start AND old.time < past"}"""
-            for n in sorted(set().union(*(used[day] for day in days))):
-                if (folders[n] / name).exists():
-                    rows += f""" UNION ALL SELECT {columns} FROM {parquet_scan([folders[n] / name])}
-                        SEMI JOIN (FROM chosen WHERE folder = {n}) USING (group_name, result_day)"""
-            before = lake.table(name, days[0], days[-1])
-            if _replace(lake, name, days, rows, "drafts") and name == "balance":
-                _note_fresh(lake, f"FROM {lake.table(name, days[0], days[-1])} EXCEPT FROM {before}")
+    nodes = sum(map(work_of, lake.state.groups.values()))
+    for name in RESULT_TABLES:
+        rows_a_day = 24 * nodes if name == "node_results" else nodes  # no other table has many more
+        is_by_district = name == "node_results" and rows_a_day > 2 * DISTRICT_FILE_ROWS
+        for days in batches(used, 0 if is_by_district else _ROWS_AT_ONCE, dict.fromkeys(used, rows_a_day)):
+            new = _chosen_rows(name, days, {n: folders[n] for day in days for n in sorted(used[day])})
+            if is_by_district:
+                districts = [one for (one,) in lake.rows(f"SELECT name FROM {_chosen_owners(name, days)}")]
+                lake.replace_districts(name, days[0], districts, new)
+            else:
+                _merge_days(lake, name, days, new)
     return set(used)
+
+
+def _chosen_rows(name: str, days: list[date], folders: dict[int, Path]) -> str:
+    """SQL for a table's staged rows that are to be published on consecutive `days`. `folders` are by number."""
+    columns = ", ".join(map(quoted, TABLES[name].names))
+    selects = [
+        f"""SELECT {columns} FROM {parquet_scan([folder / name])}
+        SEMI JOIN (FROM chosen WHERE folder = {n}) USING (group_name, result_day)
+        WHERE result_day BETWEEN '{days[0]}' AND '{days[-1]}'"""
+        for n, folder in folders.items()
+        if (folder / name).exists()
+    ]
+    return " UNION ALL ".join([f"FROM {empty(name)}", *selects])
+
+
+def _chosen_owners(name: str, days: list[date]) -> str:
+    """SQL for a FROM clause: each district, sensor or group whose rows of a table are replaced, and on which day."""
+    return f"""(
+        SELECT name, result_day AS day, result_day::TIMESTAMPTZ AS start, (result_day + 1)::TIMESTAMPTZ AS past
+        FROM chosen JOIN owners USING (group_name) WHERE kind = '{_OWNER_KINDS[_owner(name)]}'
+            AND result_day BETWEEN first_day AND last_day AND result_day BETWEEN '{days[0]}' AND '{days[-1]}')"""
+
+
+def _merge_days(lake: LakeWriter, name: str, days: list[date], new_rows: str) -> None:
+    before = lake.table(name, days[0], days[-1])
+    on_the_day = "old.day = new.day" if TABLES[name].split_by == "day" else "old.time >= start AND old.time < past"
+    rows = f"""SELECT {", ".join(map(quoted, TABLES[name].names))} FROM {before} AS old
+        ANTI JOIN {_chosen_owners(name, days)} AS new ON old.{_owner(name)} = new.name AND {on_the_day}
+        UNION ALL {new_rows}"""
+    if _replace(lake, name, days, rows, "drafts") and name == "balance":
+        _note_fresh(lake, f"FROM {lake.table(name, days[0], days[-1])} EXCEPT FROM {before}")
 
 
 def _register_drafts(lake: LakeWriter, first: date, last: date) -> None:
@@ -143,7 +167,7 @@ def _drop_orphans(lake: LakeWriter) -> set[date]:
         suspect = set(lake.days(name) if owners_changed else ())
         if _owner(name) == "district" and name != "balance":
             suspect &= changed  # `balance` came first, and shows the days, which spares reading all node results
-        for days in batches(suspect, _NODE_HOURS_AT_ONCE, lake.row_counts(name)):
+        for days in batches(suspect, _ROWS_AT_ONCE, lake.row_counts(name)):
             rows = lake.table(name, days[0], days[-1])
             within = "old.day BETWEEN first_day AND last_day"
             if TABLES[name].split_by != "day":

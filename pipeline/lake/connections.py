@@ -1,7 +1,7 @@
 """DuckDB's databases in memory, and the reuse of them.
 
 Starting one takes as long as several small queries, and a run opens the lake some twenty times. So a database that
-served a small lake is emptied and kept for the next. It serves one connection at a time, as its settings are global.
+did little work is emptied and kept for the next. It serves one connection at a time, as its settings are global.
 """
 
 import atexit

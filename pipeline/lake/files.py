@@ -5,7 +5,7 @@ import shutil
 import sys
 import time
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NotRequired, TypedDict, TypeVar
 
@@ -33,6 +33,22 @@ class Part(TypedDict):
     days: Days
     checksum: NotRequired[str]
     columns: NotRequired[str]  # a fingerprint of the names of the columns that it was written with
+    districts: NotRequired[list[str]]  # the first and last name in it, if it is one of several files of a day
+
+
+def added_up(entries: Iterable[tuple[int, str]]) -> tuple[int, str]:
+    """The count and digest of rows that lie in several places. A digest is a sum over the rows."""
+    entries = list(entries)
+    return sum(rows for rows, _ in entries), f"{sum(int(hashed, 16) for _, hashed in entries):X}"
+
+
+def days_of(parts: Iterable[Part]) -> Days:
+    """Of all the files of a table."""
+    days: Days = {}
+    for part in parts:
+        for day, entry in part["days"].items():
+            days[day] = added_up([days[day], entry]) if day in days else entry
+    return days
 
 
 def checksum(path: Path) -> str:

@@ -15,7 +15,7 @@ import duckdb
 
 from pipeline.days import day_start_s, shift
 from pipeline.lake.connections import BorrowedDatabase
-from pipeline.lake.files import WHOLE, Part, has_checksum
+from pipeline.lake.files import WHOLE, Part, days_of, has_checksum
 from pipeline.lake.locks import readers_lock
 from pipeline.lake.manifest import Manifest, read_manifest, repair_advice
 from pipeline.lake.shared_reading import SharedReading
@@ -34,8 +34,8 @@ if TYPE_CHECKING:
 
 # Their rows are stamped with the clock as they are written, after the digest was made, so it cannot verify them.
 _STAMPED_TABLES = ("balance_history", "alert_log", "outbox")
-# Judgement: beyond this a new database costs little beside the work, and closing the last gives its memory back.
-_SMALL_LAKE_ROWS = 2_000_000
+# Judgement: after work on more rows a new database costs little beside it, and closing the last gives its memory back.
+_FEW_ROWS = 2_000_000
 
 QueryResult = duckdb.DuckDBPyConnection  # which DuckDB gives for rows that are yet to be fetched
 
@@ -61,8 +61,9 @@ class Lake:
         return self
 
     def __exit__(self, error: object = None, *_: object) -> None:
-        is_small = sum(rows for _, part in self.parts() for rows, _ in part["days"].values()) <= _SMALL_LAKE_ROWS
-        self._database.close(may_serve_again=is_small and self._has_only_selected and error is None)
+        used = (part for parts in self._parts.values() for part in parts if part["file"] in self._sound)
+        did_little = sum(rows for part in used for rows, _ in part["days"].values()) <= _FEW_ROWS
+        self._database.close(may_serve_again=did_little and self._has_only_selected and error is None)
 
     def narrowed(self, **wanted: Collection[str]) -> Self:
         """As if its tables held only the rows with these values, so that code which reads all can serve a few.
@@ -184,15 +185,14 @@ class Lake:
 
     def row_counts(self, name: str) -> dict[date, int]:
         """Rows on each day that has any, in order."""
-        counts = {day: rows for part in self._parts[name] for day, (rows, _) in part["days"].items()}
-        return {date.fromisoformat(day): counts[day] for day in sorted(counts)}
+        return {date.fromisoformat(day): rows for day, (rows, _) in sorted(days_of(self._parts[name]).items())}
 
     def days(self, name: str) -> list[date]:
         return list(self.row_counts(name))
 
     def digests(self, name: str) -> dict[str, str]:
         """A digest of the rows of each day, by ISO date. It changes when they do."""
-        return {day: hashed for part in self._parts[name] for day, (_, hashed) in part["days"].items()}
+        return {day: hashed for day, (_, hashed) in days_of(self._parts[name]).items()}
 
     def _parts_within(self, name: str, first: date | None, last: date | None) -> list[Part]:
         low, high = str(first or date.min), str(last or date.max)

@@ -6,7 +6,8 @@ import dataclasses
 import json
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from bisect import bisect
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import date
 from pathlib import Path
@@ -14,7 +15,7 @@ from typing import TYPE_CHECKING
 
 from pipeline.console import log, progress
 from pipeline.days import batches, day_start_s
-from pipeline.lake.files import WHOLE, Days, Part, checksum, flush, patiently
+from pipeline.lake.files import WHOLE, Days, Part, added_up, checksum, flush, patiently
 from pipeline.lake.housekeeping import tidy
 from pipeline.lake.locks import READERS
 from pipeline.lake.manifest import Manifest, keep_copy, read_manifest, remove_copy, write_manifest
@@ -32,6 +33,9 @@ if TYPE_CHECKING:
     from duckdb import DuckDBPyConnection
 
 _ROWS_PER_FILE = 500_000  # days of one year share a file up to this size: few files, yet a quick rewrite
+DISTRICT_FILE_ROWS = (
+    245_760  # of `replace_districts`. Judgement: two row groups; smaller files would swell the manifest
+)
 # A block of meters is read by whole row groups. Small groups waste less of that, and large ones compress better.
 _ROW_GROUPS_PER_FILE = 32
 _FEWEST_GROUP_ROWS = 2**14
@@ -96,6 +100,34 @@ class LakeWriter(Lake):
                 self._rewrite_year(table, year, days_changed, added, source, rows if hasattr(rows, "schema") else None)
         return {date.fromisoformat(day) for day in changed}
 
+    def replace_districts(self, name: str, day: date, districts: Collection[str], rows: str) -> None:
+        """Make `rows`, which are all of this day and these districts, all that the table holds of them.
+
+        The day is stored in files by ranges of districts' names. Only those that may hold one of these are rewritten.
+        """
+        table, old, untouched = TABLES[name], list[Part](), list[str]()
+        for part in self._parts_within(name, day, day):
+            if (names := part.get("districts")) and not any(names[0] <= one <= names[1] for one in districts):
+                untouched.append(names[0])
+            else:
+                old.append(part)
+        others = f"district NOT IN (SELECT unnest([{', '.join(map(literal, districts))}]::VARCHAR[]))"
+        kept = f"FROM {self._scan(table, old)} WHERE {self._on(table, [day])} AND {others}"
+        with self._typed(table, f"{kept} UNION ALL BY NAME ({rows})") as source:
+            sql = f"SELECT district, count(*), {digest_sql(table.names)} FROM {source} GROUP BY 1 ORDER BY 1"
+            entries = {district: (count, hashed) for district, count, hashed in self.rows(sql)}
+            if added_up(entries.values()) == added_up(part["days"][str(day)] for part in old):
+                return
+            new = []
+            for own in _district_ranges(entries, sorted(untouched)):
+                within = f"(FROM {source} WHERE district BETWEEN {literal(own[0])} AND {literal(own[-1])})"
+                new.append(self._write(table, within, {str(day): added_up(entries[one] for one in own)}))
+                new[-1]["districts"] = [own[0], own[-1]]
+        if any(len(part["days"]) > 1 for part in old):
+            self.replace_days(name, [day], None)  # the day was small, and its one file holds others too
+        parts = [part for part in self._parts[name] if part not in old]
+        self._parts[name] = sorted(parts + new, key=lambda part: part["file"])
+
     def clear(self, name: str) -> None:
         self._parts[name] = []
 
@@ -139,7 +171,7 @@ class LakeWriter(Lake):
         most_rows = _ROWS_PER_FILE // 24 if holds_a_day_per_row else _ROWS_PER_FILE
         # New days join the file before them while it has room.
         before = [part for part in of_year if max(part["days"]) < min(changed)][-1:]
-        if before and new and _rows(before[0]["days"]) + new[min(new)][0] <= most_rows:
+        if before and new and "districts" not in before[0] and _rows(before[0]["days"]) + new[min(new)][0] <= most_rows:
             old += before
         kept = {day: entry for part in old for day, entry in part["days"].items() if day not in changed}
         files: list[Days] = []
@@ -276,6 +308,19 @@ def writers_turn(folder: Path, most_wait_s: float | None = None) -> Iterator[Pat
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
         lock.release()
+
+
+def _district_ranges(entries: dict[str, tuple[int, str]], untouched: list[str]) -> list[list[str]]:
+    """The districts of each new file. None reaches across a file that stays: `untouched` has a name in each."""
+    ranges: list[list[str]] = []
+    room = 0
+    for district, (rows, _) in entries.items():
+        if not ranges or rows > room or bisect(untouched, district) != bisect(untouched, ranges[-1][0]):
+            ranges.append([])
+            room = DISTRICT_FILE_ROWS
+        ranges[-1].append(district)
+        room -= rows
+    return ranges
 
 
 def _is_empty(rows: str | pa.Table | pd.DataFrame | None) -> bool:
