@@ -22,7 +22,7 @@ from twin.losses.daily import DayBalance, day_balance
 from twin.losses.diagnosis.doubt import in_doubt
 from twin.losses.evidence import Evidence
 from twin.losses.pressure import leakage_profile
-from twin.losses.status import supply_is_known
+from twin.losses.status import hours_are_known
 from twin.losses.weeks.estimate import WeeksEstimate, estimate_over_weeks
 from twin.losses.weeks.window import Window
 
@@ -79,7 +79,7 @@ class Balancer:
         """The window is fitted once, at the first pressures. Those of later passes differ little."""
         if self.evidence.is_intermittent or self._fit_failed:  # such a day is balanced alone
             return None
-        if self._weeks is None and self.window and self.window.is_long_enough and supply_is_known(self.evidence):
+        if self._weeks is None and self.window and self.window.is_long_enough and hours_are_known(self.evidence):
             profile = leakage_profile(self.evidence, zone_pressure_m)
             try:
                 self._weeks = estimate_over_weeks(self.evidence, self.window, profile)
@@ -148,7 +148,7 @@ class DayReader:
             balancer = balancers[name] if balancers else self.balancer(name, day)
             if (known := balancer.evidence).is_intermittent:
                 intermittent.add(name)
-            elif supply_is_known(known):
+            elif hours_are_known(known):
                 no_use: tuple[list[str], Floats] = ([], np.zeros((0, len(known.clock_hours))))
                 nodes, use = self._use.get((name, day), no_use) if known.reads else no_use
                 unsteered = balancer.without_loggers()

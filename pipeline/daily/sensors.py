@@ -13,7 +13,7 @@ from twin.arrays import Floats
 from twin.losses.evidence import BulkSensor
 
 _TANK_ACCURACY_PCT = 3.0  # judgement: the 95% confidence limit of a tank's plan area
-_SUPPLY_SHARES = ("dry_share", "disturbed_share", "usual_dry_share")
+_SUPPLY_SHARES = ("dry_share", "disturbed_share", "usual_dry_share", "spread_share")
 _HALF_SLICE_M = 0.005  # the plan area is the volume of a slice of 1 cm around the level, over its height
 
 
@@ -47,7 +47,7 @@ class SensorHours:
         self.place = {tag: n for n, tag in enumerate(tags)}
         columns = ("value", "start_value", "end_value", "measured_share", "interpolated_share")
         arrays = hourly_arrays(lake, "sensor_hours", "sensor", tags, (*columns, *_SUPPLY_SHARES), first, last)
-        self._supply_shares = [np.nan_to_num(arrays[column]) for column in _SUPPLY_SHARES]
+        self._supply_shares = {column: np.nan_to_num(arrays[column]) for column in _SUPPLY_SHARES}
         self.value, self.start_value, self.end_value = (arrays[column] for column in columns[:3])
         self.measured_share, self.interpolated_share = (np.nan_to_num(arrays[column]) for column in columns[3:])
 
@@ -67,10 +67,8 @@ class SensorHours:
                     flow, area_m2 = _storage(self.start_value[at], self.end_value[at], tank_volumes.get(tag))
                 shares = self.measured_share[at], self.interpolated_share[at]
                 is_shared = tag in self.settings.shared_meters
-                dry, disturbed, usual_dry = (share[at] for share in self._supply_shares)
-                sensors.append(
-                    BulkSensor(tag, term, flow, *shares, accuracy_pct, is_shared, area_m2, dry, disturbed, usual_dry)
-                )
+                others = {column: share[at] for column, share in self._supply_shares.items()}
+                sensors.append(BulkSensor(tag, term, flow, *shares, accuracy_pct, is_shared, area_m2, **others))
         return sensors
 
     def logger_pressure_m(self, name: str, hours: slice) -> Floats | None:

@@ -77,6 +77,7 @@ SENSOR_HOURS = Table(
         number("dry_share", "Of an inflow meter's hour, the share in which its DMA was shut off."),
         number("disturbed_share", "The share in which its DMA, or one within it, was shut off or refilling."),
         number("usual_dry_share", "The mean `dry_share` of the fortnight up to this hour."),
+        number("spread_share", "The part of its estimated share that is spread from a totaliser's known volume."),
     ),
     split_by="time",
     public=False,

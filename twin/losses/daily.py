@@ -104,7 +104,7 @@ def day_balance(day: Evidence, zone_pressure_m: Floats | None = None, weeks: Wee
         if night is not None and np.isnan(night.leakage_m3_per_h):
             night = None
         return DayBalance("incomplete", ["supply_unknown"], pressure_m, night, hours_under_pressure=np.nan)
-    if day.reads is None and not status.supply_is_hourly(day):
+    if day.reads is None and status.supply_is_too_coarse(day):
         return DayBalance("incomplete", ["supply_too_coarse"], pressure_m, None)
 
     measured, notes = measured_day.ledger, [*day.settings_notes, *measured_day.notes]
@@ -192,6 +192,8 @@ def measure_day(day: Evidence, zone_pressure_m: Floats | None) -> MeasuredDay:
     notes = list(profile.notes)
     if status.supply_is_estimated(day):
         notes.append("supply_estimated")
+    if status.supply_is_interpolated(day):
+        notes.append("supply_interpolated")
     notes += consumption.notes
     if day.reads is not None and status.consumption_is_estimated(day.reads):
         notes.append("use_estimated")

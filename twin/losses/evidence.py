@@ -31,6 +31,8 @@ class BulkSensor:
     dry_share: Floats | None = None  # of each hour, in which the district was shut off
     disturbed_share: Floats | None = None  # in which it was shut off, or its mains and customers' tanks were refilling
     usual_dry_share: Floats | None = None  # of the fortnight up to the hour
+    # Of each hour, the part of its estimated share that is spread from the volume between two reads of a totaliser.
+    spread_share: Floats | float = 0.0
 
     @property
     def sign(self) -> int:
@@ -40,6 +42,11 @@ class BulkSensor:
     @property
     def estimated_share(self) -> Floats:
         return np.maximum(1 - self.measured_share - self.interpolated_share, 0)
+
+    @property
+    def copied_share(self) -> Floats:
+        """Of each hour, the estimated part that no volume bears out, as it is taken from other days."""
+        return np.maximum(self.estimated_share - self.spread_share, 0)
 
 
 def disturbed_hours(bulk: Sequence[BulkSensor], hours: int) -> Flags:

@@ -56,7 +56,8 @@ def top_down_ledger(day: Evidence, reads: MeterReads) -> tuple[Ledger, list[str]
     mistimed_m3 = _mistimed_m3(day, reads)
     timing = Error("use_timing", terms(billed_metered=_LIMIT_PER_MISTIMED * mistimed_m3), systematic=True)
     ledger = supply_ledger(day, day_factor_h=0.0) + consumption.ledger + Ledger(terms(), nonzero_errors(timing))
-    notes = ["supply_estimated"] * status.supply_is_estimated(day) + consumption.notes
+    notes = ["supply_estimated"] * status.supply_is_estimated(day)
+    notes += ["supply_interpolated"] * status.supply_is_interpolated(day) + consumption.notes
     notes += ["use_estimated"] * status.consumption_is_estimated(reads)
     notes += ["use_while_shut_off"] * _is_drawn_while_dry(day, reads)
     is_well_timed = abs(mistimed_m3) <= _WELL_TIMED_SHARE * reads.metered_m3_per_h.sum()

@@ -1,7 +1,7 @@
 """Why a day is final, provisional or incomplete.
 
-incomplete    There is no balance: `supply_is_known` fails, or with no meter reads `supply_is_hourly` does
-              or the supply is intermittent.
+incomplete    There is no balance: `supply_is_known` fails, or with no meter reads the supply is intermittent
+              or `supply_is_too_coarse`.
 provisional   Meter reads are still due, or the day has one of PROVISIONAL_NOTES.
 final         Any other day. Its confidence limit may still be wide.
 """
@@ -18,6 +18,7 @@ Status = Literal["final", "provisional", "incomplete"]
 PROVISIONAL_NOTES = frozenset(
     {
         "supply_estimated",  # see supply_is_estimated
+        "supply_interpolated",  # see supply_is_interpolated
         "use_estimated",  # see consumption_is_estimated
         "night_flow_estimated",  # see night_flow_is_measured
         "use_implausible",  # see consumption_is_implausible
@@ -46,9 +47,14 @@ def day_status(day: Evidence, notes: Collection[str]) -> Status:
 
 
 def supply_is_known(day: Evidence) -> bool:
-    """Every hour has a flow, and no bulk sensor's day is mostly estimated."""
-    is_mostly_known = all(1 - sensor.estimated_share.mean() >= _LEAST_KNOWN_SHARE for sensor in day.bulk)
+    """Every hour has a flow, and no bulk sensor's day is mostly a copy of other days."""
+    is_mostly_known = all(1 - sensor.copied_share.mean() >= _LEAST_KNOWN_SHARE for sensor in day.bulk)
     return is_mostly_known and not np.isnan(day.supplied_m3_per_h).any()
+
+
+def hours_are_known(day: Evidence) -> bool:
+    """Nor is it mostly spread from a totaliser's volume. The twin and the estimate over weeks need that."""
+    return supply_is_known(day) and all(1 - sensor.estimated_share.mean() >= _LEAST_KNOWN_SHARE for sensor in day.bulk)
 
 
 def supply_is_hourly(day: Evidence) -> bool:
@@ -56,12 +62,22 @@ def supply_is_hourly(day: Evidence) -> bool:
     return any(sensor.measured_share.any() for sensor in day.bulk)
 
 
+def supply_is_too_coarse(day: Evidence) -> bool:
+    """For losses from night flow alone: the night is only a share of a volume that covers a day or more."""
+    return not supply_is_hourly(day) or not (hours_are_known(day) or night_flow_is_measured(day))
+
+
+def supply_is_interpolated(day: Evidence) -> bool:
+    """Much of a totaliser's day is a share of the volume across missing reads, which only several days add up to."""
+    return any(np.mean(sensor.spread_share) > _MOST_ESTIMATED_SHARE for sensor in day.bulk)
+
+
 def supply_is_estimated(day: Evidence) -> bool:
     """Much of a bulk sensor's day is estimated, or a tank's closing level is, which alone sets the rise in storage."""
 
     def is_estimated(sensor: BulkSensor) -> bool:
         closing_level_is_due = sensor.term == "storage_change" and sensor.estimated_share[-1] > _MAJORITY
-        return bool(closing_level_is_due or sensor.estimated_share.mean() > _MOST_ESTIMATED_SHARE)
+        return bool(closing_level_is_due or sensor.copied_share.mean() > _MOST_ESTIMATED_SHARE)
 
     return any(is_estimated(sensor) for sensor in day.bulk)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from schemas.settings.sensor import Sensor
-from schemas.units import HOUR_S
+from schemas.units import DAY_S, HOUR_S
 from twin.arrays import Flags, Floats, Ints, cut, spans_of
 from twin.quality.origins import ESTIMATED, INTERPOLATED, MEASURED
 from twin.quality.rows import Rows
@@ -15,6 +15,7 @@ from twin.quality.sensors.faults import EXCLUDED, FROZEN, GOOD, REASONS, SPIKE, 
 from twin.quality.sensors.filling import LONGEST_INTERPOLATED_S, filled, shaped
 from twin.quality.sensors.frozen import NO_HABITS, Habits, frozen, habits_of
 from twin.quality.sensors.series import (
+    COARSE_S,
     Series,
     Window,
     cut_into_hours,
@@ -30,6 +31,8 @@ from twin.quality.sensors.stretches import Stretch, at_one_place, during, in_one
 FAULT_REASONS = (*REASONS, "gap", "superseded")
 _NO_SHUT_OFFS = Spans.none()
 _LONGEST_HELD_SPIKE_S = HOUR_S // 2  # Judgement: a value that a historian held for longer was real
+# Judgement: a register that is read about daily misses nothing over a weekend with a holiday on either side.
+_LONGEST_DAYS_OFF_S = 5.5 * DAY_S
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,7 @@ class Hours(Rows):
     end_value: Floats
     measured_share: Floats
     interpolated_share: Floats
+    spread_share: Floats  # the part of the rest that is spread from a register's known volume
     dry_share: Floats  # these three are zero except at the inflow meter of a district that is shut off at times
     disturbed_share: Floats
     usual_dry_share: Floats
@@ -157,11 +161,13 @@ def _validate_at_one_place(
     if sensor.measures != "flow":  # like days would give a silent logger the pressure of full mains
         series = _without_estimates(series, shut_offs.hold(series.time_s))
 
-    missing_data = _missing_data(samples, np.where(rows.is_spread, usual_end_s, end_s), window)
+    is_day_off = (usual_end_s - rows.time_s > COARSE_S) & (end_s - rows.time_s <= _LONGEST_DAYS_OFF_S)
+    missing_data = _missing_data(samples, np.where(rows.is_spread & ~is_day_off, usual_end_s, end_s), window)
     missing_data = missing_data[during(missing_data.time_s, stretches) & ~during(missing_data.time_s, unexpected)]
     missing_data = missing_data[unsteady.share(missing_data.time_s, missing_data.end_s) < 1]
     faults = Faults.joined([superseded, *_rejected_runs(samples, reason, end_s, window), missing_data])
-    hours = _hours(series, sensor, window)
+    is_spread = rows.is_spread & is_used
+    hours = _hours(series, sensor, window, Spans(rows.time_s[is_spread], end_s[is_spread]))
     hours = hours[during(hours.time_s, stretches) & ~_is_out_of_use(hours, stretches)]
     return Validated(_values(series[during(series.time_s, stretches)], rows, is_used), hours, habits, faults)
 
@@ -260,15 +266,18 @@ def _one_per_time(samples: Samples) -> tuple[Samples, Faults]:
     return samples[is_winner], _faults("superseded", samples, lost, at_s, at_s, np.ones_like(lost))
 
 
-def _hours(series: Series, sensor: Sensor, window: Window) -> Hours:
+def _hours(series: Series, sensor: Sensor, window: Window, spread: Spans) -> Hours:
     mean, measured_share, interpolated_share = hourly_means(series, window)
     at_edges = np.full(len(mean) + 1, np.nan)
     if sensor.measures != "flow":  # a pressure logger may stand at a tank
         at_edges, is_extrapolated = edge_values(series, window)
         if sensor.measures == "level":
             measured_share[is_extrapolated[1:]] = interpolated_share[is_extrapolated[1:]] = 0
-    shares = measured_share, interpolated_share, *np.zeros((3, len(mean)))
-    return Hours(window.hour_edges_s[:-1], mean, at_edges[:-1], at_edges[1:], *shares)
+    edges_s = window.hour_edges_s
+    estimated_share = (1 - measured_share - interpolated_share).round(9).clip(0)
+    spread_share = np.minimum(spread.united().share(edges_s[:-1], edges_s[1:]), estimated_share)
+    shares = measured_share, interpolated_share, spread_share, *np.zeros((3, len(mean)))
+    return Hours(edges_s[:-1], mean, at_edges[:-1], at_edges[1:], *shares)
 
 
 def _rejected_runs(samples: Samples, reason: Ints, end_s: Ints, window: Window) -> Iterator[Faults]:
