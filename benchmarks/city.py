@@ -40,13 +40,16 @@ METER_LIFE_DAYS = 15 * 365
 # A register runs ahead of or behind its mean by up to this many days' use.
 REGISTER_SWING_DAYS = 0.35
 
-Reading = Literal["hourly", "mixed", "daily"]
+Reading = Literal["hourly", "mixed", "scattered", "daily"]
 HOURLY = 0
 # The share of the meters that is read every so many days. Judgement: the mixture is that of a utility which has
-# fitted most homes with daily radios, gives large customers hourly ones, and still reads some by hand.
+# fitted most homes with daily radios, gives large customers hourly ones, and still reads some by hand. Its readers go
+# in rounds, a district at a time. The worst case is `scattered`, where every district has such reads every day.
+_MIXTURE = {HOURLY: 0.1, 1: 0.7, 30: 0.1, 91: 0.1}
 READ_EVERY_DAYS: dict[Reading, dict[int, float]] = {
     "hourly": {HOURLY: 1},
-    "mixed": {HOURLY: 0.1, 1: 0.7, 30: 0.1, 91: 0.1},
+    "mixed": _MIXTURE,
+    "scattered": _MIXTURE,
     "daily": {1: 1},
 }
 READING_HOURS = 6  # a meter that is not read hourly has its own time, so many hours after midnight at most
@@ -90,6 +93,8 @@ class City:
         self.is_hourly = self.every_days == HOURLY
         self.round_day = rng.integers(max(*shares, 1), size=recipe.meters)
         self.hour = rng.integers(READING_HOURS, size=recipe.meters)
+        if recipe.reading == "mixed":
+            self.round_day = (rng.permutation(recipe.districts) * max(shares) // recipe.districts).repeat(homes)
 
     def _lay(self, n: int, junctions: int, homes: int) -> Streets:
         side_m = math.ceil(math.sqrt(1.3 * self.recipe.nodes / self.recipe.districts)) * BLOCK_M + 2 * INLET_LENGTH_M

@@ -1,8 +1,8 @@
 """Measures each job beside its reference, and prints a Markdown table.
 
-python -m benchmarks.scale [solver] [city] [mixed] [history] [growth] [daily-history] [millions]
+python -m benchmarks.scale [solver] [city] [mixed] [history] [growth] [rounds] [scattered] [daily-history] [millions]
 
-With no argument it runs the first five, which takes about 25 minutes and 5 GB of disk. The last two are long, and run
+With no argument it runs the first five, which takes about 25 minutes and 5 GB of disk. The others are long, and run
 only when named. `millions=0.2` runs a part at a fifth of its size.
 """
 
@@ -15,6 +15,7 @@ from collections.abc import Callable
 from datetime import date
 from functools import partial
 from pathlib import Path
+from statistics import fmean
 
 from benchmarks import solver
 from benchmarks.city import Reading, append_day, write_city
@@ -24,10 +25,11 @@ from tests.support import SHARED_DATA
 from twin.hydraulics.network_reader import read_network
 
 CITY = {"meters": 430_000, "districts": 400, "nodes": 120_000}
-# What a meter's history costs does not depend on the models, so these two sites have small ones.
-DAILY_TOWN = {"meters": 100_000, "districts": 20, "nodes": 1_000}
+# What a meter's history costs does not depend on the models, so this site has small ones.
+DAILY_TOWN = {"meters": 100_000, "districts": 5, "nodes": 250}
 MILLIONS = {"meters": 2_000_000, "districts": 400, "nodes": 120_000}
 DAYS_AT_ONCE = 91  # of a long history, written and ingested before their files make room for the next
+MORNINGS = 5
 COPY = """
 import duckdb, sys
 duckdb.execute("SET enable_progress_bar = false").execute(f"COPY (FROM '{sys.argv[1]}') TO '{sys.argv[2]}'")"""
@@ -137,6 +139,20 @@ def bench_history(folder: Path, share: float) -> None:
     quick_jobs(site, "that year")
 
 
+def bench_hand_reads(folder: Path, share: float, reading: Reading) -> None:
+    """The mean of some mornings, as one may have more of the readers' rounds than another."""
+    size, mornings = part_of(CITY, share / 20), []
+    for days in (7, 98):  # by the second, each quarterly read closes a whole quarter
+        site = folder / f"days{days}"
+        write_city(site, **size, first_day=date(2025, 1, 1), days=days, reading=reading)
+        dmatwin("run", site)
+        mornings.append([(add_day(site), dmatwin("run", site))[1] for _ in range(MORNINGS)])
+    week_s, quarter_s = (fmean(cost.wall_s for cost in costs) for costs in mornings)
+    longest_s, peak_gb = max(cost.wall_s for cost in mornings[1]), max(cost.peak_gb for cost in mornings[1])
+    work = f"a new day on 14 weeks, {size['meters']:,} {reading} meters"
+    show(work, quarter_s, "on a week", week_s, f"{longest_s:.3g} s at most; {peak_gb:.1f} GB")
+
+
 def bench_daily_history(folder: Path, share: float) -> None:
     size, ingests, runs = part_of(DAILY_TOWN, share), [], []
     for days in (28, 1092):  # both end on the same day of the weekly cycle of outages
@@ -204,7 +220,12 @@ BENCHES: dict[str, Bench] = {
     "history": bench_history,
     "growth": bench_growth,
 }
-LONG_BENCHES: dict[str, Bench] = {"daily-history": bench_daily_history, "millions": bench_millions}
+LONG_BENCHES: dict[str, Bench] = {
+    "rounds": partial(bench_hand_reads, reading="mixed"),
+    "scattered": partial(bench_hand_reads, reading="scattered"),
+    "daily-history": bench_daily_history,
+    "millions": bench_millions,
+}
 
 if __name__ == "__main__":
     print("| work | time | reference | time | ratio | |\n|---|---|---|---|---|---|")

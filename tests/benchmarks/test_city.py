@@ -86,7 +86,7 @@ def test_every_kind_of_fault_occurs(tmp_path, monkeypatch):
 
 
 def test_a_mixed_city_reads_most_meters_daily_and_still_adds_up(tmp_path):
-    write_city(tmp_path, meters=1000, districts=1, nodes=15, days=1, reading="mixed")
+    write_city(tmp_path, meters=1000, districts=1, nodes=15, days=1, reading="scattered")
     append_day(tmp_path, 31)
     reads = table(tmp_path, "inbox/amr/*")
     counts = reads.groupby("meter_id").size()
@@ -95,6 +95,16 @@ def test_a_mixed_city_reads_most_meters_daily_and_still_adds_up(tmp_path):
     steps_l = reads[reads.meter_id.map(counts).between(20, 32)].groupby("meter_id").index_l.diff()
     mean_l = 1000 * table(tmp_path, "truth/*").registered_m3.mean() / 1000
     assert steps_l[steps_l.between(0, 5000)].mean() == pytest.approx(mean_l, rel=0.05)
+
+
+def test_the_mixed_city_is_read_by_hand_a_district_at_a_time(tmp_path):
+    write_city(tmp_path, meters=200, districts=2, nodes=30, days=20, reading="mixed")
+    reads = table(tmp_path, "inbox/amr/*")
+    by_hand = reads[reads.groupby("meter_id").read_at.transform("size") == 1]
+    rounds = by_hand.groupby(by_hand.meter_id.astype(int) > 100).read_at.agg(["min", "max"]).apply(pd.to_datetime)
+    assert len(rounds) == 2
+    assert (rounds["max"] - rounds["min"] < pd.Timedelta("1D")).all()
+    assert abs(rounds["min"].diff().iloc[1]) > pd.Timedelta("10D")
 
 
 def test_wrong_calls_are_named(folder, tmp_path):
