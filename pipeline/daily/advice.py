@@ -17,7 +17,7 @@ from twin.losses.advice import Measurement, Situation, measurements
 
 _MOST_DAYS = 31  # Judgement: a month, because what a district needed before that may since have been measured.
 # With these notes an input is probably wrong, and no finer measurement of another would help.
-_OBSTACLES = ("input_in_doubt", "use_implausible")
+_OBSTACLES = ("input_in_doubt", "use_implausible", "read_unconfirmed")
 _USUAL_NOTES = ("no_meter_reads", "pressure_unknown", "pressure_from_loggers")
 
 

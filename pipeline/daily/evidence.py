@@ -11,6 +11,7 @@ import numpy as np
 from pipeline.daily.day_types import day_types
 from pipeline.daily.facts import groups_on
 from pipeline.daily.sensors import SensorHours, hourly_arrays, numbered
+from pipeline.daily.unconfirmed_use import read_unconfirmed_m3
 from pipeline.days import clock_hours, day_edges_s, day_number, hour_starts_s, shift
 from pipeline.lake import Lake
 from pipeline.lake.state import GroupSpan
@@ -66,6 +67,7 @@ class EvidenceReader:
         columns = [field.name for field in fields(MeterReads)]
         self._reads = hourly_arrays(lake, "district_hours", "district", names, columns, since, last)
         self._known = _known_volumes(lake, settings, since, last)
+        self._unconfirmed_m3 = read_unconfirmed_m3(lake, settings, first, last)
         within = [inner for name in names for inner in settings.districts_within[name]]
         self._customers = _customers(lake, sorted({*names, *within}), first, last)
         unplaced = f"SELECT DISTINCT day, unplaced_m3, placed_m3 FROM {lake.table('group_inputs', first, last)}"
@@ -108,6 +110,7 @@ class EvidenceReader:
             businesses=customers.businesses,
             unlisted_customers=unlisted if unlisted > _UNLISTED_SHARE * customers.meters else 0,
             unplaced_m3=own_unplaced_m3,
+            unconfirmed_m3=self._unconfirmed_m3.get((name, day), 0.0),
             reads_due=self._has_amr and not is_covered and is_metered,
             settings_notes=self._spans[name].get("settings_notes", {}).get(name, ()),
         )

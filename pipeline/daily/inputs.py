@@ -23,6 +23,7 @@ from twin.losses.diagnosis.doubt import in_doubt
 from twin.losses.evidence import Evidence
 from twin.losses.pressure import leakage_profile
 from twin.losses.status import hours_are_known
+from twin.losses.unconfirmed import with_unconfirmed_reads
 from twin.losses.weeks.estimate import WeeksEstimate, estimate_over_weeks
 from twin.losses.weeks.window import Window
 
@@ -52,11 +53,11 @@ class Balancer:
         balance, doubts, window = self.balance(zone_pressure_m), self._doubts, self.window
         if self._fit_failed:
             balance = replace(balance, notes=[*balance.notes, "weeks_not_fitted"])
-        if doubts is None or window is None or self.evidence.is_intermittent:
-            return balance
-        meters_m3_per_h = {meter: hours[-len(window.day) :] for meter, hours in doubts.meters_m3_per_h.items()}
-        profile = leakage_profile(self.evidence, zone_pressure_m)
-        return in_doubt(balance, self.evidence, window, profile, doubts.suspicions, meters_m3_per_h)
+        if doubts is not None and window is not None and not self.evidence.is_intermittent:
+            meters_m3_per_h = {meter: hours[-len(window.day) :] for meter, hours in doubts.meters_m3_per_h.items()}
+            profile = leakage_profile(self.evidence, zone_pressure_m)
+            balance = in_doubt(balance, self.evidence, window, profile, doubts.suspicions, meters_m3_per_h)
+        return with_unconfirmed_reads(balance, self.evidence)
 
     def real_losses_m3(self, zone_pressure_m: Floats | None) -> float:
         """The twin's first pass has no pressures yet. It needs only a start, which the day alone gives more cheaply."""

@@ -6,13 +6,11 @@ from datetime import date
 from pipeline.console import log
 from pipeline.lake import Lake
 from schemas.units import DAY_S
+from twin.quality.meters.last_reads import HIGH_READ_EXCESS_ML, HIGH_READ_RATIO, SHORTEST_ROUND_S
+from twin.quality.meters.reads import ML_PER_M3
 
 _DISTRICTS_NAMED = 12  # so that the summary fits one screen
 _METERS_NAMED = 5
-# Judgement, all of these.
-_SHORTEST_ROUND_DAYS = 20  # between reads by hand. A meter that is read more often soon shows a wrong read itself
-_HIGH_READ_RATIO = 5  # times the usual consumption: more than a dry summer or a new family brings
-_HIGH_READ_EXCESS_M3 = 100  # a slip in the hundreds; a smaller one hardly moves a balance
 
 
 def warn_of_results(lake: Lake, days: Sequence[date], first: date | None = None, last: date | None = None) -> None:
@@ -53,7 +51,7 @@ def _warn_of_high_reads(lake: Lake, first: date, last: date) -> None:
     rows = lake.rows(f"""
         WITH rounds AS (
             SELECT *, volume_ml / 1e6 AS m3, (end_s - start_s) / {DAY_S} AS days FROM {lake.table("meter_gaps")}
-            WHERE volume_ml >= 0 AND end_s - start_s >= {_SHORTEST_ROUND_DAYS * DAY_S}
+            WHERE volume_ml >= 0 AND end_s - start_s >= {SHORTEST_ROUND_S}
         ), compared AS (
             SELECT meter_id, m3, days, end_s, days * coalesce(
                 max(m3 / days) OVER (
@@ -61,7 +59,7 @@ def _warn_of_high_reads(lake: Lake, first: date, last: date) -> None:
                 median(m3 / days) OVER (PARTITION BY category)) AS usual_m3
             FROM rounds QUALIFY end_s = max(end_s) OVER (PARTITION BY meter_id))
         SELECT meter_id, m3, days, usual_m3, count(*) OVER () FROM compared
-        WHERE m3 > {_HIGH_READ_RATIO} * usual_m3 AND m3 - usual_m3 > {_HIGH_READ_EXCESS_M3}
+        WHERE m3 > {HIGH_READ_RATIO} * usual_m3 AND m3 - usual_m3 > {HIGH_READ_EXCESS_ML / ML_PER_M3}
             AND (to_timestamp(end_s - 1))::DATE BETWEEN DATE '{first}' - 1 AND DATE '{last}' + 1
         ORDER BY m3 - usual_m3 DESC, 1 LIMIT {_METERS_NAMED}""")
     if rows:

@@ -34,6 +34,7 @@ from pipeline.daily.restatement.noting import (
     noting_lists,
     noting_upgrade,
 )
+from pipeline.daily.unconfirmed_use import update_unconfirmed_use
 from pipeline.diagnosis.update import update_diagnoses
 from pipeline.forecast.update import update_forecasts
 from pipeline.ingest.arrivals import watch_arrivals
@@ -169,6 +170,7 @@ def sum_districts(site: Site, last: date | None = None, workers: int = 1) -> Sum
         update_consumption(lake)  # of reads that another run has stored, and whose workers are still validating
         layout = refresh_facts(site, lake)
         refresh_series(site, lake, last)
+        update_unconfirmed_use(lake)
         update_forecasts(site, lake, last)
         update_diagnoses(site, lake, last, workers)
         note_settings(site, lake, last)

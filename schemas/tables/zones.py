@@ -27,13 +27,21 @@ BALANCE_BOUNDS = Table(
         DAY,
         number("most_m3", "The most real losses that the flows allow."),
         number("below_m3", "What diagnoses add to the confidence limit, downwards."),
-        number("above_m3", "What they add upwards."),
+        number("above_m3", "What they and unconfirmed reads add upwards."),
         Column("between_districts", "BOOLEAN", "The suspected faults only book one DMA's water to another."),
     ),
     split_by="day",
     public=False,
     derived_by="results",
     frozen=True,
+)
+UNCONFIRMED_USE = Table(
+    "unconfirmed_use",
+    "innermost DMA and day with consumption from last reads that are far above the usual",
+    (DISTRICT, DAY, number("volume_m3", "All that those meters show, spread evenly over their days.")),
+    split_by="day",
+    public=False,
+    derived_by="series",
 )
 BURST_DAYS = Table(
     "burst_days",

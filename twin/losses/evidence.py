@@ -112,6 +112,7 @@ class Evidence:
     businesses: float = 0
     unlisted_customers: float = 0  # connections or homes beyond the meters in the register
     unplaced_m3: float = 0  # how much consumption at meters in no district may belong here
+    unconfirmed_m3: float = 0  # the metered consumption that rests on last reads far above the usual
     reads_due: bool = False  # the site has meter reads, but none for this district and day
     settings_notes: Sequence[str] = ()  # what is wrong or only guessed in the settings behind these series
 

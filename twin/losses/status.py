@@ -2,7 +2,8 @@
 
 incomplete    There is no balance: `supply_is_known` fails, or with no meter reads the supply is intermittent
               or `supply_is_too_coarse`.
-provisional   Meter reads are still due, or the day has one of PROVISIONAL_NOTES.
+provisional   Meter reads are still due, or the day has one of PROVISIONAL_NOTES. A diagnosis or an unconfirmed read
+              can make it so afterwards: see diagnosis/doubt.py and unconfirmed.py.
 final         Any other day. Its confidence limit may still be wide.
 """
 

@@ -58,9 +58,10 @@ def add_headline(page: Page, locale: Locale, balances: Balances, row: PeriodBala
 
 
 def _largest_uncertainty(locale: Locale, row: PeriodBalance) -> str:
-    """The diagnoses, where they make up most of the distance to a bound."""
+    """The diagnoses or an unconfirmed read, where they make up most of the distance to a bound."""
     if max(row.doubt_below_m3, row.doubt_above_m3) > row.real_losses_limit95_m3 / 2:
-        return locale.text("diagnosis.source")
+        is_of_a_read = "read_unconfirmed" in row.notes and "input_in_doubt" not in row.notes
+        return locale.code("source", "unconfirmed_read") if is_of_a_read else locale.text("diagnosis.source")
     return locale.code("source", row.largest_uncertainty)
 
 

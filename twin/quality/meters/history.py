@@ -8,6 +8,7 @@ from twin.arrays import Flags, Floats, Ints, spans_of
 from twin.quality.meters.abridging import AbridgedReads, needs_every_read
 from twin.quality.meters.backward_steps import classify_backward_steps, net_off_reverse_flow
 from twin.quality.meters.jumps import jumps
+from twin.quality.meters.last_reads import unconfirmed_steps
 from twin.quality.meters.reads import DOMESTIC_ML_PER_S, UNKNOWN, Reads, close_intervals, following, preceding
 from twin.quality.meters.regular import ON_TIME_STEP_S
 from twin.quality.meters.standstills import find_standstills, is_not_advancing, is_stuck
@@ -26,6 +27,7 @@ REASONS = {
     "reverse_flow": "the register ran back a little; netted off the use that follows, for eight hours at most",
     "swap_or_reset": "the register started again; use in this interval is estimated",
     "jump": "more than this meter can plausibly pass; use in this interval is estimated",
+    "unconfirmed": "a last read far above the usual; the volume is kept, and in doubt until the next read",
 }
 _CODE = {reason: code for code, reason in enumerate(REASONS)}
 
@@ -114,6 +116,8 @@ def read_history(anchors: Reads, meter_count: int) -> History:
         volume_ml=np.where(is_known, net_off_reverse_flow(backward.volume_ml, is_known & ~reads.covered), UNKNOWN),
         origin=np.select([~is_known, is_measured], [ESTIMATED, MEASURED], INTERPOLATED),
     )
+    is_unconfirmed = unconfirmed_steps(reads, steps.duration_s, intervals.volume_ml, meter_count)
+    faults.append(_step_faults(reads, is_unconfirmed, "unconfirmed"))
     is_last = steps.duration_s == 0
     needs_more_reads[reads.meter[reads.is_merged & (intervals.volume_ml != steps.volume_ml)]] = True
     periods = _read_periods(reads, is_last)

@@ -70,6 +70,25 @@ def test_a_quarterly_read_drops_from_950(quarters_m3, next_read_m3, reason):
     assert outcome(reads_of(register_m3, 91 * 24 * np.arange(len(register_m3))))[0] == [reason]
 
 
+@pytest.mark.parametrize(
+    ("register_m3", "reasons"),
+    [
+        ([1340, 1370, 2300], ["unconfirmed"]),
+        ([1340, 1370, 2300, 2330], []),  # the next read confirms it
+        ([1340, 1370, 2300, 1430], ["wild_read"]),
+        ([1340, 1370, 1510], []),  # under five times the usual
+        ([1340, 1345, 1440], []),  # under 100 m3 more
+        ([1000, 1300, 1330, 1360, 2300], []),  # this customer's summers take a third as much
+        ([137, 1673], ["unconfirmed"]),  # an extra digit, with no earlier quarter
+        ([1370, 2300], []),
+        ([3, 2300], []),  # a new meter
+    ],
+)
+def test_a_last_quarterly_read_far_above_the_usual_is_kept_but_unconfirmed(register_m3, reasons):
+    found, litres = outcome(reads_of(register_m3, 91 * 24 * np.arange(len(register_m3))))
+    assert (found, sum(litres)) == (reasons, 1000 * (register_m3[-1] - register_m3[0]))
+
+
 def test_a_swap_is_no_wild_read():
     assert not wild_reads(AbridgedReads.of(reads_of([100, 101, 7, 8, 9])))[0].any()
 
@@ -80,7 +99,7 @@ def test_an_error_code_is_a_jump_however_often_it_comes():
 
 
 def test_a_first_interval_read_by_hand_is_believed_unless_it_ends_on_nines():
-    assert outcome(reads_of([100, 20_100], hours=[0, 720])) == ([], [20_000_000])
+    assert outcome(reads_of([100, 20_100], hours=[0, 720])) == (["unconfirmed"], [20_000_000])
     assert outcome(reads_of([100, 99_999], hours=[0, 720])) == (["jump"], [None])
 
 
