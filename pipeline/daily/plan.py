@@ -18,7 +18,7 @@ from twin.losses.weeks import WINDOW_DAYS
 
 LEAKS_MARK = " with leaks "  # in a fingerprint, between that of all else and that of the located leaks
 # The tables that `day_states` reads for a day, beside the window of `group_inputs`.
-_READ_ON_THE_DAY = ("district_days", "doubts", "published")
+_READ_ON_THE_DAY = ("district_days", "doubts", "unconfirmed_use", "published")
 _READ_ON_ITS_EVE = ("leak_estimates", "leak_locations", "published")
 _NODES_PER_BALANCE = 20  # a district's balance takes about as long as solving this many nodes
 
@@ -59,7 +59,7 @@ def day_states(lake: Lake, first: date | None = None, last: date | None = None) 
     """SQL for each group's day: the fingerprint of its `inputs`, what was published, and whether that is `stale`.
 
     A day's losses are estimated over the window of days that ends on it, so its fingerprint covers their inputs too.
-    It also covers the suspicions that widen the day's bounds, and the located leaks that its twin holds.
+    It also covers the suspicions and the reads that widen its bounds, and the located leaks that its twin holds.
     """
     since = first and shift(first, 1 - WINDOW_DAYS)
     spans = spans_sql(_settings_spans(lake))
@@ -73,6 +73,10 @@ def day_states(lake: Lake, first: date | None = None, last: date | None = None) 
                 customers, kind, size, size_limit95, first_day, likeliest, rivals, meter_m3_per_h)))) AS suspicions
             FROM {lake.table("doubts", first, last)} JOIN {lake.table("district_days", first, last)}
             USING (district, day) GROUP BY ALL
+        ), high_reads AS (
+            SELECT group_name, day, hex(sum(hash(hash(customers, volume_m3)))) AS unconfirmed
+            FROM {lake.table("unconfirmed_use", first, last)} JOIN {lake.table("district_days", first, last)}
+            USING (district, day) GROUP BY ALL
         ), leaks AS (
             SELECT group_name, day, hex(sum(hash(hash(alert_id, m3_per_h, pipes, probabilities)))) AS located
             FROM {held_leaks_sql(lake, first, last)} JOIN {lake.table("district_days", first, last)}
@@ -80,11 +84,12 @@ def day_states(lake: Lake, first: date | None = None, last: date | None = None) 
         ), now AS (
             SELECT data.group_name, data.day, unplaced_m3, placed_m3,
                 concat_ws('/', '{digest(version("dmatwin"))}', spans.value, coalesce(register, ''),
-                    coalesce(calibrations.value, ''), suspicions,
+                    coalesce(calibrations.value, ''), suspicions, unconfirmed,
                     hex(sum(hash(data.day, spans.value, digest)) OVER weeks))
                     || coalesce('{LEAKS_MARK}' || located, '') AS inputs
             FROM {lake.table("group_inputs", since, last)} AS data LEFT JOIN customers USING (group_name, day)
             LEFT JOIN doubts USING (group_name, day) LEFT JOIN leaks USING (group_name, day)
+            LEFT JOIN high_reads USING (group_name, day)
             JOIN {spans} AS spans
                 ON spans.group_name = data.group_name AND data.day BETWEEN spans.first_day AND spans.last_day
             LEFT JOIN {spans_sql(calibration_spans(lake))} AS calibrations ON calibrations.group_name = data.group_name

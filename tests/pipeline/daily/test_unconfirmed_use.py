@@ -13,10 +13,10 @@ HOUR = np.arange(24 * 2 * ROUND_DAYS)
 SECOND_ROUND = f"day BETWEEN '2025-01-{6 + ROUND_DAYS}' AND '2025-01-{5 + 2 * ROUND_DAYS}'"
 
 
-def write_reads(folder, day, homes=range(HOMES), high=()):
+def write_reads(folder, day, homes=range(HOMES), high=(), districts=DISTRICTS):
     rows = [
         (f"{name}{n}", START + pd.Timedelta(days=day), 500_000 + day * DAY_L.sum() + 1000 * EXTRA_M3 * is_high)
-        for name in DISTRICTS
+        for name in districts
         for n in homes
         for is_high in [n == 0 and name in high]
     ]
@@ -58,7 +58,12 @@ def test_days_are_provisional_over_both_readings_until_the_next_read(tmp_path):
     listed = query_site(tmp_path, "SELECT subject FROM quarantine WHERE reason = 'unconfirmed'")
     assert set(listed.subject) == {"slip0", "leak0"}
 
-    write_reads(tmp_path, 2 * ROUND_DAYS + 1, homes=[0], high=["leak"])
+    # This read changes no consumption in the second round.
+    write_reads(tmp_path, 2 * ROUND_DAYS + 1, homes=[0], high=["leak"], districts=["leak"])
+    run_site(tmp_path)
+    assert second_round(tmp_path).noted.to_dict() == {"slip": 1, "leak": 0, "tidy": 0}
+
+    write_reads(tmp_path, 2 * ROUND_DAYS + 2, homes=[0], districts=["slip"])
     run_site(tmp_path)
     after = second_round(tmp_path)
     assert (set(after.status), set(after.noted)) == ({"final"}, {0})
