@@ -95,7 +95,8 @@ def read_nights(folder: Path) -> SiteNights:
     with write_lake(site) as lake:
         days, places = lake.days("district_hours"), find_places(site, lake)
         nights = load_nights(site, lake, places, days[0], days[-1])
-        return SiteNights(day_number(days[0]), len(days), nights, watched_districts(site, lake, places, days[-1]))
+        ((_, districts),) = watched_districts(site, lake, places, days[-1], days[-1])
+        return SiteNights(day_number(days[0]), len(days), nights, districts)
 
 
 def replay(site_nights: SiteNights, sensitivity: str, days: range, changes: Changes) -> Iterator[Changes]:

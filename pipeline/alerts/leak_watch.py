@@ -3,8 +3,9 @@
 import json
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
 from datetime import date, datetime, time, timedelta
+from typing import cast
 from zoneinfo import ZoneInfo
 
 import pyarrow as pa
@@ -17,111 +18,185 @@ from pipeline.alerts.site_changes import watched_within
 from pipeline.alerts.watch_rows import WatchRow, name_causes, watch_row
 from pipeline.console import progress
 from pipeline.days import batches, day_number, day_range, numbered_day
-from pipeline.lake import Lake, LakeWriter
+from pipeline.lake import Lake, LakeWriter, digest
 from pipeline.site.folder import Site, Stretch
 from schemas.tables.alerts import LEAK_WATCH, WATCH_STATES
 from twin.detection.assessment import District
 from twin.detection.changes import Change
 from twin.detection.leaks import close_unwatched
-from twin.detection.nights import HOURS, WINDOW_NIGHTS, end_hour
+from twin.detection.nights import HOURS, WINDOW_NIGHTS, Nights, end_hour
 from twin.detection.watch import SENSITIVITIES, judge_night
 from twin.losses.night_flow import night_use_allowance_m3_per_h
 
 
 def watch_leaks(
-    site: Site, lake: LakeWriter, places: DatedPlaces, first: date, since: date
+    site: Site, lake: LakeWriter, places: DatedPlaces, first: date, since: date, *, is_anew: bool
 ) -> dict[tuple[str, int], Finding]:
-    """Judge the nights from `first` on.
+    """Judge the nights from `first` on. With `is_anew`, no earlier judgement of them is trusted.
 
     Gives every leak that was not cleared before the earlier day `since`, by its district and the night that raised it.
     """
     days = lake.days("district_hours")
     for table in (LEAK_WATCH, WATCH_STATES):
         lake.replace_days(table.name, set(lake.days(table.name)).difference(days), None)
-    changes: dict[str, list[Change]] = defaultdict(list)
-    # The detectors update a leak in place, so one that is noted while open ends with its final figures.
-    leaks: dict[tuple[str, int], Change] = {}
-    earlier = [day for day in days if day < first]
-    for day in earlier[max(bisect_left(earlier, since) - 1, 0) :]:
-        changes = defaultdict(list, _stored_changes(lake, day))
-        close_unwatched(day_number(day), [leak for (name, _), leak in leaks.items() if name not in changes])
-        stored = {(name, one.found_night): one for name, own in changes.items() for one in own}
-        leaks |= {key: stored[key] for key in leaks.keys() & stored.keys()} | _open_leaks(changes)
+    watch, earlier = _Watch(site, lake, places, is_anew), [day for day in days if day < first]
+    if recalled := earlier[max(bisect_left(earlier, since) - 1, 0) :]:
+        watch.recall(recalled)
     todo = [day for day in days if day >= first]
     with progress("Watching night flow", len(todo)) as advance:
         for batch in batches(todo, 0, {}):
-            rows: list[WatchRow] = []
-            states: list[dict[str, object]] = []
-            for stretch in site.stretches(batch[0], batch[-1]):
-                judged: list[WatchRow] = []
-                for day, of_night in _judge_nights(site, lake, places, stretch, changes):
-                    judged += of_night
-                    leaks |= _open_leaks(changes)
-                    states += [
-                        {"district": name, "day": day, "changes": json.dumps(list(map(vars, own)))}
-                        for name, own in changes.items()
-                        if own
-                    ]
-                name_causes(stretch.site.settings, lake, judged)
-                rows += judged
-            for table, made in ((LEAK_WATCH, rows), (WATCH_STATES, states)):
-                lake.replace_days(table.name, batch, pa.Table.from_pylist(made, table.arrow_schema()))
+            watch.judge(batch)
             advance(len(batch))
     zone = ZoneInfo(lake.timezone)
     return {
         (name, night): _finding(name, leak, site.on(numbered_day(night)).settings.district[name].night_hour, zone)
-        for (name, night), leak in leaks.items()
+        for (name, night), leak in watch.leaks.items()
         if leak.is_leak  # still: a burst may since have proved to be a customer's draw
     }
 
 
-def _judge_nights(
-    site: Site, lake: Lake, places: DatedPlaces, stretch: Stretch, changes: dict[str, list[Change]]
-) -> Iterator[tuple[date, list[WatchRow]]]:
-    """Each night's rows, with `changes` brought up to that night."""
-    settings = stretch.site.settings
-    nights = load_nights(site, lake, places, stretch.first, stretch.last)
-    for name in changes.keys() - nights.keys():
-        close_unwatched(day_number(stretch.first), changes.pop(name))
-    for n, day in enumerate(day_range(stretch.first, stretch.last)):
-        windows = {name: own.window(WINDOW_NIGHTS - 1 + n) for name, own in nights.items()}
-        districts, sensitivity = watched_districts(site, lake, places, day), SENSITIVITIES[settings.alerts.sensitivity]
-        assessments = judge_night(day_number(day), windows, districts, changes, sensitivity)
-        yield day, [watch_row(name, day, assessments[name], windows[name], changes[name]) for name in nights]
+class _Watch:
+    """Carries the districts' changes from night to night.
+
+    A row of `leak_watch` that follows from its district's own window and changes has a fingerprint of them. While that
+    holds, the row and the changes after it are taken from the lake, so late data cost only the districts they concern.
+    """
+
+    def __init__(self, site: Site, lake: LakeWriter, places: DatedPlaces, is_anew: bool) -> None:
+        self._site, self._lake, self._places, self._is_anew = site, lake, places, is_anew
+        self._changes: dict[str, list[Change]] = defaultdict(list)
+        # By district and the night that raised them. The detectors update a leak in place, so one that is noted while
+        # open ends with its final figures.
+        self.leaks: dict[tuple[str, int], Change] = {}
+
+    def recall(self, days: Sequence[date]) -> None:
+        """Go through nights that need no judging."""
+        stored = _stored_states(self._lake, days[0], days[-1])
+        for day in days:
+            self._close_all_but(stored[day].keys(), day)
+            self._take(stored[day])
+            self._note_open_leaks()
+
+    def judge(self, days: Sequence[date]) -> None:
+        """`days` are consecutive."""
+        rows: list[WatchRow] = []
+        states: list[dict[str, object]] = []
+        for stretch in self._site.stretches(days[0], days[-1]):
+            judged: list[WatchRow] = []
+            for day, of_night in self._nights(stretch):
+                judged += of_night
+                self._note_open_leaks()
+                states += [
+                    {"district": name, "day": day, "changes": _as_json(own)}
+                    for name, own in self._changes.items()
+                    if own
+                ]
+            name_causes(stretch.site.settings, self._lake, judged)
+            for row in judged:
+                if "explanation" in row:  # planned work, which is no part of the fingerprint
+                    row.pop("inputs", None)
+            rows += judged
+        for table, made in ((LEAK_WATCH, rows), (WATCH_STATES, states)):
+            self._lake.replace_days(table.name, days, pa.Table.from_pylist(made, table.arrow_schema()))
+
+    def _nights(self, stretch: Stretch) -> Iterator[tuple[date, list[WatchRow]]]:
+        """Each night's rows, with the changes brought up to that night."""
+        lake, changes, first, last = self._lake, self._changes, stretch.first, stretch.last
+        nights = load_nights(self._site, lake, self._places, first, last)
+        self._close_all_but(nights.keys(), first)
+        sensitivity = SENSITIVITIES[stretch.site.settings.alerts.sensitivity]
+        old_rows = {} if self._is_anew else _fingerprinted_rows(lake, first, last)
+        old_states = _stored_states(lake, first, last)
+        for n, (day, districts) in enumerate(watched_districts(self._site, lake, self._places, first, last)):
+            windows = {name: own.window(WINDOW_NIGHTS - 1 + n) for name, own in nights.items()}
+            keys = {
+                name: digest(sensitivity, districts[name], _as_json(changes[name]), *_contents(window))
+                for name, window in windows.items()
+            }
+            rows = {name: row for name, key in keys.items() if (row := old_rows.get((name, day, key)))}
+            assessments = judge_night(day_number(day), windows, districts, changes, sensitivity, rows.keys())
+            self._take({name: old_states[day].get(name, "[]") for name in rows if name not in assessments})
+            for name, assessment in assessments.items():
+                rows[name] = watch_row(name, day, assessment, windows[name], changes[name])
+                # An explanation may name a meter or a sensor, from data beyond the window.
+                if "explanation" not in rows[name] and not (assessment and assessment.rests_on_neighbours):
+                    rows[name]["inputs"] = keys[name]
+            yield day, [rows[name] for name in nights]
+
+    def _take(self, states: Mapping[str, str]) -> None:
+        """Put these districts' changes as the lake has them after the next night."""
+        for name, text in states.items():
+            before, self._changes[name] = self._changes[name], [Change(**fields) for fields in json.loads(text)]
+            # Of two changes from one night, the leak stands.
+            after = {one.found_night: one for one in sorted(self._changes[name], key=lambda one: one.is_leak)}
+            for leak in (one for one in before if self.leaks.get((name, one.found_night)) is one):
+                if leak.found_night in after:
+                    self.leaks[name, leak.found_night] = after[leak.found_night]
+                elif leak.is_open:  # it proved to be a part of another leak's growth
+                    del self.leaks[name, leak.found_night]
+
+    def _close_all_but(self, watched: Set[str], day: date) -> None:
+        for name in self._changes.keys() - watched:
+            close_unwatched(day_number(day), self._changes.pop(name))
+
+    def _note_open_leaks(self) -> None:
+        self.leaks |= {
+            (name, one.found_night): one for name, own in self._changes.items() for one in own if one.is_open
+        }
 
 
-def watched_districts(site: Site, lake: Lake, places: DatedPlaces, day: date) -> dict[str, District]:
-    """What the detectors need to know of each district that has an inflow meter on this day."""
-    settings, touching = site.on(day).settings, places.on(day)
-    counted = lake.rows(f"SELECT district, households, businesses FROM {lake.table('district_days', day, day)}")
-    counts = {name: (households, businesses or 0) for name, households, businesses in counted}
+def watched_districts(
+    site: Site, lake: Lake, places: DatedPlaces, first: date, last: date
+) -> Iterator[tuple[date, dict[str, District]]]:
+    """On each of these days of one stretch, what the detectors need to know of each district with an inflow meter."""
+    settings, touching = site.on(first).settings, places.on(first)
+    within = {name: watched_within(settings, name) for name, district in settings.district.items() if district.inflows}
+    sql = f"SELECT district, day, households, businesses FROM {lake.table('district_days', first, last)}"
+    counts = {(name, day): (households, businesses or 0) for name, day, households, businesses in lake.rows(sql)}
 
-    def night_use_m3_per_h(name: str) -> float:
-        district, (households, businesses) = settings.district[name], counts.get(name, (None, 0))
+    def night_use_m3_per_h(name: str, day: date) -> float:
+        district, (households, businesses) = settings.district[name], counts.get((name, day), (None, 0))
         if district.night_use_m3_per_h is not None:
             return district.night_use_m3_per_h
         return night_use_allowance_m3_per_h(households, district.population, businesses) or 0.0
 
-    return {
-        name: District(
-            district.leak_exponent,
-            max(night_use_m3_per_h(name) - sum(map(night_use_m3_per_h, watched_within(settings, name))), 0.0),
+    def watched(name: str, day: date) -> District:
+        return District(
+            settings.district[name].leak_exponent,
+            max(night_use_m3_per_h(name, day) - sum(night_use_m3_per_h(inner, day) for inner in within[name]), 0.0),
             touching["neighbours"][name],
             touching["possible_neighbours"][name],
         )
-        for name, district in settings.district.items()
-        if district.inflows
-    }
+
+    return ((day, {name: watched(name, day) for name in within}) for day in day_range(first, last))
 
 
-def _stored_changes(lake: Lake, day: date) -> dict[str, list[Change]]:
-    rows = lake.rows(f"SELECT district, changes FROM {lake.table('watch_states', day, day)}")
-    return {name: [Change(**fields) for fields in json.loads(text)] for name, text in rows}
+def _contents(window: Nights) -> Iterator[bytes | str]:
+    """All that is in a window, for its fingerprint."""
+    for name, values in vars(window).items():
+        if values is not None:
+            yield from (name, values.tobytes())
 
 
-def _open_leaks(changes: Mapping[str, Sequence[Change]]) -> dict[tuple[str, int], Change]:
-    """By district and the night that raised them."""
-    return {(name, leak.found_night): leak for name, own in changes.items() for leak in own if leak.is_open}
+def _fingerprinted_rows(lake: Lake, first: date, last: date) -> dict[tuple[str, date, str], WatchRow]:
+    """By district, day and fingerprint."""
+    sql = f"""SELECT * EXCLUDE (explanation, explained_by, explained_m3_per_h)
+        FROM {lake.table(LEAK_WATCH.name, first, last)} WHERE inputs NOT NULL"""
+    return {(row["district"], row["day"], row["inputs"]): cast("WatchRow", row) for row in lake.records(sql)}
+
+
+def _stored_states(lake: Lake, first: date, last: date) -> dict[date, dict[str, str]]:
+    """By day and district, the changes as JSON."""
+    states: dict[date, dict[str, str]] = defaultdict(dict)
+    for name, day, text in lake.rows(
+        f"SELECT district, day, changes FROM {lake.table(WATCH_STATES.name, first, last)}"
+    ):
+        states[day][name] = text
+    return states
+
+
+def _as_json(changes: Sequence[Change]) -> str:
+    return json.dumps(list(map(vars, changes)))
 
 
 def _finding(name: str, leak: Change, night_hour: int, zone: ZoneInfo) -> Finding:

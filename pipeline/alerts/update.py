@@ -67,7 +67,8 @@ def update_alerts(site: Site, lake: LakeWriter, *, may_hold: bool = False) -> Ju
         from pipeline.alerts.same_day.watch import watch_samples
 
         watch_samples(site, lake, places, first)
-        by_flow, estimates = watch_leaks(site, lake, places, first, needed_from(first)), lake.digests("leak_estimates")
+        by_flow = watch_leaks(site, lake, places, first, needed_from(first), is_anew=not judged)
+        estimates = lake.digests("leak_estimates")
         failures = _follow_by_pressure(site, lake, rules, is_anew=not judged)
         if estimates or lake.digests("followed_leaks"):
             from pipeline.alerts.location.publishing import publish_leaks

@@ -35,6 +35,7 @@ class WatchRow(TypedDict, total=False):
     explanation: str
     explained_by: str | None
     explained_m3_per_h: float
+    inputs: str
 
 
 def watch_row(

@@ -28,7 +28,8 @@ def update_diagnoses(site: Site, lake: LakeWriter, last: date | None = None, wor
     except SettingsError:  # the alerts report it, and it must not hold up the balance
         places = None
     now = _day_keys(site, lake, places, days)
-    lake.replace_days("verdicts", set(lake.days("verdicts")).difference(days), None)
+    for name in ("screenings", "verdicts"):
+        lake.replace_days(name, set(lake.days(name)).difference(days), None)
     state.verdict_keys = {day: key for day, key in state.verdict_keys.items() if day in now}
     if stale := [day for day in days if state.verdict_keys.get(str(day)) != now[str(day)] and day <= (last or day)]:
         from pipeline.diagnosis.verdicts import store_verdicts

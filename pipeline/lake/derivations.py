@@ -60,6 +60,7 @@ def derive_again(lake: LakeWriter, step: Derivation, days: Collection[date] | No
             state.series_keys = {day: key for day, key in state.series_keys.items() if day not in chosen}
             state.verdict_keys = state.verdict_keys | dict.fromkeys(chosen.intersection(state.verdict_keys), _OUTDATED)
             state.diagnoses_key = None
+            lake.replace_days("screenings", days, None)
             state.forecast_keys = {day: key for day, key in state.forecast_keys.items() if day not in chosen}
         case "results":
             state.indicators_key = None

@@ -61,6 +61,7 @@ LEAK_WATCH = Table(
         Column("explanation", "VARCHAR", "Why night flow moved, where that was no leak.", allowed=EXPLANATIONS),
         text("explained_by", "The meter, the neighbouring district, the sensor or the kind of planned work."),
         number("explained_m3_per_h", "The change in night flow that it explains."),
+        Column("inputs", "VARCHAR", "A fingerprint of all that it was judged from, if that is its own.", public=False),
     ),
     split_by="day",
     derived_by="alerts",

@@ -48,6 +48,19 @@ LARGE_METERS = Table(
     public=False,
     derived_by="series",
 )
+SCREENINGS = Table(
+    "screenings",
+    "DMA and day: what the weeks up to that day show in that DMA alone",
+    (
+        DISTRICT,
+        DAY,
+        text("inputs", "A fingerprint of all that it was made from."),
+        text("screening", "The fields of twin.losses.diagnosis.diagnose.Screening, as JSON."),
+    ),
+    split_by="day",
+    public=False,
+    derived_by="series",
+)
 _SUSPICION = (
     DISTRICT,
     DAY,

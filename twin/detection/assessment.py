@@ -45,6 +45,11 @@ class District:
     neighbours: Sequence[str] = ()
     possible_neighbours: Sequence[str] = ()  # where nothing says which districts touch
 
+    @property
+    def beside(self) -> tuple[str, ...]:
+        """Those on the other side of a boundary valve, if a step should be one."""
+        return (*self.neighbours, *self.possible_neighbours)
+
 
 @dataclass(frozen=True)
 class Assessment:
@@ -57,6 +62,7 @@ class Assessment:
     night_flows_m3_per_h: Floats  # by row: net flow in the NIGHT hours, without the open bursts and the weekly pattern
     excess_m3_per_h: float  # of the last night over an ordinary one with no open leak
     splices: Sequence[Splice] = ()
+    rests_on_neighbours: bool = False  # what its night came to depends on their nights too
 
     @property
     def first_hour(self) -> int:

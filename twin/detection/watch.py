@@ -1,6 +1,7 @@
 """Judges one night in all districts: repairs first, then new steps and what they are, then rising leakage."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -37,29 +38,39 @@ def judge_night(
     districts: Mapping[str, District],
     changes: Mapping[str, list[Change]],
     sensitivity: Sensitivity,
+    unchanged: Collection[str] = (),
 ) -> dict[str, Assessment | None]:
-    """Bring each district's `changes` up to date, in place. A district with too little history has no assessment."""
-    assessments = {}
-    for name, window in windows.items():
-        changes[name][:] = [change for change in changes[name] if change.matters_on(night)]
-        assessments[name] = assessment = assess_night(night, window, districts[name], changes[name], sensitivity)
-        if assessment:
-            carry_over_splices(assessment, changes[name])
+    """Bring each district's `changes` up to date, in place. A district with too little history has no assessment.
 
+    The `unchanged` districts were judged on this night before, from the same window and changes and with no regard to
+    a neighbour. They are left out, and their changes are left as they are, unless a neighbour now has a step.
+    """
+    assessments: dict[str, Assessment | None] = {}
     # An assessment is out of date once its district has a new step, so the district then leaves `undecided`.
     undecided: dict[str, Assessment] = {}
-    for name, assessment in assessments.items():
-        if assessment and assessment.is_measured:
-            if withdraw_draw(assessment, windows[name], changes[name]):
-                continue
-            if not _record_end_of_draw(assessment, changes[name]) and not _record_repair(assessment, changes[name]):
-                undecided[name] = assessment
+    steps: dict[str, Step] = {}
 
-    steps = {name: step for name, assessment in undecided.items() if (step := _new_step(assessment, changes[name]))}
+    def examine(names: Iterable[str]) -> None:
+        for name in names:
+            own = changes[name]
+            own[:] = [change for change in own if change.matters_on(night)]
+            assessments[name] = assessment = assess_night(night, windows[name], districts[name], own, sensitivity)
+            if assessment and _is_undecided(assessment, windows[name], own):
+                undecided[name] = assessment
+                if step := _new_step(assessment, own):
+                    steps[name] = step
+
+    examine(name for name in windows if name not in unchanged)
+    beside_steps = {other for name in steps for other in districts[name].beside}
+    examine([name for name in windows if name in beside_steps and name not in assessments])
+
     for name, step in steps.items():
-        if name in undecided and (neighbour := _neighbour_with_opposite_step(step, districts[name], undecided)):
-            _record_transfer(undecided.pop(name), step, neighbour, changes[name])
-            _record_transfer(undecided.pop(neighbour), step, name, changes[neighbour])
+        if name in undecided and districts[name].beside:
+            assessments[name] = replace(undecided[name], rests_on_neighbours=True)
+            if neighbour := _neighbour_with_opposite_step(step, districts[name], undecided):
+                assessments[neighbour] = replace(undecided[neighbour], rests_on_neighbours=True)
+                _record_transfer(undecided.pop(name), step, neighbour, changes[name])
+                _record_transfer(undecided.pop(neighbour), step, name, changes[neighbour])
 
     for name, assessment in undecided.items():
         if name in steps:
@@ -71,6 +82,16 @@ def judge_night(
     for name in assessments:
         update_lost_volumes(night, changes[name])
     return assessments
+
+
+def _is_undecided(assessment: Assessment, window: Nights, changes: list[Change]) -> bool:
+    """Record what the night does to the known changes. False if that accounts for it, or if it was not measured."""
+    carry_over_splices(assessment, changes)
+    return assessment.is_measured and not (
+        withdraw_draw(assessment, window, changes)
+        or _record_end_of_draw(assessment, changes)
+        or _record_repair(assessment, changes)
+    )
 
 
 def _earliest_row(assessment: Assessment, changes: Sequence[Change]) -> int:
@@ -124,7 +145,7 @@ def _neighbour_with_opposite_step(step: Step, district: District, assessments: M
     """The district that lost what this one gained, or the reverse, at the same time."""
     opposite = RISE if step.flow.size < 0 else FALL
     size = abs(step.flow.size)
-    for name in (*district.neighbours, *district.possible_neighbours):
+    for name in district.beside:
         if (other := assessments.get(name)) is None:
             continue
         flow = other.trend.size(step_shape(step.hour, other.levels))

@@ -1,6 +1,6 @@
 """Finds the day on which a boundary valve was opened or shut: one district gains the flow that its neighbour loses."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +17,8 @@ _LEAST_STEP_SDS = 3.0
 # Judgement: of the larger step. Leakage and the meters' errors make the two differ a little.
 _MOST_MISMATCH = 0.35
 
+Step = tuple[float, float]  # in a district's night flow, and the scatter of one night; both in m3/h
+
 
 @dataclass(frozen=True)
 class Transfer:
@@ -29,21 +31,25 @@ class Transfer:
     score: float
 
 
-def transfers(districts: Sequence[DistrictWeeks]) -> list[Transfer]:
+def night_step(district: DistrictWeeks) -> Step | None:
     """Only one night is tried, so each change is found on one day alone, and it stands until another undoes it.
 
     A boundary that has been open since before the data began shows no step, and its steady flow looks like leakage.
     """
-    steps = {one.name: step for one in districts if one.neighbours and (step := _step(_nights_m3_per_h(one)))}
+    return _step(_nights_m3_per_h(district)) if district.neighbours else None
+
+
+def transfers(steps: Mapping[str, Step], neighbours: Mapping[str, Collection[str]]) -> list[Transfer]:
+    """Both are by district. `steps` has those that show one."""
     return [
         transfer
-        for one in districts
-        for other in one.neighbours
-        if (transfer := _transfer(one.name, other, steps)) is not None
+        for name in steps
+        for other in neighbours[name]
+        if (transfer := _transfer(name, other, steps)) is not None
     ]
 
 
-def _transfer(source: str, receiver: str, steps: Mapping[str, tuple[float, float]]) -> Transfer | None:
+def _transfer(source: str, receiver: str, steps: Mapping[str, Step]) -> Transfer | None:
     if source not in steps or receiver not in steps:
         return None
     (rise_m3_per_h, rise_sd), (fall_m3_per_h, fall_sd) = steps[source], steps[receiver]
@@ -63,8 +69,8 @@ def _nights_m3_per_h(district: DistrictWeeks) -> Floats:
     return cells.table(cells.mean(window.supplied_m3_per_h - read_m3_per_h))[:, cells.night_block]
 
 
-def _step(nights_m3_per_h: Floats) -> tuple[float, float] | None:
-    """The step into the tried night and the scatter of one night, if that night is the first at a new level."""
+def _step(nights_m3_per_h: Floats) -> Step | None:
+    """The step into the tried night, if that night is the first at a new level."""
     before, after = nights_m3_per_h[:-NIGHTS_AFTER][-_NIGHTS_BEFORE:], nights_m3_per_h[-NIGHTS_AFTER:]
     first_m3_per_h = after[0]
     before, after = before[np.isfinite(before)], after[np.isfinite(after)]

@@ -9,13 +9,12 @@ A meter that is rightly placed loses as much in its own district as it could gai
 keeps the same hours as a missing one is not blamed.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from twin.arrays import Flags, Floats, median
 from twin.losses.diagnosis.suspects import (
@@ -62,9 +61,16 @@ class LargeMeters:
     m3_per_h: Floats  # meters by the hours of the longest window; NaN on days that are not known
 
     @cached_property
-    def registered(self) -> NDArray[np.str_]:
-        """`districts` as an array."""
-        return np.array(self.districts, str)
+    def places(self) -> dict[str, list[int]]:
+        """By district, the numbers of those that the register puts there."""
+        places: dict[str, list[int]] = {}
+        for n, district in enumerate(self.districts):
+            places.setdefault(district, []).append(n)
+        return places
+
+    def of(self, district: str) -> "LargeMeters":
+        own = self.places.get(district, [])
+        return LargeMeters([self.ids[n] for n in own], [district] * len(own), self.m3_per_h[own])
 
     def series(self, meter_id: str, hours: int) -> Floats:
         return np.asarray(self.m3_per_h[list(self.ids).index(meter_id), -hours:])
@@ -75,15 +81,40 @@ class _Move(NamedTuple):
     to: str
 
 
+class OwnFit(NamedTuple):
+    """What a district's window says of its own large meters."""
+
+    gains: Floats  # its part of each one's gain
+    fits_badly: bool  # so that other districts' meters are worth trying in it
+
+
+def own_fit(district: DistrictWeeks, own_meters: LargeMeters) -> OwnFit | None:
+    """None if too few of its meters are read hourly for the test."""
+    if (is_usable := hourly_read_days(district.window, _LEAST_READ_SHARE)).sum() < FEWEST_TESTED_DAYS:
+        return None
+    fit = _Fit(district, is_usable, own_meters, tries_all=False)
+    return OwnFit(fit.gains(()), fit.fits_badly)
+
+
 class MeterSearch:
     """Tries each large meter in each district. No district may lie inside another."""
 
-    def __init__(self, districts: Sequence[DistrictWeeks], meters: LargeMeters) -> None:
-        self._meters, self._names = meters, {one.name for one in districts}
-        self._fits = {
-            one.name: _Fit(one, is_usable, meters, tries_all=len(districts) <= _FEW_DISTRICTS)
-            for one in (districts if len(meters.ids) else ())
-            if (is_usable := hourly_read_days(one.window, _LEAST_READ_SHARE)).sum() >= FEWEST_TESTED_DAYS
+    def __init__(
+        self, own_fits: Mapping[str, OwnFit | None], weeks_of: Callable[[str], DistrictWeeks], meters: LargeMeters
+    ) -> None:
+        """`own_fits` is by district. A window is asked for only where other meters are tried, or one is moved."""
+        self._meters, self._names, tries_all = meters, set(own_fits), len(own_fits) <= _FEW_DISTRICTS
+
+        @cache
+        def fit_of(name: str) -> _Fit:
+            district = weeks_of(name)
+            return _Fit(district, hourly_read_days(district.window, _LEAST_READ_SHARE), meters, tries_all=tries_all)
+
+        self._fit_of = fit_of
+        self._own_gains = {
+            name: None if tries_all or one.fits_badly else one.gains
+            for name, one in own_fits.items()
+            if one and len(meters.ids)
         }
 
     def misplaced(self, troubled: Collection[str] = ()) -> list[Suspicion]:
@@ -91,9 +122,9 @@ class MeterSearch:
 
         A move into or out of a `troubled` district, where some input is known to be wrong, needs less evidence.
         """
-        if not self._fits:
+        if not self._own_gains:
             return []
-        search = _Search(self._fits, self._meters, troubled)
+        search = _Search(self._own_gains, self._fit_of, self._meters, troubled)
         moves: list[_Move] = []
         while len(moves) < _MOST_METERS and (best := search.ranked(moves)[0])[0] > search.least_gain(best[1]):
             moves.append(best[1])
@@ -170,9 +201,10 @@ class _Fit:
         self._taken_out = np.linalg.qr(np.vstack([levels, *common]).T)[0]
         self.residual = self._left(residual)
 
-        is_own = meters.registered == district.name
-        fits_badly = (self.residual[: usual.size] ** 2).mean() > _BAD_FIT
-        self.tried = np.flatnonzero(is_own | tries_all | fits_badly)
+        is_own = np.zeros(len(meters.ids), bool)
+        is_own[meters.places.get(district.name, [])] = True
+        self.fits_badly = bool((self.residual[: usual.size] ** 2).mean() > _BAD_FIT)
+        self.tried = np.flatnonzero(is_own | tries_all | self.fits_badly)
         self.is_own = is_own[self.tried]  # this and the `rows` below are by tried meter
         self._gains: dict[tuple[int, ...], Floats] = {}
 
@@ -248,19 +280,31 @@ class _Fit:
 
 
 class _Search:
-    def __init__(self, fits: dict[str, _Fit], meters: LargeMeters, troubled: Collection[str]) -> None:
-        self._fits, self._meters, self._troubled = fits, meters, troubled
+    def __init__(
+        self,
+        own_gains: Mapping[str, Floats | None],
+        fit_of: Callable[[str], _Fit],
+        meters: LargeMeters,
+        troubled: Collection[str],
+    ) -> None:
+        """`own_gains` has each district that can be tested. It is None where other districts' meters are tried too."""
+        self._tested, self._fit_of, self._meters, self._troubled = own_gains, fit_of, meters, troubled
 
     def least_gain(self, move: _Move) -> float:
         is_troubled = move.to in self._troubled or self._meters.districts[move.meter] in self._troubled
         odds_against = _ODDS_AGAINST_WITH_RESIDUAL if is_troubled else _ODDS_AGAINST
-        return float(np.log(odds_against * len(self._meters.ids) * len(self._fits)))
+        return float(np.log(odds_against * len(self._meters.ids) * len(self._tested)))
 
     def ranked(self, moved: Sequence[_Move]) -> list[tuple[float, _Move]]:
         """The few best moves to add to those made, each meter to its best district, with their gains."""
         leaving, arriving = np.zeros((2, len(self._meters.ids)))
         target = np.full(len(leaving), _NOWHERE, object)
-        for name, fit in self._fits.items():
+        touched = {name for move in moved for name in (move.to, self._meters.districts[move.meter])}
+        for name, own_gains in self._tested.items():
+            if own_gains is not None and name not in touched:
+                leaving[self._meters.places.get(name, [])] = own_gains
+                continue
+            fit = self._fit_of(name)
             gains, is_own = fit.gains(self._rows(name, moved)), fit.is_own
             leaving[fit.tried[is_own]] = gains[is_own]
             is_better = ~is_own & (gains > arriving[fit.tried])
@@ -271,22 +315,23 @@ class _Search:
 
     def misfit(self, move: _Move, moves: Sequence[_Move]) -> float:
         """The worst that is left in the districts of one move, and at least 1."""
-        names = (name for name in (move.to, self._meters.districts[move.meter]) if name in self._fits)
-        return max([1.0, *(self._fits[name].misfit(self._rows(name, moves)) for name in names)])
+        names = (name for name in (move.to, self._meters.districts[move.meter]) if name in self._tested)
+        return max([1.0, *(self._fit_of(name).misfit(self._rows(name, moves)) for name in names)])
 
     def suspicions(self, move: _Move, others: Sequence[_Move], gain: float, names: set[str]) -> list[Suspicion]:
         """In the district that the meter is missing from and in the one that counts it, as far as they are known."""
         meter_id, registered = self._meters.ids[move.meter], self._meters.districts[move.meter]
-        tested = [name for name in (move.to, registered) if name in self._fits]
-        clearest = max(tested, key=lambda name: np.linalg.norm(self._fits[name].marks(self._rows(name, [move]))))
-        shares = self._fits[clearest].share_by_day(self._rows(clearest, [move])[0], self._rows(clearest, others))
+        tested = [name for name in (move.to, registered) if name in self._tested]
+        clearest = max(tested, key=lambda name: np.linalg.norm(self._fit_of(name).marks(self._rows(name, [move]))))
+        shares = self._fit_of(clearest).share_by_day(self._rows(clearest, [move])[0], self._rows(clearest, others))
         first, last = faulty_days(shares)
         mean_m3_per_h, found = float(np.nanmean(self._meters.m3_per_h[move.meter])), []
         for name, sign in ((move.to, 1), (registered, -1)):
             if name not in names:
                 continue
             suspicion = Suspicion(name, _KIND, meter_id, sign * mean_m3_per_h, 0, float(np.sqrt(2 * gain)), first, last)
-            if fit := self._fits.get(name):
+            if name in self._tested:
+                fit = self._fit_of(name)
                 moved_m3_per_h = np.nan_to_num(fit.signed_m3_per_h(self._rows(name, [move, *others]))).sum(axis=0)
                 seen, expected = (
                     fit.window.usual_day(less_day_mean(fit.window, one), fit.is_usable[fit.window.day])
@@ -299,4 +344,4 @@ class _Search:
     def _rows(self, name: str, moves: Sequence[_Move]) -> list[int]:
         """Those of a district's marks that these moves take out of its residual."""
         meters = [move.meter for move in moves if name in (move.to, self._meters.districts[move.meter])]
-        return list(np.searchsorted(self._fits[name].tried, meters))
+        return list(np.searchsorted(self._fit_of(name).tried, meters))

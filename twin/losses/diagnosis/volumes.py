@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from twin.arrays import Flags, Floats, median
+from twin.arrays import Floats, median
 from twin.constants import Z95
 from twin.losses import uncertainty
 from twin.losses.diagnosis.suspects import (
@@ -54,17 +54,17 @@ _LEAST_TRUE_SHARE = 0.05  # a meter that would have to read twenty times too hig
 class DayResiduals:
     """A district's daily residuals, and what each input's error would add to them. Flows are in m3/h."""
 
-    district: DistrictWeeks
+    name: str
+    neighbours: list[str]
+    night_hour: int
     by_day: Floats  # NaN where unknown
-    night_by_day: Floats  # supply less consumption in the night block
     m3_per_h: float  # the median of the tested days
     chance_variance: float  # of that median
     own_variance: float  # with all errors that no other district shares
     shared_sds: dict[str, float]  # by the source of the error
-    marks: dict[tuple[Kind, str], Floats]  # by cause: the hourly residual that an error of 100% would add
+    marks: dict[tuple[Kind, str], Floats]  # by cause and clock hour: what an error of 100% would add to the residual
     swings: dict[tuple[Kind, str], float]  # and what it would add to `m3_per_h`
     seen_m3_per_h: Floats  # by clock hour, above the night's leakage
-    is_tested_hour: Flags
     shape_is_known: bool
 
 
@@ -138,17 +138,17 @@ def day_residuals(district: DistrictWeeks) -> DayResiduals | None:
     above_leakage = window.supplied_m3_per_h - guess.m3_per_h - np.nan_to_num(night_by_day)[window.day] * relative
     is_tested_hour = np.asarray(np.take(is_tested, window.day), bool)
     return DayResiduals(
-        district=district,
+        name=district.name,
+        neighbours=list(district.neighbours),
+        night_hour=today.settings.night_hour,
         by_day=by_day,
-        night_by_day=night_by_day,
         m3_per_h=m3_per_h,
         chance_variance=chance_variance,
         own_variance=float(own_variance),
         shared_sds=shared_sds,
-        marks=marks,
+        marks={cause: window.usual_day(mark, is_tested_hour) for cause, mark in marks.items()},
         swings={cause: float(swing @ cells.mean(mark)) for cause, mark in marks.items()},
         seen_m3_per_h=window.usual_day(above_leakage, is_tested_hour),
-        is_tested_hour=is_tested_hour,
         shape_is_known=shape_is_known,
     )
 
@@ -236,15 +236,13 @@ def _causes(residuals: Sequence[DayResiduals]) -> list[_Cause]:
     if len(residuals) > 1:
         alone = (cause(("under_registration", ""), [n]) for n in range(len(residuals)))
         causes += [replace(one, handicap=_ONE_DISTRICT_HANDICAP) for one in alone]
-    index = {one.district.name: n for n, one in enumerate(residuals)}
+    index = {one.name: n for n, one in enumerate(residuals)}
     for n, one in enumerate(residuals):
-        for other in (index[name] for name in one.district.neighbours if index.get(name, -1) > n):
+        for other in (index[name] for name in one.neighbours if index.get(name, -1) > n):
             if len(one.swings.keys() & residuals[other].swings.keys()) == 1:  # under-registration, and no shared meter
                 swings = np.zeros(len(residuals))
                 swings[[n, other]] = 1, -1
-                causes.append(
-                    _Cause("open_boundary", {n: residuals[other].district.name, other: one.district.name}, swings)
-                )
+                causes.append(_Cause("open_boundary", {n: residuals[other].name, other: one.name}, swings))
     return causes
 
 
@@ -264,7 +262,7 @@ def _named(residuals: Sequence[DayResiduals], rivals: Sequence[_Fitted]) -> list
             if cause.kind == "bulk_meter_bias":  # a meter that reads 1 + b times the truth has b / (1 + b) too much
                 own_size = size / (1 - size)
             suspicion = Suspicion(
-                district=residuals[n].district.name,
+                district=residuals[n].name,
                 kind=cause.kind,
                 subject=subject,
                 size=own_size,
@@ -287,7 +285,7 @@ def _unexplained(residuals: Sequence[DayResiduals], best: _Fitted) -> list[Suspi
     first, last = _days(residuals, best.cause, best.size)
     return [
         Suspicion(
-            one.district.name,
+            one.name,
             "unexplained",
             "",
             one.m3_per_h,
@@ -324,8 +322,8 @@ def _expected_m3_per_h(one: DayResiduals, kind: Kind, subject: str, size: float)
     """By clock hour, above the night hour. An open boundary has no known shape."""
     if (mark := one.marks.get((kind, subject))) is None:
         return np.zeros(0)
-    usual_m3_per_h = size * one.district.window.usual_day(mark, one.is_tested_hour)
-    return np.asarray(usual_m3_per_h - usual_m3_per_h[one.district.today.settings.night_hour])
+    usual_m3_per_h = size * mark
+    return np.asarray(usual_m3_per_h - usual_m3_per_h[one.night_hour])
 
 
 def _days(residuals: Sequence[DayResiduals], cause: _Cause, size: float) -> tuple[int, int]:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.twin.losses.districts import Town, large_meters
-from twin.losses.diagnosis.diagnose import diagnose
+from twin.losses.diagnosis.diagnose import diagnose, screen
 from twin.losses.diagnosis.doubt import in_doubt
 from twin.losses.diagnosis.suspects import faulty_days
 from twin.losses.diagnosis.volumes import day_residuals, lasting_causes
@@ -21,8 +21,9 @@ def towns(seed, days=21, cascade=True, **keys):
 
 def diagnosis(seen_towns, day):
     names = {seen.town.name for seen in seen_towns}
-    districts = [seen.weeks(day, sorted(names - {seen.town.name})) for seen in seen_towns]
-    return diagnose(districts, large_meters(seen_towns, day))
+    districts = {seen.town.name: seen.weeks(day, sorted(names - {seen.town.name})) for seen in seen_towns}
+    meters = large_meters(seen_towns, day)
+    return diagnose({name: screen(one, meters.of(name)) for name, one in districts.items()}, districts.get, meters)
 
 
 def suspicions(*of, day=20):
