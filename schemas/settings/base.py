@@ -1,8 +1,9 @@
 """What all sections of the site file share."""
 
 import re
+from collections.abc import Mapping
 from datetime import datetime, timedelta
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo, model_validator
@@ -23,6 +24,13 @@ class Section(BaseModel):
     def file_keys(cls) -> list[str]:
         """As the file spells them, which for `from` is not as Python can."""
         return [field.alias or name for name, field in cls.model_fields.items()]
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """Without the cached properties, such as the table on each day, which were worked out from the old keys."""
+        copy = super().model_copy(update=update, deep=deep)
+        for name in vars(copy).keys() - type(self).model_fields.keys():
+            del vars(copy)[name]
+        return copy
 
     @model_validator(mode="before")
     @classmethod

@@ -103,3 +103,9 @@ def test_errors_name_the_key_and_the_date(tmp_path, text, message):
 def test_the_defaults_take_no_key_of_one_district(tmp_path, line):
     with pytest.raises(SettingsError, match=f"defaults: '{line.split()[0]}' describes one district. Move it"):
         site_with(tmp_path, f"[defaults]\n{line}\n")
+
+
+def test_a_copy_with_other_keys_has_them_on_every_day_and_leaves_the_original_alone(tmp_path):
+    settings, day = site_with(tmp_path, "until = 2025-09-30\n").settings, date(2025, 1, 1)
+    copy = settings.model_copy(update={"timezone": "Europe/Rome"})
+    assert (copy.on(day).timezone, settings.on(day).timezone) == ("Europe/Rome", "UTC")
