@@ -83,6 +83,7 @@ def study_criticality(base: BaseCase, request: CriticalityRequest) -> Findings:
         rows = [row | {"customers_affected": None, "customers_without_water": None} for row in rows]
     name = "criticality" + "-segments" * by_segment + (f"-{links.district}" if links.district else "")
     findings = base.findings("Segment criticality" if by_segment else "Pipe criticality", name)
+    findings.inputs += filter(None, [valves_file])
     for warning in warnings:
         findings.warn(warning)
     key = "segment" if by_segment else "pipe"

@@ -36,12 +36,14 @@ def study_isolate(
     service_pressure_m: float | None,
 ) -> Findings:
     network, index, meters = base.network, base.network.link(link), _meters(base)
+    valves_file = valves_file or base.valves_file
     with Solver(network) as solver:
         real = real_run(base, solver, clock_hour)
-        segments, warnings = open_segments(network, valves_file or base.valves_file, crs or base.crs, supply_of(real))
+        segments, warnings = open_segments(network, valves_file, crs or base.crs, supply_of(real))
         closed = solver.solve(with_outage(real.scenario, Outage.of_segment(segments.isolation(index))))
     plan = shutoff(segments, link, meters)
     findings = base.findings(f"Isolating {link}", f"isolate-{link}")
+    findings.inputs += filter(None, [valves_file])
     for warning in (*warnings, *_caveats(plan, meters)):
         findings.warn(warning)
 

@@ -137,3 +137,10 @@ def test_screening_and_shared_solves_give_what_solving_all_does(shared_data, tmp
     for name, row in full.items():
         assert quick[name]["unserved_m3"] == approx(row["unserved_m3"], rel=1e-3, abs=0.6), name
         assert quick[name]["nodes_without_water"] == row["nodes_without_water"], name
+
+
+@pytest.mark.parametrize("study", [("isolate", "AB"), ("criticality",)])
+def test_the_rows_never_replace_the_table_of_valves(ring, study):
+    valves = written(ring.parent, VALVES, "valves.csv")
+    outcome = dmatwin("study", study[0], ring, *study[1:], "--valves", valves, "--output", valves)
+    assert outcome.status == 2 and "is an input" in outcome.err and valves.read_text() == VALVES
