@@ -10,6 +10,7 @@ Quantity = Literal["volume", "flow", "head"]
 
 HOUR_S = 3600
 DAY_S = 86400
+YEARS = range(1900, 2200)  # Judgement: a day that a user gives outside these is a slip
 M3_PER_GAL = 0.003785411784  # US gallon
 M3_PER_IMPERIAL_GAL = 0.00454609
 M3_PER_ACRE_FT = 1233.48183754752

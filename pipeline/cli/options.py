@@ -6,6 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
+from schemas.units import YEARS
+
 SiteFolder = Annotated[Path, typer.Argument(metavar="SITE", help="The folder that holds dmatwin.toml.")]
 
 
@@ -29,6 +31,6 @@ def _day(text: str) -> date:
         day = date.fromisoformat(text)
     except ValueError:
         day = None
-    if day is None or not 1900 <= day.year < 2200:
+    if day is None or day.year not in YEARS:
         raise typer.BadParameter(f"'{text}' is not a day. Write it as 2025-03-30.")
     return day

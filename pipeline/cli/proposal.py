@@ -7,6 +7,7 @@ from pathlib import Path
 from pipeline.console import print_table
 from pipeline.proposal.start import Started
 from pipeline.proposal.tables import Proposed
+from schemas.errors import abridged
 
 _ROWS_SHOWN = 40  # the file has all the guesses
 _IDS_SHOWN = 6
@@ -15,10 +16,19 @@ _IDS_SHOWN = 6
 def print_started(folder: Path, started: Started) -> None:
     proposal, added = started.proposal, started.added
     for kind, ids in proposal.parts.items():
-        print(f"{kind}: {len(ids)}" + (f" ({_some(ids)})" if ids else ""))
+        print(f"{kind}: {len(ids)}" + (f" ({abridged(ids, _IDS_SHOWN)})" if ids else ""))
     if zones := proposal.zones:
         print(f"\n{len(zones)} pressure zone{'s' * (len(zones) > 1)} with customers")
-        rows = [(z.name, z.junctions, _some(z.inlets), _some(z.outlets), _some(z.tanks)) for z in zones[:_ROWS_SHOWN]]
+        rows = [
+            (
+                z.name,
+                z.junctions,
+                abridged(z.inlets, _IDS_SHOWN),
+                abridged(z.outlets, _IDS_SHOWN),
+                abridged(z.tanks, _IDS_SHOWN),
+            )
+            for z in zones[:_ROWS_SHOWN]
+        ]
         print_table(("zone", "junctions", "in by", "out by", "tanks"), rows)
     _section("Sources", [f"{one.name}: {_keys(one)}" for one in added["source"]])
     _section("Sensors", [f"{one.name}: {_keys(one)}" for one in added["sensor"] if not one.obstacle])
@@ -26,7 +36,7 @@ def print_started(folder: Path, started: Started) -> None:
     left_out = defaultdict(list)
     for sensor in (one for one in added["sensor"] if one.obstacle):
         left_out[sensor.obstacle].append(sensor.name)
-    _section("Tags left out", [f"{_some(tags, 20)}: {obstacle}." for obstacle, tags in left_out.items()])
+    _section("Tags left out", [f"{abridged(tags, 20)}: {obstacle}." for obstacle, tags in left_out.items()])
     tables = [started.top, *(table for own in added.values() for table in own if not table.obstacle)]
     # The guesses that hold balances back come first.
     tables[1:] = sorted(tables[1:], key=lambda table: "guessed" not in table.keys)
@@ -41,9 +51,9 @@ def print_started(folder: Path, started: Started) -> None:
     print("\n".join(f"Wrote {path}" for path in started.written) or f"There is nothing to add to {started.path}.")
     if any("guessed" in table.keys for table in tables):
         print("Balances stay provisional until you have checked the guesses and removed each `guessed`.")
-    if proposal.districts:
+    if started.has_districts:
         print(f"Next, run `dmatwin check {folder}` and `dmatwin run {folder}`.")
-    elif added["sensor"] or added["source"]:
+    elif proposal.series or added["source"]:
         print(
             f"No district is closed yet. Complete the sensors, or add exports, and run `dmatwin init {folder}` again."
         )
@@ -58,10 +68,8 @@ def _section(title: str, lines: Sequence[str]) -> None:
 
 
 def _keys(table: Proposed) -> str:
-    shown = {key: _some(value) if isinstance(value, list) else value for key, value in table.keys.items()}
+    shown = {
+        key: abridged(value, _IDS_SHOWN) if isinstance(value, list) else value for key, value in table.keys.items()
+    }
     shown.pop("guessed", None)
     return "; ".join(f"{value}" if key in ("kind", "measures") else f"{key} {value}" for key, value in shown.items())
-
-
-def _some(names: Sequence[str], most: int = _IDS_SHOWN) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -44,6 +44,9 @@ class Closing(NamedTuple):
     def holds(self, day: date) -> bool:
         return self.first_day <= day <= self.last_day
 
+    def overlaps(self, first: date, last: date) -> bool:
+        return self.first_day <= last and self.last_day >= first
+
 
 def closed_periods(lake: Lake) -> list[Closing]:
     """Those that were closed and not reopened since, in order."""

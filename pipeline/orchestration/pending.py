@@ -13,6 +13,7 @@ from pipeline.lake import Lake, read_lake
 from pipeline.lake.derivations import is_upgraded
 from pipeline.lake.published import closed_months
 from pipeline.site.folder import Site
+from schemas.errors import abridged
 
 _NAMES_SHOWN = 3
 
@@ -41,11 +42,8 @@ def pending_changes(site: Site, lake: Lake, first: date, last: date) -> list[str
         for file in inbox_files(site)
         if _is_new(lake, file) or (file.name in ingested and (file.name, reading_keys[file.source]) not in read_with)
     ]
-    names = ", ".join(unread[:_NAMES_SHOWN]) + f" and {len(unread) - _NAMES_SHOWN:,} more" * (
-        len(unread) > _NAMES_SHOWN
-    )
     found = {
-        f"files to read ({names})": unread,
+        f"files to read ({abridged(unread, _NAMES_SHOWN)})": unread,
         "an edit of the settings or a model": layout_key(site, lake) != state.layout_key and not is_upgraded(lake),
         "an edit of the register": register_key(site) != state.register_key,
         "an edit of the known volumes": known_volumes_key(site) != state.known_volumes_key,

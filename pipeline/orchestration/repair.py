@@ -32,7 +32,7 @@ from pipeline.lake.verify import damaged_spares
 from pipeline.lake.writer import writers_turn
 from pipeline.orchestration.stages import run_site
 from pipeline.site.folder import Site
-from schemas.errors import LakeError
+from schemas.errors import LakeError, abridged
 from schemas.tables import TABLES
 
 _KINDS = {table.name: kind for kind, table in RAW_TABLES.items()}
@@ -163,10 +163,7 @@ def _rebuild(site: Site, lake: LakeWriter, name: str, part: Part, mending: _Mend
             f"Reading {len(again):,} file{'s' * (len(again) > 1)} again, to rebuild {name}{_spans(list(left))}."
         )
     if gone := sorted({ingested[key]["names"][0] for key in sources - again}):
-        more = f" and {len(gone) - _NAMES_SHOWN:,} more" * (len(gone) > _NAMES_SHOWN)
-        mending.lost.append(
-            f"{loss} The inbox no longer has these as they were read: {', '.join(gone[:_NAMES_SHOWN])}{more}."
-        )
+        mending.lost.append(f"{loss} The inbox no longer has these as they were read: {abridged(gone, _NAMES_SHOWN)}.")
     if name in _KINDS:
         mending.awaited[name] |= {} if gone else left
         derive_again(lake, "scada" if _KINDS[name] == "scada" else "consumption", set(map(date.fromisoformat, left)))

@@ -20,7 +20,7 @@ from twin.hydraulics.network import Network
 from twin.hydraulics.topology import may_open
 from twin.network.metered_areas import Area, Zoning
 
-_MOST_LINKS_NAMED = 12
+_MOST_NAMED = 12
 
 
 @dataclass
@@ -83,8 +83,8 @@ def _add_districts_by_name(proposal: Proposal, settings: Settings) -> None:
             guess = "no tag names a district, so the site is taken to be one. Add any other inflows, and the outflows"
         else:
             proposal.advice.append(
-                f"No tag says which district it feeds. Add a [district.NAME] table for each district, or one for the "
-                f"whole utility, and list its `inflows` and `outflows` from among {listed(tags, _MOST_LINKS_NAMED)}."
+                "No tag says which district it feeds. Give each district, or the whole utility as one, its inflows "
+                f"and outflows from among {listed(tags, _MOST_NAMED)}."
             )
     for tag in (tag for own in inflows.values() for tag in own if tag in new):
         new[tag].keys["guessed"] = True
@@ -230,7 +230,7 @@ class _OnModel:
     def _advice(self, districts: Mapping[str, Area]) -> Iterator[str]:
         owners = {node: name for name, area in districts.items() for node in area.nodes.tolist()}
         for zone in self.zoning.missing_meters(self.meters):
-            inlets, size = listed(self._links(zone.inlets), _MOST_LINKS_NAMED), len(zone.nodes)
+            inlets, size = listed(self._links(zone.inlets), _MOST_NAMED), len(zone.nodes)
             if owner := owners.get(int(zone.nodes[0])):
                 yield f"district.{owner} takes in a zone of {size:,} nodes. To part them, meter {inlets}."
             else:

@@ -36,6 +36,7 @@ class Started:
     proposal: Proposal
     top: Proposed  # the keys that were added at the top of the file
     added: dict[str, list[Proposed]] = field(default_factory=dict)  # by `source`, `sensor` and `district`
+    has_districts: bool = False  # with those that were there
     written: list[Path] = field(default_factory=list)
 
 
@@ -69,7 +70,9 @@ def start_site(
     if proposal.register:
         top.keys["meters"] = proposal.register
         top.guesses["meters"] = "the file has a row for each meter, with its place"
-    started = Started(path, proposal, top, _additions(proposal, settings))
+    started = Started(
+        path, proposal, top, _additions(proposal, settings), bool(settings.district or proposal.districts)
+    )
     sheets = _sheets(folder, started, settings) if as_sheets else {}
     text = _text(started, old_text if old else None, settings, in_sheets=set(sheets))
     _check_syntax(path, text)

@@ -64,8 +64,10 @@ def _warn(lake: Lake, stale: list[str]) -> None:
 def _fingerprint(site: Site, lake: Lake, others: list[str], stale: object) -> str:
     tables = [sorted(lake.digests(name).items()) for name in _SHOWN_TABLES]
     tables.append(sorted(Lake.digests(lake, "balance_monthly").items()))  # the current figures of closed months too
-    settings = site.settings.model_dump(exclude={"alerts", "notifications", "source"})
-    return digest(version("dmatwin"), settings, lake.state.layout_key, _valves_key(site), tables, others, stale)
+    settings = site.settings.model_dump(exclude={"notifications", "source"})
+    # The list of customers' leaks has their addresses, which are in the register's file and in no table.
+    files = lake.state.register_key, _valves_key(site)
+    return digest(version("dmatwin"), settings, lake.state.layout_key, files, tables, others, stale)
 
 
 def _valves_key(site: Site) -> str | None:

@@ -1,7 +1,7 @@
 """The report's words and units. Pages hold metric values until they pass through here."""
 
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from functools import cache
 from math import isnan
@@ -172,6 +172,13 @@ class Locale:
 
     def count(self, value: float) -> Numeric:
         return Numeric(number(value, self.language, 0)).standing_for(value)
+
+    def abridged(self, names: Sequence[str], most: int, separator: str = ", ") -> str:
+        """As in "a, b and 3 more"."""
+        shown = separator.join(names[:most])
+        if len(names) <= most:
+            return shown
+        return self.text("common.more_names", names=shown, count=self.count(len(names) - most))
 
     def days_of(self, days: int, total: int) -> Numeric:
         """As in "30 of 31 days"."""

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from schemas.settings.base import Identifier, Section
+from schemas.units import YEARS
 
 WorkKind = Literal["flushing", "shut_off", "rezoning", "other"]
 # Judgement: no burst is raised during planned work, so a slip in the year or month must not pass.
@@ -20,7 +21,7 @@ def _moment(given: Any) -> date:
             moment = (date if len(given.strip()) <= len("2025-03-04") else datetime).fromisoformat(given.strip())
         except ValueError:
             moment = None
-    if not isinstance(moment, date) or not 1900 <= moment.year < 2200:
+    if not isinstance(moment, date) or moment.year not in YEARS:
         raise ValueError(f"'{given}' is not a time. Write it as 2025-03-04T22:00:00, or give a day alone.")
     return moment
 

@@ -17,7 +17,6 @@ from schemas.settings.notifications import Notifications
 from schemas.settings.planned_work import PlannedWork
 from schemas.settings.references import reference_problems, zones_around
 from schemas.settings.report import Report
-from schemas.settings.sensor import LONGEST_HOLD_DAYS as LONGEST_HOLD_DAYS
 from schemas.settings.sensor import Sensor
 from schemas.settings.source import Source
 

@@ -8,13 +8,13 @@ from pipeline.days import shift
 from pipeline.lake import Lake
 from pipeline.report.drawing.page import Figure, Page
 from pipeline.report.figures.recent import CHART_DAYS
-from pipeline.report.locale import Locale, Quantity
+from pipeline.report.locale import Locale
+from pipeline.report.sections.traces import SENSOR_QUANTITIES
 from pipeline.site.folder import Site
 
 _MOST_ROWS = 50
 _EXAMPLES = 3
 _SHARES = ("measured", "interpolated", "estimated", "missing")
-_QUANTITIES: dict[str, Quantity] = {"flow": "flow", "pressure": "pressure", "level": "length"}
 # SQL for a fault's start and end. A wrong clock can give a time that Python cannot hold.
 FAULT_TIMES = ", ".join(f"if(year({c}) BETWEEN 1000 AND 9000, {c}::TIMESTAMP, NULL)" for c in ("time", "end_time"))
 
@@ -63,7 +63,7 @@ def add_completeness(
         row = [name, *(locale.number(100 * share, "percent") for share in item.shares)]
         if has_fit:
             sensor = site.settings.sensor.get(item.name)
-            quantity = _QUANTITIES[sensor.measures] if sensor else "plain"
+            quantity = SENSOR_QUANTITIES[sensor.measures] if sensor else "plain"
             row += [
                 locale.amount(item.bias, quantity),
                 locale.amount(item.rmse, quantity),

@@ -42,7 +42,7 @@ def overview_page(
     others: Sequence[str],
     notices: Sequence[str] = (),
     *,
-    has_customer_list: bool = False,
+    has_customer_list: bool,
 ) -> Page:
     """`others` are the pages and workbooks that other commands have put in `reports/`, and `notices` concern them."""
     subtitle = locale.text("overview.subtitle", span=locale.span(recent.week.first, recent.last)) if recent else ""
@@ -123,9 +123,7 @@ def _add_missing_data_notes(page: Page, locale: Locale, recent: Recent) -> None:
     step = (recent.last - recent.first).days
     present = [name for name in recent.week.districts if recent.last_day(name) == recent.last]
     if without_balance := [name for name in present if np.isnan(recent.daily(name, "supplied_m3")[step])]:
-        names = ", ".join(without_balance[:_NAMES_SHOWN])
-        if len(without_balance) > _NAMES_SHOWN:
-            names = locale.text("common.more_names", names=names, count=len(without_balance) - _NAMES_SHOWN)
+        names = locale.abridged(without_balance, _NAMES_SHOWN)
         page.note(locale.text("overview.no_balance_on", day=locale.day(recent.last), names=names))
 
 

@@ -77,7 +77,9 @@ def write_pages(
             page.write(site.reports / page_name(name))
             written += [page_name(name), *(f"{FOLDER}/{file}" for file in page.files)]
     if only is not None:
-        overview_page(site, lake, locale, recent, alerts, others, notices).write(site.reports / "index.html")
+        has_list = (site.reports / CUSTOMER_LIST).is_file()
+        overview = overview_page(site, lake, locale, recent, alerts, others, notices, has_customer_list=has_list)
+        overview.write(site.reports / "index.html")
         return [*written, "index.html"]
     data_page(site.on(span[1]), lake, locale, span, quality).write(site.reports / "data.html")
     if has_repairs_page(lake):
@@ -85,9 +87,8 @@ def write_pages(
         written.append(PAGE_NAME)
     has_list = bool(lake.digests("key_reads")) and write_customer_list(site, lake, cache.with_name("customer-leaks"))
     written += [CUSTOMER_LIST] * has_list
-    overview_page(site, lake, locale, recent, alerts, others, notices, has_customer_list=has_list).write(
-        site.reports / "index.html"
-    )
+    overview = overview_page(site, lake, locale, recent, alerts, others, notices, has_customer_list=has_list)
+    overview.write(site.reports / "index.html")
     optional = {
         site.reports / PAGE_NAME,
         site.reports / CUSTOMER_LIST,

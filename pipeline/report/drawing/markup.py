@@ -12,9 +12,7 @@ TEMPLATES = Path(__file__).parent / "templates"
 
 @cache
 def _macro(name: str) -> Callable[..., str]:
-    file, _, macro_name = name.rpartition(".")
-    template = environment(TEMPLATES).get_template(f"{file or 'parts'}.html")
-    macro: Callable[..., str] = getattr(template.module, macro_name)
+    macro: Callable[..., str] = getattr(environment(TEMPLATES).get_template("parts.html").module, name)
     return macro
 
 
@@ -31,5 +29,5 @@ def environment(*folders: Path) -> Environment:
 
 
 def part(name: str, /, *values: object, **named: object) -> Markup:
-    """Render one macro of `parts.html`, or of another template if it is named as in "overview.ranking"."""
+    """Render one macro of `parts.html`."""
     return Markup(_macro(name)(*values, **named))

@@ -104,9 +104,7 @@ def _add_isolation(page: Page, locale: Locale, search: LeakSearch) -> None:
         page.paragraph(locale.text(_key(page, search, "search.no_valves", "search.no_valves_served")))
         return
     meters = list(isolation.shutoff.meters or ())
-    listed = ", ".join(meters[:_MOST_METERS])
-    if len(meters) > _MOST_METERS:
-        listed = locale.text("common.more_names", names=listed, count=locale.count(len(meters) - _MOST_METERS))
+    listed = locale.abridged(meters, _MOST_METERS)
     lines = [*wording.valve_lines(locale, isolation), wording.customers_text(locale, isolation)]
     advice = locale.text(_key(page, search, "search.isolate_study", "search.isolate_served"))
     remarks = [*[locale.text("search.assumed")] * isolation.is_assumed, advice]

@@ -65,7 +65,7 @@ def period_files(site: Site, lake: Lake, first: date, last: date, closing: Closi
         .sort_values(["district", "limit95_m3", "source"], ascending=[True, False, True])
         for whole in (True, False)
     )
-    closings = [one for one in closed_periods(lake) if one.first_day <= last and one.last_day >= first]
+    closings = [one for one in closed_periods(lake) if one.overlaps(first, last)]
     closings += [closing] if closing else []
     locale = Locale(site.settings.report)
     page = print_page(site, locale, balances, whole, system, closed_remarks(locale, closings, lake.timezone))

@@ -5,6 +5,7 @@ from datetime import date
 
 from pipeline.days import shift
 from schemas.errors import SettingsError
+from schemas.units import YEARS
 
 
 def parse_period(text: str, fiscal_start_month: int) -> tuple[date, date]:
@@ -12,7 +13,7 @@ def parse_period(text: str, fiscal_start_month: int) -> tuple[date, date]:
     match = re.fullmatch(
         r"(?:FY ?(?P<fiscal>[0-9]{4})|(?P<year>[0-9]{4})(?:[-/](?P<month>0?[1-9]|1[0-2]))?)", text.strip().upper()
     )
-    if not match or not 1900 <= (year := int(match["fiscal"] or match["year"])) < 2200:
+    if not match or (year := int(match["fiscal"] or match["year"])) not in YEARS:
         raise SettingsError(f"--period: '{text}' is not a period. Write it as 2025-03, 2025 or FY2025.")
     if match["month"]:
         return _months(date(year, int(match["month"]), 1), 1)
@@ -22,7 +23,7 @@ def parse_period(text: str, fiscal_start_month: int) -> tuple[date, date]:
 
 def period_name(first: date, last: date, fiscal_start_month: int) -> str:
     for name in (f"{first:%Y-%m}", str(first.year), f"FY{last.year}"):
-        if 1900 <= first.year <= last.year < 2200 and parse_period(name, fiscal_start_month) == (first, last):
+        if first.year in YEARS and last.year in YEARS and parse_period(name, fiscal_start_month) == (first, last):
             return name
     return f"{first}_{last}"
 

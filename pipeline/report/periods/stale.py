@@ -16,6 +16,7 @@ from pipeline.lake.closing import closed_periods
 from pipeline.lake.published import closed_months
 from pipeline.lake.sql import digest_sql
 from pipeline.report.output.files import write_whole
+from pipeline.report.output.page_names import STATE_FOLDER
 from pipeline.report.periods.period_names import parse_period
 from pipeline.site.folder import Site
 from schemas.errors import SettingsError
@@ -101,7 +102,7 @@ class _Figures:
 
 
 def _record(site: Site, name: str) -> Path:
-    return site.reports / ".state" / f"{name}.txt"
+    return site.reports / STATE_FOLDER / f"{name}.txt"
 
 
 def _period(site: Site, name: str) -> tuple[date, date, str] | None:

@@ -10,6 +10,7 @@ from pipeline.daily.customers import SERVES_FROM, SERVES_UNTIL
 from pipeline.lake import literal
 from pipeline.report.leak_search import wording
 from pipeline.report.locale import Quantity
+from pipeline.report.sections.traces import SENSOR_QUANTITIES
 from pipeline.web.maps.choice import Selection
 from pipeline.web.maps.district_model import DistrictModel
 from pipeline.web.maps.twin_values import STILL_M3_PER_H, day_flows, node_values, sensor_values
@@ -69,7 +70,7 @@ def hourly_texts(
         }
     if kind == "logger":
         measures = visit.site.on(day).settings.sensor[name].measures
-        quantity: Quantity = "length" if measures == "level" else measures
+        quantity = SENSOR_QUANTITIES[measures]
         measured, modelled = sensor_values(visit.lake, [name], day)
         return {
             locale.text("twin.measured"): texts(measured[:, 0], quantity),

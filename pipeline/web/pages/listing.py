@@ -5,7 +5,7 @@ from datetime import date
 
 from markupsafe import Markup
 
-from pipeline.days import shift
+from pipeline.days import shift, today_in
 from pipeline.ingest.site_span import site_span
 from pipeline.report.drawing.page import Numeric
 from pipeline.web.pages.downloads import table_columns
@@ -29,7 +29,7 @@ def as_written(value: float, visit: Visit) -> Numeric:
 
 def usual_period(visit: Visit, first: date | None = None, last: date | None = None) -> tuple[date, date]:
     """Unless its ends are given, it ends on the last day with a balance, and begins no earlier than the first."""
-    days = visit.lake.days("balance") or site_span(visit.lake) or [date.today()]
+    days = visit.lake.days("balance") or site_span(visit.lake) or [today_in(visit.lake.timezone)]
     last = last or max(days[-1], first or date.min)
     return first or min(max(shift(last, 1 - _USUAL_DAYS), days[0]), last), last
 

@@ -13,12 +13,11 @@ from pipeline.web.pages.forms import hidden, period_fields, view_form
 from pipeline.web.pages.web_page import WebPage, part
 from pipeline.web.visits.visit import Visit
 from schemas.errors import SettingsError
-from schemas.units import DAY_S, HOUR_S
+from schemas.units import DAY_S, HOUR_S, YEARS
 
 _PRESET_DAYS = {"day": 1, "week": 7, "month": 30, "season": 90, "year": 365}
 _LEAST_S = 600  # Judgement: to zoom in further than ten minutes shows no more
 _MOST_YEARS = 30  # Judgement: longer than any utility's telemetry; a period's hours are all held in memory
-_YEARS = range(1900, 2200)
 
 
 def chosen_window(visit: Visit, extent: Window, default_days: int) -> Window:
@@ -48,7 +47,7 @@ def _instant_s(visit: Visit, key: str, timezone: str) -> int | None:
         return None
     with suppress(ValueError):
         time = datetime.fromisoformat(given.replace(" ", "+") if "T" in given else given)  # an unescaped + is a space
-        if time.year in _YEARS:
+        if time.year in YEARS:
             if len(given) <= len("2025-03-30"):
                 return day_start_s(shift(time.date(), int(key == "to")), timezone)
             return int((time if time.tzinfo else time.replace(tzinfo=ZoneInfo(timezone))).timestamp())

@@ -153,7 +153,7 @@ def _whole(visit: Visit, period: Period) -> PeriodBalance:
 
 
 def _closings_within(visit: Visit, period: Period) -> list[Closing]:
-    return [one for one in closed_periods(visit.lake) if one.first_day <= period.last and one.last_day >= period.first]
+    return [one for one in closed_periods(visit.lake) if one.overlaps(period.first, period.last)]
 
 
 def _closed_by(period: Period, closings: list[Closing]) -> Closing | None:
@@ -168,7 +168,7 @@ def _is_itself(period: Period, closing: Closing) -> bool:
 
 def _closing_state(locale: Locale, period: Period, closings: list[Closing], has_changed: bool) -> Markup:
     if (closing := _closed_by(period, closings)) is None:
-        is_partly = any(one.first_day <= period.last and one.last_day >= period.first for one in closings)
+        is_partly = any(one.overlaps(period.first, period.last) for one in closings)
         state = locale.text("months.partly_closed" if is_partly else "months.open")
     else:
         state = locale.text(

@@ -23,12 +23,12 @@ from pipeline.web.visits.served_site import ServedSite
 from schemas.errors import DmatwinError, SettingsError
 from schemas.settings.report import Report
 from schemas.tables import TABLES
+from schemas.units import YEARS
 
 Value = TypeVar("Value")
 
 PREFERENCES = {"language": ("en", "es"), "units": ("metric", "us")}  # each is a cookie, and overrides `[report]`
 _MOST_WAIT_S = 10  # for the lake's write lock. Judgement: longer than another user's action, shorter than patience
-_YEARS = range(1900, 2200)
 
 
 class NotFoundError(DmatwinError):
@@ -151,7 +151,7 @@ class Visit:
         if not (given := self.text(key)):
             return None
         with suppress(ValueError):
-            if (day := date.fromisoformat(given)).year in _YEARS:
+            if (day := date.fromisoformat(given)).year in YEARS:
                 return day
         raise SettingsError(self.locale.text("web.not_a_day", given=given))
 

@@ -150,6 +150,7 @@ def test_a_sensor_that_the_user_completed_closes_its_district(tmp_path):
     assert "taken to be one" in dmatwin("init", tmp_path).out
     assert boundaries(open_site(tmp_path).settings) == [(("FT1",), ())]
     assert "nothing to add" in (again := dmatwin("init", tmp_path).out) and "to settle" not in again
+    assert "Next, run" in again
 
 
 def test_a_time_zone_replaces_a_guessed_one_and_no_other(tmp_path):

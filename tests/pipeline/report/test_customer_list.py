@@ -9,6 +9,9 @@ import pytest
 
 from pipeline import run_site
 from pipeline.cli.main import main
+from pipeline.report.latest import write_latest
+from pipeline.report.news import write_news
+from pipeline.site.folder import open_site
 from tests.sites import AMR, DAY_L, reads, write_file, write_settings
 
 DAYS = 40
@@ -52,3 +55,11 @@ def test_leaks_are_listed_from_hourly_and_from_daily_reads(tmp_path, capsys):
     assert list(csv.DictReader(printed("csv").splitlines())) == [sure, likely]
     assert json.loads(printed("json"))[0]["address"] == "=1+1, Peña"
     assert "less sure" in printed("table")
+
+    write_news(open_site(tmp_path), ["north"])
+    assert 'href="customer-leaks.csv"' in (tmp_path / "reports" / "index.html").read_text(encoding="utf-8")
+
+    write_latest(open_site(tmp_path))
+    (tmp_path / "m.csv").write_bytes((tmp_path / "m.csv").read_bytes().replace(b"1 Mill Lane", b"2 Weir Street"))
+    assert not run_site(tmp_path).failures
+    assert "2 Weir Street" in (tmp_path / "reports" / "customer-leaks.csv").read_text(encoding="utf-8-sig")

@@ -116,9 +116,7 @@ def _restated(locale: Locale, row: Row) -> Line:
     is_comparable = row["old_m3"] is not None and row["new_m3"] is not None
     change = locale.text("morning.restated_losses" if is_comparable else "morning.restated_away", old=old, new=new)
     causes = list(dict.fromkeys(cause for of_day in row["causes"] for cause in of_day.split("; ")))
-    why = "; ".join(causes[:_MOST_CAUSES])
-    if len(causes) > _MOST_CAUSES:
-        why = locale.text("common.more_names", names=why, count=locale.count(len(causes) - _MOST_CAUSES))
+    why = locale.abridged(causes, _MOST_CAUSES, "; ")
     facts = [locale.span(row["first"], row["last"]), *[days] * (row["days"] > 1), change]
     view = address("/district", name=row["district"], from_=row["first"], to=row["last"])
     return Line(row["district"], view, " · ".join(facts), [why])

@@ -106,7 +106,7 @@ def _add_headline(page: OriginPage, balances: Balances, row: PeriodBalance, meas
 def _add_closings(page: OriginPage) -> bool:
     """Gives whether any of the days is closed."""
     scope, lake, locale = page.scope, page.scope.lake, page.locale
-    closings = [one for one in closed_periods(lake) if one.first_day <= scope.last and one.last_day >= scope.first]
+    closings = [one for one in closed_periods(lake) if one.overlaps(scope.first, scope.last)]
     if not closings:
         return False
     page.paragraph(" ".join(closed_remarks(locale, closings, lake.timezone)))
@@ -234,9 +234,7 @@ def _add_settings(page: OriginPage) -> None:
             value = as_written(run.value, page.visit)
         else:
             value = page.say("not_given") if run.value is None else locale.code("choice", str(run.value))
-        named = ", ".join(names[:_MOST_NAMES])
-        if len(names) > _MOST_NAMES:
-            named = locale.text("common.more_names", names=named, count=len(names) - _MOST_NAMES)
+        named = locale.abridged(names, _MOST_NAMES)
         label = part("origin.remarked", locale.code("setting", run.key), run.key)
         value = part("origin.remarked", value, page.say("default" if run.is_default else "set"))
         rows.append([label, value, locale.span(run.first, run.last), *[named] * is_whole])
