@@ -9,6 +9,7 @@ import pandas as pd
 from pipeline.lake import read_lake
 from pipeline.lake.published import PublishedLake
 from pipeline.lake.query import PUBLIC
+from pipeline.orchestration import stages
 from pipeline.site.folder import open_site
 
 START = pd.Timestamp("2025-01-06", tz="UTC")  # a Monday
@@ -64,6 +65,15 @@ def register_l(days, start_l=50_000, scale=1):
 def samples(step="15min", start=START, **series):
     size = len(next(iter(series.values())))
     return pd.DataFrame({"time": pd.date_range(start, periods=size, freq=step), **series})
+
+
+def publish_days(folder):
+    """A run without its alerts and report."""
+    site = open_site(folder)
+    stages.ingest(site)
+    layout = stages.sum_districts(site).layout
+    stages.solve(site, stages.plan(site, None, None, most_jobs=1), layout)
+    stages.publish(site)
 
 
 def tables(folder, leave_out=HISTORIES):

@@ -18,7 +18,7 @@ from twin.losses.advice import Measurement, Situation, measurements
 _MOST_DAYS = 31  # Judgement: a month, because what a district needed before that may since have been measured.
 # With these notes an input is probably wrong, and no finer measurement of another would help.
 _OBSTACLES = ("input_in_doubt", "use_implausible", "read_unconfirmed")
-_USUAL_NOTES = ("no_meter_reads", "pressure_unknown", "pressure_from_loggers")
+_USUAL_NOTES = ("no_meter_reads", "pressure_unknown", "pressure_from_loggers", "pressure_unchecked")
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ def _situations(
         FROM {lake.table("district_hours", first, last)} WHERE meters > 0 GROUP BY district""")
     meters = {name: (every, hourly or 0) for name, every, hourly in counted}
     situations = {}
-    for name, night_flow_m3, has_nights, lacks_reads, lacks_pressure, is_logged in usual:
+    for name, night_flow_m3, has_nights, lacks_reads, lacks_pressure, is_logged, is_unchecked in usual:
         if name not in balances:
             continue
         district, balance = settings.district[name], balances[name]
@@ -138,6 +138,12 @@ def _situations(
             hourly_meters=hourly,
             has_survey=district.night_use_m3_per_h is not None,
             has_meter_test="meter_under_registration_pct" in district.model_fields_set,
-            pressure_from=None if lacks_pressure else "loggers" if is_logged else "twin",
+            pressure_from=None
+            if lacks_pressure
+            else "loggers"
+            if is_logged
+            else "unchecked_twin"
+            if is_unchecked
+            else "twin",
         )
     return situations

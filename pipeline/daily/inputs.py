@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pipeline.daily.calibrations import terms
 from pipeline.daily.doubts import Doubts, read_doubts
 from pipeline.daily.evidence import EvidenceReader
 from pipeline.daily.located import leaks_as_known
@@ -14,7 +15,7 @@ from pipeline.daily.sensors import numbered
 from pipeline.days import shift
 from pipeline.lake import Lake, literal
 from pipeline.lake.columns import batches_by_id
-from pipeline.site.layout import Group, Layout
+from pipeline.site.layout import Group, Layout, Plan
 from schemas.units import HOUR_S
 from twin.arrays import Floats, Ints
 from twin.loading.inputs import DayInputs, DistrictDay, SensorDay
@@ -66,11 +67,11 @@ class Balancer:
     def without_loggers(self) -> "Balancer | None":
         """For the twin's passes, which no logger that judges them may steer. None if this one sees no logger."""
         window = self.window
-        if self.evidence.logger_pressure_m is None and not (window and len(window.logger_pressures_m)):
+        has_loggers = self.evidence.logger_pressure_m is not None or (window and len(window.logger_pressures_m))
+        if not has_loggers and self.evidence.check_pressure_m is None:
             return None
-        return Balancer(
-            replace(self.evidence, logger_pressure_m=None), window and replace(window, logger_pressures_m=())
-        )
+        unsteered = replace(self.evidence, logger_pressure_m=None, twin_is_fitted=True, check_pressure_m=None)
+        return Balancer(unsteered, window and replace(window, logger_pressures_m=()))
 
     @cached_property
     def _first_losses_m3(self) -> float:
@@ -104,6 +105,9 @@ class DayReader:
         self._doubts = read_doubts(lake, names, first, last)
         self._leaks = leaks_as_known(lake, first, last)
         self._model_weeks: dict[str, Floats | None] = {}
+        self._group_of = {name: group.name for group in groups for name in group.districts}
+        self._loggers: dict[str, tuple[list[str], list[str]]] = {}
+        self._terms = {group.name: terms(lake, group.name) for group in groups}
 
     def hour_starts_s(self, day: date) -> Ints:
         return self._reader.hours_s[self._reader.hours(day)]
@@ -113,7 +117,7 @@ class DayReader:
         return [self._reader.customers_key(name, day) for name in group.districts]
 
     def evidence(self, name: str, day: date) -> Evidence:
-        evidence = self._reader.evidence(name, day)
+        evidence = self._with_twin_checks(self._reader.evidence(name, day), name, day)
         is_mostly_read = evidence.reads is not None and evidence.reads.read_share.min() > _MOSTLY_READ_SHARE
         if is_mostly_read or (week_m3_per_h := self._model_week(name)) is None:
             return evidence
@@ -163,6 +167,25 @@ class DayReader:
         leaks = [leak for leak in self._leaks.get(day, ()) if leak.district in districts]
         return DayInputs(day, hours_s, sensors, districts, tank_levels_m, frozenset(intermittent), leaks)
 
+    def _with_twin_checks(self, evidence: Evidence, name: str, day: date) -> Evidence:
+        """With what bears out the pressures of the district's twin, if it has one."""
+        group, hours = self._group_of[name], self._reader.hours(day)
+        if (plan := self._layout.plans.get(group)) is None:
+            return evidence
+        if name not in self._loggers:
+            self._loggers[name] = _twin_loggers(plan, name)
+        driving_m, checking_m = (self._whole_series(tags, hours) for tags in self._loggers[name])
+        return replace(
+            evidence,
+            twin_is_fitted=bool(len(driving_m)) or any(term.first <= day <= term.last for term in self._terms[group]),
+            check_pressure_m=checking_m.mean(axis=0) if len(checking_m) else None,
+        )
+
+    def _whole_series(self, tags: Sequence[str], hours: slice) -> Floats:
+        """A row for each of these sensors that has a value in every one of the hours."""
+        values = self._sensors.value[[self._sensors.place[tag] for tag in tags if tag in self._sensors.place], hours]
+        return np.asarray(values[np.isfinite(values).all(axis=1)])
+
     def _model_week(self, name: str) -> Floats | None:
         """The model's demand from Monday to Sunday, by the 24 hours of the clock. None where it has none."""
         if name not in self._model_weeks:
@@ -174,6 +197,15 @@ class DayReader:
     def _knows_weekday(self, name: str) -> bool:
         """A model does not say on which weekday its patterns start, so unless the settings do, any day may be meant."""
         return "pattern_start_day" in self._settings.district[name].model_fields_set
+
+
+def _twin_loggers(plan: Plan, name: str) -> tuple[list[str], list[str]]:
+    """The loggers that drive a head in a district or on the mains outside all districts, and those that check it."""
+    loggers = [one for one in plan.sensors.values() if one.measures == "pressure"]
+    own = [one for one in loggers if one.index in plan.members[name]]
+    in_districts = np.concatenate(list(plan.members.values()))
+    outside = [one for one in loggers if one.drives and one.index not in in_districts]
+    return [one.tag for one in own + outside if one.drives], [one.tag for one in own if not one.drives]
 
 
 def _driving_samples(lake: Lake, tags: list[str], first: date, last: date) -> dict[str, tuple[Ints, Floats]]:

@@ -20,6 +20,7 @@ SUPPLY_TOLERANCE = 1e-3  # of the supply or the real losses; loading matches bot
 DRIVEN_HEAD_TOLERANCE_M = 0.5  # a valve that regulates meets its logger far more closely
 DRIVEN_FLOW_TOLERANCE = 0.05  # of the meter's largest hourly flow
 LEAST_NOTED_ERROR = 0.01  # m or m3/h, on top of those two, so that a meter at rest all day gets no note for rounding
+POOR_FIT_M = 2  # as a mean over the day. That much of a usual pressure moves leakage by about 5%
 FAR_LOGGER_M = 20  # in every hour. Head loss does not explain so much; a wrong unit, node or elevation does
 
 FIT_SCHEMA = pa.schema(
@@ -157,12 +158,21 @@ def _zone_notes(name: str, zoning: Zoning) -> list[str]:
 def far_logger_notes(
     sensors: Sequence[PlacedSensor], readings: Mapping[str, SensorDay], modelled: Mapping[str, Floats]
 ) -> list[str]:
-    """The check loggers that the twin misses widely even in their best hour."""
+    """The check loggers that the twin misses widely even in their best hour, and the others that it fits poorly."""
     loggers = [sensor.tag for sensor in sensors if (sensor.measures, sensor.role) == ("pressure", "check")]
     errors_m = {tag: np.abs(residuals(readings.get(tag), modelled[tag])) for tag in loggers}
-    if far := [tag for tag in loggers if np.fmin.reduce(errors_m[tag]) > FAR_LOGGER_M]:
-        return [f"The twin is over {FAR_LOGGER_M} m from {listed(far)} all day. Check their unit, node and elevation."]
-    return []
+    errors_m = {tag: own[np.isfinite(own)] for tag, own in errors_m.items() if np.isfinite(own).any()}
+    notes = []
+    if far := [tag for tag, own in errors_m.items() if own.min() > FAR_LOGGER_M]:
+        notes.append(
+            f"The twin is over {FAR_LOGGER_M} m from {listed(far)} all day. Check their unit, node and elevation."
+        )
+    if poor := [tag for tag, own in errors_m.items() if own.mean() > POOR_FIT_M and tag not in far]:
+        notes.append(
+            f"The twin misses {listed(poor)} by over {POOR_FIT_M} m on average, so its pressures are rough. "
+            "Unless a burst explains that, set `drives` on a logger at a PRV's outlet, and run `dmatwin calibrate`."
+        )
+    return notes
 
 
 def located_notes(name: str, leaks: Sequence[LocatedLeak], loading: Loading) -> list[str]:

@@ -35,6 +35,7 @@ _PLACE_KEYS = ("measures", "node", "link", "elevation_m")
 # from. The first note that any day has decides, and "" (the twin) matches every day.
 _FACTOR_LIMIT95 = {
     "pressure_unknown": uncertainty.DAY_FACTOR_WITHOUT_PRESSURE,
+    "pressure_unchecked": uncertainty.DAY_FACTOR_FROM_UNCHECKED_TWIN,
     "pressure_from_loggers": uncertainty.DAY_FACTOR_FROM_LOGGERS,
     "": uncertainty.DAY_FACTOR_FROM_TWIN,
 }

@@ -22,6 +22,12 @@ Errors = Mapping[str, float]  # by source: its effect on real losses at its 95% 
 _TESTED_ACCURACIES_PCT = (1.0, 0.5)
 # Judgement: one meter in five keeps the largest customers' nights from standing for all, and is still a sample.
 _SAMPLE_SHARE = 0.2
+_DAY_FACTOR_LIMIT95 = {
+    "twin": uncertainty.DAY_FACTOR_FROM_TWIN,
+    "loggers": uncertainty.DAY_FACTOR_FROM_LOGGERS,
+    "unchecked_twin": uncertainty.DAY_FACTOR_FROM_UNCHECKED_TWIN,
+    None: uncertainty.DAY_FACTOR_WITHOUT_PRESSURE,
+}
 _SCATTER = "window_scatter"
 
 
@@ -38,7 +44,7 @@ class Situation:
     hourly_meters: int
     has_survey: bool  # `night_use_m3_per_h` is set
     has_meter_test: bool  # `meter_under_registration_pct` is set
-    pressure_from: Literal["twin", "loggers"] | None
+    pressure_from: Literal["twin", "loggers", "unchecked_twin"] | None
 
     @property
     def has_hourly_peers(self) -> bool:
@@ -79,8 +85,8 @@ def _tests(district: Situation) -> Iterator[Measurement]:
     if district.meters and not district.has_meter_test:
         share_left = uncertainty.UNDER_REGISTRATION_LEAST_PCT / uncertainty.UNDER_REGISTRATION_UNSET_PCT
         yield Measurement("customer_meter_test", after("under_registration", share_left))
-    if district.pressure_from is None and math.isfinite(district.night_flow_m3):
-        share_left = uncertainty.DAY_FACTOR_FROM_LOGGERS / uncertainty.DAY_FACTOR_WITHOUT_PRESSURE
+    if district.pressure_from in (None, "unchecked_twin") and math.isfinite(district.night_flow_m3):
+        share_left = uncertainty.DAY_FACTOR_FROM_LOGGERS / _DAY_FACTOR_LIMIT95[district.pressure_from]
         logged_m3 = after("night_day_factor", share_left)
         if district.has_hourly_peers:  # the night-day factor was all that kept the balance from leaning on the nights
             unread_share = 1 - district.hourly_meters / district.meters
@@ -123,11 +129,6 @@ def _night_errors_m3(district: Situation, night_consumption_limit95_m3: float) -
     Bulk meters' biases and chance swings touch it as they do the whole day, in proportion to the night's flow.
     """
     night_share = min(district.night_flow_m3 / district.supplied_m3, 1)
-    day_factor_limit95 = {
-        "twin": uncertainty.DAY_FACTOR_FROM_TWIN,
-        "loggers": uncertainty.DAY_FACTOR_FROM_LOGGERS,
-        None: uncertainty.DAY_FACTOR_WITHOUT_PRESSURE,
-    }[district.pressure_from]
     return {
         **{
             source: night_share * m3
@@ -135,7 +136,7 @@ def _night_errors_m3(district: Situation, night_consumption_limit95_m3: float) -
             if source.startswith("meter") or source == _SCATTER
         },
         "leakage_changed": district.errors_m3.get("leakage_changed", 0),
-        "night_day_factor": day_factor_limit95 * district.real_losses_m3,
+        "night_day_factor": _DAY_FACTOR_LIMIT95[district.pressure_from] * district.real_losses_m3,
         "measured_night_consumption": night_consumption_limit95_m3,
     }
 

@@ -108,6 +108,10 @@ class Evidence:
     # The network model's demand on each day of its week that this day may be. Only its pattern counts, not its level.
     model_use_m3_per_h: Sequence[Floats] = ()
     logger_pressure_m: Floats | None = None  # the mean of the district's `loggers`; NaN where unknown
+    twin_is_fitted: bool = True  # it is calibrated, or a logger drives the head that feeds the district
+    check_pressure_m: Floats | None = (
+        None  # the mean of the twin's check loggers in the district, if any has a whole day
+    )
     households: float | None = None  # with `businesses`, for the night allowance and its scatter
     businesses: float = 0
     unlisted_customers: float = 0  # connections or homes beyond the meters in the register

@@ -30,13 +30,19 @@ class LeakageProfile:
 
 
 def leakage_profile(day: Evidence, zone_pressure_m: Floats | None) -> LeakageProfile:
-    """From the twin's average zone pressure (AZP), else from the loggers. With neither, leakage is taken as steady."""
-    if (pressure_m := _usable_pressure_m(day, zone_pressure_m)) is not None:
-        return _profile(day, pressure_m, uncertainty.DAY_FACTOR_FROM_TWIN, pressure_m.mean(), [])
-    if (pressure_m := _usable_pressure_m(day, day.logger_pressure_m)) is not None:
-        # Loggers show how pressure varies, but their level depends on where they sit, so the setting comes first.
-        mean_m = day.settings.pressure_m or pressure_m.mean()
-        return _profile(day, pressure_m, uncertainty.DAY_FACTOR_FROM_LOGGERS, mean_m, ["pressure_from_loggers"])
+    """From the twin's average zone pressure (AZP), else from the loggers. With neither, leakage is taken as steady.
+
+    Loggers also come before a twin that no measured pressure bears out.
+    """
+    twin_m, logged_m = (_usable_pressure_m(day, one) for one in (zone_pressure_m, day.logger_pressure_m))
+    if twin_m is not None and (limit95 := _checked_twin_limit95(day, twin_m)) is not None:
+        return _profile(day, twin_m, limit95, twin_m.mean(), [])
+    if logged_m is not None:
+        # Loggers show how pressure varies, but their level depends on where they sit, so that comes last.
+        mean_m = (day.settings.pressure_m or logged_m.mean()) if twin_m is None else twin_m.mean()
+        return _profile(day, logged_m, uncertainty.DAY_FACTOR_FROM_LOGGERS, mean_m, ["pressure_from_loggers"])
+    if twin_m is not None:
+        return _profile(day, twin_m, uncertainty.DAY_FACTOR_FROM_UNCHECKED_TWIN, twin_m.mean(), ["pressure_unchecked"])
     return LeakageProfile(
         relative=np.ones(day.hours),
         day_factor_h=float(day.hours),
@@ -44,6 +50,21 @@ def leakage_profile(day: Evidence, zone_pressure_m: Floats | None) -> LeakagePro
         mean_pressure_m=day.settings.pressure_m or np.nan,
         notes=["pressure_unknown"],
     )
+
+
+def _checked_twin_limit95(day: Evidence, twin_m: Floats) -> float | None:
+    """The 95% confidence limit of the twin's night-day factor, as a share. None if nothing checks the twin.
+
+    Check loggers take out only a part of a model's error, so a twin that is not fitted may be wrong by as much as its
+    factor still differs from theirs.
+    """
+    if day.twin_is_fitted:
+        return uncertainty.DAY_FACTOR_FROM_TWIN
+    if (check_m := _usable_pressure_m(day, day.check_pressure_m)) is None:
+        return None
+    own_h, logged_h = (relative_leakage(one, day.night, day.settings.leak_exponent).sum() for one in (twin_m, check_m))
+    limit95 = float(np.hypot(uncertainty.DAY_FACTOR_FROM_TWIN, logged_h / own_h - 1))
+    return min(limit95, uncertainty.DAY_FACTOR_FROM_UNCHECKED_TWIN)
 
 
 def _usable_pressure_m(day: Evidence, pressure_m: Floats | None) -> Floats | None:

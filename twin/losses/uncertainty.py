@@ -93,5 +93,7 @@ LEAK_EXPONENT_ABSOLUTE = 0.5
 # Of the factor. The twin averages pressure over the whole district, but a logger sees only its own place.
 DAY_FACTOR_FROM_TWIN = 0.02
 DAY_FACTOR_FROM_LOGGERS = 0.06
+# A twin that nothing checks knows only the model's settings, and a PRV may well be set a sixth lower at night.
+DAY_FACTOR_FROM_UNCHECKED_TWIN = 0.15
 # With no pressure the factor is taken as 24 h. That of a district fed by gravity can be as low as 19 h.
 DAY_FACTOR_WITHOUT_PRESSURE = 0.2

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipeline import query_site, run_site
-from tests.sites import AMR, DAY_L, PLAIN, SCADA, START, samples, write_file, write_settings
+from pipeline import query_site
+from tests.sites import AMR, DAY_L, PLAIN, SCADA, START, publish_days, samples, write_file, write_settings
 
 HOMES, ROUND_DAYS, LEAK_M3, EXTRA_M3 = 100, 10, 24, 150
 DISTRICTS = ("slip", "leak", "tidy")
@@ -47,7 +47,7 @@ def test_days_are_provisional_over_both_readings_until_the_next_read(tmp_path):
     write_reads(tmp_path, 0)
     write_reads(tmp_path, ROUND_DAYS)
     write_reads(tmp_path, 2 * ROUND_DAYS, high=("slip", "leak"))
-    run_site(tmp_path)
+    publish_days(tmp_path)
 
     before = second_round(tmp_path)
     assert before.status.to_dict() == {"slip": "provisional", "leak": "provisional", "tidy": "final"}
@@ -60,11 +60,11 @@ def test_days_are_provisional_over_both_readings_until_the_next_read(tmp_path):
 
     # This read changes no consumption in the second round.
     write_reads(tmp_path, 2 * ROUND_DAYS + 1, homes=[0], high=["leak"], districts=["leak"])
-    run_site(tmp_path)
+    publish_days(tmp_path)
     assert second_round(tmp_path).noted.to_dict() == {"slip": 1, "leak": 0, "tidy": 0}
 
     write_reads(tmp_path, 2 * ROUND_DAYS + 2, homes=[0], districts=["slip"])
-    run_site(tmp_path)
+    publish_days(tmp_path)
     after = second_round(tmp_path)
     assert (set(after.status), set(after.noted)) == ({"final"}, {0})
     assert after.losses_m3["slip"] == pytest.approx(LEAK_M3, rel=0.05)

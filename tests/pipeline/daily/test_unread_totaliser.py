@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pipeline import query_site, run_site
+from pipeline import query_site
 from tests.sites import (
     AMR,
     DAY_L,
     PLAIN,
     SCADA,
     assert_same_tables,
+    publish_days,
     reads,
     samples,
     tables,
@@ -50,7 +51,7 @@ def write_days(folder, first, past):
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
     folder = write_days(tmp_path_factory.mktemp("totalisers"), 0, DAYS + 1)
-    run_site(folder)
+    publish_days(folder)
     return folder
 
 
@@ -77,6 +78,6 @@ def test_a_weekend_without_reads_by_hand_is_no_fault_but_a_logger_s_silence_is(s
 
 def test_a_run_before_the_next_read_leaves_no_trace(site, tmp_path):
     for first, past in ((0, 14), (14, DAYS + 1)):
-        run_site(write_days(tmp_path, first, past))
+        publish_days(write_days(tmp_path, first, past))
     names = ("balance", "balance_monthly", "scada")
     assert_same_tables(*({name: own[name] for name in names} for own in (tables(tmp_path), tables(site))))

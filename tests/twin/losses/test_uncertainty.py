@@ -146,6 +146,22 @@ def test_night_day_factor(twin_m, loggers_m, limit95_m3):
     check(ledger, "night_day_factor", systematic=True, real_losses=limit95_m3)
 
 
+@pytest.mark.parametrize(
+    ("evidence", "limit95_m3"),
+    [
+        pytest.param({}, 0.15 * 72, id="unchecked"),
+        pytest.param({"logger_pressure_m": STEADY_M}, 0.06 * 72, id="loggers that are not on the model"),
+        pytest.param({"check_pressure_m": STEADY_M + 5}, 0.02 * 72, id="check loggers that agree"),
+        # Their factor is 6 + 18 x 1.1 = 25.8 h.
+        pytest.param({"check_pressure_m": np.where(HOUR < 6, 40.0, 44.0)}, 3 * hypot(0.48, 1.8), id="that differ"),
+        pytest.param({"check_pressure_m": np.where(HOUR < 6, 4.0, 44.0)}, 0.15 * 72, id="that are faulty"),
+    ],
+)
+def test_night_day_factor_of_a_twin_that_is_not_fitted(evidence, limit95_m3):
+    ledger = measured(pressure_m=STEADY_M, twin_is_fitted=False, settings={"leak_exponent": 1}, **evidence)
+    check(ledger, "night_day_factor", systematic=True, real_losses=limit95_m3)
+
+
 def test_the_nights_confidence_limit_leaves_out_the_night_day_factor():
     # The meter's bias and noise, under-registration, and the scatter of consumption in its two parts.
     expected = hypot(0.04, 0.04, 0.03, HOME_NIGHT_M3_PER_H * sqrt(150), 0.1)
