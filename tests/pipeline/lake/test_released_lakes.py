@@ -70,3 +70,10 @@ def test_queries_have_the_declared_columns(tmp_path):
     sql = "SELECT table_name, column_name FROM information_schema.columns ORDER BY table_name, ordinal_position"
     found = query_site(tmp_path, sql).groupby("table_name")["column_name"].agg(list).to_dict()
     assert found == {name: [column.name for column in TABLES[name].shown_columns] for name in PUBLIC}
+
+
+def test_check_after_an_upgrade_blames_the_version_not_the_inputs(tmp_path):
+    shutil.unpack_archive(ROOT / "tests/lakes/format-1.zip", tmp_path)
+    said = dmatwin("check", tmp_path).out
+    assert "An earlier version of dmatwin made the last run" in said
+    assert "inputs have changed" not in said
