@@ -38,7 +38,13 @@ class Counts(NamedTuple):
 def stored_register(lake: Lake) -> pd.DataFrame | None:
     if not lake.digests("register"):
         return None
-    return lake.frame(f"FROM {lake.table('register')}").astype({"boosted": "boolean", "billed": bool})
+    return _frame(lake, f"FROM {lake.table('register')}").astype({"boosted": "boolean", "billed": bool})
+
+
+def _frame(lake: Lake, sql: str, parameters: Sequence[object] = ()) -> pd.DataFrame:
+    """`Lake.frame` makes a Python string of each text on the way, which for millions of meters takes gigabytes."""
+    frame: pd.DataFrame = lake.arrow(sql, parameters).to_pandas(date_as_object=False)
+    return frame
 
 
 def store_meter_places(lake: LakeWriter, placer: MeterPlacer | None) -> None:
@@ -107,7 +113,8 @@ class CustomerReader:
     def __init__(self, lake: Lake, districts: Collection[str], first: date, last: date) -> None:
         from pipeline.site.meter_places import PlacedMeters
 
-        meters = lake.frame(
+        meters = _frame(
+            lake,
             f"""SELECT district, node, category, floors, coalesce(boosted, false) AS boosted,
                 {SERVES_FROM} AS serves_from, {SERVES_UNTIL} AS serves_until
             FROM {lake.table("meter_places")}

@@ -14,6 +14,7 @@ from pipeline.days import shift
 from pipeline.ingest.inbox import content_hash
 from pipeline.lake import Lake, LakeWriter, digest
 from pipeline.lake.state import GroupSpan
+from pipeline.memory import give_back_memory
 from pipeline.site.folder import Site
 
 if TYPE_CHECKING:
@@ -68,7 +69,7 @@ def layout_key(site: Site, lake: Lake) -> str:
 
 
 def refresh_facts(site: Site, lake: LakeWriter) -> Layouts | None:
-    """Gives the layouts if they had to be worked out."""
+    """Gives the layouts if they had to be worked out. They serve for solving, and have no meters."""
     key = layout_key(site, lake)
     if lake.state.layout_key == key:
         return None
@@ -79,6 +80,8 @@ def refresh_facts(site: Site, lake: LakeWriter) -> Layouts | None:
     lake.state.group_spans = _group_spans(site, layouts.stretches())
     lake.state.groups = {name: own[-1] for name, own in lake.state.group_spans.items()}
     lake.state.layout_key = key
+    layouts.drop_register()
+    give_back_memory()
     return layouts
 
 

@@ -56,12 +56,13 @@ def summarise(con: DuckDBPyConnection, table: Table) -> None:
 def validate(con: DuckDBPyConnection, table: Table, file_ids: Sequence[int]) -> dict[int, list[Check]]:
     """Run both suites of `table` on `good_rows` and `summary`. Of several files, none may exceed the sample."""
     rows = con.execute(f"FROM good_rows LIMIT {SAMPLE_ROWS * len(file_ids)}").df()
-    summary = con.execute("""
+    summaries = con.sql("""
         SELECT subject, lowest, highest, rejected_share, epoch(first_time) AS first_time, epoch(last_time) AS last_time,
             file_id
-        FROM summary""").df()
+        FROM summary""")
+    summary = summaries.to_arrow_table().to_pandas()  # `df` would make a Python string of each of millions of ids
     # A count of rows is the one thing that others could pass for a file, so those that have none are judged apart.
-    has_rows = set(summary["file_id"])
+    has_rows = set(summary["file_id"].unique())
     groups = [one for one in file_ids if one in has_rows], [one for one in file_ids if one not in has_rows]
     checks: dict[int, list[Check]] = {one: [] for one in file_ids}
     with warnings.catch_warnings():
@@ -135,7 +136,8 @@ def _failures(expectation: Any, frame: pd.DataFrame, file_ids: list[int]) -> Ite
 
 
 def _rows_of(frame: pd.DataFrame, file_ids: list[int]) -> pd.DataFrame:
-    return frame[frame["file_id"].isin(file_ids)].reset_index(drop=True)
+    is_theirs = frame["file_id"].isin(file_ids)
+    return frame if is_theirs.all() else frame[is_theirs].reset_index(drop=True)
 
 
 def _batch(frame: pd.DataFrame) -> Any:

@@ -16,9 +16,11 @@ from typing import NamedTuple
 import duckdb
 
 from pipeline.lake.sql import literal
+from pipeline.memory import give_back_memory
 
-_MEMORY_LIMIT = "1500MB"  # beyond it DuckDB spills to disk, which keeps a city's run within 2 GB
+_MEMORY_LIMIT = "1250MB"  # beyond it DuckDB spills to disk, which keeps a city's run within 2 GB
 _SHARED_MEMORY_LIMIT = "350MB"  # which keeps the web application within 1 GB
+_KEPT_FREE_MEMORY = "64MB"  # DuckDB gives back what it frees in larger lots; by default only over half a gigabyte
 _MOST_IDLE = 2  # a writer, and a reader beside it
 # The database in use cannot be detached, so another stands in while it is replaced.
 _EMPTY_IT = """
@@ -52,6 +54,7 @@ class BorrowedDatabase:
                 _idle.append(self._database.execute(_EMPTY_IT))
                 return
         self._database.close()
+        give_back_memory()
 
 
 class SharedDatabase:
@@ -80,7 +83,8 @@ class SharedConnection(NamedTuple):
 
 
 def _new_database(memory_limit: str = _MEMORY_LIMIT) -> duckdb.DuckDBPyConnection:
-    return duckdb.connect(config={"memory_limit": memory_limit, "autoinstall_known_extensions": False})
+    memory = {"memory_limit": memory_limit, "allocator_bulk_deallocation_flush_threshold": _KEPT_FREE_MEMORY}
+    return duckdb.connect(config={**memory, "autoinstall_known_extensions": False})
 
 
 def _set_up(con: duckdb.DuckDBPyConnection, timezone: str, spill: Path) -> duckdb.DuckDBPyConnection:

@@ -60,7 +60,7 @@ def calibrate_site(site: Site, first: date, last: date, *, dated: bool = False, 
     with read_lake(site) as lake:
         days = [day for day in lake.days("group_inputs") if first <= day <= last]
         _check_days(site, days, first, last)
-        models = list(model_stretches(summed.layout or current_layouts(site, lake), days).values())
+        models = list(model_stretches(current_layouts(site, lake), days).values())
         if not any(map(_has_logger, models)) and not summed.failures:
             raise NothingToCalibrateError(f"{site.folder / SETTINGS_FILE}: {_NO_LOGGER}")
         if doubt := inputs_in_doubt(lake, first, last):

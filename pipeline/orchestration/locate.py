@@ -28,7 +28,9 @@ def locate_between(site: Site, district: str, before: Days, during: Days) -> Ran
     failures = []
     if not is_current:
         failures += stages.ingest(site).failures
-        layouts = stages.sum_districts(site).layout or layouts
+        stages.sum_districts(site)
+        with read_lake(site) as lake:
+            layouts = load_layouts(site, lake)  # with the register as it now is
     for days in sorted((before, during)):
         if jobs := stages.plan(site, *days, 1):
             failures += stages.solve(site, jobs).failures

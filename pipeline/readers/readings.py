@@ -7,9 +7,9 @@ from pathlib import Path
 
 import duckdb
 import numpy as np
-import pyarrow as pa
 
 from pipeline.console import log
+from pipeline.memory import give_back_memory
 from pipeline.readers.columns.fields import Field, Tags
 from pipeline.readers.columns.found_tables import FoundTable, TableFinder
 from pipeline.readers.columns.named_ids import RegisteredIds
@@ -96,7 +96,7 @@ def read_rows(
             found = interpret(grids, str(path), source, sensors, registered)
         grids.clear()
         if found.pieces.row_count > _MANY_ROWS:
-            pa.default_memory_pool().release_unused()  # the text, now let go, is several times the size of the readings
+            give_back_memory()  # the text, now let go, is several times the size of the readings
         return _pieces_in_utc(found, source, timezone, declared=source.timezone is not None)
 
 

@@ -104,6 +104,10 @@ class Layouts:
             for one in self._site.stretches(first, last)
         ]
 
+    def drop_register(self) -> None:
+        """From now on the layouts have no meters. `for_solving` needs none, and millions of them take much memory."""
+        self._register = self.placer = None
+
     def for_solving(self, site: Site, groups: Sequence[Group]) -> Layout:
         """The plans of some groups, as the whole layout has them, without reading the models of the rest.
 
