@@ -12,6 +12,7 @@ from pipeline.ingest.inbox import content_hash
 from pipeline.ingest.raw_readings import mark_stale
 from pipeline.ingest.shrinkage import check_register_shrinkage
 from pipeline.lake import Lake, LakeWriter, empty, literal
+from pipeline.memory import give_back_memory
 from pipeline.readers.register import read_register
 from pipeline.site.district_names import district_names, lifetimes
 from pipeline.site.folder import Site
@@ -38,6 +39,8 @@ def update_register(site: Site, lake: LakeWriter) -> list[str]:
             check_register_shrinkage(site, lake, register)
             lake.replace("register", register)
             lake.state.register_key = content
+            del register
+            give_back_memory()
         except InputError as error:
             kept = " The last good register stays in use." if lake.state.register_key else ""
             failures.append(f"{error}{kept}")
@@ -47,8 +50,8 @@ def update_register(site: Site, lake: LakeWriter) -> list[str]:
         except InputError as error:
             failures.append(str(error))
     matched = [lake.digests("register"), lake.digests("meter_ids")]
-    if lake.state.matched_ids_key != matched:
-        _match_ids(site, lake)
+    if (was_matched := lake.state.matched_ids_key) != matched:
+        _match_ids(site, lake, only_unknown=was_matched is not None and was_matched[0] == matched[0])
         lake.state.matched_ids_key = [lake.digests("register"), lake.digests("meter_ids")]
     return failures
 
@@ -143,28 +146,35 @@ def _stripped_ids(lake: Lake) -> str:
             AND min(last_day) <= max(first_day) + 1 AND min(first_day) < max(first_day)"""
 
 
-def _match_ids(site: Site, lake: LakeWriter) -> None:
-    """An id that a spreadsheet stripped of its zeros, here or in the register, matches if it fits one meter only."""
-    register = registered_meters(lake)
+def _match_ids(site: Site, lake: LakeWriter, *, only_unknown: bool) -> None:
+    """An id that a spreadsheet stripped of its zeros, here or in the register, matches if it fits one meter only.
+
+    An id has no category until it is matched.
+    """
+    register, ids = registered_meters(lake), lake.table("meter_ids")
     lake.temp_table(
-        "matched",
-        f"""        WITH bare AS (
+        "rematched",
+        f"""WITH seen AS (FROM {ids} WHERE category = '' OR NOT {only_unknown}), bare AS (
             SELECT ltrim(meter_id, '0') AS digits, min(meter_id) AS meter_id, min(category) AS category FROM {register}
-            WHERE regexp_full_match(meter_id, '[0-9]+') GROUP BY 1 HAVING count(*) = 1
+            WHERE digits IN (SELECT ltrim(reported_id, '0') FROM seen ANTI JOIN {register} AS exact
+                    ON exact.meter_id = reported_id)
+                AND regexp_full_match(meter_id, '[0-9]+')
+            GROUP BY 1 HAVING count(*) = 1
         )
-        SELECT reported_id, coalesce(exact.meter_id, bare.meter_id, reported_id) AS meter_id,
-            coalesce(exact.category, bare.category, '') AS category, first_day, last_day
-        FROM {lake.table("meter_ids")} AS seen
-        LEFT JOIN {register} AS exact ON exact.meter_id = reported_id
-        LEFT JOIN bare ON digits = ltrim(reported_id, '0')""",
+        SELECT reported_id, coalesce(exact.meter_id, bare.meter_id, reported_id) AS now_id,
+            coalesce(exact.category, bare.category, '') AS now_category, first_day, last_day
+        FROM seen LEFT JOIN {register} AS exact ON exact.meter_id = reported_id
+        LEFT JOIN bare ON digits = ltrim(reported_id, '0')
+        WHERE now_id <> seen.meter_id OR now_category <> seen.category""",
     )
-    first, last = lake.rows(
-        f"SELECT min(first_day), max(last_day) FROM (FROM matched EXCEPT FROM {lake.table('meter_ids')})"
-    )[0]
+    first, last = lake.rows("SELECT min(first_day), max(last_day) FROM rematched")[0]
     if first is not None:
         mark_stale(lake, "amr", day_range(first, last))
-    lake.replace("meter_ids", "FROM matched")
-    unknown, examples = lake.rows("SELECT count(*), min(meter_id, 3) FROM matched WHERE category = ''")[0]
+        lake.replace("meter_ids", f"FROM {ids} ANTI JOIN rematched USING (reported_id) UNION ALL FROM rematched")
+    lake.rows("DROP TABLE rematched")
+    unknown, examples = lake.rows(
+        f"SELECT count(*), min(meter_id, 3) FROM {lake.table('meter_ids')} WHERE category = ''"
+    )[0]
     if unknown and site.settings.district:
         log.warning(
             "%s meters with reads, such as %s, are in no register. Their consumption is in `consumption` but in no "
