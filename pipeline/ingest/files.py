@@ -20,6 +20,7 @@ from pipeline.ingest.expectations import SAMPLE_ROWS, Check, load_in_background
 from pipeline.ingest.inbox import InboxFile, content_hash, file_stamp, is_at_rest, precedence, reading_key, source_of
 from pipeline.ingest.intake import Delivery, Intake, file_id
 from pipeline.ingest.intervals import needs_spans, with_spans
+from pipeline.ingest.raw_readings import RowsAsRead
 from pipeline.ingest.row_rules import apply_rules, prepare_rows
 from pipeline.ingest.staged_files import StagedFile, StagedFiles
 from pipeline.lake import digest
@@ -27,12 +28,12 @@ from pipeline.lake.state import IngestedFile
 from pipeline.readers.readings import read_rows
 from pipeline.readers.register import registered_ids
 from pipeline.readers.rows.pieces import Rows
-from pipeline.readers.rows.temp_tables import create_table, readings_of, rejected_of, write_tables
+from pipeline.readers.rows.temp_tables import create_table, is_in_order_of_id, readings_of, rejected_of, write_tables
 from schemas.errors import InputError
 from schemas.settings.source import Source
 
 _ROWS_PER_COMMIT = 5_000_000  # Judgement: bounds memory, and the work that a crash loses
-_LARGE_BYTES = 100_000_000  # Judgement: reading this much takes about as long as importing Great Expectations
+_LARGE_BYTES = 20_000_000  # Judgement: reading less leaves too little time to import Great Expectations in
 _SMALL_FILE_RATIO = 4  # Judgement: a file this many times smaller than its source's largest may be a few late rows
 _BATCH_FILES, _BATCH_ROWS = 500, 500_000  # Judgement: larger batches gain nothing, and take memory
 
@@ -85,15 +86,19 @@ class FileIngestion:
                 is_unchanged = stamp == file.stamp
                 try:
                     if is_unchanged or is_at_rest(file):
-                        content = content if is_unchanged else content_hash(file.path)
+                        if not is_unchanged:
+                            if file.stamp[0] > _LARGE_BYTES:
+                                load_in_background()
+                            content = content_hash(file.path)
                         self._read(file, content)
                         seen[file.name] = [file.stamp, content]
                     else:
                         _warn_still_copying(file)
                 except OSError as error:
                     self._fail_to_open(file, error)
-                if intake.staging.rows >= _ROWS_PER_COMMIT:
+                if intake.staging.rows >= _ROWS_PER_COMMIT or intake.staging.has_uncopied_rows:
                     intake.commit()
+                    self._drop_readings()
                 advance(1)
         self._take_batch()
         return seen
@@ -116,8 +121,6 @@ class FileIngestion:
             return
         if self._batch.files and self._batch.files[0].file.source != file.source:
             self._take_batch()
-        if file.stamp[0] > _LARGE_BYTES:
-            load_in_background()
         settings, con = intake.site.settings, intake.lake.workspace
         registered = partial(registered_ids, intake.site.path(settings.meters) if settings.meters else None)
         try:
@@ -130,12 +133,13 @@ class FileIngestion:
                 return
             self._take_batch()
             write_tables(con, pieces)
+            known = RowsAsRead(are_many=pieces.row_count >= _ROWS_PER_COMMIT, are_in_order=is_in_order_of_id(pieces))
             del pieces
             prepare_rows(con, file.name, file.source, settings, int(key), partial(self._earlier_rows, file))
         except InputError as error:
             self._refuse(file, key, error)
         else:
-            self._take([read])
+            self._take([read], known=known)
 
     def _take_staged(self, read: _ReadFile, staged: StagedFile) -> None:
         """A file that a worker has read, and perhaps checked."""
@@ -187,16 +191,23 @@ class FileIngestion:
             apply_rules(con, batch.files[0].file.source, self._intake.site.settings, "file_id")
             self._take(batch.files)
 
-    def _take(self, files: list[_ReadFile], checks: dict[int, list[Check]] | None = None) -> None:
+    def _take(
+        self, files: list[_ReadFile], checks: dict[int, list[Check]] | None = None, known: RowsAsRead | None = None
+    ) -> None:
         """Checks the files that the row rules were just applied to, and stages those that pass."""
         intake, source = self._intake, files[0].file.source
         intake.validate(source, [one.delivery for one in files], checks)
         if passed := [one for one in files if self._admit(one)]:
-            intake.add(source, [one.delivery for one in passed])
+            intake.add(source, [one.delivery for one in passed], known)
         for one in passed:
             self._ingested[one.delivery.key].update({"size": one.file.stamp[0], "version": one.version})
             self._by_content[one.delivery.content].append(one.delivery.key)
-        intake.lake.workspace.execute("DROP TABLE IF EXISTS readings")  # its room is needed to sort the rows
+        if not intake.staging.has_uncopied_rows:
+            self._drop_readings()
+
+    def _drop_readings(self) -> None:
+        """The room of a file's tables is needed for what follows."""
+        self._intake.lake.workspace.execute("DROP TABLE IF EXISTS readings; DROP TABLE IF EXISTS summary")
 
     def _admit(self, read: _ReadFile) -> bool:
         """Refuses a file, or drops what it replaces."""

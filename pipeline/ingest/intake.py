@@ -14,7 +14,7 @@ from pipeline.console import log
 from pipeline.days import day_of, day_range, shift
 from pipeline.ingest.expectations import Check, summarise, validate
 from pipeline.ingest.inbox import precedence, reading_key, stored_shifts
-from pipeline.ingest.raw_readings import Staging, mark_stale
+from pipeline.ingest.raw_readings import RowsAsRead, Staging, mark_stale
 from pipeline.ingest.row_rules import RAW_TABLES, latest
 from pipeline.lake import LakeWriter, digest
 from pipeline.lake.state import IngestedFile
@@ -111,11 +111,13 @@ class Intake:
         return f"""(SELECT {table.names[0]} AS id, time FROM (FROM {self.lake.table(table.name, *days)}
             UNION ALL FROM new_{table.name}) WHERE file_id IN ({", ".join(["-1", *ids])}))"""
 
-    def add(self, source: Source, deliveries: Sequence[Delivery]) -> None:
+    def add(self, source: Source, deliveries: Sequence[Delivery], known: RowsAsRead | None = None) -> None:
         """Stages the rows of those that `validate` passed."""
         checks = {int(one.key): one.checks for one in deliveries}
         versions = [(earlier, int(one.key)) for one in deliveries for earlier in one.earlier_ids]
-        counts = self.staging.add(source.kind, self._without_forgotten(source, deliveries), checks, versions)
+        counts = self.staging.add(
+            source.kind, self._without_forgotten(source, deliveries), checks, versions, known or RowsAsRead()
+        )
         for one in deliveries:
             key, by_day = one.key, counts.get(int(one.key), Counter())
             days = sorted([*map(str, by_day), *(self.ingested[key]["days"] if key in self.ingested else [])])

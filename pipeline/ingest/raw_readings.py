@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from datetime import date
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -11,9 +12,12 @@ from pipeline.ingest.expectations import Check
 from pipeline.ingest.repeats import note_repeats
 from pipeline.ingest.row_rules import RAW_TABLES
 from pipeline.lake import LakeWriter, empty
+from pipeline.memory import give_back_memory
 from schemas.tables import TABLES
 
 _STAGED_TABLES = ("samples", "reads", "file_faults")
+_MOST_STORED_RATIO = 2  # to new rows that are not sorted in among them. Judgement: a day then has only a few runs
+_MANY_ROWS = 500_000  # Judgement: fewer leave little memory behind
 _QUARTER_HOUR_S = 900  # every zone's offset is a whole number of these, so none straddles midnight
 
 
@@ -38,6 +42,13 @@ def _versions_sql(pairs: list[tuple[int, int]]) -> str:
     return f"(FROM (VALUES {', '.join(map(str, pairs))}) AS versions(earlier, file_id))"
 
 
+class RowsAsRead(NamedTuple):
+    """What is known of the rows that the reader left, which spares a large file a copy and a sort."""
+
+    are_many: bool = False  # they are then not copied, so `Staging.flush` must come before anything else is read
+    are_in_order: bool = False  # of their ids
+
+
 class Staging:
     """Collects several files' rows, so that a day's partition is rewritten once for all of them."""
 
@@ -51,6 +62,8 @@ class Staging:
         self._dropped: set[int] = set()
         self._taken_out: dict[str, str] = {}  # by kind, a table of rows that are to leave
         self._may_lose_ids = False
+        self._rows_in_order: dict[str, int] = {}  # by kind, the new rows if they are one run in the order of ids, or 0
+        self._uncopied: dict[str, str] = {}  # by kind, SQL for new rows that are still where the reader left them
         self._versions: dict[str, list[tuple[int, int]]] = defaultdict(list)
         self._checks: dict[int, list[Check]] = {}
         for name in _STAGED_TABLES:
@@ -59,8 +72,17 @@ class Staging:
             "CREATE OR REPLACE TEMP TABLE new_ids (id VARCHAR, first TIMESTAMPTZ, last TIMESTAMPTZ)"
         )
 
+    @property
+    def has_uncopied_rows(self) -> bool:
+        return bool(self._uncopied)
+
     def add(
-        self, kind: str, rows: str, checks: Mapping[int, list[Check]], versions: Iterable[tuple[int, int]]
+        self,
+        kind: str,
+        rows: str,
+        checks: Mapping[int, list[Check]],
+        versions: Iterable[tuple[int, int]],
+        known: RowsAsRead,
     ) -> dict[int, Counter[date]]:
         """Of the files in `checks`, take the good `rows`, `bad_rows` and `summary`. Gives each one's rows by day.
 
@@ -73,13 +95,14 @@ class Staging:
                 f"INSERT INTO new_ids SELECT subject, first_time, last_time FROM summary WHERE good > 0 AND {chosen}"
             )
         self._checks |= checks
-        counts = self._insert(kind, f"(FROM {rows} WHERE {chosen})")
+        rows = f"(FROM {rows} WHERE {chosen})"
+        counts = self._insert(kind, rows, known)
         self._versions[kind] += [(earlier, later) for earlier, later in versions if later in counts]
         return counts
 
     def put(self, kind: str, rows: str, versions: Iterable[tuple[int, int]] = ()) -> None:
         """Take rows that were validated before. `versions` are as in `add`."""
-        if not self._insert(kind, rows):
+        if not self._insert(kind, rows, RowsAsRead()):
             return
         self._versions[kind] += versions
         if kind == "amr":
@@ -91,9 +114,16 @@ class Staging:
         self._may_lose_ids |= kind == "amr"
         self._touch_days(kind, rows)
 
-    def _insert(self, kind: str, rows: str) -> dict[int, Counter[date]]:
-        self.rows += self._lake.rows(f"INSERT INTO new_{RAW_TABLES[kind].name} FROM {rows}")[0][0]
-        return self._touch_days(kind, rows)
+    def _insert(self, kind: str, rows: str, known: RowsAsRead) -> dict[int, Counter[date]]:
+        if known.are_many:
+            self._uncopied[kind] = rows
+        else:
+            self._lake.rows(f"INSERT INTO new_{RAW_TABLES[kind].name} FROM {rows}")
+        counts = self._touch_days(kind, rows)
+        count = sum(by_day.total() for by_day in counts.values())
+        self.rows += count
+        self._rows_in_order[kind] = count if known.are_in_order and kind not in self._rows_in_order else 0
+        return counts
 
     def _touch_days(self, kind: str, rows: str) -> dict[int, Counter[date]]:
         """Gives the rows of each file that has any, by day."""
@@ -118,9 +148,8 @@ class Staging:
         for kind, days in self._days.items():
             if days:
                 self._note_repeats(kind, days)
-                mark_stale(
-                    lake, kind, lake.replace_days(RAW_TABLES[kind].name, days, self._merged(kind, days, dropped))
-                )
+                name, rows = RAW_TABLES[kind].name, self._merged(kind, days, dropped)
+                mark_stale(lake, kind, lake.replace_days(name, days, rows, sort=self._needs_sorting(kind, days)))
         if self._checks or self._dropped:
             renewed = f"{dropped} OR file_id IN ({', '.join(map(str, [-1, *self._checks]))})"
             # A database is read again from a recent time on, so its earlier faults stay.
@@ -140,13 +169,26 @@ class Staging:
         if self._may_lose_ids:
             ids = f"(SELECT DISTINCT meter_id AS reported_id FROM {lake.table('reads')})"
             lake.replace("meter_ids", f"FROM {lake.table('meter_ids')} SEMI JOIN {ids} USING (reported_id)")
+        was_large = self.rows > _MANY_ROWS
         self._reset()
+        if was_large:
+            give_back_memory()
+
+    def _needs_sorting(self, kind: str, days: set[date]) -> bool:
+        """One large run of new rows can follow the stored ones as it is. A join with those could mix them up."""
+        counts = self._lake.row_counts(RAW_TABLES[kind].name)
+        is_large_run = _MOST_STORED_RATIO * self._rows_in_order.get(kind, 0) > sum(counts.get(day, 0) for day in days)
+        return not is_large_run or bool(self._versions[kind]) or kind in self._taken_out
 
     def _note_repeats(self, kind: str, days: set[date]) -> None:
         table = RAW_TABLES[kind]
         if pairs := [(earlier, later) for earlier, later in self._versions[kind] if earlier != later]:
             old = self._lake.table(table.name, min(days), max(days))
-            note_repeats(self._lake, table, old, f"new_{table.name}", _versions_sql(pairs), max(days))
+            note_repeats(self._lake, table, old, self._new_rows(kind), _versions_sql(pairs), max(days))
+
+    def _new_rows(self, kind: str) -> str:
+        copied = f"new_{RAW_TABLES[kind].name}"
+        return f"(FROM {copied} UNION ALL FROM {self._uncopied[kind]})" if kind in self._uncopied else copied
 
     def _merged(self, kind: str, days: set[date], dropped: str) -> str:
         """SQL for these days' rows: the stored ones that are neither dropped nor repeated, and the new ones."""
@@ -160,10 +202,10 @@ class Staging:
         if self._versions[kind]:
             # A database has one id for all its versions, and its present value replaces the earlier one.
             kept += f""" ANTI JOIN (
-                    FROM new_{table.name} JOIN {_versions_sql(self._versions[kind])} USING (file_id)
+                    FROM {self._new_rows(kind)} JOIN {_versions_sql(self._versions[kind])} USING (file_id)
                 ) AS new ON old.file_id = new.earlier AND old.{id_column} = new.{id_column} AND old.time = new.time
                     AND (old.{value} = new.{value} OR new.earlier = new.file_id)"""
-        return f"{kept} UNION ALL FROM new_{table.name}"
+        return f"{kept} UNION ALL FROM {self._new_rows(kind)}"
 
     def _note_meter_ids(self) -> None:
         self._lake.replace(

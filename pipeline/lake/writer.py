@@ -81,8 +81,13 @@ class LakeWriter(Lake):
         if self.digests(name).get(WHOLE) != hashed:
             self._parts[name] = [self._part(table, file, {WHOLE: (count, hashed)})] if count else []
 
-    def replace_days(self, name: str, days: Iterable[date], rows: str | pa.Table | pd.DataFrame | None) -> set[date]:
-        """Make `rows` all that the table holds on `days`; rows of other days are ignored. Gives the days changed."""
+    def replace_days(
+        self, name: str, days: Iterable[date], rows: str | pa.Table | pd.DataFrame | None, *, sort: bool = True
+    ) -> set[date]:
+        """Make `rows` all that the table holds on `days`; rows of other days are ignored. Gives the days changed.
+
+        A table of meters need not `sort` a SELECT that gives a few runs of rows, each in the order of their ids.
+        """
         table, wanted = TABLES[name], sorted(set(days))
         if not wanted or (_is_empty(rows) and self.digests(name).keys().isdisjoint(map(str, wanted))):
             return set()
@@ -97,7 +102,8 @@ class LakeWriter(Lake):
             for year in sorted({day[:4] for day in changed}):
                 days_changed = {day for day in changed if day.startswith(year)}
                 added = {day: new[day] for day in days_changed & set(new)}
-                self._rewrite_year(table, year, days_changed, added, source, rows if hasattr(rows, "schema") else None)
+                in_memory = rows if hasattr(rows, "schema") else None
+                self._rewrite_year(table, year, days_changed, added, source, in_memory, sort)
         return {date.fromisoformat(day) for day in changed}
 
     def replace_districts(self, name: str, day: date, districts: Collection[str], rows: str) -> None:
@@ -162,7 +168,7 @@ class LakeWriter(Lake):
                 path.unlink()
 
     def _rewrite_year(
-        self, table: Table, year: str, changed: set[str], new: Days, source: str, in_memory: pa.Table | None
+        self, table: Table, year: str, changed: set[str], new: Days, source: str, in_memory: pa.Table | None, sort: bool
     ) -> None:
         """Replace the year's files that hold a `changed` day. `new` are those of the days that still have rows."""
         of_year = [part for part in self._parts[table.name] if part["file"].startswith(year)]
@@ -188,15 +194,16 @@ class LakeWriter(Lake):
                 for origin, chosen in ((self._scan(table, old), days.keys() & kept), (source, days.keys() & new))
                 if chosen
             ]
-            parts.append(self._write(table, f"({' UNION ALL '.join(selects)})", days))
+            parts.append(self._write(table, f"({' UNION ALL '.join(selects)})", days, sort))
         self._parts[table.name] = sorted(parts, key=lambda part: part["file"])
 
-    def _write(self, table: Table, source: str, days: Days) -> Part:
+    def _write(self, table: Table, source: str, days: Days, sort: bool = True) -> Part:
         order, options = "", "FORMAT parquet, COMPRESSION zstd, COMPRESSION_LEVEL 1, PARQUET_VERSION v2"
         if table.by_meter:
-            order = f'ORDER BY meter_id, "{table.split_by}"'
+            order = f'ORDER BY meter_id, "{table.split_by}"' if sort else ""
             group_rows = min(max(_rows(days) // _ROW_GROUPS_PER_FILE, _FEWEST_GROUP_ROWS), _MOST_GROUP_ROWS)
-            options += f", ROW_GROUP_SIZE {group_rows}"
+            # To keep a union's exact order DuckDB would hold all its rows. Neighbours stay together without that.
+            options += f", ROW_GROUP_SIZE {group_rows}, PRESERVE_ORDER {sort}"
         else:
             options += f", DICTIONARY_SIZE_LIMIT {_MOST_DICTIONARY_VALUES}"
         with self._new_file(table, min(days)) as (pending, file):

@@ -15,7 +15,7 @@ from twin.arrays import Ints
 
 _TIME = pa.timestamp("us", "UTC")
 _BATCH_ROWS = 2**18
-_UNSORTED_ROWS = 100_000  # stay in the file's order, as its first readings are the sample that ingest checks
+_MOST_UNSORTED_ROWS = 100_000  # so few stay in the file's order
 _ROW_BITS = 32
 _LARGE_FILE_MEMORY = "900MB"  # DuckDB spills beyond it, which leaves room within 2 GB for a piece and the libraries
 _READINGS = pa.schema({"id": pa.string(), "time": _TIME, "value": pa.float64(), "line": pa.int64()})
@@ -36,6 +36,11 @@ def write_tables(con: duckdb.DuckDBPyConnection, pieces: Pieces) -> None:
             rows = replace(rows, spans_s=np.full(len(rows.values), np.nan))
         create_table(con, "readings", readings_of(rows), append=number > 0)
         create_table(con, "rejected", rejected_of(rows), append=number > 0)
+
+
+def is_in_order_of_id(pieces: Pieces) -> bool:
+    """Whether `write_tables` leaves `readings` so."""
+    return pieces.only is not None and pieces.row_count > _MOST_UNSORTED_ROWS
 
 
 def readings_of(rows: Rows) -> pa.RecordBatchReader:
@@ -71,12 +76,11 @@ def _batches(rows: Rows, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
 
 def _in_order_of_id(rows: Rows, chosen: Ints) -> Ints:
     """The lake keeps reads by meter. Sorting them here, where ids are numbers, takes a quarter of DuckDB's time."""
-    if len(chosen) > _UNSORTED_ROWS:
+    if len(rows.values) > _MOST_UNSORTED_ROWS:
         rank = np.argsort(pc.sort_indices(rows.names).to_numpy()) << _ROW_BITS
-        rest = chosen[_UNSORTED_ROWS:]
-        rest |= rank[rows.ids[rest]]  # one number for an id and a row sorts far quicker than two
-        rest.sort()
-        rest &= 2**_ROW_BITS - 1
+        chosen |= rank[rows.ids[chosen]]  # one number for an id and a row sorts far quicker than two
+        chosen.sort()
+        chosen &= 2**_ROW_BITS - 1
     return chosen
 
 

@@ -164,14 +164,13 @@ def test_intervals_by_blocks_of_meters_take_the_step_of_the_whole_file(con, monk
     ]
 
 
-def test_readings_past_the_first_are_left_in_the_order_of_their_ids(read, con, monkeypatch):
+def test_many_readings_are_left_in_the_order_of_their_ids(read, con, monkeypatch):
     content = text(hourly(plain))
     in_file_order = read(content)
-    monkeypatch.setattr(temp_tables, "_UNSORTED_ROWS", 30)
+    monkeypatch.setattr(temp_tables, "_MOST_UNSORTED_ROWS", 30)
     assert vars(read(content)) == vars(in_file_order)
     rows = con.execute("SELECT id, line FROM readings").fetchall()
-    assert [line for _, line in rows[:30]] == list(range(2, 32))
-    assert rows[30:] == sorted(rows[30:])
+    assert rows == sorted(rows) != sorted(rows, key=lambda row: row[1])
 
 
 def test_memory_stays_flat_as_the_file_grows(monkeypatch, tmp_path):
