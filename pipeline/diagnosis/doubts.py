@@ -3,8 +3,8 @@
 import json
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from datetime import date
+from functools import cache
 
 import pyarrow as pa
 
@@ -24,16 +24,16 @@ def store_doubts(site: Site, lake: LakeWriter, episodes: Sequence[Episode]) -> N
     by_day: dict[date, dict[str, list[Verdict]]] = defaultdict(lambda: defaultdict(list))
     for episode in episodes:
         for day in day_range(episode.first_day, episode.last_day):
-            by_day[day][episode.district].append(replace(episode.verdict_for(day), first_day=episode.first_day))
+            by_day[day][episode.district].append(episode.verdict_for(day)._replace(first_day=episode.first_day))
     misplaced = sorted({subject for kind, subject in (one.cause for one in episodes) if kind == "misplaced_meter"})
     hours = MeterHours(lake, misplaced, min(by_day), max(by_day)) if misplaced else None
-    rows = []
+    rows, as_json = [], cache(json.dumps)
     for day, districts in by_day.items():
         own = [one for verdicts in districts.values() for one in _as_readings(verdicts, day)]
         for one in (*own, *_of_zones(site.settings.on(day), own)):
             is_meter = one.kind == "misplaced_meter"
             meter_m3_per_h = hours.window_m3_per_h([one.subject], day)[0] if hours and is_meter else None
-            rows.append(vars(one) | {"day": day, "rivals": json.dumps(one.rivals), "meter_m3_per_h": meter_m3_per_h})
+            rows.append(one._asdict() | {"day": day, "rivals": as_json(one.rivals), "meter_m3_per_h": meter_m3_per_h})
     lake.replace_days("doubts", [*by_day, *lake.days("doubts")], pa.Table.from_pylist(rows, DOUBTS.arrow_schema()))
 
 
@@ -44,7 +44,7 @@ def _as_readings(verdicts: Sequence[Verdict], day: date) -> Iterator[Verdict]:
     leading = [(one.kind, one.subject) for one in lasting if one.day == nearest]
     for one in verdicts:
         if one in lasting and one.day != nearest:
-            yield replace(one, likeliest=False, rivals=tuple(sorted({*one.rivals, *leading})))
+            yield one._replace(likeliest=False, rivals=tuple(sorted({*one.rivals, *leading})))
         else:
             yield one
 
@@ -55,6 +55,8 @@ def _of_zones(settings: Settings, verdicts: Sequence[Verdict]) -> Iterator[Verdi
     Its bulk meters and its reads are judged as its own.
     """
     for zone, within in settings.districts_within.items():
+        if not within:
+            continue
         inside = [one for one in verdicts if one.district in within]
         own = {(one.kind, one.subject) for one in verdicts if one.district == zone}
         for one in inside:
@@ -63,4 +65,4 @@ def _of_zones(settings: Settings, verdicts: Sequence[Verdict]) -> Iterator[Verdi
             else:
                 crosses = one.kind == "open_boundary" and one.subject not in within
             if crosses and (one.kind, one.subject) not in own:
-                yield replace(one, district=zone)
+                yield one._replace(district=zone)

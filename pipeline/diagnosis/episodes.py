@@ -5,8 +5,10 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
+from functools import cache, cached_property
 from itertools import groupby
 from statistics import median
+from typing import NamedTuple
 
 from pipeline.daily.doubts import stored_rivals
 from pipeline.daily.facts import groups_on
@@ -28,9 +30,8 @@ _RECENT_VERDICTS = 14  # an episode is described by these, and a meter that drif
 Cause = tuple[Kind, str]  # with its subject
 
 
-@dataclass(frozen=True)
-class Verdict:
-    """A row of `verdicts`."""
+class Verdict(NamedTuple):
+    """A row of `verdicts`. Only an episode's last has its plot."""
 
     district: str
     day: date
@@ -42,9 +43,9 @@ class Verdict:
     last_day: date
     score: float = 0
     likeliest: bool = True
-    rivals: tuple[Cause, ...] = ()
     is_step: bool = False
     reads_off_h: float | None = None
+    rivals: tuple[Cause, ...] = ()
     seen_m3_per_h: Sequence[float] = ()
     expected_m3_per_h: Sequence[float] = ()
 
@@ -77,7 +78,7 @@ class Episode:
         """A step stands for the whole flow from then on, so only the last counts."""
         return self.verdicts[-1 if self.is_step else -_RECENT_VERDICTS :]
 
-    @property
+    @cached_property
     def size(self) -> float:
         """As it last stood."""
         if self.cause[0] in ("bulk_meter_bias", "under_registration"):
@@ -87,16 +88,16 @@ class Episode:
     def sizes(self) -> dict[date, float]:
         """From each day on. A new size begins only where the fault has drifted beyond its confidence limit."""
         first_day = self.first_day
-        runs = {first_day: list(self.verdicts[:_RECENT_VERDICTS])}
+        runs = {first_day: sorted(one.size for one in self.verdicts[:_RECENT_VERDICTS])}  # kept sorted, for its median
         for start in range(_RECENT_VERDICTS, len(self.verdicts), _RECENT_VERDICTS):
             piece = self.verdicts[start : start + _RECENT_VERDICTS]
-            drift = median(one.size for one in piece) - median(one.size for one in runs[first_day])
+            drift = median(one.size for one in piece) - median(runs[first_day])
             begins = shift(piece[0].day, -TESTED_DAYS // 2)  # a verdict's size is that of the middle of its days
             is_clear = len(piece) >= _FEWEST_VERDICTS and abs(drift) > median(one.size_limit95 for one in piece)
             if is_clear and begins <= self.last_day:
                 first_day = begins
-            runs.setdefault(first_day, []).extend(piece)
-        return {day: median(one.size for one in run) for day, run in runs.items()}
+            runs[first_day] = sorted([*runs.get(first_day, ()), *(one.size for one in piece)])
+        return {day: median(run) for day, run in runs.items()}
 
     def verdict_for(self, day: date) -> Verdict:
         """The latest up to that day, or else the first. A new day therefore changes nothing for earlier ones."""
@@ -120,9 +121,13 @@ def read_episodes(site: Site, lake: Lake) -> list[Episode]:
     table = lake.table("verdicts")
     # A run that ends early leaves later verdicts as they were, and the settings may have dropped what they name.
     tags = numbered(list(site.settings.sensor), "tag")
-    rows = lake.records(f"""FROM {table} SEMI JOIN {lake.table("district_days")} USING (district, day)
+    rows = lake.rows(f"""
+        SELECT rivals, district, day, kind, subject, size, size_limit95, first_day, last_day, score, likeliest,
+            is_step, reads_off_h
+        FROM {table} SEMI JOIN {lake.table("district_days")} USING (district, day)
         WHERE kind <> 'bulk_meter_bias' OR subject IN (SELECT tag FROM {tags})""")
-    verdicts = [Verdict(rivals=stored_rivals(row.pop("rivals")), **row) for row in rows]
+    rivals_of = cache(stored_rivals)  # a standing fault has the same ones day after day
+    verdicts = [Verdict._make((*row, rivals_of(rivals), (), ())) for rivals, *row in rows]
     if not verdicts:
         return []
     newest, calendars = date.fromisoformat(max(lake.state.verdict_keys)), {}
@@ -132,8 +137,21 @@ def read_episodes(site: Site, lake: Lake) -> list[Episode]:
         LEFT JOIN (FROM {table} WHERE kind IS NULL) AS unjudged USING (district, day)
         WHERE district IN (SELECT district FROM {table} WHERE kind NOT NULL) GROUP BY district"""):
         calendars[name] = Calendar(judged or [], last_day, _new_boundaries(lake, name))
-    episodes = find_episodes(verdicts, calendars, newest)
+    episodes = _with_plots(lake, find_episodes(verdicts, calendars, newest))
     return [*episodes, *_across_bulk_meters(site.settings, episodes)]
+
+
+def _with_plots(lake: Lake, episodes: Sequence[Episode]) -> list[Episode]:
+    """The plots are most of the table, so they are read only for the days that show them."""
+    days = ", ".join(f"DATE '{day}'" for day in {one.verdicts[-1].day for one in episodes})
+    rows = lake.rows(f"""SELECT district, day, kind, subject, score, seen_m3_per_h, expected_m3_per_h
+        FROM {lake.table("verdicts")} WHERE day IN ({days or "NULL"})""")
+    plots = {tuple(key): {"seen_m3_per_h": seen, "expected_m3_per_h": expected} for *key, seen, expected in rows}
+
+    def with_plot(one: Verdict) -> Verdict:
+        return one._replace(**plots[one.district, one.day, one.kind, one.subject, one.score])
+
+    return [replace(one, verdicts=[*one.verdicts[:-1], with_plot(one.verdicts[-1])]) for one in episodes]
 
 
 def find_episodes(verdicts: Sequence[Verdict], calendars: Mapping[str, Calendar], newest: date) -> list[Episode]:
@@ -191,7 +209,7 @@ def _between_steps(steps: Sequence[Verdict], calendar: Calendar, newest: date) -
             yield Episode(run, shift(step.first_day, -1), is_standing=False)
             run = []
         else:
-            run.append(replace(step, size=flow_m3_per_h, size_limit95=run[-1].size_limit95 + step.size_limit95))
+            run.append(step._replace(size=flow_m3_per_h, size_limit95=run[-1].size_limit95 + step.size_limit95))
     if run:
         yield Episode(run, open_until(run), open_until(run) == newest)
 
@@ -228,7 +246,7 @@ def _across_bulk_meters(settings: Settings, episodes: Sequence[Episode]) -> list
         alike = [one for one in (*episodes, *added) if one.cause == episode.cause and one.overlaps(episode)]
         for name, district in settings.on(episode.last_day).district.items():
             if episode.cause[1] in (*district.inflows, *district.outflows) and all(o.district != name for o in alike):
-                own = [replace(one, district=name, seen_m3_per_h=(), expected_m3_per_h=()) for one in episode.verdicts]
+                own = [one._replace(district=name, seen_m3_per_h=(), expected_m3_per_h=()) for one in episode.verdicts]
                 added.append(replace(episode, verdicts=own))
     return added
 

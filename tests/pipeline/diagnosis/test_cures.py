@@ -1,5 +1,4 @@
 import tomllib
-from dataclasses import replace
 from pathlib import Path
 
 from pytest import approx
@@ -40,7 +39,7 @@ def test_a_bias_is_taken_out_of_the_scale_that_is_set_and_only_on_its_days():
 
 
 def test_a_meter_that_drifts_is_corrected_in_steps():
-    drifting = [replace(one, size=0.004 * n) for n, one in enumerate(verdicts(range(10, 66), subject="F.1"), 10)]
+    drifting = [one._replace(size=0.004 * n) for n, one in enumerate(verdicts(range(10, 66), subject="F.1"), 10)]
     sensor = cured(cures.of_bulk_meter, Episode(drifting, day(65), is_standing=True)).sensor["F.1"]
     assert [2 / sensor.on(day(n)).scale - 1 for n in (10, 55)] == approx([0.06, 0.24], abs=0.02)
 
