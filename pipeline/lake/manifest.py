@@ -1,14 +1,16 @@
 """The manifest, which lists the current files, and the copies by which a damaged or rolled-back one is replaced."""
 
 import json
+import pickle
 import re
 import zlib
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from pipeline.lake.files import MANIFEST, MANIFESTS, Part, flush, patiently
+from pipeline.lake.state import LakeState
 from schemas.errors import LakeError
 from schemas.tables import TABLES
 
@@ -24,10 +26,48 @@ class NewerFormatError(LakeError):
 
 @dataclass(frozen=True)
 class Manifest:
-    tables: dict[str, list[Part]] = field(default_factory=dict)
+    tables: dict[str, list[Part]] = field(default_factory=dict)  # shared by those who open it, so never changed
     state: dict[str, Any] = field(default_factory=dict)
     commit: int = 0  # counts up from the lake's first commit in format 2
     stored: bytes = b""  # as it is on disk
+
+
+class Contents:
+    """All that is worth a commit. What is known of the inbox only saves time, so it waits for the next one."""
+
+    def __init__(self, tables: dict[str, list[Part]], state: LakeState) -> None:
+        self._tables = tables
+        self._state = pickle.loads(pickle.dumps(replace(state, inbox={}).to_json()))  # far quicker than `deepcopy`
+
+    def differ_from(self, tables: dict[str, list[Part]], state: LakeState) -> bool:
+        now = replace(state, inbox={}).to_json()
+        if tables != self._tables:
+            return True
+        # A tuple differs from a list, although they are stored alike.
+        return now != self._state and json.dumps(now, sort_keys=True) != json.dumps(self._state, sort_keys=True)
+
+
+class _KnownTables:
+    """The list of files that this process last read or wrote.
+
+    It has an entry for each day of each table, and every stage opens the lake anew. It is a manifest's last key.
+    """
+
+    def __init__(self) -> None:
+        self._last: tuple[bytes, dict[str, list[Part]]] | None = None  # as the manifest ends, and what that stands for
+
+    def parse(self, stored: bytes) -> Any:
+        """`json.loads` of a manifest."""
+        if (last := self._last) and stored.endswith(last[0]):
+            return json.loads(stored.removesuffix(last[0]) + b"}") | {"tables": last[1]}
+        return json.loads(stored)
+
+    def note(self, manifest: Manifest) -> None:
+        if (start := manifest.stored.rfind(b', "tables": {')) > 0:
+            self._last = manifest.stored[start:], manifest.tables
+
+
+_KNOWN_TABLES = _KnownTables()
 
 
 def repair_advice(folder: Path) -> str:
@@ -65,13 +105,16 @@ def load_manifest(path: Path, folder: Path, known: Manifest | None = None) -> Ma
     seal = _SEAL.match(stored)
     is_sealed = seal is not None and int(seal[1], 16) == zlib.crc32(stored[seal.end() :])
     try:
-        found = json.loads(stored)
+        found = _KNOWN_TABLES.parse(stored)
         if (version := int(found["format"])) > FORMAT_VERSION:
             newer = f"{path} has format {version}, and this dmatwin knows {FORMAT_VERSION}. Upgrade dmatwin."
             raise NewerFormatError(newer) if is_sealed or not seal else LakeError(f"{newer} Or else {damaged}")
         if not (is_sealed or _is_format_1(found)):
             raise LakeError(damaged)
-        return Manifest(found["tables"], found["state"], found.get("commit", 0), stored)
+        manifest = Manifest(found["tables"], found["state"], found.get("commit", 0), stored)
+        if is_sealed:
+            _KNOWN_TABLES.note(manifest)
+        return manifest
     except (ValueError, KeyError, TypeError, AttributeError):
         raise LakeError(damaged) from None
 
@@ -91,6 +134,7 @@ def write_manifest(folder: Path, tables: dict[str, list[Part]], state: dict[str,
             flush(table)
     _write(folder / MANIFEST, manifest.stored)
     keep_copy(folder, manifest)
+    _KNOWN_TABLES.note(manifest)
     return manifest
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
-import json
 import shutil
 import uuid
 from bisect import bisect
@@ -18,7 +16,7 @@ from pipeline.days import batches, day_start_s
 from pipeline.lake.files import WHOLE, Days, Part, added_up, checksum, flush, patiently
 from pipeline.lake.housekeeping import tidy
 from pipeline.lake.locks import READERS
-from pipeline.lake.manifest import Manifest, keep_copy, read_manifest, remove_copy, write_manifest
+from pipeline.lake.manifest import Contents, Manifest, keep_copy, read_manifest, remove_copy, write_manifest
 from pipeline.lake.reader import Lake, explained
 from pipeline.lake.sql import digest, digest_sql, empty, literal, parquet_scan, quoted, split_by_time
 from pipeline.site.folder import Site
@@ -49,7 +47,7 @@ class LakeWriter(Lake):
     def __init__(self, site: Site, scratch: Path, manifest: Manifest) -> None:
         super().__init__(site, scratch, manifest)
         self._uncommitted: list[Path] = []  # files that this writer made, and that no manifest has listed
-        self._committed = self._contents()
+        self._committed = Contents(self._listed(), self.state)
         self._was_minor = False  # this writer's last commit
 
     @property
@@ -139,26 +137,31 @@ class LakeWriter(Lake):
 
     def unlist(self, name: str, part: Part) -> None:
         """Take a file out of its table without reading it."""
-        self._parts[name].remove(part)
+        self._parts[name] = [other for other in self._parts[name] if other != part]
 
     def migrate(self) -> None:
         """Bring a lake of format 1 to format 2: each file's rows are verified, and it gets a checksum."""
-        for name, part in self.parts():
-            if "checksum" not in part:
-                (path,) = self._verified(name, [part])
-                part["checksum"], part["columns"] = checksum(path), digest(self.columns_of(path))
+
+        def migrated(name: str, part: Part) -> Part:
+            (path,) = self._verified(name, [part])
+            return {**part, "checksum": checksum(path), "columns": digest(self.columns_of(path))}
+
+        self._parts |= {
+            name: [part if "checksum" in part else migrated(name, part) for part in parts]
+            for name, parts in self._parts.items()
+        }
 
     def commit(self, *, is_minor: bool = False) -> None:
         """Publish all changes at once. With none, no file is touched.
 
         Of minor commits in a row only the last keeps its copy, so that they do not push out those kept for repair.
         """
-        if (contents := self._contents()) != self._committed:
+        if self._committed.differ_from(self._listed(), self.state):
             self._uncommitted.clear()  # first, as a commit that fails may yet have taken effect
             self.manifest = write_manifest(self.folder, self._listed(), self.state.to_json(), self.manifest.commit + 1)
             if is_minor and self._was_minor:
                 remove_copy(self.folder, self.manifest.commit - 1)
-            self._committed, self._was_minor = contents, is_minor
+            self._committed, self._was_minor = Contents(self._listed(), self.state), is_minor
 
     def __exit__(self, error: object = None, *_: object) -> None:
         """A writer that fails gives back the room that it took itself, and touches nothing else."""
@@ -263,10 +266,6 @@ class LakeWriter(Lake):
         half = len(days) // 2
         before, after = self._day_sql(table, days[:half]), self._day_sql(table, days[half:])
         return f'if("{table.split_by}" < to_timestamp({day_start_s(days[half], self.timezone)}), {before}, {after})'
-
-    def _contents(self) -> str:
-        """All that is worth a commit. What is known of the inbox only saves time, so it waits for the next one."""
-        return json.dumps([dataclasses.replace(self.state, inbox={}).to_json(), self._listed()], sort_keys=True)
 
     def _listed(self) -> dict[str, list[Part]]:
         return {name: parts for name, parts in self._parts.items() if parts}
