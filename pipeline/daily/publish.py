@@ -76,12 +76,14 @@ def _merge(lake: LakeWriter, folders: list[Path]) -> set[date]:
     places = ", ".join(f"({literal(folder / 'published')}, {n})" for n, folder in enumerate(folders))
     staged = parquet_scan([folder / "published" for folder in folders], filename=True)
     ((first, last),) = lake.rows(f"SELECT min(day), max(day) FROM {staged}")
+    staged = f"(FROM {staged} JOIN (VALUES {places}) AS places(filename, folder) USING (filename))"
     lake.temp_table(
         "chosen",
         f"""SELECT group_name, day AS result_day, inputs, min(folder) AS folder FROM {staged}
-        JOIN (VALUES {places}) AS places(filename, folder) USING (filename)
         SEMI JOIN {day_states(lake, first, last)} USING (group_name, day, inputs) GROUP BY ALL""",
     )
+    passed_over = f"SELECT DISTINCT folder FROM {staged} ANTI JOIN chosen USING (group_name, result_day, folder)"
+    partly_chosen = {n for (n,) in lake.rows(passed_over)}
     _register_owners(lake)
     _register_drafts(lake, first, last)
     used: dict[date, set[int]] = defaultdict(set)
@@ -92,7 +94,7 @@ def _merge(lake: LakeWriter, folders: list[Path]) -> set[date]:
         rows_a_day = 24 * nodes if name == "node_results" else nodes  # no other table has many more
         is_by_district = name == "node_results" and rows_a_day > 2 * DISTRICT_FILE_ROWS
         for days in batches(used, 0 if is_by_district else _ROWS_AT_ONCE, dict.fromkeys(used, rows_a_day)):
-            new = _chosen_rows(name, days, {n: folders[n] for day in days for n in sorted(used[day])})
+            new = _chosen_rows(name, days, {n: folders[n] for day in days for n in sorted(used[day])}, partly_chosen)
             if is_by_district:
                 districts = [one for (one,) in lake.rows(f"SELECT name FROM {_chosen_owners(name, days)}")]
                 lake.replace_districts(name, days[0], districts, new)
@@ -101,17 +103,19 @@ def _merge(lake: LakeWriter, folders: list[Path]) -> set[date]:
     return set(used)
 
 
-def _chosen_rows(name: str, days: list[date], folders: dict[int, Path]) -> str:
+def _chosen_rows(name: str, days: list[date], folders: dict[int, Path], partly_chosen: set[int]) -> str:
     """SQL for a table's staged rows that are to be published on consecutive `days`. `folders` are by number."""
-    columns = ", ".join(map(quoted, TABLES[name].names))
-    selects = [
-        f"""SELECT {columns} FROM {parquet_scan([folder / name])}
-        SEMI JOIN (FROM chosen WHERE folder = {n}) USING (group_name, result_day)
-        WHERE result_day BETWEEN '{days[0]}' AND '{days[-1]}'"""
-        for n, folder in folders.items()
-        if (folder / name).exists()
+    paths = {n: folder / name for n, folder in folders.items() if (folder / name).exists()}
+    sources = [
+        f"{parquet_scan([path])} SEMI JOIN (FROM chosen WHERE folder = {n}) USING (group_name, result_day)"
+        for n, path in paths.items()
+        if n in partly_chosen
     ]
-    return " UNION ALL ".join([f"FROM {empty(name)}", *selects])
+    if whole := [path for n, path in paths.items() if n not in partly_chosen]:
+        sources.append(parquet_scan(whole))
+    columns, on_days = ", ".join(map(quoted, TABLES[name].names)), f"result_day BETWEEN '{days[0]}' AND '{days[-1]}'"
+    selects = [f"SELECT {columns} FROM {source} WHERE {on_days}" for source in sources]
+    return " UNION ALL ".join(selects) or f"FROM {empty(name)}"
 
 
 def _chosen_owners(name: str, days: list[date]) -> str:

@@ -1,5 +1,6 @@
 """A large day of node results lies in several files, and a restatement writes only those of its districts."""
 
+import re
 from datetime import date
 
 import numpy as np
@@ -61,12 +62,20 @@ def test_any_mixture_of_replacements_gives_the_rows_and_digests_of_whole_days(tm
             pd.testing.assert_frame_equal(found, wanted)
 
 
-def published(folder):
-    """Gives the files and the digests."""
+def solved(folder, unauthorised_pct):
+    """With that setting in the second district."""
+    settings = folder / "dmatwin.toml"
+    table = f"[district.d2]\nunauthorised_use_pct = {unauthorised_pct}"
+    settings.write_text(re.sub(r"\[district.d2](\nunauthorised_use_pct = .)?", table, settings.read_text()))
     site = open_site(folder)
     stages.ingest(site)
     stages.sum_districts(site)
     stages.solve(site, stages.plan(site, None, None, 1))
+    return site
+
+
+def published(site):
+    """Gives the files and the digests."""
     stages.publish(site)
     with read_lake(site) as lake:
         return files(lake), lake.digests(TABLE)
@@ -78,10 +87,9 @@ def test_a_site_rewrites_only_a_restated_district_and_repairs_a_lost_file(tmp_pa
     with monkeypatch.context() as patch:
         for module in (writer, publish):
             patch.setattr(module, "DISTRICT_FILE_ROWS", 100)
-        before, _ = published(folder)
-        settings = folder / "dmatwin.toml"
-        settings.write_text(settings.read_text().replace("[district.d2]", "[district.d2]\nunauthorised_use_pct = 3"))
-        after, digests = published(folder)
+        solved(folder, 1)  # stays staged: out of date for one district, and solved twice for the others
+        before, _ = published(solved(folder, 2))
+        after, digests = published(solved(folder, 3))
     assert (len(before), len(after), len(before & after)) == (6, 6, 4)
     for lost in sorted(after)[::3]:  # one of each day, so that both are solved again and stored whole
         (folder / "lake" / TABLE / lost).unlink()
