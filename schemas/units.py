@@ -1,6 +1,7 @@
 """Units that users may write, and their factors to the standard ones: m3, m3/h and m."""
 
 import re
+from functools import lru_cache
 from typing import Literal, NamedTuple
 from unicodedata import combining, normalize
 
@@ -137,6 +138,7 @@ class Unit(NamedTuple):
     factor: float  # to the standard unit
 
 
+@lru_cache(maxsize=256)  # every sensor asks several times a day
 def unit_factor(unit: str, quantity: Quantity) -> float:
     """The factor from `unit`, as the settings may spell it, to the standard unit. Raises ValueError."""
     if quantity == "volume" and unit.strip() == "ml":

@@ -122,8 +122,8 @@ class Source(Section):
         )
 
     def __hash__(self) -> int:
-        """Sources are keys of dictionaries, and `where` has no hash of its own."""
-        return hash(self.model_dump_json())
+        """Sources are keys of dictionaries, which are asked for each file. `where` has no hash of its own."""
+        return hash((self.kind, self.files, self.url_env))
 
     @field_validator("decimal", mode="before")
     @classmethod
