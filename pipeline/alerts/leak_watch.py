@@ -219,6 +219,8 @@ def _finding(name: str, leak: Change, night_hour: int, zone: ZoneInfo) -> Findin
         evidence = fact("stepped_up", size=m3_per_h, limit=limit95, day=started_on, hour=clock, **figures)
     else:
         evidence = fact("has_grown", size=m3_per_h, limit=limit95, day=started_on, growth=growth, **figures)
+    if leak.kind == "burst" and leak.bias_share:
+        evidence += fact("follows_flow", share=leak.bias_share)
     if leak.unconfirmed:
         evidence += fact("reads_due")
     if leak.end_hour is not None:

@@ -59,6 +59,7 @@ class Change:
     misread_share: float = 0.0  # by which the meters may read its flow otherwise since
 
     is_draw: bool = False  # it passed for a burst until whole days showed a customer's draw, or it is the end of one
+    bias_share: float = 0.0  # of supply, if it follows the flow as a bulk meter's bias does, and not as a burst
 
     @property
     def limit95_m3_per_h(self) -> float:

@@ -11,6 +11,7 @@ from twin.detection.changes import Change, Kind
 from twin.detection.draws import ended_draw, kind_of_draw, mark_as_draw, withdraw_draw
 from twin.detection.growth import follow_growth, follow_growth_beside, is_growth, join_staircase
 from twin.detection.leaks import carry_over_splices, close_faded, close_repaired, open_leak, update_lost_volumes
+from twin.detection.meter_bias import note_meter_bias
 from twin.detection.nights import HOURS, Nights
 from twin.detection.steps import FALL, RISE, Step, find_step, step_shape
 
@@ -79,7 +80,9 @@ def judge_night(
             follow_growth(assessment, changes[name])
             close_faded(assessment, changes[name])
 
-    for name in assessments:
+    for name, judged in assessments.items():
+        if judged and judged.is_measured:
+            note_meter_bias(judged, windows[name], changes[name])
         update_lost_volumes(night, changes[name])
     return assessments
 
