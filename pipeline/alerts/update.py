@@ -116,11 +116,15 @@ def _follow_by_pressure(site: Site, lake: LakeWriter, rules: Mapping[date, str],
     keys = _daily_digests(lake, _PRESSURE_INPUTS, lake.days("district_hours"), rules, {}) if logged else {}
     first = _LONG_AGO if is_anew else _first_change(lake.state.followed_keys, keys)
     lake.state.followed_keys = keys
+    if is_anew or not logged:
+        lake.clear("followed_inputs")
     if first is None or not (logged or lake.digests("followed_leaks")):
         return []
     from pipeline.alerts.location.watch import follow_leaks
 
-    return follow_leaks(site, lake, logged, first)
+    days = [day for day in lake.days("district_hours") if day >= first]
+    by_day = dict(zip(days, _daily_digests(lake, (), days, rules, {}).values(), strict=True))
+    return follow_leaks(site, lake, logged, by_day, first)
 
 
 def _inputs(

@@ -75,3 +75,11 @@ FOLLOWED_LEAKS = Table(
     public=False,
     derived_by="alerts",
 )
+FOLLOWED_INPUTS = Table(
+    "followed_inputs",
+    "DMA that is watched by pressure, and day",
+    (DISTRICT, DAY, text("inputs", "A fingerprint of what its leaks were followed from on that day.")),
+    split_by="day",
+    public=False,
+    derived_by="alerts",
+)

@@ -13,6 +13,7 @@ import pyarrow as pa
 from pipeline.alerts.location import merging
 from pipeline.alerts.location.followed import Followed, followed_on, lay_on, place_of
 from pipeline.alerts.location.night_flow import NightFlow, NightFlows
+from pipeline.alerts.location.restarts import note_changes, restarts
 from pipeline.alerts.location.trackers import Scope, scopes
 from pipeline.console import log, progress
 from pipeline.daily.facts import load_layouts
@@ -44,22 +45,47 @@ class _Span(NamedTuple):
     days: list[date]
 
 
-def follow_leaks(site: Site, lake: LakeWriter, logged: Sequence[tuple[str, GroupSpan]], first: date) -> list[str]:
-    """Bring `followed_leaks` up to date from `first` on. Gives the locator's failures, which stop nothing."""
-    every = lake.days("district_hours")
-    days, earlier = [day for day in every if day >= first], [day for day in every if day < first]
-    spans = sorted((one for each in logged if (one := _span(*each, days)).days), key=lambda one: one.days[0])
-    watch = _Watch(site, lake, followed_on(lake, earlier[-1]) if earlier else {})
-    with progress("Watching pressure", sum(len(span.days) for span in spans)) as advance:
-        watch.release(list(watch.followed), days[:1], spans)
-        for span in spans:
-            for count in watch.follow(span):
+def follow_leaks(
+    site: Site, lake: LakeWriter, logged: Sequence[tuple[str, GroupSpan]], rules: Mapping[date, str], first: date
+) -> list[str]:
+    """Bring `followed_leaks` up to date with changes from `first` on. Gives the locator's failures, which stop nothing.
+
+    `rules` has a fingerprint of the settings on each of the site's days from `first` on.
+    """
+    together = [span["districts"] for _, span in logged]
+    # Only the districts with loggers can be left alone. Any other that has rows is released, or loses them.
+    names = {name for districts in together for name in districts}
+    others = {name for (name,) in lake.rows(f"SELECT DISTINCT district FROM {lake.table(FOLLOWED_LEAKS.name)}")} - names
+    by_day = restarts(note_changes(lake, names, rules, first) | dict.fromkeys(others, first), together)
+    every, watch = lake.days("district_hours"), _Watch(site, lake)
+    days = {since: [day for day in every if day >= since] for since in by_day}
+    spans = {
+        since: [
+            one for each in logged if own.issuperset(each[1]["districts"]) and (one := _span(*each, days[since])).days
+        ]
+        for since, own in by_day.items()
+    }
+    with progress("Watching pressure", sum(len(span.days) for own in spans.values() for span in own)) as advance:
+        for since, own in by_day.items():
+            eve = max((day for day in every if day < since), default=None)
+            watch.followed = followed_on(lake.narrowed(district=own), eve) if eve else {}
+            for count in watch.follow_spans(spans[since], days[since]):
                 advance(count)
-            watch.release(span.districts, days[days.index(span.days[-1]) + 1 :][:1], spans)
-    stale = set(lake.days(FOLLOWED_LEAKS.name)).difference(earlier)
-    rows = pa.Table.from_pylist(watch.rows, FOLLOWED_LEAKS.arrow_schema())
-    lake.replace_days(FOLLOWED_LEAKS.name, stale.union(row["day"] for row in watch.rows), rows)
+    _store(lake, watch.rows, by_day, first)
     return list(watch.failures.values())
+
+
+def _store(lake: LakeWriter, rows: list[dict[str, Any]], by_day: Mapping[date, set[str]], first: date) -> None:
+    """`rows` take the place of each district's from the day on which it restarted."""
+    days = {day for day in lake.days(FOLLOWED_LEAKS.name) if day >= first}.union(row["day"] for row in rows)
+    if not days or not by_day:
+        return
+    restarted = pa.Table.from_pylist([{"name": name, "since": day} for day, own in by_day.items() for name in own])
+    kept = f"""FROM {lake.table(FOLLOWED_LEAKS.name, first)} AS old
+        ANTI JOIN restarted ON old.district = restarted.name AND old.day >= since"""
+    new = pa.Table.from_pylist(rows, FOLLOWED_LEAKS.arrow_schema())
+    with lake.attached("restarted", restarted), lake.attached("followed", new):
+        lake.replace_days(FOLLOWED_LEAKS.name, days, f"{kept} UNION ALL BY NAME FROM followed")
 
 
 def _span(group: str, span: GroupSpan, days: Sequence[date]) -> _Span:
@@ -70,8 +96,9 @@ def _span(group: str, span: GroupSpan, days: Sequence[date]) -> _Span:
 class _Watch:
     """Leaks are kept by district and not by group, so that they outlast a new network file."""
 
-    def __init__(self, site: Site, lake: Lake, followed: Mapping[str, list[Followed]]) -> None:
-        self._site, self._lake, self.followed = site, lake, dict(followed)
+    def __init__(self, site: Site, lake: Lake) -> None:
+        self._site, self._lake = site, lake
+        self.followed: dict[str, list[Followed]] = {}
         self.rows: list[dict[str, Any]] = []
         self.failures: dict[str, str] = {}  # the first of each group
 
@@ -79,7 +106,14 @@ class _Watch:
     def _layouts(self) -> Layouts:
         return load_layouts(self._site, self._lake)
 
-    def release(self, names: Collection[str], days: Sequence[date], spans: Sequence[_Span]) -> None:
+    def follow_spans(self, spans: Sequence[_Span], days: list[date]) -> Iterator[int]:
+        """Carry `followed` through `days`. Yields the number of a span's days that it has just done."""
+        self._release(list(self.followed), days[:1], spans)
+        for span in sorted(spans, key=lambda one: one.days[0]):
+            yield from self._follow_span(span)
+            self._release(span.districts, days[days.index(span.days[-1]) + 1 :][:1], spans)
+
+    def _release(self, names: Collection[str], days: Sequence[date], spans: Sequence[_Span]) -> None:
         """Stop following those of these districts that are in no span on the one day in `days`."""
         for day in days:
             staying = {name for span in spans if span.days[0] <= day <= span.days[-1] for name in span.districts}
@@ -90,8 +124,7 @@ class _Watch:
                         merging.release(one, flows.on(name, day), day_number(day))
                         self.rows.append(one.row(day, is_revised=False))
 
-    def follow(self, span: _Span) -> Iterator[int]:
-        """Yields the number of days that it has just done."""
+    def _follow_span(self, span: _Span) -> Iterator[int]:
         flows = NightFlows(self._site, self._lake, span.districts, span.days)
         is_quiet = not span.searched and not any(
             any(one.cleared_day is None for one in self.followed.get(name, ()))
