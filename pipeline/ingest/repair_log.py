@@ -13,6 +13,7 @@ from pipeline.readers.tables import Table, read_table
 from pipeline.site.district_names import district_names, latest_names
 from pipeline.site.folder import Site
 from schemas.errors import InputError
+from schemas.units import YEARS
 
 _SYNONYMS = {
     "date": "repair date,date repaired,date of repair,repaired on,repaired,fecha de reparación,fecha reparación,"
@@ -30,7 +31,6 @@ _SYNONYMS = {
     "note": "notes,comment,comments,remarks,description,nota,notas,observaciones,comentarios,descripción",
 }
 _COLUMNS = {name: synonyms.split(",") for name, synonyms in _SYNONYMS.items()}
-_FIRST_YEAR, _LAST_YEAR = 1900, 2199  # as for a day on the command line
 _MOST_LOST_SHARE = 0.25  # Judgement: as for the known volumes, a few entries may be struck out at once
 
 
@@ -86,7 +86,7 @@ def read_repair_log(site: Site) -> pd.DataFrame:
     )
     faults = {
         "the repair has no date. Fill it in, or leave the row out until the work is done.": rows["day"].isna(),
-        "the date is out of range. Write it as 2025-03-30.": ~rows["day"].dt.year.between(_FIRST_YEAR, _LAST_YEAR),
+        "the date is out of range. Write it as 2025-03-30.": ~rows["day"].dt.year.isin(YEARS),
         "the repair has no place. Give its district, pipe, x and y, longitude and latitude, or alert_id.": (
             ~is_named & pipe.isna() & ~has_xy
         ),

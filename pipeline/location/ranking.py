@@ -3,14 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-import shapely
 
 from pipeline.coordinates import to_wgs84
 from pipeline.location.between import Compared
 from schemas.errors import InputError
-from twin.arrays import Floats, Ints
+from twin.arrays import Floats
 from twin.constants import Z95
-from twin.hydraulics.network import Network
 from twin.location.from_pressures import SEEN_ON_REQUEST_LN_ODDS
 from twin.location.places import AREA_PROBABILITY, best_place, is_located, search_area
 
@@ -30,7 +28,7 @@ def ranking(compared: Compared, crs: str | None) -> Ranking:
     is_seen = found.ln_odds >= SEEN_ON_REQUEST_LN_ODDS
     located = is_located(is_seen, length_m[:area_pipes].sum(), length_m.sum())
     best, area_pipes = (best_place(network, found.probability), area_pipes) if located else (-1, len(pipes))
-    xy = _middles(network, pipes)
+    xy = np.reshape([network.link_middle(pipe) for pipe in pipes.tolist()], (-1, 2))
     columns = {
         "pipe": [network.link_ids[pipe] for pipe in pipes],
         "probability": found.probability[pipes].tolist(),
@@ -68,17 +66,6 @@ def ranking(compared: Compared, crs: str | None) -> Ranking:
         summary.append(f"Size: {found.size.m3_per_h:.1f} ± {Z95 * found.size.sd_m3_per_h:.1f} m3/h.")
     summary.append(f"Loggers compared: {len(compared.loggers)}.")
     return Ranking(columns, [*summary, *([found.rival.sentence] if found.rival else []), *notes])
-
-
-def _middles(network: Network, pipes: Ints) -> Floats:
-    """Half way along each pipe's drawn line. NaN for one that is not drawn."""
-    starts, ends = network.xy[network.start_node[pipes]], network.xy[network.end_node[pipes]]
-    middles = (starts + ends) / 2
-    for row, pipe in enumerate(pipes.tolist()):
-        if pipe in network.vertices and np.isfinite(middles[row]).all():
-            line = shapely.LineString([starts[row], *network.vertices[pipe], ends[row]])
-            middles[row] = line.interpolate(0.5, normalized=True).coords[0]
-    return np.asarray(middles)
 
 
 def _known(values: Floats) -> list[object]:

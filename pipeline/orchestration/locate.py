@@ -3,13 +3,14 @@
 from dataclasses import replace
 
 from pipeline.console import log
-from pipeline.daily.facts import layout_key, load_layouts
+from pipeline.daily.facts import load_layouts
 from pipeline.lake import Lake, read_lake
 from pipeline.location.between import Compared, Days, check_periods, compare_periods, group_of
 from pipeline.location.ranking import Ranking, ranking
 from pipeline.location.shutoff import open_segments
 from pipeline.location.step_test import district_step_test, night_m3_per_h
 from pipeline.orchestration import stages
+from pipeline.orchestration.pending import pending_changes
 from pipeline.report.leak_search.next_step import logger_line, step_test_lines
 from pipeline.site.folder import Site
 from schemas.errors import InputError, SettingsError
@@ -23,8 +24,8 @@ def locate_between(site: Site, district: str, before: Days, during: Days) -> Ran
     with read_lake(site) as lake:
         layouts = load_layouts(site, lake)
         group_of(layouts, district, during.last)  # so that a wrong name costs no run
-        is_current = lake.state.layout_key == layout_key(site, lake)
-        is_current = is_current and max(before.last, during.last) in lake.days("group_inputs")
+        first, last = min(before.first, during.first), max(before.last, during.last)
+        is_current = last in lake.days("group_inputs") and not pending_changes(site, lake, first, last)
     failures = []
     if not is_current:
         failures += stages.ingest(site).failures

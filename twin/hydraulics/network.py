@@ -155,5 +155,13 @@ class Network:
         """The points of a link as it is drawn, from its start node to its end node."""
         return np.vstack([self.xy[self.start_node[link]], *self.vertices.get(link, ()), self.xy[self.end_node[link]]])
 
+    def link_middle(self, link: int) -> Floats:
+        """Half way along its drawn line. NaN if it is not drawn."""
+        line = self.link_line(link)
+        along = np.r_[0, np.hypot(*np.diff(line, axis=0).T).cumsum()]
+        if np.isnan(along[-1]):
+            return np.full(2, np.nan)
+        return np.array([np.interp(along[-1] / 2, along, values) for values in line.T])
+
     def __repr__(self) -> str:
         return f"<Network {self.name}: {len(self.node_ids)} nodes, {len(self.link_ids)} links>"

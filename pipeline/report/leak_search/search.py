@@ -62,7 +62,7 @@ class LeakSearch:
     @cached_property
     def best_xy(self) -> Floats:
         """Halfway along the best pipe. NaN where it is not drawn, and where the loggers cannot tell."""
-        return middle_of(self.network.link_line(self.ranked[0])) if self.estimate.located else np.full(2, np.nan)
+        return self.network.link_middle(self.ranked[0]) if self.estimate.located else np.full(2, np.nan)
 
     @cached_property
     def best_lon_lat(self) -> tuple[float, float] | None:
@@ -80,13 +80,6 @@ class LeakSearch:
             return None
         longitude, latitude = self.best_lon_lat
         return f"https://www.openstreetmap.org/?mlat={latitude:.5f}&mlon={longitude:.5f}&zoom=17"
-
-
-def middle_of(line: Floats) -> Floats:
-    along = np.r_[0, np.hypot(*np.diff(line, axis=0).T).cumsum()]
-    if np.isnan(along[-1]):
-        return np.full(2, np.nan)
-    return np.array([np.interp(along[-1] / 2, along, values) for values in line.T])
 
 
 def read_searches(

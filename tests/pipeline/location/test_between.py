@@ -3,10 +3,12 @@
 import csv
 import io
 import json
+import shutil
 
 import numpy as np
 import pytest
 
+from pipeline import query_site
 from pipeline.cli.main import main
 from pipeline.daily.facts import load_layouts
 from pipeline.days import day_number
@@ -14,7 +16,7 @@ from pipeline.lake import read_lake
 from pipeline.location.evidence import group_evidence
 from pipeline.site.folder import open_site
 from tests.burst_site import BURST_M3_PER_H, BURST_PIPES, NODES, burst_site, day
-from tests.sites import FLOW, SCADA, write_settings
+from tests.sites import FLOW, SCADA, write_file, write_settings
 
 BURST_DAY, JUMP_DAY = 5, 3
 
@@ -61,6 +63,14 @@ def test_a_logger_that_jumped_is_named_and_gives_no_place(site, capsys):
     assert "cannot tell" in out
     assert "'F' seems to have jumped" in out
     assert "Best place" not in out
+
+
+def test_a_file_that_came_after_the_days_were_solved_is_read(site, tmp_path, capsys):
+    copy = shutil.copytree(site, tmp_path / "site")
+    assert "'F'" in locate(capsys, copy, (1, 2), (3, 4))[1]
+    rows = query_site(copy, "SELECT sensor, time, value - 0.4 AS value FROM scada WHERE sensor = 'F'")
+    write_file(copy, "inbox/scada/zz_corrected.csv", rows[rows["time"].dt.date >= day(JUMP_DAY)])
+    assert "'F'" not in locate(capsys, copy, (1, 2), (3, 4))[1]
 
 
 def test_a_corrected_logger_is_left_out(site, capsys):
