@@ -4,14 +4,18 @@ from datetime import date
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 
 from pipeline.days import day_of, day_start_s, shift
-from pipeline.ingest.metering.intervals import known_intervals
+from pipeline.ingest.metering.blocks import Meters, load_meters
+from pipeline.ingest.metering.intervals import KnownIntervals
 from pipeline.ingest.site_span import site_span
 from pipeline.lake import Lake
+from pipeline.workers import threaded
 from schemas.settings.site import Settings
 from schemas.units import DAY_S, HOUR_S
-from twin.arrays import Floats
+from twin.arrays import Flags, Floats, Ints
 from twin.detection.daily_rises import FRESH_DAYS, LEAST_DAYS_SINCE, WINDOW_DAYS, lasting_rises
 from twin.detection.robust import mean
 from twin.quality.meters.reads import ML_PER_M3
@@ -46,48 +50,99 @@ def customer_leaks(settings: Settings, lake: Lake) -> list[CustomerLeak]:
 def from_daily_reads(settings: Settings, lake: Lake, last: date) -> list[CustomerLeak]:
     """Those that still ran on the day `last`, from the reads up to then."""
     least_m3_per_h, first = settings.alerts.customer_leak_l_per_h / 1000, shift(last, 1 - WINDOW_DAYS)
-    # An interval goes to the day of its middle. A clock change moves the days' edges by an hour, which does no harm.
-    start_s = day_start_s(shift(last, 1), lake.timezone) - WINDOW_DAYS * DAY_S
-    intervals = f"""(
-        SELECT meter_id, ((start_s + end_s) // 2 - {start_s}) // {DAY_S} AS n, volume_ml, end_s - start_s AS read_s
-        FROM {known_intervals(lake, first, shift(last, 1))}
-        WHERE end_s > {start_s + DAY_S} AND read_s <= {_LONGEST_INTERVAL_S} AND n < {WINDOW_DAYS})"""
+    meters = load_meters(lake)
+    # A clock change moves the days' edges by an hour, which does no harm.
+    reads = _DailyReads(
+        KnownIntervals(lake, meters, first, shift(last, 1)),
+        day_start_s(shift(last, 1), lake.timezone) - WINDOW_DAYS * DAY_S,
+    )
     # Only a sample of neighbours, and the few meters that lately drew well above their own mean, are looked at closely.
-    is_recent = f"n >= {WINDOW_DAYS - LEAST_DAYS_SINCE}"
-    flow = f"{HOUR_S / ML_PER_M3} * sum(volume_ml) FILTER ({{0}}) / sum(read_s) FILTER ({{0}})"
-    meters = lake.frame(f"""
-        SELECT meter_id, district, is_suspect,
-            row_number() OVER (PARTITION BY district ORDER BY md5_number(meter_id)) <= {_MOST_NEIGHBOURS} AS is_sample
-        FROM (SELECT meter_id, coalesce({flow.format(is_recent)}
-                - {flow.format(f"NOT {is_recent}")} >= {least_m3_per_h / 2}, false) AS is_suspect
-            FROM {intervals} GROUP BY meter_id HAVING sum(read_s) >= {LEAST_DAYS_SINCE * DAY_S}
-                AND max(n) >= {WINDOW_DAYS - FRESH_DAYS})
-        LEFT JOIN (SELECT meter_id, district FROM {lake.table("meter_places")}
-            WHERE DATE '{last}' BETWEEN first_day AND last_day) USING (meter_id)
-        QUALIFY is_suspect OR is_sample ORDER BY meter_id""")
-    if not meters["is_suspect"].any():
+    is_read, rise_m3_per_h = reads.screened()
+    is_suspect = is_read & (rise_m3_per_h >= least_m3_per_h / 2)
+    if not is_suspect.any():
         return []
-    meters["place"], size = np.arange(len(meters)), len(meters) * WINDOW_DAYS
-    with lake.attached("chosen", meters[["meter_id", "place"]]):
-        rows = lake.arrays(f"""SELECT {WINDOW_DAYS} * place + n AS cell, volume_ml, read_s
-            FROM {intervals} JOIN chosen USING (meter_id)""")
-    volume_ml, read_s = (np.bincount(rows["cell"], rows[name], size) for name in ("volume_ml", "read_s"))
-    use = (HOUR_S / ML_PER_M3 * volume_ml / np.where(read_s >= _LEAST_READ_S, read_s, np.nan)).reshape(-1, WINDOW_DAYS)
+    chosen = _with_neighbours(lake, meters, is_read, is_suspect, last)
+    places, is_sample = chosen["place"].to_numpy(), chosen["is_sample"].to_numpy(bool)
+    use = reads.use_m3_per_h(places)
 
-    codes, names = meters["district"].factorize(use_na_sentinel=False)
-    is_sample = meters["is_sample"].to_numpy(bool)
+    codes, names = chosen["district"].factorize(use_na_sentinel=False)
     of_site = _typical(use[is_sample], np.ones(WINDOW_DAYS))
     neighbours = np.array([_typical(use[is_sample & (codes == n)], of_site) for n in range(len(names))])
-    suspects, leaks = np.flatnonzero(meters["is_suspect"]), []
+    suspects, leaks = np.flatnonzero(is_suspect[places]), []
     for batch in np.array_split(suspects, len(suspects) // _METERS_AT_ONCE + 1):
         rises = lasting_rises(use[batch], neighbours[codes[batch]], least_m3_per_h)
         for n, start, m3_per_h in zip(*(values[rises.is_found] for values in (batch, *rises[1:])), strict=True):
             district, days = names[codes[n]], WINDOW_DAYS - int(start)
             known = district if isinstance(district, str) else None
-            meter_id, flow_m3_per_h = meters["meter_id"].iat[n], float(m3_per_h)
+            meter_id, flow_m3_per_h = meters.ids[places[n]].as_py(), float(m3_per_h)
             since = shift(first, int(start))
-            leaks.append(CustomerLeak(str(meter_id), known, since, flow_m3_per_h, 24 * days * flow_m3_per_h, None))
+            leaks.append(CustomerLeak(meter_id, known, since, flow_m3_per_h, 24 * days * flow_m3_per_h, None))
     return leaks
+
+
+class _DailyReads:
+    """The intervals of about a day in the window that begins at `start_s`, read a block of meters at a time."""
+
+    def __init__(self, known: KnownIntervals, start_s: int) -> None:
+        self._known, self._start_s = known, start_s
+
+    def screened(self) -> tuple[Flags, Floats]:
+        """By meter: whether it was read enough and of late, and its recent flow less its earlier one, or NaN."""
+
+        def of_block(block: Meters) -> tuple[Flags, Floats]:
+            meter, day, *amounts = self._intervals(block.ids)
+            cell = 2 * meter + (day >= WINDOW_DAYS - LEAST_DAYS_SINCE)
+            volume_ml, read_s = (_sums(cell, one, (len(block), 2)) for one in amounts)
+            earlier, recent = _flow_m3_per_h(volume_ml, read_s, least_read_s=1).T
+            is_fresh = np.bincount(meter[day >= WINDOW_DAYS - FRESH_DAYS], minlength=len(block)) > 0
+            return is_fresh & (read_s.sum(axis=1) >= LEAST_DAYS_SINCE * DAY_S), recent - earlier
+
+        is_read, rises_m3_per_h = zip(*threaded(of_block, self._known.blocks), strict=True)
+        return np.concatenate(is_read), np.concatenate(rises_m3_per_h)
+
+    def use_m3_per_h(self, places: Ints) -> Floats:
+        """By meter and day, for those at these rising places among all."""
+
+        def of_block(block: Meters) -> Floats:
+            own = places[slice(*np.searchsorted(places, [block.first, block.first + len(block)]))] - block.first
+            meter, day, *amounts = self._intervals(block.ids.take(own))
+            volume_ml, read_s = (_sums(WINDOW_DAYS * meter + day, one, (len(own), WINDOW_DAYS)) for one in amounts)
+            return _flow_m3_per_h(volume_ml, read_s, _LEAST_READ_S)
+
+        return np.concatenate(list(threaded(of_block, self._known.blocks)))
+
+    def _intervals(self, ids: pa.Array) -> tuple[Ints, Ints, Ints, Ints]:
+        """Each one's meter, day, volume in mL and seconds. An interval goes to the day of its middle."""
+        found = self._known.of(ids)
+        day = np.maximum(((found.start_s + found.end_s) // 2 - self._start_s) // DAY_S, 0)
+        read_s = found.end_s - found.start_s
+        own = (found.end_s > self._start_s + DAY_S) & (read_s <= _LONGEST_INTERVAL_S) & (day < WINDOW_DAYS)
+        return found.meter[own], day[own], found.volume_ml[own], read_s[own]
+
+
+def _sums(cell: Ints, amounts: Ints, shape: tuple[int, int]) -> Floats:
+    return np.bincount(cell, amounts, shape[0] * shape[1]).astype(float).reshape(shape)
+
+
+def _flow_m3_per_h(volume_ml: Floats, read_s: Floats, least_read_s: int) -> Floats:
+    return HOUR_S / ML_PER_M3 * volume_ml / np.where(read_s >= least_read_s, read_s, np.nan)
+
+
+def _with_neighbours(lake: Lake, meters: Meters, is_read: Flags, is_suspect: Flags, day: date) -> pd.DataFrame:
+    """The suspects and a sample of each district's meters: their `place` among all, `district` and `is_sample`."""
+    places = np.flatnonzero(is_read)
+    rows = pa.table({"meter_id": meters.ids.take(places), "place": places, "is_suspect": is_suspect[places]})
+    with lake.attached("daily_meters", rows):
+        return lake.frame(f"""
+            SELECT unnest(list_distinct(sample || coalesce(suspects, []))) AS place, district,
+                list_contains(sample, place) AS is_sample
+            FROM (
+                SELECT district, arg_min(place, md5_number(meter_id), {_MOST_NEIGHBOURS}) AS sample,
+                    list(place) FILTER (is_suspect) AS suspects
+                FROM daily_meters LEFT JOIN (SELECT meter_id, district FROM {lake.table("meter_places")}
+                    WHERE DATE '{day}' BETWEEN first_day AND last_day) USING (meter_id)
+                GROUP BY district)
+            ORDER BY place""")
 
 
 def _typical(use_m3_per_h: Floats, otherwise: Floats) -> Floats:

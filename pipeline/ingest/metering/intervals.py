@@ -5,17 +5,13 @@ Nearly every step of a daily-read meter is plain. Its two anchor reads tell all 
 
 from collections.abc import Sequence
 from datetime import date
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from pipeline.days import batches, day_range, day_start_s, shift
-from pipeline.ingest.metering.blocks import MeterRows, Meters, load_meters
+from pipeline.ingest.metering.blocks import MeterRows, Meters
 from pipeline.lake import Lake
-from pipeline.lake.sql import parquet_scan
-from pipeline.workers import threaded
 from schemas.tables.base import ORIGINS
 from schemas.units import DAY_S
 from twin.quality.meters.abridging import LONGEST_PLAIN_STEP_S, plain_steps
@@ -56,17 +52,15 @@ class PlainSteps:
         return found[begun == ended]
 
 
-def known_intervals(lake: Lake, first: date, last: date) -> str:
-    """SQL for a FROM clause: `meter_id`, `start_s`, `end_s` and `volume_ml`, of at least all that touch these days."""
-    names, meters = ["meter_id", "start_s", "end_s", "volume_ml"], load_meters(lake)
-    stored, plain = stored_intervals(lake, meters, INTERVAL_COLUMNS), PlainSteps(lake, day_range(first, last))
+class KnownIntervals:
+    """Those whose volume the reads tell, of at least all that touch the days from `first` to `last`."""
 
-    def write(block: Meters) -> Path:
-        path = lake.scratch / f"plain_steps{block.first}.parquet"
-        steps = plain.beside(Intervals(**stored.read(block.ids)), block.ids)
-        pq.write_table(block.table_of(steps).select(names), path, use_dictionary=["meter_id"], compression="none")
-        return path
+    def __init__(self, lake: Lake, meters: Meters, first: date, last: date) -> None:
+        self._stored = stored_intervals(lake, meters, INTERVAL_COLUMNS)
+        self._plain = PlainSteps(lake, day_range(first, last))
+        self.blocks = meters.blocks(self._stored.rows + self._plain.rows)
 
-    paths = list(threaded(write, meters.blocks(stored.rows + plain.rows)))
-    rows = f"SELECT {', '.join(names)} FROM {lake.table('meter_gaps')} WHERE volume_ml >= 0"
-    return f"({rows} UNION ALL FROM {parquet_scan(paths)})" if paths else f"({rows})"
+    def of(self, ids: pa.Array) -> Intervals:
+        """`ids` are those of a block, or some of them. The stored intervals come first, and then the plain steps."""
+        stored = Intervals(**self._stored.read(ids))
+        return Intervals.joined([stored[stored.volume_ml >= 0], self._plain.beside(stored, ids)])

@@ -8,7 +8,8 @@ import pytest
 
 from pipeline.days import shift
 from pipeline.ingest.metering import anchors, third_pass, update
-from pipeline.ingest.metering.intervals import known_intervals
+from pipeline.ingest.metering.blocks import load_meters
+from pipeline.ingest.metering.intervals import KnownIntervals
 from pipeline.lake import read_lake
 from pipeline.orchestration.stages import ingest
 from pipeline.site.folder import open_site
@@ -46,11 +47,14 @@ def write_register(folder, shops=(), without=()):
 def results(folder):
     with read_lake(open_site(folder)) as lake:
         days = lake.days("key_reads")
-        intervals = known_intervals(lake, days[0], shift(days[-1], 1))
+        meters = load_meters(lake)
+        known = KnownIntervals(lake, meters, days[0], shift(days[-1], 1)).of(meters.ids)
         return (
             [lake.digests(name) for name in ("use_filled", "use_spread", "peer_weights")],
             lake.rows(f"SELECT * EXCLUDE (file_id) FROM {lake.table('meter_faults')} ORDER BY ALL"),
-            lake.rows(f"FROM {intervals} ORDER BY ALL"),
+            sorted(
+                zip(meters.ids.take(known.meter).to_pylist(), known.start_s, known.end_s, known.volume_ml, strict=True)
+            ),
         )
 
 
