@@ -11,7 +11,7 @@ import logging
 import os
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -56,13 +56,18 @@ def summarise(con: DuckDBPyConnection, table: Table) -> None:
 def validate(con: DuckDBPyConnection, table: Table, file_ids: Sequence[int]) -> dict[int, list[Check]]:
     """Run both suites of `table` on `good_rows` and `summary`. Of several files, none may exceed the sample."""
     rows = con.execute(f"FROM good_rows LIMIT {SAMPLE_ROWS * len(file_ids)}").df()
-    summaries = con.sql("""
+    summary = """
         SELECT subject, lowest, highest, rejected_share, epoch(first_time) AS first_time, epoch(last_time) AS last_time,
             file_id
-        FROM summary""")
-    summary = summaries.to_arrow_table().to_pandas()  # `df` would make a Python string of each of millions of ids
+        FROM summary"""
+    # A bound that holds for a file's extremes holds for each of its sensors or meters, of which there may be millions.
+    extremes = con.execute(f"""
+        SELECT min(lowest) AS lowest, max(highest) AS highest, max(rejected_share) AS rejected_share,
+            min(first_time) AS first_time, max(last_time) AS last_time, file_id
+        FROM ({summary}) GROUP BY file_id""").df()
+    whole_summary = cache(lambda: con.sql(summary).to_arrow_table().to_pandas())  # `df` takes far more memory
     # A count of rows is the one thing that others could pass for a file, so those that have none are judged apart.
-    has_rows = set(summary["file_id"].unique())
+    has_rows = set(extremes["file_id"])
     groups = [one for one in file_ids if one in has_rows], [one for one in file_ids if one not in has_rows]
     checks: dict[int, list[Check]] = {one: [] for one in file_ids}
     with warnings.catch_warnings():
@@ -70,8 +75,8 @@ def validate(con: DuckDBPyConnection, table: Table, file_ids: Sequence[int]) -> 
         expect = _library().expectations
         for group in filter(None, groups):
             for file_id, check in (
-                *_run("rows", rows, _row_expectations(expect, table), group),
-                *_run("summary", summary, _summary_expectations(expect, table), group),
+                *_run("rows", rows, lambda: rows, _row_expectations(expect, table), group),
+                *_run("summary", extremes, whole_summary, _summary_expectations(expect, table), group),
             ):
                 checks[file_id].append(check)
     return checks
@@ -104,15 +109,17 @@ def _summary_expectations(expect: Any, table: Table) -> list[Any]:
     return suite
 
 
-def _run(name: str, frame: pd.DataFrame, expectations: list[Any], file_ids: list[int]) -> Iterator[tuple[int, Check]]:
-    """Each file's result of each expectation."""
+def _run(
+    name: str, frame: pd.DataFrame, whole: Callable[[], pd.DataFrame], expectations: list[Any], file_ids: list[int]
+) -> Iterator[tuple[int, Check]]:
+    """Each file's result of each expectation. One that `frame` fails is tried again on the `whole` frame."""
     frame = _rows_of(frame, file_ids)
     suite = _library().ExpectationSuite(name=name, expectations=expectations)
     # Listing the rows that fail takes as long again, even if none does.
     for result in _batch(frame).validate(suite, result_format="BOOLEAN_ONLY").results:
         config = result.expectation_config
         column = config.kwargs.get("column", "ids" if "row_count" in config.type else "columns")
-        details = {} if result.success else dict(_failures(config.to_domain_obj(), frame, file_ids))
+        details = {} if result.success else dict(_failures(config.to_domain_obj(), whole(), file_ids))
         wording, blocks = f"{config.type}({column})", column not in _ADVISORY
         for file_id in file_ids:
             yield file_id, Check(name, wording, file_id not in details, details.get(file_id), blocks)

@@ -96,7 +96,8 @@ class FileIngestion:
                         _warn_still_copying(file)
                 except OSError as error:
                     self._fail_to_open(file, error)
-                if intake.staging.rows >= _ROWS_PER_COMMIT or intake.staging.has_uncopied_rows:
+                staging = intake.staging
+                if staging.rows + staging.ids >= _ROWS_PER_COMMIT or staging.has_uncopied_rows:
                     intake.commit()
                     self._drop_readings()
                 advance(1)

@@ -58,6 +58,7 @@ class Staging:
 
     def _reset(self) -> None:
         self.rows = 0
+        self.ids = 0  # of meters, once for each file; each takes about the room of a row
         self._days: dict[str, set[date]] = defaultdict(set)
         self._dropped: set[int] = set()
         self._taken_out: dict[str, str] = {}  # by kind, a table of rows that are to leave
@@ -91,9 +92,8 @@ class Staging:
         con, chosen = self._lake.workspace, f"file_id IN ({', '.join(map(str, checks))})"
         con.execute(f"INSERT INTO new_file_faults FROM bad_rows WHERE {chosen}")
         if kind == "amr":
-            con.execute(
-                f"INSERT INTO new_ids SELECT subject, first_time, last_time FROM summary WHERE good > 0 AND {chosen}"
-            )
+            ids = f"SELECT subject, first_time, last_time FROM summary WHERE good > 0 AND {chosen}"
+            self.ids += self._lake.rows(f"INSERT INTO new_ids {ids}")[0][0]
         self._checks |= checks
         rows = f"(FROM {rows} WHERE {chosen})"
         counts = self._insert(kind, rows, known)
