@@ -120,7 +120,7 @@ def run(
     A DMA is a district metered area. Only days that are new, or whose inputs changed, are computed.
     """
     from pipeline.cli.summary import print_summary
-    from pipeline.orchestration.stages import run_alerts, run_site
+    from pipeline.orchestration.stages import run_alerts, run_opened
     from pipeline.site.folder import open_site
     from pipeline.workers import default_workers
 
@@ -133,8 +133,9 @@ def run(
         print(f"Read {result.files:,} new file{'s' * (result.files != 1)}. `dmatwin alerts {site}` lists the alerts.")
         finish(result.failures)
         return
-    result = run_site(site, first, last, workers=workers or default_workers())
-    print_summary(open_site(site), result, first, last)
+    opened = open_site(site)
+    result = run_opened(opened, first, last, workers or default_workers())
+    print_summary(opened, result, first, last)
     finish(result.failures)
 
 

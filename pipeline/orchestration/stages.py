@@ -83,9 +83,12 @@ def run_site(
     folder: str | PathLike[str], first: date | None = None, last: date | None = None, *, workers: int = 1
 ) -> RunResult:
     """Do what `dmatwin run` does. With `workers` above 1, a script needs the guard `if __name__ == "__main__"`."""
+    return run_opened(open_site(folder), first, last, workers)
+
+
+def run_opened(site: Site, first: date | None, last: date | None, workers: int) -> RunResult:
     if first and last and first > last:
         raise SettingsError(f"The first day, {first}, is after the last, {last}. Swap them.")
-    site = open_site(folder)
     begin_stage("ingest")
     ingested = ingest(site)
     begin_stage("sum_districts")
