@@ -128,7 +128,8 @@ def _run(
 def _failures(expectation: Any, frame: pd.DataFrame, file_ids: list[int]) -> Iterator[tuple[int, str]]:
     """The files that fail, each with its detail."""
     frame = _rows_of(frame, file_ids)
-    outcome = _batch(frame).validate(expectation, result_format="SUMMARY")
+    column = getattr(expectation, "column", None)  # the library hashes all that it is given, and text slowly
+    outcome = _batch(frame[[column]] if column else frame).validate(expectation, result_format="SUMMARY")
     if outcome.success:
         return
     places = outcome.result.get("partial_unexpected_index_list") or []
