@@ -142,3 +142,17 @@ def test_an_opened_boundary_is_found_on_one_day():
 )
 def test_a_fault_is_dated_only_by_a_longer_absence_than_chance_gives(shares, days_ago):
     assert faulty_days(np.array(shares, float)) == days_ago
+
+
+def test_a_large_site_asks_only_for_the_windows_of_the_districts_in_doubt(monkeypatch):
+    monkeypatch.setattr("twin.losses.diagnosis.meters._FEW_DISTRICTS", 0)
+    (upper, lower), apart = towns(2, cascade=False), Town(9, 21, 300, name="apart", **EXACT)
+    upper.use_m3_per_h[2] *= 0.6 / upper.use_m3_per_h[2].mean()
+    upper.registered.remove(2)
+    lower.strangers_m3_per_h = upper.use_m3_per_h[[2]]
+    seen = [town.seen() for town in (upper, lower, apart)]
+    districts, meters = {one.town.name: one.weeks(20, []) for one in seen}, large_meters(seen, 20)
+    screenings = {name: screen(one, meters.of(name)) for name, one in districts.items()}
+    del districts["apart"]
+    found = diagnose(screenings, districts.__getitem__, meters).suspicions
+    assert named(found) == [("lower", "misplaced_meter", "lower0"), ("upper", "misplaced_meter", "lower0")]
