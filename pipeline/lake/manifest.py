@@ -36,15 +36,19 @@ class Contents:
     """All that is worth a commit. What is known of the inbox only saves time, so it waits for the next one."""
 
     def __init__(self, tables: dict[str, list[Part]], state: LakeState) -> None:
-        self._tables = tables
-        self._state = pickle.loads(pickle.dumps(replace(state, inbox={}).to_json()))  # far quicker than `deepcopy`
+        self._tables, self._state = tables, self._pickled(state)
 
     def differ_from(self, tables: dict[str, list[Part]], state: LakeState) -> bool:
-        now = replace(state, inbox={}).to_json()
         if tables != self._tables:
             return True
-        # A tuple differs from a list, although they are stored alike.
-        return now != self._state and json.dumps(now, sort_keys=True) != json.dumps(self._state, sort_keys=True)
+        # Pickles are several times quicker than JSON, but they also tell apart what is stored alike, such as a tuple.
+        if (now := self._pickled(state)) == self._state:
+            return False
+        return len({json.dumps(pickle.loads(one), sort_keys=True) for one in (now, self._state)}) > 1
+
+    @staticmethod
+    def _pickled(state: LakeState) -> bytes:
+        return pickle.dumps(replace(state, inbox={}).to_json())
 
 
 class _KnownTables:
