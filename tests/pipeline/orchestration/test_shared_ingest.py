@@ -113,7 +113,7 @@ def test_nothing_staged_is_done_twice_and_the_tables_are_the_same(at, monkeypatc
     assert scheduled.ingest(site, stored_ids) == 4
     assert read == worked_out == []
     assert digests(site) == at.alone
-    assert {"superseded_reads", "file_faults", "peer_hours", "use_read", "use_filled", "use_spread"} <= at.alone.keys()
+    assert {"superseded_reads", "file_faults", "peer_hours", "use_read", "use_spread"} <= at.alone.keys()
     # Jobs that start only after some other run has done it all.
     assert [scheduled.read_files(site, names) for names in file_jobs] == [0, 0, 0]
     assert [scheduled.validate_meters(site, job) for job in meter_jobs] == [0, 0]

@@ -20,6 +20,7 @@ SEARCH_READS = 400  # Judgement: over a year of daily reads. It bounds the work.
 # a rise that no home could draw.
 UNDONE_SHARE = 0.9
 UNDONE_SHARE_IF_TOO_FAST = 0.25
+WORKING_METER_READS = 7  # Judgement: wild reads seldom advance for a week
 
 
 class _OffTrack(NamedTuple):
@@ -45,12 +46,16 @@ def wild_reads(reads: AbridgedReads) -> tuple[Flags, Ints]:
     first = np.where(blame_low, drops + 1, drops + 1 - high_before.rows)
     count = np.where(blame_low, low_after.reads, high_before.reads)
     rows = np.where(blame_low, low_after.rows, high_before.rows)
-    # One rise undoes one drop. A drop that may be a rollover yields its rise to a claim on fewer reads.
     rise = np.where(blame_low, first + rows - 1, first - 1)
+    # One rise undoes one drop. A drop that may be a rollover or a swap yields its rise to a claim on fewer reads.
     fewest = np.full(len(reads), SEARCH_READS)
     np.minimum.at(fewest, rise[count > 0], count[count > 0])
     may_be_rollover = rollover_volumes_ml(reads, steps, np.full(len(reads), np.nan))[drops] != UNKNOWN
-    rows[may_be_rollover & (count > fewest[rise])] = 0
+    may_be_swap = (rows > 0) & (reads.value_ml[first + rows - 1] > reads.value_ml[first])  # the reads advance
+    rows[(may_be_rollover | may_be_swap) & (count > fewest[rise])] = 0
+    # Nor does a meter's last read, which nothing bears out yet, outweigh all those of a new meter.
+    is_lone = blame_low & may_be_swap & (count >= WORKING_METER_READS) & ~steps.known[rise + 1]
+    first[is_lone], rows[is_lone] = rise[is_lone] + 1, 1
     is_wild = np.zeros(len(reads), bool)
     is_wild[expand(first, rows)[1]] = True
     ends_merged_step = reads.is_merged | preceding(reads.is_merged, False)

@@ -55,6 +55,25 @@ def test_good_reads_between_a_rollover_and_a_wild_read_are_kept(register_m3, wil
     assert np.flatnonzero(wild_reads(AbridgedReads.of(reads_of(register_m3)))[0]).tolist() == [wild]
 
 
+NEW_METER_M3 = list(0.2 + 0.4 * np.arange(30))
+
+
+@pytest.mark.parametrize(
+    ("register_m3", "wild"),
+    [
+        ([7000, 7000.4, *NEW_METER_M3, 50_012, 12.6, 13], [32]),
+        ([7000, 7000.4, *NEW_METER_M3, 9999], [32]),  # it is the last read
+        ([7000, 0, *(7000 + np.array(NEW_METER_M3)), 0.2, 0.6], [1]),  # the swap comes after the wild read
+        # No swap: the thousands were dropped for a month, as the second read after that bears out.
+        ([7000, 7000.1, *NEW_METER_M3, 7012.2, 7012.6], list(range(2, 32))),
+        ([7000, 7000.4, *[0] * 30, 7012.2], list(range(2, 32))),  # no new meter stands still
+    ],
+)
+def test_a_month_of_good_reads_between_a_swap_and_a_wild_read_is_kept(register_m3, wild):
+    reads = reads_of(register_m3, 24 * np.arange(len(register_m3)))
+    assert np.flatnonzero(wild_reads(AbridgedReads.of(reads))[0]).tolist() == wild
+
+
 @pytest.mark.parametrize(
     ("quarters_m3", "next_read_m3", "reason"),
     [
