@@ -36,6 +36,8 @@ from twin.quality.meters.regular import (
 )
 
 _CELLS_AT_ONCE = 200_000  # meters times hours; small enough for the processor's cache to help
+# In a row group. The second pass takes months of them for a few thousand meters at a time, and reads groups whole.
+_ANCHORS_A_DAY_TOGETHER = 4096
 _DERIVED = ("use_read", "meter_days", "peer_hours", "key_reads", "superseded_reads")
 _READ_COLUMNS = ("time", "value_m3", "span_s", "unit_m3", "file_id", "line")
 
@@ -186,7 +188,10 @@ def _block(meters: Meters, reads: MeterRows, days: list[date], edges_s: Ints, fi
             peers[:, code] += sums[:, category == code].sum(axis=1)
     if by_day:
         tables["meter_days"].append(pa.concat_tables(by_day).combine_chunks())
-    tables["key_reads"].append(meters.table_of(Reads.joined(anchors)))
+    anchor_rows = meters.table_of(Reads.joined(anchors))
+    tables["key_reads"].append(
+        pa.Table.from_batches(anchor_rows.to_batches(_ANCHORS_A_DAY_TOGETHER * len(days)), anchor_rows.schema)
+    )
     tables["peer_hours"].append(_peer_hours(peers, meters.categories, int(edges_s[0])))
     return {name: pa.concat_tables(parts) for name, parts in tables.items()}
 
