@@ -35,5 +35,8 @@ def write_lake_archive(target):
 
 
 if __name__ == "__main__":
-    write_lake_archive(path := Path(__file__).with_name(f"format-{FORMAT_VERSION}.zip"))
+    path = Path(__file__).with_name(f"format-{FORMAT_VERSION}.zip")
+    if path.exists():
+        raise SystemExit(f"{path} exists. Remove it first, but only if its format is not yet released.")
+    write_lake_archive(path)
     print(f"Wrote {path}")

@@ -20,7 +20,7 @@ RELEASES = sorted(Path(__file__).parent.glob("*.txt"))
 
 def released(kind):
     lines = [line for path in RELEASES for line in path.read_text(encoding="utf-8").splitlines()]
-    return [line for line in lines if line.startswith(f"{kind} ")]
+    return [line for line in dict.fromkeys(lines) if line.startswith(f"{kind} ")]
 
 
 @pytest.mark.parametrize("kind", ["command", "setting", "table", "python", pytest.param("dag", marks=pytest.mark.slow)])
