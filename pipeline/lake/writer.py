@@ -31,9 +31,8 @@ if TYPE_CHECKING:
     from duckdb import DuckDBPyConnection
 
 _ROWS_PER_FILE = 500_000  # days of one year share a file up to this size: few files, yet a quick rewrite
-DISTRICT_FILE_ROWS = (
-    245_760  # of `replace_districts`. Judgement: two row groups; smaller files would swell the manifest
-)
+# For `replace_districts`. Judgement: two row groups, as smaller files would swell the manifest.
+DISTRICT_FILE_ROWS = 245_760
 # A block of meters is read by whole row groups. Small groups waste less of that, and large ones compress better.
 _ROW_GROUPS_PER_FILE = 32
 _FEWEST_GROUP_ROWS = 2**14
