@@ -154,8 +154,9 @@ def bench_hand_reads(folder: Path, share: float, reading: Reading) -> None:
 
 
 def bench_daily_history(folder: Path, share: float) -> None:
-    size, ingests, runs = part_of(DAILY_TOWN, share), [], []
-    for days in (28, 1092):  # both end on the same day of the weekly cycle of outages
+    size = part_of(DAILY_TOWN, share)
+
+    def morning(days: int) -> Cost:
         site = folder / f"days{days}"
         write_city(site, **size, first_day=date(2022, 3, 1), days=0, reading="daily")
         for done in range(0, days, DAYS_AT_ONCE):
@@ -164,12 +165,13 @@ def bench_daily_history(folder: Path, share: float) -> None:
             for path in site.glob("inbox/amr/*"):
                 path.unlink()
         dmatwin("run", site)
-        runs.append(best(lambda site=site: (add_day(site), dmatwin("run", site))[1]))
-        ingests.append(best(lambda site=site: (add_day(site), dmatwin("ingest", site))[1]))
-    work = f"a new day of {size['meters']:,} daily-read meters on three years"
-    for what, (month, years) in ((work, runs), ("its ingest alone", ingests)):
-        more = f"{years.cpu_s:.3g} CPU s against {month.cpu_s:.3g}; {years.peak_gb:.1f} GB against {month.peak_gb:.1f}"
-        show(what, years.wall_s, "on a month", month.wall_s, more)
+        return best(lambda: (add_day(site), dmatwin("run", site))[1])
+
+    month = morning(28)
+    for name, days in (("a year", 364), ("three years", 1092)):  # all end on the same day of the week of outages
+        cost, work = morning(days), f"a new day of {size['meters']:,} daily-read meters on {name}"
+        more = f"{cost.cpu_s:.3g} CPU s against {month.cpu_s:.3g}; {cost.peak_gb:.1f} GB against {month.peak_gb:.1f}"
+        show(work, cost.wall_s, "on a month", month.wall_s, more)
 
 
 def bench_millions(folder: Path, share: float) -> None:

@@ -113,7 +113,8 @@ def test_meters_that_contradict_each_other_are_named(town, factor, told):
 
 def test_a_zone_leaks_no_more_than_it_takes(town):
     # By its length of pipe the zone would leak 0.3 of 10 m3/h, but at night it takes only about 1.
-    twin = town.loaded(240.0, QV=0.1 * town.QV + 0.5, QB=np.zeros(24))
+    # The logger is left out, as its readings are of other flows.
+    twin = town.loaded(240.0, QV=0.1 * town.QV + 0.5, QB=np.zeros(24), P=np.full(24, np.nan))
     assert outflow(twin)[ZONE].sum(axis=1).to_numpy() == pytest.approx(0.1 * town.QV + 0.5)
     assert wide(twin, "leakage_m3_per_h").sum().sum() == pytest.approx(240)
     assert wide(twin, "unmetered_m3_per_h").min().min() > -1e-9

@@ -197,13 +197,7 @@ def test_each_day_is_as_near_the_truth_as_with_no_events(year, uneventful, figur
     assert (error_m3 / true_m3).groupby("district").mean().max() < most
 
 
-SUPPLY_MOVES = pytest.mark.xfail(
-    strict=True,
-    reason="It is 1.11 times as far. Reconciling moves the supply of north, and of unsplit south, a little more.",
-)
-
-
-@pytest.mark.parametrize("figure", [pytest.param("supplied_m3", marks=SUPPLY_MOVES), "real_losses_m3"])
+@pytest.mark.parametrize("figure", ["supplied_m3", "real_losses_m3"])
 def test_the_year_is_as_near_the_truth_as_with_no_events(year, uneventful, figure):
     error_m3 = errors(year.folder, year.truth)[figure].abs()
     assert error_m3.sum() < 1.1 * uneventful.loc[error_m3.index, figure].abs().sum()
