@@ -1,6 +1,7 @@
 """The customers' leaks that are running: those that hourly reads have raised, and those that daily reads suggest."""
 
 from datetime import date
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +56,7 @@ def from_daily_reads(settings: Settings, lake: Lake, last: date) -> list[Custome
     reads = _DailyReads(
         KnownIntervals(lake, meters, first, shift(last, 1)),
         day_start_s(shift(last, 1), lake.timezone) - WINDOW_DAYS * DAY_S,
+        lake.scratch,
     )
     # Only a sample of neighbours, and the few meters that lately drew well above their own mean, are looked at closely.
     is_read, rise_m3_per_h = reads.screened()
@@ -81,35 +83,43 @@ def from_daily_reads(settings: Settings, lake: Lake, last: date) -> list[Custome
 
 
 class _DailyReads:
-    """The intervals of about a day in the window that begins at `start_s`, read a block of meters at a time."""
+    """The intervals of about a day in the window that begins at `start_s`, read a block of meters at a time.
 
-    def __init__(self, known: KnownIntervals, start_s: int) -> None:
-        self._known, self._start_s = known, start_s
+    Each meter's days wait on disk until the suspects are known, which is far quicker than reading them again.
+    """
+
+    def __init__(self, known: KnownIntervals, start_s: int, scratch: Path) -> None:
+        self._known, self._start_s, self._scratch = known, start_s, scratch
 
     def screened(self) -> tuple[Flags, Floats]:
         """By meter: whether it was read enough and of late, and its recent flow less its earlier one, or NaN."""
 
         def of_block(block: Meters) -> tuple[Flags, Floats]:
             meter, day, *amounts = self._intervals(block.ids)
-            cell = 2 * meter + (day >= WINDOW_DAYS - LEAST_DAYS_SINCE)
-            volume_ml, read_s = (_sums(cell, one, (len(block), 2)) for one in amounts)
-            earlier, recent = _flow_m3_per_h(volume_ml, read_s, least_read_s=1).T
-            is_fresh = np.bincount(meter[day >= WINDOW_DAYS - FRESH_DAYS], minlength=len(block)) > 0
-            return is_fresh & (read_s.sum(axis=1) >= LEAST_DAYS_SINCE * DAY_S), recent - earlier
+            volume_ml, read_s = (_sums(WINDOW_DAYS * meter + day, one, (len(block), WINDOW_DAYS)) for one in amounts)
+            earlier, recent = (
+                _flow_m3_per_h(volume_ml[:, days].sum(axis=1), read_s[:, days].sum(axis=1), least_read_s=1)
+                for days in (slice(-LEAST_DAYS_SINCE), slice(-LEAST_DAYS_SINCE, None))
+            )
+            is_read = read_s[:, -FRESH_DAYS:].any(axis=1) & (read_s.sum(axis=1) >= LEAST_DAYS_SINCE * DAY_S)
+            use = _flow_m3_per_h(volume_ml[is_read], read_s[is_read], _LEAST_READ_S)
+            np.savez(self._path(block), places=block.first + np.flatnonzero(is_read), use=use)
+            return is_read, recent - earlier
 
         is_read, rises_m3_per_h = zip(*threaded(of_block, self._known.blocks), strict=True)
         return np.concatenate(is_read), np.concatenate(rises_m3_per_h)
 
     def use_m3_per_h(self, places: Ints) -> Floats:
-        """By meter and day, for those at these rising places among all."""
+        """By meter and day, for those at these rising places among all, which `screened` found to be read."""
 
         def of_block(block: Meters) -> Floats:
-            own = places[slice(*np.searchsorted(places, [block.first, block.first + len(block)]))] - block.first
-            meter, day, *amounts = self._intervals(block.ids.take(own))
-            volume_ml, read_s = (_sums(WINDOW_DAYS * meter + day, one, (len(own), WINDOW_DAYS)) for one in amounts)
-            return _flow_m3_per_h(volume_ml, read_s, _LEAST_READ_S)
+            with np.load(self._path(block)) as saved:
+                return np.asarray(saved["use"][np.isin(saved["places"], places)])
 
-        return np.concatenate(list(threaded(of_block, self._known.blocks)))
+        return np.concatenate(list(map(of_block, self._known.blocks)))
+
+    def _path(self, block: Meters) -> Path:
+        return self._scratch / f"daily_use{block.first}.npz"
 
     def _intervals(self, ids: pa.Array) -> tuple[Ints, Ints, Ints, Ints]:
         """Each one's meter, day, volume in mL and seconds. An interval goes to the day of its middle."""
