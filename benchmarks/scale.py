@@ -142,7 +142,7 @@ def bench_history(folder: Path, share: float) -> None:
 def bench_hand_reads(folder: Path, share: float, reading: Reading) -> None:
     """The mean of some mornings, as one may have more of the readers' rounds than another."""
     size, mornings = part_of(CITY, share / 20), []
-    for days in (7, 98):  # by the second, each quarterly read closes a whole quarter
+    for days in (7, 98):  # the worst age: reads close whole quarters, and most such meters have only one
         site = folder / f"days{days}"
         write_city(site, **size, first_day=date(2025, 1, 1), days=days, reading=reading)
         dmatwin("run", site)
